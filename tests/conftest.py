@@ -1,0 +1,19 @@
+import os
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # test problems are small, and workers run side by side
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+import torch
+
+from tests.pretend_cuda import Counters, pretend_cuda
+
+
+@pytest.fixture
+def gpu():
+    """CUDA for one test: a real GPU if there is one (its counters stay at zero), else a model of CUDA's rules."""
+    if torch.cuda.is_available():
+        yield Counters()
+    else:
+        with pretend_cuda() as counters:
+            yield counters
