@@ -1,0 +1,80 @@
+"""One contract for every layout of a data matrix, against its dense form."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import torch
+from torch.testing import assert_close
+
+from tracenorm_torch.linalg.centered import centered, column_moments
+from tracenorm_torch.linalg.conversion import as_matrix
+from tracenorm_torch.linalg.kernels import full_precision, product
+from tracenorm_torch.linalg.streamed import Streamed
+
+rng = np.random.default_rng(0)
+ARRAY = (rng.integers(-5, 9, (41, 7)) * (rng.random((41, 7)) < 0.6)).astype(np.float32)
+DENSE = torch.from_numpy(ARRAY.copy())
+
+
+def memory_map(array, folder):
+    np.save(folder / "x.npy", array)
+    return np.load(folder / "x.npy", mmap_mode="r")
+
+
+LAYOUTS = {
+    "tensor": lambda a, _: torch.from_numpy(a).requires_grad_(),
+    "fortran": lambda a, _: np.asfortranarray(a),
+    "reversed": lambda a, _: a[::-1].copy()[::-1],
+    "big-endian": lambda a, _: a.astype(">f4"),
+    "bfloat16": lambda a, _: torch.from_numpy(a).bfloat16(),
+    "frame": lambda a, _: pd.DataFrame(a),
+    "scipy": lambda a, _: scipy.sparse.coo_matrix(a),
+    "torch sparse": lambda a, _: torch.from_numpy(a).to_sparse(),
+    "memmap": lambda a, folder: memory_map(a.astype(np.float16), folder),
+    "shards": lambda a, _: Streamed([a[:10], a[:0], torch.from_numpy(a[10:]).bfloat16()]),
+}
+
+
+@pytest.mark.parametrize("device", ["cpu", "cuda"])
+@pytest.mark.parametrize("budget", [None, 2000])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_products_rows_and_moments_equal_the_dense_ones(layout, budget, device, tmp_path, gpu):
+    matrix = as_matrix(LAYOUTS[layout](ARRAY.copy(), tmp_path), budget=budget, device=device)
+    right, left, rows = DENSE.T[:, :3] + 1, DENSE[:, :2] - 1, torch.tensor([40, 3, 3, 12])
+    assert_close(matrix.matmul(right.to(device)).cpu(), DENSE @ right)
+    assert_close(matrix.rmatmul(left.to(device)).cpu(), DENSE.T @ left)
+    assert_close(matrix.take(rows).to_dense().cpu(), DENSE[rows])
+    scaled = centered(matrix, torch.full((41,), 1 / 41, device=device), standardize=True)
+    expected = (DENSE - DENSE.mean(0)) / DENSE.std(0, correction=0)
+    assert_close(scaled.to_dense().cpu(), expected)
+    assert_close(scaled.matmul(right.to(device)).cpu(), expected @ right, atol=1e-4, rtol=1e-5)
+    assert_close(scaled.rmatmul(left.to(device)).cpu(), expected.T @ left, atol=1e-4, rtol=1e-5)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_the_first_bad_row_is_named(layout, bad, tmp_path):
+    array = ARRAY.copy()
+    array[[23, 30], 2] = bad
+    with pytest.raises(ValueError, match="row 23"):
+        as_matrix(LAYOUTS[layout](array, tmp_path), budget=2000)
+
+
+def test_a_constant_column_has_no_variance_and_a_large_mean_costs_no_digits():
+    data = torch.randn(5000, 3, generator=torch.Generator().manual_seed(0)) * torch.tensor([0, 1, 1]) + 1000.1
+    weights = torch.full((5000,), 1 / 5000)
+    assert column_moments(as_matrix(data), weights)[1][0] == 0
+    matrix = centered(as_matrix(data), weights)
+    exact = (data.double() - matrix.mean.double()) @ torch.ones(3, 1).double()
+    assert_close(matrix.matmul(torch.ones(3, 1)).double(), exact, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("flip_a", [False, True])
+@pytest.mark.parametrize("flip_b", [False, True])
+def test_the_fast_product_is_float32_accurate_in_any_layout(flip_a, flip_b):
+    generator = torch.Generator().manual_seed(0)
+    a, b = torch.randn(600, 300, generator=generator), torch.randn(300, 64, generator=generator)
+    with torch.autocast("cpu"), full_precision():
+        result = product(a.T.contiguous().T if flip_a else a, b.T.contiguous().T if flip_b else b)
+    assert_close(result.double(), a.double() @ b.double(), atol=1e-3, rtol=0)

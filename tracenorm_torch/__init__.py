@@ -1,0 +1,27 @@
+"""Certified low-rank classifiers for many examples, features and classes."""
+
+from importlib import import_module
+from typing import Any
+
+from tracenorm_torch import linalg, losses, penalties
+from tracenorm_torch.checks import ConvergenceWarning
+from tracenorm_torch.model import LowRankLinear
+from tracenorm_torch.model_file import load
+
+__version__ = "0.1.0"
+__all__ = [
+    "ConvergenceWarning",
+    "LowRankLinear",
+    "linalg",
+    "load",
+    "losses",
+    "penalties",
+]
+
+_LOADED_ON_FIRST_USE = ("features", "io", "nn", "optim", "plot", "sklearn")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LOADED_ON_FIRST_USE:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,94 @@
+"""The one module that chooses precision and matrix kernels. It goes by the hardware, never by timing."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import torch
+from torch import Tensor
+
+_LEAST_ONEDNN_WORK = 2**23  # multiply-adds; below this, setting up oneDNN costs more than it saves
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Make float32 mean float32, whatever the caller chose: no TF32 and no autocast."""
+    backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+    loose = [(backend, backend.fp32_precision) for backend in backends if backend.fp32_precision in ("tf32", "bf16")]
+    casting = [kind for kind in ("cpu", "cuda") if torch.is_autocast_enabled(kind)]
+    try:
+        for backend, _ in loose:
+            backend.fp32_precision = "ieee"
+        for kind in casting:
+            torch.set_autocast_enabled(kind, False)
+        yield
+    finally:
+        for backend, precision in loose:
+            backend.fp32_precision = precision
+        for kind in casting:
+            torch.set_autocast_enabled(kind, True)
+
+
+@contextmanager
+def solving() -> Iterator[None]:
+    """The mode that solvers run in: full precision, no graph, and autograd at hand even inside inference mode."""
+    with torch.inference_mode(False), torch.no_grad(), full_precision():
+        yield
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b for dense matrices, by the fastest kernel that keeps their precision. It records no autograd graph."""
+    if not _suits_onednn(a, b):
+        return a @ b
+    if a.is_contiguous() or a.numel() <= b.numel():
+        return _onednn_product(a, b)
+    return _onednn_product(b.T, a.T).T  # oneDNN copies its first operand unless it is contiguous
+
+
+def has_fast_bfloat16(device: torch.device) -> bool:
+    """Whether bfloat16 products run in hardware. Emulated, they are slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    if device.type != "cpu" or not _onednn_is_on():
+        return False
+    limit = (os.environ.get("ONEDNN_MAX_CPU_ISA") or os.environ.get("DNNL_MAX_CPU_ISA") or "ALL").upper()
+    allowed = any(word in limit for word in ("ALL", "DEFAULT", "BF16", "FP16", "AMX", "AVX10"))
+    return allowed and any(_cpu().get(feature) for feature in ("avx512_bf16", "amx_bf16"))
+
+
+def _suits_onednn(a: Tensor, b: Tensor) -> bool:
+    return (
+        a.dtype == b.dtype == torch.float32
+        and a.device.type == b.device.type == "cpu"
+        and a.numel() * b.shape[1] >= _LEAST_ONEDNN_WORK
+        and min(*a.shape, b.shape[1]) > 1
+        and _onednn_is_on()
+        and _onednn_beats_blas()
+    )
+
+
+def _onednn_product(a: Tensor, b: Tensor) -> Tensor:
+    weight = b.T if b.is_contiguous() or b.T.is_contiguous() else b.contiguous().T
+    return torch.ops.mkldnn._linear_pointwise(a.detach().contiguous(), weight.detach(), None, "none", [], "")
+
+
+def _onednn_is_on() -> bool:
+    return bool(torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled)
+
+
+@cache
+def _cpu() -> dict[str, object]:
+    return dict(torch.cpu.get_capabilities()) if hasattr(torch.cpu, "get_capabilities") else {}
+
+
+@cache
+def _onednn_beats_blas() -> bool:
+    """MKL leaves AVX-512 unused on AMD processors. oneDNN's entry is private, so it must first prove to work."""
+    if not _cpu().get("avx512_f") or "intel" in str(_cpu().get("cpu_name", "intel")).lower():
+        return False
+    a = torch.arange(12, dtype=torch.float32, device="cpu").view(3, 4)
+    try:
+        return torch.equal(_onednn_product(a, a.T), a @ a.T)
+    except (AttributeError, RuntimeError, TypeError):
+        return False

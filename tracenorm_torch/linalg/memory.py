@@ -1,0 +1,58 @@
+"""How much memory the work may take, and the row chunks that keep it there."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+
+from tracenorm_torch.checks import check_number
+
+MIB = 2**20
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+
+
+def free_bytes(device: torch.device) -> int:
+    if device.type == "cuda":
+        return (
+            torch.cuda.mem_get_info(device)[0]
+            + torch.cuda.memory_reserved(device)
+            - torch.cuda.memory_allocated(device)
+        )
+    import psutil
+
+    return min(psutil.virtual_memory().available, _container_limit())
+
+
+def _container_limit() -> int:
+    for name in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        try:
+            return int(Path(name).read_text())
+        except (OSError, ValueError):  # no such controller, or "max"
+            continue
+    return 2**62
+
+
+def budget_bytes(memory_budget: float | str | None, device: torch.device) -> int:
+    """A user's budget (bytes, or text such as "4GiB"), or half of the device's free memory."""
+    if memory_budget is None:
+        return free_bytes(device) // 2
+    if isinstance(memory_budget, str):
+        match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\d+)?)\s*([kmgt]i?|)b?\s*", memory_budget.lower())
+        if match is None:
+            raise ValueError(f"memory_budget must be a number of bytes or text such as '4GiB', not {memory_budget!r}")
+        memory_budget = float(match[1]) * _UNITS[match[2]]
+    return int(check_number("memory_budget", memory_budget, least=1))
+
+
+def rows_per_chunk(row_bytes: int, device: torch.device, budget: int | None = None, cpu_bytes: int = 8 * MIB) -> int:
+    """Rows for one temporary: about a cache's worth on a CPU, enough to hide launch costs on a GPU."""
+    size = cpu_bytes if device.type == "cpu" else 256 * MIB
+    if budget is not None:
+        size = min(size, budget // 16)
+    return max(1, size // max(1, row_bytes))
+
+
+def chunks(count: int, size: int) -> Iterator[slice]:
+    """Slices of at most `size` that cover range(count)."""
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))

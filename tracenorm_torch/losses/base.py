@@ -1,0 +1,127 @@
+"""What solvers ask of a loss, all answered from `forward` by autograd."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+_DERIVED = ("value_and_gradient", "hessian_product", "curvature", "conjugate", "curvature_bound")
+
+
+class Loss(nn.Module):
+    """A convex, differentiable loss. Write `forward(scores, targets)`, which returns one loss per example.
+
+    Scores are (n, k) in `tn.fit` and (n,) in the vector solvers. A result with further dimensions is summed over them.
+    The other methods may be overridden with closed forms, for speed or for a tighter bound.
+    """
+
+    minimum: float = 0.0
+    """No value is below this. Certificates rely on it."""
+    link: str | None = None
+    """From scores to predictions: "softmax", "sigmoid", "sigmoid2" (of twice the score), "exp" or "identity"."""
+    two_class: bool = False
+    """Whether a single score stands for one of two labels."""
+    curvature_bound: float | None = None
+    """An upper bound on the second derivative in the scores, if one is known."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.forward is not getattr(super(cls, cls), "forward", None):
+            for name in _DERIVED:  # inherited closed forms would describe another function
+                if name not in vars(cls):
+                    setattr(cls, name, vars(Loss)[name])
+
+    def forward(self, scores: Tensor, targets: Tensor) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} must define forward(scores, targets)")
+
+    def check_targets(self, targets: Tensor) -> None:
+        """Raise ValueError for targets outside the loss's domain."""
+
+    def values(self, scores: Tensor, targets: Tensor) -> Tensor:
+        """One loss per example, (n,)."""
+        try:
+            values = self(scores, targets)
+        except IndexError:
+            if scores.ndim != 1:
+                raise
+            values = None
+        if scores.ndim == 1 and (values is None or (isinstance(values, Tensor) and values.ndim == 0)):
+            values = self(scores[:, None], targets[:, None])  # it was written for a matrix of scores
+        if not isinstance(values, Tensor) or values.shape not in (scores.shape, (len(scores),), (len(scores), 1)):
+            found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
+            raise ValueError(
+                f"{type(self).__name__}.forward must return one loss per example, of shape ({len(scores)},), "
+                f"not {found}: leave out any mean or sum over examples"
+            )
+        return per_example(values)
+
+    def value_and_gradient(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """The losses (n,), and each one's derivative in its own scores, as a new tensor."""
+        with torch.enable_grad():
+            scores = scores.detach().requires_grad_()
+            values = self._tracked_values(scores, targets)
+            (gradient,) = torch.autograd.grad(values.sum(), scores)
+        return values.detach(), gradient.contiguous()
+
+    def hessian_product(self, scores: Tensor, targets: Tensor, direction: Tensor) -> Tensor:
+        """Each example's Hessian times its row of `direction`."""
+        with torch.enable_grad():
+            scores = scores.detach().requires_grad_()
+            (gradient,) = torch.autograd.grad(self._tracked_values(scores, targets).sum(), scores, create_graph=True)
+            if not gradient.requires_grad:
+                return torch.zeros_like(direction)
+            return torch.autograd.grad(gradient, scores, direction, materialize_grads=True)[0]
+
+    def curvature(self, scores: Tensor, targets: Tensor) -> Tensor:
+        """The second derivative in each score. If the loss couples an example's scores, an unbiased estimate of it."""
+        if scores.ndim == 1 or scores.shape[1] == 1:
+            return self.hessian_product(scores, targets, torch.ones_like(scores))
+        generator = torch.Generator().manual_seed(0)
+        bits = torch.randint(2, scores.shape, generator=generator, dtype=torch.int8, device="cpu")
+        signs = 2 * bits.to(scores.device).to(scores.dtype) - 1
+        return signs * self.hessian_product(scores, targets, signs)
+
+    def conjugate(self, duals: Tensor, targets: Tensor) -> Tensor | None:
+        """sup over s of ⟨dual, s⟩ − loss(s) for each example, infinite outside its domain. None if unknown."""
+        return None
+
+    def dual_values(self, scores: Tensor, targets: Tensor, shrink: float) -> Tensor:
+        """For each example, a lower bound on −conjugate(shrink · gradient), with 0 ≤ shrink ≤ 1."""
+        values, gradient = self.value_and_gradient(scores, targets)
+        exact = self.conjugate(shrink * gradient, targets)
+        if exact is not None:
+            return -exact
+        # The conjugate is convex, known at the gradient (Fenchel), and bounded at zero.
+        return shrink * (values - per_example(gradient * scores)) + (1 - shrink) * self.minimum
+
+    def _tracked_values(self, scores: Tensor, targets: Tensor) -> Tensor:
+        values = self.values(scores, targets.clone() if targets.is_inference() else targets)
+        if not values.requires_grad:
+            raise ValueError(f"{type(self).__name__}.forward must compute its result from the scores, in torch")
+        return values
+
+
+class Elementwise(Loss):
+    """A loss that is a sum over scores. Given k scores and a class code, it sets that class against the rest."""
+
+    def targets_like(self, scores: Tensor, targets: Tensor) -> Tensor:
+        if scores.ndim == targets.ndim + 1:
+            if scores.shape[-1] == 1 or targets.is_floating_point():
+                return targets[..., None].to(scores.dtype)
+            return torch.zeros_like(scores).scatter_(-1, targets[..., None].long(), 1.0)
+        return targets.to(scores.dtype)
+
+    def total(self, terms: Tensor) -> Tensor:
+        return terms if terms.ndim <= 1 else terms.sum(-1)
+
+
+def per_example(terms: Tensor) -> Tensor:
+    return terms if terms.ndim == 1 else terms.flatten(1).sum(1)
+
+
+def check_loss(loss: object) -> Loss:
+    if not isinstance(loss, Loss):
+        raise ValueError(f"loss must be an instance of tn.losses.Loss, such as tn.losses.Squared(), not {loss!r}")
+    if type(loss).forward is Loss.forward:
+        raise ValueError(f"{type(loss).__name__} must define forward(scores, targets)")
+    return loss

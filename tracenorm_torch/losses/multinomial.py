@@ -1,0 +1,70 @@
+"""The multinomial logistic loss."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.losses.base import Loss
+
+_LEAST_LOG_PROBABILITY = -46.0  # 1e-20: smaller ones become denormal in later products, which then crawl
+
+
+class Multinomial(Loss):
+    """Cross-entropy of softmax(scores), against a class code or a row of class probabilities.
+
+    With probabilities, their own entropy is taken off, so that the minimum is 0.
+    """
+
+    link = "softmax"
+    curvature_bound = 0.5
+
+    def forward(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return _losses(scores.log_softmax(-1), targets)
+
+    def check_targets(self, targets: Tensor) -> None:
+        if targets.ndim == 2:
+            bad = ((targets < 0).any(1) | ((targets.sum(1) - 1).abs() > 1e-5)).nonzero()
+            if len(bad):
+                raise ValueError(
+                    f"Multinomial needs labels or rows of class probabilities, but row {int(bad[0])} of y is neither: "
+                    "use loss=Squared() for regression, or Logistic() for several labels a row"
+                )
+
+    def value_and_gradient(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        logs = scores.log_softmax(1)
+        values = _losses(logs, targets)
+        gradient = logs.clamp_(min=_LEAST_LOG_PROBABILITY).exp_()
+        if targets.ndim == 2:
+            return values, gradient.sub_(targets)
+        return values, gradient.scatter_(1, targets[:, None], torch.expm1(-values)[:, None])
+
+    def hessian_product(self, scores: Tensor, targets: Tensor, direction: Tensor) -> Tensor:
+        probabilities = _probabilities(scores)
+        moved = probabilities * direction
+        return moved.addcmul_(probabilities, moved.sum(1, keepdim=True), value=-1)
+
+    def curvature(self, scores: Tensor, targets: Tensor) -> Tensor:
+        probabilities = _probabilities(scores)
+        return probabilities.addcmul_(probabilities, probabilities, value=-1)
+
+    def conjugate(self, duals: Tensor, targets: Tensor) -> Tensor:
+        own: Tensor | float = 0.0
+        if targets.ndim == 2:
+            probabilities, own = duals + targets, torch.xlogy(targets, targets).sum(1)
+        else:
+            probabilities = duals.scatter_add(1, targets[:, None], duals.new_ones(len(duals), 1))
+        slack = 1e-4 if duals.dtype == torch.float32 or targets.ndim == 2 else 1e-10
+        outside = (probabilities.amin(1) < -slack) | ((probabilities.sum(1) - 1).abs() > slack)
+        probabilities.clamp_(min=torch.finfo(duals.dtype).tiny ** 0.5)
+        return ((probabilities * probabilities.log()).sum(1) - own).masked_fill_(outside, math.inf)
+
+
+def _losses(log_probabilities: Tensor, targets: Tensor) -> Tensor:
+    if targets.ndim == log_probabilities.ndim:
+        return (torch.xlogy(targets, targets) - targets * log_probabilities).sum(-1)
+    return -log_probabilities.gather(-1, targets[..., None].long())[..., 0]
+
+
+def _probabilities(scores: Tensor) -> Tensor:
+    return scores.log_softmax(1).clamp_(min=_LEAST_LOG_PROBABILITY / 2).exp_()

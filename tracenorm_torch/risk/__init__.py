@@ -1,0 +1,1 @@
+"""A loss on data: values, gradients and certificates."""

@@ -1,0 +1,133 @@
+"""Atomic, versioned safetensors files, for models, encoders and checkpoints alike."""
+
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+PathLike = str | os.PathLike[str]
+_HEADER_KEY = "tracenorm_torch"
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a file holds: named tensors, and fields that JSON can carry."""
+
+    tensors: Mapping[str, Tensor] = field(default_factory=dict)
+    fields: Mapping[str, Any] = field(default_factory=dict)
+
+    def including(self, name: str, part: "Record") -> "Record":
+        """This record with another nested under `name`."""
+        tensors = {f"{name}.{key}": tensor for key, tensor in part.tensors.items()}
+        return Record({**self.tensors, **tensors}, {**self.fields, name: dict(part.fields)})
+
+    def part(self, name: str) -> "Record | None":
+        """The record nested under `name`, if there is one."""
+        if self.fields.get(name) is None:
+            return None
+        prefix = f"{name}."
+        tensors = {key.removeprefix(prefix): tensor for key, tensor in self.tensors.items() if key.startswith(prefix)}
+        return Record(tensors, self.fields[name])
+
+
+@dataclass(frozen=True)
+class Format:
+    """A kind of file, and the newest version of it that this release reads and writes."""
+
+    kind: str
+    version: int
+
+    def write(self, path: PathLike, record: Record) -> None:
+        header = json.dumps({"kind": self.kind, "format_version": self.version, "fields": record.fields})
+        tensors = {
+            name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
+            for name, tensor in record.tensors.items()
+        }
+        content = safetensors.torch.save(tensors, {_HEADER_KEY: header, "format_version": str(self.version)})
+        with replacing(path) as temporary:
+            temporary.write_bytes(content)
+
+    @contextmanager
+    def read(self, path: PathLike) -> Iterator[Record]:
+        """The file's record. An entry that the block finds missing or malformed is reported as damage to the file."""
+        tensors, header = self._open(path)
+        if header["kind"] != self.kind:
+            raise ValueError(f"{path} holds a {header['kind']}, not a {self.kind}")
+        if header["format_version"] > self.version:
+            raise ValueError(
+                f"{path} has {self.kind} format version {header['format_version']}, which is newer than this release "
+                f"reads ({self.version}): upgrade tracenorm_torch"
+            )
+        try:
+            yield Record(tensors, header["fields"])
+        except (KeyError, TypeError, IndexError, AttributeError, ValueError) as error:
+            cause = f"it has no entry {error}" if isinstance(error, KeyError) else error
+            raise ValueError(f"{path} is a damaged {self.kind} file: {cause}") from error
+
+    def _open(self, path: PathLike) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        if Path(path).is_dir():
+            raise ValueError(f"{path} is a folder, not a {self.kind} file")
+        Path(path).open("rb").close()  # a missing or forbidden file gets the system's own error
+        try:
+            with safetensors.safe_open(os.fspath(path), framework="pt") as file:
+                text = (file.metadata() or {}).get(_HEADER_KEY)
+                if text is None:
+                    raise ValueError(f"{path} is a safetensors file, but not a tracenorm_torch {self.kind}")
+                names = file.keys()
+                tensors = {name: file.get_tensor(name).clone() for name in names}
+            header = json.loads(text)
+        except (safetensors.SafetensorError, json.JSONDecodeError) as error:
+            raise ValueError(f"{path} is cut short, damaged or not a {self.kind} file ({error})") from error
+        expected = {"kind": str, "format_version": int, "fields": dict}
+        if not isinstance(header, dict) or not all(isinstance(header.get(k), kind) for k, kind in expected.items()):
+            raise ValueError(f"{path} is a damaged {self.kind} file: its header is incomplete")
+        return tensors, header
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A temporary path to write. It takes the place of `path` only if the block succeeds."""
+    target = Path(os.path.realpath(path))
+    temporary = _temporary_beside(target)
+    try:
+        yield temporary
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+    except OSError as error:
+        if error.filename in (None, str(temporary)) and error.errno is not None:
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from error
+        raise
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def check_writable(path: PathLike) -> None:
+    """Fail now if `replacing(path)` would fail later."""
+    target = Path(os.path.realpath(path))
+    try:
+        if target.exists() and not target.is_file():
+            raise ValueError(f"cannot write {path}: it is {'a folder' if target.is_dir() else 'not a regular file'}")
+        if not target.parent.is_dir():
+            raise ValueError(f"cannot write {path}: there is no folder {Path(path).parent}")
+        probe = _temporary_beside(target)
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise ValueError(f"cannot write {path}: {error.strerror}") from error
+
+
+def _temporary_beside(target: Path) -> Path:
+    return target.with_name(f".{target.name[:64]}.{secrets.token_hex(4)}.tmp")
