@@ -1,5 +1,6 @@
 """The package's warning, and checks of scalar arguments."""
 
+import difflib
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -37,3 +38,9 @@ def check_choice(name: str, value: str, choices: Collection[str]) -> str:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
+
+
+def suggestion(word: str, choices: Collection[str]) -> str:
+    """The end of a message about a misspelt word: the nearest choice, or nothing if none is near."""
+    nearest = difflib.get_close_matches(word, list(choices), n=1)
+    return f". Did you mean {nearest[0]}?" if nearest else ""

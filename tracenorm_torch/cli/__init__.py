@@ -1,0 +1,5 @@
+"""The `tracenorm` command."""
+
+from tracenorm_torch.cli.program import main
+
+__all__ = ["main"]

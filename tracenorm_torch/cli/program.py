@@ -1,0 +1,87 @@
+"""Runs one command, and turns the way it ends into a message and an exit code."""
+
+import os
+import sys
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from importlib import import_module
+
+import torch
+from tqdm import tqdm
+
+from tracenorm_torch.cli.arguments import parse
+from tracenorm_torch.cli.commands import COMMANDS
+from tracenorm_torch.cli.session import Session
+from tracenorm_torch.linalg.collectives import ALONE, RankLostError, launched_ranks
+from tracenorm_torch.linalg.conversion import as_device
+
+MISTAKE, RANK_LOST, OUT_OF_MEMORY, INTERRUPTED, BROKEN_PIPE = 2, 3, 4, 130, 141
+_SECONDS_FOR_FIRST_RANK_TO_SPEAK = 5
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `tracenorm` with these arguments (by default the process's own) and return its exit code."""
+    with _plain_warnings(), ExitStack() as job:  # a failure is told before this rank leaves the job
+        try:
+            _run(parse(sys.argv[1:] if argv is None else argv), job)
+            sys.stdout.flush()
+        except SystemExit as request:  # --help and --version
+            return int(request.code or 0)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python's last flush would complain
+            return BROKEN_PIPE
+        except KeyboardInterrupt:
+            return _fail("interrupted", INTERRUPTED)
+        except RankLostError as error:
+            return _fail(f"error: {error}", RANK_LOST)
+        except (MemoryError, torch.OutOfMemoryError) as error:
+            return _fail(f"error: out of memory. {error}", OUT_OF_MEMORY)
+        except (ValueError, OSError) as error:
+            return _fail(f"error: {_cause(error)}", MISTAKE)
+    return 0
+
+
+def _run(args: Namespace, job: ExitStack) -> None:
+    wanted = args.device or ("cuda" if torch.cuda.is_available() else "cpu")
+    ranks = ALONE
+    if COMMANDS[args.command].spreads:
+        if wanted.startswith("cuda:") and int(os.environ.get("LOCAL_WORLD_SIZE", "1")) > 1:
+            raise ValueError(f"each process takes a GPU of its own: give --device cuda, not {wanted}")
+        ranks = job.enter_context(launched_ranks(use_gpu=wanted.startswith("cuda")))
+    elif not _is_first_process():
+        return
+    import_module(f"{__package__}.{args.command}").run(args, Session(as_device(wanted), ranks, args.quiet))
+
+
+def _fail(message: str, code: int) -> int:
+    if code == MISTAKE and not _is_first_process() and "TORCHELASTIC_RUN_ID" in os.environ:
+        # If the first rank has met the same mistake, it says so and torchrun ends this one before it repeats it.
+        time.sleep(_SECONDS_FOR_FIRST_RANK_TO_SPEAK)
+    if code != INTERRUPTED or _is_first_process():
+        print(f"tracenorm: {message}", file=sys.stderr, flush=True)
+    return code
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror if error.filename is None else f"{error.filename}: {error.strerror}"
+    return str(error)
+
+
+def _is_first_process() -> bool:
+    return "WORLD_SIZE" not in os.environ or os.environ.get("RANK", "0") == "0"
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    def show(message: Warning | str, *origin: object, **more: object) -> None:
+        if _is_first_process():
+            tqdm.write(f"tracenorm: warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = show
+        yield
