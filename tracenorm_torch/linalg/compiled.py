@@ -1,0 +1,19 @@
+"""Loops compiled by numba, on first use. Import this module only from modules that load on first use."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+
+FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
+
+# Sums may be reordered, so that they vectorise. Infinities keep their meaning.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+
+
+def compiled(function: FunctionT) -> FunctionT:
+    """The function as machine code, cached on disk wherever numba may write."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # no folder for the cache
+        return numba.njit(**_OPTIONS)(function)

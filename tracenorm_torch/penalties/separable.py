@@ -1,0 +1,144 @@
+"""Penalties that are a sum over single weights."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.checks import check_number
+from tracenorm_torch.penalties.base import Penalty
+
+
+@dataclass(frozen=True)
+class L1(Penalty):
+    """Σ |βⱼ|."""
+
+    def value(self, weights: Tensor) -> Tensor:
+        return weights.abs().sum()
+
+    def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
+        """The minimiser of step · penalty(x) + ‖x − point‖² / 2."""
+        return soft_threshold(point, step)
+
+
+@dataclass(frozen=True)
+class L2(Penalty):
+    """‖β‖² / 2."""
+
+    def value(self, weights: Tensor) -> Tensor:
+        return weights.square().sum() / 2
+
+    def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
+        """The minimiser of step · penalty(x) + ‖x − point‖² / 2."""
+        return point / (1 + step)
+
+
+@dataclass(frozen=True)
+class ElasticNet(Penalty):
+    """l1_ratio · ‖β‖₁ + (1 − l1_ratio) · ‖β‖² / 2."""
+
+    l1_ratio: float = 0.5
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "l1_ratio", check_number("l1_ratio", self.l1_ratio, least=0, most=1))
+
+    def value(self, weights: Tensor) -> Tensor:
+        return self.l1_ratio * L1().value(weights) + (1 - self.l1_ratio) * L2().value(weights)
+
+    def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
+        """The minimiser of step · penalty(x) + ‖x − point‖² / 2."""
+        return soft_threshold(point, step * self.l1_ratio) / (1 + step * (1 - self.l1_ratio))
+
+
+@dataclass(frozen=True)
+class Lq(Penalty):
+    """Σ |βⱼ|^q, for q ≥ 1."""
+
+    q: float = 1.5
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "q", check_number("q", self.q, least=1))
+
+    def value(self, weights: Tensor) -> Tensor:
+        # Through abs, autograd would find a second derivative of 0 at 0.
+        return weights.square().sum() if self.q == 2 else weights.abs().pow(self.q).sum()
+
+    def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
+        """The minimiser of step · penalty(x) + ‖x − point‖² / 2."""
+        if self.q == 1:
+            return soft_threshold(point, step)
+        return point / (1 + 2 * step) if self.q == 2 else power_prox(point, step, self.q)
+
+
+@dataclass(frozen=True)
+class Box(Penalty):
+    """The constraint lower ≤ β ≤ upper: 0 inside, infinite outside. A bound is one number, or one per feature."""
+
+    lower: float | Sequence[float] = 0.0
+    upper: float | Sequence[float] = math.inf
+
+    def __post_init__(self) -> None:
+        lower, upper = _bound("lower", self.lower), _bound("upper", self.upper)
+        if lower.ndim == upper.ndim == 1 and len(lower) != len(upper):
+            raise ValueError(f"Box has {len(lower)} lower bounds but {len(upper)} upper bounds")
+        if ((lower > upper) | (lower == math.inf) | (upper == -math.inf)).any():
+            raise ValueError("this Box is empty: every lower bound must be at most its upper bound")
+        for name, bound in (("lower", lower), ("upper", upper)):
+            object.__setattr__(self, name, tuple(bound.tolist()) if bound.ndim else bound.item())
+
+    def value(self, weights: Tensor) -> Tensor:
+        outside = (self.prox(weights.detach(), 1.0) != weights).any()
+        return (0 * weights).sum().masked_fill(outside, math.inf)
+
+    def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
+        """The nearest point of the box, whatever the step."""
+        return point.clamp(*self.bounds_like(point))
+
+    def bounds_like(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """Both bounds on the point's device, ready to broadcast against it."""
+        lower, upper = self._bounds
+        if lower.ndim and point.shape[:1] != lower.shape:
+            raise ValueError(f"Box has bounds for {len(lower)} features, but the weights are {tuple(point.shape)}")
+        shape = (-1, *[1] * (point.ndim - 1)) if lower.ndim else ()
+        return lower.to(point.device, point.dtype).reshape(shape), upper.to(point.device, point.dtype).reshape(shape)
+
+    @cached_property
+    def _bounds(self) -> Sequence[Tensor]:
+        return torch.broadcast_tensors(_bound("lower", self.lower), _bound("upper", self.upper))
+
+
+def soft_threshold(point: Tensor, threshold: float | Tensor) -> Tensor:
+    return point - point.clamp(-threshold, threshold)  # type: ignore[arg-type]
+
+
+def power_prox(point: Tensor, step: float | Tensor, q: float) -> Tensor:
+    """The prox of |x|^q, for q > 1: the root of x + step · q · x^(q − 1) = |point|.
+
+    Its logarithm is convex in log x, so Newton's method falls to the root from any upper bound.
+    """
+    precise = point.to(torch.promote_types(point.dtype, torch.float32))
+    target = precise.abs().clamp(min=torch.finfo(precise.dtype).tiny).log()
+    factor = (torch.zeros_like(precise) + step * q).log()
+    root = torch.minimum(target, (target - factor) / (q - 1))
+    for _ in range(power_prox_steps(q)):
+        other = factor + (q - 1) * root
+        root = root - (torch.logaddexp(root, other) - target) / (1 + (q - 2) * torch.sigmoid(other - root))
+    return (precise.sign() * root.exp()).to(point.dtype)
+
+
+def power_prox_steps(q: float) -> int:
+    """Newton steps that reach float64's precision."""
+    return 6 + math.ceil(abs(math.log(q - 1)))
+
+
+def _bound(name: str, bound: object) -> Tensor:
+    try:
+        values = torch.tensor(bound.tolist() if hasattr(bound, "tolist") else bound, dtype=torch.float64, device="cpu")
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} must be a number, or one number per feature, not {bound!r}") from error
+    if values.ndim > 1 or values.isnan().any():
+        raise ValueError(f"{name} must be a number, or one number per feature, and never NaN")
+    return values

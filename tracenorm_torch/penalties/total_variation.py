@@ -1,0 +1,96 @@
+"""Total variation on chains and grids."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.checks import check_count
+from tracenorm_torch.penalties.base import Penalty
+
+_STEPS_BETWEEN_CHECKS = 20
+_MOST_CHECKS = 250
+
+
+@dataclass(frozen=True)
+class TotalVariation(Penalty):
+    """The summed size of the differences between neighbouring features: on a chain, or on a grid of the given `shape`.
+
+    A grid's features are in row-major order. At each of its points the forward differences count by their Euclidean
+    norm if `isotropic`, and else by their absolute values; on a chain the two agree. A matrix is a signal per column.
+    """
+
+    shape: tuple[int, ...] | None = None
+    isotropic: bool = True
+
+    def __post_init__(self) -> None:
+        if self.shape is not None:
+            if not isinstance(self.shape, tuple | list) or not self.shape:
+                raise ValueError(f"shape must be a tuple such as (height, width), not {self.shape!r}")
+            object.__setattr__(self, "shape", tuple(check_count("each side of shape", side) for side in self.shape))
+        if not isinstance(self.isotropic, bool):
+            raise ValueError(f"isotropic must be True or False, not {self.isotropic!r}")
+
+    @property
+    def is_chain(self) -> bool:
+        return self.shape is None or sum(side > 1 for side in self.shape) <= 1
+
+    def value(self, weights: Tensor) -> Tensor:
+        return self._sizes(_differences(self.on_grid(weights))).sum()
+
+    def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
+        """The minimiser of step · penalty(x) + ‖x − point‖² / 2, for one step.
+
+        On a chain it is exact, and computed on the host. On a grid it is iterated on the point's device, to a relative
+        duality gap of 1e-10 (1e-5 below float64) or for 5,000 steps.
+        """
+        grid = self.on_grid(point.detach())
+        if float(step) == 0:
+            return point.clone()
+        if self.is_chain:
+            from tracenorm_torch.penalties.chain import denoise_rows
+
+            signals = grid.flatten(0, -2).T.to("cpu", torch.float64).contiguous().numpy()
+            result = torch.from_numpy(denoise_rows(signals, float(step))).T
+        else:
+            result = self._denoise(grid.to(torch.promote_types(grid.dtype, torch.float32)), float(step))
+        return result.reshape(point.shape).to(point.device, point.dtype)
+
+    def on_grid(self, weights: Tensor) -> Tensor:
+        """The weights as (*shape, signals)."""
+        shape = self.shape or (len(weights),)
+        if len(weights) != math.prod(shape) and weights.shape[: len(shape)] != shape:
+            raise ValueError(f"a grid of shape {shape} has {math.prod(shape)} features, but there are {len(weights)}")
+        return weights.reshape(*shape, -1)
+
+    def _sizes(self, differences: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(differences, dim=-1, keepdim=True) if self.isotropic else differences.abs()
+
+    def _denoise(self, grid: Tensor, step: float) -> Tensor:
+        """Accelerated projected gradient on the dual (Beck and Teboulle, 2009), restarted when it turns uphill."""
+        tol = 1e-10 if grid.dtype == torch.float64 else 1e-5
+        dual = ahead = torch.zeros_like(_differences(grid))
+        age = grid.new_zeros(())
+        for _ in range(_MOST_CHECKS):
+            for _ in range(_STEPS_BETWEEN_CHECKS):
+                new = ahead + _differences(grid - _adjoint(ahead)) / (4 * dual.shape[-1])
+                new = new / (self._sizes(new) / step).clamp(min=1)
+                age = (age + 1) * (((ahead - new) * (new - dual)).sum() <= 0)
+                dual, ahead = new, new + age / (age + 3) * (new - dual)
+            removed = _adjoint(dual)
+            differences = _differences(grid - removed)
+            penalty = step * self._sizes(differences).sum()
+            if penalty - (dual * differences).sum() <= tol * (penalty + removed.square().sum() / 2):
+                break
+        return grid - removed
+
+
+def _differences(grid: Tensor) -> Tensor:
+    """(*shape, signals) to (*shape, signals, axes), with zeros at the far edges."""
+    return torch.stack([grid.diff(dim=axis, append=grid.narrow(axis, -1, 1)) for axis in range(grid.ndim - 1)], -1)
+
+
+def _adjoint(differences: Tensor) -> Tensor:
+    """The transpose of `_differences`. The zeros at the far edges make rolling safe."""
+    return torch.stack([part.roll(1, axis) - part for axis, part in enumerate(differences.unbind(-1))]).sum(0)
