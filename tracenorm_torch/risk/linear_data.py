@@ -1,0 +1,87 @@
+"""Checked data for a problem in one coefficient vector."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.conversion import Device, as_matrix, is_frame
+from tracenorm_torch.linalg.rows import RowMatrix
+from tracenorm_torch.losses.base import Loss, check_loss
+from tracenorm_torch.targets import Label, as_array, as_numbers, as_weights, distinct_labels, normalized, sorted_classes
+
+
+@dataclass(frozen=True)
+class LinearData:
+    """The rows of positive weight. The vectors are (n,), in float64 on the matrix's device, and read-only."""
+
+    matrix: RowMatrix
+    targets: Tensor  # for two classes, 1 for the later label and 0 for the other (or −1, if the labels are ±1)
+    weights: Tensor  # they sum to one
+    offset: Tensor  # added to the scores
+    rows: Tensor  # where each row stood in X, on the host
+    classes: list[Label] | None
+    columns: list[str] | None  # a DataFrame's names
+
+    def take(self, rows: Tensor) -> "LinearData":
+        """Some of the rows, with weights that again sum to one."""
+        there = rows.to(self.matrix.device)
+        vectors = self.targets[there], normalized(self.weights[there]), self.offset[there], self.rows[rows.cpu()]
+        return LinearData(self.matrix.take(rows), *vectors, self.classes, self.columns)
+
+
+def linear_data(
+    X: Any,
+    y: Any,
+    loss: Loss,
+    sample_weight: Any = None,
+    *,
+    offset: Any = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+) -> LinearData:
+    """A user's arrays, checked. A two-class loss takes any two labels, and any other loss sees y's numbers as given.
+
+    `dtype` is the matrix's. Rows of zero weight are left out, so that they cannot add a class or an overflow.
+    """
+    if check_loss(loss).link == "softmax":
+        raise ValueError(f"{type(loss).__name__} needs a score per class: use tn.fit, or Logistic() for two classes")
+    matrix = as_matrix(X, dtype=dtype, device=device)
+    count, device = matrix.shape[0], matrix.device
+    weights = as_weights(sample_weight, count)
+    shares, rows = normalized(weights), weights.nonzero()[:, 0]
+    if loss.two_class:
+        classes, targets = _two_classes(_column(y, "y", count), rows.numpy(), loss)
+    else:
+        classes, targets = None, as_vector(y, "y", count)
+        loss.check_targets(targets)
+    offset = torch.zeros_like(shares) if offset is None else as_vector(offset, "offset", count)
+    names = list(X.columns) if is_frame(X) and all(isinstance(name, str) for name in X.columns) else None
+    everyone = torch.arange(count, device="cpu")
+    data = LinearData(matrix, targets.to(device), shares.to(device), offset.to(device), everyone, classes, names)
+    return data if len(rows) == count else data.take(rows)
+
+
+def as_vector(values: Any, name: str, rows: int) -> Tensor:
+    """One finite number for each row of X, in float64 on the host. It must not be written to."""
+    return as_numbers(_column(values, name, rows), name, torch.float64, torch.device("cpu")).contiguous()
+
+
+def _column(values: Any, name: str, rows: int) -> np.ndarray:
+    array = as_array(values, name, rows)
+    if array.shape[1:] not in ((), (1,)):
+        raise ValueError(f"{name} must have one value a row, but its shape is {array.shape}")
+    return array.reshape(rows)
+
+
+def _two_classes(labels: np.ndarray, kept: np.ndarray, loss: Loss) -> tuple[list[Label], Tensor]:
+    if labels.dtype.kind == "f" and (np.abs(labels) < 2**15).all() and (labels == labels.round()).all():
+        labels = labels.astype(np.int64)  # spares a Python loop over the rows
+    found, positions = distinct_labels(labels)
+    classes = sorted_classes(found[index] for index in np.flatnonzero(np.bincount(positions[kept])))
+    if len(classes) > 2:
+        raise ValueError(f"{type(loss).__name__} takes two classes here, but y has {len(classes)}: use tn.fit for more")
+    is_positive = torch.from_numpy(positions == found.index(classes[1])).double()
+    return classes, 2 * is_positive - 1 if classes == [-1, 1] else is_positive
