@@ -1,0 +1,108 @@
+"""An upper bound on an operator's top singular value, as a certificate needs."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.gram import gram_matrix, top_of_gram
+from tracenorm_torch.linalg.lanczos import Lanczos
+from tracenorm_torch.linalg.operators import LinearOperator
+from tracenorm_torch.linalg.power import triplets_along
+from tracenorm_torch.linalg.randomness import gaussian
+from tracenorm_torch.linalg.small import on_host, thin_qr
+
+FAILURE_CHANCE = 1e-9  # of one probabilistic bound
+
+_ALWAYS_EXACT = 256  # columns; the work then takes about a megabyte
+_WIDEST_BLOCK = 128
+_MOST_STEPS = 400
+
+
+@dataclass(frozen=True)
+class SpectralBound:
+    """`upper` ≥ σ₁, and leading Ritz triplets: U (rows, m), S (m,) and V (columns, m), with Uᵀ A V = diag(S)."""
+
+    upper: float
+    probabilistic: bool  # if so, it fails with a chance of at most FAILURE_CHANCE
+    U: Tensor
+    S: Tensor
+    V: Tensor
+
+
+def spectral_bound(
+    operator: LinearOperator,
+    generator: torch.Generator,
+    slack: float,
+    budget: int,
+    start: Tensor | None = None,
+    count: int = 32,
+) -> SpectralBound:
+    """A bound within a factor 1 + slack of σ₁, as far as rounding allows, in about `budget` bytes.
+
+    `start` holds guesses at leading right vectors, and `count` is the most triplets wanted. Ranks that share the
+    operator's products must all pass the same arguments.
+    """
+    if operator.shape[0] < operator.shape[1] and operator.ranks.size == 1:
+        start = None if start is None or not start.shape[1] else operator.matmul(start)
+        bound = spectral_bound(operator.T, generator, slack, budget, start, count)
+        return replace(bound, U=bound.V, V=bound.U)
+    size, budget = operator.shape[1], min(operator.ranks.gather(budget))
+    is_cheaper = size <= max(4096, 64 / math.sqrt(max(slack, 1e-5)))  # Lanczos takes about that many columns
+    if size <= _ALWAYS_EXACT or (is_cheaper and 24 * size**2 <= budget):
+        return _exact_bound(operator, generator, slack, budget, start, count)
+    return _lanczos_bound(operator, generator, slack, budget, start, count)
+
+
+@cache
+def least_overlap(width: int, chance: float) -> float:
+    """The length that a standard Gaussian vector of `width` entries exceeds, except with this chance."""
+    squares = width * torch.logspace(-30, 0, 30_000, dtype=torch.float64, device="cpu")
+    below = torch.special.gammainc(torch.full_like(squares, width / 2), squares / 2)
+    return math.sqrt(squares[below <= chance][-1])
+
+
+def _exact_bound(
+    operator: LinearOperator, generator: torch.Generator, slack: float, budget: int, start: Tensor | None, count: int
+) -> SpectralBound:
+    is_loose = slack >= 1e-4 and operator.shape[1] > 2 * _ALWAYS_EXACT
+    gram, rounding = gram_matrix(operator, budget, operator.dtype if is_loose else torch.float64)
+    square, vectors = top_of_gram(gram, count, max(slack / 8, 1e-12), generator, start)
+    upper = math.sqrt(max(square, 0) * (1 + rounding + 4 * len(gram) * torch.finfo(torch.float64).eps))
+    return SpectralBound(upper, False, *triplets_along(operator, vectors.to(operator.dtype)))
+
+
+def _lanczos_bound(
+    operator: LinearOperator, generator: torch.Generator, slack: float, budget: int, start: Tensor | None, count: int
+) -> SpectralBound:
+    size = operator.shape[1]
+    width, capacity = _block_plan(operator, budget)
+    guesses = [] if start is None else [start[:, : width // 2].to(operator.dtype)]
+    random_width = width - sum(guess.shape[1] for guess in guesses)
+    sketch = gaussian(size, random_width, generator, operator.dtype, operator.device)
+    first, triangle = thin_qr(torch.cat([*guesses, sketch], 1))
+    sketch_in_basis, overlap = on_host(triangle[:, -random_width:]), least_overlap(random_width, FAILURE_CHANCE)
+
+    rounding = 64 * torch.finfo(operator.dtype).eps
+    margin = max((1 + slack) ** 2 / (1 + rounding) - 1, rounding, 1e-10)  # on the squares
+    run, steps = Lanczos(operator, first, capacity, generator), 0
+    while True:
+        run.step(precision=margin / 32)
+        level = run.tridiagonal.lower * (1 + 0.95 * margin)
+        if run.tridiagonal.excludes(level, sketch_in_basis, overlap / math.sqrt(run.stretches)):
+            break
+        if (steps := steps + 1) >= _MOST_STEPS:
+            margin *= 2  # settle for a looser bound
+    upper = run.scale * math.sqrt(level * (1 + rounding))  # 0 if A sent the Gaussian block to 0
+    return SpectralBound(upper, True, *triplets_along(operator, run.leading_vectors(count)))
+
+
+def _block_plan(operator: LinearOperator, budget: int) -> tuple[int, int]:
+    """The block's width, and how many blocks to store."""
+    size, longest = operator.shape[1], max(operator.ranks.gather(max(operator.shape)))
+    columns = budget // operator.dtype.itemsize
+    working = 8 * size + 2 * longest  # entries of temporaries for each column of the block
+    width = max(8, min(_WIDEST_BLOCK, size // 64, columns // (working + 12 * size)))
+    return width, max(4, min((columns - width * working) // (width * size), size // (2 * width), 64))
