@@ -150,10 +150,15 @@ def warn_if_short(run: Run[Any], tol: float) -> None:
         return
     residual = run.state.report.residual
     reached = f"a gap of {run.gap:.2g}" if residual is None else f"an optimality residual of {residual:.2g}"
+    message = f"stopped after {run.iterations} iterations at {reached}, short of tol={tol:g}: {run.status.explanation}"
+    warn_at_caller(message)
+
+
+def warn_at_caller(message: str) -> None:
+    """A ConvergenceWarning that points at the first line outside the package."""
     package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    message = f"stopped after {run.iterations} iterations at {reached}, short of tol={tol:g}: {run.status.explanation}"
     warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 
