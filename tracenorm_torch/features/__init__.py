@@ -1,0 +1,18 @@
+"""From images and local descriptors to feature matrices."""
+
+from tracenorm_torch.features.backbone import BackboneEncoder
+from tracenorm_torch.features.codebook import DescriptorEncoder
+from tracenorm_torch.features.encoder_file import encoder_from_record as encoder_from_record
+from tracenorm_torch.features.encoder_file import load_encoder
+from tracenorm_torch.features.fisher import FisherEncoder
+from tracenorm_torch.features.gradients import fisher_vectors
+from tracenorm_torch.features.mixture import GaussianMixture
+
+__all__ = [
+    "BackboneEncoder",
+    "DescriptorEncoder",
+    "FisherEncoder",
+    "GaussianMixture",
+    "fisher_vectors",
+    "load_encoder",
+]

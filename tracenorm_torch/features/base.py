@@ -1,0 +1,158 @@
+"""What all encoders share: their file, and the way from images to rows."""
+
+import hashlib
+import json
+import os
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from tracenorm_torch.io.image_folder import ImageFolder
+from tracenorm_torch.io.images import UnreadableImage, in_parallel, open_image
+from tracenorm_torch.linalg.conversion import Device
+from tracenorm_torch.linalg.kernels import solving
+from tracenorm_torch.linalg.memory import chunks
+from tracenorm_torch.storage import Format, PathLike, Record
+
+if TYPE_CHECKING:
+    from PIL.Image import Image
+
+ENCODER = Format("feature encoder", version=1)
+OnUnreadable = Callable[[int, UnreadableImage], None]
+_IMAGES_PER_TASK = 16
+
+
+class Encoder(ABC):
+    """Turns examples into rows of `dim` features, on `device`."""
+
+    dim: int
+    device: torch.device
+
+    @abstractmethod
+    def to(self, device: Device) -> Self:
+        """The same encoder on another device."""
+
+    @abstractmethod
+    def to_record(self) -> Record:
+        """What `encoder_from_record` needs to make this encoder again."""
+
+    def save(self, path: PathLike) -> None:
+        """Write the encoder alone, atomically. `load_encoder` reads it."""
+        ENCODER.write(path, self.to_record())
+
+    def fingerprint(self) -> str:
+        """A digest that two encoders share only if their features mean the same."""
+        record = self.to_record()
+        digest = hashlib.sha256(json.dumps(record.fields, sort_keys=True).encode())
+        for name in sorted(record.tensors):
+            digest.update(record.tensors[name].cpu().numpy().tobytes())
+        return digest.hexdigest()
+
+
+class ImageEncoder(Encoder):
+    """An encoder of images: threads decode and resize them, and the device encodes them in batches."""
+
+    least_side: int  # JPEG files may be decoded at a lower resolution, down to this many pixels a side
+
+    def encode(self, images: Any, *, progress: bool = False) -> Tensor:
+        """Features (n, dim) in float32, on the encoder's device.
+
+        `images` is a folder, a file, a stack of images, or a list of paths, Pillow images, arrays or tensors.
+        Pixels are uint8, or floats between 0 and 1.
+        """
+        sources = as_sources(images)
+        result = torch.empty(len(sources), self.dim, dtype=torch.float32, device=self.device)
+        with progress_bar(len(sources), progress) as bar:
+            done = 0
+            for block in self.blocks(sources):
+                result[done : done + len(block)] = block
+                done += len(block)
+                bar.update(len(block))
+        return result
+
+    def blocks(self, sources: Sequence[Any], on_unreadable: OnUnreadable | None = None) -> Iterator[Tensor]:
+        """Features in order, a block of rows at a time. With `on_unreadable`, such files are reported and left out."""
+        pixels = decoded(sources, self.resized, self.least_side, on_unreadable)
+        while block := list(islice(pixels, 128 if self.device.type == "cpu" else 1024)):
+            with solving():
+                features = torch.empty(len(block), self.dim, dtype=torch.float32, device=self.device)
+                for rows, batch in batches_of_one_shape(block, self.batch_size, self.device):
+                    features[rows] = self.encode_batch(batch)
+            yield features
+
+    @abstractmethod
+    def resized(self, image: "Image") -> "Image":
+        """The image at the size that `encode_batch` takes. It is called from several threads."""
+
+    @abstractmethod
+    def batch_size(self, height: int, width: int) -> int:
+        """How many resized images to encode at once."""
+
+    @abstractmethod
+    def encode_batch(self, images: Tensor) -> Tensor:
+        """Features (b, dim) of resized images (b, 3, height, width) with values in [0, 1]."""
+
+
+def as_sources(images: Any) -> Sequence[Any]:
+    """Something with a length and one image at each index."""
+    if isinstance(images, str | os.PathLike):
+        return ImageFolder.scan(images).paths
+    if isinstance(images, Tensor | np.ndarray) and images.dtype != object and str(images.dtype)[:2] != "<U":
+        if images.ndim not in (3, 4) or (images.ndim == 3 and images.shape[2] == 3):
+            raise ValueError(
+                f"a stack of images must be (n, height, width), or have 1, 3 or 4 channels too, "
+                f"not {tuple(images.shape)}. Put a single image in a list"
+            )
+        return images.detach().cpu() if isinstance(images, Tensor) else images  # type: ignore[return-value]
+    listed = list(images) if isinstance(images, Iterable) else [images]
+    return [image.detach().cpu() if isinstance(image, Tensor) else image for image in listed]
+
+
+def decoded(
+    sources: Sequence[Any], prepare: Callable[["Image"], Any], least_side: int, on_unreadable: OnUnreadable | None
+) -> Iterator[np.ndarray]:
+    """The array of prepare(image) for each source, in order."""
+
+    def attempt(index: int) -> np.ndarray | UnreadableImage:
+        try:
+            return np.asarray(prepare(open_image(sources[index], least_side)))
+        except UnreadableImage as error:
+            return error.with_traceback(None)
+        except ValueError as error:
+            raise ValueError(f"image {index} (counting from 0): {error}") from error
+
+    tasks = chunks(len(sources), _IMAGES_PER_TASK)
+    results = in_parallel(lambda rows: [attempt(index) for index in range(rows.start, rows.stop)], tasks)
+    for index, result in enumerate(chain.from_iterable(results)):
+        if not isinstance(result, UnreadableImage):
+            yield result
+        elif on_unreadable is None:
+            raise result
+        else:
+            on_unreadable(index, result)
+
+
+def batches_of_one_shape(
+    pixels: list[np.ndarray], batch_size: Callable[[int, int], int], device: torch.device
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Positions in the list, and those images as floats (b, 3, height, width). They cross the bus as bytes."""
+    rows_of_shape = defaultdict(list)
+    for row, image in enumerate(pixels):
+        rows_of_shape[image.shape].append(row)
+    for (height, width, *_), rows in rows_of_shape.items():
+        stack = torch.from_numpy(np.stack([pixels[row] for row in rows])).to(device)
+        stack = stack.view(len(rows), height, width, -1).permute(0, 3, 1, 2)
+        positions, size = torch.tensor(rows, device=device), batch_size(height, width)
+        for part in chunks(len(rows), size):
+            yield positions[part], (stack[part].contiguous().float() / 255).expand(-1, 3, -1, -1)
+
+
+def progress_bar(total: int, shown: bool, done: int = 0) -> tqdm:
+    return tqdm(total=total, initial=done, desc="encoding", unit=" images", disable=not shown, leave=False)

@@ -1,0 +1,140 @@
+"""A fitted PCA and mixture, and the encoder of a user's own local descriptors."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.checks import check_count, check_number
+from tracenorm_torch.features.base import Encoder
+from tracenorm_torch.features.gradients import FisherKernel, descriptor_sets, encode_sets
+from tracenorm_torch.features.mixture import GaussianMixture
+from tracenorm_torch.linalg.conversion import Device, as_device
+from tracenorm_torch.linalg.kernels import product, solving
+from tracenorm_torch.linalg.randomness import generator_from
+from tracenorm_torch.linalg.small import on_host
+from tracenorm_torch.storage import Record
+
+MOST_COMPONENTS = 4096
+_SAMPLE_PER_COMPONENT, _LEAST_SAMPLE, _MOST_SAMPLE = 500, 50_000, 500_000
+
+
+def sample_size(components: int) -> int:
+    """How many descriptors a codebook is fitted on."""
+    return min(max(_SAMPLE_PER_COMPONENT * components, _LEAST_SAMPLE), _MOST_SAMPLE)
+
+
+def check_components(components: object) -> int:
+    count = check_count("components", components)
+    check_number("components", count, most=MOST_COMPONENTS)
+    return count
+
+
+@dataclass(frozen=True, eq=False)
+class Codebook:
+    """A descriptor x is modelled as (x − centre) @ axes, followed by its position if the mixture has room for it."""
+
+    centre: Tensor
+    axes: Tensor
+    mixture: GaussianMixture
+
+    @classmethod
+    def fit(cls, sample: Tensor, positions: Tensor | None, components: int, axes: int, seed: int | None) -> "Codebook":
+        centre = sample.mean(0)
+        centred = sample - centre
+        directions = torch.linalg.eigh(on_host(product(centred.T, centred))).eigenvectors.flip(1)[:, :axes]
+        directions *= directions.gather(0, directions.abs().argmax(0, keepdim=True)).sign()  # the same on any machine
+        basis = directions.to(sample.device, sample.dtype).contiguous()
+        points = _with_positions(product(centred, basis), positions)
+        return cls(centre, basis, GaussianMixture.fit(points, components, tol=0.02, variance_floor=0.01, seed=seed))
+
+    @cached_property
+    def kernel(self) -> FisherKernel:
+        return FisherKernel(self.mixture)
+
+    def project(self, descriptors: Tensor, positions: Tensor | None = None) -> Tensor:
+        reduced = product((descriptors - self.centre).flatten(0, 1), self.axes)
+        return _with_positions(reduced.unflatten(0, descriptors.shape[:2]), positions)
+
+    def to(self, device: torch.device) -> "Codebook":
+        return Codebook(self.centre.to(device), self.axes.to(device), self.mixture.to(device))
+
+    def to_record(self) -> Record:
+        return Record({"centre": self.centre, "axes": self.axes, **vars(self.mixture)})
+
+    @classmethod
+    def from_record(cls, record: Record | None, position_dims: int = 0) -> "Codebook":
+        if record is None:
+            raise ValueError("its encoder lacks a codebook")
+        tensors = {name: tensor.float() for name, tensor in record.tensors.items()}
+        mixture = GaussianMixture(tensors["weights"], tensors["means"], tensors["variances"])
+        centre, axes = tensors["centre"], tensors["axes"]
+        fits = axes.shape == (*centre.shape, mixture.means.shape[1] - position_dims)
+        if not fits or not (centre.sum() + axes.sum()).isfinite():
+            raise ValueError("its encoder's PCA is not finite, or does not fit the mixture")
+        return cls(centre, axes, mixture)
+
+
+def _with_positions(points: Tensor, positions: Tensor | None) -> Tensor:
+    return points if positions is None else torch.cat([points, positions.expand(*points.shape[:-1], 2)], -1)
+
+
+class DescriptorEncoder(Encoder):
+    """Fisher vectors of a user's own local descriptors, with a PCA and a mixture that `fit` learns."""
+
+    kind = "descriptors"
+
+    def __init__(self, codebook: Codebook, power: float) -> None:
+        self.codebook, self.power = codebook, check_number("power", power, above=0, most=1)
+        self.dim, self.device = 2 * codebook.mixture.means.numel(), codebook.axes.device
+
+    @classmethod
+    def fit(
+        cls,
+        descriptors: Any,
+        *,
+        components: int = 64,
+        descriptor_dim: int | None = None,
+        power: float = 0.5,
+        seed: int | None = 0,
+        device: Device = None,
+    ) -> Self:
+        """Learn from (sets, n, D) or a list of (nᵢ, D) matrices. PCA keeps `descriptor_dim` axes (default: up to 64)."""
+        components, power = check_components(components), check_number("power", power, above=0, most=1)
+        sets = [one for one in descriptor_sets(descriptors) if len(one)]
+        if (total := sum(map(len, sets))) < components:
+            raise ValueError(f"{components} components need at least as many descriptors, not {total}")
+        width = sets[0].shape[1]
+        axes = min(64, width) if descriptor_dim is None else check_count("descriptor_dim", descriptor_dim)
+        check_number("descriptor_dim", axes, most=width)
+        with solving():
+            sample = _sample(sets, sample_size(components), generator_from(seed))
+            sample = sample.to(sets[0].device if device is None else as_device(device), torch.float32)
+            if not sample.isfinite().all():
+                raise ValueError("the descriptors have NaN or infinity")
+            return cls(Codebook.fit(sample, None, components, axes, seed), power)
+
+    def encode(self, descriptors: Any) -> Tensor:
+        """One row of unit length for each set, in float32 on the encoder's device. An empty set gives zeros."""
+        sets = descriptor_sets(descriptors, len(self.codebook.axes))
+        with solving():
+            return encode_sets(sets, self.codebook.kernel, self.power, True, self.codebook.project)
+
+    def to(self, device: Device) -> Self:
+        return self if device is None else type(self)(self.codebook.to(as_device(device)), self.power)
+
+    def to_record(self) -> Record:
+        return Record(fields={"kind": self.kind, "power": self.power}).including("codebook", self.codebook.to_record())
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        return cls(Codebook.from_record(record.part("codebook")), record.fields["power"])
+
+
+def _sample(sets: list[Tensor], size: int, generator: torch.Generator) -> Tensor:
+    """About `size` descriptors, each as likely as any other, without joining the sets first."""
+    chance = size / sum(map(len, sets))
+    picks = [(torch.rand(len(one), generator=generator) < chance).nonzero()[:, 0] for one in sets]
+    return torch.cat([one[rows.to(one.device)].float() for one, rows in zip(sets, picks, strict=True)])

@@ -1,0 +1,24 @@
+"""Encoders from the files and records that hold them."""
+
+from tracenorm_torch.features.backbone import BackboneEncoder
+from tracenorm_torch.features.base import ENCODER
+from tracenorm_torch.features.codebook import DescriptorEncoder
+from tracenorm_torch.features.fisher import FisherEncoder
+from tracenorm_torch.linalg.conversion import Device
+from tracenorm_torch.storage import PathLike, Record
+
+AnyEncoder = FisherEncoder | BackboneEncoder | DescriptorEncoder
+
+
+def load_encoder(path: PathLike, *, device: Device = None) -> AnyEncoder:
+    """The encoder that `encoder.save` wrote, on the CPU unless `device` says otherwise."""
+    with ENCODER.read(path) as record:
+        encoder = encoder_from_record(record)
+    return encoder.to(device)
+
+
+def encoder_from_record(record: Record) -> AnyEncoder:
+    for kind in (FisherEncoder, BackboneEncoder, DescriptorEncoder):
+        if record.fields["kind"] == kind.kind:
+            return kind.from_record(record)
+    raise ValueError(f"its encoder is of an unknown kind, {record.fields['kind']!r}")

@@ -1,0 +1,100 @@
+"""Fisher vectors of sets of descriptors, after Perronnin, Sánchez and Mensink (2010)."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from tracenorm_torch.checks import check_number
+from tracenorm_torch.features.mixture import GaussianMixture, moments, posteriors, split_sums
+from tracenorm_torch.linalg.kernels import product, solving
+from tracenorm_torch.linalg.memory import MIB, rows_per_chunk
+from tracenorm_torch.linalg.streamed import as_tensor
+
+
+def fisher_vectors(descriptors: Any, mixture: GaussianMixture, *, power: float = 0.5, normalize: bool = True) -> Tensor:
+    """One row (2·K·D) for each set of descriptors: the gradients for the mixture's means, then for its deviations.
+
+    `descriptors` is (sets, n, D), or a list of (nᵢ, D) matrices. Entries are raised to `power`, keeping their sign,
+    and rows get unit length if `normalize`. An empty set gives zeros. The work is done on the mixture's device.
+    """
+    power = check_number("power", power, above=0, most=1)
+    sets = descriptor_sets(descriptors, mixture.means.shape[1])
+    with solving():
+        return encode_sets(sets, FisherKernel(mixture), power, normalize)
+
+
+class FisherKernel:
+    """A mixture's constants, laid out so that a batch costs two matrix products."""
+
+    def __init__(self, mixture: GaussianMixture) -> None:
+        self.centre, self.form = mixture.centred_form()
+        self.means, self.precisions = mixture.means - self.centre, 1 / mixture.variances
+        self.scale = mixture.weights.rsqrt()[:, None]
+        self.dim = 2 * self.means.numel()
+
+    def descriptors_at_once(self) -> int:
+        return rows_per_chunk(max(self.form.shape) * self.form.element_size(), self.form.device, cpu_bytes=4 * MIB)
+
+    def gradients(self, descriptors: Tensor, shares: Tensor) -> Tensor:
+        """(b, regions, 2·K·D) from descriptors (b, n, D), and their weights (b or 1, regions, n) in each region."""
+        terms = moments(descriptors, self.centre)
+        owners = posteriors(product(terms.flatten(0, 1), self.form)).view(*terms.shape[:2], len(self.means))
+        sums = torch.stack([(owners * share[..., None]).mT @ terms for share in shares.unbind(1)], 1)
+        counts, first, second = split_sums(sums)  # each (b, regions, K, ·)
+        shift = first - counts * self.means
+        spread = (second - self.means * (first + shift)).mul_(self.precisions).sub_(counts)
+        blocks = [shift.mul_(self.precisions.sqrt() * self.scale), spread.mul_(self.scale / math.sqrt(2))]
+        return torch.stack(blocks, 2).flatten(2)
+
+
+def normalized(vectors: Tensor, power: float, unit_length: bool = True) -> Tensor:
+    if power != 1:
+        vectors = vectors.abs().pow_(power).copysign_(vectors)
+    return torch.nn.functional.normalize(vectors, dim=-1) if unit_length else vectors
+
+
+def encode_sets(
+    sets: Sequence[Tensor], kernel: FisherKernel, power: float, normalize: bool, project: Any = None
+) -> Tensor:
+    result = kernel.form.new_empty(len(sets), kernel.dim)
+    for rows in _batches([len(one) for one in sets], kernel.descriptors_at_once()):
+        batch = pad_sequence([sets[row].to(result.device, result.dtype) for row in rows], batch_first=True)
+        sizes = torch.tensor([len(sets[row]) for row in rows], device=result.device)[:, None, None]
+        shares = (torch.arange(batch.shape[1], device=result.device) < sizes).to(result.dtype) / sizes.clamp(min=1)
+        vectors = kernel.gradients(batch if project is None else project(batch), shares)[:, 0]
+        result[torch.tensor(rows, device=result.device)] = normalized(vectors, power, normalize)
+    for row in (~result.sum(1).isfinite()).nonzero()[:1, 0].tolist():
+        raise ValueError(f"set {row} of descriptors (counting from 0) has NaN, infinity or values too large to square")
+    return result
+
+
+def descriptor_sets(descriptors: Any, width: int | None = None) -> list[Tensor]:
+    """Each set as a matrix of one width, sharing its memory. None stands for an empty set, as it does in OpenCV."""
+    sets = [one.detach() if isinstance(one, Tensor) else np.asarray([] if one is None else one) for one in descriptors]
+    for row, one in enumerate(sets):
+        if one.shape[:1] == (0,):
+            continue
+        if one.ndim != 2 or (one.is_complex() if isinstance(one, Tensor) else one.dtype.kind not in "biuf"):
+            raise ValueError(
+                "descriptors must be (sets, n, D) or a list of (n, D) matrices of real numbers, "
+                f"but set {row} is {tuple(one.shape)} of {one.dtype}"
+            )
+        width = one.shape[1] if width is None else width
+        if one.shape[1] != width:
+            raise ValueError(f"set {row} has descriptors of length {one.shape[1]}, where {width} is expected")
+    return [as_tensor(one) if len(one) else torch.empty(0, width or 0) for one in sets]
+
+
+def _batches(sizes: list[int], most: int) -> Iterator[list[int]]:
+    """Sets of like size together, so that little is padding."""
+    order = sorted(range(len(sizes)), key=sizes.__getitem__, reverse=True)
+    start = 0
+    while start < len(order):
+        count = max(1, most // max(sizes[order[start]], 64))
+        yield order[start : start + count]
+        start += count
