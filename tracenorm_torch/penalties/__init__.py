@@ -2,7 +2,8 @@
 
 from tracenorm_torch.penalties.base import Penalty
 from tracenorm_torch.penalties.groups import GroupLasso
+from tracenorm_torch.penalties.quadratic import QuadraticForm
 from tracenorm_torch.penalties.separable import L1, L2, Box, ElasticNet, Lq
 from tracenorm_torch.penalties.total_variation import TotalVariation
 
-__all__ = ["L1", "L2", "Box", "ElasticNet", "GroupLasso", "Lq", "Penalty", "TotalVariation"]
+__all__ = ["L1", "L2", "Box", "ElasticNet", "GroupLasso", "Lq", "Penalty", "QuadraticForm", "TotalVariation"]
