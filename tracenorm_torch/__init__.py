@@ -5,16 +5,22 @@ from typing import Any
 
 from tracenorm_torch import linalg, losses, penalties
 from tracenorm_torch.checks import ConvergenceWarning
+from tracenorm_torch.density import density_path
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.model_file import load
+from tracenorm_torch.newton import newton_path
+from tracenorm_torch.newton_result import NewtonPath
 
 __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
     "LowRankLinear",
+    "NewtonPath",
+    "density_path",
     "linalg",
     "load",
     "losses",
+    "newton_path",
     "penalties",
 ]
 

@@ -1,0 +1,1 @@
+"""Regularisation paths by Newton's method (Rosset, Following Curved Regularized Optimization Solution Paths)."""

@@ -1,0 +1,53 @@
+"""Rosset's Algorithms 1 and 2 as published: one Newton step for each lam of a grid."""
+
+import math
+import sys
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.solvers.base import Goal, Solver, Status
+from tracenorm_torch.solvers.newton.course import Course, Points, Progress, events_between
+from tracenorm_torch.solvers.newton.equations import solver_for
+from tracenorm_torch.solvers.newton.settle import Trial, evaluate
+
+
+@dataclass(frozen=True)
+class Stepping(Progress):
+    at: Trial
+    signs: Tensor
+    hessian: Tensor | None = None  # the loss's, on the present face
+    age: int = 0  # steps that have used it
+
+
+@dataclass(frozen=True)
+class PlainSteps(Solver[Course, Stepping]):
+    """The loss's Hessian is refreshed every `hessian_every` steps, and whenever a variable enters or leaves."""
+
+    hessian_every: int = 1
+    default_max_iter = patience = sys.maxsize
+
+    def start(self, problem: Course, goal: Goal) -> Stepping:
+        first = evaluate(problem.equations, problem.start, problem.first)
+        recorded = (Points.single(problem.start, first),)
+        return Stepping(problem.report(problem.start, first), recorded, (), first, problem.equations.signs(first.point))
+
+    def step(self, problem: Course, state: Stepping, goal: Goal) -> Stepping:
+        assert problem.grid is not None
+        equations, point, signs, hessian, age = problem.equations, state.at.point, state.signs, state.hessian, state.age
+        lam, free = float(problem.grid[len(state.recorded)]), equations.free(signs)
+        if hessian is None or age >= self.hessian_every:
+            hessian, age = equations.risk.hessian(equations.risk.curvatures(point), free), 0
+        solve = solver_for(equations.with_penalty(hessian, lam, point, free), free)
+        point = point - solve(state.at.gradient + lam * equations.pull(point, signs))
+        crossed = signs * point < 0  # a coefficient can step over any band around zero, so its sign is the test
+        at = evaluate(equations, lam, point.masked_fill(crossed, 0))
+        if not math.isfinite(at.objective + at.excess):
+            return replace(state, report=replace(state.report, halt=Status.STALLED))
+        enters = (equations.kinks > 0) & (at.point == 0) & (at.gaps.abs() > equations.tolerance)
+        new_signs = torch.where(enters, -at.gaps.sign(), equations.signs(at.point))
+        events = events_between(signs, new_signs, lam)
+        recorded = (*state.recorded, Points.single(lam, at))
+        kept = None if events else hessian
+        return Stepping(problem.report(lam, at), recorded, state.events + events, at, new_signs, kept, age + 1)
