@@ -1,0 +1,71 @@
+import gzip
+
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.datasets import dump_svmlight_file
+
+from tracenorm_torch.io import read_data
+from tracenorm_torch.io.dataset import Request
+from tracenorm_torch.io.reading import read
+
+
+@pytest.fixture
+def svm(tmp_path):
+    def write(content, name="data.txt"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return write
+
+
+@pytest.mark.parametrize("zero_based", [True, False])
+def test_it_reads_what_scikit_learn_writes(tmp_path, zero_based):
+    X, y = scipy.sparse.random(50, 20, density=0.3, random_state=0), np.arange(50) % 3
+    dump_svmlight_file(X, y, str(tmp_path / "data"), zero_based=zero_based, comment="hello", query_id=y)
+    data = read_data(tmp_path / "data")
+    assert scipy.sparse.issparse(data.X)
+    assert abs(data.X - X).max() < 1e-15
+    assert data.y.tolist() == y.tolist()
+
+
+@pytest.mark.parametrize("encode", [str.encode, lambda text: gzip.compress(text.encode("utf-16"))])
+def test_comments_qid_unsorted_indices_and_empty_rows_are_read(svm, encode):
+    data = read_data(svm(encode("# 9:9\r\n+1 qid:7 3:2\t1:.5 # 4:4\r\n\r\n-1\r\n1.0 2:1e1 ")))
+    assert data.X.toarray().tolist() == [[0.5, 0, 2], [0, 0, 0], [0, 10, 0]]
+    assert data.y.tolist() == [1, -1, 1]
+
+
+def test_a_test_file_keeps_the_training_base_and_width(svm):
+    train = read_data(svm("1 0:1 3:1\n2 1:1\n"))
+    assert read_data(svm("1 1:5\n", "test"), like=train).X.toarray().tolist() == [[0, 5, 0, 0]]
+    assert read_data(svm("1:5\n", "unlabelled"), like=train).y is None
+    with pytest.warns(UserWarning, match="outside the training file's 0 to 3"):
+        assert read_data(svm("1 1:5 9:1\n", "wider"), like=train).X.toarray().tolist() == [[0, 5, 0, 0]]
+
+
+def test_an_unknown_base_is_not_guessed(svm):
+    with pytest.raises(ValueError, match="--index-base"):
+        read([svm("1 1:5\n")], Request(like={"features": 3}))
+    assert read([svm("1 1:5\n")], Request(like={"features": 3}, index_base=0)).X.toarray().tolist() == [[0, 5, 0]]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("1 2:1 1:1 2:3", "repeats index 2"),
+        (f"1 {2**63}:1", "over the limit"),
+        (f"1 {2**31}:1", "over the limit"),
+        ("1 -1:1", "INDEX:VALUE"),
+        ("1 1.5:1", "INDEX:VALUE"),
+        ("1 3", "INDEX:VALUE"),
+        ("1 3:", "not a finite number"),
+        ("1 3:nan", "not a finite number"),
+        ("1 3:1:2", "not a finite number"),
+        ("1,2 3:1", "several labels"),
+        ("3:1", "no label"),
+    ],
+)
+def test_a_bad_line_is_named(svm, line, cause):
+    with pytest.raises(ValueError, match=f"data.txt, line 3: .*{cause}"):
+        read_data(svm(f"1 1:1\n\n{line}\n"))
