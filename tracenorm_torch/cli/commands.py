@@ -14,5 +14,8 @@ class Command:
 
 
 COMMANDS: dict[str, Command] = {
-    # One line a command, in the order that --help shows.
+    "demo": Command("Train a 1,000-class model on built-in data, with no download."),
+    "train": Command("Fit a certified low-rank classifier and save it.", spreads=True),
+    "predict": Command("Write a model's predictions as CSV."),
+    "evaluate": Command("Measure a model's accuracy on labelled data.", spreads=True),
 }

@@ -1,0 +1,74 @@
+"""`tracenorm demo`: three-digit numbers, put together from scikit-learn's handwritten digits."""
+
+import shlex
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+import numpy as np
+
+import tracenorm_torch as tn
+from tracenorm_torch.checks import check_count, check_number
+from tracenorm_torch.cli.outputs import check_outputs
+from tracenorm_torch.cli.report import size_in_words
+from tracenorm_torch.cli.session import Session
+from tracenorm_torch.cli.training import Training, save_and_report
+from tracenorm_torch.io.dataset import Dataset
+from tracenorm_torch.storage import replacing
+
+_TRAINING_EXAMPLES_PER_CLASS, _TEST_EXAMPLES_PER_CLASS = 10, 3
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", metavar="MODEL", default="demo.safetensors", help="where to save the model (default: %(default)s)")
+    add("--lam-ratio", type=float, default=0.05, metavar="R", help="lam as a share of lambda_max (default: 0.05)")
+    add("--digits", type=int, choices=(1, 2, 3), default=3, help="digits in each number (default: 3)")
+    add("--seed", type=int, default=0, help="for the choice of digits and for the solver (default: 0)")
+    add("--json", action="store_true", help="print the report as one JSON object")
+
+
+def run(args: Namespace, session: Session) -> None:
+    check_number("--lam-ratio", args.lam_ratio, least=0)
+    check_count("--seed", args.seed, least=0)
+    test_file = str(Path(args.out).parent / f"{Path(args.out).stem}-test.npz")
+    check_outputs({"--out": args.out, "the test data": test_file}, [args.config])
+    train, test = handwritten_numbers(args.digits, args.seed)
+    session.say(
+        f"Learning to read {10**args.digits:,} handwritten numbers from {train.total_rows:,} examples "
+        f"of {train.X.shape[1]} pixels. The test set is made of other digits.\n"
+    )
+    result = tn.fit(
+        train.X, train.y, lam_ratio=args.lam_ratio, seed=args.seed, device=session.device, progress=session.progress
+    )
+    with replacing(test_file) as temporary, temporary.open("wb") as file:
+        np.savez_compressed(file, X=test.X, y=np.asarray(test.y))
+    save_and_report(result, Training(train, test), args, session)
+    model, files = result.model, shlex.join([args.out, test_file])
+    dense = size_in_words(model.in_features * model.out_features * model.left.element_size())
+    session.say(
+        f"\nThe gap proves how near the optimum this model is. Its weights would take {dense} at full rank.\n"
+        "Try next (in a checkout, `scripts/run` stands for `tracenorm`):\n"
+        f"  tracenorm predict {files} --top 3\n"
+        f"  tracenorm evaluate {files}\n"
+        "  tracenorm train table.csv --labels COLUMN --standardize\n"
+        "  tracenorm train photos/train --test photos/test"
+    )
+
+
+def handwritten_numbers(digits: int, seed: int) -> tuple[Dataset, Dataset]:
+    """Training and test examples of every number with so many digits. No source image is in both."""
+    from sklearn.datasets import load_digits
+
+    images, values = load_digits(return_X_y=True)
+    images, random = (images / 16).astype(np.float32), np.random.default_rng(seed)
+    is_test = random.permutation(len(images)) < len(images) // 4
+
+    def examples(pool: np.ndarray, per_class: int) -> Dataset:
+        numbers = np.repeat(np.arange(10**digits), per_class)
+        wanted = numbers[:, None] // 10 ** np.arange(digits)[::-1] % 10  # (n, digits)
+        sources = np.empty_like(wanted)
+        for digit in range(10):
+            sources[wanted == digit] = random.choice(np.flatnonzero(pool & (values == digit)), (wanted == digit).sum())
+        return Dataset(images[sources].reshape(len(numbers), -1), numbers, len(numbers))
+
+    return examples(~is_test, _TRAINING_EXAMPLES_PER_CLASS), examples(is_test, _TEST_EXAMPLES_PER_CLASS)

@@ -1,0 +1,30 @@
+"""`tracenorm evaluate`."""
+
+from argparse import ArgumentParser, Namespace
+
+from tracenorm_torch.cli.data import add_data_arguments, check_labelled, load_data, request_from
+from tracenorm_torch.cli.report import show_report
+from tracenorm_torch.cli.scoring import check_targets, measure
+from tracenorm_torch.cli.session import Session
+from tracenorm_torch.io.reading import describe
+from tracenorm_torch.model_file import load
+
+_OF_THE_FIT = ("objective", "lower_bound", "gap", "lam", "converged", "seconds", "resumed_from")
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a model that `tracenorm train` saved")
+    add_data_arguments(parser)
+    parser.add_argument("--json", action="store_true", help="print the report as one JSON object")
+
+
+def run(args: Namespace, session: Session) -> None:
+    with session.ranks.failing_together():
+        model = load(args.model, session.device)
+    data = load_data(args.data, request_from(args, session), args, session, model)
+    check_labelled(data, args.data, "--labels")
+    check_targets(data, describe(args.data), (model.out_features,) if model.classes is None else ())
+    report = measure(model, data, session) | {"rank": model.rank}
+    if args.json:  # the certificate belongs to the fit, but a script may want it beside the accuracy
+        report = {name: model.fit_info.get(name) for name in _OF_THE_FIT} | report
+    show_report(report, session, as_json=args.json)

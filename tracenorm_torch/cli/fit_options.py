@@ -1,0 +1,107 @@
+"""Flags for the keywords of `tn.fit`."""
+
+import inspect
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import tracenorm_torch as tn
+from tracenorm_torch.checks import check_count, check_number
+from tracenorm_torch.cli.session import Session
+from tracenorm_torch.linalg.memory import budget_bytes
+
+Makers = Mapping[str, Callable[..., Any]]
+
+LOSSES: Makers = {
+    "multinomial": tn.losses.Multinomial,
+    "logistic": tn.losses.Logistic,
+    "squared": tn.losses.Squared,
+    "squared-hinge": tn.losses.SquaredHinge,
+    "huber": tn.losses.Huber,
+    "poisson": tn.losses.Poisson,
+    "exponential": tn.losses.Exponential,
+}
+PENALTIES: Makers = {
+    # trace-norm
+}
+SOLVERS: Makers = {
+    # block
+}
+# For each keyword of tn.fit that takes an object: its choices, and the flags that go to its constructor.
+_PARTS: dict[str, tuple[Makers, tuple[str, ...]]] = {
+    "loss": (LOSSES, ("delta",)),
+    "penalty": (PENALTIES, ()),
+    "solver": (SOLVERS, ("memory",)),
+}
+_PLAIN = (
+    "intercept",
+    "standardize",
+    "tol",
+    "max_iter",
+    "max_seconds",
+    "max_rank",
+    "memory_budget",
+    "seed",
+    "checkpoint",
+)
+_STRENGTHS = ("lam_ratio", "lam", "radius", "target_risk")
+
+
+def add_strength_arguments(parser: ArgumentParser) -> None:
+    """The flags that pick one problem, where a path picks many."""
+    group = parser.add_argument_group("how strongly to regularise (one of these)").add_mutually_exclusive_group()
+    group.add_argument("--lam-ratio", type=float, metavar="R", help="lam as a share of lambda_max (default: 0.05)")
+    group.add_argument("--lam", type=float, metavar="L", help="the penalty's weight")
+    group.add_argument("--radius", type=float, metavar="R", help="least risk with a norm of at most R")
+    group.add_argument("--target-risk", type=float, metavar="R", help="least norm with a risk of at most R")
+
+
+def add_fit_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("the model").add_argument
+    add("--loss", type=_name, choices=LOSSES, help="default: multinomial for labels, squared for targets")
+    add("--delta", type=float, help="where the huber loss turns linear (default: 1)")
+    add("--penalty", type=_name, choices=PENALTIES, help="default: trace-norm")
+    add("--intercept", action=BooleanOptionalAction, help="fit an intercept (default: yes)")
+    add("--standardize", action=BooleanOptionalAction, help="scale features to unit variance; kept in the model")
+    add("--sample-weight", metavar="FILE_OR_COLUMN", help="a weight for each row")
+    add = parser.add_argument_group("the run").add_argument
+    add("--solver", type=_name, choices=SOLVERS, help="default: the fastest that suits the problem")
+    add("--memory", type=int, metavar="N", help="atoms that the conditional-gradient solver remembers")
+    add("--tol", type=float, metavar="T", help="stop at this relative duality gap (default: 1e-3)")
+    add("--max-iter", type=int, metavar="N", help="stop after N iterations")
+    add("--max-seconds", type=float, metavar="S", help="stop after S seconds")
+    add("--max-rank", type=int, metavar="R", help="keep the rank at most R")
+    add("--memory-budget", metavar="SIZE", help="working memory, such as 4GiB (default: half of what is free)")
+    add("--dtype", choices=("float32", "float64"), help="working precision (default: float64 only for float64 or text)")
+    add("--seed", type=int, default=0, help="for the solver's random sketches (default: 0)")
+    add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
+
+
+def fit_options(args: Namespace, session: Session) -> dict[str, Any]:
+    """The keywords of `tn.fit` that the flags set. Call it before loading data, so that a mistake shows at once."""
+    options = {name: value for name in (*_PLAIN, *_STRENGTHS) if (value := getattr(args, name, None)) is not None}
+    for name in options.keys() & {*_STRENGTHS, "tol", "max_seconds"}:
+        check_number(name, options[name], least=0)
+    for name in options.keys() & {"max_iter", "max_rank"}:
+        check_count(name, options[name], least=0)
+    if "memory_budget" in options:
+        budget_bytes(options["memory_budget"], session.device)
+    options |= {keyword: part for keyword in _PARTS if (part := _part(keyword, args)) is not None}
+    if session.ranks.size > 1:
+        options["process_group"] = session.ranks.group
+    return options | {"device": session.device, "progress": session.progress}
+
+
+def _part(keyword: str, args: Namespace) -> Any:
+    makers, flags = _PARTS[keyword]
+    choice = getattr(args, keyword)
+    settings = {flag: value for flag in flags if (value := getattr(args, flag)) is not None}
+    for flag in settings:
+        takers = [name for name, maker in makers.items() if flag in inspect.signature(maker).parameters]
+        if choice not in takers:
+            raise ValueError(f"--{flag.replace('_', '-')} goes with --{keyword} {' or '.join(takers)}")
+    return None if choice is None else makers[choice](**settings)
+
+
+def _name(text: str) -> str:
+    return text.lower().replace("_", "-")

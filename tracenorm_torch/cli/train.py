@@ -1,0 +1,24 @@
+"""`tracenorm train`."""
+
+from argparse import ArgumentParser, Namespace
+
+import tracenorm_torch as tn
+from tracenorm_torch.cli.fit_options import add_strength_arguments, fit_options
+from tracenorm_torch.cli.session import Session
+from tracenorm_torch.cli.training import add_training_arguments, load_training, save_and_report
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_strength_arguments(parser)
+    add_training_arguments(parser)
+    parser.add_argument("--init", metavar="MODEL", help="start from this model")
+
+
+def run(args: Namespace, session: Session) -> None:
+    options = fit_options(args, session)
+    with session.ranks.failing_together():
+        init = None if args.init is None else tn.load(args.init)
+    training = load_training(args, session)
+    data = training.train
+    result = tn.fit(data.X, data.y, sample_weight=data.weights, init=init, **options)
+    save_and_report(result, training, args, session)
