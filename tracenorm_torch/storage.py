@@ -74,6 +74,9 @@ class Format:
             cause = f"it has no entry {error}" if isinstance(error, KeyError) else error
             raise ValueError(f"{path} is a damaged {self.kind} file: {cause}") from error
 
+    def is_kind_of(self, path: PathLike) -> bool:
+        return self._open(path)[1]["kind"] == self.kind
+
     def _open(self, path: PathLike) -> tuple[dict[str, Tensor], dict[str, Any]]:
         if Path(path).is_dir():
             raise ValueError(f"{path} is a folder, not a {self.kind} file")
