@@ -18,4 +18,5 @@ COMMANDS: dict[str, Command] = {
     "train": Command("Fit a certified low-rank classifier and save it.", spreads=True),
     "predict": Command("Write a model's predictions as CSV."),
     "evaluate": Command("Measure a model's accuracy on labelled data.", spreads=True),
+    "features": Command("Encode a folder of images once, to train on it many times.", spreads=True),
 }

@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import torch
 
+from tracenorm_torch.cli.encoders import refuse_encoder_flags
+from tracenorm_torch.cli.images import add_image_arguments, names_images, read_images
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.dataset import Dataset, Request
 from tracenorm_torch.io.reading import describe, inputs_of, read
@@ -29,6 +31,7 @@ def add_data_arguments(parser: ArgumentParser, *, labelled: bool = True) -> None
     group.add_argument("--header", action=BooleanOptionalAction, help="whether a table has a header (default: detect)")
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a table's decimal mark (default: detect)")
     group.add_argument("--index-base", type=int, choices=(0, 1), help="svmlight's first index (default: detect)")
+    add_image_arguments(group)
 
 
 def request_from(args: Namespace, session: Session) -> Request:
@@ -68,6 +71,12 @@ def check_labelled(data: Dataset, names: Sequence[str], flag: str) -> None:
 
 def _read(names: Sequence[str], request: Request, args: Namespace, session: Session, encoder: object) -> Dataset:
     """The one place that chooses a reader. `encoder` is the training data's, if it had one."""
+    with session.ranks.failing_together():
+        are_images = names_images(names)
+    if are_images:
+        return read_images(names, request, args, session, encoder)
+    if not request.like:
+        refuse_encoder_flags(args, describe(names))
     with session.ranks.failing_together():
         return read(names, request)
 

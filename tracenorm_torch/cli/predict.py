@@ -13,6 +13,7 @@ from tracenorm_torch.cli.data import add_data_arguments, load_data, request_from
 from tracenorm_torch.cli.outputs import check_outputs
 from tracenorm_torch.cli.scoring import best_classes, predicted_values, score_blocks
 from tracenorm_torch.cli.session import Session
+from tracenorm_torch.io.image_folder import printable
 from tracenorm_torch.io.labels import spreadsheet_safe
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.model_file import load
@@ -36,6 +37,9 @@ def run(args: Namespace, session: Session) -> None:
         raise ValueError(f"--top needs a classifier, but {args.model} predicts {model.out_features} values")
     data = load_data(args.data, request_from(args, session), args, session, model)
     rows = _value_rows(model, data.X) if model.classes is None else _label_rows(model, data.X, args)
+    if data.files is not None:
+        files = ["file", *(spreadsheet_safe(printable(name)) for name in data.files)]
+        rows = ([name, *row] for name, row in zip(files, rows, strict=True))
     with _output(args.out) as file:
         csv.writer(file, lineterminator="\n").writerows(rows)
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from tracenorm_torch.cli.data import add_data_arguments, check_labelled, load_data, request_from
+from tracenorm_torch.cli.encoders import add_encoder_arguments
 from tracenorm_torch.cli.fit_options import add_fit_arguments
 from tracenorm_torch.cli.outputs import check_outputs
 from tracenorm_torch.cli.report import fit_summary, show_report
@@ -40,6 +41,7 @@ def add_training_arguments(parser: ArgumentParser) -> None:
     add("--out", metavar="MODEL", default="model.safetensors", help="where to save the model (default: %(default)s)")
     add("--json", action="store_true", help="print the report as one JSON object")
     add_fit_arguments(parser)
+    add_encoder_arguments(parser)
 
 
 def load_training(args: Namespace, session: Session) -> Training:

@@ -5,14 +5,18 @@ from tracenorm_torch.features.codebook import DescriptorEncoder
 from tracenorm_torch.features.encoder_file import encoder_from_record as encoder_from_record
 from tracenorm_torch.features.encoder_file import load_encoder
 from tracenorm_torch.features.fisher import FisherEncoder
+from tracenorm_torch.features.folder import FeatureFolder
 from tracenorm_torch.features.gradients import fisher_vectors
 from tracenorm_torch.features.mixture import GaussianMixture
+from tracenorm_torch.features.writing import write_features
 
 __all__ = [
     "BackboneEncoder",
     "DescriptorEncoder",
+    "FeatureFolder",
     "FisherEncoder",
     "GaussianMixture",
     "fisher_vectors",
     "load_encoder",
+    "write_features",
 ]

@@ -71,10 +71,9 @@ class ImageEncoder(Encoder):
         result = torch.empty(len(sources), self.dim, dtype=torch.float32, device=self.device)
         with progress_bar(len(sources), progress) as bar:
             done = 0
-            for block in self.blocks(sources):
+            for block in counted(self.blocks(sources), bar):
                 result[done : done + len(block)] = block
                 done += len(block)
-                bar.update(len(block))
         return result
 
     def blocks(self, sources: Sequence[Any], on_unreadable: OnUnreadable | None = None) -> Iterator[Tensor]:
@@ -156,3 +155,9 @@ def batches_of_one_shape(
 
 def progress_bar(total: int, shown: bool, done: int = 0) -> tqdm:
     return tqdm(total=total, initial=done, desc="encoding", unit=" images", disable=not shown, leave=False)
+
+
+def counted(blocks: Iterator[Tensor], bar: tqdm) -> Iterator[Tensor]:
+    for block in blocks:
+        bar.update(len(block))
+        yield block

@@ -101,7 +101,7 @@ class DescriptorEncoder(Encoder):
         seed: int | None = 0,
         device: Device = None,
     ) -> Self:
-        """Learn from (sets, n, D) or a list of (nᵢ, D) matrices. PCA keeps `descriptor_dim` axes (default: up to 64)."""
+        """Learn from (sets, n, D) or a list of (nᵢ, D) matrices. PCA keeps `descriptor_dim` axes, or up to 64."""
         components, power = check_components(components), check_number("power", power, above=0, most=1)
         sets = [one for one in descriptor_sets(descriptors) if len(one)]
         if (total := sum(map(len, sets))) < components:

@@ -1,7 +1,7 @@
 """Encoders from the files and records that hold them."""
 
 from tracenorm_torch.features.backbone import BackboneEncoder
-from tracenorm_torch.features.base import ENCODER
+from tracenorm_torch.features.base import ENCODER, ImageEncoder
 from tracenorm_torch.features.codebook import DescriptorEncoder
 from tracenorm_torch.features.fisher import FisherEncoder
 from tracenorm_torch.linalg.conversion import Device
@@ -22,3 +22,12 @@ def encoder_from_record(record: Record) -> AnyEncoder:
         if record.fields["kind"] == kind.kind:
             return kind.from_record(record)
     raise ValueError(f"its encoder is of an unknown kind, {record.fields['kind']!r}")
+
+
+def image_encoder_in(record: Record) -> ImageEncoder:
+    """The encoder nested in a larger record."""
+    part = record.part("encoder")
+    encoder = None if part is None else encoder_from_record(part)
+    if not isinstance(encoder, ImageEncoder):
+        raise ValueError("it holds no encoder of images")
+    return encoder

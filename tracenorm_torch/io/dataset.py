@@ -41,6 +41,7 @@ class Dataset:
     weights: np.ndarray | None = None
     inputs: dict[str, Any] = field(default_factory=dict)
     encoder: Any = None
+    files: Sequence[str] | None = None  # the image behind each row
 
 
 class RowKeeper:

@@ -41,11 +41,7 @@ class ImageFolder:
             raise ValueError(f"{path} holds no images" + (f", only files such as {others[0]}" if others else ""))
         filled = {name.partition("/")[0] for name in names}
         empty = [entry.name for entry in _entries(root) if entry.is_dir() and entry.name not in filled]
-        notes = [
-            f"{path}: left out {len(items)} {what}: {_some(items)}"
-            for what, items in (("folder(s) without images", empty), ("file(s) of no known image type", others))
-            if items
-        ]
+        notes = _left_out(path, "empty class folder(s)", empty) + _left_out(path, "file(s) of no image type", others)
         return cls(root, names, notes)
 
     @property
@@ -53,9 +49,23 @@ class ImageFolder:
         return [os.path.join(self.root, name) for name in self.names]
 
     @property
-    def labels(self) -> list[str]:
-        """Each image's class. It is an error if some image lies outside the class folders."""
-        return labels_of(self.names, self.root)
+    def has_classes(self) -> bool:
+        return any("/" in name for name in self.names)
+
+    def labelled(self) -> "ImageFolder":
+        """Only the images that lie in class folders."""
+        if not self.has_classes:
+            raise ValueError(
+                f"{self.root / self.names[0]} has no label: name a folder that holds a folder of images for each class"
+            )
+        tops = {name.partition("/")[0] for name in self.names if "/" in name}
+        splits = sorted({name.partition("/")[0] for name in self.names if name.count("/") > 1})
+        if len(splits) > 1 and {top.lower() for top in tops} <= _SPLIT_NAMES:
+            raise ValueError(
+                f"the folders of {self.root} ({_some(splits)}) are parts of a data set, not classes: name one of them"
+            )
+        notes = _left_out(self.root, "image(s) outside any class folder", [n for n in self.names if "/" not in n])
+        return ImageFolder(self.root, [name for name in self.names if "/" in name], self.notes + notes)
 
     def fingerprint(self) -> str:
         """A digest of all names and sizes, and of the opening bytes of a sample. Copying the folder leaves it alone."""
@@ -72,20 +82,20 @@ class ImageFolder:
         return digest.hexdigest()
 
 
-def labels_of(names: Sequence[str], root: PathLike) -> list[str]:
-    """The class folder of each relative name, in one Unicode form: macOS and Windows spell accents differently."""
-    if loose := [name for name in names if "/" not in name]:
-        raise ValueError(
-            f"{root} has {len(loose)} image(s) outside any class folder, so without a label: {_some(loose)}. "
-            "Put each class's images in a folder of its own"
-        )
-    folders = [name.partition("/")[0] for name in names]
-    splits = {folder for folder, name in zip(folders, names, strict=True) if name.count("/") > 1}
-    if len(splits) > 1 and {folder.lower() for folder in folders} <= _SPLIT_NAMES:
-        raise ValueError(
-            f"the folders of {root} ({_some(sorted(splits))}) are parts of a data set, not classes: name one of them"
-        )
-    return [unicodedata.normalize("NFC", folder) for folder in folders]
+def holds_images(folder: PathLike) -> bool:
+    return any(map(has_image_suffix, _files(folder)))
+
+
+def labels_of(names: Sequence[str]) -> list[str] | None:
+    """The class folder of each name, if all have one, in one Unicode form: macOS spells accents differently."""
+    if not all("/" in name for name in names):
+        return None
+    return [unicodedata.normalize("NFC", printable(name.partition("/")[0])) for name in names]
+
+
+def printable(name: str) -> str:
+    """A file's name, with any bytes that are not UTF-8 spelt out."""
+    return name.encode(errors="surrogateescape").decode(errors="backslashreplace")
 
 
 def _files(folder: PathLike, prefix: str = "", above: tuple[str, ...] = ()) -> Iterator[str]:
@@ -103,6 +113,10 @@ def _entries(folder: PathLike) -> list[os.DirEntry[str]]:
     with os.scandir(os.fspath(folder)) as entries:
         shown = [entry for entry in entries if entry.name[0] != "." and entry.name.lower() not in _SYSTEM_NAMES]
     return sorted(shown, key=lambda entry: entry.name)
+
+
+def _left_out(path: PathLike, what: str, names: Sequence[str]) -> list[str]:
+    return [f"{path}: left out {len(names)} {what}: {_some(names)}"] if names else []
 
 
 def _some(names: Sequence[str]) -> str:

@@ -1,0 +1,45 @@
+"""`tracenorm features`: encode once, train many times."""
+
+import time
+from argparse import ArgumentParser, Namespace
+from functools import partial
+from pathlib import Path
+
+from tracenorm_torch.cli.encoders import add_encoder_arguments, encoder_options, make_encoder
+from tracenorm_torch.cli.images import add_image_arguments, suggesting_skip
+from tracenorm_torch.cli.session import Session
+from tracenorm_torch.features.folder import STORED_AS
+from tracenorm_torch.features.writing import begin, complete, images_left, scan_for_encoding
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("images", metavar="IMAGES", help="a folder of class folders, or of images without labels")
+    parser.add_argument("--out", metavar="FOLDER", required=True, help="where to write; an unfinished one is resumed")
+    precision = parser.add_mutually_exclusive_group()
+    precision.add_argument("--dtype", choices=list(STORED_AS), default="float32", help="how to store the features")
+    precision.add_argument("--float16", action="store_true", help="short for --dtype float16, which halves the size")
+    parser.add_argument("--seed", type=int, help="for the sample that the encoder is fitted on (default: 0)")
+    parser.add_argument("--json", action="store_true", help="print the summary as one JSON object")
+    add_image_arguments(parser)
+    add_encoder_arguments(parser)
+
+
+def run(args: Namespace, session: Session) -> None:
+    started, out, ranks = time.monotonic(), Path(args.out), session.ranks
+    dtype, done = "float16" if args.float16 else args.dtype, 0
+    with ranks.failing_together(), suggesting_skip():
+        images = scan_for_encoding(args.images)
+        if ranks.is_first:
+            make = partial(make_encoder, args, images.paths, session)
+            folder = begin(out, images, make, dtype, encoder_options(args), ranks.size)
+            done = len(images.names) - images_left(folder)
+    resuming = f", of which {done:,} are already done" if done else ""
+    session.say(f"encoding {len(images.names):,} images{resuming}")
+    with suggesting_skip():
+        folder = complete(out, images, session.device, ranks, args.skip_unreadable, session.progress)
+    (rows, width), seconds = folder.X.shape, time.monotonic() - started
+    if args.json:
+        summary = {"images": rows, "features": width, "dtype": dtype, "shards": folder.shards}
+        session.show_json(summary | {"skipped": len(images.names) - rows, "resumed_from": done, "seconds": seconds})
+    else:
+        session.show(f"{out}: {rows:,} images, {width:,} features, {dtype}, {seconds:.1f} s")

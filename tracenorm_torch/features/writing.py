@@ -1,0 +1,152 @@
+"""Encoding a folder of images to disk, by one process or several, so that an interrupted run can go on."""
+
+import shutil
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from tracenorm_torch.checks import check_choice
+from tracenorm_torch.features.base import ImageEncoder, counted, progress_bar
+from tracenorm_torch.features.folder import (
+    INDEX_NAME,
+    STORED_AS,
+    FeatureFolder,
+    half_written,
+    is_feature_folder,
+    shard_count,
+)
+from tracenorm_torch.io.image_folder import ImageFolder
+from tracenorm_torch.linalg.collectives import Ranks, ranks_of
+from tracenorm_torch.linalg.conversion import Device
+from tracenorm_torch.storage import PathLike, check_writable
+
+
+def write_features(
+    images: PathLike,
+    out: PathLike,
+    encoder: ImageEncoder,
+    *,
+    dtype: str = "float32",
+    skip_unreadable: bool = False,
+    progress: bool = False,
+    process_group: object = None,
+) -> FeatureFolder:
+    """Encode the folder `images` into the folder `out`, as "float32", "float16" or "bfloat16", in constant memory.
+
+    The same call completes an interrupted one. The ranks of a `process_group` share the work, with the first rank's
+    encoder, and must all see `out`.
+    """
+    ranks = ranks_of(process_group)
+    with ranks.failing_together():
+        listing = scan_for_encoding(images)
+        if ranks.is_first:
+            options = {"encoder": encoder.fingerprint()}
+            begin(Path(out), listing, lambda: encoder, str(dtype).removeprefix("torch."), options, ranks.size)
+    return complete(Path(out), listing, encoder.device, ranks, skip_unreadable, progress)
+
+
+def scan_for_encoding(images: PathLike) -> ImageFolder:
+    listing = ImageFolder.scan(images)
+    listing = listing.labelled() if listing.has_classes else listing
+    for note in listing.notes:
+        warnings.warn(note, stacklevel=3)
+    return listing
+
+
+def begin(
+    out: Path,
+    images: ImageFolder,
+    make_encoder: Callable[[], ImageEncoder],
+    dtype: str,
+    options: dict[str, Any],
+    writers: int,
+) -> FeatureFolder:
+    """Start a feature folder, or check that the one at `out` is of these images and options."""
+    check_choice("dtype", dtype, STORED_AS)
+    if is_feature_folder(out):
+        folder = FeatureFolder.open(out)
+        _check_same_job(folder, images, options | {"dtype": dtype})
+    else:
+        _make_empty_folder(out)
+        shards = shard_count(len(images.names), writers)
+        folder = FeatureFolder(out, make_encoder(), images.names, shards, dtype, images.fingerprint(), options)
+        folder.write_index()
+    for leftover in half_written(out):
+        leftover.unlink()
+    value_bytes = 4 if dtype == "float32" else 2
+    check_disk_space(out, images_left(folder) * folder.encoder.dim * value_bytes)
+    return folder
+
+
+def complete(
+    out: Path, images: ImageFolder, device: Device, ranks: Ranks, skip_unreadable: bool, progress: bool
+) -> FeatureFolder:
+    """Write the missing shards. The ranks take one each and then compare notes, so that a failure ends all soon."""
+    with ranks.failing_together():
+        folder = FeatureFolder.open(out)
+        if folder.listed != images.names:
+            raise ValueError(f"{images.root} does not hold the images that {out} lists")
+        encoder, paths, missing = folder.encoder.to(device), images.paths, folder.missing_shards()
+    with progress_bar(len(paths), progress and ranks.is_first, len(paths) - images_left(folder)) as bar:
+        missing = ranks.gather(missing)[0]
+        for start in range(0, len(missing), ranks.size):
+            turn = missing[start : start + ranks.size]
+            with ranks.failing_together():
+                if ranks.index < len(turn):
+                    _write_shard(folder, turn[ranks.index], encoder, paths, skip_unreadable, bar)
+            bar.update(sum(len(paths[folder.span(shard)]) for shard in turn[1:]))
+    report_skipped([why for shard in range(folder.shards) for why in folder.skipped_in(shard).values()], len(paths))
+    return folder
+
+
+def images_left(folder: FeatureFolder) -> int:
+    return sum(span.stop - span.start for span in map(folder.span, folder.missing_shards()))
+
+
+def report_skipped(reasons: list[str], total: int) -> None:
+    if reasons and len(reasons) == total:
+        raise ValueError(f"none of the {total} image(s) is readable: {reasons[0]}")
+    if reasons:
+        warnings.warn("\n  ".join([f"skipped {len(reasons)} of {total} images:", *reasons]), stacklevel=4)
+
+
+def check_disk_space(folder: PathLike, needed: int, remedy: str = "") -> None:
+    if needed > (free := shutil.disk_usage(folder).free):
+        raise ValueError(f"the features need {needed / 1e9:,.1f} GB in {folder}, which has {free / 1e9:,.1f}{remedy}")
+
+
+def _write_shard(
+    folder: FeatureFolder, shard: int, encoder: ImageEncoder, paths: list[str], skip_unreadable: bool, bar: tqdm
+) -> None:
+    span, skipped = folder.span(shard), dict[int, str]()
+
+    def skip(index: int, error: Exception) -> None:
+        skipped[span.start + index] = str(error)
+
+    folder.write_shard(shard, counted(encoder.blocks(paths[span], skip if skip_unreadable else None), bar), skipped)
+
+
+def _make_empty_folder(out: Path) -> None:
+    if out.exists() and not out.is_dir():
+        raise ValueError(f"cannot write features to {out}: it is not a folder")
+    out.mkdir(parents=True, exist_ok=True)
+    if found := sorted(path.name for path in out.iterdir() if not path.name.startswith(".")):
+        raise ValueError(f"{out} already holds other files, such as {found[0]}: name a new or empty folder")
+    check_writable(out / INDEX_NAME)
+
+
+def _check_same_job(folder: FeatureFolder, images: ImageFolder, options: dict[str, Any]) -> None:
+    remedy = "delete it, or name another folder"
+    if folder.images_fingerprint != images.fingerprint():
+        raise ValueError(f"{folder.path} was made from other images than {images.root} now holds: {remedy}")
+    before = folder.options | {"dtype": folder.dtype}
+    if options.get("encoder") == folder.encoder.fingerprint():  # however it was asked for then
+        before = options | {"dtype": folder.dtype}
+    for name in sorted(before.keys() | options.keys()):
+        if before.get(name) != options.get(name):
+            values = f"{name} was {before.get(name, 'not set')} and is now {options.get(name, 'not set')}"
+            difference = "it had another encoder" if name == "encoder" else values
+            raise ValueError(f"{folder.path} was made with other settings ({difference}): {remedy}")
