@@ -6,17 +6,24 @@ from typing import Any
 from tracenorm_torch import linalg, losses, penalties
 from tracenorm_torch.checks import ConvergenceWarning
 from tracenorm_torch.density import density_path
+from tracenorm_torch.fitter import FitResult
+from tracenorm_torch.fitting import fit, lambda_max
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.model_file import load
 from tracenorm_torch.newton import newton_path
 from tracenorm_torch.newton_result import NewtonPath
+from tracenorm_torch.solvers.conditional_gradient.block import BlockConditionalGradient
 
 __version__ = "0.1.0"
 __all__ = [
+    "BlockConditionalGradient",
     "ConvergenceWarning",
+    "FitResult",
     "LowRankLinear",
     "NewtonPath",
     "density_path",
+    "fit",
+    "lambda_max",
     "linalg",
     "load",
     "losses",

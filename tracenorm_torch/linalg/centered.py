@@ -17,6 +17,7 @@ class Centered(RowMatrix):
         self.matrix, self.mean, self.scale, self.blockwise = matrix, mean, scale, blockwise
         self.shape, self.dtype, self.device, self.ranks = matrix.shape, matrix.dtype, matrix.device, matrix.ranks
         self.is_sparse = matrix.is_sparse
+        self.mean_squares: Tensor | None = None  # of each column, where `centered` has measured them
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         buffer = self.mean.new_empty(0, self.shape[1])
@@ -68,7 +69,7 @@ def centered(matrix: RowMatrix, weights: Tensor, *, centre: bool = True, standar
     """The matrix with weighted column means taken off, and unit variances if asked. Constant columns are not scaled."""
     mean, variance = column_moments(matrix, weights)
     scale = torch.where(variance > 0, variance.rsqrt(), 1) if standardize else None
-    if not centre:
-        return Centered(matrix, torch.zeros_like(mean), scale)
     is_far = (mean**2 > _LARGE_MEAN**2 * torch.where(variance > 0, variance, variance.mean())).any()
-    return Centered(matrix, mean, scale, blockwise=not matrix.is_sparse and bool(is_far))
+    result = Centered(matrix, mean * centre, scale, blockwise=centre and not matrix.is_sparse and bool(is_far))
+    result.mean_squares = (variance if centre else variance + mean**2) * (1 if scale is None else scale**2)
+    return result

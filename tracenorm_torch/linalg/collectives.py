@@ -69,6 +69,19 @@ class Ranks:
                 dist.all_gather_object(values, value, group=self.group)
         return values
 
+    def agree(self, value: T) -> T:
+        """The first rank's copy of a small value on the host, for results that rounding could make differ."""
+        values = [value]
+        if self.size > 1:
+            with self._exchange():
+                dist.broadcast_object_list(values, dist.get_global_rank(self.group, 0), group=self.group)
+        return values[0]
+
+    def read(self, *scalars: Tensor) -> list[float]:
+        """The first rank's copies of scalar tensors, with one sync: decisions are taken on these."""
+        widest = max((scalar.dtype for scalar in scalars), key=lambda dtype: dtype.itemsize)
+        return self.first(torch.stack([scalar.to(widest) for scalar in scalars])).tolist()
+
     def share(self, count: int) -> slice:
         """This rank's part of `count` rows, split evenly and in order."""
         return slice(count * self.index // self.size, count * (self.index + 1) // self.size)

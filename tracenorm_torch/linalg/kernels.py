@@ -37,12 +37,17 @@ def solving() -> Iterator[None]:
         yield
 
 
-def product(a: Tensor, b: Tensor) -> Tensor:
-    """a @ b for dense matrices, by the fastest kernel that keeps their precision. It records no autograd graph."""
+def summing_dtype(device: torch.device) -> torch.dtype:
+    """The widest type that the device has."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
+    """a @ b (+ bias) for dense matrices, by the fastest kernel that keeps their precision. Not for autograd."""
     if not _suits_onednn(a, b):
-        return a @ b
-    if a.is_contiguous() or a.numel() <= b.numel():
-        return _onednn_product(a, b)
+        return a @ b if bias is None else torch.addmm(bias, a, b)
+    if a.is_contiguous() or a.numel() <= b.numel() or bias is not None:
+        return _onednn_product(a, b, bias)
     return _onednn_product(b.T, a.T).T  # oneDNN copies its first operand unless it is contiguous
 
 
@@ -68,9 +73,10 @@ def _suits_onednn(a: Tensor, b: Tensor) -> bool:
     )
 
 
-def _onednn_product(a: Tensor, b: Tensor) -> Tensor:
+def _onednn_product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
     weight = b.T if b.is_contiguous() or b.T.is_contiguous() else b.contiguous().T
-    return torch.ops.mkldnn._linear_pointwise(a.detach().contiguous(), weight.detach(), None, "none", [], "")
+    bias = None if bias is None else bias.detach().contiguous()
+    return torch.ops.mkldnn._linear_pointwise(a.detach().contiguous(), weight.detach(), bias, "none", [], "")
 
 
 def _onednn_is_on() -> bool:

@@ -5,7 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-_DERIVED = ("value_and_gradient", "hessian_product", "curvature", "conjugate", "curvature_bound")
+from tracenorm_torch.linalg.kernels import product
+
+_DERIVED = ("value_and_gradient", "hessian_product", "curvature", "curvature_along", "conjugate", "curvature_bound")
 
 
 class Loss(nn.Module):
@@ -36,6 +38,15 @@ class Loss(nn.Module):
 
     def check_targets(self, targets: Tensor) -> None:
         """Raise ValueError for targets outside the loss's domain."""
+
+    def check_value(self, lowest: float, dtype: torch.dtype) -> None:
+        """Refuse a value below the declared minimum, by more than rounding: a bound would be false."""
+        is_built_in = type(self).__module__.startswith(__package__)
+        if not is_built_in and lowest < self.minimum - 64 * torch.finfo(dtype).eps * (1 + abs(self.minimum)):
+            raise ValueError(
+                f"{type(self).__name__} gave a loss of {lowest:.6g}, below its declared minimum of {self.minimum:g}: "
+                "set its `minimum` to a true lower bound"
+            )
 
     def values(self, scores: Tensor, targets: Tensor) -> Tensor:
         """One loss per example, (n,)."""
@@ -80,6 +91,10 @@ class Loss(nn.Module):
         bits = torch.randint(2, scores.shape, generator=generator, dtype=torch.int8, device="cpu")
         signs = 2 * bits.to(scores.device).to(scores.dtype) - 1
         return signs * self.hessian_product(scores, targets, signs)
+
+    def curvature_along(self, scores: Tensor, targets: Tensor, directions: Tensor) -> Tensor:
+        """Roughly each example's second derivative along each column of `directions` (k, m), as (n, m)."""
+        return product(self.curvature(scores, targets), directions**2)
 
     def conjugate(self, duals: Tensor, targets: Tensor) -> Tensor | None:
         """sup over s of ⟨dual, s⟩ − loss(s) for each example, infinite outside its domain. None if unknown."""

@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from tracenorm_torch.linalg.kernels import product
 from tracenorm_torch.losses.base import Loss
 
-_LEAST_LOG_PROBABILITY = -46.0  # 1e-20: smaller ones become denormal in later products, which then crawl
+_LEAST_PROBABILITY = 1e-18  # smaller ones become denormal in later products, which then crawl
 
 
 class Multinomial(Loss):
@@ -32,11 +33,11 @@ class Multinomial(Loss):
                 )
 
     def value_and_gradient(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        logs = scores.log_softmax(1)
-        values = _losses(logs, targets)
-        gradient = logs.clamp_(min=_LEAST_LOG_PROBABILITY).exp_()
+        gradient = _probabilities(scores)
         if targets.ndim == 2:
-            return values, gradient.sub_(targets)
+            return self(scores, targets), gradient.sub_(targets)
+        # One exponential serves both: the top score's probability gives the normaliser, and never underflows.
+        values = scores.amax(1) - scores.gather(1, targets[:, None])[:, 0] - gradient.amax(1).log()
         return values, gradient.scatter_(1, targets[:, None], torch.expm1(-values)[:, None])
 
     def hessian_product(self, scores: Tensor, targets: Tensor, direction: Tensor) -> Tensor:
@@ -47,6 +48,11 @@ class Multinomial(Loss):
     def curvature(self, scores: Tensor, targets: Tensor) -> Tensor:
         probabilities = _probabilities(scores)
         return probabilities.addcmul_(probabilities, probabilities, value=-1)
+
+    def curvature_along(self, scores: Tensor, targets: Tensor, directions: Tensor) -> Tensor:
+        moments = product(_probabilities(scores), torch.cat([directions, directions**2], 1))
+        means, squares = moments.tensor_split(2, 1)
+        return squares.addcmul(means, means, value=-1)
 
     def conjugate(self, duals: Tensor, targets: Tensor) -> Tensor:
         own: Tensor | float = 0.0
@@ -67,4 +73,4 @@ def _losses(log_probabilities: Tensor, targets: Tensor) -> Tensor:
 
 
 def _probabilities(scores: Tensor) -> Tensor:
-    return scores.log_softmax(1).clamp_(min=_LEAST_LOG_PROBABILITY / 2).exp_()
+    return scores.softmax(1).clamp_(min=_LEAST_PROBABILITY)

@@ -5,5 +5,17 @@ from tracenorm_torch.penalties.groups import GroupLasso
 from tracenorm_torch.penalties.quadratic import QuadraticForm
 from tracenorm_torch.penalties.separable import L1, L2, Box, ElasticNet, Lq
 from tracenorm_torch.penalties.total_variation import TotalVariation
+from tracenorm_torch.penalties.trace_norm import TraceNorm
 
-__all__ = ["L1", "L2", "Box", "ElasticNet", "GroupLasso", "Lq", "Penalty", "QuadraticForm", "TotalVariation"]
+__all__ = [
+    "L1",
+    "L2",
+    "Box",
+    "ElasticNet",
+    "GroupLasso",
+    "Lq",
+    "Penalty",
+    "QuadraticForm",
+    "TotalVariation",
+    "TraceNorm",
+]

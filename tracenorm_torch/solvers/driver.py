@@ -32,6 +32,7 @@ class Iteration:
     gap: float
     rank: int | None = None
     residual: float | None = None
+    estimated_gap: float | None = None  # where proving the gap at every step would cost too much
 
 
 @dataclass(frozen=True)
@@ -200,9 +201,8 @@ def _record(run: Run[StateT], state: StateT, seconds: float, controls: Controls,
     report = state.report
     run.include(state, controls.gap_floor)
     run.iterations, run.seconds = run.iterations + 1, seconds
-    run.history.append(
-        Iteration(run.iterations, seconds, report.objective, run.lower_bound, run.gap, report.rank, report.residual)
-    )
+    extras = report.rank, report.residual, report.estimated_gap
+    run.history.append(Iteration(run.iterations, seconds, report.objective, run.lower_bound, run.gap, *extras))
     if bar.disable:
         return
     accuracy = f"gap {run.gap:.1e}"

@@ -1,0 +1,100 @@
+"""Checkpoints of a fit. Nothing in one depends on how rows are spread, so any number of ranks resumes it."""
+
+import os
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.factored import Factored
+from tracenorm_torch.linalg.randomness import gaussian, generator_from
+from tracenorm_torch.risk.base import Point
+from tracenorm_torch.solvers.driver import Iteration, Run, Tally
+from tracenorm_torch.storage import Format, PathLike, Record, check_writable
+from tracenorm_torch.training_set import TrainingSet
+
+CHECKPOINT = Format("checkpoint", version=1)
+
+
+class Checkpoint:
+    """A file that the first rank reads and writes for all."""
+
+    def __init__(self, path: PathLike, data: TrainingSet, settings: dict[str, Any]) -> None:
+        self.path, self.risk, self.settings = path, data.risk, settings
+        with self.risk.ranks.failing_together():
+            if self.risk.ranks.is_first:
+                check_writable(path)
+        rows = sum(self.risk.ranks.gather(len(self.risk.targets)))
+        self.layout = {"rows": rows, "features": self.risk.shape[0], "outputs": self.risk.shape[1]}
+        self.layout["classes"] = data.examples.classes
+        self.fingerprint = _fingerprint(data)
+
+    def write(self, run: Run[Any]) -> None:
+        point = run.state.answer
+        tensors = {"left": point.left, "right": point.right} | ({} if point.bias is None else {"bias": point.bias})
+        fields = {
+            "settings": self.settings,
+            "layout": self.layout,
+            "iterations": run.iterations,
+            "seconds": run.seconds,
+            "history": [asdict(line) for line in run.history],
+        }
+        with self.risk.ranks.failing_together():
+            if self.risk.ranks.is_first:
+                CHECKPOINT.write(self.path, Record(tensors | {"fingerprint": self.fingerprint}, fields))
+
+    def read(self) -> tuple[Point, Tally] | None:
+        """Where the run had got to, or None if there is no file yet. Its bound is left to be proved again."""
+        found = None
+        with self.risk.ranks.failing_together():
+            if self.risk.ranks.is_first and os.path.exists(self.path):
+                found = self._checked_contents()
+        if (found := self.risk.ranks.agree(found)) is None:
+            return None
+        left, right, bias = (None if t is None else t.to(self.risk.device, self.risk.dtype) for t in found[0])
+        assert left is not None and right is not None
+        return self.risk.point(Factored(left, right), bias), found[1]
+
+    def _checked_contents(self) -> tuple[list[Tensor | None], Tally]:
+        with CHECKPOINT.read(self.path) as record:
+            fields, tensors = record.fields, record.tensors
+            differences = _differences(fields["layout"], self.layout) + _differences(fields["settings"], self.settings)
+            if not differences and not _is_close(tensors["fingerprint"], self.fingerprint):
+                differences = ["the data differs in its features, labels or sample weights"]
+            history = [Iteration(**line) for line in fields["history"]]
+            tally = Tally(iterations=int(fields["iterations"]), history=history, seconds=float(fields["seconds"]))
+            parts = [tensors["left"], tensors["right"], tensors.get("bias")]
+            if not differences and Factored(tensors["left"], tensors["right"]).shape != self.risk.shape:
+                raise ValueError("its factors have the wrong shape")
+        if differences:
+            raise ValueError(
+                f"the checkpoint {self.path} belongs to another fit ({'; '.join(differences)}): "
+                "name another file, or delete it to start again"
+            )
+        return parts, tally
+
+
+def _differences(saved: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    return [
+        f"its {name} differ" if name == "classes" else f"{name} was {saved.get(name)} and is now {wanted.get(name)}"
+        for name in sorted(saved.keys() | wanted.keys())
+        if saved.get(name) != wanted.get(name)
+    ]
+
+
+def _fingerprint(data: TrainingSet) -> Tensor:
+    """Weighted second moments of fixed random mixtures of features and targets, whatever the rows' order."""
+    risk, generator = data.risk, generator_from(0)
+    mixture = gaussian(risk.shape[0], 4, generator, risk.dtype, risk.device)
+    keys = gaussian(risk.shape[1], 2, generator, risk.dtype, risk.device)
+    targets = keys[risk.targets] if risk.targets.ndim == 1 else risk.targets @ keys
+    mean = (data.features.mean @ mixture).expand(len(targets), -1)
+    rows = torch.cat([risk.embed(mixture), mean, targets, torch.ones_like(targets[:, :1])], 1).cpu().double()
+    return risk.ranks.sum(rows.T @ (rows * risk.weights.cpu().double()[:, None]))
+
+
+def _is_close(saved: Tensor, found: Tensor) -> bool:
+    scale = found.diagonal().sqrt()
+    scale[4:8] += scale[:4]  # a mean near zero is known only to the rounding of the rows
+    return saved.shape == found.shape and bool(((saved - found).abs() <= 4e-6 * scale * scale[:, None]).all())

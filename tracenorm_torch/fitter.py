@@ -1,0 +1,210 @@
+"""From a prepared problem to a result: warm starts, checkpoints, the run, and the model it gives."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+
+from tracenorm_torch.checkpoint import Checkpoint
+from tracenorm_torch.checks import check_count, check_number
+from tracenorm_torch.linalg.kernels import solving
+from tracenorm_torch.linalg.randomness import generator_from
+from tracenorm_torch.model import LowRankLinear
+from tracenorm_torch.penalties.atomic import AtomicNorm
+from tracenorm_torch.penalties.trace_norm import TraceNorm
+from tracenorm_torch.risk.formulations import Constrained, Formulation, LeastNorm, Penalised
+from tracenorm_torch.risk.origin import Origin, origin_of
+from tracenorm_torch.solvers.base import Status, gap_floor, relative_gap
+from tracenorm_torch.solvers.conditional_gradient.block import BlockConditionalGradient
+from tracenorm_torch.solvers.driver import Controls, Iteration, Run, drive, warn_if_short
+from tracenorm_torch.solvers.problem import MatrixSolver, Problem
+from tracenorm_torch.storage import PathLike
+from tracenorm_torch.training_set import TrainingSet
+
+DEFAULT_LAM_RATIO = 0.05
+
+
+@dataclass(frozen=True)
+class FitResult:
+    """A model, and how close to optimal it is: lower_bound ≤ the optimum ≤ objective."""
+
+    model: LowRankLinear
+    objective: float
+    lower_bound: float
+    gap: float
+    lam: float  # as given, or the one that gives this model
+    lambda_max: float
+    status: Status
+    probabilistic: bool  # whether the bound may be false, with a chance under 1e-6
+    iterations: int
+    seconds: float
+    resumed_from: int  # a checkpoint's iteration, or 0
+    note: str | None  # anything that needs saying about the result
+    history: list[Iteration] = field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        return self.status.converged
+
+
+@dataclass(frozen=True)
+class Strength:
+    """How strongly to regularise, in one of the user's four ways."""
+
+    lam: float | None = None
+    lam_ratio: float | None = None
+    radius: float | None = None
+    target_risk: float | None = None
+
+    def __post_init__(self) -> None:
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        if len(given) > 1:
+            raise ValueError(f"give only one of lam, lam_ratio, radius and target_risk, not {' and '.join(given)}")
+        for name, value in (given or {"lam_ratio": DEFAULT_LAM_RATIO}).items():
+            object.__setattr__(self, name, check_number(name, value, least=None if name == "target_risk" else 0))
+
+    def formulation(self, lambda_max: float) -> Formulation:
+        if self.radius is not None:
+            return Constrained(self.radius)
+        if self.target_risk is not None:
+            return LeastNorm(self.target_risk)
+        return Penalised(self.lam if self.lam is not None else (self.lam_ratio or 0.0) * lambda_max)
+
+
+@dataclass(frozen=True)
+class Method:
+    """The penalty, the solver and their settings."""
+
+    penalty: AtomicNorm
+    solver: MatrixSolver[Any]
+    max_rank: int | None
+    seed: int | None
+
+    @classmethod
+    def checked(
+        cls, penalty: Any = None, solver: Any = None, max_rank: int | None = None, seed: int | None = None
+    ) -> "Method":
+        penalty = TraceNorm() if penalty is None else penalty
+        solver = BlockConditionalGradient() if solver is None else solver
+        if not isinstance(penalty, AtomicNorm):
+            raise ValueError(
+                f"tn.fit needs a norm with an oracle, such as TraceNorm(), not {penalty!r}: see tn.fit_linear"
+            )
+        if not isinstance(solver, MatrixSolver):
+            raise ValueError(f"tn.fit needs a solver such as tn.BlockConditionalGradient(), not {solver!r}")
+        max_rank = None if max_rank is None else check_count("max_rank", max_rank)
+        return cls(penalty, solver, max_rank, None if seed is None else check_count("seed", seed, least=0))
+
+
+class Fitter:
+    """One training set and method, to be solved at any strengths."""
+
+    def __init__(self, data: TrainingSet, method: Method) -> None:
+        self.data, self.method, self.risk = data, method, data.risk
+
+    @cached_property
+    def origin(self) -> Origin:
+        with solving():
+            return origin_of(self.risk, self.method.penalty)
+
+    @solving()
+    def fit(
+        self,
+        strength: Strength,
+        controls: Controls,
+        init: LowRankLinear | None = None,
+        checkpoint: PathLike | None = None,
+    ) -> FitResult:
+        file = None if checkpoint is None else Checkpoint(checkpoint, self.data, self._settings(strength))
+        start, tally = (file and file.read()) or (None if init is None else self.data.point_of(init), None)
+        problem = self._problem(strength, start)
+        controls = replace(controls, gap_floor=self._gap_floor(problem.form))
+        run = drive(self.method.solver, problem, controls, save=file and file.write, resumed=tally)
+        model = self.data.model_of(run.state.answer)
+        objective = self._objective_of(model, problem, run)
+        lower_bound = min(run.lower_bound, objective)
+        run.gap = relative_gap(objective, lower_bound, controls.gap_floor)
+        if run.status is Status.CONVERGED and run.gap > controls.tol:  # rounding the model to float32 lost it
+            run.status = Status.STALLED
+        warn_if_short(run, controls.tol)
+        result = FitResult(
+            model,
+            objective,
+            lower_bound,
+            run.gap,
+            run.state.lam,
+            self.origin.lambda_max,
+            run.status,
+            run.probabilistic,
+            run.iterations,
+            run.seconds,
+            0 if tally is None else tally.iterations,
+            self._note(problem.form, run),
+            run.history,
+        )
+        model.fit_info = self._fit_info(strength, result)
+        return result
+
+    def _problem(self, strength: Strength, start: Any) -> Problem:
+        if strength.target_risk is not None and strength.target_risk < self.risk.minimum:
+            raise ValueError(
+                f"no model reaches target_risk={strength.target_risk:g}: the loss is never below {self.risk.minimum:g}"
+            )
+        origin, form = self.origin, strength.formulation(self.origin.lambda_max)
+        if isinstance(form, LeastNorm) and origin.lambda_max == 0 and form.target < origin.value:
+            raise form.out_of_reach(origin.value)
+        if start is None or self._is_trivial(form):
+            start = origin.point
+        generator = generator_from(self.method.seed, self.risk.ranks)
+        margin = 4 * torch.finfo(self.data.examples.model_dtype).eps
+        return Problem(self.risk, self.method.penalty, form, origin, start, generator, self.method.max_rank, margin)
+
+    def _is_trivial(self, form: Formulation) -> bool:
+        """Whether W = 0 is the answer."""
+        if isinstance(form, Penalised):
+            return form.lam >= self.origin.lambda_max * (1 - 1e-6)
+        if isinstance(form, Constrained):
+            return form.radius == 0 or self.origin.lambda_max == 0
+        return form.target >= self.origin.value
+
+    def _gap_floor(self, form: Formulation) -> float:
+        return 0.0 if isinstance(form, LeastNorm) else gap_floor(self.origin.value, self.origin.value_at_zero)
+
+    def _objective_of(self, model: LowRankLinear, problem: Problem, run: Run[Any]) -> float:
+        """The run's objective, taken again where the model is a rounded copy of its answer."""
+        if model.left.dtype == self.risk.dtype:
+            return run.state.report.objective
+        point = self.data.point_of(model)
+        risk, norm = float(self.risk.value(point)), problem.norm.of_factors(point.weights)
+        if run.state.report.objective == torch.inf or isinstance(problem.form, Penalised):
+            return problem.form.objective(risk, norm)
+        return norm if isinstance(problem.form, LeastNorm) else risk
+
+    def _note(self, form: Formulation, run: Run[Any]) -> str | None:
+        if run.state.report.rank == 0 and run.status.converged:
+            if self.origin.lambda_max == 0:
+                return "rank 0: lambda_max is 0, so no feature says anything about the targets"
+            if isinstance(form, Penalised) and self._is_trivial(form):
+                return f"rank 0: lam is at least lambda_max ({self.origin.lambda_max:.6g}), so W = 0 is optimal"
+            return "rank 0: W = 0 is within tol of the optimum"
+        if run.status is not Status.CONVERGED:
+            return run.status.explanation
+        return "the lower bound is probabilistic: it fails with a chance under 1e-6" if run.probabilistic else None
+
+    def _settings(self, strength: Strength) -> dict[str, Any]:
+        """What defines the problem, apart from the data."""
+        return {name: value for name, value in vars(strength).items() if value is not None} | {
+            "loss": repr(self.data.examples.loss),
+            "penalty": repr(self.method.penalty)
+            if " at 0x" not in repr(self.method.penalty)
+            else type(self.method.penalty).__name__,
+            "intercept": self.risk.has_intercept,
+            "standardize": self.data.standardize,
+            "max_rank": self.method.max_rank,
+        }
+
+    def _fit_info(self, strength: Strength, result: FitResult) -> dict[str, Any]:
+        names = ("lam", "lambda_max", "objective", "lower_bound", "gap", "converged", "probabilistic", "iterations")
+        outcome = {name: getattr(result, name) for name in names}
+        return self._settings(strength) | outcome | {"solver": repr(self.method.solver), "status": str(result.status)}

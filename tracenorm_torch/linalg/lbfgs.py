@@ -1,0 +1,88 @@
+"""Preconditioned L-BFGS on a flat vector."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.collectives import Ranks
+
+_MEMORY = 12
+_TRIES = 25
+
+
+@dataclass(frozen=True)
+class Probe:
+    """A function's value (a scalar tensor) and gradient at a position."""
+
+    position: Tensor
+    value: Tensor
+    gradient: Tensor
+
+
+def descend(
+    probe: Probe,
+    evaluate: Callable[[Tensor], Probe],
+    precondition: Callable[[Tensor], Tensor],
+    steps: int,
+    ranks: Ranks,
+) -> Iterator[Probe]:
+    """Ever better probes, until `steps` are taken or rounding allows no more. Each evaluation syncs once."""
+    pairs: deque[tuple[Tensor, Tensor, Tensor, Tensor]] = deque(maxlen=_MEMORY)  # s, y, P y and 1 / sᵀy
+    scaled, scale = precondition(probe.gradient), probe.gradient.new_ones(())
+    for _ in range(steps):
+        direction = _direction(probe.gradient, scaled, pairs, scale)
+        found = _search(probe, direction, evaluate, ranks)
+        if found is None:
+            return
+        new_scaled = precondition(found.gradient)
+        move, change, scaled_change = (
+            found.position - probe.position,
+            found.gradient - probe.gradient,
+            new_scaled - scaled,
+        )
+        curvature, size = move @ change, change @ scaled_change
+        is_convex = (curvature > 0) & (size > 0)  # else the pair is left without effect
+        pairs.append((move, change, scaled_change, torch.where(is_convex, 1 / curvature, 0)))
+        scale = torch.where(is_convex, curvature / size, scale)
+        probe, scaled = found, new_scaled
+        yield probe
+
+
+def _direction(
+    gradient: Tensor, scaled: Tensor, pairs: deque[tuple[Tensor, Tensor, Tensor, Tensor]], scale: Tensor
+) -> Tensor:
+    """The two-loop recursion. The preconditioner is linear, so it is never applied here."""
+    gradient, direction, shares = gradient.clone(), scaled.clone(), []
+    for move, change, scaled_change, inverse in reversed(pairs):
+        shares.append(inverse * (move @ gradient))
+        gradient.addcmul_(change, shares[-1], value=-1)
+        direction.addcmul_(scaled_change, shares[-1], value=-1)
+    direction *= scale
+    for (move, change, _, inverse), share in zip(pairs, reversed(shares), strict=True):
+        direction.addcmul_(move, share - inverse * (change @ direction))
+    return direction.neg_()
+
+
+def _search(start: Probe, direction: Tensor, evaluate: Callable[[Tensor], Probe], ranks: Ranks) -> Probe | None:
+    """Backtrack from a full step. Where rounding hides the change in value, the slope decides (Hager and Zhang)."""
+    length, first_slope = 1.0, start.gradient @ direction
+    for _ in range(_TRIES):
+        probe = evaluate(start.position.add(direction, alpha=length))
+        before, slope, after, new_slope = ranks.read(start.value, first_slope, probe.value, probe.gradient @ direction)
+        if not slope < 0:
+            return None
+        noise = 4 * torch.finfo(direction.dtype).eps * abs(before)
+        if -slope * length > noise:
+            if after <= before + 1e-4 * length * slope and math.isfinite(new_slope):
+                return probe
+            shorter = -slope * length / (2 * (after - before - slope * length))
+        else:
+            if after <= before + noise and new_slope <= -0.9 * slope:
+                return probe
+            shorter = slope / (slope - new_slope) if new_slope > 0 else 0.1
+        length *= min(max(shorter, 0.02), 0.6) if math.isfinite(shorter) else 0.02
+    return None

@@ -1,0 +1,61 @@
+"""The trace norm."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.factored import Factored
+from tracenorm_torch.linalg.lanczos import Lanczos
+from tracenorm_torch.linalg.operators import LinearOperator
+from tracenorm_torch.linalg.power import starting_block
+from tracenorm_torch.linalg.rows import Dense
+from tracenorm_torch.linalg.small import orthonormalize
+from tracenorm_torch.linalg.spectral_bound import spectral_bound
+from tracenorm_torch.linalg.thresholding import exact_threshold
+from tracenorm_torch.penalties.atomic import AtomicNorm, DualNorm
+
+_NARROW = 256  # up to this size a dense matrix is cheaper than iteration
+_WIDTH = 64
+
+
+@dataclass(frozen=True)
+class TraceNorm(AtomicNorm):
+    """The sum of a matrix's singular values. It favours low rank."""
+
+    def value(self, weights: Tensor) -> Tensor:
+        return torch.linalg.svdvals(weights.reshape(len(weights), -1)).sum()
+
+    def of_factors(self, weights: Factored) -> float:
+        return weights.trace_norm()
+
+    def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
+        """The minimiser of step · penalty(x) + ‖x − point‖² / 2."""
+        return exact_threshold(Dense(point.reshape(len(point), -1)), float(step)).to_dense().reshape(point.shape)
+
+    def dual_norm(
+        self, gradient: LinearOperator, generator: torch.Generator, slack: float, budget: int, start: Tensor | None
+    ) -> DualNorm:
+        count = _WIDTH if start is None else max(_WIDTH // 2, start.shape[1])
+        bound = spectral_bound(_dense_if_narrow(gradient, budget), generator, slack, budget, start, count)
+        return DualNorm(bound.upper, bound.probabilistic, bound.V)
+
+    def precise_dual_norm(
+        self, gradient: LinearOperator, generator: torch.Generator, budget: int
+    ) -> tuple[float, Tensor | None]:
+        if min(gradient.shape) <= _NARROW:
+            bound = spectral_bound(_dense_if_narrow(gradient, budget), generator, 1e-12, budget, None, 2 * _WIDTH)
+            return float(bound.S[0]), bound.V
+        precision = max(4 * torch.finfo(gradient.dtype).eps, 1e-12)
+        first = orthonormalize(starting_block(gradient, _WIDTH // 2, generator))
+        run, estimate = Lanczos(gradient, first, min(8, gradient.shape[1] // _WIDTH), generator), -1.0
+        while True:
+            run.step(precision=precision)
+            previous, estimate = estimate, run.scale * run.tridiagonal.lower**0.5
+            if estimate <= previous * (1 + 4 * precision):
+                return estimate, run.leading_vectors(_WIDTH)
+
+
+def _dense_if_narrow(gradient: LinearOperator, budget: int) -> LinearOperator:
+    rows, columns = gradient.shape
+    return Dense(gradient.to_dense()) if columns <= _NARROW and 16 * rows * columns <= budget else gradient

@@ -1,0 +1,154 @@
+"""The weighted mean of a loss over examples. Scores exist only a chunk of rows at a time."""
+
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.kernels import product, summing_dtype
+from tracenorm_torch.linalg.memory import MIB, chunks, rows_per_chunk
+from tracenorm_torch.linalg.operators import LinearOperator
+from tracenorm_torch.linalg.rows import RowMatrix
+from tracenorm_torch.losses.base import Loss
+from tracenorm_torch.risk.base import Curvature, Evaluation, Point, Risk
+from tracenorm_torch.risk.intercept import best_intercept
+from tracenorm_torch.risk.residual import Gradient, Residual
+
+_CHEAP_WORK = 2**25  # n·d·k
+
+
+class ExampleRisk(Risk):
+    """Σ wᵢ · loss(xᵢ W + b, yᵢ), for weights that sum to one over all ranks."""
+
+    def __init__(
+        self,
+        features: RowMatrix,
+        targets: Tensor,
+        weights: Tensor,
+        loss: Loss,
+        outputs: int,
+        intercept: bool,
+        budget: int,
+    ) -> None:
+        self.features, self.targets, self.loss = features, targets, loss
+        self.shape, self.has_intercept, self.budget = (features.shape[1], outputs), intercept, budget
+        self.dtype, self.device, self.ranks = features.dtype, features.device, features.ranks
+        self.weights, self.minimum = weights.to(self.device, self.dtype), float(loss.minimum)
+        self._exact_weights = weights.to(self.device, summing_dtype(self.device))
+        self._chunk_rows = rows_per_chunk(outputs * self.dtype.itemsize, self.device, budget, cpu_bytes=4 * MIB)
+        if self.device.type == "cpu":  # a chunk must be worth the pass over the right factor
+            self._chunk_rows = max(self._chunk_rows, min(64, budget // (16 * outputs * self.dtype.itemsize)))
+        self.is_cheap = sum(self.ranks.gather(len(targets))) * features.shape[1] * outputs <= _CHEAP_WORK
+
+    def embed(self, left: Tensor) -> Tensor:
+        return self.features.matmul(left) if left.shape[1] else left.new_zeros(self.features.shape[0], 0)
+
+    def pull_back(self, block: Tensor) -> Tensor:
+        return self.features.rmatmul(block)
+
+    def scores(self, point: Point) -> Iterator[tuple[slice, Tensor]]:
+        """The scores, in chunks that the caller may overwrite."""
+        right = point.right.T.contiguous()
+        for rows in chunks(len(self.targets), self._chunk_rows):
+            yield rows, product(point.embedded[rows], right, point.bias)
+
+    def value(self, point: Point) -> Tensor:
+        values = torch.empty_like(self.weights)
+        for rows, scores in self.scores(point):
+            values[rows] = self.loss.values(scores, self.targets[rows])
+        return self.ranks.sum(self._total(values))
+
+    def evaluate(self, point: Point) -> Evaluation:
+        values, in_embedded = torch.empty_like(self.weights), torch.empty_like(point.embedded)
+        weighted = torch.cat([point.embedded, torch.ones_like(values)[:, None]], 1).mul_(self.weights[:, None])
+        in_right, right = values.new_zeros(point.rank + 1, self.shape[1]), point.right.contiguous()
+        for rows, scores in self.scores(point):
+            values[rows], slopes = self.loss.value_and_gradient(scores, self.targets[rows])
+            in_embedded[rows] = product(slopes, right)
+            in_right += product(weighted[rows].T, slopes)
+        value, in_right = self.ranks.sum_each(self._total(values), in_right)
+        return Evaluation(value, in_embedded.mul_(self.weights[:, None]), in_right[:-1].T, in_right[-1])
+
+    def residual(self, point: Point) -> Residual:
+        def slopes() -> Iterator[tuple[slice, Tensor]]:
+            return ((rows, self.loss.value_and_gradient(s, self.targets[rows])[1]) for rows, s in self.scores(point))
+
+        return Residual(slopes, self.weights, self.shape[1], self.ranks)
+
+    def gradient(self, point: Point) -> LinearOperator:
+        return Gradient(self.features, self.residual(point), self.budget)
+
+    def dual_value(self, point: Point, shrink: float) -> float:
+        values = torch.empty_like(self.weights)
+        for rows, scores in self.scores(point):
+            values[rows] = self.loss.dual_values(scores, self.targets[rows], shrink)
+        return float(self.ranks.sum(self._total(values)))
+
+    def curvature(self, point: Point, rows: Tensor) -> Curvature:
+        weighted = torch.cat([rows, torch.ones_like(self.weights)[:, None]], 1).mul_(self.weights[:, None])
+        moments, along = rows.new_zeros(rows.shape[1] + 1, self.shape[1]), rows.new_zeros(point.rank)
+        row_mass = torch.empty_like(self.weights)
+        for part, scores in self.scores(point):
+            diagonal = self.loss.curvature(scores, self.targets[part])
+            moments += product(weighted[part].T, diagonal)
+            row_mass[part] = diagonal.sum(1).clamp_(min=0)
+            along += self.weights[part] @ self.loss.curvature_along(scores, self.targets[part], point.right)
+        squares = product(weighted[:, :-1].T, rows * row_mass[:, None])
+        moments, squares, along = self.ranks.sum_each(moments, squares, along)
+        tiny = torch.finfo(self.dtype).tiny ** 0.5
+        mass = moments[-1].clamp(min=moments[-1].max().clamp(min=tiny) * 1e-8)
+        centres = moments[:-1].T / mass[:, None] if self.has_intercept else torch.zeros_like(moments[:-1].T)
+        covariance = (squares - product(centres.T * mass, centres)) / mass.sum()
+        return Curvature(mass, centres, covariance, along.clamp(min=0))
+
+    def atom_curvatures(self, point: Point, embedded: Tensor, right: Tensor) -> Tensor:
+        total = right.new_zeros(right.shape[1])
+        for rows, scores in self.scores(point):
+            along = self.loss.curvature_along(scores, self.targets[rows], right)
+            total += self.weights[rows] @ (along * embedded[rows] ** 2)
+        return self.ranks.sum(total)
+
+    def with_best_intercept(self, point: Point) -> tuple[Point, float]:
+        if point.bias is None:
+            return point, 0.0
+
+        def evaluate(bias: Tensor) -> tuple[Tensor, Tensor]:
+            values, gradient = torch.empty_like(self.weights), self._exact_weights.new_zeros(self.shape[1])
+            for rows, scores in self.scores(replace(point, bias=bias)):
+                values[rows], slopes = self.loss.value_and_gradient(scores, self.targets[rows])
+                gradient += self.weights[rows] @ slopes
+            value, gradient = self.ranks.sum_each(self._total(values), gradient)
+            return value, gradient.to(self.dtype)
+
+        def sizes(bias: Tensor) -> tuple[Tensor, Tensor]:
+            mass, flow = bias.new_zeros(2, self.shape[1])
+            for rows, scores in self.scores(replace(point, bias=bias)):
+                mass += self.weights[rows] @ self.loss.curvature(scores, self.targets[rows])
+                flow += self.weights[rows] @ self.loss.value_and_gradient(scores, self.targets[rows])[1].abs()
+            mass, flow = self.ranks.sum_each(mass, flow)
+            return mass, flow
+
+        bias, allowance = best_intercept(evaluate, sizes, point.bias, self.ranks)
+        return replace(point, bias=bias), allowance
+
+    def check_minimum(self, point: Point) -> None:
+        """Refuse a loss that goes below the minimum it declares, or is not finite: a bound would be false."""
+        extremes = self.weights.new_tensor([-torch.inf, 0.0])
+        for rows, scores in self.scores(point):
+            values = self.loss.values(scores, self.targets[rows])
+            extremes = torch.maximum(extremes, torch.stack([-values.min(), values.isnan().any().to(self.dtype)]))
+        lowest, has_nan = self.ranks.max(extremes.nan_to_num(0.0, torch.inf, -torch.inf)).tolist()
+        if has_nan:
+            raise ValueError(f"{type(self.loss).__name__} gave NaN on this data")
+        self.loss.check_value(-lowest, self.dtype)
+
+    def rough(self) -> "ExampleRisk":
+        rough = copy(self)
+        rough.features = self.features.rough()
+        return rough
+
+    def _total(self, values: Tensor) -> Tensor:
+        terms = values.to(self._exact_weights.dtype) * self._exact_weights
+        return terms.masked_fill_(self._exact_weights == 0, 0).sum()  # a row of no weight may overflow

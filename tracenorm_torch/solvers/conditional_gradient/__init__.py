@@ -1,0 +1,1 @@
+"""Conditional gradient: the block method, the paper's, and its stochastic form."""

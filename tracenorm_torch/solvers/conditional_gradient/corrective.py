@@ -1,0 +1,93 @@
+"""The corrective move: L-BFGS on the factors within a subspace, with ‖U‖²/2 + ‖V‖²/2 standing for the norm."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.kernels import product, summing_dtype
+from tracenorm_torch.linalg.lbfgs import Probe, descend
+from tracenorm_torch.linalg.small import on_host
+from tracenorm_torch.risk.base import Curvature, Point, Risk
+from tracenorm_torch.solvers.conditional_gradient.price import Price
+from tracenorm_torch.solvers.conditional_gradient.subspace import Subspace
+
+
+class Correction:
+    """The smooth problem in (U, V, b), laid out as one vector, from a point with factors U√S and V√S."""
+
+    def __init__(self, risk: Risk, space: Subspace, point: Point, price: Price, lam: float) -> None:
+        self.risk, self.space, self.price, self.start = risk, space, price, point
+        self.curvature = risk.curvature(point, space.rows)
+        self.precondition = _Preconditioner(self.curvature, point, lam, risk)
+
+    def probes(self, steps: int) -> Iterator[Probe]:
+        bias = self.start.right.new_zeros(self.risk.shape[1]) if self.start.bias is None else self.start.bias
+        first = self.evaluate(_packed(self.start.left, self.start.right, bias))
+        yield first
+        yield from descend(first, self.evaluate, lambda g: self.precondition(*self.parts(g)), steps, self.risk.ranks)
+
+    def parts(self, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        left, right, bias = vector.split([self.start.left.numel(), self.start.right.numel(), self.risk.shape[1]])
+        return left.view(self.start.left.shape), right.view(self.start.right.shape), bias
+
+    def point(self, position: Tensor) -> Point:
+        left, right, bias = self.parts(position)
+        return Point(left, right, bias if self.risk.has_intercept else None, product(self.space.rows, left))
+
+    def evaluate(self, position: Tensor) -> Probe:
+        point = self.point(position)
+        found = self.risk.evaluate(point)
+        in_left = self.risk.ranks.sum(product(found.embedded.T, self.space.rows)).T
+        factors = position[: -self.risk.shape[1]]
+        norm = factors.square().sum(dtype=summing_dtype(factors.device)) / 2
+        value, risk_slope, norm_slope = self.price.total(found.value, norm)
+        gradient = _packed(in_left, found.right, found.bias * self.risk.has_intercept).mul_(risk_slope)
+        gradient[: len(factors)].addcmul_(factors, norm_slope.to(factors.dtype))
+        return Probe(position, value, gradient)
+
+
+class _Preconditioner:
+    """A separable guess at the inverse Hessian, in each factor.
+
+    Each intercept follows its class's weights, so that the scores at the class's centre stay put: that removes the
+    stiffest directions. A last term speeds up changes of small singular values, on which lam has no hold.
+    """
+
+    def __init__(self, curvature: Curvature, point: Point, lam: float, risk: Risk) -> None:
+        left, covariance, along = on_host(point.left), on_host(curvature.covariance), on_host(curvature.along)
+        sizes = left.square().sum(0)
+        spread = left.T @ covariance @ left
+        (variances, axes), (spreads, spread_axes) = risk.ranks.agree((_spectrum(covariance), _spectrum(spread)))
+        floor = torch.finfo(risk.dtype).eps * float(variances.max() * along.max()) if point.rank else 0.0
+        lam = max(lam, floor, torch.finfo(risk.dtype).tiny ** 0.5)
+        own = (spread.diagonal().clamp(min=0) / sizes)[:, None] * (along / sizes)
+        core = (own + own.T) * (sizes[:, None] + sizes)
+        self.mass, self.centres, self.right = curvature.mass, curvature.centres, point.right
+        self.axes, self.spread_axes = axes.to(self.mass), spread_axes.to(self.mass)
+        self.left_scale = (1 / (variances[:, None] * along + lam)).to(self.mass)
+        self.right_scale = 1 / (self.mass[:, None] * spreads.to(self.mass) + lam)
+        self.core_scale = (1 / (core + lam / 100) - 1 / (core + 2 * lam)).to(self.mass) / 2
+        self.class_centres = product(self.centres, point.left)
+        roots = sizes.sqrt().to(self.mass)
+        self.unit_left, self.unit_right = point.left / roots, point.right / roots
+
+    def __call__(self, in_left: Tensor, in_right: Tensor, in_bias: Tensor) -> Tensor:
+        in_left = in_left - product(self.centres.T, in_bias[:, None] * self.right)
+        in_right = in_right - in_bias[:, None] * self.class_centres
+        core = self.unit_left.T @ in_left + product(self.unit_right.T, in_right)
+        core = (core + core.T) * self.core_scale
+        left = self.axes @ (self.axes.T @ in_left * self.left_scale) + self.unit_left @ core
+        right = product(product(in_right, self.spread_axes) * self.right_scale, self.spread_axes.T)
+        right += product(self.unit_right, core)
+        followed = (product(self.centres, left) * self.right + self.class_centres * right).sum(1)
+        return _packed(left, right, in_bias / self.mass - followed)
+
+
+def _spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = torch.linalg.eigh(matrix)
+    return values.abs(), vectors
+
+
+def _packed(*parts: Tensor) -> Tensor:
+    return torch.cat([part.flatten() for part in parts])
