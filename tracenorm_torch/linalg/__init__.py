@@ -1,6 +1,26 @@
 """Linear operators, factored matrices and randomized decompositions."""
 
 from tracenorm_torch.linalg.factored import Factored
+from tracenorm_torch.linalg.intake import as_operator
 from tracenorm_torch.linalg.operators import LinearOperator
+from tracenorm_torch.linalg.partial_svd import PartialSVD, svd
+from tracenorm_torch.linalg.pivoting import PartialQR, RowExtraction, partial_qr, pivoted_qr, row_extraction
+from tracenorm_torch.linalg.sketching import adaptive_range_finder, randomized_svd, range_finder
+from tracenorm_torch.linalg.thresholding import singular_value_threshold
 
-__all__ = ["Factored", "LinearOperator"]
+__all__ = [
+    "Factored",
+    "LinearOperator",
+    "PartialQR",
+    "PartialSVD",
+    "RowExtraction",
+    "adaptive_range_finder",
+    "as_operator",
+    "partial_qr",
+    "pivoted_qr",
+    "randomized_svd",
+    "range_finder",
+    "row_extraction",
+    "singular_value_threshold",
+    "svd",
+]

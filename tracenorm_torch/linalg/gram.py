@@ -6,18 +6,20 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from tracenorm_torch.linalg.basis import Basis
 from tracenorm_torch.linalg.kernels import product
 from tracenorm_torch.linalg.memory import chunks
 from tracenorm_torch.linalg.operators import LinearOperator, Transposed
-from tracenorm_torch.linalg.power import starting_block
+from tracenorm_torch.linalg.power import starting_block, unit_columns
 from tracenorm_torch.linalg.rows import Dense, RowMatrix
-from tracenorm_torch.linalg.small import check_products, on_host, orthonormalize, without
+from tracenorm_torch.linalg.small import check_products, largest_entry, on_host, orthonormalize
 
 FactorT = TypeVar("FactorT")
 
 SUMMED_ROWS = 1024  # rows summed in the working precision before the sum moves to float64
 _PANEL = 416  # columns; only panels on and under the diagonal are computed
-_KRYLOV_DEPTH = 10
+_KRYLOV_DEPTH = 8
+_KRYLOV_ROUNDS = 5
 
 
 def gram_matrix(operator: LinearOperator, budget: int, dtype: torch.dtype = torch.float64) -> tuple[Tensor, float]:
@@ -42,16 +44,17 @@ def top_of_gram(
     The proof is a Cholesky factorisation of bound·I − gram, which is many times cheaper than the eigenvalues.
     """
     scale = float(check_products(on_host(gram.diagonal().max())))
-    if len(gram) <= _KRYLOV_DEPTH * count or scale == 0:
+    if len(gram) <= 1.5 * _KRYLOV_DEPTH * count or scale == 0:
         values, vectors = torch.linalg.eigh(on_host(gram))
         return float(values[-1]), vectors[:, -count:].flip(1).to(gram.device)
-    estimate, vectors = _krylov_estimate(Dense((gram / scale).float()), count, generator, start)
+    scaled = (gram / scale).float()
+    estimate, vectors = _krylov_estimate(scaled, starting_block(Dense(scaled), count, generator, start), precision)
     vectors = orthonormalize(vectors.double())
 
     def factorize(shift: float) -> Tensor | None:
         shifted = gram.neg()
         shifted.diagonal().add_(shift)
-        factor, failed = torch.linalg.cholesky_ex(shifted)
+        factor, failed = torch.linalg.cholesky_ex(shifted.T)  # the same matrix, in LAPACK's own layout
         return None if failed else factor
 
     guess = max(estimate * scale * (1 - 1e-6), scale)  # float32 may have rounded the estimate up
@@ -82,7 +85,7 @@ def enclose_top(
 
 def _row_blocks(operator: LinearOperator, budget: int) -> Iterator[Tensor] | None:
     if isinstance(operator, RowMatrix):
-        return None if operator.is_sparse else (block for _, block in operator.blocks())
+        return None if operator.ranks.any(operator.is_sparse) else (block for _, block in operator.blocks())
     if isinstance(operator, Transposed) and isinstance(operator.T, Dense):
         return iter([operator.T.tensor.T])
     if operator.ranks.any(operator.shape[0] * operator.shape[1] * operator.dtype.itemsize > budget // 2):
@@ -91,7 +94,7 @@ def _row_blocks(operator: LinearOperator, budget: int) -> Iterator[Tensor] | Non
 
 
 def _add_lower_panels(gram: Tensor, block: Tensor) -> None:
-    scale = block.abs().max().clamp(min=torch.finfo(block.dtype).tiny)  # so that float32 squares stay in range
+    scale = largest_entry(block).clamp(min=torch.finfo(block.dtype).tiny)
     columns = torch.div(block.T, scale, out=block.new_empty(block.shape[::-1]))
     weight = scale.double() ** 2
     for panel in chunks(len(gram), _PANEL):
@@ -101,21 +104,22 @@ def _add_lower_panels(gram: Tensor, block: Tensor) -> None:
 def _from_products(operator: LinearOperator, gram: Tensor, budget: int) -> Tensor:
     longest = max(operator.ranks.gather(max(operator.shape)))
     for columns in chunks(len(gram), max(1, budget // (8 * longest * operator.dtype.itemsize))):
-        units = torch.zeros(len(gram), columns.stop - columns.start, dtype=operator.dtype, device=operator.device)
-        units[columns].fill_diagonal_(1)
-        image = operator.matmul(units)
-        scale = operator.ranks.max(torch.cat([image.abs().flatten(), image.new_zeros(1)]).max())
-        scale = scale.clamp(min=torch.finfo(image.dtype).tiny)
+        image = operator.matmul(unit_columns(operator, torch.arange(columns.start, columns.stop, device=gram.device)))
+        scale = largest_entry(image, operator.ranks).clamp(min=torch.finfo(image.dtype).tiny)
         gram[:, columns] = operator.rmatmul(image / scale).double() * scale
     return (gram + gram.T).div_(2)
 
 
-def _krylov_estimate(gram: Dense, count: int, generator: torch.Generator, start: Tensor | None) -> tuple[float, Tensor]:
-    blocks = [orthonormalize(starting_block(gram, count, generator, start))]
-    images = [gram.matmul(blocks[0])]
-    for _ in range(_KRYLOV_DEPTH - 1):
-        blocks.append(orthonormalize(without(images[-1], torch.cat(blocks, 1))))
-        images.append(gram.matmul(blocks[-1]))
-    basis = orthonormalize(torch.cat(blocks, 1))
-    values, vectors = torch.linalg.eigh(on_host(product(basis.T, gram.matmul(basis))))
-    return float(values[-1]), basis @ vectors[:, -count:].flip(1).to(basis)
+def _krylov_estimate(gram: Tensor, vectors: Tensor, precision: float) -> tuple[float, Tensor]:
+    """The top Ritz value and a block of Ritz vectors, by restarted block Lanczos."""
+    width, estimate = vectors.shape[1], 0.0
+    basis = Basis(orthonormalize(vectors), _KRYLOV_DEPTH * width)
+    for _ in range(_KRYLOV_ROUNDS):
+        while basis.room:
+            basis.extend(product(gram, basis.columns[:, -width:]))
+        values, rotation = torch.linalg.eigh(on_host(product(basis.columns.T, product(gram, basis.columns))))
+        basis.restart(basis.columns @ rotation[:, -width:].flip(1).to(gram))
+        previous, estimate = estimate, float(values[-1])
+        if estimate <= previous * (1 + max(4 * precision, 1e-6)):
+            break
+    return estimate, basis.columns

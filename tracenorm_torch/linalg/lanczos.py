@@ -3,48 +3,11 @@
 import torch
 from torch import Tensor
 
+from tracenorm_torch.linalg.basis import Basis
 from tracenorm_torch.linalg.kernels import product
 from tracenorm_torch.linalg.operators import LinearOperator
-from tracenorm_torch.linalg.small import check_products, on_host, orthonormalize
+from tracenorm_torch.linalg.small import check_products, largest_entry, on_host, orthonormalize
 from tracenorm_torch.linalg.tridiagonal import Tridiagonal
-
-
-class Basis:
-    """Orthonormal columns that grow by blocks. They are stored as rows, so that the filled part is contiguous."""
-
-    def __init__(self, first: Tensor, capacity: int, generator: torch.Generator) -> None:
-        self._rows, self.width, self.generator = first.new_empty(capacity, len(first)), 0, generator
-        self.append(first)
-
-    @property
-    def columns(self) -> Tensor:
-        return self._rows[: self.width].T
-
-    @property
-    def room(self) -> int:
-        return len(self._rows) - self.width
-
-    def append(self, block: Tensor) -> None:
-        self._rows[self.width : self.width + block.shape[1]] = block.T
-        self.width += block.shape[1]
-
-    def restart(self, kept: Tensor) -> None:
-        self.width = 0
-        self.append(kept.clone())
-
-    def without(self, block: Tensor) -> Tensor:
-        return block - product(self.columns, product(self.columns.T, block))
-
-    def beyond(self, block: Tensor) -> Tensor:
-        """As many new orthonormal columns as the block has, which span what it adds to the basis."""
-        # Noise below the rounding level turns a column that adds nothing into a random direction.
-        tiny, eps = torch.finfo(block.dtype).tiny, torch.finfo(block.dtype).eps
-        sizes = block.abs().amax(0).clamp(min=tiny)
-        offsets = torch.randint(len(block), (block.shape[1],), generator=self.generator, device="cpu")
-        noise = torch.randn(2 * len(block), generator=self.generator, dtype=torch.float32, device="cpu").to(block)
-        noise = noise.unfold(0, len(block), 1)[offsets.to(block.device)].T
-        fresh = self.without(block / sizes).add_(noise, alpha=eps / len(block) ** 0.5)
-        return orthonormalize(self.without(orthonormalize(self.without(fresh))))
 
 
 class Lanczos:
@@ -54,9 +17,9 @@ class Lanczos:
     the blocks within a stretch are known to be orthogonal.
     """
 
-    def __init__(self, operator: LinearOperator, first: Tensor, capacity: int, generator: torch.Generator) -> None:
+    def __init__(self, operator: LinearOperator, first: Tensor, capacity: int) -> None:
         self.operator, self.width, self.scale, self.stretches = operator, first.shape[1], 0.0, 1
-        self.basis, self.tridiagonal = Basis(first, capacity * self.width, generator), Tridiagonal()
+        self.basis, self.tridiagonal = Basis(first, capacity * self.width), Tridiagonal()
         self._summary = first[:, :0]  # the dropped blocks, times `_coordinates`
         self._coordinates = torch.zeros(0, 0, dtype=torch.float64, device="cpu")
 
@@ -67,12 +30,10 @@ class Lanczos:
         block = self.basis.columns[:, -self.width :].contiguous()
         image = self.operator.matmul(block)
         if not self.scale:
-            largest = torch.cat([image.abs().flatten(), image.new_zeros(1)]).max()
-            self.scale = float(check_products(on_host(self.operator.ranks.max(largest))))
+            self.scale = float(check_products(on_host(largest_entry(image, self.operator.ranks))))
         unit = self.scale or 1.0
         image = self.operator.rmatmul(image / unit) / unit
-        self.basis.append(self.basis.beyond(image))
-        coefficients = check_products(on_host(product(self.basis.columns[:, -2 * self.width :].T, image)))
+        coefficients = check_products(on_host(self.basis.extend(image)[-2 * self.width :]))
         self.tridiagonal.append(coefficients[: self.width], coefficients[self.width :], precision)
 
     def leading_vectors(self, count: int) -> Tensor:

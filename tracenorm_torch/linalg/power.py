@@ -23,6 +23,11 @@ def power_iteration(
     return triplets_within(operator, iterated_range(operator, operator.matmul(block), passes - 1))
 
 
+def whole_shape(operator: LinearOperator) -> tuple[int, int]:
+    """The shape, with the rows of all ranks."""
+    return sum(operator.ranks.gather(operator.shape[0])), operator.shape[1]
+
+
 def starting_block(
     operator: LinearOperator, width: int, generator: torch.Generator, start: Tensor | None = None
 ) -> Tensor:
@@ -52,3 +57,16 @@ def triplets_along(operator: LinearOperator, basis: Tensor) -> Triplets:
     """The SVD of A Q Qᵀ for an orthonormal Q, from one product with A."""
     left, values, rotation = thin_svd(operator.matmul(basis), operator.ranks)
     return left, values, product(basis, rotation)
+
+
+def dense_triplets(operator: LinearOperator) -> Triplets:
+    """All singular triplets, from the dense matrix."""
+    dense = operator.to_dense()
+    if operator.ranks.size == 1 and dense.shape[0] < dense.shape[1]:
+        return thin_svd(dense.T)[::-1]
+    return thin_svd(dense, operator.ranks)
+
+
+def unit_columns(operator: LinearOperator, indices: Tensor) -> Tensor:
+    """The block whose product with the operator is its columns with these indices."""
+    return (torch.arange(operator.shape[1], device=operator.device)[:, None] == indices).to(operator.dtype)

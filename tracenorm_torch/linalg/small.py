@@ -9,6 +9,10 @@ from tracenorm_torch.linalg.kernels import product
 _LEAST_CHOLESKY_WORK = 2**20  # multiply-adds; below this Householder QR is as quick
 
 
+class NotFiniteError(ValueError):
+    """An operator's products hold NaN or infinity."""
+
+
 def on_host(matrix: Tensor) -> Tensor:
     """Small matrices are factorised on the CPU in float64: it is accurate, and a device call would sync anyway."""
     return matrix.to("cpu", torch.float64)
@@ -17,8 +21,22 @@ def on_host(matrix: Tensor) -> Tensor:
 def check_products(small: Tensor) -> Tensor:
     """A host matrix that came from an operator's products, which must be finite."""
     if not small.isfinite().all():
-        raise ValueError("the matrix's products hold NaN or infinity")
+        raise NotFiniteError("the matrix's products hold NaN or infinity")
     return small
+
+
+def largest_entry(block: Tensor, ranks: Ranks = ALONE) -> Tensor:
+    """The largest magnitude over all ranks. Dividing by it keeps squares within float32's range."""
+    return ranks.max(torch.stack(block.aminmax()).abs().max() if block.numel() else block.new_zeros(()))
+
+
+def stacked(block: Tensor, ranks: Ranks) -> tuple[Tensor, slice]:
+    """Every rank's block, one under another, and the place of this rank's."""
+    heights = ranks.gather(len(block))
+    mine = slice(sum(heights[: ranks.index]), sum(heights[: ranks.index + 1]))
+    stack = block.new_zeros(sum(heights), block.shape[1])
+    stack[mine] = block
+    return ranks.sum(stack), mine
 
 
 def thin_qr(block: Tensor, ranks: Ranks = ALONE) -> tuple[Tensor, Tensor]:
@@ -27,11 +45,8 @@ def thin_qr(block: Tensor, ranks: Ranks = ALONE) -> tuple[Tensor, Tensor]:
     if ranks.size == 1:
         return basis, triangle
     # Tall-skinny QR: factorise the stack of every rank's triangle.
-    heights = ranks.gather(len(triangle))
-    mine = slice(sum(heights[: ranks.index]), sum(heights[: ranks.index + 1]))
-    stack = block.new_zeros(sum(heights), block.shape[1])
-    stack[mine] = triangle
-    rotation, triangle = torch.linalg.qr(ranks.sum(stack))
+    stack, mine = stacked(triangle, ranks)
+    rotation, triangle = torch.linalg.qr(stack)
     return basis @ ranks.first(rotation)[mine], ranks.first(triangle)
 
 
@@ -54,22 +69,23 @@ def without(block: Tensor, basis: Tensor) -> Tensor:
 
 
 def _cholesky_qr(block: Tensor) -> tuple[Tensor, Tensor] | None:
-    """QR by two rounds of Cholesky on the Gram matrix, or None where that is slower or loses accuracy.
+    """QR from the Gram matrix's Cholesky factor, or None where Householder's is quicker or more accurate.
 
     A GPU keeps to Householder QR, which needs no sync.
     """
     rows, width = block.shape
-    if block.device.type != "cpu" or rows < 4 * width or rows * width**2 < _LEAST_CHOLESKY_WORK:
+    if block.device.type != "cpu" or rows < 8 * width or rows * width**2 < _LEAST_CHOLESKY_WORK:
         return None
-    triangle = identity = torch.eye(width, dtype=block.dtype, device=block.device)
-    for is_last in (False, True):
-        gram = product(block.T, block)
-        is_near = bool(torch.linalg.matrix_norm(gram - identity, 1) < 0.5)  # then one round is exact to rounding
-        factor, failed = torch.linalg.cholesky_ex(gram.double(), upper=True)
-        if failed or (is_last and not is_near):
+    triangle = identity = torch.eye(width, dtype=torch.float64, device=block.device)
+    for _ in range(2):
+        gram = product(block.T, block).double()
+        lengths = gram.diagonal().sqrt()
+        factor, failed = torch.linalg.cholesky_ex(gram, upper=True)
+        inverse = torch.linalg.solve_triangular(factor, identity, upper=True)
+        growth = (inverse * lengths[:, None]).square().sum(0).max()  # of squared rounding errors
+        if failed or not growth < 100 or lengths.min() ** 3 < torch.finfo(block.dtype).tiny:
             return None
-        factor = factor.to(block.dtype)
-        block, triangle = torch.linalg.solve_triangular(factor, block, upper=True, left=False), factor @ triangle
-        if is_near:
+        block, triangle = product(block, inverse.to(block.dtype)), factor @ triangle
+        if growth < 1.5:
             break
-    return block, triangle
+    return block, triangle.to(block.dtype)

@@ -69,7 +69,7 @@ def _exact_bound(
 ) -> SpectralBound:
     is_loose = slack >= 1e-4 and operator.shape[1] > 2 * _ALWAYS_EXACT
     gram, rounding = gram_matrix(operator, budget, operator.dtype if is_loose else torch.float64)
-    square, vectors = top_of_gram(gram, count, max(slack / 8, 1e-12), generator, start)
+    square, vectors = top_of_gram(gram, count, max(slack / 4, 1e-12), generator, start)
     upper = math.sqrt(max(square, 0) * (1 + rounding + 4 * len(gram) * torch.finfo(torch.float64).eps))
     return SpectralBound(upper, False, *triplets_along(operator, vectors.to(operator.dtype)))
 
@@ -87,7 +87,7 @@ def _lanczos_bound(
 
     rounding = 64 * torch.finfo(operator.dtype).eps
     margin = max((1 + slack) ** 2 / (1 + rounding) - 1, rounding, 1e-10)  # on the squares
-    run, steps = Lanczos(operator, first, capacity, generator), 0
+    run, steps = Lanczos(operator, first, capacity), 0
     while True:
         run.step(precision=margin / 32)
         level = run.tridiagonal.lower * (1 + 0.95 * margin)

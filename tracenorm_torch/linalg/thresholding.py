@@ -1,15 +1,49 @@
 """Singular value thresholding: the prox of the trace norm."""
 
+from typing import Any, Unpack
+
 import torch
 from torch import Tensor
 
+from tracenorm_torch.checks import check_number
 from tracenorm_torch.linalg.factored import Factored
+from tracenorm_torch.linalg.intake import Placement, as_operator
+from tracenorm_torch.linalg.kernels import solving
 from tracenorm_torch.linalg.operators import LinearOperator
-from tracenorm_torch.linalg.power import Triplets, starting_block, triplets_within
-from tracenorm_torch.linalg.small import on_host, orthonormalize, thin_svd
+from tracenorm_torch.linalg.power import Triplets, dense_triplets, starting_block, triplets_within, whole_shape
+from tracenorm_torch.linalg.randomness import generator_from
+from tracenorm_torch.linalg.small import on_host, orthonormalize
 
 _SPARE = 10  # columns beyond the rank, at least
 _PASSES_PER_WIDTH = 8  # then a wider block is the quicker way on
+
+
+def singular_value_threshold(
+    A: Any,
+    level: float,
+    *,
+    tol: float = 1e-5,
+    start: Factored | None = None,
+    seed: int | None = None,
+    **placement: Unpack[Placement],
+) -> Factored:
+    """The Z that minimises ‖Z − A‖²/2 + level·‖Z‖*: A with its singular values lowered by `level`, or to zero.
+
+    Args:
+        A: Any matrix or operator that `as_operator` takes; its keywords apply here too.
+        tol: The error allowed in the Frobenius norm, relative to ‖A‖₂. With 0 it takes a dense SVD.
+        start: The answer for a nearby matrix, which saves passes.
+        seed: Makes the result repeatable.
+    """
+    level, tol = check_number("level", level, least=0), check_number("tol", tol, least=0)
+    operator = as_operator(A, **placement)
+    if start is not None and (not isinstance(start, Factored) or start.shape[1] != operator.shape[1]):
+        raise ValueError(f"start must be a Factored matrix with {operator.shape[1]} columns, as A has")
+    generator = generator_from(seed, operator.ranks)
+    with solving():
+        if tol == 0:
+            return exact_threshold(operator, level)
+        return threshold(operator, level, generator, None if start is None else start.right, tol)
 
 
 def threshold(
@@ -24,7 +58,7 @@ def threshold(
     `start` holds guesses at right vectors, such as the last answer's `right`. It stops when the residuals, which
     bound the error in the Frobenius norm, are within tol·σ₁. A block near the full size gives way to the exact form.
     """
-    size = min(sum(operator.ranks.gather(operator.shape[0])), operator.shape[1])
+    size = min(whole_shape(operator))
     tol = max(tol, 32 * torch.finfo(operator.dtype).eps)
     width, passes = _width_for(0 if start is None else start.shape[1]), 0
     sample = None
@@ -47,14 +81,6 @@ def threshold(
 def exact_threshold(operator: LinearOperator, level: float) -> Factored:
     """The same from the full SVD of the dense matrix."""
     return shrunk(dense_triplets(operator), level)
-
-
-def dense_triplets(operator: LinearOperator) -> Triplets:
-    """All singular triplets, from the dense matrix."""
-    dense = operator.to_dense()
-    if operator.ranks.size == 1 and dense.shape[0] < dense.shape[1]:
-        return thin_svd(dense.T)[::-1]
-    return thin_svd(dense, operator.ranks)
 
 
 def shrunk(triplets: Triplets, level: float) -> Factored:

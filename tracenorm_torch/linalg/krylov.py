@@ -1,0 +1,88 @@
+"""Leading singular triplets by block Lanczos bidiagonalisation, with an estimate of each value's error."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.basis import Basis
+from tracenorm_torch.linalg.kernels import product
+from tracenorm_torch.linalg.operators import LinearOperator
+from tracenorm_torch.linalg.power import Triplets
+from tracenorm_torch.linalg.small import check_products, on_host, orthonormalize
+
+
+@dataclass(frozen=True)
+class Ritz:
+    """The SVD of Uᵀ A V for bases U and V, float64 on the host, and the residuals Aᵀu − σv in the next block."""
+
+    left: Tensor
+    values: Tensor
+    right: Tensor
+    residuals: Tensor
+
+
+class Bidiagonalization:
+    """Block Golub-Kahan with full reorthogonalisation. A full basis restarts from its leading Ritz vectors."""
+
+    def __init__(self, operator: LinearOperator, start: Tensor, blocks: int) -> None:
+        self.operator, self.width = operator, start.shape[1]
+        self.left = Basis(start.new_empty(operator.shape[0], 0), blocks * self.width, operator.ranks)
+        self.right = Basis(orthonormalize(start), (blocks + 1) * self.width)
+        self._kept = max(1, blocks // 3) * self.width
+        self._projected = torch.zeros(0, 0, dtype=torch.float64, device="cpu")  # Uᵀ A V
+
+    def step(self) -> Ritz:
+        """Two passes over the data."""
+        if self.left.room == 0:
+            self._restart()
+        column = self.left.extend(self.operator.matmul(self.right.columns[:, -self.width :]))
+        coupling = self.right.extend(self.operator.rmatmul(self.left.columns[:, -self.width :]))[-self.width :]
+        column, coupling = check_products(on_host(torch.cat([column, coupling]))).split([len(column), self.width])
+        self._projected = torch.cat([torch.nn.functional.pad(self._projected, (0, 0, 0, self.width)), column], 1)
+        left, values, right = _leading_svd(self._projected, self._kept, self.operator.dtype)
+        self._ritz = Ritz(left, values, right, coupling @ left[-self.width :])
+        return self._ritz
+
+    def triplets(self, count: int) -> Triplets:
+        ritz, like = self._ritz, self.right.columns
+        left = product(self.left.columns, ritz.left[:, :count].to(like))
+        right = product(self.right.columns[:, : -self.width], ritz.right[:, :count].to(like))
+        return left, ritz.values[:count].to(like), right
+
+    def _restart(self) -> None:
+        left, _, right = self.triplets(self._kept)
+        self.left.restart(left)
+        self.right.restart(torch.cat([right, self.right.columns[:, -self.width :]], 1))
+        self._projected = torch.diag(self._ritz.values)
+
+
+def value_errors(ritz: Ritz, rank: int, size: int) -> Tensor:
+    """How far each of the first `rank` singular values may lie above its Ritz value. The matrix has `size` of them.
+
+    A random block of width b finds the first b singular values, so what it has not found is taken to lie under the
+    b-th Ritz value plus its residual. Putting all the rest at that frontier gives the most that the values can be.
+    """
+    width = len(ritz.residuals)
+    unit = float(ritz.values[0] + ritz.residuals.abs().max()) or 1.0
+    values, residuals = ritz.values[:width] / unit, ritz.residuals[:, :width] / unit
+    lengths = residuals.norm(dim=0)
+    frontier = values[-1] + lengths[-1]
+    rest = frontier * torch.eye(width, dtype=values.dtype, device=values.device)
+    worst = torch.cat([torch.cat([values.diag(), residuals.T], 1), torch.cat([torch.zeros_like(rest), rest], 1)])
+    errors = (torch.linalg.svdvals(worst)[:rank] - values[:rank]).clamp(min=0)
+    # On a plateau wider than the block, a higher value shows in the residuals only by its share of the start.
+    on_plateau = values[:rank] - frontier < 2 * lengths[:rank]
+    hidden = 2 * math.sqrt(size / width) * (lengths[:rank] * on_plateau).max()
+    return unit * torch.maximum(errors, hidden * on_plateau)
+
+
+def _leading_svd(matrix: Tensor, count: int, dtype: torch.dtype) -> Triplets:
+    if dtype == torch.float32:  # float64 has digits to spare for squaring, and eigh is three times as fast
+        right = torch.linalg.eigh(matrix.T @ matrix).eigenvectors[:, -count:].flip(1)
+        left, triangle = torch.linalg.qr(matrix @ right)
+        values, order = triangle.diagonal().abs().sort(descending=True, stable=True)
+        return (left * torch.where(triangle.diagonal() < 0, -1, 1))[:, order], values, right[:, order]
+    left, values, right = torch.linalg.svd(matrix)
+    return left[:, :count], values[:count], right[:count].T
