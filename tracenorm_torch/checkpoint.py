@@ -26,7 +26,7 @@ class Checkpoint:
             if self.risk.ranks.is_first:
                 check_writable(path)
         rows = sum(self.risk.ranks.gather(len(self.risk.targets)))
-        self.layout = {"rows": rows, "features": self.risk.shape[0], "outputs": self.risk.shape[1]}
+        self.layout: dict[str, Any] = {"rows": rows, "features": self.risk.shape[0], "outputs": self.risk.shape[1]}
         self.layout["classes"] = data.examples.classes
         self.fingerprint = _fingerprint(data)
 

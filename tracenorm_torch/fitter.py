@@ -120,7 +120,7 @@ class Fitter:
         start, tally = (file and file.read()) or (None if init is None else self.data.point_of(init), None)
         problem = self._problem(strength, start)
         controls = replace(controls, gap_floor=self._gap_floor(problem.form))
-        run = drive(self.method.solver, problem, controls, save=file and file.write, resumed=tally)
+        run = drive(self.method.solver, problem, controls, save=file.write if file else None, resumed=tally)
         model = self.data.model_of(run.state.answer)
         objective = self._objective_of(model, problem, run)
         lower_bound = min(run.lower_bound, objective)
