@@ -33,6 +33,8 @@ def full_precision() -> Iterator[None]:
 @contextmanager
 def solving() -> Iterator[None]:
     """The mode that solvers run in: full precision, no graph, and autograd at hand even inside inference mode."""
+    # Once glibc has freed a block this large, it recycles smaller ones instead of faulting in new pages for each.
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
     with torch.inference_mode(False), torch.no_grad(), full_precision():
         yield
 

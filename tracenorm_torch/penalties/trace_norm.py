@@ -48,7 +48,7 @@ class TraceNorm(AtomicNorm):
             return float(bound.S[0]), bound.V
         precision = max(4 * torch.finfo(gradient.dtype).eps, 1e-12)
         first = orthonormalize(starting_block(gradient, _WIDTH // 2, generator))
-        run, estimate = Lanczos(gradient, first, min(8, gradient.shape[1] // _WIDTH), generator), -1.0
+        run, estimate = Lanczos(gradient, first, min(8, gradient.shape[1] // _WIDTH)), -1.0
         while True:
             run.step(precision=precision)
             previous, estimate = estimate, run.scale * run.tridiagonal.lower**0.5

@@ -1,6 +1,7 @@
 """A smooth convex function of a d×k matrix, as the matrix solvers see it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -49,7 +50,10 @@ class Point:
 
 
 class Evaluation(NamedTuple):
-    """A risk's value (a scalar tensor), and its gradient in each part of a point. Only `embedded` is one rank's."""
+    """A risk's value (a scalar tensor), and its gradient in each part of a point.
+
+    Only `embedded` is one rank's. From `Risk.within`, it is the gradient in the left factor, over all ranks.
+    """
 
     value: Tensor
     embedded: Tensor
@@ -115,6 +119,15 @@ class Risk(ABC):
     def gradient(self, point: Point) -> LinearOperator:
         """Xᵀ R, (d, k)."""
         return self.residual(point)
+
+    def within(self, rows: Tensor) -> Callable[[Tensor, Tensor, Tensor | None], Evaluation]:
+        """`evaluate` as a function of (left, right, bias), with `rows` = X @ basis in the place of X."""
+
+        def evaluate(left: Tensor, right: Tensor, bias: Tensor | None) -> Evaluation:
+            found = self.evaluate(Point(left, right, bias, product(rows, left)))
+            return found._replace(embedded=self.ranks.sum(product(found.embedded.T, rows)).T)
+
+        return evaluate
 
     def with_best_intercept(self, point: Point) -> tuple[Point, float]:
         """The point with its intercept optimised, and what a dual value there must give up for rounding in it."""

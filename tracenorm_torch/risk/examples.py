@@ -15,6 +15,7 @@ from tracenorm_torch.losses.base import Loss
 from tracenorm_torch.risk.base import Curvature, Evaluation, Point, Risk
 from tracenorm_torch.risk.intercept import best_intercept
 from tracenorm_torch.risk.residual import Gradient, Residual
+from tracenorm_torch.risk.within import ExamplesWithin, weighted_total
 
 _CHEAP_WORK = 2**25  # n·d·k
 
@@ -36,6 +37,7 @@ class ExampleRisk(Risk):
         self.shape, self.has_intercept, self.budget = (features.shape[1], outputs), intercept, budget
         self.dtype, self.device, self.ranks = features.dtype, features.device, features.ranks
         self.weights, self.minimum = weights.to(self.device, self.dtype), float(loss.minimum)
+        self.backward_dtype = self.dtype
         self._exact_weights = weights.to(self.device, summing_dtype(self.device))
         self._chunk_rows = rows_per_chunk(outputs * self.dtype.itemsize, self.device, budget, cpu_bytes=4 * MIB)
         if self.device.type == "cpu":  # a chunk must be worth the pass over the right factor
@@ -70,6 +72,10 @@ class ExampleRisk(Risk):
             in_right += product(weighted[rows].T, slopes)
         value, in_right = self.ranks.sum_each(self._total(values), in_right)
         return Evaluation(value, in_embedded.mul_(self.weights[:, None]), in_right[:-1].T, in_right[-1])
+
+    def within(self, rows: Tensor) -> ExamplesWithin:
+        size = min(self._chunk_rows, rows_per_chunk(rows.shape[1] * self.dtype.itemsize, self.device, None, 2 * MIB))
+        return ExamplesWithin(rows, self.targets, self._exact_weights, self.loss, self.ranks, size, self.backward_dtype)
 
     def residual(self, point: Point) -> Residual:
         def slopes() -> Iterator[tuple[slice, Tensor]]:
@@ -118,7 +124,7 @@ class ExampleRisk(Risk):
             values, gradient = torch.empty_like(self.weights), self._exact_weights.new_zeros(self.shape[1])
             for rows, scores in self.scores(replace(point, bias=bias)):
                 values[rows], slopes = self.loss.value_and_gradient(scores, self.targets[rows])
-                gradient += self.weights[rows] @ slopes
+                gradient += slopes.mul_(self.weights[rows, None]).sum(0)  # a matrix product would round more
             value, gradient = self.ranks.sum_each(self._total(values), gradient)
             return value, gradient.to(self.dtype)
 
@@ -150,5 +156,4 @@ class ExampleRisk(Risk):
         return rough
 
     def _total(self, values: Tensor) -> Tensor:
-        terms = values.to(self._exact_weights.dtype) * self._exact_weights
-        return terms.masked_fill_(self._exact_weights == 0, 0).sum()  # a row of no weight may overflow
+        return weighted_total(values, self._exact_weights)

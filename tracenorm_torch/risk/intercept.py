@@ -29,9 +29,11 @@ def best_intercept(
         probe = Probe(bias, *evaluate(bias))
         # Without curvature (a linear stretch of the loss), try a step the size of the intercept.
         mass = torch.maximum(mass, probe.gradient.abs() / (4 * (1 + bias.abs()))).clamp(min=eps**2 * flow.max() + 1e-30)
-        rounding = eps * (flow + mass * bias.abs()).sum()  # what rounding the terms and the intercept itself can leave
+        rounding = (
+            2 * eps * (flow + mass * bias.abs()).sum()
+        )  # what rounding the terms and the intercept itself can leave
         left, noise = ranks.read(probe.gradient.abs().sum(), rounding)
-        if left > noise:
+        if left > 2 * noise:
             for probe in descend(probe, lambda b: Probe(b, *evaluate(b)), mass.reciprocal().mul, _STEPS, ranks):  # noqa: B020
                 if (left := ranks.read(probe.gradient.abs().sum())[0]) <= 2 * noise:
                     break

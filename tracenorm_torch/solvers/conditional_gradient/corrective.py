@@ -18,6 +18,7 @@ class Correction:
 
     def __init__(self, risk: Risk, space: Subspace, point: Point, price: Price, lam: float) -> None:
         self.risk, self.space, self.price, self.start = risk, space, price, point
+        self.risk_within = risk.within(space.rows)
         self.curvature = risk.curvature(point, space.rows)
         self.precondition = _Preconditioner(self.curvature, point, lam, risk)
 
@@ -36,13 +37,12 @@ class Correction:
         return Point(left, right, bias if self.risk.has_intercept else None, product(self.space.rows, left))
 
     def evaluate(self, position: Tensor) -> Probe:
-        point = self.point(position)
-        found = self.risk.evaluate(point)
-        in_left = self.risk.ranks.sum(product(found.embedded.T, self.space.rows)).T
+        left, right, bias = self.parts(position)
+        found = self.risk_within(left, right, bias if self.risk.has_intercept else None)
         factors = position[: -self.risk.shape[1]]
         norm = factors.square().sum(dtype=summing_dtype(factors.device)) / 2
         value, risk_slope, norm_slope = self.price.total(found.value, norm)
-        gradient = _packed(in_left, found.right, found.bias * self.risk.has_intercept).mul_(risk_slope)
+        gradient = _packed(found.embedded, found.right, found.bias * self.risk.has_intercept).mul_(risk_slope)
         gradient[: len(factors)].addcmul_(factors, norm_slope.to(factors.dtype))
         return Probe(position, value, gradient)
 
