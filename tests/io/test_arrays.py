@@ -93,6 +93,8 @@ def test_patterns_name_shards_in_numeric_order():
     data = read_data("shards/X-*.npy", labels="shards/y-*.npy")
     assert np.array_equal(dense(data), X)
     assert np.array_equal(data.y, Y)
+    with pytest.raises(ValueError, match="not in numeric order"):
+        read_data(sorted(Path("shards").glob("X-*.npy")), labels="y.npy")
 
 
 def test_a_folder_of_unrelated_or_uneven_arrays_is_refused():
@@ -119,7 +121,7 @@ def test_an_array_is_chosen_by_name_where_several_would_fit():
         ("y.txt", "a, b\r\nc\r\n" * 6),
         ("y.txt", "\ufeffLabel\n" + "a, b\nc\n" * 6 + "\n"),
         ("y.csv", '"a, b"\nc\n' * 6),
-        ("y.csv", "id;label\n" + "1;a, b\n2;c\n" * 6),
+        ("y.csv", "Title\n\nid;label\n" + "1;a, b\n2;c\n" * 6),
         ("y.csv", ",kind\n" + '1,"a, b"\n2,c\n' * 6),
         ("y.csv:kind", "kind,id\n" + '"a, b",1\nc,2\n' * 6),
     ],

@@ -84,12 +84,13 @@ def test_the_label_column_is_chosen_by_name_or_place(table, labels):
         (CLEAN.replace("17", "1e999"), "line 3, column 2"),
         (CLEAN.replace("17", "1_7"), "line 3, column 2"),
         (CLEAN.replace(",Cat", ","), r"line 4, column 4 \('kind'\): the cell is empty"),
-        (CLEAN.replace(",Cat", ""), "line 4, column 4 .*3 cells"),
-        (CLEAN.replace(",Cat", ",Cat,9"), "line 4, column 5: .*5 cells"),
-        (CLEAN.replace(",3,cat", ""), "line 2, column 3 .*2 cells"),
-        (BODY.replace(",3,cat", ""), "line 1, column 3: .*2 cells"),
+        (CLEAN.replace(",Cat", ""), "line 4, column 4 .*has 3"),
+        (CLEAN.replace(",Cat", ",Cat,9"), "line 4, column 5: .*has 5"),
+        (CLEAN.replace(",3,cat", ""), "line 2, column 3 .*has 2"),
+        (BODY.replace(",3,cat", ""), "line 1, column 3: .*has 2"),
         (BODY.replace("1234.5", "oops"), "line 1, column 2: 'oops'"),
         ("Title\n\n" + CLEAN.replace("cat\n-0.25", '"c\nat"\nx'), "line 6, column 1"),
+        ("oops,cat\n1,dog\n2,cat\n3,dog\n", "line 1, column 1: 'oops'"),
         (f"{HEADER}\ncm,kg,,\n{BODY}", "line 2, column 1"),
         (CLEAN.replace("café", '"café'), "line 3: a quotation mark"),
         (CLEAN.replace("mass", "width"), "columns 1 and 2 are both named"),
@@ -136,9 +137,9 @@ def test_the_row_index_and_numbered_header_of_pandas_are_not_data(tmp_path):
 
 def test_labels_are_guessed_only_when_one_column_fits(table):
     with pytest.warns(UserWarning, match="column 1 for the labels"):
-        assert read_data(table("1,0.5\n2,0.7\n")).y.tolist() == [1, 2]
+        assert read_data(table("1,0.5\n2,0.7\n" * 2)).y.tolist() == [1, 2] * 2
     with pytest.raises(ValueError, match="cannot tell which column"):
-        read_data(table("1,5\n2,7\n"))
+        read_data(table("1,5\n2,7\n" * 2))
     with pytest.raises(ValueError, match="Did you mean kind"):
         read_data(table(CLEAN), labels="kin")
 

@@ -1,6 +1,7 @@
 """Labels or weights in a file of their own."""
 
 import warnings
+from itertools import dropwhile
 from pathlib import Path
 
 import numpy as np
@@ -59,11 +60,13 @@ def _read_one(path: Path, part: str | None, rows: int | None, usual_names: tuple
 def _table_column(path: Path, name: str | None, usual_names: tuple[str, ...]) -> tuple[list[Line], bool]:
     """One column from its top, and whether it was found by its header."""
     table = Delimited.sniff(path)
-    if table.delimiter == " " or not all(len(cells) > 1 for _, cells in table.sample()[:1]):
+    if table.delimiter == " ":
         table = Delimited(path, "\t" if suffix_of(path) == ".tsv" else ",")
     rows = [(number, table.cells(text)) for number, text in table.records()]
     if not rows:
         return [], False
+    if all(filled_width(cells) > 1 for _, cells in rows[len(rows) // 2 :]):
+        rows = list(dropwhile(lambda row: filled_width(row[1]) == 1, rows))  # a title
     names = [tidy(cell).casefold() for cell in rows[0][1][: filled_width(rows[0][1])]]
     if name is None and not any(names[:-1]):  # a single column, perhaps after the row index of pandas
         found = [len(names) - 1]

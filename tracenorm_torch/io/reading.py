@@ -1,6 +1,7 @@
 """The one way in: from names of files to checked examples."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,7 @@ import torch
 
 from tracenorm_torch.io.archives import read_archive
 from tracenorm_torch.io.dataset import Dataset, Request
-from tracenorm_torch.io.files import expand, format_of, split_part
+from tracenorm_torch.io.files import expand, format_of, in_natural_order, split_part
 from tracenorm_torch.io.label_files import WEIGHT_NAMES, names_a_file, read_column
 from tracenorm_torch.io.limits import check_shape
 from tracenorm_torch.io.shards import read_shard_folder, read_shards
@@ -42,6 +43,7 @@ def read(names: Sequence[PathLike], request: Request) -> Dataset:
     """This rank's share of the examples. It exchanges nothing with other ranks."""
     label_file = request.labels if request.labels and names_a_file(request.labels) else None
     weight_file = request.weights if request.weights and names_a_file(request.weights) else None
+    _refuse_shell_order([Path(name) for name in names])
     inside = replace(request, labels=None, labelled=False) if label_file else request
     data = _read_files(
         [path for name in names for path in expand(name)], replace(inside, weights=None) if weight_file else inside
@@ -82,6 +84,15 @@ def _read_files(paths: list[Path], request: Request) -> Dataset:
     if kind == "text":
         return read_svmlight(path, request)
     return read_shard_folder(path, request) if len(paths) == 1 and path.is_dir() else read_shards(paths, request)
+
+
+def _refuse_shell_order(paths: list[Path]) -> None:
+    """A shell puts X-10 before X-2, which would part the rows from labels that are in numeric order."""
+    is_series = len({re.sub(r"\d+", "", str(path)) for path in paths}) == 1
+    if is_series and len({len(str(path)) for path in paths}) > 1 and paths != in_natural_order(paths):
+        raise ValueError(
+            f"{describe(paths)} are not in numeric order: put their pattern in quotes, or name their folder"
+        )
 
 
 def _refuse_columns(path: Path, names: list[str | None]) -> None:

@@ -49,6 +49,8 @@ def _shard(path: Path) -> np.ndarray:
     if format_of(path) != "npy":
         raise ValueError(f"{path} is not an .npy file: only those can be joined as shards")
     array = read_npy(path)
+    if array.ndim == 1:
+        raise ValueError(f"{path} has shape {array.shape}, but features must be a matrix: give labels with --labels")
     return array if array.ndim == 2 and len(array) == 0 else as_features(array, path)
 
 

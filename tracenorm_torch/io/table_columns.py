@@ -120,12 +120,12 @@ def _row_names(layout: Layout, taken: set[int]) -> set[int]:
 
 
 def _likely_labels(columns: Columns, free: list[int]) -> int:
-    """The only column with a label's usual name; or with text; or with whole numbers at an end of the table."""
+    """The only column with a label's usual name; or with text; or with class codes at an end of the table."""
     layout = columns.layout
     named = [at for at in free if layout.names and layout.names[at].casefold() in LABEL_NAMES]
     worded = [at for at in free if layout.holds_text(at)]
-    named = [at for at in named if columns.names[at].casefold() != "y" or (not worded and _is_whole(layout, at))]
-    whole = [at for at in {*free[:1], *free[-1:]} if _is_whole(layout, at)]
+    named = [at for at in named if columns.names[at].casefold() != "y" or not worded or at in worded]
+    whole = [at for at in {*free[:1], *free[-1:]} if _holds_codes(layout, at)]
     candidates = named or worded or whole
     if len(candidates) != 1:
         known = f"one of {listed(layout.names)}" if layout.names else f"a number from 1 to {layout.width}"
@@ -135,6 +135,7 @@ def _likely_labels(columns: Columns, free: list[int]) -> int:
     return candidates[0]
 
 
-def _is_whole(layout: Layout, position: int) -> bool:
-    numbers = [POINT.parse(row[position]) for row in layout.sample]
-    return all(number is not None and number.is_integer() for number in numbers)
+def _holds_codes(layout: Layout, position: int) -> bool:
+    """Whether it holds whole numbers that repeat, as class codes do."""
+    numbers = {POINT.parse(row[position]) for row in layout.sample}
+    return 2 * len(numbers) <= len(layout.sample) and all(n is not None and n.is_integer() for n in numbers)

@@ -1,7 +1,6 @@
 """Where a table starts, and whether it has a header."""
 
 from collections import Counter
-from collections.abc import Collection
 from dataclasses import dataclass
 
 from tracenorm_torch.io.dataset import LABEL_NAMES, Request
@@ -58,15 +57,18 @@ def layout_of(table: Delimited, request: Request) -> Layout:
 
 
 def _header(rows: list[Row], width: int, numeric: list[int], request: Request) -> int | None:
-    known = _known_names(request)
+    known, worded = _known_names(request), set(range(width)) - set(numeric)
     merits = {}
     for index, (_, cells) in enumerate(rows):
         names = [tidy(cell).casefold() for cell in cells]
         is_wide = 2 * sum(map(bool, names)) > width or filled_width(cells) >= width
         numbers = sum(is_number(cells[at]) for at in numeric if at < len(cells))
         words = sum(names[at] not in _MISSING for at in numeric if at < len(cells)) - numbers
-        is_named = _names_a_column(names, known, [other for _, other in rows[index + 1 :]])
-        if is_wide and (words > numbers or is_named or _is_numbered(cells, request) or request.header):
+        below = [other for _, other in rows[index + 1 :]]
+        is_named = any(name in known and not _recurs(name, at, below) for at, name in enumerate(names))
+        has_label = any(names[at] and _recurs(names[at], at, below) for at in worded if at < len(names))
+        is_worded = words > numbers and not has_label
+        if is_wide and (is_worded or is_named or _is_numbered(cells, request) or request.header):
             merits[index] = (is_named, len(set(names) - {""}))
         if is_wide and 2 * numbers > len(numeric):
             break
@@ -79,12 +81,10 @@ def _known_names(request: Request) -> set[str]:
     return {tidy(name).casefold() for name in names if name and not is_number(name)} - {"y"}  # y is also a label
 
 
-def _names_a_column(names: list[str], known: Collection[str], below: list[list[str]]) -> bool:
-    """Whether a cell is a name that we expect, and not one of its column's values."""
-    return any(
-        name in known and not any(at < len(cells) and tidy(cells[at]).casefold() == name for cells in below)
-        for at, name in enumerate(names)
-    )
+def _recurs(name: str, position: int, below: list[list[str]]) -> bool:
+    """Whether a cell is one of its column's values, and so no name. A header repeated further down does not count."""
+    rows = (cells for cells in below if position < len(cells) and tidy(cells[position]).casefold() == name)
+    return any(any(map(is_number, cells)) for cells in rows)
 
 
 def _is_numbered(cells: list[str], request: Request) -> bool:

@@ -104,7 +104,9 @@ class _Parser:
         cells, where = layout.table.cells(record), f"{layout.table.path}, line {line}"
         if len(cells) < layout.width or filled_width(cells) > layout.width:
             column = layout.column(min(len(cells), layout.width))
-            raise ValueError(f"{where}, {column}: the row has {len(cells)} cells, but the table has {layout.width}")
+            raise ValueError(
+                f"{where}, {column}: the table has {layout.width} cells a row, but this one has {len(cells)}"
+            )
         values = []
         for at, cell in enumerate(cells[: layout.width]):
             value = self.notation.parse(cell) if at in self.numeric else self._code(cell) if at == self.label else 0
