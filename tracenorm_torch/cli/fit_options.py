@@ -22,10 +22,10 @@ LOSSES: Makers = {
     "exponential": tn.losses.Exponential,
 }
 PENALTIES: Makers = {
-    # trace-norm
+    "trace-norm": tn.penalties.TraceNorm,
 }
 SOLVERS: Makers = {
-    # block
+    "block": tn.BlockConditionalGradient,
 }
 # For each keyword of tn.fit that takes an object: its choices, and the flags that go to its constructor.
 _PARTS: dict[str, tuple[Makers, tuple[str, ...]]] = {

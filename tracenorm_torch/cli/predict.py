@@ -40,8 +40,10 @@ def run(args: Namespace, session: Session) -> None:
     if data.files is not None:
         files = ["file", *(spreadsheet_safe(printable(name)) for name in data.files)]
         rows = ([name, *row] for name, row in zip(files, rows, strict=True))
+    has_return = any("\r" in str(label) for label in model.classes or ())  # which csv would leave unquoted
     with _output(args.out) as file:
-        csv.writer(file, lineterminator="\n").writerows(rows)
+        writer = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_ALL if has_return else csv.QUOTE_MINIMAL)
+        writer.writerows(rows)
 
 
 def _label_rows(model: LowRankLinear, X: Any, args: Namespace) -> Iterator[list[Any]]:
