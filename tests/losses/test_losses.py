@@ -26,6 +26,7 @@ CASES += [(losses.Multinomial(), SCORES, DIRECTION.softmax(1))]
 @pytest.mark.parametrize("loss, scores, targets", CASES)
 def test_closed_forms_equal_autograd(loss, scores, targets):
     assert_close(loss.value_and_gradient(scores, targets), Loss.value_and_gradient(loss, scores, targets))
+    assert_close(loss.gradient(scores, targets), Loss.value_and_gradient(loss, scores, targets)[1])
     direction = scores.flip(0)
     assert_close(
         loss.hessian_product(scores, targets, direction), Loss.hessian_product(loss, scores, targets, direction)

@@ -7,7 +7,15 @@ from torch import Tensor, nn
 
 from tracenorm_torch.linalg.kernels import product
 
-_DERIVED = ("value_and_gradient", "hessian_product", "curvature", "curvature_along", "conjugate", "curvature_bound")
+_DERIVED = (
+    "value_and_gradient",
+    "gradient",
+    "hessian_product",
+    "curvature",
+    "curvature_along",
+    "conjugate",
+    "curvature_bound",
+)
 
 
 class Loss(nn.Module):
@@ -73,6 +81,10 @@ class Loss(nn.Module):
             values = self._tracked_values(scores, targets)
             (gradient,) = torch.autograd.grad(values.sum(), scores)
         return values.detach(), gradient.contiguous()
+
+    def gradient(self, scores: Tensor, targets: Tensor) -> Tensor:
+        """The derivatives alone, for callers that need no values."""
+        return self.value_and_gradient(scores, targets)[1]
 
     def hessian_product(self, scores: Tensor, targets: Tensor, direction: Tensor) -> Tensor:
         """Each example's Hessian times its row of `direction`."""

@@ -15,7 +15,7 @@ class _Margin(Elementwise):
     two_class = True
 
     def signs(self, scores: Tensor, targets: Tensor) -> Tensor:
-        return 2 * (self.targets_like(scores, targets) > 0).to(scores.dtype) - 1
+        return (self.targets_like(scores, targets) > 0).to(scores.dtype).mul_(2).sub_(1)
 
     def check_targets(self, targets: Tensor) -> None:
         if targets.is_floating_point():
@@ -37,6 +37,10 @@ class Logistic(_Margin):
         signs = self.signs(scores, targets)
         margins = signs * scores
         return self.total(-F.logsigmoid(margins)), -signs * torch.sigmoid(-margins.clamp(max=_LARGEST_MARGIN))
+
+    def gradient(self, scores: Tensor, targets: Tensor) -> Tensor:
+        against = self.signs(scores, targets).neg_()
+        return (against * scores.detach()).clamp_(min=-_LARGEST_MARGIN).sigmoid_().mul_(against)
 
     def curvature(self, scores: Tensor, targets: Tensor) -> Tensor:
         lesser = torch.sigmoid(-scores.abs().clamp(max=_LARGEST_MARGIN))
