@@ -40,19 +40,22 @@ class LossTerm:
             return torch.addmm(points[:, -1:], points[:, :-1], self.matrix.tensor.T)
         return (self.matrix.matmul(points[:, :-1].T).T + points[:, -1:]).contiguous()
 
-    def values_and_gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """(m,) and (m, p + 1). The loss sees a batch of points as one long vector of examples."""
-        parts = []
+    def value_and_gradient(self, point: Tensor) -> tuple[float, Tensor]:
+        values, slopes = self.loss.value_and_gradient(self.scores(point[None])[0] + self.offset, self.targets)
+        joined = torch.cat([(values @ self.weights)[None], self._pulled_back(slopes[None])[0]]).cpu()
+        return float(joined[0]), joined[1:]
+
+    def gradients(self, points: Tensor) -> Tensor:
+        """At each row of (m, p + 1). The loss sees a batch of points as one long vector of examples."""
+        parts, targets = [], self.targets.repeat(min(self.batch, len(points)))
         for batch in points.split(self.batch):
             scores = self.scores(batch).add_(self.offset)
-            values, slopes = self.loss.value_and_gradient(scores.view(-1), self.targets.repeat(len(batch)))
-            means = values.reshape(scores.shape) @ self.weights
-            parts.append(torch.cat([means[:, None], self._pulled_back(slopes.view(scores.shape))], 1))
-        joined = torch.cat(parts).cpu()
-        return joined[:, 0], joined[:, 1:]
+            slopes = self.loss.gradient(scores.view(-1), targets[: scores.numel()])
+            parts.append(self._pulled_back(slopes.view(scores.shape)))
+        return torch.cat(parts).cpu()
 
     def gradient(self, point: Tensor) -> Tensor:
-        return self.values_and_gradients(point[None])[1][0]
+        return self.gradients(point[None])[0]
 
     def curvatures(self, point: Tensor) -> Tensor:
         """Each example's second derivative, (n,) on the device."""
@@ -65,7 +68,8 @@ class LossTerm:
         size = max(512, rows_per_chunk(8 * len(total), self.device, cpu_bytes=MIB // 2))
         for rows, block in self.matrix.blocks():
             for piece, roots in zip(block.split(size), shares[rows].clamp(min=0).sqrt().split(size), strict=True):
-                part = shares.new_ones(len(total), len(piece))
+                part = shares.new_empty(len(total), len(piece))
+                part[-1] = 1
                 torch.index_select(piece.T, 0, columns, out=part[:-1])
                 total.addmm_(part.mul_(roots), part.T)
         return total.cpu() if free[-1] else total.cpu()[:-1, :-1]
@@ -77,7 +81,7 @@ class LossTerm:
     def slope_sizes(self, point: Tensor) -> tuple[float, float]:
         """The root mean squares of the loss's slopes, and of what rounding the scores can add to them, over epsilon."""
         scores = self.scores(point[None])[0] + self.offset
-        slopes = self.loss.value_and_gradient(scores, self.targets)[1]
+        slopes = self.loss.gradient(scores, self.targets)
         both = torch.stack([slopes, slopes.abs() + self.curvatures(point) * scores.abs()])
         size, rounding = (both.square() @ self.weights).sqrt().tolist()
         return size, rounding

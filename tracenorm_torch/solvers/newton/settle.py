@@ -30,10 +30,10 @@ class Trial:
 
 
 def evaluate(equations: Equations, lam: float, point: Tensor) -> Trial:
-    values, gradients = equations.risk.values_and_gradients(point[None])
-    gaps = equations.gaps(lam, point, gradients[0])
-    objective = values[0] + lam * equations.penalty.penalty.value(point[:-1])
-    return Trial(point, float(objective), gradients[0], gaps, float(equations.excess(gaps)))
+    value, gradient = equations.risk.value_and_gradient(point)
+    gaps = equations.gaps(lam, point, gradient)
+    objective = value + lam * float(equations.penalty.penalty.value(point[:-1]))
+    return Trial(point, objective, gradient, gaps, float(equations.excess(gaps)))
 
 
 def settle(equations: Equations, lam: float, point: Tensor, movable: Tensor | None = None) -> Trial:

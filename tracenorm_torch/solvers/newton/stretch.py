@@ -66,7 +66,7 @@ class Stretch:
         equations, allowed = self.equations, margin * self._allowance()
         gaps, pending = torch.empty_like(points), torch.arange(len(lams), device="cpu")
         for _ in range(_MOST_CORRECTIONS):
-            gradients = equations.risk.values_and_gradients(points[pending])[1]
+            gradients = equations.risk.gradients(points[pending])
             gaps[pending] = equations.gaps(lams[pending], points[pending], gradients)
             misses = equations.excess(gaps[pending]) > allowed
             pending = pending[misses]
