@@ -1,0 +1,7 @@
+"""Plots of paths, fits and models. Each function returns its figure, or draws on the axes that it is given."""
+
+from tracenorm_torch.plot.directions import classes
+from tracenorm_torch.plot.history import convergence
+from tracenorm_torch.plot.paths import coefficients
+
+__all__ = ["classes", "coefficients", "convergence"]
