@@ -17,8 +17,8 @@ from tracenorm_torch.training_set import TrainingSet
 CHECKPOINT = Format("checkpoint", version=1)
 
 
-class Checkpoint:
-    """A file that the first rank reads and writes for all."""
+class CheckpointFile:
+    """A file that the first rank reads and writes for all, and the data and settings that it belongs to."""
 
     def __init__(self, path: PathLike, data: TrainingSet, settings: dict[str, Any]) -> None:
         self.path, self.risk, self.settings = path, data.risk, settings
@@ -30,19 +30,40 @@ class Checkpoint:
         self.layout["classes"] = data.examples.classes
         self.fingerprint = _fingerprint(data)
 
+    def identified(self, record: Record) -> Record:
+        """The record with what `differences` needs."""
+        fields = {"settings": self.settings, "layout": self.layout}
+        return Record({**record.tensors, "fingerprint": self.fingerprint}, {**fields, **record.fields})
+
+    def differences(self, record: Record) -> list[str]:
+        found = _differences(record.fields["layout"], self.layout) + _differences(
+            record.fields["settings"], self.settings
+        )
+        if not found and not _is_close(record.tensors["fingerprint"], self.fingerprint):
+            return ["the data differs in its features, labels or sample weights"]
+        return found
+
+    def refusal(self, differences: list[str]) -> ValueError:
+        return ValueError(
+            f"the checkpoint {self.path} belongs to another fit ({'; '.join(differences)}): "
+            "name another file, or delete it to start again"
+        )
+
+
+class Checkpoint(CheckpointFile):
+    """The state of one fit."""
+
     def write(self, run: Run[Any]) -> None:
         point = run.state.answer
         tensors = {"left": point.left, "right": point.right} | ({} if point.bias is None else {"bias": point.bias})
         fields = {
-            "settings": self.settings,
-            "layout": self.layout,
             "iterations": run.iterations,
             "seconds": run.seconds,
             "history": [asdict(line) for line in run.history],
         }
         with self.risk.ranks.failing_together():
             if self.risk.ranks.is_first:
-                CHECKPOINT.write(self.path, Record(tensors | {"fingerprint": self.fingerprint}, fields))
+                CHECKPOINT.write(self.path, self.identified(Record(tensors, fields)))
 
     def read(self) -> tuple[Point, Tally] | None:
         """Where the run had got to, or None if there is no file yet. Its bound is left to be proved again."""
@@ -59,19 +80,14 @@ class Checkpoint:
     def _checked_contents(self) -> tuple[list[Tensor | None], Tally]:
         with CHECKPOINT.read(self.path) as record:
             fields, tensors = record.fields, record.tensors
-            differences = _differences(fields["layout"], self.layout) + _differences(fields["settings"], self.settings)
-            if not differences and not _is_close(tensors["fingerprint"], self.fingerprint):
-                differences = ["the data differs in its features, labels or sample weights"]
+            differences = self.differences(record)
             history = [Iteration(**line) for line in fields["history"]]
             tally = Tally(iterations=int(fields["iterations"]), history=history, seconds=float(fields["seconds"]))
             parts = [tensors["left"], tensors["right"], tensors.get("bias")]
             if not differences and Factored(tensors["left"], tensors["right"]).shape != self.risk.shape:
                 raise ValueError("its factors have the wrong shape")
         if differences:
-            raise ValueError(
-                f"the checkpoint {self.path} belongs to another fit ({'; '.join(differences)}): "
-                "name another file, or delete it to start again"
-            )
+            raise self.refusal(differences)
         return parts, tally
 
 

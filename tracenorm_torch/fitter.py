@@ -97,6 +97,13 @@ class Method:
         return cls(penalty, solver, max_rank, None if seed is None else check_count("seed", seed, least=0))
 
 
+def checked_init(init: object) -> LowRankLinear | None:
+    start = init.model if isinstance(init, FitResult) else init
+    if start is not None and not isinstance(start, LowRankLinear):
+        raise ValueError(f"init must be a LowRankLinear or the result of a fit, not {type(init).__name__}")
+    return start
+
+
 class Fitter:
     """One training set and method, to be solved at any strengths."""
 
@@ -116,7 +123,7 @@ class Fitter:
         init: LowRankLinear | None = None,
         checkpoint: PathLike | None = None,
     ) -> FitResult:
-        file = None if checkpoint is None else Checkpoint(checkpoint, self.data, self._settings(strength))
+        file = None if checkpoint is None else Checkpoint(checkpoint, self.data, self.settings(strength))
         start, tally = (file and file.read()) or (None if init is None else self.data.point_of(init), None)
         problem = self._problem(strength, start)
         controls = replace(controls, gap_floor=self._gap_floor(problem.form))
@@ -192,9 +199,10 @@ class Fitter:
             return run.status.explanation
         return "the lower bound is probabilistic: it fails with a chance under 1e-6" if run.probabilistic else None
 
-    def _settings(self, strength: Strength) -> dict[str, Any]:
+    def settings(self, strength: Strength | None = None) -> dict[str, Any]:
         """What defines the problem, apart from the data."""
-        return {name: value for name, value in vars(strength).items() if value is not None} | {
+        given = {} if strength is None else vars(strength)
+        return {name: value for name, value in given.items() if value is not None} | {
             "loss": repr(self.data.examples.loss),
             "penalty": repr(self.method.penalty)
             if " at 0x" not in repr(self.method.penalty)
@@ -207,4 +215,4 @@ class Fitter:
     def _fit_info(self, strength: Strength, result: FitResult) -> dict[str, Any]:
         names = ("lam", "lambda_max", "objective", "lower_bound", "gap", "converged", "probabilistic", "iterations")
         outcome = {name: getattr(result, name) for name in names}
-        return self._settings(strength) | outcome | {"solver": repr(self.method.solver), "status": str(result.status)}
+        return self.settings(strength) | outcome | {"solver": repr(self.method.solver), "status": str(result.status)}

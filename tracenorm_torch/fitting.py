@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from tracenorm_torch.fitter import FitResult, Fitter, Method, Strength
+from tracenorm_torch.fitter import FitResult, Fitter, Method, Strength, checked_init
 from tracenorm_torch.linalg.collectives import ranks_of
 from tracenorm_torch.linalg.conversion import Device
 from tracenorm_torch.linalg.kernels import solving
@@ -73,9 +73,7 @@ def fit(
         strength = Strength(lam, lam_ratio, radius, target_risk)
         method = Method.checked(penalty, solver, max_rank, seed)
         controls = Controls(tol, max_iter, max_seconds, callback, progress, ranks)
-        start = init.model if isinstance(init, FitResult) else init
-        if start is not None and not isinstance(start, LowRankLinear):
-            raise ValueError(f"init must be a LowRankLinear or the result of a fit, not {type(init).__name__}")
+        start = checked_init(init)
     with solving():
         examples = examples_from(
             X, y, loss, sample_weight, tol=tol, device=device, memory_budget=memory_budget, ranks=ranks

@@ -112,7 +112,7 @@ class LowRankLinear(nn.Module):
 
     def _embed_data(self, data: Any) -> Tensor:
         if is_frame(data) and self.inputs.get("columns"):
-            data = _by_name(data, self.inputs["columns"])
+            data = columns_by_name(data, self.inputs["columns"])
         dtype = torch.promote_types(self.left.dtype, torch.float32)
         matrix = as_matrix(data, dtype=dtype, device=self.left.device)
         self._check_width(matrix.shape[1])
@@ -133,7 +133,7 @@ def _like(data: Any, result: Tensor) -> Any:
     return result.to("cpu", torch.float32 if result.dtype == torch.bfloat16 else result.dtype).numpy()
 
 
-def _by_name(frame: Any, columns: list[str]) -> Any:
+def columns_by_name(frame: Any, columns: list[str]) -> Any:
     """The frame's columns in the model's order. Letter case matters only where it tells two columns apart."""
     if list(frame.columns) == columns or not any(isinstance(name, str) for name in frame.columns):
         return frame

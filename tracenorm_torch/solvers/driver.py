@@ -57,6 +57,11 @@ class Controls:
         if self.callback is not None and not callable(self.callback):
             raise ValueError(f"callback must be a function of one argument, not {self.callback!r}")
 
+    @property
+    def shows_progress(self) -> bool:
+        shown = sys.stderr is not None and sys.stderr.isatty() if self.progress is None else self.progress
+        return shown and self.ranks.is_first
+
 
 @dataclass
 class Tally:
@@ -228,5 +233,4 @@ def _callback_stops(controls: Controls, line: Iteration, signals: Signals) -> bo
 
 
 def _bar(controls: Controls) -> tqdm:
-    shown = sys.stderr is not None and sys.stderr.isatty() if controls.progress is None else controls.progress
-    return tqdm(bar_format="iteration {n} [{elapsed}{postfix}]", disable=not (shown and controls.ranks.is_first))
+    return tqdm(bar_format="iteration {n} [{elapsed}{postfix}]", disable=not controls.shows_progress)
