@@ -1,23 +1,24 @@
 """Models in safetensors files."""
 
-import torch
-
 from tracenorm_torch.linalg.conversion import Device, as_device
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.storage import Format, PathLike, Record
+from tracenorm_torch.targets import Label
 
 MODEL = Format("model", version=1)
 
 
 def save(model: LowRankLinear, path: PathLike) -> None:
+    _check_usable(model, f"cannot save the model in {path}: ")
     MODEL.write(path, model_record(model))
 
 
 def load(path: PathLike, device: Device = None) -> LowRankLinear:
     """The model that `model.save` wrote, on the CPU unless `device` says otherwise. No code in the file is run."""
+    place = as_device("cpu" if device is None else device)
     with MODEL.read(path) as record:
         model = model_from(record)
-    return model if device is None else model.to(as_device(device))
+    return model.to(place)
 
 
 def model_record(model: LowRankLinear) -> Record:
@@ -35,16 +36,21 @@ def model_record(model: LowRankLinear) -> Record:
 
 def model_from(record: Record) -> LowRankLinear:
     tensors, fields = record.tensors, record.fields
-    parts = [tensors["left"], tensors["right"], *([tensors["bias"]] if fields["has_bias"] else [])]
-    if not all(
-        part.is_floating_point() and part.dtype == parts[0].dtype and torch.isfinite(part).all() for part in parts
-    ):
-        raise ValueError("its weights are not finite numbers of one type")
-    bias = parts[2] if fields["has_bias"] else None
-    model = LowRankLinear(parts[0], parts[1], bias, fields["classes"], link=fields["link"])
+    bias = tensors["bias"] if fields["has_bias"] else None
+    model = LowRankLinear(tensors["left"], tensors["right"], bias, fields["classes"], link=fields["link"])
     model.inputs, model.fit_info = dict(fields["inputs"]), dict(fields["fit_info"])
+    _check_usable(model)
     if (encoder := record.part("encoder")) is not None:
         from tracenorm_torch.features import encoder_from_record
 
         model.encoder = encoder_from_record(encoder)
     return model
+
+
+def _check_usable(model: LowRankLinear, context: str = "") -> None:
+    """Saving refuses whatever loading would, so that a good file is never replaced by one that cannot be read."""
+    if not all(part.isfinite().all() for part in model.parameters()):
+        raise ValueError(f"{context}its weights hold NaN or infinity")
+    classes = model.classes
+    if classes is not None and not (len(classes) == model.out_features and all(isinstance(c, Label) for c in classes)):
+        raise ValueError(f"{context}its classes must be {model.out_features} numbers or strings")

@@ -5,7 +5,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -48,7 +48,8 @@ class Format:
     version: int
 
     def write(self, path: PathLike, record: Record) -> None:
-        header = json.dumps({"kind": self.kind, "format_version": self.version, "fields": record.fields})
+        entries = {"kind": self.kind, "format_version": self.version, "fields": record.fields}
+        header = json.dumps(entries, default=_plain)
         tensors = {
             name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
             for name, tensor in record.tensors.items()
@@ -75,21 +76,21 @@ class Format:
             raise ValueError(f"{path} is a damaged {self.kind} file: {cause}") from error
 
     def is_kind_of(self, path: PathLike) -> bool:
-        return self._open(path)[1]["kind"] == self.kind
+        return self._open(path, with_tensors=False)[1]["kind"] == self.kind
 
-    def _open(self, path: PathLike) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        if Path(path).is_dir():
-            raise ValueError(f"{path} is a folder, not a {self.kind} file")
+    def _open(self, path: PathLike, with_tensors: bool = True) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        if obstacle := _obstacle(Path(path)):
+            raise ValueError(f"{path} is {obstacle}, not a {self.kind} file")
         Path(path).open("rb").close()  # a missing or forbidden file gets the system's own error
         try:
             with safetensors.safe_open(os.fspath(path), framework="pt") as file:
                 text = (file.metadata() or {}).get(_HEADER_KEY)
                 if text is None:
                     raise ValueError(f"{path} is a safetensors file, but not a tracenorm_torch {self.kind}")
-                names = file.keys()
+                names = file.keys() if with_tensors else []
                 tensors = {name: file.get_tensor(name).clone() for name in names}
             header = json.loads(text)
-        except (safetensors.SafetensorError, json.JSONDecodeError) as error:
+        except (safetensors.SafetensorError, json.JSONDecodeError, RecursionError) as error:
             raise ValueError(f"{path} is cut short, damaged or not a {self.kind} file ({error})") from error
         expected = {"kind": str, "format_version": int, "fields": dict}
         if not isinstance(header, dict) or not all(isinstance(header.get(k), kind) for k, kind in expected.items()):
@@ -100,7 +101,7 @@ class Format:
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """A temporary path to write. It takes the place of `path` only if the block succeeds."""
-    target = Path(os.path.realpath(path))
+    target = _target_of(path)
     temporary = _temporary_beside(target)
     try:
         yield temporary
@@ -114,15 +115,14 @@ def replacing(path: PathLike) -> Iterator[Path]:
             raise OSError(error.errno, error.strerror, os.fspath(path)) from error
         raise
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):  # it was never made, or has become the target
+            temporary.unlink()
 
 
 def check_writable(path: PathLike) -> None:
     """Fail now if `replacing(path)` would fail later."""
-    target = Path(os.path.realpath(path))
     try:
-        if target.exists() and not target.is_file():
-            raise ValueError(f"cannot write {path}: it is {'a folder' if target.is_dir() else 'not a regular file'}")
+        target = _target_of(path)
         if not target.parent.is_dir():
             raise ValueError(f"cannot write {path}: there is no folder {Path(path).parent}")
         probe = _temporary_beside(target)
@@ -132,5 +132,28 @@ def check_writable(path: PathLike) -> None:
         raise ValueError(f"cannot write {path}: {error.strerror}") from error
 
 
+def _target_of(path: PathLike) -> Path:
+    """The file behind any links. Renaming over a pipe or a device would destroy it."""
+    target = Path(os.path.realpath(path))
+    if obstacle := "a folder" if os.fspath(path).endswith(os.sep) else _obstacle(target):
+        raise ValueError(f"cannot write {path}: it is {obstacle}")
+    return target
+
+
+def _obstacle(path: Path) -> str | None:
+    if path.is_file() or not path.exists():
+        return None
+    return "a folder" if path.is_dir() else "a pipe or a device"
+
+
 def _temporary_beside(target: Path) -> Path:
-    return target.with_name(f".{target.name[:64]}.{secrets.token_hex(4)}.tmp")
+    return target.with_name(f".{target.name[:48]}.{secrets.token_hex(4)}.tmp")  # within 255 bytes in any alphabet
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's and torch's numbers, and paths, as JSON can carry them."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    raise ValueError(f"a {type(value).__name__} cannot be stored: use numbers, text, lists and dicts")
