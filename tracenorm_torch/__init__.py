@@ -12,6 +12,7 @@ from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.model_file import load
 from tracenorm_torch.newton import newton_path
 from tracenorm_torch.newton_result import NewtonPath
+from tracenorm_torch.robust import RobustSplit, robust_pca
 from tracenorm_torch.solvers.conditional_gradient.block import BlockConditionalGradient
 
 __version__ = "0.1.0"
@@ -21,6 +22,7 @@ __all__ = [
     "FitResult",
     "LowRankLinear",
     "NewtonPath",
+    "RobustSplit",
     "density_path",
     "fit",
     "lambda_max",
@@ -29,6 +31,7 @@ __all__ = [
     "losses",
     "newton_path",
     "penalties",
+    "robust_pca",
 ]
 
 _LOADED_ON_FIRST_USE = ("features", "io", "nn", "optim", "plot", "sklearn")

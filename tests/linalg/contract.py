@@ -90,7 +90,7 @@ def thresholding(A, dense, whole, **placement):
     U, S, Vh = torch.linalg.svd(dense, full_matrices=False)
     level = float(S[RANK - 1] + S[RANK] + 1e-4 * S[0]) / 2
     result = tn.linalg.singular_value_threshold(A, level, seed=0, **placement)
-    assert result.rank == (S > level).sum()
+    assert result.rank == (level < S).sum()
     assert (whole(result.left) @ host(result.right).T - (U * (S - level).clamp(min=0)) @ Vh).norm() <= 2e-5 * S[0]
 
 

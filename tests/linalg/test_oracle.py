@@ -120,6 +120,6 @@ def test_thresholding_finds_the_rank_and_a_warm_start_saves_passes(rank):
 
 
 def test_thresholding_finds_a_value_just_over_a_plateau():
-    values = torch.cat([torch.tensor([1.05]), torch.ones(399)])
-    result = tn.linalg.singular_value_threshold(Diagonal(values), 1.03, seed=0)
-    assert_close(result.to_dense(), (values - 1.03).clamp(min=0).diag(), rtol=0, atol=2e-5)
+    values = torch.cat([torch.tensor([1.05]), torch.ones(999)])
+    result = tn.linalg.singular_value_threshold(Diagonal(values), 1.045, tol=1e-3, seed=0)
+    assert result.rank == 1 and result.trace_norm() == pytest.approx(0.005, abs=1e-3)

@@ -52,11 +52,13 @@ def threshold(
     generator: torch.Generator,
     start: Tensor | None = None,
     tol: float = 1e-4,
+    enough_passes: int | None = None,
 ) -> Factored:
     """U (S − level)₊ Vᵀ with balanced factors, by power iteration on a block that grows until it holds the rank.
 
     `start` holds guesses at right vectors, such as the last answer's `right`. It stops when the residuals, which
     bound the error in the Frobenius norm, are within tol·σ₁. A block near the full size gives way to the exact form.
+    A solver that corrects its own errors may settle for `enough_passes` with a block that holds the rank.
     """
     size = min(whole_shape(operator))
     tol = max(tol, 32 * torch.finfo(operator.dtype).eps)
@@ -71,9 +73,10 @@ def threshold(
         squares = operator.ranks.sum(((sample - left * values) / unit).square_().sum(0))
         sizes, residuals = on_host(torch.stack([values, squares.sqrt() * unit]))
         rank = int((sizes > level).sum())
-        if rank + _SPARE // 2 <= width and _has_settled(sizes, residuals, rank, level, tol):
+        has_room = rank + _SPARE // 2 <= width
+        if has_room and (passes == enough_passes or _has_settled(sizes, residuals, level, tol, passes, size)):
             return shrunk((left, values, start), level)
-        if rank + _SPARE // 2 > width or passes == _PASSES_PER_WIDTH:
+        if not has_room or passes == _PASSES_PER_WIDTH:
             width, passes, sample = 2 * width, 0, None
     return exact_threshold(operator, level)
 
@@ -93,7 +96,10 @@ def _width_for(rank: int) -> int:
     return rank + max(_SPARE, rank // 4)
 
 
-def _has_settled(values: Tensor, residuals: Tensor, rank: int, level: float, tol: float) -> bool:
-    """Whether the kept triplets are accurate, and the next value is clearly not on its way above the level."""
-    allowed = tol * values[0]
-    return bool(residuals[:rank].norm() <= allowed and values[rank] + 4 * residuals[rank] <= level + allowed)
+def _has_settled(values: Tensor, residuals: Tensor, level: float, tol: float, passes: int, size: int) -> bool:
+    """Whether the kept triplets are accurate, and no other value can be on its way above the level."""
+    rank, allowed = int((values > level).sum()), tol * float(values[0])
+    # A missed value shows in the residuals by its share of the block, which starts small and grows with each pass.
+    growth = (float(values[rank]) / (level + allowed or 1)) ** (2 * passes - 1)
+    dilution = max(4, 2 * (size / len(values)) ** 0.5 * growth)
+    return bool(residuals[:rank].norm() <= allowed and values[rank] + dilution * residuals[rank] <= level + allowed)
