@@ -1,5 +1,6 @@
 """Penalties on the weights."""
 
+from tracenorm_torch.penalties.atomic import AtomicNorm
 from tracenorm_torch.penalties.base import Penalty
 from tracenorm_torch.penalties.groups import GroupLasso
 from tracenorm_torch.penalties.quadratic import QuadraticForm
@@ -10,6 +11,7 @@ from tracenorm_torch.penalties.trace_norm import TraceNorm
 __all__ = [
     "L1",
     "L2",
+    "AtomicNorm",
     "Box",
     "ElasticNet",
     "GroupLasso",

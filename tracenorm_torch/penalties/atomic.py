@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,25 +14,71 @@ from tracenorm_torch.penalties.base import Penalty
 
 @dataclass(frozen=True)
 class DualNorm:
-    """An upper bound on the largest ⟨gradient, W⟩ over the unit ball."""
+    """An upper bound on the largest ⟨−gradient, W⟩ over the unit ball."""
 
     upper: float
     probabilistic: bool = False
     leading: Tensor | None = None  # a warm start for the next call
 
 
+class Atom(NamedTuple):
+    """What a solver gets from the oracle."""
+
+    weights: Factored | Tensor  # (d, k), in the unit ball; factored if the norm `is_low_rank`
+    slope: Tensor  # ⟨−gradient, weights⟩, which estimates the dual norm from below
+    leading: Tensor | None = None  # a warm start for the next call
+
+
 class AtomicNorm(Penalty):
-    """A norm whose unit ball is the convex hull of simple atoms."""
+    """A norm known through its linear minimisation oracle. To add one, subclass this and write `oracle`.
+
+    The unit ball may be cut by a cone. `value` is optional: without it a solver charges the weights that it gave to
+    the atoms, which bound the norm from above. With a `prox(point, step)` as well, proximal gradient applies.
+    """
+
+    is_low_rank: ClassVar[bool] = False  # whether atoms have rank one, and weights are best kept as thin factors
+
+    @abstractmethod
+    def oracle(self, gradient: Tensor) -> tuple[Tensor, Tensor | float]:
+        """The atom, shaped as the gradient, that minimises ⟨gradient, atom⟩ over the unit ball, and the dual norm.
+
+        The atom may be inexact, if it is in the ball. The number must be at least the largest ⟨−gradient, W⟩ over the
+        ball: certificates rest on it.
+        """
+
+    def value(self, weights: Tensor) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} has only an oracle: define value(weights) to measure weights")
+
+    @property
+    def has_value(self) -> bool:
+        return type(self).value is not AtomicNorm.value
 
     def of_factors(self, weights: Factored) -> float:
         """The norm of factored weights."""
         return float(self.value(weights.to_dense()))
 
-    @abstractmethod
+    def atom(self, gradient: LinearOperator, generator: torch.Generator, start: Tensor | None = None) -> Atom:
+        """The oracle as a solver calls it at every step: quick, warm-started, and with no promise of a bound."""
+        dense = gradient.to_dense()
+        atom = self._consulted(dense)[0]
+        return Atom(atom, -(dense * atom).sum())
+
     def dual_norm(
         self, gradient: LinearOperator, generator: torch.Generator, slack: float, budget: int, start: Tensor | None
     ) -> DualNorm:
         """A proven bound, within a factor 1 + slack, using about `budget` bytes."""
+        dense = gradient.to_dense()
+        atom, bound = self._consulted(dense)
+        terms = dense * atom
+        upper, reached, size = torch.stack([bound, -terms.sum(), terms.abs().sum()]).tolist()
+        if not upper >= reached - size * torch.finfo(dense.dtype).eps ** 0.5:
+            raise ValueError(
+                f"{type(self).__name__}.oracle gave {upper:.6g} as a bound on the dual norm, "
+                f"but its own atom reaches {reached:.6g}"
+            )
+        if reached < -size / 2:
+            raise ValueError(f"{type(self).__name__}.oracle must minimise ⟨gradient, atom⟩: change its atom's sign")
+        return DualNorm(max(upper, reached, 0.0))
 
     def precise_dual_norm(
         self, gradient: LinearOperator, generator: torch.Generator, budget: int
@@ -39,3 +86,12 @@ class AtomicNorm(Penalty):
         """The dual norm to working precision, which need not be a proven bound, and a warm start."""
         found = self.dual_norm(gradient, generator, 1e-9, budget, None)
         return found.upper, found.leading
+
+    def _consulted(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        match self.oracle(gradient.clone(memory_format=torch.contiguous_format)):
+            case (Tensor() as atom, bound) if atom.shape == gradient.shape:
+                return atom.to(gradient), torch.as_tensor(bound, dtype=gradient.dtype, device=gradient.device)
+        raise ValueError(
+            f"{type(self).__name__}.oracle must return a pair: an atom of shape {tuple(gradient.shape)}, "
+            "and a bound on the dual norm"
+        )

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import check_count, check_number
-from tracenorm_torch.penalties.base import Penalty
+from tracenorm_torch.penalties.atomic import AtomicNorm
 
 
 @dataclass(frozen=True)
-class GroupLasso(Penalty):
+class GroupLasso(AtomicNorm):
     """Σ weight · ‖β_group‖, over groups that hold each feature once. A matrix's features are its rows.
 
     `groups` is lists of feature indices, a label for each feature, or the size of consecutive groups. With none, each
@@ -42,6 +42,16 @@ class GroupLasso(Penalty):
         norms = group_norms(point, members, len(factors))[members].reshape(shape)
         kept = (norms - step * factors[members].reshape(shape)).clamp(min=0)
         return point * (kept / norms.masked_fill(norms == 0, 1)).to(point.dtype)
+
+    def oracle(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """One group, against the gradient where its norm is largest for the group's weight, and that ratio."""
+        members, factors = self.layout(gradient)
+        scale = gradient.abs().max().clamp(min=torch.finfo(gradient.dtype).tiny)  # keeps squares within range
+        unit = gradient / scale
+        norms = group_norms(unit, members, len(factors))
+        largest, group = (norms / factors).max(0, keepdim=True)
+        shares = (members == group) / (norms[group].clamp(min=1e-20) * factors[group])
+        return (-unit * shares.reshape(-1, *[1] * (gradient.ndim - 1))).to(gradient.dtype), largest[0] * scale
 
     def layout(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's group (d,) and each group's weight (groups,), on the point's device."""

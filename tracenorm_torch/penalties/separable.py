@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import check_number
+from tracenorm_torch.penalties.atomic import AtomicNorm
 from tracenorm_torch.penalties.base import Penalty
 
 
 @dataclass(frozen=True)
-class L1(Penalty):
+class L1(AtomicNorm):
     """Σ |βⱼ|."""
 
     def value(self, weights: Tensor) -> Tensor:
@@ -22,6 +23,12 @@ class L1(Penalty):
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
         """The minimiser of step · penalty(x) + ‖x − point‖² / 2."""
         return soft_threshold(point, step)
+
+    def oracle(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """One entry, against the gradient's largest, and that entry's size."""
+        flat = gradient.flatten()
+        largest, index = flat.abs().max(0, keepdim=True)
+        return torch.zeros_like(flat).scatter_(0, index, -flat[index].sign()).view(gradient.shape), largest[0]
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,22 @@
 """The trace norm."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.factored import Factored
 from tracenorm_torch.linalg.lanczos import Lanczos
+from tracenorm_torch.linalg.memory import budget_bytes
 from tracenorm_torch.linalg.operators import LinearOperator
-from tracenorm_torch.linalg.power import starting_block
+from tracenorm_torch.linalg.power import power_iteration, starting_block
+from tracenorm_torch.linalg.randomness import generator_from
 from tracenorm_torch.linalg.rows import Dense
 from tracenorm_torch.linalg.small import orthonormalize
 from tracenorm_torch.linalg.spectral_bound import spectral_bound
 from tracenorm_torch.linalg.thresholding import exact_threshold
-from tracenorm_torch.penalties.atomic import AtomicNorm, DualNorm
+from tracenorm_torch.penalties.atomic import Atom, AtomicNorm, DualNorm
 
 _NARROW = 256  # up to this size a dense matrix is cheaper than iteration
 _WIDTH = 64
@@ -22,6 +25,8 @@ _WIDTH = 64
 @dataclass(frozen=True)
 class TraceNorm(AtomicNorm):
     """The sum of a matrix's singular values. It favours low rank."""
+
+    is_low_rank: ClassVar[bool] = True
 
     def value(self, weights: Tensor) -> Tensor:
         return torch.linalg.svdvals(weights.reshape(len(weights), -1)).sum()
@@ -32,6 +37,18 @@ class TraceNorm(AtomicNorm):
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
         """The minimiser of step · penalty(x) + ‖x − point‖² / 2."""
         return exact_threshold(Dense(point.reshape(len(point), -1)), float(step)).to_dense().reshape(point.shape)
+
+    def oracle(self, gradient: Tensor) -> tuple[Tensor, float]:
+        """−u vᵀ for the gradient's top singular pair, and a bound on its value."""
+        matrix = Dense(gradient.reshape(len(gradient), -1).to(torch.promote_types(gradient.dtype, torch.float32)))
+        bound = spectral_bound(matrix, generator_from(0), 1e-6, budget_bytes(None, matrix.device), count=8)
+        return torch.outer(-bound.U[:, 0], bound.V[:, 0]).reshape(gradient.shape).to(gradient.dtype), bound.upper
+
+    def atom(self, gradient: LinearOperator, generator: torch.Generator, start: Tensor | None = None) -> Atom:
+        """Block power iteration. Near the optimum the top values crowd together, which one vector could not resolve."""
+        passes = 1 if gradient.shape[1] <= _WIDTH // 2 else 6 if start is None else 2
+        left, values, right = power_iteration(gradient, _WIDTH // 2, passes, generator, start)
+        return Atom(Factored(-left[:, :1], right[:, :1]), values[0], right)
 
     def dual_norm(
         self, gradient: LinearOperator, generator: torch.Generator, slack: float, budget: int, start: Tensor | None
