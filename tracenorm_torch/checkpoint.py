@@ -4,15 +4,13 @@ import os
 from dataclasses import asdict
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.factored import Factored
-from tracenorm_torch.linalg.randomness import gaussian, generator_from
 from tracenorm_torch.risk.base import Point
 from tracenorm_torch.solvers.driver import Iteration, Run, Tally
 from tracenorm_torch.storage import Format, PathLike, Record, check_writable
-from tracenorm_torch.training_set import TrainingSet
+from tracenorm_torch.task import Task
 
 CHECKPOINT = Format("checkpoint", version=1)
 
@@ -20,15 +18,12 @@ CHECKPOINT = Format("checkpoint", version=1)
 class CheckpointFile:
     """A file that the first rank reads and writes for all, and the data and settings that it belongs to."""
 
-    def __init__(self, path: PathLike, data: TrainingSet, settings: dict[str, Any]) -> None:
+    def __init__(self, path: PathLike, data: Task, settings: dict[str, Any]) -> None:
         self.path, self.risk, self.settings = path, data.risk, settings
         with self.risk.ranks.failing_together():
             if self.risk.ranks.is_first:
                 check_writable(path)
-        rows = sum(self.risk.ranks.gather(len(self.risk.targets)))
-        self.layout: dict[str, Any] = {"rows": rows, "features": self.risk.shape[0], "outputs": self.risk.shape[1]}
-        self.layout["classes"] = data.examples.classes
-        self.fingerprint = _fingerprint(data)
+        self.layout, self.fingerprint = data.layout(), data.fingerprint()
 
     def identified(self, record: Record) -> Record:
         """The record with what `differences` needs."""
@@ -97,17 +92,6 @@ def _differences(saved: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
         for name in sorted(saved.keys() | wanted.keys())
         if saved.get(name) != wanted.get(name)
     ]
-
-
-def _fingerprint(data: TrainingSet) -> Tensor:
-    """Weighted second moments of fixed random mixtures of features and targets, whatever the rows' order."""
-    risk, generator = data.risk, generator_from(0)
-    mixture = gaussian(risk.shape[0], 4, generator, risk.dtype, risk.device)
-    keys = gaussian(risk.shape[1], 2, generator, risk.dtype, risk.device)
-    targets = keys[risk.targets] if risk.targets.ndim == 1 else risk.targets @ keys
-    mean = (data.features.mean @ mixture).expand(len(targets), -1)
-    rows = torch.cat([risk.embed(mixture), mean, targets, torch.ones_like(targets[:, :1])], 1).cpu().double()
-    return risk.ranks.sum(rows.T @ (rows * risk.weights.cpu().double()[:, None]))
 
 
 def _is_close(saved: Tensor, found: Tensor) -> bool:

@@ -20,7 +20,7 @@ from tracenorm_torch.solvers.conditional_gradient.block import BlockConditionalG
 from tracenorm_torch.solvers.driver import Controls, Iteration, Run, drive, warn_if_short
 from tracenorm_torch.solvers.problem import MatrixSolver, Problem
 from tracenorm_torch.storage import PathLike
-from tracenorm_torch.training_set import TrainingSet
+from tracenorm_torch.task import Task
 
 DEFAULT_LAM_RATIO = 0.05
 
@@ -105,9 +105,9 @@ def checked_init(init: object) -> LowRankLinear | None:
 
 
 class Fitter:
-    """One training set and method, to be solved at any strengths."""
+    """One task (a training set, or `Task(risk)` for any risk) and method, to be solved at any strengths."""
 
-    def __init__(self, data: TrainingSet, method: Method) -> None:
+    def __init__(self, data: Task, method: Method) -> None:
         self.data, self.method, self.risk = data, method, data.risk
 
     @cached_property
@@ -164,7 +164,7 @@ class Fitter:
         if start is None or self._is_trivial(form):
             start = origin.point
         generator = generator_from(self.method.seed, self.risk.ranks)
-        margin = 4 * torch.finfo(self.data.examples.model_dtype).eps
+        margin = 4 * torch.finfo(self.data.model_dtype).eps
         return Problem(self.risk, self.method.penalty, form, origin, start, generator, self.method.max_rank, margin)
 
     def _is_trivial(self, form: Formulation) -> bool:
@@ -201,16 +201,10 @@ class Fitter:
 
     def settings(self, strength: Strength | None = None) -> dict[str, Any]:
         """What defines the problem, apart from the data."""
-        given = {} if strength is None else vars(strength)
-        return {name: value for name, value in given.items() if value is not None} | {
-            "loss": repr(self.data.examples.loss),
-            "penalty": repr(self.method.penalty)
-            if " at 0x" not in repr(self.method.penalty)
-            else type(self.method.penalty).__name__,
-            "intercept": self.risk.has_intercept,
-            "standardize": self.data.standardize,
-            "max_rank": self.method.max_rank,
-        }
+        given = {name: value for name, value in (vars(strength) if strength else {}).items() if value is not None}
+        penalty = repr(self.method.penalty)
+        penalty = type(self.method.penalty).__name__ if " at 0x" in penalty else penalty
+        return given | self.data.settings | {"penalty": penalty, "max_rank": self.method.max_rank}
 
     def _fit_info(self, strength: Strength, result: FitResult) -> dict[str, Any]:
         names = ("lam", "lambda_max", "objective", "lower_bound", "gap", "converged", "probabilistic", "iterations")

@@ -13,6 +13,7 @@ from tracenorm_torch.linalg.conversion import Device, as_matrix, is_frame
 from tracenorm_torch.linalg.factored import Factored
 from tracenorm_torch.linalg.kernels import summing_dtype
 from tracenorm_torch.linalg.memory import budget_bytes
+from tracenorm_torch.linalg.randomness import gaussian, generator_from
 from tracenorm_torch.linalg.rows import RowMatrix
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.losses.base import check_loss
@@ -29,6 +30,7 @@ from tracenorm_torch.targets import (
     normalized,
     sorted_classes,
 )
+from tracenorm_torch.task import Task
 
 _FLOAT32_TOL = 3e-5  # a smaller gap is lost in float32's rounding
 _SMALL = 2**19  # entries of X and of the scores: up to here float64 costs a CPU no time worth saving
@@ -100,8 +102,10 @@ def examples_from(
     return Examples(matrix, targets, weights, loss, classes, columns, model_dtype, min(budgets))
 
 
-class TrainingSet:
+class TrainingSet(Task):
     """The risk on centred (and perhaps scaled) features, and the way between its points and the user's models."""
+
+    risk: ExampleRisk
 
     def __init__(self, examples: Examples, *, intercept: bool = True, standardize: bool = False) -> None:
         matrix, self.examples = examples.matrix, examples
@@ -113,6 +117,8 @@ class TrainingSet:
             self.features, examples.targets, weights, examples.loss, examples.outputs, intercept, examples.budget
         )
         self.risk.column_squares = self.features.mean_squares
+        self.model_dtype = examples.model_dtype
+        self.settings = {"loss": repr(examples.loss), "intercept": intercept, "standardize": standardize}
 
     def model_of(self, point: Point) -> LowRankLinear:
         """The point as a model of the features as given."""
@@ -141,6 +147,20 @@ class TrainingSet:
             bias += model.bias.detach().to(bias)
         left = left if self.features.scale is None else left / self.features.scale[:, None]
         return self.risk.point(Factored(left, right), bias.to(right.dtype))
+
+    def layout(self) -> dict[str, Any]:
+        rows = sum(self.risk.ranks.gather(len(self.risk.targets)))
+        return super().layout() | {"rows": rows, "classes": self.examples.classes}
+
+    def fingerprint(self) -> Tensor:
+        """Weighted second moments of fixed random mixtures of features and targets, whatever the rows' order."""
+        risk, generator = self.risk, generator_from(0)
+        mixture = gaussian(risk.shape[0], 4, generator, risk.dtype, risk.device)
+        keys = gaussian(risk.shape[1], 2, generator, risk.dtype, risk.device)
+        targets = keys[risk.targets] if risk.targets.ndim == 1 else risk.targets @ keys
+        mean = (self.features.mean @ mixture).expand(len(targets), -1)
+        rows = torch.cat([risk.embed(mixture), mean, targets, torch.ones_like(targets[:, :1])], 1).cpu().double()
+        return risk.ranks.sum(rows.T @ (rows * risk.weights.cpu().double()[:, None]))
 
     def _shift(self, left: Tensor, right: Tensor) -> Tensor:
         """The scores of the mean row. A large mean cancels many digits here."""

@@ -1,0 +1,43 @@
+"""A risk, with what a fit needs beside it."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.factored import Factored
+from tracenorm_torch.linalg.randomness import gaussian, generator_from
+from tracenorm_torch.model import LowRankLinear
+from tracenorm_torch.risk.base import Point, Risk
+
+
+class Task:
+    """Any risk, the way between its points and models, and what tells its checkpoints from another's."""
+
+    def __init__(self, risk: Risk, settings: dict[str, Any] | None = None) -> None:
+        self.risk, self.model_dtype = risk, risk.dtype
+        self.settings = settings or {}  # what defines the risk, apart from its data
+
+    def model_of(self, point: Point) -> LowRankLinear:
+        left, right = point.left.to(self.model_dtype), point.right.to(self.model_dtype)
+        return LowRankLinear(left, right, None if point.bias is None else point.bias.to(right), link="identity")
+
+    def point_of(self, model: LowRankLinear) -> Point:
+        """A model of the same shape, as a start."""
+        if (shape := (model.in_features, model.out_features)) != self.risk.shape:
+            raise ValueError(f"init has shape {shape}, but this problem has {self.risk.shape}")
+        if not all(part.isfinite().all() for part in model.parameters()):
+            raise ValueError("init holds NaN or infinity")
+        left, right = (part.detach().to(self.risk.device, self.risk.dtype) for part in (model.left, model.right))
+        return self.risk.point(Factored(left, right), None if model.bias is None else model.bias.detach().to(right))
+
+    def layout(self) -> dict[str, Any]:
+        return {"features": self.risk.shape[0], "outputs": self.risk.shape[1]}
+
+    def fingerprint(self) -> Tensor:
+        """Second moments of fixed random mixtures of the gradient at zero, float64 on the host."""
+        risk, generator = self.risk, generator_from(0)
+        zero = risk.point(Factored.zeros(risk.shape, risk.dtype, risk.device))
+        mixed = risk.gradient(zero).matmul(gaussian(risk.shape[1], 8, generator, risk.dtype, risk.device))
+        rows = torch.cat([mixed, gaussian(risk.shape[0], 2, generator, risk.dtype, risk.device)], 1).cpu().double()
+        return rows.T @ rows
