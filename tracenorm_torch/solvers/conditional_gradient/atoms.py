@@ -51,12 +51,18 @@ def reweighed(
     curvatures = torch.maximum(curvatures, gains.clamp(min=0) ** 2 / (2 * abs(total) + 1e-300)).clamp(min=1e-300)
     present = torch.cat([sizes, sizes.new_zeros(count)])
     move = (present + gains / curvatures).clamp(min=0) - present
-    noise = 2 * torch.finfo(risk.dtype).eps * abs(total)
-    for length in (1.0, 0.5, 0.2, 0.05, 0.01, 1e-3, 1e-4, 1e-6):
+    best, least, length = point, total + 2 * torch.finfo(risk.dtype).eps * abs(total), 1.0
+    for attempt in range(16):
         tried = present + length * move
         kept = tried.nonzero()[:, 0].to(right.device)
         roots = tried[tried > 0].sqrt().to(right)
         moved = Point(left[:, kept] * roots, right[:, kept] * roots, point.bias, embedded[:, kept] * roots)
-        if price.at(float(risk.value(moved)), float(tried.sum()))[0] <= total + noise:
-            return moved
-    return point
+        reached = price.at(float(risk.value(moved)), float(tried.sum()))[0]
+        if reached <= least:
+            best, least = moved, reached
+        elif best is not point:
+            break
+        if best is not point and total - reached < 0.01 * abs(total):  # only a long move is worth refining
+            break
+        length /= 2 if attempt < 6 else 8
+    return best
