@@ -19,6 +19,10 @@ class Centered(RowMatrix):
         self.is_sparse = matrix.is_sparse
         self.mean_squares: Tensor | None = None  # of each column, where `centered` has measured them
 
+    @property
+    def row_cost(self) -> float:
+        return self.matrix.row_cost
+
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         buffer = self.mean.new_empty(0, self.shape[1])
         for rows, part in self.matrix.blocks():

@@ -29,15 +29,15 @@ def descend(
     precondition: Callable[[Tensor], Tensor],
     steps: int,
     ranks: Ranks,
-) -> Iterator[Probe]:
-    """Ever better probes, until `steps` are taken or rounding allows no more. Each evaluation syncs once."""
+) -> Iterator[tuple[Probe, float]]:
+    """Ever better probes and what each gained, until `steps` are taken or rounding allows no more. Each evaluation syncs once."""
     pairs: deque[tuple[Tensor, Tensor, Tensor, Tensor]] = deque(maxlen=_MEMORY)  # s, y, P y and 1 / sᵀy
     scaled, scale = precondition(probe.gradient), probe.gradient.new_ones(())
     for _ in range(steps):
         direction = _direction(probe.gradient, scaled, pairs, scale)
-        found = _search(probe, direction, evaluate, ranks)
-        if found is None:
+        if (searched := _search(probe, direction, evaluate, ranks)) is None:
             return
+        found, gain = searched
         new_scaled = precondition(found.gradient)
         move, change, scaled_change = (
             found.position - probe.position,
@@ -49,7 +49,7 @@ def descend(
         pairs.append((move, change, scaled_change, torch.where(is_convex, 1 / curvature, 0)))
         scale = torch.where(is_convex, curvature / size, scale)
         probe, scaled = found, new_scaled
-        yield probe
+        yield probe, gain
 
 
 def _direction(
@@ -67,7 +67,9 @@ def _direction(
     return direction.neg_()
 
 
-def _search(start: Probe, direction: Tensor, evaluate: Callable[[Tensor], Probe], ranks: Ranks) -> Probe | None:
+def _search(
+    start: Probe, direction: Tensor, evaluate: Callable[[Tensor], Probe], ranks: Ranks
+) -> tuple[Probe, float] | None:
     """Backtrack from a full step. Where rounding hides the change in value, the slope decides (Hager and Zhang)."""
     length, first_slope = 1.0, start.gradient @ direction
     for _ in range(_TRIES):
@@ -78,11 +80,11 @@ def _search(start: Probe, direction: Tensor, evaluate: Callable[[Tensor], Probe]
         noise = 4 * torch.finfo(direction.dtype).eps * abs(before)
         if -slope * length > noise:
             if after <= before + 1e-4 * length * slope and math.isfinite(new_slope):
-                return probe
+                return probe, before - after
             shorter = -slope * length / (2 * (after - before - slope * length))
         else:
             if after <= before + noise and new_slope <= -0.9 * slope:
-                return probe
+                return probe, -length * (slope + new_slope) / 2
             shorter = slope / (slope - new_slope) if new_slope > 0 else 0.1
         length *= min(max(shorter, 0.02), 0.6) if math.isfinite(shorter) else 0.02
     return None

@@ -27,15 +27,16 @@ class RowMatrix(LinearOperator):
     def take(self, rows: Tensor) -> "RowMatrix":
         """The rows with these local indices, in that order."""
 
+    @property
+    def row_cost(self) -> float:
+        """What one row's product with one column costs, in dense multiply-adds."""
+        return self.shape[1]
+
     def spread_over(self, ranks: Ranks) -> Self:
         """The same rows, as this rank's share of a larger matrix."""
         spread = copy(self)
         spread.ranks = ranks
         return spread
-
-    def rough(self) -> "RowMatrix":
-        """The same matrix with quicker products of about three digits, where the hardware has them."""
-        return self
 
     def matmul(self, block: Tensor) -> Tensor:
         result = block.new_empty(self.shape[0], block.shape[1])

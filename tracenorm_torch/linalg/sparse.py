@@ -28,6 +28,10 @@ class Sparse(RowMatrix):
         starts = torch.searchsorted(columns, bounds).to(self.starts.dtype)
         return Sparse(starts, self.row_of_each_entry()[order], self.values[order], self.shape[::-1])
 
+    @property
+    def row_cost(self) -> float:
+        return 10 * len(self.values) / max(1, self.shape[0])
+
     def row_of_each_entry(self) -> Tensor:
         return torch.repeat_interleave(self.starts.diff(), output_size=len(self.values))
 

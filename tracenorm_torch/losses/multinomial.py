@@ -36,9 +36,12 @@ class Multinomial(Loss):
         gradient = _probabilities(scores)
         if targets.ndim == 2:
             return self(scores, targets), gradient.sub_(targets)
-        # One exponential serves both: the top score's probability gives the normaliser, and never underflows.
-        values = scores.amax(1) - scores.gather(1, targets[:, None])[:, 0] - gradient.amax(1).log()
-        return values, gradient.scatter_(1, targets[:, None], torch.expm1(-values)[:, None])
+        own = gradient.gather(1, targets[:, None])
+        if scores.device.type == "cpu" and len(own) and own.min() > 2 * _LEAST_PROBABILITY:  # a GPU would have to sync
+            values = own[:, 0].log().neg_()
+        else:  # the top score's probability gives the normaliser, and never underflows
+            values = scores.amax(1) - scores.gather(1, targets[:, None])[:, 0] - gradient.amax(1).log()
+        return values, gradient.scatter_(1, targets[:, None], own - 1)
 
     def hessian_product(self, scores: Tensor, targets: Tensor, direction: Tensor) -> Tensor:
         probabilities = _probabilities(scores)

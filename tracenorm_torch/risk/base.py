@@ -84,6 +84,7 @@ class Risk(ABC):
     has_intercept: bool = False
     minimum: float = -float("inf")  # no value is below it
     column_squares: Tensor | None = None  # (d,): the mean square of each column of X
+    row_cost: float = 0.0  # of embedding one row in one direction, in dense multiply-adds
     is_cheap: bool = False  # whether a certificate costs so little that every step may have one
 
     def embed(self, left: Tensor) -> Tensor:
@@ -137,7 +138,7 @@ class Risk(ABC):
         """Raise ValueError if this point shows `minimum` to be wrong."""
 
     def rough(self) -> "Risk":
-        """The same risk with quicker, less precise products, where there are any."""
+        """The same values, with quicker gradients of about three digits where the hardware has them."""
         return self
 
     def point(self, weights: Factored, bias: Tensor | None = None) -> Point:

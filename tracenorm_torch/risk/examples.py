@@ -10,6 +10,7 @@ from torch import Tensor
 from tracenorm_torch.linalg.kernels import product, summing_dtype
 from tracenorm_torch.linalg.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.linalg.operators import LinearOperator
+from tracenorm_torch.linalg.rough import can_be_rough, roughened
 from tracenorm_torch.linalg.rows import RowMatrix
 from tracenorm_torch.losses.base import Loss
 from tracenorm_torch.risk.base import Curvature, Evaluation, Point, Risk
@@ -42,6 +43,7 @@ class ExampleRisk(Risk):
         self._chunk_rows = rows_per_chunk(outputs * self.dtype.itemsize, self.device, budget, cpu_bytes=4 * MIB)
         if self.device.type == "cpu":  # a chunk must be worth the pass over the right factor
             self._chunk_rows = max(self._chunk_rows, min(64, budget // (16 * outputs * self.dtype.itemsize)))
+        self.row_cost = self.ranks.agree(features.row_cost)
         self.is_cheap = sum(self.ranks.gather(len(targets))) * features.shape[1] * outputs <= _CHEAP_WORK
 
     def embed(self, left: Tensor) -> Tensor:
@@ -152,7 +154,8 @@ class ExampleRisk(Risk):
 
     def rough(self) -> "ExampleRisk":
         rough = copy(self)
-        rough.features = self.features.rough()
+        rough.features = roughened(self.features)
+        rough.backward_dtype = torch.bfloat16 if can_be_rough(self.dtype, self.device) else self.dtype
         return rough
 
     def _total(self, values: Tensor) -> Tensor:

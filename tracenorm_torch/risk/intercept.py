@@ -34,7 +34,7 @@ def best_intercept(
         )  # what rounding the terms and the intercept itself can leave
         left, noise = ranks.read(probe.gradient.abs().sum(), rounding)
         if left > 2 * noise:
-            for probe in descend(probe, lambda b: Probe(b, *evaluate(b)), mass.reciprocal().mul, _STEPS, ranks):  # noqa: B020
+            for probe, _ in descend(probe, lambda b: Probe(b, *evaluate(b)), mass.reciprocal().mul, _STEPS, ranks):  # noqa: B020
                 if (left := ranks.read(probe.gradient.abs().sum())[0]) <= 2 * noise:
                     break
         bias = probe.position

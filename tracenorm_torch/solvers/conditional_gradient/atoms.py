@@ -21,6 +21,9 @@ class Candidates:
     slopes: Tensor  # (m,) on the host: the singular values
     present_slopes: Tensor  # (r,) on the host: how fast the risk falls along each present atom
 
+    def count_above(self, level: float) -> int:
+        return int((self.slopes > level).sum())
+
 
 def candidates_within(risk: Risk, space: Subspace, point: Point, sizes: Tensor) -> Candidates:
     """The Rayleigh-Ritz half of a power iteration, for a balanced point with these singular values."""

@@ -8,60 +8,32 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import check_choice, check_count
-from tracenorm_torch.linalg.kernels import product
 from tracenorm_torch.linalg.power import starting_block
-from tracenorm_torch.linalg.small import on_host, orthonormalize
 from tracenorm_torch.penalties.trace_norm import TraceNorm
 from tracenorm_torch.risk.base import Point, Risk
 from tracenorm_torch.risk.formulations import LeastNorm, Penalised
-from tracenorm_torch.solvers.base import Goal, Report, Status
+from tracenorm_torch.solvers.base import Goal, Status
 from tracenorm_torch.solvers.conditional_gradient.atoms import candidates_within, reweighed
 from tracenorm_torch.solvers.conditional_gradient.corrective import Correction
 from tracenorm_torch.solvers.conditional_gradient.price import Price
 from tracenorm_torch.solvers.conditional_gradient.subspace import Subspace
+from tracenorm_torch.solvers.conditional_gradient.survey import BlockState, Iterate, certified, surveyed
 from tracenorm_torch.solvers.problem import MatrixSolver, Problem
 
-
-@dataclass(frozen=True)
-class Iterate:
-    point: Point  # with factors U√S and V√S
-    sizes: Tensor  # S, on the host
-    lam: float
-    space: Subspace  # holds U, and the last step's move
-    probes: Tensor  # (k, m): guesses at the right vectors of the next atoms
-    stiffness: float = 0.0  # the scores' typical curvature
-    failed_certificates: int = 0
-    is_held_back: bool = False  # by max_rank
-
-    @property
-    def norm(self) -> float:
-        return float(self.sizes.sum())
-
-
-@dataclass(frozen=True)
-class BlockState:
-    report: Report
-    answer: Point
-    iterate: Iterate
-    images: Tensor  # (d, r + m): the gradient times [V, probes], which is half a power iteration
-    is_certified: bool
-
-    @property
-    def lam(self) -> float:
-        return self.iterate.lam
+_ROUGH_GAIN = 0.02  # after a step that gains this share of the objective, three digits are enough to steer the next
+_LEAST_PROBES = 24
 
 
 @dataclass(frozen=True, kw_only=True)
 class BlockConditionalGradient(MatrixSolver[BlockState]):
     """Conditional gradient for the trace norm that adds many atoms a step, and reads X twice for them all.
 
-    `block_size` is the most atoms that the first step adds; later steps may double the rank. `corrective_steps` is the
-    most L-BFGS iterations a step. With `precision="auto"` early steps use bfloat16 where the hardware has it, and
-    "full" forbids that. Certificates are always in full precision.
+    `block_size` is the number of directions that the first step tries; later steps may double the rank. With
+    `precision="auto"`, early steps steer by bfloat16 products where the hardware has them, and "full" forbids that.
+    Objectives, late steps and certificates are always in full precision.
     """
 
-    block_size: int = 128
-    corrective_steps: int = 30
+    block_size: int = 64
     precision: str = "auto"
 
     default_max_iter: ClassVar[int] = 500
@@ -69,7 +41,6 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
 
     def __post_init__(self) -> None:
         check_count("block_size", self.block_size)
-        check_count("corrective_steps", self.corrective_steps)
         check_choice("precision", self.precision, ("auto", "full"))
 
     def start(self, problem: Problem, goal: Goal) -> BlockState:
@@ -80,86 +51,50 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
         risk = problem.risk
         point, sizes = problem.start.recompressed(risk.ranks, problem.max_rank)
         space = Subspace.empty(risk).extended(risk, point.left) if point.rank else Subspace.empty(risk)
-        width = self.block_size if point.rank == 0 else max(16, point.rank // 2)
+        width = risk.shape[1] if risk.shape[1] <= 2 * self.block_size else self.block_size
         probes = starting_block(risk.gradient(point), width, problem.generator, problem.origin.leading)
-        return self._surveyed(problem, Iterate(point, sizes, _first_lam(problem, point, sizes), space, probes), goal)
+        value, lam = float(risk.value(point)), _first_lam(problem, point, sizes)
+        is_rough = self.precision == "auto" and not risk.is_cheap and point.rank == 0
+        return surveyed(problem, Iterate(point, sizes, value, lam, space, probes, is_rough), goal)
 
     def step(self, problem: Problem, state: BlockState, goal: Goal) -> BlockState:
         """Widen the subspace by the gradient's images, add the atoms found in it, and correct all of them."""
         risk, now = problem.risk, state.iterate
         space = _widened(risk, now, state.images)
         before = space.inside(now.point)
-        value = float(risk.value(before))
-        price = Price.near(problem.form, now.lam, value, now.norm)
-        lam = price.at(value, now.norm)[1]
+        price = Price.near(problem.form, now.lam, now.value, now.norm)
+        total, lam = price.at(now.value, now.norm)
 
         found = candidates_within(risk, space, before, now.sizes)
-        paying = int((found.slopes > max(lam, 8 * torch.finfo(risk.dtype).eps * problem.origin.lambda_max)).sum())
         room = (problem.max_rank or min(risk.shape)) - before.rank
-        count = min(paying, room, max(self.block_size, before.rank))
-        point = reweighed(risk, space, before, now.sizes, value, found, count, price)
+        count = min(found.count_above(max(lam, _noise(problem))), room, max(2 * self.block_size, before.rank))
+        point = reweighed(risk, space, before, now.sizes, now.value, found, count, price)
 
-        correction = Correction(risk, space, point, price, lam)
-        for probe in correction.probes(self.corrective_steps):  # noqa: B007
-            if goal.expired():
-                break
-        point, sizes = correction.point(probe.position).recompressed(risk.ranks)
+        correction = Correction(risk.rough() if now.is_rough else risk, space, point, price, lam)
+        point, sizes = correction.solved(goal, _least_corrections(risk, space, before.rank)).recompressed(risk.ranks)
+        value, norm = float(risk.value(point)), float(sizes.sum())
+        new_total, lam = price.at(value, norm)
 
+        ahead = candidates_within(risk, space, point, sizes)
+        width = _probe_count(point.rank, ahead.count_above(max(lam, _noise(problem))))
         moved = Iterate(
-            space.outside(point),
-            sizes,
-            price.at(float(risk.value(point)), float(sizes.sum()))[1],
-            space
-            if space.size == risk.shape[0]
-            else space.restricted(torch.cat([point.left, before.left], 1), risk.ranks),
-            starting_block(
-                risk.gradient(point), _probe_count(point.rank, paying), problem.generator, found.right[:, count:]
-            ),
-            float(correction.curvature.along.sum()) / max(float(sizes.sum()), 1e-300),
-            now.failed_certificates,
-            room == 0 and paying > 0 and float(found.slopes[0]) > lam * (1 + goal.tol),
+            point=space.outside(point),
+            sizes=sizes,
+            value=value,
+            lam=lam,
+            space=space.restricted([point.left, before.left[:, : point.rank], ahead.left[:, :width]], risk.ranks),
+            probes=starting_block(risk.gradient(point), width, problem.generator, ahead.right),
+            is_rough=now.is_rough and total - new_total > _ROUGH_GAIN * abs(new_total),
+            stiffness=float(correction.curvature.along.sum()) / norm if norm else 0.0,
+            failed_proofs=now.failed_proofs,
+            is_held_back=point.rank == problem.max_rank and ahead.count_above(lam * (1 + goal.tol)) > 0,
         )
-        return _judged(problem, self._surveyed(problem, moved, goal), state, goal)
+        return _judged(problem, surveyed(problem, moved, goal), state, goal)
 
     def finish(self, problem: Problem, state: BlockState, goal: Goal) -> BlockState:
         if state.is_certified or not problem.has_bound:
             return state
-        return self._certified(problem, state, slack=min(max(goal.tol, state.report.estimated_gap or 0) / 8, 0.05))
-
-    def _surveyed(self, problem: Problem, iterate: Iterate, goal: Goal) -> BlockState:
-        """Take the gradient's images, estimate the gap from them, and prove it if that looks worth the cost."""
-        risk, point = problem.risk, iterate.point
-        right = orthonormalize(torch.cat([point.right, iterate.probes], 1)[:, : risk.shape[1]])
-        right[:, : point.rank] = point.right / iterate.sizes.sqrt().to(right)
-        images = risk.gradient(point).matmul(right)
-        top = risk.ranks.agree(_top_singular_value(images))
-        answer, objective = problem.feasible(point, iterate.norm)
-        report = Report(objective, problem.form.trivial_bound(risk), rank=point.rank)
-        if not problem.has_bound:
-            return BlockState(replace(report, residual=top / problem.origin.lambda_max), answer, iterate, images, False)
-        estimate = goal.gap(objective, problem.form.lower_bound(lambda shrink: risk.dual_value(point, shrink), top))
-        state = BlockState(replace(report, estimated_gap=estimate), answer, iterate, images, False)
-        if risk.is_cheap or estimate <= 0.9 * goal.tol * 0.7**iterate.failed_certificates:
-            return self._certified(problem, state, slack=max(goal.tol - estimate, goal.tol / 8) / 2)
-        return state
-
-    def _certified(self, problem: Problem, state: BlockState, slack: float) -> BlockState:
-        iterate = state.iterate
-        point = problem.risk.point(iterate.point.weights, iterate.point.bias)
-        proof = problem.certify(point, slack, torch.cat([point.right, iterate.probes], 1)[:, : problem.risk.shape[1]])
-        answer, objective = problem.feasible(proof.point, iterate.norm)
-        report = replace(
-            state.report,
-            objective=objective,
-            lower_bound=proof.lower_bound,
-            probabilistic=proof.dual_norm.probabilistic,
-        )
-        iterate = replace(iterate, point=proof.point, failed_certificates=iterate.failed_certificates + 1)
-        return BlockState(report, answer, iterate, _with_missed(problem.risk, state, proof.dual_norm.leading), True)
-
-
-def _with_missed(risk: Risk, state: BlockState, leading: Tensor | None) -> Tensor:
-    return state.images
+        return certified(problem, state, slack=min(max(goal.tol, state.report.estimated_gap or 0) / 8, 0.05))
 
 
 def _first_lam(problem: Problem, point: Point, sizes: Tensor) -> float:
@@ -169,29 +104,35 @@ def _first_lam(problem: Problem, point: Point, sizes: Tensor) -> float:
     return slope / float(sizes.sum()) if slope > 0 else problem.origin.lambda_max
 
 
+def _noise(problem: Problem) -> float:
+    """The singular value that rounding alone can give the gradient."""
+    return 8 * torch.finfo(problem.risk.dtype).eps * problem.origin.lambda_max
+
+
 def _widened(risk: Risk, iterate: Iterate, images: Tensor) -> Subspace:
-    if iterate.space.size == risk.shape[0]:
+    if iterate.space.is_whole:
         return iterate.space
     if risk.shape[0] <= max(iterate.space.size + 2 * images.shape[1], 128):
         return Subspace.whole(risk)
     point, sizes = iterate.point, iterate.sizes.to(images)
     own, new = images[:, : point.rank] + iterate.lam * point.left / sizes.sqrt(), images[:, point.rank :]
-    if risk.column_squares is not None and iterate.stiffness > 0:
-        scale = risk.column_squares[:, None] * (iterate.stiffness * sizes) + iterate.lam
-        own = own * (scale.amax(0) / scale).nan_to_num_(0.0, 0.0)
+    if risk.column_squares is not None and iterate.stiffness > 0:  # a diagonal Newton step for each atom
+        curvatures = risk.column_squares[:, None] * (iterate.stiffness * sizes) + iterate.lam
+        own = own * (curvatures.amax(0) / curvatures).nan_to_num_(0.0, 0.0)
     return iterate.space.extended(risk, torch.cat([own, new], 1))
+
+
+def _least_corrections(risk: Risk, space: Subspace, rank: int) -> int:
+    """About as many iterations as the rest of a step costs, by a count of multiply-adds a row."""
+    size, outputs = space.size, risk.shape[1]
+    inside = min(2 * size * outputs, 2 * size * rank + 3 * rank * outputs) + 64 * outputs
+    return min(6 + round(4 * risk.row_cost * (rank + _LEAST_PROBES * bool(rank)) / inside), 40)
 
 
 def _probe_count(rank: int, paying: int) -> int:
     """Enough to double the rank while many atoms pay, filled up to the width that kernels work in."""
-    count = max(16, min(paying, rank))
+    count = max(_LEAST_PROBES, min(2 * paying, rank))
     return count + -(rank + count) % 16
-
-
-def _top_singular_value(block: Tensor) -> float:
-    scale = block.abs().max().clamp(min=torch.finfo(block.dtype).tiny)
-    unit = block / scale
-    return float(scale) * math.sqrt(max(0.0, float(torch.linalg.eigvalsh(on_host(product(unit.T, unit)))[-1])))
 
 
 def _judged(problem: Problem, state: BlockState, last: BlockState, goal: Goal) -> BlockState:
@@ -201,7 +142,7 @@ def _judged(problem: Problem, state: BlockState, last: BlockState, goal: Goal) -
     is_held_back = state.iterate.is_held_back and last.iterate.is_held_back
     if isinstance(form, LeastNorm) and objective == math.inf and state.lam <= least_lam:
         if not is_held_back:
-            raise form.out_of_reach(float(problem.risk.value(state.answer)))
+            raise form.out_of_reach(state.iterate.value)
     elif not (is_held_back and abs(last.report.objective - objective) <= goal.tol / 100 * abs(objective)):
         return state
     return replace(state, report=replace(state.report, halt=Status.MAX_RANK))

@@ -1,7 +1,5 @@
 """The corrective move: L-BFGS on the factors within a subspace, with ‖U‖²/2 + ‖V‖²/2 standing for the norm."""
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
@@ -9,8 +7,12 @@ from tracenorm_torch.linalg.kernels import product, summing_dtype
 from tracenorm_torch.linalg.lbfgs import Probe, descend
 from tracenorm_torch.linalg.small import on_host
 from tracenorm_torch.risk.base import Curvature, Point, Risk
+from tracenorm_torch.solvers.base import Goal
 from tracenorm_torch.solvers.conditional_gradient.price import Price
 from tracenorm_torch.solvers.conditional_gradient.subspace import Subspace
+
+_MOST_STEPS = 60
+_LEAST_GAIN = 0.015
 
 
 class Correction:
@@ -22,11 +24,19 @@ class Correction:
         self.curvature = risk.curvature(point, space.rows)
         self.precondition = _Preconditioner(self.curvature, point, lam, risk)
 
-    def probes(self, steps: int) -> Iterator[Probe]:
+    def solved(self, goal: Goal, least_steps: int) -> Point:
+        """Descend until the last few iterations add little to what this step has gained."""
         bias = self.start.right.new_zeros(self.risk.shape[1]) if self.start.bias is None else self.start.bias
-        first = self.evaluate(_packed(self.start.left, self.start.right, bias))
-        yield first
-        yield from descend(first, self.evaluate, lambda g: self.precondition(*self.parts(g)), steps, self.risk.ranks)
+        best = self.evaluate(_packed(self.start.left, self.start.right, bias))
+        gains = []
+        for best, gain in descend(best, self.evaluate, self._preconditioned, _MOST_STEPS, self.risk.ranks):  # noqa: B020
+            gains.append(gain)
+            if goal.expired() or (len(gains) >= least_steps and sum(gains[-3:]) <= _LEAST_GAIN * sum(gains)):
+                break
+        return self.point(best.position)
+
+    def _preconditioned(self, gradient: Tensor) -> Tensor:
+        return self.precondition(*self.parts(gradient))
 
     def parts(self, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         left, right, bias = vector.split([self.start.left.numel(), self.start.right.numel(), self.risk.shape[1]])
@@ -67,7 +77,7 @@ class _Preconditioner:
         self.axes, self.spread_axes = axes.to(self.mass), spread_axes.to(self.mass)
         self.left_scale = (1 / (variances[:, None] * along + lam)).to(self.mass)
         self.right_scale = 1 / (self.mass[:, None] * spreads.to(self.mass) + lam)
-        self.core_scale = (1 / (core + lam / 100) - 1 / (core + 2 * lam)).to(self.mass) / 2
+        self.core_scale = (1 / (core + lam / 100) - 1 / (core + 2 * lam)).to(self.mass) / 4
         self.class_centres = product(self.centres, point.left)
         roots = sizes.sqrt().to(self.mass)
         self.unit_left, self.unit_right = point.left / roots, point.right / roots

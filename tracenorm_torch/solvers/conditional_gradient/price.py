@@ -27,7 +27,7 @@ class Price:
     @classmethod
     def near(cls, form: Formulation, lam: float, risk: float, norm: float) -> "Price":
         if isinstance(form, Constrained):
-            return cls(form, lam, form.radius / _STIFFNESS)
+            return cls(form, lam, max(form.radius, 1e-300) / _STIFFNESS)
         if isinstance(form, LeastNorm):
             return cls(form, lam, max(lam * norm, abs(risk - form.target) / 4, 1e-300) / _STIFFNESS)
         return cls(form, lam, 0.0)

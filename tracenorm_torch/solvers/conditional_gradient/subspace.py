@@ -32,6 +32,10 @@ class Subspace:
     def size(self) -> int:
         return self.basis.shape[1]
 
+    @property
+    def is_whole(self) -> bool:
+        return self.size == len(self.basis)
+
     def extended(self, risk: Risk, directions: Tensor) -> "Subspace":
         """With what is new in these directions, at the cost of one product with X."""
         for least in (64 * torch.finfo(risk.dtype).eps, 0.25):  # the second round mends the first's rounding
@@ -44,15 +48,13 @@ class Subspace:
             directions = product(directions, (vectors[:, kept] / squares[kept].sqrt()).to(directions))
         return Subspace(torch.cat([self.basis, directions], 1), torch.cat([self.rows, risk.embed(directions)], 1))
 
-    def restricted(self, coordinates: Tensor, ranks: Ranks) -> "Subspace":
-        """The part that these coordinates span."""
-        if coordinates.shape[1] >= self.size:
+    def restricted(self, kept: list[Tensor], ranks: Ranks) -> "Subspace":
+        """The part that these blocks of coordinates span. The whole space stays whole."""
+        coordinates = torch.cat(kept, 1)
+        if self.is_whole or coordinates.shape[1] >= self.size:
             return self
         rotation = ranks.agree(torch.linalg.qr(on_host(coordinates)).Q).to(self.basis)
         return Subspace(product(self.basis, rotation), product(self.rows, rotation))
-
-    def refreshed(self, risk: Risk) -> "Subspace":
-        return Subspace(self.basis, risk.embed(self.basis))
 
     def inside(self, point: Point) -> Point:
         coordinates = product(self.basis.T, point.left)
