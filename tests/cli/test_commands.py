@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import shutil
@@ -16,6 +17,7 @@ from sklearn.metrics import top_k_accuracy_score
 import tracenorm_torch as tn
 from tracenorm_torch.cli import main
 from tracenorm_torch.cli.demo import handwritten_numbers
+from tracenorm_torch.storage import Format, Record
 
 RANDOM = np.random.default_rng(0)
 Y = np.arange(140) % 7
@@ -83,6 +85,38 @@ def test_a_run_cut_short_warns_and_its_checkpoint_resumes(tracenorm):
     assert (second["converged"], second["resumed_from"]) == (True, 1)
 
 
+def test_columns_of_very_different_scales_get_a_hint(tracenorm):
+    FRAME.assign(a=FRAME["a"] * 1000).to_csv("units.csv", index=False)
+    assert "--standardize" in tracenorm("train units.csv").err
+    assert "--standardize" not in tracenorm("train units.csv --standardize").err + tracenorm("train t.csv").err
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [(["1", "2", "NA", "1"] * 35, "'NA' is taken for a class"), (["1", "1.0"] * 70, "1 and 1.0 are different classes")],
+)
+def test_untidy_labels_get_a_warning(tracenorm, labels, message):
+    Path("y.txt").write_text("\n".join(labels))
+    assert message in tracenorm("train X.npy --labels y.txt --lam-ratio 1").err
+
+
+def test_a_full_disk_leaves_the_earlier_model(tracenorm, monkeypatch):
+    def fail(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    earlier, names = Path("m").read_bytes(), set(os.listdir())
+    monkeypatch.setattr(os, "fsync", fail)
+    assert "m: No space left" in tracenorm("train t.csv --lam-ratio 0.5 --out m --quiet").mistake
+    assert (Path("m").read_bytes(), set(os.listdir())) == (earlier, names)
+
+
+def test_a_model_that_is_cut_short_or_newer_is_refused(tracenorm):
+    Path("short").write_bytes(Path("m").read_bytes()[:-9])
+    Format("model", version=99).write("newer", Record())
+    assert "cut short" in tracenorm("predict short t.csv").mistake
+    assert "newer than this release" in tracenorm("evaluate newer t.csv").mistake
+
+
 def test_init_starts_from_the_given_model(tracenorm):
     cold, warm = (tracenorm(f"train t.csv --json {flags}").json["iterations"] for flags in ("", "--init m"))
     assert warm < cold
@@ -92,7 +126,7 @@ def test_ctrl_c_saves_the_best_model(tracenorm, monkeypatch):
     monkeypatch.setattr(tn, "fit", partial(tn.fit, callback=lambda line: signal.raise_signal(signal.SIGINT)))
     outcome = tracenorm("train t.csv --tol 1e-9")
     assert outcome.code == 130
-    assert "interrupted after 1 iterations" in outcome.out
+    assert "interrupted after 1 iteration," in outcome.out
     assert tn.load("model.safetensors").rank > 0
 
 

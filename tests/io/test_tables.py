@@ -113,6 +113,7 @@ def test_later_files_are_matched_by_name(table):
     data = read_data(table("COUNT,note,Width,mass\n3,hello,1,2\n", "new.csv"), like=train)
     assert (data.X.tolist(), data.y) == ([[1, 2, 3]], None)
     assert read_data(table("1,2,3\n", "bare.csv"), like=train).X.tolist() == [[1, 2, 3]]
+    assert read_data(table("cat,1,2,3\n", "moved.csv"), labels="1", like=train).X.tolist() == [[1, 2, 3]]
     with pytest.raises(ValueError, match="no column named 'mass'"):
         read_data(table("count,width,kind\n3,1,cat\n", "short.csv"), like=train)
 

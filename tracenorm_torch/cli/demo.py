@@ -15,7 +15,7 @@ from tracenorm_torch.cli.training import Training, save_and_report
 from tracenorm_torch.io.dataset import Dataset
 from tracenorm_torch.storage import replacing
 
-_TRAINING_EXAMPLES_PER_CLASS, _TEST_EXAMPLES_PER_CLASS = 10, 3
+_TRAINING_EXAMPLES_PER_CLASS, _TEST_EXAMPLES_PER_CLASS = 25, 3
 
 
 def add_arguments(parser: ArgumentParser) -> None:

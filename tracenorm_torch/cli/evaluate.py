@@ -1,5 +1,6 @@
 """`tracenorm evaluate`."""
 
+import time
 from argparse import ArgumentParser, Namespace
 
 from tracenorm_torch.cli.data import add_data_arguments, check_labelled, load_data, request_from
@@ -9,7 +10,7 @@ from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.reading import describe
 from tracenorm_torch.model_file import load
 
-_OF_THE_FIT = ("objective", "lower_bound", "gap", "lam", "converged", "seconds", "resumed_from")
+_OF_THE_FIT = ("objective", "lower_bound", "gap", "lam", "converged")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -24,7 +25,8 @@ def run(args: Namespace, session: Session) -> None:
     data = load_data(args.data, request_from(args, session), args, session, model)
     check_labelled(data, args.data, "--labels")
     check_targets(data, describe(args.data), (model.out_features,) if model.classes is None else ())
-    report = measure(model, data, session) | {"rank": model.rank}
+    started = time.perf_counter()
+    report = measure(model, data, session) | {"rank": model.rank, "seconds": time.perf_counter() - started}
     if args.json:  # the certificate belongs to the fit, but a script may want it beside the accuracy
         report = {name: model.fit_info.get(name) for name in _OF_THE_FIT} | report
     show_report(report, session, as_json=args.json)

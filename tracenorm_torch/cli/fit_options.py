@@ -82,8 +82,8 @@ def fit_options(args: Namespace, session: Session) -> dict[str, Any]:
     options = {name: value for name in (*_PLAIN, *_STRENGTHS) if (value := getattr(args, name, None)) is not None}
     for name in options.keys() & {*_STRENGTHS, "tol", "max_seconds"}:
         check_number(name, options[name], least=0)
-    for name in options.keys() & {"max_iter", "max_rank"}:
-        check_count(name, options[name], least=0)
+    for name in options.keys() & {"max_iter", "max_rank", "seed"}:
+        check_count(name, options[name], least=int(name == "max_rank"))
     if "memory_budget" in options:
         budget_bytes(options["memory_budget"], session.device)
     options |= {keyword: part for keyword in _PARTS if (part := _part(keyword, args)) is not None}

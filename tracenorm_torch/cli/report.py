@@ -13,7 +13,7 @@ _FIT_FIELDS = (
 )
 # The lines for people, in order. One is shown if the report has its key.
 _LINES = {
-    "status": ("status", "{status} after {iterations} iterations, {seconds:.1f} s"),
+    "status": ("status", "{status} after {iterations} iteration{plural}, {seconds:.1f} s"),
     "resumed_from": ("resumed", "from iteration {resumed_from}"),
     "lam": ("lam", "{lam:.6g}"),
     "objective": ("objective", "{objective:.8g}"),
@@ -41,7 +41,7 @@ def show_report(report: Mapping[str, Any], session: Session, *, as_json: bool) -
     if as_json:
         session.show_json(report)
         return
-    facts = dict(report, size=size_in_words(report.get("model_bytes", 0)))
+    facts = dict(report, size=size_in_words(report.get("model_bytes", 0)), plural="s" * (report.get("iterations") != 1))
     hidden = {name for name in ("resumed_from", "probabilistic") if not report.get(name)}
     hidden |= {name for name, value in report.items() if isinstance(value, float) and not math.isfinite(value)}
     hidden |= {"top5"} if report.get("outputs", 6) <= 5 else set()

@@ -5,6 +5,7 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from tracenorm_torch.cli.data import add_data_arguments, check_labelled, load_data, request_from
@@ -22,7 +23,9 @@ from tracenorm_torch.io.reading import describe
 from tracenorm_torch.linalg.conversion import as_matrix
 from tracenorm_torch.linalg.memory import budget_bytes
 from tracenorm_torch.solvers.base import Status
-from tracenorm_torch.targets import distinct_labels, sorted_classes
+from tracenorm_torch.targets import Label, distinct_labels, sorted_classes
+
+_MISSING_LABELS = {"NA", "N/A", "#N/A", "NaN", "nan", "NULL"}
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,8 @@ def load_training(args: Namespace, session: Session) -> Training:
     outputs = _count_outputs(train, describe(args.data), session)
     test = load_held_out(args.test, args.test_labels, "--test-labels", train, args, session) if args.test else None
     session.say(f"{train.total_rows:,} examples, {train.X.shape[1]:,} features, {outputs}, on {_hardware(session)}")
+    if args.standardize is None and "columns" in train.inputs:
+        _suggest_standardizing(train.X, session)
     if args.dtype:
         budget = budget_bytes(args.memory_budget, session.device)
         X = as_matrix(
@@ -99,19 +104,35 @@ def _count_outputs(train: Dataset, where: str, session: Session) -> str:
     if train.y.ndim == 2:
         return f"{train.y.shape[1]:,} targets"
     classes = sorted_classes(distinct_labels(train.y)[0], session.ranks)
+    _question_classes(classes, train.total_rows, where)
+    columns = train.inputs.get("label_columns")
+    return f"{len(classes):,} classes" + (f" in column {columns[0]!r}" if columns else "")
+
+
+def _question_classes(classes: list[Label], rows: int, where: str) -> None:
+    """Any column can pass for labels, so look for the signs of a wrong or untidy one."""
     values = [plain_number(label) if isinstance(label, str) else label for label in classes]
-    if len(classes) > max(20, train.total_rows / 2):
+    if len(classes) > max(20, rows / 2):
         if all(is_number(str(label)) for label in classes) and any(value is None or value % 1 for value in values):
             raise ValueError(
                 f"the labels of {where} are {len(classes):,} different numbers such as {classes[-1]}, not classes: "
                 "choose others with --labels, or for a regression give --targets or an (n, k) array"
             )
-        if len(classes) == train.total_rows:
+        if len(classes) == rows:
             warnings.warn(f"every row of {where} has a label of its own: are these the labels?", stacklevel=1)
     if None not in values and len(set(values)) < len(classes):
         warnings.warn("labels are text, so spellings such as 1 and 1.0 are different classes", stacklevel=1)
-    columns = train.inputs.get("label_columns")
-    return f"{len(classes):,} classes" + (f" in column {columns[0]!r}" if columns else "")
+    for label in sorted(_MISSING_LABELS.intersection(classes)):
+        warnings.warn(f"the label {label!r} is taken for a class: remove its rows if it means missing", stacklevel=1)
+
+
+def _suggest_standardizing(table: np.ndarray, session: Session) -> None:
+    spreads = table[:: 1 + len(table) // 1000].std(0) if len(table) else np.zeros(1)
+    varying = spreads[spreads > 0]
+    if len(varying) and (ratio := varying.max() / np.median(varying)) > 100:
+        session.say(
+            f"one column varies {ratio:,.0f} times as much as a typical one, and will dominate: try --standardize"
+        )
 
 
 def _hardware(session: Session) -> str:

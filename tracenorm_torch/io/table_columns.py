@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -77,7 +78,7 @@ def roles_in(layout: Layout, request: Request) -> Roles:
     taken = {*labels, *weights, *map(columns.chosen, request.ignore)}
     if layout.names and like.get("columns"):
         features, found = _by_name(columns, like)
-    elif layout.width == like.get("features", -1) + len(like.get("other_positions", ())) and "label_positions" in like:
+    elif _has_training_layout(layout, like) and set(labels) <= set(like["other_positions"]):
         features, found = _without(layout, {*like["other_positions"], *taken}), like["label_positions"]
     else:
         features, found = _without(layout, taken | _row_names(layout, taken)), []
@@ -93,7 +94,11 @@ def roles_in(layout: Layout, request: Request) -> Roles:
     return Roles(features, (labels or found) if request.labelled else [], are_targets, weights)
 
 
-def _by_name(columns: Columns, like: Any) -> tuple[list[int], list[int]]:
+def _has_training_layout(layout: Layout, like: Mapping[str, Any]) -> bool:
+    return "other_positions" in like and layout.width == like["features"] + len(like["other_positions"])
+
+
+def _by_name(columns: Columns, like: Mapping[str, Any]) -> tuple[list[int], list[int]]:
     found = [columns.named(name) for name in like["columns"]]
     if missing := [name for name, position in zip(like["columns"], found, strict=True) if position is None]:
         raise ValueError(f"{columns.path} has no column named {listed(missing)}, which the model needs")
