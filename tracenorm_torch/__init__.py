@@ -5,13 +5,15 @@ from typing import Any
 
 from tracenorm_torch import linalg, losses, penalties
 from tracenorm_torch.checks import ConvergenceWarning
-from tracenorm_torch.density import density_path
 from tracenorm_torch.fitter import FitResult
 from tracenorm_torch.fitting import fit, lambda_max
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.model_file import load
-from tracenorm_torch.newton import newton_path
-from tracenorm_torch.newton_result import NewtonPath
+from tracenorm_torch.paths.density import density_path
+from tracenorm_torch.paths.fitting import fit_path
+from tracenorm_torch.paths.newton import newton_path
+from tracenorm_torch.paths.newton_result import NewtonPath
+from tracenorm_torch.paths.result import PathResult
 from tracenorm_torch.robust import RobustSplit, robust_pca
 from tracenorm_torch.solvers.conditional_gradient.block import BlockConditionalGradient
 
@@ -22,9 +24,11 @@ __all__ = [
     "FitResult",
     "LowRankLinear",
     "NewtonPath",
+    "PathResult",
     "RobustSplit",
     "density_path",
     "fit",
+    "fit_path",
     "lambda_max",
     "linalg",
     "load",

@@ -16,6 +16,8 @@ class Command:
 COMMANDS: dict[str, Command] = {
     "demo": Command("Train a 1,000-class model on built-in data, with no download."),
     "train": Command("Fit a certified low-rank classifier and save it.", spreads=True),
+    "path": Command("Choose lam on held-out data, save the best model and draw the path.", spreads=True),
+    "newton": Command("Follow and draw the coefficients of one score as lam changes."),
     "predict": Command("Write a model's predictions as CSV."),
     "evaluate": Command("Measure a model's accuracy on labelled data.", spreads=True),
     "features": Command("Encode a folder of images once, to train on it many times.", spreads=True),

@@ -25,6 +25,7 @@ _LINES = {
     "label_accuracy": ("accuracy", "{label_accuracy:.2%} of the labels of {examples:,} examples"),
     "rmse": ("rms error", "{rmse:.6g} on {examples:,} examples"),
     "model": ("model", "{model} ({size})"),
+    "plot": ("plot", "{plot}"),
     "note": ("note", "{note}"),
 }
 

@@ -2,6 +2,6 @@
 
 from tracenorm_torch.plot.directions import classes
 from tracenorm_torch.plot.history import convergence
-from tracenorm_torch.plot.paths import coefficients
+from tracenorm_torch.plot.paths import coefficients, selection
 
-__all__ = ["classes", "coefficients", "convergence"]
+__all__ = ["classes", "coefficients", "convergence", "selection"]

@@ -33,9 +33,11 @@ def classes(model: LowRankLinear, X: Any = None, y: Any = None, *, axes: Axes | 
         codes = codes_of(as_array(y, "y", len(examples)), model.classes).numpy()
         examples, codes = (examples @ to_plane)[codes >= 0], codes[codes >= 0]
         shown = np.random.default_rng(0).permutation(len(codes))[:_MOST_EXAMPLES]
-        panel.scatter(*examples[shown].T, s=6, c=colours[codes[shown]], alpha=0.35, linewidths=0)
+        panel.scatter(examples[shown, 0], examples[shown, 1], s=6, c=colours[codes[shown]], alpha=0.35, linewidths=0)
         places = _means(examples, codes, len(places))
-    panel.scatter(*places.T, s=30 if len(places) <= 100 else 10, c=colours, edgecolors="black", linewidths=0.4)
+    panel.scatter(
+        places[:, 0], places[:, 1], s=30 if len(places) <= 100 else 10, c=colours, edgecolors="black", linewidths=0.4
+    )
     panel.margins(0.08)
     for index in _uncrowded(places, np.ptp(panel.get_xlim()), np.ptp(panel.get_ylim())):
         label = index if model.classes is None else model.classes[index]

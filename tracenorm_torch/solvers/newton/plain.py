@@ -23,7 +23,7 @@ class Stepping(Progress):
 
 @dataclass(frozen=True)
 class PlainSteps(Solver[Course, Stepping]):
-    """The loss's Hessian is refreshed every `hessian_every` steps, at events, and if the old one fails to halve a gap."""
+    """The loss's Hessian is refreshed every `hessian_every` steps, at events, and when it fails to halve a gap."""
 
     hessian_every: int = 1
     default_max_iter = patience = sys.maxsize

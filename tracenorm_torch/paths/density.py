@@ -9,8 +9,8 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.conversion import as_matrix
 from tracenorm_torch.losses import Loss
-from tracenorm_torch.newton import newton_path
-from tracenorm_torch.newton_result import NewtonPath
+from tracenorm_torch.paths.newton import newton_path
+from tracenorm_torch.paths.newton_result import NewtonPath
 from tracenorm_torch.targets import as_numbers, as_weights, normalized
 
 

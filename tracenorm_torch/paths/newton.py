@@ -12,7 +12,7 @@ from tracenorm_torch.linalg.conversion import Device
 from tracenorm_torch.linalg.kernels import solving
 from tracenorm_torch.linalg.memory import free_bytes
 from tracenorm_torch.losses import Loss, Squared
-from tracenorm_torch.newton_result import NewtonPath
+from tracenorm_torch.paths.newton_result import NewtonPath
 from tracenorm_torch.penalties import L1, Penalty
 from tracenorm_torch.penalties.derivatives import derivatives_of
 from tracenorm_torch.risk.linear_data import linear_data

@@ -1,0 +1,50 @@
+"""What `tn.fit_path` returns."""
+
+from dataclasses import dataclass, field
+
+from tracenorm_torch.fitter import FitResult
+
+
+@dataclass(frozen=True)
+class PathResult:
+    """Fits to all the rows, from the largest lam down, and the one that did best on held-out data.
+
+    `losses` and `accuracies` are the held-out scores of the finished points. They are None if nothing was held out, and
+    the second also for a regression. A path that was cut short may end with one more, unfinished result.
+    """
+
+    results: list[FitResult] = field(repr=False)
+    lams: list[float]
+    lambda_max: float
+    losses: list[float] | None
+    accuracies: list[float] | None
+    best_index: int | None  # None if nothing was held out
+    status: str  # "complete", "turned", "max_seconds", "interrupted" or "callback"
+    resumed_points: int  # finished points that came from a checkpoint
+    seconds: float
+    note: str | None  # anything that needs saying about the choice
+
+    @property
+    def best(self) -> FitResult | None:
+        return None if self.best_index is None else self.results[self.best_index]
+
+    @property
+    def lam_ratios(self) -> list[float]:
+        return [lam / self.lambda_max if self.lambda_max else 1.0 for lam in self.lams]
+
+    def __str__(self) -> str:
+        """A table with a line for each point."""
+        scores = {"held-out loss": (self.losses, ".5g"), "accuracy": (self.accuracies, ".2%")}
+        columns = {
+            "lam ratio": [f"{ratio:.3g}" for ratio in self.lam_ratios],
+            "lam": [f"{lam:.3g}" for lam in self.lams],
+            "rank": [str(result.model.rank) for result in self.results],
+            "gap": [f"{result.gap:.1e}" for result in self.results],
+        } | {name: [f"{v:{form}}" for v in values] + [""] for name, (values, form) in scores.items() if values}
+        rows = [list(columns), *zip(*columns.values(), strict=False)]
+        lines = [
+            "".join(cell.rjust(max(len(name), 8) + 2) for name, cell in zip(columns, row, strict=True)) for row in rows
+        ]
+        if self.best_index is not None:
+            lines[1 + self.best_index] += "  best"
+        return "\n".join(lines)
