@@ -10,15 +10,6 @@ from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.io.reading import read
 
 
-@pytest.fixture
-def svm(tmp_path):
-    def write(content, name="data.txt"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return write
-
-
 @pytest.mark.parametrize("zero_based", [True, False])
 def test_it_reads_what_scikit_learn_writes(tmp_path, zero_based):
     X, y = scipy.sparse.random(50, 20, density=0.3, random_state=0), np.arange(50) % 3
@@ -30,24 +21,24 @@ def test_it_reads_what_scikit_learn_writes(tmp_path, zero_based):
 
 
 @pytest.mark.parametrize("encode", [str.encode, lambda text: gzip.compress(text.encode("utf-16"))])
-def test_comments_qid_unsorted_indices_and_empty_rows_are_read(svm, encode):
-    data = read_data(svm(encode("# 9:9\r\n+1 qid:7 3:2\t1:.5 # 4:4\r\n\r\n-1\r\n1.0 2:1e1 ")))
+def test_comments_qid_unsorted_indices_and_empty_rows_are_read(saved, encode):
+    data = read_data(saved(encode("# 9:9\r\n+1 qid:7 3:2\t1:.5 # 4:4\r\n\r\n-1\r\n1.0 2:1e1 ")))
     assert data.X.toarray().tolist() == [[0.5, 0, 2], [0, 0, 0], [0, 10, 0]]
     assert data.y.tolist() == [1, -1, 1]
 
 
-def test_a_test_file_keeps_the_training_base_and_width(svm):
-    train = read_data(svm("1 0:1 3:1\n2 1:1\n"))
-    assert read_data(svm("1 1:5\n", "test"), like=train).X.toarray().tolist() == [[0, 5, 0, 0]]
-    assert read_data(svm("1:5\n", "unlabelled"), like=train).y is None
+def test_a_test_file_keeps_the_training_base_and_width(saved):
+    train = read_data(saved("1 0:1 3:1\n2 1:1\n"))
+    assert read_data(saved("1 1:5\n", "test"), like=train).X.toarray().tolist() == [[0, 5, 0, 0]]
+    assert read_data(saved("1:5\n", "unlabelled"), like=train).y is None
     with pytest.warns(UserWarning, match="outside the training file's 0 to 3"):
-        assert read_data(svm("1 1:5 9:1\n", "wider"), like=train).X.toarray().tolist() == [[0, 5, 0, 0]]
+        assert read_data(saved("1 1:5 9:1\n", "wider"), like=train).X.toarray().tolist() == [[0, 5, 0, 0]]
 
 
-def test_an_unknown_base_is_not_guessed(svm):
+def test_an_unknown_base_is_not_guessed(saved):
     with pytest.raises(ValueError, match="--index-base"):
-        read([svm("1 1:5\n")], Request(like={"features": 3}))
-    assert read([svm("1 1:5\n")], Request(like={"features": 3}, index_base=0)).X.toarray().tolist() == [[0, 5, 0]]
+        read([saved("1 1:5\n")], Request(like={"features": 3}))
+    assert read([saved("1 1:5\n")], Request(like={"features": 3}, index_base=0)).X.toarray().tolist() == [[0, 5, 0]]
 
 
 @pytest.mark.parametrize(
@@ -66,6 +57,6 @@ def test_an_unknown_base_is_not_guessed(svm):
         ("3:1", "no label"),
     ],
 )
-def test_a_bad_line_is_named(svm, line, cause):
+def test_a_bad_line_is_named(saved, line, cause):
     with pytest.raises(ValueError, match=f"data.txt, line 3: .*{cause}"):
-        read_data(svm(f"1 1:1\n\n{line}\n"))
+        read_data(saved(f"1 1:1\n\n{line}\n"))

@@ -52,12 +52,8 @@ FORMS = {
 
 
 @pytest.fixture
-def table(tmp_path):
-    def write(content, name="table.csv"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return write
+def table(saved):
+    return lambda content, name="table.csv": saved(content, name)
 
 
 @pytest.mark.parametrize("form", FORMS)
