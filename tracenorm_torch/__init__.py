@@ -5,8 +5,12 @@ from typing import Any
 
 from tracenorm_torch import linalg, losses, penalties
 from tracenorm_torch.checks import ConvergenceWarning
+from tracenorm_torch.composite import CompositeResult, solve_composite
 from tracenorm_torch.fitter import FitResult
 from tracenorm_torch.fitting import fit, lambda_max
+from tracenorm_torch.linear import LinearFit, fit_linear
+from tracenorm_torch.linear_model import LinearModel
+from tracenorm_torch.linear_path import LinearPath, fit_linear_path
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.model_file import load
 from tracenorm_torch.paths.density import density_path
@@ -16,18 +20,34 @@ from tracenorm_torch.paths.newton_result import NewtonPath
 from tracenorm_torch.paths.result import PathResult
 from tracenorm_torch.robust import RobustSplit, robust_pca
 from tracenorm_torch.solvers.conditional_gradient.block import BlockConditionalGradient
+from tracenorm_torch.solvers.coordinate.methods import (
+    AcceleratedCoordinateDescent,
+    CoordinateDescent,
+    PrimalDualCoordinateDescent,
+    RandomCoordinateDescent,
+)
 
 __version__ = "0.1.0"
 __all__ = [
+    "AcceleratedCoordinateDescent",
     "BlockConditionalGradient",
+    "CompositeResult",
     "ConvergenceWarning",
+    "CoordinateDescent",
     "FitResult",
+    "LinearFit",
+    "LinearModel",
+    "LinearPath",
     "LowRankLinear",
     "NewtonPath",
     "PathResult",
+    "PrimalDualCoordinateDescent",
+    "RandomCoordinateDescent",
     "RobustSplit",
     "density_path",
     "fit",
+    "fit_linear",
+    "fit_linear_path",
     "fit_path",
     "lambda_max",
     "linalg",
@@ -36,6 +56,7 @@ __all__ = [
     "newton_path",
     "penalties",
     "robust_pca",
+    "solve_composite",
 ]
 
 _LOADED_ON_FIRST_USE = ("features", "io", "nn", "optim", "plot", "sklearn")

@@ -1,6 +1,7 @@
 """Models in safetensors files."""
 
 from tracenorm_torch.linalg.conversion import Device, as_device
+from tracenorm_torch.linear_model import LinearModel
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.storage import Format, PathLike, Record
 from tracenorm_torch.targets import Label
@@ -8,17 +9,26 @@ from tracenorm_torch.targets import Label
 MODEL = Format("model", version=1)
 
 
-def save(model: LowRankLinear, path: PathLike) -> None:
-    _check_usable(model, f"cannot save the model in {path}: ")
-    MODEL.write(path, model_record(model))
+def save(model: LowRankLinear | LinearModel, path: PathLike) -> None:
+    stored, kind = (model.as_low_rank(), {"type": "linear"}) if isinstance(model, LinearModel) else (model, {})
+    _check_usable(stored, f"cannot save the model in {path}: ")
+    record = model_record(stored)
+    MODEL.write(path, Record(record.tensors, {**record.fields, **kind}))
 
 
-def load(path: PathLike, device: Device = None) -> LowRankLinear:
+def load(path: PathLike, device: Device = None) -> LowRankLinear | LinearModel:
     """The model that `model.save` wrote, on the CPU unless `device` says otherwise. No code in the file is run."""
     place = as_device("cpu" if device is None else device)
     with MODEL.read(path) as record:
-        model = model_from(record)
+        stored = model_from(record)
+        model = LinearModel.from_low_rank(stored) if record.fields.get("type") == "linear" else stored
     return model.to(place)
+
+
+def load_low_rank(path: PathLike, device: Device = None) -> LowRankLinear:
+    """Any saved model, with a score for each class or target."""
+    model = load(path, device)
+    return model.as_low_rank() if isinstance(model, LinearModel) else model
 
 
 def model_record(model: LowRankLinear) -> Record:

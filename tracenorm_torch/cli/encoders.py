@@ -9,7 +9,7 @@ from tracenorm_torch.features import BackboneEncoder, FeatureFolder, FisherEncod
 from tracenorm_torch.features.base import ENCODER, ImageEncoder
 from tracenorm_torch.features.folder import is_feature_folder
 from tracenorm_torch.features.settings import FisherSettings
-from tracenorm_torch.model_file import load
+from tracenorm_torch.model_file import load_low_rank
 from tracenorm_torch.storage import PathLike
 
 _SETTINGS = [field.name for field in fields(FisherSettings)]
@@ -65,7 +65,7 @@ def make_encoder(args: Namespace, files: list[str], session: Session) -> ImageEn
 def stored_encoder(path: PathLike) -> ImageEncoder:
     if is_feature_folder(path):
         return FeatureFolder.open(path).encoder
-    encoder = load_encoder(path) if ENCODER.is_kind_of(path) else load(path).encoder
+    encoder = load_encoder(path) if ENCODER.is_kind_of(path) else load_low_rank(path).encoder
     if not isinstance(encoder, ImageEncoder):
         raise ValueError(f"{path} holds no encoder of images")
     return encoder

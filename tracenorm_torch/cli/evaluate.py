@@ -8,7 +8,7 @@ from tracenorm_torch.cli.report import show_report
 from tracenorm_torch.cli.scoring import check_targets, measure
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.reading import describe
-from tracenorm_torch.model_file import load
+from tracenorm_torch.model_file import load_low_rank
 
 _OF_THE_FIT = ("objective", "lower_bound", "gap", "lam", "converged")
 
@@ -21,7 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace, session: Session) -> None:
     with session.ranks.failing_together():
-        model = load(args.model, session.device)
+        model = load_low_rank(args.model, session.device)
     data = load_data(args.data, request_from(args, session), args, session, model)
     check_labelled(data, args.data, "--labels")
     check_targets(data, describe(args.data), (model.out_features,) if model.classes is None else ())

@@ -16,7 +16,7 @@ from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.image_folder import printable
 from tracenorm_torch.io.labels import spreadsheet_safe
 from tracenorm_torch.model import LowRankLinear
-from tracenorm_torch.model_file import load
+from tracenorm_torch.model_file import load_low_rank
 from tracenorm_torch.storage import replacing
 
 
@@ -32,7 +32,7 @@ def run(args: Namespace, session: Session) -> None:
     if args.top is not None:
         check_count("--top", args.top)
     check_outputs({"--out": args.out}, [args.model, *args.data, args.config])
-    model = load(args.model, session.device)
+    model = load_low_rank(args.model, session.device)
     if model.classes is None and args.top is not None:
         raise ValueError(f"--top needs a classifier, but {args.model} predicts {model.out_features} values")
     data = load_data(args.data, request_from(args, session), args, session, model)

@@ -14,6 +14,11 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {
 def compiled(function: FunctionT) -> FunctionT:
     """The function as machine code, cached on disk wherever numba may write."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     except RuntimeError:  # no folder for the cache
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def inlined(function: FunctionT) -> FunctionT:
+    """A helper that only compiled functions may call. Their caches do not notice an edit to it in another file."""
+    return numba.extending.register_jitable(forceinline=True, **_OPTIONS)(function)

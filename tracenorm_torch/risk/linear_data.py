@@ -1,6 +1,7 @@
 """Checked data for a problem in one coefficient vector."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.conversion import Device, as_matrix, is_frame
 from tracenorm_torch.linalg.rows import RowMatrix
+from tracenorm_torch.linalg.sparse import Sparse
 from tracenorm_torch.losses.base import Loss, check_loss
 from tracenorm_torch.targets import Label, as_array, as_numbers, as_weights, distinct_labels, normalized, sorted_classes
 
@@ -32,6 +34,26 @@ class LinearData:
         return LinearData(self.matrix.take(rows), *vectors, self.classes, self.columns)
 
 
+class SparseColumns(Sparse):
+    """A sparse matrix that came column by column, as coordinate descent reads it. Its rows are made only if needed."""
+
+    def __init__(self, transposed: Sparse) -> None:
+        self.transposed = transposed
+        self.shape, self.dtype, self.device = transposed.shape[::-1], transposed.dtype, transposed.device
+
+    @cached_property
+    def starts(self) -> Tensor:  # type: ignore[override]
+        return self.transposed.transposed.starts
+
+    @cached_property
+    def columns(self) -> Tensor:  # type: ignore[override]
+        return self.transposed.transposed.columns.to(self.starts.dtype)
+
+    @cached_property
+    def values(self) -> Tensor:  # type: ignore[override]
+        return self.transposed.transposed.values
+
+
 def linear_data(
     X: Any,
     y: Any,
@@ -48,7 +70,7 @@ def linear_data(
     """
     if check_loss(loss).link == "softmax":
         raise ValueError(f"{type(loss).__name__} needs a score per class: use tn.fit, or Logistic() for two classes")
-    matrix = as_matrix(X, dtype=dtype, device=device)
+    matrix = _matrix(X, dtype, device)
     count, device = matrix.shape[0], matrix.device
     weights = as_weights(sample_weight, count)
     shares, rows = normalized(weights), weights.nonzero()[:, 0]
@@ -67,6 +89,21 @@ def linear_data(
 def as_vector(values: Any, name: str, rows: int) -> Tensor:
     """One finite number for each row of X, in float64 on the host. It must not be written to."""
     return as_numbers(_column(values, name, rows), name, torch.float64, torch.device("cpu")).contiguous()
+
+
+def per_feature(values: Any, name: str, width: int) -> np.ndarray:
+    """One finite number for each of X's columns, as a new float64 array."""
+    if (shape := tuple(np.shape(values))) != (width,):
+        raise ValueError(f"{name} must have one number for each of the {width} features, but its shape is {shape}")
+    return as_vector(values, name, width).numpy().copy()
+
+
+def _matrix(X: Any, dtype: torch.dtype | None, device: Device) -> RowMatrix:
+    if not is_frame(X) and getattr(X, "format", None) == "csc" and min(X.shape) > 0 and X.dtype.kind != "c":
+        transposed = as_matrix(X.T, dtype=dtype, device=device, check_finite=False)
+        if isinstance(transposed, Sparse) and transposed.values.sum().isfinite():
+            return SparseColumns(transposed)
+    return as_matrix(X, dtype=dtype, device=device)
 
 
 def _column(values: Any, name: str, rows: int) -> np.ndarray:

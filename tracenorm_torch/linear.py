@@ -1,0 +1,135 @@
+"""`fit_linear`: a penalised linear model with one coefficient vector."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from tracenorm_torch.checks import check_count
+from tracenorm_torch.fitter import Strength
+from tracenorm_torch.linalg.conversion import Device
+from tracenorm_torch.linalg.kernels import solving
+from tracenorm_torch.linear_model import LinearModel
+from tracenorm_torch.losses import Loss, Squared
+from tracenorm_torch.penalties import L1, Penalty
+from tracenorm_torch.risk.linear_data import linear_data
+from tracenorm_torch.solvers.base import Status
+from tracenorm_torch.solvers.coordinate.methods import CoordinateDescent, CoordinateSolver, check_solver
+from tracenorm_torch.solvers.driver import Controls, Iteration
+
+Penalties = Penalty | Sequence[Penalty] | Mapping[Any, float]
+
+
+@dataclass(frozen=True)
+class LinearFit:
+    """A linear model, and how close to optimal it is: lower_bound ≤ the optimum ≤ objective."""
+
+    model: LinearModel
+    objective: float
+    lower_bound: float  # −inf where none is known
+    gap: float
+    residual: float | None  # the optimality residual, which takes the gap's place where no bound is known
+    lam: float
+    lambda_max: float
+    status: Status
+    iterations: int
+    seconds: float
+    note: str | None
+    history: list[Iteration] = field(repr=False)
+
+    @property
+    def coef(self) -> Tensor:
+        return self.model.coef.detach()
+
+    @property
+    def intercept(self) -> float:
+        return 0.0 if self.model.intercept is None else self.model.intercept.item()
+
+    @property
+    def converged(self) -> bool:
+        return self.status.converged
+
+
+@dataclass(frozen=True)
+class LinearSettings:
+    """What a fit and a path share, apart from the data."""
+
+    loss: Loss
+    penalty: Penalties
+    solver: CoordinateSolver
+    intercept: bool
+    standardize: bool
+    penalty_factor: Any
+    seed: int | None
+
+    @staticmethod
+    def checked(
+        loss: Any, penalty: Any, solver: Any, intercept: bool, standardize: bool, penalty_factor: Any, seed: int | None
+    ) -> "LinearSettings":
+        return LinearSettings(
+            Squared() if loss is None else loss,
+            L1() if penalty is None else penalty,
+            CoordinateDescent() if solver is None else check_solver(solver),
+            bool(intercept),
+            bool(standardize),
+            penalty_factor,
+            0 if seed is None else check_count("seed", seed, least=0),
+        )
+
+
+def fit_linear(
+    X: Any,
+    y: Any,
+    *,
+    lam: float | None = None,
+    lam_ratio: float | None = None,
+    loss: Loss | None = None,
+    penalty: Penalties | None = None,
+    solver: CoordinateSolver | None = None,
+    intercept: bool = True,
+    standardize: bool = False,
+    penalty_factor: Any = None,
+    offset: Any = None,
+    sample_weight: Any = None,
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+    max_seconds: float | None = None,
+    init: Any = None,
+    device: Device = None,
+    seed: int | None = None,
+    callback: Callable[[Iteration], object] | None = None,
+    progress: bool | None = None,
+) -> LinearFit:
+    """Minimise the mean of loss(x · coef + intercept + offset, y) + lam · penalty(coef), by coordinate descent.
+
+    Args:
+        X: (n, p) features: a tensor, array, memory map, sparse matrix or DataFrame. It is never modified.
+        y: (n,) numbers, or any two labels for a two-class loss. The later label in sorted order is positive.
+        lam, lam_ratio: the penalty's strength, or its share of `lambda_max` (0.05 by default).
+        loss: `Squared()` by default.
+        penalty: `L1()` by default. A list is a sum, and a mapping from penalties to numbers is a weighted sum.
+        solver: `CoordinateDescent()` by default. Total variation needs `PrimalDualCoordinateDescent()`.
+        intercept: whether to fit one. It is never penalised.
+        standardize: penalise the coefficients of features scaled to unit variance. The model takes X as given.
+        penalty_factor: (p,) factors of at least 0 on each feature's penalty. 0 leaves a feature unpenalised.
+        offset: (n,) numbers added to the scores.
+        sample_weight: (n,) weights of at least 0.
+        tol: the relative duality gap to reach, or the optimality residual where no lower bound is known.
+        max_iter, max_seconds: limits. Stopping short of `tol` gives a `ConvergenceWarning`, and a true gap.
+        init: a fit, a model or (p,) coefficients to start from.
+        device: where X's products run; by default where X is.
+        seed: for the order of the coordinates, 0 by default.
+        callback: called with each `Iteration`. Returning True ends the run.
+        progress: whether to show a progress line; by default only on a terminal.
+    """
+    from tracenorm_torch.linear_fitter import LinearFitter
+
+    if lam is not None and lam_ratio is not None:
+        raise ValueError("give only one of lam and lam_ratio")
+    strength, controls = Strength(lam, lam_ratio), Controls(tol, max_iter, max_seconds, callback, progress)
+    settings = LinearSettings.checked(loss, penalty, solver, intercept, standardize, penalty_factor, seed)
+    with solving():
+        fitter = LinearFitter(linear_data(X, y, settings.loss, sample_weight, offset=offset, device=device), settings)
+        lam = (strength.lam_ratio or 0.0) * fitter.session.lambda_max if strength.lam is None else strength.lam
+        return fitter.fit(lam, controls, fitter.start_from(init))[0]

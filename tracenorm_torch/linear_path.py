@@ -1,0 +1,168 @@
+"""`fit_linear_path`: warm-started fits over a range of lam, with the best chosen by cross-validation."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tracenorm_torch.checks import check_count, check_number
+from tracenorm_torch.linalg.conversion import Device
+from tracenorm_torch.linalg.kernels import solving
+from tracenorm_torch.linear import LinearFit, LinearSettings, Penalties
+from tracenorm_torch.losses import Loss
+from tracenorm_torch.risk.linear_data import LinearData, linear_data
+from tracenorm_torch.solvers.base import Status
+from tracenorm_torch.solvers.coordinate.methods import CoordinateSolver
+from tracenorm_torch.solvers.driver import Controls, Iteration, warn_if_short
+from tracenorm_torch.targets import as_array, distinct_labels
+
+_GRID_SIZE = 30
+
+
+@dataclass(frozen=True)
+class LinearPath:
+    """Fits on all rows, from the largest lam to the least, and each one's mean held-out loss with its standard error."""
+
+    results: list[LinearFit] = field(repr=False)
+    cv_loss: Tensor | None
+    cv_error: Tensor | None
+
+    @property
+    def lams(self) -> Tensor:
+        return torch.tensor([result.lam for result in self.results], dtype=torch.float64, device="cpu")
+
+    @property
+    def coefs(self) -> Tensor:
+        """(lams, p), in float64."""
+        return torch.stack([result.coef.double() for result in self.results])
+
+    @property
+    def best(self) -> LinearFit:
+        """The fit of least held-out loss."""
+        return self._first_within(0)
+
+    @property
+    def best_1se(self) -> LinearFit:
+        """The fit of largest lam whose held-out loss is within one standard error of the least."""
+        return self._first_within(1)
+
+    def _first_within(self, errors: int) -> LinearFit:
+        if self.cv_loss is None or self.cv_error is None:
+            raise ValueError("this path was not cross-validated, so it has no best fit")
+        least = int(self.cv_loss.argmin())
+        allowed = self.cv_loss[least] + errors * self.cv_error[least].nan_to_num(0)
+        return self.results[int((self.cv_loss <= allowed).int().argmax())]
+
+
+def fit_linear_path(
+    X: Any,
+    y: Any,
+    *,
+    lams: Sequence[float] | None = None,
+    lam_ratios: Sequence[float] | None = None,
+    folds: Any = 5,
+    loss: Loss | None = None,
+    penalty: Penalties | None = None,
+    solver: CoordinateSolver | None = None,
+    intercept: bool = True,
+    standardize: bool = False,
+    penalty_factor: Any = None,
+    offset: Any = None,
+    sample_weight: Any = None,
+    tol: float = 1e-4,
+    max_iter: int | None = None,
+    device: Device = None,
+    seed: int | None = None,
+    callback: Callable[[Iteration], object] | None = None,
+    progress: bool | None = None,
+) -> LinearPath:
+    """`fit_linear` at each of `lams` or `lam_ratios`, with cross-validation. The other arguments are `fit_linear`'s.
+
+    By default there are 30 ratios, from 1 down to 0.001, or to 0.01 if p > n. A smooth penalty starts at 100.
+    `folds` is a number of folds (drawn by `seed`, and stratified for two classes), each row's fold, or None.
+    """
+    from tracenorm_torch.linear_fitter import LinearFitter
+
+    if lams is not None and lam_ratios is not None:
+        raise ValueError("give only one of lams and lam_ratios")
+    grid = _descending("lams", lams) if lams is not None else _descending("lam_ratios", lam_ratios)
+    controls = Controls(tol, max_iter, None, callback, progress)
+    settings = LinearSettings.checked(loss, penalty, solver, intercept, standardize, penalty_factor, seed)
+    with solving():
+        data = linear_data(X, y, settings.loss, sample_weight, offset=offset, device=device)
+        fold_of = None if folds is None else _assign(folds, data, len(y), settings.seed)
+        fitter = LinearFitter(data, settings)
+        if grid is None:
+            least = 1e-2 if data.matrix.shape[1] > data.matrix.shape[0] else 1e-3
+            grid = np.geomspace(1 if fitter.session.selects else 100, least, _GRID_SIZE).tolist()
+        grid = grid if lams is not None else [ratio * fitter.session.lambda_max for ratio in grid]
+        results, start = [], None
+        for lam in grid:
+            result, start = fitter.fit(lam, _restarted(controls), start)
+            results.append(result)
+            if result.status in (Status.INTERRUPTED, Status.CALLBACK):
+                return LinearPath(results, None, None)
+        return LinearPath(results, *_cross_validate(data, settings, fold_of, grid, controls))
+
+
+def _cross_validate(
+    data: LinearData, settings: LinearSettings, fold_of: np.ndarray | None, lams: list[float], controls: Controls
+) -> tuple[Tensor | None, Tensor | None]:
+    """The held-out loss and its standard error, each fold counting by its weight. None if a fold is interrupted."""
+    from tracenorm_torch.linear_fitter import LinearFitter
+    from tracenorm_torch.risk.linear import Smooth
+
+    if fold_of is None:
+        return None, None
+    losses, shares = np.empty((fold_of.max() + 1, len(lams))), np.bincount(fold_of, data.weights.cpu().numpy())
+    for fold in range(len(losses)):
+        training, held = (
+            data.take(torch.from_numpy(np.flatnonzero(rows))) for rows in (fold_of != fold, fold_of == fold)
+        )
+        fitter, judge, start = LinearFitter(training, settings), Smooth.of(held, settings.loss, False), None
+        for index, lam in enumerate(lams):
+            run = fitter.session.run(lam, _restarted(controls), start)
+            warn_if_short(run, controls.tol)
+            if run.status in (Status.INTERRUPTED, Status.CALLBACK):
+                return None, None
+            start = run.state.position
+            losses[fold, index] = judge.score(fitter.unscaled(start), start.intercept).risk
+    table, weights = torch.from_numpy(losses), torch.from_numpy(shares)
+    mean = weights @ table
+    return mean, (weights @ (table - mean) ** 2 / (len(table) - 1)).sqrt()
+
+
+def _restarted(controls: Controls) -> Controls:
+    return replace(controls, started=time.perf_counter())
+
+
+def _descending(name: str, values: Any) -> list[float] | None:
+    if values is None:
+        return None
+    listed = values.tolist() if hasattr(values, "tolist") else values
+    if not isinstance(listed, Sequence) or not listed:
+        raise ValueError(f"{name} must be a list of numbers that is not empty, not {values!r}")
+    return sorted((check_number(f"each of {name}", value, least=0) for value in listed), reverse=True)
+
+
+def _assign(folds: Any, data: LinearData, given_rows: int, seed: int | None) -> np.ndarray:
+    """Each row's fold, counting from 0."""
+    count = len(data.rows)
+    if not isinstance(folds, Integral):
+        if np.ndim(folds) != 1:
+            raise ValueError(f"folds must be a whole number, a fold for each row, or None, not {folds!r}")
+        found, fold_of = distinct_labels(as_array(folds, "folds", given_rows)[data.rows.numpy()], "folds")
+        if len(found) < 2:
+            raise ValueError("folds must name at least two folds")
+        return fold_of
+    if check_count("folds", folds, least=2) > count:
+        raise ValueError(f"there are {count} rows of positive weight, too few for {folds} folds")
+    order = np.random.default_rng(seed).permutation(count)
+    if data.classes is not None:
+        order = order[np.argsort(data.targets.cpu().numpy()[order], kind="stable")]
+    return np.argsort(order) % int(folds)
