@@ -26,7 +26,7 @@ _GRID_SIZE = 30
 
 @dataclass(frozen=True)
 class LinearPath:
-    """Fits on all rows, from the largest lam to the least, and each one's mean held-out loss with its standard error."""
+    """Fits on all rows, from the largest lam to the least, and each one's held-out loss with its standard error."""
 
     results: list[LinearFit] = field(repr=False)
     cv_loss: Tensor | None

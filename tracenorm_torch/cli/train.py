@@ -6,6 +6,7 @@ import tracenorm_torch as tn
 from tracenorm_torch.cli.fit_options import add_strength_arguments, fit_options
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.cli.training import add_training_arguments, load_training, save_and_report
+from tracenorm_torch.model_file import load_low_rank
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -17,7 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace, session: Session) -> None:
     options = fit_options(args, session)
     with session.ranks.failing_together():
-        init = None if args.init is None else tn.load(args.init)
+        init = None if args.init is None else load_low_rank(args.init)
     training = load_training(args, session)
     data = training.train
     result = tn.fit(data.X, data.y, sample_weight=data.weights, init=init, **options)

@@ -99,6 +99,15 @@ def spans(starts: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return bounds, np.repeat(starts[chosen] - bounds[:-1], counts) + np.arange(bounds[-1])
 
 
+@compiled
+def inner(a: np.ndarray, b: np.ndarray) -> float:
+    """a · b. NumPy's own product would wake a second pool of threads, to compete with torch's."""
+    total = 0.0
+    for index in range(len(a)):
+        total += a[index] * b[index]
+    return total
+
+
 @inlined
 def column_dot(columns: Columns, j: int, vector: np.ndarray) -> float:
     first, last, total = uint64(columns.starts[j]), uint64(columns.starts[j + 1]), 0.0  # unsigned: no wrap-around

@@ -9,14 +9,15 @@ FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
 
 # Sums may be reordered, so that they vectorise. Infinities keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_ENTRY_OPTIONS = _OPTIONS | {"no_cfunc_wrapper": True}  # less to compile
 
 
 def compiled(function: FunctionT) -> FunctionT:
     """The function as machine code, cached on disk wherever numba may write."""
     try:
-        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **_ENTRY_OPTIONS)(function)
     except RuntimeError:  # no folder for the cache
-        return numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+        return numba.njit(**_ENTRY_OPTIONS)(function)
 
 
 def inlined(function: FunctionT) -> FunctionT:

@@ -13,10 +13,10 @@ def denoise_rows(signals: np.ndarray, step: float) -> np.ndarray:
     knots, each with the change in slope and offset on passing it from the left.
     """
     length = signals.shape[1]
-    result, upper = np.empty(signals.shape), np.empty(length)
+    result, lower, upper = np.empty(signals.shape), np.empty(length), np.empty(length)
     knots, slopes, offsets = np.empty(2 * length + 1), np.empty(2 * length + 1), np.empty(2 * length + 1)
     for row in range(len(signals)):
-        first, last, lower = length + 1, length, result[row]
+        first, last = length + 1, length
         for i in range(length):
             edge, level = step if i > 0 else 0.0, step if i < length - 1 else 0.0
             slope, offset = 1.0, -edge - signals[row, i]
@@ -29,6 +29,7 @@ def denoise_rows(signals: np.ndarray, step: float) -> np.ndarray:
                 slope, offset, last = slope - slopes[last], offset - offsets[last], last - 1
             upper[i], last = (level - offset) / slope, last + 1
             knots[last], slopes[last], offsets[last] = upper[i], -slope, level - offset
+        result[row, -1] = lower[-1]
         for i in range(length - 2, -1, -1):
             result[row, i] = min(max(result[row, i + 1], lower[i]), upper[i])
     return result

@@ -66,7 +66,7 @@ def weighted(penalty: object, name: str = "penalty") -> Weighted:
 
 def split(parts: Weighted, size: int, factors: np.ndarray | None, is_coupled: bool) -> tuple[Terms, Weighted]:
     """The block-separable share of a sum of penalties, and the parts left over. `factors` weigh the features."""
-    simple = [(part, weight) for part, weight in parts if isinstance(part, _ELEMENTWISE)]
+    simple: Weighted = [(part, weight) for part, weight in parts if isinstance(part, _ELEMENTWISE)]
     rest = [(part, weight) for part, weight in parts if not isinstance(part, _ELEMENTWISE)]
     terms = _elementwise(simple, size)
     is_radial = not terms.table[:, [NORM, POWER]].any() and not terms.has_bounds
@@ -87,7 +87,7 @@ def split(parts: Weighted, size: int, factors: np.ndarray | None, is_coupled: bo
 
 def coupling_of(parts: Weighted, size: int) -> Coupling | None:
     """A sum of penalties on a vector of this size, as h(Ax)."""
-    simple = [(part, weight) for part, weight in parts if isinstance(part, _ELEMENTWISE)]
+    simple: Weighted = [(part, weight) for part, weight in parts if isinstance(part, _ELEMENTWISE)]
     identity = sparse.eye_array(size, format="csr")
     pieces = [Coupling(identity, _elementwise(simple, size), _names(simple))] if simple else []
     for part, weight in parts:

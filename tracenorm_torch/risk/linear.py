@@ -6,31 +6,32 @@ from functools import cached_property
 
 import numpy as np
 
+from tracenorm_torch.linalg.columns import inner
 from tracenorm_torch.losses import Loss
 from tracenorm_torch.penalties.splitting import Coupling
 from tracenorm_torch.penalties.terms import LOWER, NORM, POWER, SQUARE, UPPER, Terms
 from tracenorm_torch.risk.linear_data import LinearData
 from tracenorm_torch.risk.linear_design import ByColumns, Design, design_of
-from tracenorm_torch.risk.linear_scores import FreeDirections, Scored, ScoreRisk, inner
+from tracenorm_torch.risk.linear_scores import FreeDirections, Scored, ScoreRisk
 
 MOST_FREE_FEATURES = 1000  # a bound takes Newton steps in all of them at once
 _MOST_FREE_ENTRIES = 2**26
 
 
 @dataclass(frozen=True)
-class Position:
-    """A point whose intercept and free directions are at their best, with the smooth part's derivatives there."""
-
+class Point:
     coef: np.ndarray
     intercept: float
     scored: Scored
-    gradient: np.ndarray  # of the risk and the quadratic term, without c
     quadratic: float  # ½ xᵀQx
-    is_settled: bool  # whether that best was reached
 
-    def take(self, features: np.ndarray) -> "Position":
-        """The same point in some coordinates, the non-zero ones among them."""
-        return replace(self, coef=self.coef[features], gradient=self.gradient[features])
+
+@dataclass(frozen=True)
+class Position(Point):
+    """A point whose intercept and free directions are at their best, with the smooth part's derivatives there."""
+
+    gradient: np.ndarray  # of the risk and the quadratic term, without c
+    is_settled: bool  # whether that best was reached
 
 
 @dataclass(frozen=True)
@@ -149,11 +150,11 @@ class Problem:
         if smooth.quadratic is not None:
             pushed = smooth.quadratic.times(coef)
             gradient, quadratic = gradient + pushed, inner(coef, pushed) / 2
-        return Position(coef, intercept + float(move[-1]), scored, gradient, quadratic, is_settled)
+        return Position(coef, intercept + float(move[-1]), scored, quadratic, gradient, is_settled)
 
-    def objective(self, position: Position) -> float:
+    def objective(self, point: Point) -> float:
         """The objective, with constraints on Ax left out."""
-        coef, linear = position.coef, self.smooth.linear
-        value = position.scored.risk + position.quadratic + self.terms.value(coef)
+        coef, linear = point.coef, self.smooth.linear
+        value = point.scored.risk + point.quadratic + self.terms.value(coef)
         value += 0 if linear is None else inner(linear, coef)
         return value + (0 if self.coupling is None else self.coupling.terms.value(self.coupling.matrix @ coef))

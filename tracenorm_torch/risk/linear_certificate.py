@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from tracenorm_torch.linalg.columns import inner
 from tracenorm_torch.risk.linear import Position, Problem
-from tracenorm_torch.risk.linear_scores import inner
 
 
 def lower_bound(problem: Problem, position: Position, duals: np.ndarray | None) -> float:

@@ -40,7 +40,10 @@ def composite_smooth(
         smooth = Smooth(design_of(Dense(none)), ScoreRisk(Squared(), none[:, 0], none[:, 0]), np.empty(0), False)
     width = smooth.design.width
     smooth = replace(smooth, linear=None if linear is None else per_feature(linear, "linear", width))
-    return smooth if matrix is None else replace(smooth, quadratic=design_of(matrix), diagonal=_diagonal(matrix, width))
+    if matrix is None:
+        return smooth
+    matrix, diagonal = _checked_quadratic(matrix, width)
+    return replace(smooth, quadratic=design_of(matrix), diagonal=diagonal)
 
 
 def composite_problem(
@@ -84,14 +87,16 @@ def _on_host(matrix: RowMatrix) -> Any:
     return sparse.csr_array(parts, shape=matrix.shape)
 
 
-def _diagonal(quadratic: RowMatrix, width: int) -> np.ndarray:
-    """The diagonal of a matrix that passes as symmetric and positive semidefinite. A large one is not factorised."""
+def _checked_quadratic(quadratic: RowMatrix, width: int) -> tuple[RowMatrix, np.ndarray]:
+    """The matrix, made exactly symmetric, and its diagonal. A large one is taken to be positive semidefinite."""
     if quadratic.shape != (width, width):
         raise ValueError(f"quadratic must have shape {(width, width)}, not {quadratic.shape}")
     matrix = _on_host(quadratic)
     diagonal, size = matrix.diagonal().copy(), abs(matrix).max()
-    if abs(matrix - matrix.T).max() > _SLACK * size:
+    if (asymmetry := abs(matrix - matrix.T).max()) > _SLACK * size:
         raise ValueError("quadratic must be symmetric")
+    if asymmetry > 0:
+        quadratic = as_matrix((matrix + matrix.T) / 2, device=quadratic.device)
     is_convex = diagonal.min() >= 0
     if is_convex and size > 0 and width <= _LARGEST_FACTORISED:
         dense = torch.from_numpy(matrix.toarray() if sparse.issparse(matrix) else matrix.copy())
@@ -99,4 +104,4 @@ def _diagonal(quadratic: RowMatrix, width: int) -> np.ndarray:
         is_convex = not torch.linalg.cholesky_ex(dense).info
     if not is_convex:
         raise ValueError("quadratic must be positive semidefinite, or the problem is not convex")
-    return diagonal
+    return quadratic, diagonal

@@ -8,16 +8,13 @@ from itertools import chain
 import numpy as np
 import torch
 
+from tracenorm_torch.linalg.columns import Columns, inner
+from tracenorm_torch.linalg.weighted_gram import weighted_gram
 from tracenorm_torch.losses.base import Loss
 
 EPS = float(np.finfo(np.float64).eps)
 _COLLINEAR = 1e-10  # a combination of unit columns that is shorter than this counts as zero
 _MOST_NEWTON_STEPS = 100
-
-
-def inner(a: np.ndarray, b: np.ndarray) -> float:
-    """a · b. NumPy's own product would wake a second pool of threads, to compete with torch's."""
-    return float(np.einsum("i,i", a, b))
 
 
 @dataclass(frozen=True)
@@ -54,7 +51,7 @@ class ScoreRisk:
 
     def curvatures(self, scores: np.ndarray, damping: float) -> np.ndarray:
         """Each row's weight times its second derivative, which is raised to `damping` times the mean one."""
-        found = self.loss.curvature(torch.from_numpy(scores), self.targets).nan_to_num(0, 0, 0).numpy()
+        found = self.loss.curvature(torch.from_numpy(scores), self.targets).nan_to_num(0, 0, 0).contiguous().numpy()
         typical = inner(self.weights, found)
         return self.weights * np.maximum(found, damping * (typical if typical > 1e-200 else 1.0))
 
@@ -78,26 +75,27 @@ class FreeDirections:
     def __init__(self, risk: ScoreRisk, columns: np.ndarray, sizes: np.ndarray, has_intercept: bool) -> None:
         """`columns` is (m, n). One that varies by rounding alone, judged by its entry of `sizes`, is left out."""
         self.risk, self.has_intercept = risk, has_intercept
-        self.basis, self.recipes = np.empty((0, len(risk.weights))), np.empty((0, len(columns) + 1))
+        basis, self.recipes = np.empty((0, len(risk.weights))), np.empty((0, len(columns) + 1))
         if len(columns):
-            self._orthonormalize(columns, sizes)
+            basis, self.recipes = self._orthonormal(columns, sizes)
         if has_intercept:
-            self.basis = np.vstack([self.basis, np.ones(len(risk.weights))])
+            basis = np.vstack([basis, np.ones(len(risk.weights))])
             self.recipes = np.vstack([self.recipes, np.eye(1, len(columns) + 1, len(columns))])
+        self.basis = Columns.dense(basis)  # orthonormal under the weights; `recipes` makes it from columns and ones
 
     def settle(self, scored: Scored) -> tuple[Scored, np.ndarray, bool]:
         """Newton's method along the directions.
 
         Returns the new scores, the move in each column's coefficient and the intercept, and whether the risk is flat.
         """
-        weights, total, reach, is_flat = self.risk.weights, np.zeros(len(self.basis)), math.inf, False
+        weights, total, reach, is_flat = self.risk.weights, np.zeros(self.basis.width), math.inf, False
         for _ in range(_MOST_NEWTON_STEPS if math.isfinite(scored.risk) else 0):
             pulls = weights * scored.slopes
-            gradient = np.einsum("mn,n->m", self.basis, pulls)
+            gradient = self.basis.dots(pulls)
             if is_flat := inner(gradient, gradient) <= 1e-26 * inner(pulls, scored.slopes):
                 break
             step = self._newton_step(scored, gradient)
-            move = np.einsum("m,mn->n", step, self.basis)
+            move = self.basis.times(step)
             length = float(np.abs(move).max())
             if is_flat := length <= 4 * EPS * float(np.abs(scored.scores).max()):
                 break
@@ -112,10 +110,9 @@ class FreeDirections:
         weights, slopes = self.risk.weights, scored.slopes
         if self.has_intercept and slopes.min() == slopes.max():
             return np.zeros_like(slopes)
-        left = np.einsum("mn,n->m", self.basis, weights * slopes)
-        return weights * (slopes - np.einsum("m,mn->n", left, self.basis))
+        return weights * (slopes - self.basis.times(self.basis.dots(weights * slopes)))
 
-    def _orthonormalize(self, columns: np.ndarray, sizes: np.ndarray) -> None:
+    def _orthonormal(self, columns: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weights = self.risk.weights
         means = columns @ weights if self.has_intercept else np.zeros(len(columns))
         columns = columns - means[:, None]
@@ -124,13 +121,13 @@ class FreeDirections:
         mixtures, lengths, _ = np.linalg.svd(columns * scale[:, None] * np.sqrt(weights), full_matrices=False)
         kept = lengths > _COLLINEAR
         recipes = (mixtures[:, kept] / lengths[kept]).T * scale
-        self.basis, self.recipes = recipes @ columns, np.column_stack([recipes, -recipes @ means])
+        return recipes @ columns, np.column_stack([recipes, -recipes @ means])
 
     def _newton_step(self, scored: Scored, gradient: np.ndarray) -> np.ndarray:
-        weighted = self.basis * self.risk.curvatures(scored.scores, 1e-14)
+        curvatures = self.risk.curvatures(scored.scores, 1e-14)
         if len(gradient) == 1:
-            return -gradient / inner(weighted[0], self.basis[0])
-        hessian = (torch.from_numpy(weighted) @ torch.from_numpy(self.basis).T).numpy()
+            return -gradient / inner(curvatures * self.basis.values, self.basis.values)
+        hessian = weighted_gram(self.basis, np.zeros(len(gradient)), curvatures)
         return -np.linalg.solve(hessian + 1e-15 * hessian.trace() * np.eye(len(hessian)), gradient)
 
     def _search(self, start: Scored, move: np.ndarray, slope: float, share: float) -> tuple[Scored, float]:

@@ -26,11 +26,19 @@ class Accelerated:
     Columns are centred, which parts the intercept from them. It moves in every step, at the pace of an average block.
     """
 
+    alpha: float
+    z: Tensor
+    u: Tensor
+    xz: Tensor  # the scores of z, with its intercept and the offset
+    xu: Tensor
+    qz: Tensor
+    qu: Tensor
+
     def __init__(self, task: Task, tau: int | None, restart: bool) -> None:
         self.task, self.restart, self.bound = task, restart, CurvatureBound(task)
         self.smooth, self.terms = smooth, terms = task.problem.smooth, task.problem.terms
         self.columns = columns = DeviceColumns(smooth.design, smooth.moments[0])
-        self.quadratic = smooth.quadratic and DeviceColumns(smooth.quadratic, np.zeros(smooth.design.width))
+        self.quadratic = None if smooth.quadratic is None else DeviceColumns(smooth.quadratic, 0 * smooth.moments[0])
         most = terms.blocks if columns.counts is not None else max(_MOST_ENTRIES // max(columns.shape[0], 1), 1)
         self.tau = min(tau or min(math.ceil(terms.blocks / 8), most), terms.blocks)
         self.weights, self.targets = columns.upload(smooth.risk.weights), smooth.risk.targets.to(columns.device)

@@ -1,13 +1,14 @@
 """Minimising a quadratic model plus the penalty: sweeps, extrapolation, and exact solves where they pay."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 import torch
 
-from tracenorm_torch.linalg.columns import Columns
+from tracenorm_torch.linalg.columns import Columns, inner
 from tracenorm_torch.penalties.terms import LOWER, NORM, UPPER, Terms
-from tracenorm_torch.risk.linear_scores import EPS, inner
+from tracenorm_torch.risk.linear_scores import EPS
 from tracenorm_torch.solvers.coordinate.kernels import Model, sweep
 from tracenorm_torch.solvers.coordinate.quadratic import hessian, step_sizes, with_dense_hessian
 
@@ -16,7 +17,8 @@ _MOST_ROUNDS = 200
 _WIDEST_HESSIAN = 4000
 # Costs are counted in entries read by a sweep.
 _PRODUCT_COST = 0.06  # of a multiply-add in a matrix product
-_ROUND_COST = 3e5  # of a round's Python
+_STEP_COST = 60  # of a coordinate's prox
+_ROUND_COST = 5e5  # of a round's Python
 
 
 class InnerSolver:
@@ -34,25 +36,32 @@ class InnerSolver:
     def minimize(self, model: Model, start: np.ndarray, accuracy: float, expired: Callable[[], bool]) -> np.ndarray:
         """Descend until a sweep over all blocks moves `accuracy` times as far as the first did."""
         self.model = model if self.dense is None else with_dense_hessian(model, self.dense)
-        coef, work = start.copy(), np.empty(len(start))
-        enough = 16 * EPS**2 * inner(start, start / self.steps[self.owners])  # less is rounding
+        coef, enough = start.copy(), 16 * EPS**2 * inner(start, start / self.steps[self.owners])  # less is rounding
         for turn in range(_MOST_ROUNDS):
-            if self.dense is None and self.spent + _ROUND_COST >= self._hessian_cost():
+            if self.dense is None and self.spent + _SWEEPS * self._sweep_cost() >= self._hessian_cost():
                 self.dense = Columns.dense(hessian(self.model))
                 self.model = with_dense_hessian(self.model, self.dense)
             order = self.random.permutation(self.terms.blocks)
-            moved = sweep(self.model, self.terms, self.steps, order, coef, work)
-            enough = max(enough, accuracy**2 * moved) if turn == 0 else enough
-            if moved <= enough or expired():
+            if turn == 0:
+                enough = max(enough, accuracy**2 * self._sweep(order, coef, 1, 0.0))
+            repeats = math.ceil(_ROUND_COST / self._sweep_cost())  # cheap sweeps need no cleverness at first
+            if self._sweep(order, coef, repeats, enough) <= enough or expired():
                 break
-            self._refine(coef, order[self.terms.over_blocks(np.logical_or, coef != 0)[order]], work, enough)
+            self._refine(coef, order[self.terms.over_blocks(np.logical_or, coef != 0)[order]], enough)
         return coef
 
-    def _refine(self, coef: np.ndarray, order: np.ndarray, work: np.ndarray, enough: float) -> None:
+    def _sweep(self, order: np.ndarray, coef: np.ndarray, repeats: int, enough: float) -> float:
+        self.spent += repeats * self._sweep_cost()
+        return sweep(self.model, self.terms, self.steps, order, coef, repeats, enough)
+
+    def _sweep_cost(self) -> float:
+        return len(self.model.columns.values) + len(self.model.quadratic.values) + _STEP_COST * len(self.owners)
+
+    def _refine(self, coef: np.ndarray, order: np.ndarray, enough: float) -> None:
+        """Sweep the non-zero blocks, then leap ahead."""
         history = [coef.copy()]
         for _ in range(_SWEEPS):
-            self.spent += (len(self.model.columns.values) + len(self.model.quadratic.values)) + _ROUND_COST / _SWEEPS
-            if sweep(self.model, self.terms, self.steps, order, coef, work) <= enough / 4:
+            if self._sweep(order, coef, 1, 0.0) <= enough / 4:
                 return
             history.append(coef.copy())
         if self.dense is not None and self.spent >= (cost := _PRODUCT_COST * len(order) ** 3):

@@ -55,21 +55,25 @@ def _move(model: Model, j: int, change: float) -> None:
 
 @compiled
 def sweep(
-    model: Model, terms: Terms, steps: np.ndarray, order: np.ndarray, coef: np.ndarray, work: np.ndarray
+    model: Model, terms: Terms, steps: np.ndarray, order: np.ndarray, coef: np.ndarray, repeats: int, enough: float
 ) -> float:
-    """A proximal step in each block of `order`, in turn. Returns Σ change² / step. `work` is scratch like `coef`."""
-    moved = 0.0
-    for block in order:
-        for position in range(terms.starts[block], terms.starts[block + 1]):
-            j = terms.members[position]
-            work[j] = coef[j] - steps[block] * _derivative(model, j)
-        prox_block(terms, block, work, steps[block])
-        for position in range(terms.starts[block], terms.starts[block + 1]):
-            j = terms.members[position]
-            change, coef[j] = work[j] - coef[j], work[j]
-            if change != 0:
-                _move(model, j, change)
-                moved += change**2 / steps[block]
+    """A proximal step in each block of `order`, in turn, repeated until Σ change² / step, the result, is `enough`."""
+    moved, work = 0.0, np.empty(len(coef))
+    for _ in range(repeats):
+        moved = 0.0
+        for block in order:
+            for position in range(terms.starts[block], terms.starts[block + 1]):
+                j = terms.members[position]
+                work[j] = coef[j] - steps[block] * _derivative(model, j)
+            prox_block(terms, block, work, steps[block])
+            for position in range(terms.starts[block], terms.starts[block + 1]):
+                j = terms.members[position]
+                change, coef[j] = work[j] - coef[j], work[j]
+                if change != 0:
+                    _move(model, j, change)
+                    moved += change**2 / steps[block]
+        if moved <= enough:
+            break
     return moved
 
 

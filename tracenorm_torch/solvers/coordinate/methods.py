@@ -83,7 +83,7 @@ class RandomCoordinateDescent(CoordinateSolver):
 class AcceleratedCoordinateDescent(CoordinateSolver):
     """APPROX (Fercoq and Richtárik, 2015), in torch on the data's device: the method for GPUs.
 
-    Each step updates `tau` blocks at once, an eighth of all by default. With `restart`, momentum is dropped whenever the
+    Each step updates `tau` blocks at once, an eighth of all by default. With `restart`, momentum is dropped when the
     objective rises or the error has fallen well, which gives a linear rate on strongly convex problems.
     """
 

@@ -5,9 +5,8 @@ import math
 import numpy as np
 from scipy import sparse
 
-from tracenorm_torch.linalg.columns import Columns, spans
+from tracenorm_torch.linalg.columns import Columns, inner, spans
 from tracenorm_torch.penalties.splitting import Coupling
-from tracenorm_torch.risk.linear_scores import inner
 from tracenorm_torch.solvers.base import Goal
 from tracenorm_torch.solvers.coordinate.kernels import Duals, Model, primal_dual_sweep
 from tracenorm_torch.solvers.coordinate.quadratic import step_sizes

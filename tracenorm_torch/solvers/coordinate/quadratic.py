@@ -3,15 +3,14 @@
 import numpy as np
 import torch
 
-from tracenorm_torch.linalg.columns import Columns
-from tracenorm_torch.linalg.memory import chunks
+from tracenorm_torch.linalg.columns import Columns, inner
+from tracenorm_torch.linalg.weighted_gram import weighted_gram
 from tracenorm_torch.penalties.terms import Terms
 from tracenorm_torch.risk.linear import Smooth
-from tracenorm_torch.risk.linear_scores import Scored, inner
+from tracenorm_torch.risk.linear_scores import Scored
 from tracenorm_torch.solvers.coordinate.kernels import Model
 
 _LARGEST_EXACT_BLOCK = 500  # beyond it, the trace stands in for a block's largest eigenvalue
-_CHUNK_ENTRIES = 2**20
 
 
 class Expansion:
@@ -66,12 +65,7 @@ def hessian(model: Model, chosen: np.ndarray | None = None) -> np.ndarray:
     if chosen is not None:
         columns, means, spreads = columns.take(chosen), means[chosen], spreads[chosen]
         quadratic = quadratic.take(chosen).take_rows(chosen) if quadratic.height else quadratic
-    if len(columns.values) * 8 >= columns.width * columns.height:
-        result = _dense_gram(columns.to_array(), means, model.curvatures)
-    else:
-        matrix = columns.to_scipy()
-        weighted = columns._replace(values=columns.values * model.curvatures[columns.rows]).to_scipy()
-        result = (matrix.T @ weighted).toarray() - model.mass * np.outer(means, means)
+    result = weighted_gram(columns, means, model.curvatures)
     if not spreads.all():
         result *= np.outer(spreads > 0, spreads > 0)
     return result + quadratic.to_array() if quadratic.height else result
@@ -81,12 +75,3 @@ def with_dense_hessian(model: Model, dense: Columns) -> Model:
     """The same quadratic, held as a gradient and a Hessian: a step then costs nothing in the number of rows."""
     none, zeros = np.empty(0), np.zeros(dense.width)
     return Model(Columns.empty(dense.width), none, 0.0, zeros, zeros, dense, none, np.zeros(1), gradient(model))
-
-
-def _dense_gram(columns: np.ndarray, means: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
-    result = torch.zeros(len(columns), len(columns), dtype=torch.float64, device="cpu")
-    for rows in chunks(columns.shape[1], max(256, _CHUNK_ENTRIES // len(columns))):
-        part = torch.from_numpy(columns[:, rows]) - torch.from_numpy(means[:, None])
-        part *= torch.from_numpy(np.sqrt(curvatures[rows]))
-        result.addmm_(part, part.T)
-    return result.numpy()

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from tracenorm_torch.linalg.columns import inner
 from tracenorm_torch.risk.linear import Position
-from tracenorm_torch.risk.linear_scores import EPS, Scored, ScoreRisk, inner
+from tracenorm_torch.risk.linear_scores import EPS, Scored, ScoreRisk
 from tracenorm_torch.solvers.base import Goal
 from tracenorm_torch.solvers.coordinate.kernels import Model, sweep
 from tracenorm_torch.solvers.coordinate.quadratic import Expansion, step_sizes
@@ -13,7 +14,7 @@ from tracenorm_torch.solvers.coordinate.task import State, Task
 
 
 class CurvatureBound:
-    """The loss's bound on its second derivative. If it declares none, a guess that doubles whenever a move breaks it."""
+    """The loss's bound on its second derivative. If it declares none, a guess that doubles when a move breaks it."""
 
     def __init__(self, task: Task) -> None:
         self.risk: ScoreRisk = task.problem.smooth.risk
@@ -68,4 +69,4 @@ class Randomized:
         return self.task.problem.locate(coef, intercept)
 
     def _sweep(self, model: Model, order: np.ndarray, coef: np.ndarray) -> None:
-        sweep(model, self.terms, self.steps, order, coef, np.empty(len(coef)))
+        sweep(model, self.terms, self.steps, order, coef, 1, 0.0)

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 import torch
 
-from tracenorm_torch.risk.linear import Position, Problem
+from tracenorm_torch.risk.linear import Point, Position, Problem
 from tracenorm_torch.risk.linear_certificate import Residual, lower_bound
 from tracenorm_torch.solvers.base import Goal, Report
 
@@ -19,10 +19,15 @@ class Stepper(Protocol):
 @dataclass(frozen=True)
 class State:
     report: Report
-    position: Position
+    point: Point
     stepper: Stepper | None = None
     duals: np.ndarray | None = None  # of h(Ax)
-    features: np.ndarray | None = None  # if set, the position is in these coordinates only, and is not yet certified
+    features: np.ndarray | None = None  # if set, the point is in these coordinates only, and is not yet certified
+
+    @property
+    def position(self) -> Position:
+        assert isinstance(self.point, Position) and self.features is None
+        return self.point
 
     def error(self, goal: Goal) -> float:
         """What is compared with tol."""
@@ -51,9 +56,9 @@ class Task:
         """The state in all coordinates, with its certificate."""
         if state.features is None:
             return state
-        coef = np.zeros(self.problem.smooth.design.width)
-        coef[state.features] = state.position.coef
-        whole = self.state_at(self.problem.locate(coef, state.position.intercept, state.position.scored), state.stepper)
+        point, coef = state.point, np.zeros(self.problem.smooth.design.width)
+        coef[state.features] = point.coef
+        whole = self.state_at(self.problem.locate(coef, point.intercept, point.scored), state.stepper)
         # Another order of summation must not make the same point look worse than before.
         return replace(
             whole, report=replace(whole.report, objective=min(whole.report.objective, state.report.objective))

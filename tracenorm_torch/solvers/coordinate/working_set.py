@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tracenorm_torch.risk.linear import Position
+from tracenorm_torch.risk.linear import Point, Position
 from tracenorm_torch.risk.linear_certificate import lower_bound
 from tracenorm_torch.solvers.base import Goal, Report
 from tracenorm_torch.solvers.coordinate.newton import ProximalNewton
@@ -22,32 +22,33 @@ class WorkingSetNewton:
         self.target, self.error, self.steps = 0.0, 0.0, 0
 
     def advance(self, state: State, goal: Goal) -> State:
-        position = state.position if state.features is not None else self._focus(state, goal)
+        point = state.point if state.features is not None else self._focus(state, goal)
         assert self.newton is not None
         problem, self.steps = self.newton.problem, self.steps + 1
-        position = self.newton.step(position, min(max(0.3 * self.target / self.error, 1e-10), 0.3), goal.expired)
-        if problem is self.task.problem:
-            return self.task.state_at(position, self)
-        objective = problem.objective(position)
-        self.error = goal.gap(objective, lower_bound(problem, position, None)) if self.task.problem.has_bound else 0.0
-        report = Report(objective, rank=int(np.count_nonzero(position.coef)), estimated_gap=self.error)
-        state = State(report, position, self, features=self.features)
-        is_done = self.error <= self.target or self.steps >= _MOST_STEPS
-        return self.task.completed(state) if is_done else state
+        point = self.newton.step(point, min(max(0.3 * self.target / self.error, 1e-10), 0.3), goal.expired)
+        objective = problem.objective(point)
+        # The error that a step leaves is about its own length times the model's drift. Only a small one is measured.
+        is_due = self.newton.drift * goal.gap(state.report.objective, objective) ** 0.5 <= 30 * self.target
+        is_done = self.steps >= _MOST_STEPS or not self.task.problem.has_bound
+        if is_due and not is_done and problem is not self.task.problem:
+            point = problem.locate(point.coef, point.intercept, point.scored)
+            objective = problem.objective(point)
+            self.error = goal.gap(objective, lower_bound(problem, point, None))
+            is_due = self.error <= self.target
+        state = State(Report(objective, rank=int(np.count_nonzero(point.coef))), point, self, features=self.features)
+        return self.task.completed(state) if is_due or is_done else state
 
-    def _focus(self, state: State, goal: Goal) -> Position:
-        """Choose the working set and how well to solve it. Returns the position within it."""
+    def _focus(self, state: State, goal: Goal) -> Point:
+        """Choose the working set and how well to solve it. Returns the point within it."""
         problem, position = self.task.problem, state.position
         blocks, is_complete = self._choose(position)
         is_whole = len(blocks) == problem.terms.blocks
         if self.newton is None or not np.array_equal(blocks, self.blocks):
-            part, self.features = (problem, blocks) if is_whole else problem.take(blocks)
-            newton = ProximalNewton(part, self.task.random)
-            newton.damping = (self.newton or newton).damping
-            self.blocks, self.newton = blocks, newton
-        self.error, self.steps = min(state.error(goal), 1.0), 0
-        self.target = max(goal.tol / 2, self.error * (0 if is_whole else 1e-3 if is_complete else 0.1))
-        return position if is_whole else position.take(self.features)
+            part, self.features = (problem, np.arange(len(position.coef))) if is_whole else problem.take(blocks)
+            self.blocks, self.newton = blocks, ProximalNewton(part, self.task.random, self.newton)
+        self.error, self.steps = min(max(state.error(goal), 1e-16), 1.0), 0
+        self.target = max(goal.tol / 2, self.error * (0 if is_whole else 1e-3 if is_complete else 0.1), 1e-13)
+        return Point(position.coef[self.features], position.intercept, position.scored, position.quadratic)
 
     def _choose(self, position: Position) -> tuple[np.ndarray, bool]:
         """The non-zero blocks and the most urgent others, and whether every block that wants to move is among them."""
