@@ -71,7 +71,7 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
         point = reweighed(risk, space, before, now.sizes, now.value, found, count, price)
 
         correction = Correction(risk.rough() if now.is_rough else risk, space, point, price, lam)
-        point, sizes = correction.solved(goal, _least_corrections(risk, space, before.rank)).recompressed(risk.ranks)
+        point, sizes = correction.solved(goal, _least_corrections(risk, space, point.rank, state.report.estimated_gap)).recompressed(risk.ranks)
         value, norm = float(risk.value(point)), float(sizes.sum())
         new_total, lam = price.at(value, norm)
 
@@ -122,11 +122,12 @@ def _widened(risk: Risk, iterate: Iterate, images: Tensor) -> Subspace:
     return iterate.space.extended(risk, torch.cat([own, new], 1))
 
 
-def _least_corrections(risk: Risk, space: Subspace, rank: int) -> int:
-    """About as many iterations as the rest of a step costs, by a count of multiply-adds a row."""
+def _least_corrections(risk: Risk, space: Subspace, rank: int, gap: float | None) -> int:
+    """About as many iterations as the rest of a step costs, by a count of multiply-adds a row; fewer while far off."""
     size, outputs = space.size, risk.shape[1]
     inside = min(2 * size * outputs, 2 * size * rank + 3 * rank * outputs) + 64 * outputs
-    return min(6 + round(4 * risk.row_cost * (rank + _LEAST_PROBES * bool(rank)) / inside), 40)
+    count = min(8 + round(2 * risk.row_cost * (rank + _LEAST_PROBES) / inside), 40)
+    return count // 2 + 2 if gap is not None and gap > 0.2 else count
 
 
 def _probe_count(rank: int, paying: int) -> int:
