@@ -47,7 +47,9 @@ def test_squared_loss_on_white_features_is_singular_value_thresholding(intercept
 
 
 @pytest.mark.parametrize("load", [load_digits, load_wine, load_breast_cancer])
-@pytest.mark.parametrize("dtype, tol, ratio", [(np.float32, 1e-3, 0.05), (np.float64, 1e-7, 0.05), (np.float64, 1e-7, 1e-4)])
+@pytest.mark.parametrize(
+    "dtype, tol, ratio", [(np.float32, 1e-3, 0.05), (np.float64, 1e-7, 0.05), (np.float64, 1e-7, 1e-4)]
+)
 def test_raw_tables_converge(load, dtype, tol, ratio):
     table, labels = load(return_X_y=True)
     result = tn.fit(table.astype(dtype), labels, lam_ratio=ratio, tol=tol, seed=0)
@@ -125,7 +127,9 @@ def test_a_loss_below_its_minimum_is_refused():
     with pytest.raises(ValueError, match="below its declared minimum"):
         tn.fit(X, y, loss=Shifted())
     Shifted.minimum = -1.0
-    assert tn.fit(X, y, loss=Shifted(), tol=1e-6).objective == pytest.approx(tn.fit(X, y, tol=1e-6).objective - 1, abs=1e-5)
+    assert tn.fit(X, y, loss=Shifted(), tol=1e-6).objective == pytest.approx(
+        tn.fit(X, y, tol=1e-6).objective - 1, abs=1e-5
+    )
 
 
 @pytest.mark.parametrize("name", ["Squared", "Huber", "Logistic", "SquaredHinge", "Exponential", "Poisson"])
@@ -138,7 +142,9 @@ def test_every_loss_meets_the_optimality_conditions(name, form):
     in_weights, in_bias = torch.autograd.grad(loss(X @ weights + bias, targets).mean(), [weights, bias])
     assert result.model.rank > 0 and in_bias.abs().max() < 1e-8
     assert float(torch.linalg.matrix_norm(in_weights, 2)) == pytest.approx(result.lam, rel=1e-5)
-    assert -float((in_weights * weights.detach()).sum()) == pytest.approx(result.lam * truth.trace_norm(result.model), rel=1e-5)
+    assert -float((in_weights * weights.detach()).sum()) == pytest.approx(
+        result.lam * truth.trace_norm(result.model), rel=1e-5
+    )
 
 
 def test_a_warm_start_at_the_answer_takes_no_step():

@@ -40,7 +40,9 @@ def read_only(array):
 def test_any_holder_gives_the_same_fit(convert, options):
     result = tn.fit(convert(X), y, **options)
     assert result.lam == pytest.approx(CLEAN.lam, rel=1e-5)
-    assert result.lower_bound <= CLEAN.objective * (1 + 1e-6) <= result.objective * (1 + 1e-5) <= CLEAN.objective * 1.002
+    assert (
+        result.lower_bound <= CLEAN.objective * (1 + 1e-6) <= result.objective * (1 + 1e-5) <= CLEAN.objective * 1.002
+    )
     assert (np.asarray(result.model.predict(convert(X))) == CLEAN.model.predict(X)).mean() > 0.95
 
 

@@ -164,7 +164,7 @@ class Fitter:
         if start is None or self._is_trivial(form):
             start = origin.point
         generator = generator_from(self.method.seed, self.risk.ranks)
-        margin = 4 * torch.finfo(self.data.model_dtype).eps
+        margin = max(4 * torch.finfo(self.data.model_dtype).eps, 1e-13)
         return Problem(self.risk, self.method.penalty, form, origin, start, generator, self.method.max_rank, margin)
 
     def _is_trivial(self, form: Formulation) -> bool:

@@ -1,5 +1,6 @@
 """The one loop behind all solvers: stopping, history, progress, callbacks, time limits, signals and checkpoints."""
 
+import contextlib
 import math
 import sys
 import time
@@ -162,8 +163,9 @@ def warn_if_short(run: Run[Any], tol: float) -> None:
 
 def warn_at_caller(message: str) -> None:
     """A ConvergenceWarning that points at the first line outside the package."""
-    package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    ours = (str(Path(__file__).parents[1]), contextlib.__file__, str(Path(torch.__file__).parent / "utils"))
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(ours):  # decorators add frames of theirs
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ConvergenceWarning, stacklevel=level)
 

@@ -71,7 +71,9 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
         point = reweighed(risk, space, before, now.sizes, now.value, found, count, price)
 
         correction = Correction(risk.rough() if now.is_rough else risk, space, point, price, lam)
-        point, sizes = correction.solved(goal, _least_corrections(risk, space, point.rank, state.report.estimated_gap)).recompressed(risk.ranks)
+        point, sizes = correction.solved(
+            goal, _least_corrections(risk, space, point.rank, state.report.estimated_gap)
+        ).recompressed(risk.ranks)
         value, norm = float(risk.value(point)), float(sizes.sum())
         new_total, lam = price.at(value, norm)
 
