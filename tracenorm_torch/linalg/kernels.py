@@ -53,6 +53,13 @@ def product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
     return _onednn_product(b.T, a.T).T  # oneDNN copies its first operand unless it is contiguous
 
 
+def batched_product(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b for stacks of matrices. Where oneDNN is the faster kernel, large pairs go to it one at a time."""
+    if not _suits_onednn(a[0], b[0], _LEAST_ONEDNN_WORK // 2):
+        return a @ b
+    return torch.stack([_onednn_product(left, right) for left, right in zip(a, b, strict=True)])
+
+
 def has_fast_bfloat16(device: torch.device) -> bool:
     """Whether bfloat16 products run in hardware. Emulated, they are slower than float32."""
     if device.type == "cuda":
@@ -64,11 +71,11 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     return allowed and any(_cpu().get(feature) for feature in ("avx512_bf16", "amx_bf16"))
 
 
-def _suits_onednn(a: Tensor, b: Tensor) -> bool:
+def _suits_onednn(a: Tensor, b: Tensor, least_work: int = _LEAST_ONEDNN_WORK) -> bool:
     return (
         a.dtype == b.dtype == torch.float32
         and a.device.type == b.device.type == "cpu"
-        and a.numel() * b.shape[1] >= _LEAST_ONEDNN_WORK
+        and a.numel() * b.shape[1] >= least_work
         and min(*a.shape, b.shape[1]) > 1
         and _onednn_is_on()
         and _onednn_beats_blas()
