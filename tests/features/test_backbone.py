@@ -17,6 +17,7 @@ def no_download(monkeypatch):
     """torchvision's models with seeded random weights."""
 
     def untrained(name, weights, build=models.get_model):
+        print("Downloading")
         torch.manual_seed(0)
         return build(name)
 
@@ -34,10 +35,11 @@ def test_a_timm_model_gives_timms_own_features(tmp_path):
     assert torch.cosine_similarity(features, expected) > 0.995
 
 
-def test_a_torchvision_model_gives_what_its_classifier_is_fed(no_download):
+def test_a_torchvision_model_gives_what_its_classifier_is_fed(no_download, capsys):
     state = torch.get_rng_state()
     encoder = BackboneEncoder("resnet18")
     assert torch.equal(torch.get_rng_state(), state)
+    assert not capsys.readouterr().out
     assert (encoder.name, encoder.dim) == ("torchvision/resnet18.IMAGENET1K_V1", 512)
     with torch.random.fork_rng(), torch.no_grad():
         network, fed = models.get_model("resnet18", None).eval(), []

@@ -9,6 +9,7 @@ from tests.pictures import ANGLES, cut_short, write_class_folders
 from tracenorm_torch.features import FeatureFolder, FisherEncoder, write_features
 from tracenorm_torch.features.folder import shard_count
 from tracenorm_torch.features.matrix import feature_matrix
+from tracenorm_torch.io.reading import read_data
 
 
 @pytest.fixture(autouse=True)
@@ -82,6 +83,22 @@ def test_skipped_images_take_their_labels_with_them(photos, encoder, tmp_path):
     kept = np.delete(np.arange(15), damaged)
     assert folder.y.tolist() == np.repeat(list(ANGLES), 5)[kept].tolist()
     torch.testing.assert_close(folder.X.to_dense(), expected[kept], atol=1e-3, rtol=0)
+
+
+def test_a_run_that_wrote_no_row_does_not_block_the_next(photos, encoder, tmp_path):
+    cut_short(photos / "across/000.png")
+    with pytest.raises(ValueError, match="000.png"):
+        write_features(photos, tmp_path / "out", encoder)
+    (photos / "across/000.png").unlink()
+    assert write_features(photos, tmp_path / "out", encoder).X.shape[0] == 14
+
+
+def test_the_array_readers_do_not_misread_a_feature_folder(photos, encoder, tmp_path):
+    write_features(photos, tmp_path / "out", encoder, dtype="bfloat16")
+    with pytest.raises(ValueError, match="is a feature folder"):
+        read_data(tmp_path / "out")
+    with pytest.raises(ValueError, match="shard-00000.npy"):
+        read_data(tmp_path / "out/shard-00000.npy")
 
 
 def test_a_damaged_or_misplaced_shard_is_named(photos, encoder, tmp_path):

@@ -32,8 +32,16 @@ def fitted():
 
 def test_gradients_agree_with_scikit_image(fitted):
     expected = np.stack([scikit_image_vector(one, fitted) for one in SETS])
-    np.testing.assert_allclose(fisher_vectors(SETS, as_ours(fitted), power=1, normalize=False), expected, atol=1e-10)
-    np.testing.assert_allclose(fisher_vectors(SETS, as_ours(fitted)), improved(expected), atol=1e-7)
+    plain = fisher_vectors(SETS, as_ours(fitted), power=1, normalize=False, dtype=torch.float64)
+    np.testing.assert_allclose(plain, expected, atol=1e-10)
+    np.testing.assert_allclose(fisher_vectors(SETS, as_ours(fitted)), improved(expected), atol=1e-4)
+
+
+def test_sets_longer_than_a_batch_agree_with_scikit_image():
+    sets = [np.random.default_rng(count).normal(size=(count, 64)) + 100 for count in (20_000, 3000, 2500)]
+    theirs = reference.GaussianMixture(32, covariance_type="diag", tol=1, random_state=0).fit(sets[2])
+    expected = np.stack([fisher_vector(one, theirs)[32:] * np.repeat([1, -1], 32 * 64) for one in sets])
+    np.testing.assert_allclose(fisher_vectors(sets, as_ours(theirs), power=1, normalize=False), expected, atol=1e-4)
 
 
 def test_the_encoder_agrees_with_scikit_image_for_the_same_mixture():

@@ -1,5 +1,7 @@
 """Frozen pretrained networks as encoders."""
 
+import sys
+from contextlib import redirect_stdout
 from copy import copy, deepcopy
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any, Self
@@ -76,7 +78,8 @@ class BackboneEncoder(ImageEncoder):
         if self._network is None:
             load = _load_timm if self.name.startswith("timm/") else _load_torchvision
             try:
-                with torch.random.fork_rng(devices=[]):  # layers draw initial weights before the real ones are read
+                # Layers draw random weights before the real ones are read, and torch announces downloads on stdout.
+                with torch.random.fork_rng(devices=[]), redirect_stdout(sys.stderr):
                     network = load(self.name)
             except OSError as error:
                 raise ValueError(f"cannot fetch the weights of {self.name}: {error}") from error

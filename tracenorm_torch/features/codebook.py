@@ -19,6 +19,9 @@ from tracenorm_torch.storage import Record
 
 MOST_COMPONENTS = 4096
 _SAMPLE_PER_COMPONENT, _LEAST_SAMPLE, _MOST_SAMPLE = 500, 50_000, 500_000
+# Gradients vanish for descriptors that a component fits exactly, so a tight mixture of few, regular images hides
+# which components an image uses. Broad components keep that in the variance gradients.
+_VARIANCE_FLOOR = 0.3
 
 
 def sample_size(components: int) -> int:
@@ -48,7 +51,8 @@ class Codebook:
         directions *= directions.gather(0, directions.abs().argmax(0, keepdim=True)).sign()  # the same on any machine
         basis = directions.to(sample.device, sample.dtype).contiguous()
         points = _with_positions(product(centred, basis), positions)
-        return cls(centre, basis, GaussianMixture.fit(points, components, tol=0.02, variance_floor=0.01, seed=seed))
+        mixture = GaussianMixture.fit(points, components, tol=0.02, variance_floor=_VARIANCE_FLOOR, seed=seed)
+        return cls(centre, basis, mixture)
 
     @cached_property
     def kernel(self) -> FisherKernel:

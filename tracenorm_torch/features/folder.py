@@ -26,7 +26,7 @@ from tracenorm_torch.storage import Format, PathLike, Record, replacing
 INDEX = Format("feature index", version=1)
 SKIPPED = Format("list of skipped images", version=1)
 INDEX_NAME = "index.safetensors"
-STORED_AS = {"float32": "<f4", "float16": "<f2", "bfloat16": "<i2"}  # NumPy has no bfloat16, so a shard holds its bits
+STORED_AS = {"float32": "<f4", "float16": "<f2", "bfloat16": "|V2"}  # NumPy has no bfloat16: raw bytes stand for it
 _ROWS_PER_SHARD = 1024
 _MOST_SHARDS = 100  # every memory map keeps a file open, and some systems allow only 256
 
@@ -120,7 +120,7 @@ class FeatureFolder:
                 f"{path} holds {array.shape} of {array.dtype}, but the index expects {shape} of {self.dtype}: "
                 "delete it, and run the same `tracenorm features` command again"
             )
-        return as_tensor(array).view(torch.bfloat16) if self.dtype == "bfloat16" else array
+        return as_tensor(array.view("<i2")).view(torch.bfloat16) if self.dtype == "bfloat16" else array
 
     def _shard_path(self, shard: int) -> Path:
         return self.path / f"shard-{shard:05}.npy"

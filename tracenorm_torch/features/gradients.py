@@ -1,7 +1,7 @@
 """Fisher vectors of sets of descriptors, after Perronnin, Sánchez and Mensink (2010)."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,21 +11,31 @@ from torch.nn.utils.rnn import pad_sequence
 
 from tracenorm_torch.checks import check_number
 from tracenorm_torch.features.mixture import GaussianMixture, moments, posteriors, split_sums
-from tracenorm_torch.linalg.kernels import product, solving
+from tracenorm_torch.linalg.kernels import batched_product, product, solving
 from tracenorm_torch.linalg.memory import MIB, rows_per_chunk
 from tracenorm_torch.linalg.streamed import as_tensor
 
 
-def fisher_vectors(descriptors: Any, mixture: GaussianMixture, *, power: float = 0.5, normalize: bool = True) -> Tensor:
+def fisher_vectors(
+    descriptors: Any,
+    mixture: GaussianMixture,
+    *,
+    power: float = 0.5,
+    normalize: bool = True,
+    dtype: torch.dtype = torch.float32,
+) -> Tensor:
     """One row (2·K·D) for each set of descriptors: the gradients for the mixture's means, then for its deviations.
 
     `descriptors` is (sets, n, D), or a list of (nᵢ, D) matrices. Entries are raised to `power`, keeping their sign,
-    and rows get unit length if `normalize`. An empty set gives zeros. The work is done on the mixture's device.
+    and rows get unit length if `normalize`. An empty set gives zeros. The work is done in `dtype`, on the
+    mixture's device.
     """
     power = check_number("power", power, above=0, most=1)
+    if dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}")
     sets = descriptor_sets(descriptors, mixture.means.shape[1])
     with solving():
-        return encode_sets(sets, FisherKernel(mixture), power, normalize)
+        return encode_sets(sets, FisherKernel(mixture.to(mixture.means.device, dtype)), power, normalize)
 
 
 class FisherKernel:
@@ -34,22 +44,28 @@ class FisherKernel:
     def __init__(self, mixture: GaussianMixture) -> None:
         self.centre, self.form = mixture.centred_form()
         self.means, self.precisions = mixture.means - self.centre, 1 / mixture.variances
-        self.scale = mixture.weights.rsqrt()[:, None]
+        self.shift_scale = (mixture.weights[:, None] * mixture.variances).rsqrt()
+        self.spread_scale = (2 * mixture.weights[:, None]).rsqrt()
         self.dim = 2 * self.means.numel()
-
-    def descriptors_at_once(self) -> int:
-        return rows_per_chunk(max(self.form.shape) * self.form.element_size(), self.form.device, cpu_bytes=4 * MIB)
+        row_bytes = max(self.form.shape) * self.form.element_size()
+        self.descriptors_at_once = rows_per_chunk(row_bytes, self.form.device, cpu_bytes=2 * MIB)
 
     def gradients(self, descriptors: Tensor, shares: Tensor) -> Tensor:
         """(b, regions, 2·K·D) from descriptors (b, n, D), and their weights (b or 1, regions, n) in each region."""
-        terms = moments(descriptors, self.centre)
-        owners = posteriors(product(terms.flatten(0, 1), self.form)).view(*terms.shape[:2], len(self.means))
-        sums = torch.stack([(owners * share[..., None]).mT @ terms for share in shares.unbind(1)], 1)
+        pieces = 1 + descriptors.shape[1] // (self.descriptors_at_once + 1)
+        sums = reduce(torch.add, map(self._sums, descriptors.tensor_split(pieces, 1), shares.tensor_split(pieces, 2)))
         counts, first, second = split_sums(sums)  # each (b, regions, K, ·)
-        shift = first - counts * self.means
-        spread = (second - self.means * (first + shift)).mul_(self.precisions).sub_(counts)
-        blocks = [shift.mul_(self.precisions.sqrt() * self.scale), spread.mul_(self.scale / math.sqrt(2))]
-        return torch.stack(blocks, 2).flatten(2)
+        shift = torch.addcmul(first, counts, self.means, value=-1)
+        spread = torch.addcmul(second, self.means, first + shift, value=-1).mul_(self.precisions).sub_(counts)
+        return torch.stack([shift.mul_(self.shift_scale), spread.mul_(self.spread_scale)], 2).flatten(2)
+
+    def _sums(self, descriptors: Tensor, shares: Tensor) -> Tensor:
+        """Each component's share of the moments in each region: (b, regions, K, 2D + 1)."""
+        terms = moments(descriptors, self.centre)
+        owners = posteriors(product(self.form, terms.flatten(0, 1).T)).unflatten(1, terms.shape[:2]).transpose(0, 1)
+        weighted = owners.new_empty(owners.shape)  # (b, K, n)
+        by_region = (torch.mul(owners, share[:, None], out=weighted) for share in shares.unbind(1))
+        return torch.stack([batched_product(weights, terms) for weights in by_region], 1)
 
 
 def normalized(vectors: Tensor, power: float, unit_length: bool = True) -> Tensor:
@@ -59,13 +75,15 @@ def normalized(vectors: Tensor, power: float, unit_length: bool = True) -> Tenso
 
 
 def encode_sets(
-    sets: Sequence[Tensor], kernel: FisherKernel, power: float, normalize: bool, project: Any = None
+    sets: Sequence[Tensor],
+    kernel: FisherKernel,
+    power: float,
+    normalize: bool,
+    project: Callable[[Tensor], Tensor] | None = None,
 ) -> Tensor:
     result = kernel.form.new_empty(len(sets), kernel.dim)
-    for rows in _batches([len(one) for one in sets], kernel.descriptors_at_once()):
-        batch = pad_sequence([sets[row].to(result.device, result.dtype) for row in rows], batch_first=True)
-        sizes = torch.tensor([len(sets[row]) for row in rows], device=result.device)[:, None, None]
-        shares = (torch.arange(batch.shape[1], device=result.device) < sizes).to(result.dtype) / sizes.clamp(min=1)
+    for rows in _batches([len(one) for one in sets], kernel.descriptors_at_once):
+        batch, shares = _padded([sets[row] for row in rows], result.device, result.dtype)
         vectors = kernel.gradients(batch if project is None else project(batch), shares)[:, 0]
         result[torch.tensor(rows, device=result.device)] = normalized(vectors, power, normalize)
     for row in (~result.sum(1).isfinite()).nonzero()[:1, 0].tolist():
@@ -88,6 +106,16 @@ def descriptor_sets(descriptors: Any, width: int | None = None) -> list[Tensor]:
         if one.shape[1] != width:
             raise ValueError(f"set {row} has descriptors of length {one.shape[1]}, where {width} is expected")
     return [as_tensor(one) if len(one) else torch.empty(0, width or 0) for one in sets]
+
+
+def _padded(sets: list[Tensor], device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The sets as one stack (b, n, D), and each descriptor's weight in its set (b or 1, 1, n): zero for padding."""
+    sets, sizes = [one.to(device, dtype) for one in sets], [len(one) for one in sets]
+    if min(sizes) == max(sizes):
+        return torch.stack(sets), sets[0].new_full((1, 1, sizes[0]), 1 / max(1, sizes[0]))
+    counts = torch.tensor(sizes, device=device)[:, None, None]
+    is_real = torch.arange(max(sizes), device=device) < counts
+    return pad_sequence(sets, batch_first=True), is_real.to(dtype) / counts.clamp(min=1)
 
 
 def _batches(sizes: list[int], most: int) -> Iterator[list[int]]:

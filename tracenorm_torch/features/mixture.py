@@ -86,7 +86,7 @@ class GaussianMixture:
             raise ValueError(f"points have {data.shape[1]} dimensions, but the mixture has {self.means.shape[1]}")
         with solving():
             centre, form = self.centred_form()
-            return product(moments(data, centre), form).logsumexp(1)
+            return product(form, moments(data, centre).T).logsumexp(0)
 
     def centred_form(self) -> tuple[Tensor, Tensor]:
         """The mixture's mean, and the matrix that takes `moments` about it to each component's joint log-density."""
@@ -111,12 +111,13 @@ def split_sums(sums: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def posteriors(log_densities: Tensor) -> Tensor:
-    return torch.threshold_(log_densities.softmax(-1), _NEGLIGIBLE, 0.0)
+    """(K, n) from (K, n). With components first, the product with `moments` needs no transposed copy."""
+    return torch.threshold_(log_densities.softmax(0), _NEGLIGIBLE, 0.0)
 
 
 def _log_density_form(weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:
     offsets = weights.log() - 0.5 * ((2 * math.pi * variances).log() + means.square() / variances).sum(1)
-    return torch.cat([means / variances, -0.5 / variances, offsets[:, None]], 1).T  # (2D + 1, K)
+    return torch.cat([means / variances, -0.5 / variances, offsets[:, None]], 1)  # (K, 2D + 1)
 
 
 def _moments_in_chunks(data: Tensor, components: int) -> list[Tensor]:
@@ -126,12 +127,12 @@ def _moments_in_chunks(data: Tensor, components: int) -> list[Tensor]:
 
 def _expect(parts: list[Tensor], form: Tensor) -> tuple[Tensor, float]:
     """Each component's share of the moments (K, 2D + 1), and the mean log-likelihood."""
-    sums, total = form.new_zeros(form.T.shape), form.new_zeros(())
+    sums, total = torch.zeros_like(form), form.new_zeros(())
     for part in parts:
-        log_densities = product(part, form)
+        log_densities = product(form, part.T)
         shares = posteriors(log_densities)
-        sums += product(shares.T, part)
-        total += (log_densities.amax(1) - shares.amax(1).log()).sum()  # logsumexp, without a second exp
+        sums += product(shares, part)
+        total += (log_densities.amax(0) - shares.amax(0).log()).sum()  # logsumexp, without a second exp
     return sums, float(total) / sum(map(len, parts))
 
 

@@ -64,13 +64,14 @@ def begin(
     options: dict[str, Any],
     writers: int,
 ) -> FeatureFolder:
-    """Start a feature folder, or check that the one at `out` is of these images and options."""
+    """Start a feature folder, or check that the one at `out` is of these images and options if it has any rows."""
     check_choice("dtype", dtype, STORED_AS)
-    if is_feature_folder(out):
-        folder = FeatureFolder.open(out)
+    folder = FeatureFolder.open(out) if is_feature_folder(out) else None
+    if folder is not None and images_left(folder) < len(folder.listed):
         _check_same_job(folder, images, options | {"dtype": dtype})
     else:
-        _make_empty_folder(out)
+        if folder is None:
+            _make_empty_folder(out)
         shards = shard_count(len(images.names), writers)
         folder = FeatureFolder(out, make_encoder(), images.names, shards, dtype, images.fingerprint(), options)
         folder.write_index()

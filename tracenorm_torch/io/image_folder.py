@@ -46,7 +46,8 @@ class ImageFolder:
 
     @property
     def paths(self) -> list[str]:
-        return [os.path.join(self.root, name) for name in self.names]
+        root = "" if self.root == Path() else self.root
+        return [os.path.join(root, name) for name in self.names]
 
     @property
     def has_classes(self) -> bool:

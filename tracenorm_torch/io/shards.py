@@ -28,6 +28,8 @@ def read_shards(paths: Sequence[Path], request: Request) -> Dataset:
 
 def read_shard_folder(folder: Path, request: Request) -> Dataset:
     """Shards such as X-0.npy, X-1.npy, with the labels of all rows from y.npy or from y-0.npy, y-1.npy."""
+    if (folder / "index.safetensors").is_file():
+        raise ValueError(f"{folder} is a feature folder: open it with tn.features.FeatureFolder.open")
     files = _npy_files(folder)
     label_paths = [path for path in files if set(re.split(r"[^a-z]+", path.stem.lower())) & set(LABEL_NAMES)]
     paths = _one_series(folder, [path for path in files if path not in label_paths])

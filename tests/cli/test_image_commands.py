@@ -1,0 +1,135 @@
+import csv
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+import tracenorm_torch as tn
+from tests.pictures import ANGLES, cut_short, write_class_folders
+from tracenorm_torch.cli import main
+from tracenorm_torch.features import FeatureFolder
+
+ROOT = Path(__file__).parents[2]
+SMALL = "--components 4 --descriptor-dim 8"
+
+
+@pytest.fixture(autouse=True)
+def photos(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_class_folders(Path("train"), 5)
+    write_class_folders(Path("test"), 2, seed=1)
+
+
+@pytest.fixture
+def run(capsys):
+    def run(command, *more, code=0):
+        assert main([*command.split(), *more]) == code, capsys.readouterr().err
+        return capsys.readouterr()
+
+    return run
+
+
+def test_folders_are_all_that_training_needs_and_the_model_all_that_prediction_needs(run):
+    assert json.loads(run("train train --test test --json").out)["accuracy"] == 1
+    shutil.rmtree("train")
+    with Image.open("test/slanted/002.png") as image:
+        image.resize((70, 64)).save("new.JPEG")
+    assert run("predict model.safetensors new.JPEG").out == "file,label\nnew.JPEG,slanted\n"
+    rows = list(csv.DictReader(run("predict model.safetensors test --top 2").out.splitlines()))
+    assert [row["label"] for row in rows] == [Path(row["file"]).parent.name for row in rows] == sorted([*ANGLES] * 2)
+
+
+def test_a_feature_folder_trains_the_same_model_as_its_images_and_passes_on_its_encoder(run):
+    direct = json.loads(run(f"train train {SMALL} --json --out direct.safetensors --memory-budget 8kB").out)
+    run(f"features train --out a {SMALL}")
+    run("features test --out b --encoder a --float16")
+    stored = json.loads(run("train a --test b --json --components 4").out)
+    assert stored["objective"] == pytest.approx(direct["objective"], rel=2e-3)
+    assert stored["accuracy"] == json.loads(run("evaluate model.safetensors test --json").out)["accuracy"] == 1
+    assert tn.load("model.safetensors").encoder.fingerprint() == tn.load("direct.safetensors").encoder.fingerprint()
+
+
+def test_features_of_different_encoders_are_not_mixed(run):
+    run(f"features train --out a {SMALL}")
+    run(f"features test --out b {SMALL}")
+    assert "made by another encoder" in run("train a --test b", code=2).err
+    assert "already encoded, and not with --components 5" in run("train a --components 5", code=2).err
+
+
+def test_the_same_command_resumes_and_another_is_refused(run, monkeypatch):
+    monkeypatch.setattr("tracenorm_torch.features.folder._ROWS_PER_SHARD", 5)
+    run(f"features train --out a {SMALL}")
+    whole = Path("a/shard-00001.npy").read_bytes()
+    Path("a/shard-00001.npy").unlink()
+    assert "unfinished" in run("train a", code=2).err
+    assert "components was 4 and is now not set" in run("features train --out a", code=2).err
+    assert "other images" in run(f"features test --out a {SMALL}", code=2).err
+    assert json.loads(run(f"features train --out a {SMALL} --json").out)["resumed_from"] == 10
+    assert Path("a/shard-00001.npy").read_bytes() == whole
+
+
+def test_test_classes_are_matched_by_name_and_the_user_is_told(run):
+    Path("train/empty").mkdir()
+    Path("test/across").rename("test/wavy")
+    out, err = run(f"train train --test test {SMALL} --json")
+    assert json.loads(out)["accuracy"] == pytest.approx(4 / 6)
+    assert all(told in err for told in ("empty class folder(s): empty", "no class 'wavy'", "classes: 'across'"))
+
+
+def test_a_truncated_image_is_named_or_skipped_on_request(run):
+    cut_short(Path("train/across/001.png"))
+    err = run(f"train train {SMALL}", code=2).err
+    assert "001.png" in err and "--skip-unreadable" in err
+    assert "skipped 1 of 15 images" in run(f"train train {SMALL} --skip-unreadable").err
+    report = json.loads(run("evaluate model.safetensors train --skip-unreadable --json").out)
+    assert (report["examples"], report["accuracy"]) == (14, 1)
+    assert "none of the 1" in run("predict model.safetensors train/across/001.png --skip-unreadable", code=2).err
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("train .", "parts of a data set"),
+        ("train train/across", "has no label"),
+        ("train train --labels y", "take their labels from their folders"),
+        ("train train --backbone resnet18 --components 3", "cannot go with --backbone"),
+        ("train table.npz --components 3", "is for a folder of images"),
+        ("train table.npz --test test", "no encoder for them"),
+        ("features train --out table.npz", "not a folder"),
+        ("features missing --out a", "no file or folder missing"),
+    ],
+)
+def test_mistakes_get_one_plain_message(run, command, cause):
+    np.savez("table.npz", X=np.eye(4), y=[0, 1, 0, 1])
+    assert cause in run(command, code=2).err
+
+
+def test_the_imagenet_config_gives_65536_features_in_float16(run):
+    config = ROOT / "configs/imagenet-fisher.toml"
+    summary = json.loads(run("features test/across --out a --json --image-size 32 --config", str(config)).out)
+    assert (summary["features"], summary["dtype"]) == (65_536, "float16")
+
+
+def test_a_backbone_travels_by_name(run):
+    run("train train --backbone timm/resnet18.a1_in1k --image-size 64")
+    assert Path("model.safetensors").stat().st_size < 20_000
+    assert json.loads(run("evaluate model.safetensors train --json").out)["accuracy"] == 1
+
+
+def test_two_ranks_write_what_one_does_and_only_the_first_speaks(run):
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--standalone"]
+    command = f"--local-addr=127.0.0.1 -m tracenorm_torch features train --out two --json --device cpu {SMALL}".split()
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    done = subprocess.run(launcher + command, env=environment, capture_output=True, text=True, timeout=300, check=True)
+    assert json.loads(done.stdout)["shards"] == 2
+    assert done.stderr.count("encoding 15 images") == 1
+    run("features train --out one --encoder two")
+    one, two = FeatureFolder.open("one"), FeatureFolder.open("two")
+    torch.testing.assert_close(two.X.to_dense(), one.X.to_dense(), atol=1e-3, rtol=0)
