@@ -69,5 +69,11 @@ class Sum(LinearOperator):
             total.add_(operator.matmul(block), alpha=weight)
         return total
 
+    def to_dense(self) -> Tensor:
+        total = torch.zeros(self.shape, dtype=self.dtype, device=self.device)
+        for weight, operator in self.terms:
+            total.add_(operator.to_dense(), alpha=weight)
+        return total
+
     def rmatmul(self, block: Tensor) -> Tensor:
         return Sum(*((weight, operator.T) for weight, operator in self.terms)).matmul(block)
