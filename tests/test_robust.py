@@ -95,6 +95,15 @@ def test_a_matrix_that_is_all_one_part_comes_back_whole(matrix, rank):
     assert not (rank and split.sparse.any())
 
 
+@pytest.mark.parametrize("frames", [60, 160])
+def test_a_noisy_video_whose_spectrum_is_flat_at_the_threshold_converges(frames):
+    generator = torch.Generator().manual_seed(0)
+    scene = torch.linspace(0.7, 1, frames)[:, None] * torch.rand(400, generator=generator)
+    video = scene + 0.01 * torch.randn(frames, 400, generator=generator)
+    split = tn.robust_pca(video, lam=0.6 / 20, seed=0)
+    assert split.converged and error(split, scene) < 0.01
+
+
 def test_zero_tol_ends_on_a_stall_with_a_close_bound():
     low_rank, sparse = planted(40, 30, 1)
     with pytest.warns(tn.ConvergenceWarning, match="stalled"):

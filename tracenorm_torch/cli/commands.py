@@ -21,4 +21,5 @@ COMMANDS: dict[str, Command] = {
     "predict": Command("Write a model's predictions as CSV."),
     "evaluate": Command("Measure a model's accuracy on labelled data.", spreads=True),
     "features": Command("Encode a folder of images once, to train on it many times.", spreads=True),
+    "rpca": Command("Split a matrix into low rank plus sparse, or a video into background and foreground."),
 }

@@ -8,11 +8,11 @@ from torch import Tensor
 from tracenorm_torch.checks import check_number
 from tracenorm_torch.linalg.factored import Factored
 from tracenorm_torch.linalg.intake import Placement, as_operator
-from tracenorm_torch.linalg.kernels import solving
+from tracenorm_torch.linalg.kernels import product, solving
 from tracenorm_torch.linalg.operators import LinearOperator
 from tracenorm_torch.linalg.power import Triplets, dense_triplets, starting_block, triplets_within, whole_shape
 from tracenorm_torch.linalg.randomness import generator_from
-from tracenorm_torch.linalg.small import on_host, orthonormalize
+from tracenorm_torch.linalg.small import check_products, largest_entry, on_host, orthonormalize
 
 _SPARE = 10  # columns beyond the rank, at least
 _PASSES_PER_WIDTH = 8  # then a wider block is the quicker way on
@@ -78,7 +78,7 @@ def threshold(
             return shrunk((left, values, start), level)
         if not has_room or passes == _PASSES_PER_WIDTH:
             width, passes, sample = 2 * width, 0, None
-    return exact_threshold(operator, level)
+    return exact_threshold(operator, level) if tol < 1e-6 else _gram_threshold(operator, level)
 
 
 def exact_threshold(operator: LinearOperator, level: float) -> Factored:
@@ -90,6 +90,21 @@ def shrunk(triplets: Triplets, level: float) -> Factored:
     left, values, right = triplets
     roots = (values[: int((values > level).sum())] - level).sqrt()
     return Factored(left[:, : len(roots)] * roots, right[:, : len(roots)] * roots)
+
+
+def _gram_threshold(operator: LinearOperator, level: float) -> Factored:
+    """From the smaller Gram matrix in float64: several times as fast as an SVD, and good to about 1e-8·σ₁."""
+    dense, ranks = operator.to_dense(), operator.ranks
+    is_wide = ranks.size == 1 and dense.shape[0] < dense.shape[1]
+    tall = dense.T if is_wide else dense
+    unit = float(check_products(on_host(largest_entry(tall, ranks)))) or 1.0
+    precise = tall.double() / unit
+    squares, vectors = torch.linalg.eigh(on_host(ranks.sum(precise.T @ precise)))
+    values = unit * squares.flip(0).clamp(min=0).sqrt()
+    values = values[values > max(level, 1e-7 * float(values[0]))]
+    vectors, roots = vectors.flip(1)[:, : len(values)], (values - level).sqrt()
+    long, short = product(tall, (vectors * (roots / values)).to(tall)), (vectors * roots).to(tall)
+    return Factored(short, long) if is_wide else Factored(long, short)
 
 
 def _width_for(rank: int) -> int:

@@ -15,11 +15,12 @@ from tracenorm_torch.linalg.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.linalg.operators import Sum
 from tracenorm_torch.linalg.power import power_iteration
 from tracenorm_torch.linalg.rows import Dense
+from tracenorm_torch.linalg.small import on_host, without
 from tracenorm_torch.linalg.spectral_bound import spectral_bound
 from tracenorm_torch.linalg.thresholding import exact_threshold, threshold
 from tracenorm_torch.solvers.base import Goal, Report, Solver
 
-_WATCHED = 8  # leading vectors of Y that are followed from step to step
+_WATCHED = 12  # leading vectors of Y beyond L's own, followed from step to step: they are the next to enter L
 
 
 @dataclass(frozen=True)
@@ -93,10 +94,11 @@ class AlternatingDirections(Solver[Pursuit, State]):
         level, previous = 1 / state.step_size, state.low_rank
         target = Sum((1.0, previous), (level, Dense(state.lookahead)))
         if self.exact:
-            low_rank = exact_threshold(Dense(previous.to_dense().add_(state.lookahead, alpha=level)), level)
+            low_rank = exact_threshold(target, level)
         else:
             tol = 0.1 * state.sweep.misfit / (_frobenius(previous) + level)
-            low_rank = threshold(target, level, problem.generator, previous.right, min(tol, 0.01), enough_passes=2)
+            start = torch.cat([previous.right, state.watched], 1)
+            low_rank = threshold(target, level, problem.generator, start, min(tol, 0.01), enough_passes=2)
         return _updated(
             problem, replace(state, low_rank=low_rank, step_size=_next_step_size(problem, state, goal)), goal
         )
@@ -115,7 +117,7 @@ def _updated(problem: Pursuit, state: State, goal: Goal) -> State:
     objective = problem.unit * (objective + sweep.penalty)
     start = torch.cat([low_rank.right, state.watched], 1)  # at the optimum, L's vectors are Y's leading ones
     _, values, right = power_iteration(Dense(state.dual), start.shape[1], 1, problem.generator, start)
-    state = replace(state, sweep=sweep, dual_norm=float(values[0]), watched=right[:, :_WATCHED])
+    state = replace(state, sweep=sweep, dual_norm=float(values[0]), watched=_beyond(low_rank, right))
     estimate = goal.gap(objective, problem.unit * sweep.dual_value / max(1, state.dual_norm))
     proven = goal.gap(objective, state.bound)
     is_milestone = estimate <= min(proven / 10, 1e-4)  # so that a run which misses a tight goal still has a close bound
@@ -152,9 +154,10 @@ def _sweep(problem: Pursuit, state: State) -> Sweep:
 
 
 def _certified(problem: Pursuit, state: State, dual_value: float, goal: Goal) -> State:
-    norm = spectral_bound(Dense(state.dual), problem.generator, goal.tol / 5, problem.budget)
+    count = state.low_rank.rank + _WATCHED
+    norm = spectral_bound(Dense(state.dual), problem.generator, goal.tol / 5, problem.budget, count=count)
     bound = problem.unit * dual_value * (1 - 8 * torch.finfo(state.dual.dtype).eps) / max(1, norm.upper)
-    state = replace(state, dual_norm=norm.upper, watched=norm.V[:, :_WATCHED])
+    state = replace(state, dual_norm=norm.upper, watched=_beyond(state.low_rank, norm.V))
     return replace(state, bound=bound, probabilistic=norm.probabilistic) if bound > state.bound else state
 
 
@@ -167,6 +170,13 @@ def _next_step_size(problem: Pursuit, state: State, goal: Goal) -> float:
     if primal > 0.3 * dual:
         return 1.6 * state.step_size
     return state.step_size / 1.3 if primal < 0.01 * dual else state.step_size
+
+
+def _beyond(low_rank: Factored, vectors: Tensor) -> Tensor:
+    """The directions among these orthonormal right vectors that lie furthest from L's."""
+    rest = without(vectors, low_rank.right / low_rank.right.norm(dim=0))
+    directions = torch.linalg.eigh(on_host(rest.T @ rest)).eigenvectors[:, -_WATCHED:]
+    return rest @ directions.to(rest)
 
 
 def _frobenius(low_rank: Factored) -> float:
