@@ -23,7 +23,13 @@ from tracenorm_torch.targets import distinct_labels, sorted_classes
 def add_arguments(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("choosing lam")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--lam-ratios", type=float, nargs="+", metavar="R", help="shares of lambda_max (default: 16, from 1 to 0.001)")
+    add(
+        "--lam-ratios",
+        type=float,
+        nargs="+",
+        metavar="R",
+        help="shares of lambda_max (default: from 1 to 0.001 or less)",
+    )
     add("--lams", type=float, nargs="+", metavar="L", help="the penalty's weights")
     add = group.add_mutually_exclusive_group().add_argument
     add("--hold-out", type=float, default=0.2, metavar="SHARE", help="score on this share of DATA (default: 0.2)")
@@ -112,8 +118,8 @@ def _draw(path: tn.PathResult, file: str) -> None:
     figure = Figure(figsize=(11, 8), layout="constrained")
     scores, ranks, gaps, classes = figure.subplots(2, 2).flat
     plot.selection(path, axes=[scores, ranks])
-    plot.convergence(path.best, axes=gaps)
+    plot.convergence(path, axes=gaps)
     plot.classes(path.best.model, axes=classes)
-    gaps.set_title("the best fit's convergence")
-    classes.set_title("its classes" if path.best.model.classes else "its targets")
+    gaps.set_title("each fit's convergence")
+    classes.set_title(f"the best model's {'classes' if path.best.model.classes else 'targets'}")
     save_figure(figure, file)

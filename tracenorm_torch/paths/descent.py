@@ -11,7 +11,7 @@ from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.paths.checkpoint import Finished, PathCheckpoint
 from tracenorm_torch.paths.held_out import HeldOut, pooled_score, validation_set
 from tracenorm_torch.paths.result import PathResult
-from tracenorm_torch.paths.selection import Selection, best_index
+from tracenorm_torch.paths.selection import Selection, best_index, is_improving
 from tracenorm_torch.solvers.base import Status
 from tracenorm_torch.solvers.driver import Controls, Iteration
 from tracenorm_torch.storage import PathLike
@@ -51,19 +51,25 @@ class Descent:
         self.resumed_points = len(self.done.results)
         self.unfinished: list[FitResult] = []
 
-    def run(self, init: LowRankLinear | None) -> PathResult:
-        done, status = self.done, None
-        shape = "point {n}/{total} [{elapsed}{postfix}]"
-        hidden = not self.controls.shows_progress
-        with tqdm(total=len(self.strengths), initial=len(done.results), bar_format=shape, disable=hidden) as bar:
+    def run(self, init: LowRankLinear | None, required: int) -> PathResult:
+        """Points beyond the first `required` are tried only while they pay."""
+        count, status = len(self.done.results), None
+        shape, hidden = "{n}/{total} points [{elapsed}{postfix}]", not self.controls.shows_progress
+        with tqdm(total=max(required, count), initial=count, bar_format=shape, disable=hidden) as bar:
             try:
-                while status is None and len(done.results) < len(self.strengths):
-                    status = "turned" if self.selection.has_turned(done.scores) else self._add_point(init, bar)
+                while status is None:
+                    status = self._reason_to_end(required) or self._add_point(init, bar)
             except KeyboardInterrupt:  # between two fits
-                if self.controls.ranks.size > 1 or not (done.results or self.unfinished):
+                if self.controls.ranks.size > 1 or not (self.done.results or self.unfinished):
                     raise
                 status = Status.INTERRUPTED
-        return self._result(str(status or "complete"))
+        return self._result(str(status))
+
+    def _reason_to_end(self, required: int) -> str | None:
+        count, scores = len(self.done.results), self.done.scores
+        if count == len(self.strengths) or (count >= required and not is_improving(scores)):
+            return "complete"
+        return "turned" if self.selection.has_turned(scores) else None
 
     def _begin(self) -> Finished:
         done = Finished(self.fitter.origin.lambda_max)
@@ -74,6 +80,7 @@ class Descent:
     def _add_point(self, init: LowRankLinear | None, bar: tqdm) -> Status | None:
         """Fit and score the next lam, or say what cut it short."""
         done, index = self.done, len(self.done.results)
+        bar.total = max(bar.total, index + 1)
         start = done.results[-1].model if done.results else init
         fits = [self._fit(self.fitter, self.strengths[index], start, 0, bar)]
         self.unfinished = fits[:1]
@@ -131,7 +138,7 @@ class Descent:
     def _notes(self, status: str, best: int | None) -> list[str]:
         notes, count = [], len(self.done.results)
         if status in _ENDS_THE_PATH:
-            notes.append(f"the path ends after {count} of {len(self.strengths)} points: {Status(status).explanation}")
+            notes.append(f"the path ends after {count} finished points: {Status(status).explanation}")
         if count > 1 and best == count - 1 and self.done.results[-1].lam > 0:
             notes.append("the smallest lam did best, so a smaller one may do better")
         elif count > 1 and best == 0 and self.done.results[0].model.rank:

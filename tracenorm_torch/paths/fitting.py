@@ -19,7 +19,8 @@ from tracenorm_torch.solvers.problem import MatrixSolver
 from tracenorm_torch.storage import PathLike
 from tracenorm_torch.training_set import TrainingSet, examples_from
 
-DEFAULT_LAM_RATIOS = tuple(10 ** (-step / 5) for step in range(16))
+DEFAULT_LAM_RATIOS = tuple(10 ** (-step / 5) for step in range(31))
+_ALWAYS_TRIED = 16  # of them; badly scaled features need the rest, and other data would only pay for them
 
 
 def fit_path(
@@ -57,7 +58,8 @@ def fit_path(
     fit, while `max_seconds`, Ctrl-C and a callback that returns True end the path.
 
     Args:
-        lam_ratios: shares of `lambda_max`, in any order. By default 16 of them, from 1 to 0.001.
+        lam_ratios: shares of `lambda_max`, in any order. By default five a decade from 1 to 0.001, and on towards
+            1e-6 while the held-out loss still falls.
         lams: the penalty's weights themselves, instead.
         validation: (X, y) or (X, y, sample_weight) to score on, or a share of the rows to hold out, such as 0.2.
         folds: the number of folds of a cross-validation, instead. With neither, nothing is chosen.
@@ -74,7 +76,8 @@ def fit_path(
             X, y, loss, sample_weight, tol=tol, device=device, memory_budget=memory_budget, ranks=ranks
         )
         data = TrainingSet(examples, intercept=intercept, standardize=standardize)
-        return Descent(data, method, strengths, selection, controls, checkpoint).run(start)
+        required = _ALWAYS_TRIED if lam_ratios is None and lams is None else len(strengths)
+        return Descent(data, method, strengths, selection, controls, checkpoint).run(start, required)
 
 
 def strengths_from(lam_ratios: Any, lams: Any) -> list[Strength]:

@@ -1,5 +1,6 @@
 """How lam is chosen: which rows are held out, which point is best, and when the scores have turned."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -11,6 +12,8 @@ from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.paths.held_out import Score
 from tracenorm_torch.paths.splits import fold_masks, share_mask
 from tracenorm_torch.training_set import Examples
+
+_NOTABLE = 0.01  # a change in the held-out loss, as a share of it
 
 
 @dataclass(frozen=True)
@@ -47,13 +50,20 @@ class Selection:
         return {"held-out share": self.share, "folds": self.folds, "seed": self.seed if splits else None}
 
     def has_turned(self, scores: Sequence[Score]) -> bool:
-        """Whether the last `patience` points set no record: accuracy alone is too noisy to tell."""
+        """Whether the last `patience` points set no record, and the loss has risen: accuracy alone is too noisy."""
         if self.patience is None or len(scores) <= self.patience:
             return False
         earlier, recent = scores[: -self.patience], scores[-self.patience :]
         least = min(score.loss for score in earlier)
-        is_worse = all(not score.loss <= least + 1e-6 * abs(least) for score in recent)  # a tie is no turn
-        return is_worse and best_index(scores) < len(earlier)
+        has_risen = not recent[-1].loss <= least + _NOTABLE * abs(least)  # a plateau is no turn
+        return has_risen and not any(score.loss < least for score in recent) and best_index(scores) < len(earlier)
+
+
+def is_improving(scores: Sequence[Score]) -> bool:
+    """Whether the last two points cut the held-out loss notably, with errors left to mend."""
+    if len(scores) < 3 or math.isclose(scores[-1].accuracy or 0.0, 1):
+        return False
+    return scores[-1].loss < scores[-3].loss - _NOTABLE * abs(scores[-3].loss)
 
 
 def best_index(scores: Sequence[Score]) -> int:

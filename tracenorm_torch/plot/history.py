@@ -1,6 +1,6 @@
 """How fits converged."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -8,7 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tracenorm_torch.checks import check_choice
+from tracenorm_torch.paths.result import PathResult
 from tracenorm_torch.plot.canvas import add_legend, panels
+from tracenorm_torch.solvers.base import relative_gap
 from tracenorm_torch.solvers.driver import Iteration
 
 
@@ -18,9 +20,9 @@ class Fitted(Protocol):
 
 
 def convergence(
-    results: Fitted | Mapping[str, Fitted], *, against: str = "seconds", axes: Axes | None = None
+    results: Fitted | Mapping[str, Fitted] | PathResult, *, against: str = "seconds", axes: Axes | None = None
 ) -> Figure:
-    """The proven gap of a fit, or of several by name, against "seconds" or "iteration".
+    """The proven gap against "seconds" or "iteration": of a fit, of several by name, or of a path's fits in turn.
 
     A dashed line is the objective's excess over the fit's final lower bound, which is known only afterwards.
     Where a problem has no lower bound, the line is its optimality residual.
@@ -28,27 +30,41 @@ def convergence(
     check_choice("against", against, ("seconds", "iteration"))
     figure, (panel,) = panels(axes, 1)
     named = results if isinstance(results, Mapping) else {"proven gap": results}
-    lines = [_draw(panel, result.history, against) for result in named.values()]
-    labels = list(named)
-    if any(line.get_linestyle() == "--" for line in panel.lines):
-        lines += panel.plot([], [], "--", color="0.4", linewidth=1)
-        labels.append("gap in hindsight")
-    add_legend(panel, lines, labels)
-    has_residuals = any(line.residual is not None for result in named.values() for line in result.history)
-    panel.set(xlabel=against, ylabel="optimality residual" if has_residuals else "relative duality gap")
+    lines, histories = [], []
+    for index, result in enumerate(named.values()):
+        fits = [fit.history for fit in (result.results if isinstance(result, PathResult) else [result])]
+        lines += panel.plot(*_curve(fits, against, _proven), ".-", color=f"C{index}", markersize=5)
+        panel.plot(*_curve(fits, against, _in_hindsight), "--", color=f"C{index}", linewidth=1)
+        histories += fits
+    if any(line.residual is not None for history in histories for line in history):
+        panel.set(xlabel=against, ylabel="optimality residual")
+        add_legend(panel, lines, list(named) if isinstance(results, Mapping) else ["residual"])
+    else:
+        panel.set(xlabel=against, ylabel="relative duality gap")
+        add_legend(panel, lines + panel.plot([], [], "--", color="0.4", linewidth=1), [*named, "gap in hindsight"])
     if any(np.isfinite(np.asarray(line.get_ydata(), dtype=float)).any() for line in panel.lines):
         panel.set_yscale("log")
     return figure
 
 
-def _draw(panel: Axes, history: Sequence[Iteration], against: str) -> object:
-    places = [getattr(line, against) for line in history]
-    proven = [line.gap if line.residual is None else line.residual for line in history]
-    (drawn,) = panel.plot(places, _positive(proven), marker="." if len(history) < 50 else None)
-    if history and history[-1].residual is None and (size := abs(history[-1].objective)):
-        excess = [(line.objective - history[-1].lower_bound) / size for line in history]
-        panel.plot(places, _positive(excess), "--", color=drawn.get_color(), linewidth=1)
-    return drawn
+def _curve(
+    fits: Sequence[Sequence[Iteration]], against: str, measure: Callable[[Iteration, Iteration], float]
+) -> tuple[list[float], np.ndarray]:
+    """The fits one after another, with a break between them. `measure` takes a line and its fit's last."""
+    places, values, offset = [], [], 0.0
+    for history in filter(None, fits):
+        places += [offset + getattr(line, against) for line in (*history, history[-1])]
+        values += [measure(line, history[-1]) for line in history] + [np.nan]
+        offset = places[-1]
+    return places, _positive(values)
+
+
+def _proven(line: Iteration, last: Iteration) -> float:
+    return line.gap if line.residual is None else line.residual
+
+
+def _in_hindsight(line: Iteration, last: Iteration) -> float:
+    return relative_gap(line.objective, last.lower_bound) if line.residual is None else np.nan
 
 
 def _positive(values: Sequence[float]) -> np.ndarray:
