@@ -49,7 +49,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("spam", help="Spambase as CSV, with a header and the label last")
     parser.add_argument("--stretches", type=int, help="time the peers on this many evenly spread stretches of ten fits")
-    parser.add_argument("--solvers", nargs="+", default=[solver for peers in PEERS.values() for solver in peers])
+    parser.add_argument("--solvers", nargs="+", default=["newton-cholesky", "lbfgs", "liblinear"], help="or saga")
     args = parser.parse_args()
     X, y = experiment["load_spam"](args.spam)
     X = np.ascontiguousarray(X)

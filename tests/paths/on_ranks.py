@@ -19,7 +19,7 @@ def run(rank, folder):
     dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=120), world_size=2, rank=rank)
     (X, y), (held_X, held_y) = blobs(), blobs(seed=1)
     mine, everything = slice(*[0, 3, 60][rank : rank + 2]), slice(0, 60 * rank)  # the first rank lacks a class
-    options = {"lam_ratios": [0.7, 0.5], "seed": 0, "solver": tn.BlockConditionalGradient(corrective_steps=6)}
+    options = {"lam_ratios": [0.7, 0.5], "seed": 0}
     spread = {"process_group": dist.group.WORLD, **options}
 
     if rank == 0:  # one process begins the path, and two finish it
