@@ -7,7 +7,6 @@ python scripts/benchmarks/encoding.py photographs
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -16,6 +15,7 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+import psutil
 import torch
 from PIL import Image
 from skimage.feature import fisher_vector
@@ -76,13 +76,15 @@ def compare_with_scikit_image(sets, components):
     return theirs, ours, double, np.abs(found - expected).max()
 
 
-def run_features(images, out, *flags):
+def run_features(images, out):
     """The command's summary, and its peak resident memory in MiB."""
-    command = [sys.executable, "-m", "tracenorm_torch", "features", images, "--out", out, "--json", "--quiet", *flags]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
-        summary = json.load(process.stdout)
-        peak = os.wait4(process.pid, 0)[2].ru_maxrss
-    return summary, peak / (2**20 if sys.platform == "darwin" else 2**10)
+    command = [sys.executable, "-m", "tracenorm_torch", "features", images, "--out", out, "--json", "--quiet"]
+    with psutil.Popen(command, stdout=subprocess.PIPE) as process:
+        peak = 0
+        while process.poll() is None:  # sampled, since a child's ru_maxrss starts from its parent's
+            peak = max(peak, process.memory_info().rss)
+            time.sleep(0.01)
+        return json.load(process.stdout), peak / 2**20
 
 
 def memory(args):
