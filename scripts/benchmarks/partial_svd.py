@@ -33,29 +33,31 @@ def propack(X, rank, tol, seed):
     return np.sort(svds(X, rank, tol=tol, solver="propack", random_state=seed)[1])[::-1]
 
 
-def measure(method, truth, seeds):
-    """The median time and the largest relative error."""
+def measure(method, truth, tol, seconds_to_beat):
+    """The median time and the largest relative error over three seeds. It gives up on a setting that cannot win."""
     times, errors = [], []
-    for seed in seeds:
-        time.sleep(0.2)  # lets the last library's threads stop spinning
+    for seed in range(3):
+        time.sleep(0.1)  # lets the last library's threads stop spinning
         began = time.perf_counter()
         values = method(seed)
         times.append(time.perf_counter() - began)
         errors.append(np.abs(values / truth - 1).max())
+        if errors[-1] > tol or min(times) > 1.1 * seconds_to_beat:
+            break
     return statistics.median(times), max(errors)
 
 
 def tuned(ladders, truth, tol):
-    """The quickest setting that meets tol. Each ladder lists settings in order of rising cost."""
-    best = (np.inf, None)
+    """The time, error and settings of the quickest call that meets tol. Each ladder rises in cost."""
+    best = (np.inf, np.nan, ())
     for ladder in ladders:
         for method in ladder:
-            seconds, error = measure(method, truth, [0])
+            seconds, error = measure(method, truth, tol, best[0])
             if error <= tol and seconds < best[0]:
-                best = (seconds, method)
+                best = (seconds, error, method.args[2:])
             if error <= tol or seconds > best[0]:
                 break
-    return best[1]
+    return best
 
 
 def main():
@@ -67,18 +69,17 @@ def main():
     X, rank, tol = np.load(args.matrix).astype(np.float32, copy=False), args.rank, args.tol
     precise = torch.from_numpy(X).double()
     truth = torch.linalg.eigvalsh(precise.T @ precise).flip(0)[:rank].sqrt().numpy()
-    widths = [8 * round(factor * rank / 8) for factor in (2, 1.3, 1.6, 2.5, 3.2, 4.5)]
-    methods = {"tn.linalg.svd": partial(ours, X, rank, tol)}
-    for name, peer in (("torch.svd_lowrank", torch_lowrank), ("scikit-learn", scikit_learn)):
-        ladders = [[partial(peer, X, rank, width, count) for count in range(1, 40)] for width in widths]
-        methods[name] = tuned(ladders, truth, tol)
-    methods["SciPy PROPACK"] = tuned(
-        [[partial(propack, X, rank, t) for t in (0.7, 0.5, 0.3, 0.1, 0.03, 0)]], truth, tol
-    )
+    widths = [8 * round(factor * rank / 8) for factor in (2.5, 1.3, 1.9, 3.2)]
+    methods = {
+        "tn.linalg.svd": [[partial(ours, X, rank, tol)]],
+        "torch.svd_lowrank": [[partial(torch_lowrank, X, rank, w, count) for count in range(3, 40)] for w in widths],
+        "scikit-learn": [[partial(scikit_learn, X, rank, w, count) for count in range(3, 40)] for w in widths],
+        "SciPy PROPACK": [[partial(propack, X, rank, looseness) for looseness in (0.7, 0.3, 0.03, 0)]],
+    }
     print(f"{X.shape}, {torch.get_num_threads()} threads; ours takes {tn.linalg.svd(X, rank, tol=tol).passes} passes")
-    for name, method in methods.items():
-        seconds, error = measure(method, truth, range(5))
-        print(f"{name:18} {seconds:6.3f} s  error {error:.1e}  settings {method.args[2:]}")
+    for name, ladders in methods.items():
+        seconds, error, settings = tuned(ladders, truth, tol)
+        print(f"{name:18} {seconds:6.3f} s  error {error:.1e}  settings {settings}", flush=True)
 
 
 if __name__ == "__main__":

@@ -33,13 +33,16 @@ class Basis:
         self.width = 0
         self._append(kept.clone())
 
-    def extend(self, block: Tensor) -> Tensor:
-        """Add as many columns as the block has, so as to span it. Returns C such that block = columns @ C."""
+    def extend(self, block: Tensor, skip: int = 0) -> Tensor:
+        """Add as many columns as the block has, so as to span it. Returns C such that block = columns @ C.
+
+        It is quicker if the block is known to be orthogonal, up to rounding, to the first `skip` columns.
+        """
         if self.width == 0:
             fresh, triangle = thin_qr(block, self.ranks)
             self._append(fresh)
             return triangle
-        known, rest = self._split(block)
+        known, rest = self._split(block, skip)
         # Noise at the level of rounding turns a column that adds nothing into a new direction.
         size = largest_entry(known) + largest_entry(rest, self.ranks)
         fresh, triangle = thin_qr(rest.addcmul_(self._next_noise(block), size + (size == 0)), self.ranks)
@@ -55,9 +58,11 @@ class Basis:
         self._append(fresh)
         return torch.cat([known, triangle])
 
-    def _split(self, block: Tensor) -> tuple[Tensor, Tensor]:
-        coefficients = self.ranks.sum(product(self.columns.T, block))
-        return coefficients, block - product(self.columns, coefficients)
+    def _split(self, block: Tensor, skip: int = 0) -> tuple[Tensor, Tensor]:
+        columns = self.columns[:, skip:]
+        coefficients = self.ranks.sum(product(columns.T, block))
+        rest = product(columns, -coefficients).add_(block)
+        return torch.nn.functional.pad(coefficients, (0, 0, skip, 0)), rest
 
     def _append(self, block: Tensor) -> None:
         self._stored[self.width : self.width + block.shape[1]] = block.T

@@ -15,11 +15,9 @@ from tracenorm_torch.linalg.small import check_products, on_host, orthonormalize
 
 @dataclass(frozen=True)
 class Ritz:
-    """The SVD of Uᵀ A V for bases U and V, float64 on the host, and the residuals Aᵀu − σv in the next block."""
+    """A block's worth of Ritz values, and their residuals Aᵀu − σv in the next block: float64 on the host."""
 
-    left: Tensor
     values: Tensor
-    right: Tensor
     residuals: Tensor
 
 
@@ -35,27 +33,28 @@ class Bidiagonalization:
 
     def step(self) -> Ritz:
         """Two passes over the data."""
+        skip = max(0, self.left.width - self.width)  # each product meets only the other basis's last block
         if self.left.room == 0:
             self._restart()
-        column = self.left.extend(self.operator.matmul(self.right.columns[:, -self.width :]))
-        coupling = self.right.extend(self.operator.rmatmul(self.left.columns[:, -self.width :]))[-self.width :]
+            skip = 0
+        column = self.left.extend(self.operator.matmul(self.right.columns[:, -self.width :]), skip)
+        image = self.operator.rmatmul(self.left.columns[:, -self.width :])
+        coupling = self.right.extend(image, self.right.width - self.width)[-self.width :]
         column, coupling = check_products(on_host(torch.cat([column, coupling]))).split([len(column), self.width])
         self._projected = torch.cat([torch.nn.functional.pad(self._projected, (0, 0, 0, self.width)), column], 1)
-        left, values, right = _leading_svd(self._projected, self._kept, self.operator.dtype)
-        self._ritz = Ritz(left, values, right, coupling @ left[-self.width :])
-        return self._ritz
+        self._ritz = left, values, _ = _leading_svd(self._projected, self.width, self.operator.dtype)
+        return Ritz(values, coupling @ left[-self.width :])
 
     def triplets(self, count: int) -> Triplets:
-        ritz, like = self._ritz, self.right.columns
-        left = product(self.left.columns, ritz.left[:, :count].to(like))
-        right = product(self.right.columns[:, : -self.width], ritz.right[:, :count].to(like))
-        return left, ritz.values[:count].to(like), right
+        left, values, right = (part[..., :count].to(self.right.columns) for part in self._ritz)
+        return product(self.left.columns, left), values, product(self.right.columns[:, : -self.width], right)
 
     def _restart(self) -> None:
+        self._ritz = _leading_svd(self._projected, self._kept, self.operator.dtype)
         left, _, right = self.triplets(self._kept)
         self.left.restart(left)
         self.right.restart(torch.cat([right, self.right.columns[:, -self.width :]], 1))
-        self._projected = torch.diag(self._ritz.values)
+        self._projected = torch.diag(self._ritz[1])
 
 
 def value_errors(ritz: Ritz, rank: int, size: int) -> Tensor:
@@ -66,7 +65,7 @@ def value_errors(ritz: Ritz, rank: int, size: int) -> Tensor:
     """
     width = len(ritz.residuals)
     unit = float(ritz.values[0] + ritz.residuals.abs().max()) or 1.0
-    values, residuals = ritz.values[:width] / unit, ritz.residuals[:, :width] / unit
+    values, residuals = ritz.values / unit, ritz.residuals / unit
     lengths = residuals.norm(dim=0)
     frontier = values[-1] + lengths[-1]
     rest = frontier * torch.eye(width, dtype=values.dtype, device=values.device)

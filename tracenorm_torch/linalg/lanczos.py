@@ -33,7 +33,8 @@ class Lanczos:
             self.scale = float(check_products(on_host(largest_entry(image, self.operator.ranks))))
         unit = self.scale or 1.0
         image = self.operator.rmatmul(image / unit) / unit
-        coefficients = check_products(on_host(self.basis.extend(image)[-2 * self.width :]))
+        coefficients = self.basis.extend(image, skip=max(0, self.basis.width - 2 * self.width))
+        coefficients = check_products(on_host(coefficients[-2 * self.width :]))
         self.tridiagonal.append(coefficients[: self.width], coefficients[self.width :], precision)
 
     def leading_vectors(self, count: int) -> Tensor:
