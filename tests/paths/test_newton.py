@@ -90,3 +90,10 @@ def test_input_is_neither_changed_nor_needed_afterwards():
 def test_a_frame_names_the_columns():
     X, y = problem("Squared")
     assert tn.newton_path(pd.DataFrame(X.astype(np.float32), columns=list("abcdef")), y).columns == list("abcdef")
+
+
+def test_a_path_runs_inside_inference_mode():
+    X, y = problem("Squared")
+    with torch.inference_mode():
+        track = tn.newton_path(torch.tensor(X), y, penalty=QuadraticForm(torch.eye(6) / 2), start=1, stop=1)
+    np.testing.assert_allclose(track.coefs, tn.newton_path(X, y, penalty=tn.penalties.L2(), start=1, stop=1).coefs)

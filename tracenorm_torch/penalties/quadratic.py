@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.conversion import as_matrix
+from tracenorm_torch.linalg.kernels import solving
 from tracenorm_torch.penalties.base import Penalty
 
 _SLACK = 1e-5  # of the matrix's size: room for one that was computed in float32
@@ -17,6 +18,7 @@ class QuadraticForm(Penalty):
     Negative eigenvalues of the size of float32's rounding are made positive, so that the penalty is convex.
     """
 
+    @solving()
     def __init__(self, matrix: Any) -> None:
         given = as_matrix(matrix, "QuadraticForm's matrix", dtype=torch.float64, device="cpu").to_dense()
         if given.shape[0] != given.shape[1]:
