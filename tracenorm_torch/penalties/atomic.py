@@ -1,8 +1,9 @@
 """Norms that conditional gradient can use."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -56,6 +57,30 @@ class AtomicNorm(Penalty):
     def of_factors(self, weights: Factored) -> float:
         """The norm of factored weights."""
         return float(self.value(weights.to_dense()))
+
+    def tightened(self, weights: Factored, bound: float) -> float:
+        """The norm if it is quick to find, and else the upper bound that a solver already has."""
+        return self.of_factors(weights) if self.has_value else bound
+
+    def free_direction(self, features: int) -> Tensor | None:
+        """A vector that any column of the weights may gain at no cost. The oracle leaves it out."""
+        return None
+
+    def lifted(self, features: int) -> tuple["AtomicNorm", Tensor | None]:
+        """For a latent form: a simpler norm on copies of rows that sum to the weights, and each copy's feature."""
+        return self, None
+
+    def latent(self, weights: Tensor) -> Tensor:
+        """The copies of least norm."""
+        return weights
+
+    def row_scales(self, scales: Tensor) -> Tensor | None:
+        """The least scales above these by which the prox's step may be divided row by row, if it may."""
+        return None
+
+    def repeated_prox(self) -> Callable[[Tensor, Any, float], Tensor]:
+        """The prox for a run of nearby points, given a point, a step and a relative accuracy that is enough."""
+        return lambda point, step, accuracy: self.prox(point, step)  # type: ignore[attr-defined]
 
     def atom(self, gradient: LinearOperator, generator: torch.Generator, start: Tensor | None = None) -> Atom:
         """The oracle as a solver calls it at every step: quick, warm-started, and with no promise of a bound."""

@@ -28,7 +28,7 @@ class GroupLasso(AtomicNorm):
         if self.groups is not None:
             object.__setattr__(self, "groups", _checked_groups(self.groups))
         if self.weights is not None:
-            weights = _listed("weights", self.weights)
+            weights = listed("weights", self.weights)
             object.__setattr__(self, "weights", tuple(check_number("a group's weight", w, above=0) for w in weights))
 
     def value(self, weights: Tensor) -> Tensor:
@@ -52,6 +52,10 @@ class GroupLasso(AtomicNorm):
         largest, group = (norms / factors).max(0, keepdim=True)
         shares = (members == group) / (norms[group].clamp(min=1e-20) * factors[group])
         return (-unit * shares.reshape(-1, *[1] * (gradient.ndim - 1))).to(gradient.dtype), largest[0] * scale
+
+    def row_scales(self, scales: Tensor) -> Tensor:
+        members, factors = self.layout(scales)
+        return torch.zeros_like(factors).scatter_reduce_(0, members, scales, "amax")[members]
 
     def layout(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's group (d,) and each group's weight (groups,), on the point's device."""
@@ -84,14 +88,14 @@ def group_norms(point: Tensor, members: Tensor, count: int) -> Tensor:
 def _checked_groups(groups: Any) -> int | tuple[tuple[int, ...], ...]:
     if isinstance(groups, Integral):
         return check_count("the size of groups", groups)
-    entries = _listed("groups", groups)
+    entries = listed("groups", groups)
     if all(isinstance(entry, Integral) for entry in entries) or all(isinstance(entry, str) for entry in entries):
         features_of: dict[Any, list[int]] = {label: [] for label in sorted(set(entries))}
         for feature, label in enumerate(entries):
             features_of[label].append(feature)
         entries = list(features_of.values())
     checked = tuple(
-        tuple(check_count("a feature's index", index, least=0) for index in _listed("each group", entry))
+        tuple(check_count("a feature's index", index, least=0) for index in listed("each group", entry))
         for entry in entries
     )
     for expected, found in enumerate(sorted(index for group in checked for index in group)):
@@ -102,7 +106,7 @@ def _checked_groups(groups: Any) -> int | tuple[tuple[int, ...], ...]:
     return checked
 
 
-def _listed(name: str, values: Any) -> list[Any]:
+def listed(name: str, values: Any) -> list[Any]:
     values = values.tolist() if hasattr(values, "tolist") else values
     if not isinstance(values, list | tuple | range) or not values:
         raise ValueError(f"{name} must be a list that is not empty, not {values!r}")

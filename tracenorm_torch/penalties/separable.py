@@ -30,6 +30,9 @@ class L1(AtomicNorm):
         largest, index = flat.abs().max(0, keepdim=True)
         return torch.zeros_like(flat).scatter_(0, index, -flat[index].sign()).view(gradient.shape), largest[0]
 
+    def row_scales(self, scales: Tensor) -> Tensor:
+        return scales
+
 
 @dataclass(frozen=True)
 class L2(Penalty):

@@ -1,20 +1,22 @@
 """Total variation on chains and grids."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import check_count
-from tracenorm_torch.penalties.base import Penalty
+from tracenorm_torch.linalg.small import on_host
+from tracenorm_torch.penalties.atomic import AtomicNorm
 
 _STEPS_BETWEEN_CHECKS = 20
-_MOST_CHECKS = 250
+_MOST_CHECKS, _MOST_WARM_CHECKS = 250, 10
 
 
 @dataclass(frozen=True)
-class TotalVariation(Penalty):
+class TotalVariation(AtomicNorm):
     """The summed size of the differences between neighbouring features: on a chain, or on a grid of the given `shape`.
 
     A grid's features are in row-major order. At each of its points the forward differences count by their Euclidean
@@ -54,8 +56,52 @@ class TotalVariation(Penalty):
             signals = grid.flatten(0, -2).T.to("cpu", torch.float64).contiguous().numpy()
             result = torch.from_numpy(denoise_rows(signals, float(step))).T
         else:
-            result = self._denoise(grid.to(torch.promote_types(grid.dtype, torch.float32)), float(step))
+            grid = grid.to(torch.promote_types(grid.dtype, torch.float32))
+            tol = 1e-10 if grid.dtype == torch.float64 else 1e-5
+            result = self._denoise(grid, float(step), torch.zeros_like(_differences(grid)), tol, _MOST_CHECKS)[0]
         return result.reshape(point.shape).to(point.device, point.dtype)
+
+    def repeated_prox(self) -> Callable[[Tensor, float, float], Tensor]:
+        """On a grid each call carries on from the last one's dual solution."""
+        if self.is_chain:
+            return super().repeated_prox()
+        unit_dual: Tensor | None = None
+
+        def prox(point: Tensor, step: float, accuracy: float) -> Tensor:
+            nonlocal unit_dual
+            if step == 0:
+                return point
+            grid = self.on_grid(point)
+            dual = torch.zeros_like(_differences(grid)) if unit_dual is None else unit_dual * step
+            result, dual = self._denoise(grid, step, dual, accuracy, _MOST_WARM_CHECKS)
+            unit_dual = dual / step
+            return result.reshape(point.shape)
+
+        return prox
+
+    def oracle(self, gradient: Tensor) -> tuple[Tensor, float]:
+        """A jump on a chain, or the indicator of a set on a grid, in one signal. It is computed on the host.
+
+        A constant costs nothing, so both the gradient and the atom have their means taken off.
+        """
+        if self.isotropic and not self.is_chain:
+            raise ValueError(
+                "isotropic total variation on a grid has no oracle: use TotalVariation(shape, isotropic=False), "
+                "or tn.fit_linear"
+            )
+        grid = self.on_grid(on_host(gradient))
+        supplies = grid.flatten(0, -2).mean(0) - grid.flatten(0, -2)
+        if self.is_chain:
+            atom, bound = _steepest_jump(supplies)
+        else:
+            from tracenorm_torch.penalties.flows import steepest_set
+
+            indicator, bound = steepest_set(supplies.numpy(), tuple(grid.shape[:-1]))
+            atom = torch.from_numpy(indicator)
+        return (atom - atom.mean(0)).reshape(gradient.shape).to(gradient), bound
+
+    def free_direction(self, features: int) -> Tensor:
+        return torch.ones(features, device="cpu")
 
     def on_grid(self, weights: Tensor) -> Tensor:
         """The weights as (*shape, signals)."""
@@ -67,12 +113,10 @@ class TotalVariation(Penalty):
     def _sizes(self, differences: Tensor) -> Tensor:
         return torch.linalg.vector_norm(differences, dim=-1, keepdim=True) if self.isotropic else differences.abs()
 
-    def _denoise(self, grid: Tensor, step: float) -> Tensor:
+    def _denoise(self, grid: Tensor, step: float, dual: Tensor, tol: float, checks: int) -> tuple[Tensor, Tensor]:
         """Accelerated projected gradient on the dual (Beck and Teboulle, 2009), restarted when it turns uphill."""
-        tol = 1e-10 if grid.dtype == torch.float64 else 1e-5
-        dual = ahead = torch.zeros_like(_differences(grid))
-        age = grid.new_zeros(())
-        for _ in range(_MOST_CHECKS):
+        ahead, age = dual, grid.new_zeros(())
+        for _ in range(checks):
             for _ in range(_STEPS_BETWEEN_CHECKS):
                 new = ahead + _differences(grid - _adjoint(ahead)) / (4 * dual.shape[-1])
                 new = new / (self._sizes(new) / step).clamp(min=1)
@@ -83,7 +127,15 @@ class TotalVariation(Penalty):
             penalty = step * self._sizes(differences).sum()
             if penalty - (dual * differences).sum() <= tol * (penalty + removed.square().sum() / 2):
                 break
-        return grid - removed
+        return grid - removed, dual
+
+
+def _steepest_jump(supplies: Tensor) -> tuple[Tensor, float]:
+    """On a chain each edge must carry the sum of the supplies before it."""
+    flows, atom = supplies.cumsum(0), torch.zeros_like(supplies)
+    edge, signal = divmod(int(flows.abs().argmax()), flows.shape[1])
+    atom[: edge + 1, signal] = flows[edge, signal].sign()
+    return atom, float(flows.abs().max())
 
 
 def _differences(grid: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from tracenorm_torch.penalties.atomic import AtomicNorm, DualNorm
 from tracenorm_torch.risk.base import Point, Risk
 from tracenorm_torch.risk.formulations import Formulation
+from tracenorm_torch.risk.free import with_best_free_part
 
 _ROUNDING = 8  # machine epsilons given up, in the dual value and again in the dual norm
 
@@ -33,7 +34,7 @@ def certify(
     It is true for any scores, even if `point.embedded` has drifted from X @ left.
     """
     risk.check_minimum(point)
-    point, allowance = risk.with_best_intercept(point)
+    point, allowance = with_best_free_part(risk, norm, point)
     dual_norm = norm.dual_norm(risk.gradient(point), generator, slack, risk.budget, start)
     rounding = _ROUNDING * torch.finfo(risk.dtype).eps
 

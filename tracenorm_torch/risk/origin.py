@@ -9,11 +9,12 @@ from tracenorm_torch.linalg.factored import Factored
 from tracenorm_torch.linalg.randomness import generator_from
 from tracenorm_torch.penalties.atomic import AtomicNorm
 from tracenorm_torch.risk.base import Point, Risk
+from tracenorm_torch.risk.free import with_best_free_part
 
 
 @dataclass(frozen=True)
 class Origin:
-    point: Point  # W = 0, with the best intercept
+    point: Point  # W = 0, with the best intercept, and whatever else the norm leaves free
     value: float
     value_at_zero: float  # with no intercept either
     lambda_max: float  # the gradient's dual norm: the least lam at which this point is optimal
@@ -23,7 +24,7 @@ class Origin:
 def origin_of(risk: Risk, norm: AtomicNorm) -> Origin:
     zero = risk.point(Factored.zeros(risk.shape, risk.dtype, risk.device))
     risk.check_minimum(zero)
-    point = risk.with_best_intercept(zero)[0]
+    point = with_best_free_part(risk, norm, zero)[0]
     value, value_at_zero = risk.ranks.read(risk.value(point), risk.value(zero))
     if not abs(value) < torch.inf:
         raise ValueError("the loss is not finite at zero weights: are the targets too large for this precision?")
