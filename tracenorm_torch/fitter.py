@@ -17,8 +17,10 @@ from tracenorm_torch.risk.formulations import Constrained, Formulation, LeastNor
 from tracenorm_torch.risk.origin import Origin, origin_of
 from tracenorm_torch.solvers.base import Status, gap_floor, relative_gap
 from tracenorm_torch.solvers.conditional_gradient.block import BlockConditionalGradient
+from tracenorm_torch.solvers.conditional_gradient.simplicial import ConditionalGradient
 from tracenorm_torch.solvers.driver import Controls, Iteration, Run, drive, warn_if_short
 from tracenorm_torch.solvers.problem import MatrixSolver, Problem
+from tracenorm_torch.solvers.proximal.accelerated import ProximalGradient
 from tracenorm_torch.storage import PathLike
 from tracenorm_torch.task import Task
 
@@ -86,15 +88,23 @@ class Method:
         cls, penalty: Any = None, solver: Any = None, max_rank: int | None = None, seed: int | None = None
     ) -> "Method":
         penalty = TraceNorm() if penalty is None else penalty
-        solver = BlockConditionalGradient() if solver is None else solver
         if not isinstance(penalty, AtomicNorm):
             raise ValueError(
                 f"tn.fit needs a norm with an oracle, such as TraceNorm(), not {penalty!r}: see tn.fit_linear"
             )
+        if max_rank is not None and not penalty.is_low_rank:
+            raise ValueError(f"max_rank goes with TraceNorm() or PositiveSemidefinite(), not {type(penalty).__name__}")
+        solver = _default_solver(penalty) if solver is None else solver
         if not isinstance(solver, MatrixSolver):
             raise ValueError(f"tn.fit needs a solver such as tn.BlockConditionalGradient(), not {solver!r}")
         max_rank = None if max_rank is None else check_count("max_rank", max_rank)
         return cls(penalty, solver, max_rank, None if seed is None else check_count("seed", seed, least=0))
+
+
+def _default_solver(penalty: AtomicNorm) -> MatrixSolver[Any]:
+    if isinstance(penalty, TraceNorm):
+        return BlockConditionalGradient()
+    return ProximalGradient() if ProximalGradient.suits(penalty) else ConditionalGradient(memory=None)
 
 
 def checked_init(init: object) -> LowRankLinear | None:
@@ -123,6 +133,9 @@ class Fitter:
         init: LowRankLinear | None = None,
         checkpoint: PathLike | None = None,
     ) -> FitResult:
+        if (init is not None or checkpoint is not None) and not self.method.penalty.has_value:
+            name = type(self.method.penalty).__name__
+            raise ValueError(f"init and checkpoint need the norm of given weights: define {name}.value(weights)")
         file = None if checkpoint is None else Checkpoint(checkpoint, self.data, self.settings(strength))
         start, tally = (file and file.read()) or (None if init is None else self.data.point_of(init), None)
         problem = self._problem(strength, start)
@@ -179,8 +192,8 @@ class Fitter:
         return 0.0 if isinstance(form, LeastNorm) else gap_floor(self.origin.value, self.origin.value_at_zero)
 
     def _objective_of(self, model: LowRankLinear, problem: Problem, run: Run[Any]) -> float:
-        """The run's objective, taken again where the model is a rounded copy of its answer."""
-        if model.left.dtype == self.risk.dtype:
+        """The run's objective, taken again where the model is a rounded copy of its answer, or its norm a bound."""
+        if (model.left.dtype == self.risk.dtype and problem.norm.is_low_rank) or not problem.norm.has_value:
             return run.state.report.objective
         point = self.data.point_of(model)
         risk, norm = float(self.risk.value(point)), problem.norm.of_factors(point.weights)

@@ -117,7 +117,7 @@ class Descent:
         left = math.inf if controls.max_seconds is None else max(0.0, controls.max_seconds - (now - controls.started))
         own = replace(controls, max_seconds=left, started=now, callback=tell, progress=False)
         file = None if self.file is None else self.file.fit_file(len(self.done.results), number)
-        return fitter.fit(strength, own, start, file)
+        return fitter.fit(strength, own, start if fitter.method.penalty.has_value else None, file)
 
     def _result(self, status: str) -> PathResult:
         results, scores = self.done.results + self.unfinished, self.done.scores

@@ -1,0 +1,1 @@
+"""Accelerated proximal gradient, on thin factors or on dense weights."""
