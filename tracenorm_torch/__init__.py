@@ -5,6 +5,7 @@ from typing import Any
 
 from tracenorm_torch import linalg, losses, penalties
 from tracenorm_torch.checks import ConvergenceWarning
+from tracenorm_torch.completion import Completion, complete_matrix
 from tracenorm_torch.composite import CompositeResult, solve_composite
 from tracenorm_torch.fitter import FitResult
 from tracenorm_torch.fitting import fit, lambda_max
@@ -13,6 +14,7 @@ from tracenorm_torch.linear_model import LinearModel
 from tracenorm_torch.linear_path import LinearPath, fit_linear_path
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.model_file import load
+from tracenorm_torch.online import OnlineConditionalGradient
 from tracenorm_torch.paths.density import density_path
 from tracenorm_torch.paths.fitting import fit_path
 from tracenorm_torch.paths.newton import newton_path
@@ -20,18 +22,23 @@ from tracenorm_torch.paths.newton_result import NewtonPath
 from tracenorm_torch.paths.result import PathResult
 from tracenorm_torch.robust import RobustSplit, robust_pca
 from tracenorm_torch.solvers.conditional_gradient.block import BlockConditionalGradient
+from tracenorm_torch.solvers.conditional_gradient.simplicial import ConditionalGradient
+from tracenorm_torch.solvers.conditional_gradient.stochastic import StochasticConditionalGradient
 from tracenorm_torch.solvers.coordinate.methods import (
     AcceleratedCoordinateDescent,
     CoordinateDescent,
     PrimalDualCoordinateDescent,
     RandomCoordinateDescent,
 )
+from tracenorm_torch.solvers.proximal.accelerated import ProximalGradient
 
 __version__ = "0.1.0"
 __all__ = [
     "AcceleratedCoordinateDescent",
     "BlockConditionalGradient",
+    "Completion",
     "CompositeResult",
+    "ConditionalGradient",
     "ConvergenceWarning",
     "CoordinateDescent",
     "FitResult",
@@ -40,10 +47,14 @@ __all__ = [
     "LinearPath",
     "LowRankLinear",
     "NewtonPath",
+    "OnlineConditionalGradient",
     "PathResult",
     "PrimalDualCoordinateDescent",
+    "ProximalGradient",
     "RandomCoordinateDescent",
     "RobustSplit",
+    "StochasticConditionalGradient",
+    "complete_matrix",
     "density_path",
     "fit",
     "fit_linear",

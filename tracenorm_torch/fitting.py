@@ -18,7 +18,7 @@ from tracenorm_torch.training_set import TrainingSet, examples_from
 
 def fit(
     X: Any,
-    y: Any,
+    y: Any = None,
     *,
     lam: float | None = None,
     lam_ratio: float | None = None,
@@ -50,10 +50,11 @@ def fit(
 
     Args:
         X: (n, d) features: a tensor, array, memory map, sparse matrix or DataFrame. It is never modified.
+            It may also be a DataLoader of (features, targets) batches, which is read once; then leave out y.
         y: (n,) labels, or (n, k) targets.
         loss: `Multinomial()` for labels and `Squared()` for targets by default.
         penalty: the norm, `TraceNorm()` by default.
-        solver: `BlockConditionalGradient()` by default.
+        solver: by default `BlockConditionalGradient()` for the trace norm, and the quickest that suits any other.
         intercept: whether to fit one. It is never penalised.
         standardize: penalise the weights of features scaled to unit variance. The model takes X as given.
         sample_weight: (n,) weights of at least 0.

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader
 
+from tracenorm_torch.batches import collected
 from tracenorm_torch.linalg.centered import Centered, centered
 from tracenorm_torch.linalg.collectives import ALONE, Ranks
 from tracenorm_torch.linalg.conversion import Device, as_matrix, is_frame
@@ -73,6 +75,8 @@ def examples_from(
     """Check everything, and choose the working precision. Bad data on one rank is an error on all."""
     with ranks.failing_together():
         given = None if memory_budget is None else budget_bytes(memory_budget, torch.device("cpu"))
+        if y is None and isinstance(X, DataLoader):
+            X, y = collected(X, budget_bytes(given, torch.device("cpu")))
         matrix = as_matrix(X, device=device, budget=given)
         rows = matrix.shape[0]
         values, weights = as_array(y, "y", rows), as_weights(sample_weight, rows)
@@ -89,8 +93,8 @@ def examples_from(
 
     counts, dtypes, budgets = zip(*ranks.gather((rows, matrix.dtype, budget_bytes(given, matrix.device))), strict=True)
     model_dtype = torch.float64 if torch.float64 in dtypes else torch.float32
-    is_small = matrix.device.type == "cpu" and given is None and sum(counts) * (matrix.shape[1] + outputs) <= _SMALL
-    dtype = summing_dtype(matrix.device) if is_small or tol < _FLOAT32_TOL else model_dtype
+    size = sum(counts) * (matrix.shape[1] + outputs) if given is None else None
+    dtype = working_dtype(model_dtype, matrix.device, tol, size)
     matrix = as_matrix(matrix, dtype=dtype, ranks=ranks, budget=given, check_finite=False)
     with ranks.failing_together():
         if classes is None:
@@ -100,6 +104,12 @@ def examples_from(
         loss.check_targets(targets)
     columns = list(X.columns) if is_frame(X) and all(isinstance(name, str) for name in X.columns) else None
     return Examples(matrix, targets, weights, loss, classes, columns, model_dtype, min(budgets))
+
+
+def working_dtype(model_dtype: torch.dtype, device: torch.device, tol: float, size: int | None) -> torch.dtype:
+    """The model's precision, or a higher one if `tol` needs it or a problem of `size` entries gets it for free."""
+    is_small = device.type == "cpu" and size is not None and size <= _SMALL
+    return summing_dtype(device) if is_small or tol < _FLOAT32_TOL else model_dtype
 
 
 class TrainingSet(Task):

@@ -1,8 +1,10 @@
 """Flags for the keywords of `tn.fit`."""
 
 import inspect
-from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+import re
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import tracenorm_torch as tn
@@ -23,15 +25,24 @@ LOSSES: Makers = {
 }
 PENALTIES: Makers = {
     "trace-norm": tn.penalties.TraceNorm,
+    "l1": tn.penalties.L1,
+    "group-lasso": tn.penalties.GroupLasso,
+    "overlapping-groups": tn.penalties.OverlappingGroups,
+    "total-variation": partial(tn.penalties.TotalVariation, isotropic=False),
+    "non-negative": tn.penalties.NonNegative,
+    "positive-semidefinite": tn.penalties.PositiveSemidefinite,
 }
 SOLVERS: Makers = {
     "block": tn.BlockConditionalGradient,
+    "conditional-gradient": tn.ConditionalGradient,
+    "stochastic": tn.StochasticConditionalGradient,
+    "proximal-gradient": tn.ProximalGradient,
 }
 # For each keyword of tn.fit that takes an object: its choices, and the flags that go to its constructor.
 _PARTS: dict[str, tuple[Makers, tuple[str, ...]]] = {
     "loss": (LOSSES, ("delta",)),
-    "penalty": (PENALTIES, ()),
-    "solver": (SOLVERS, ("memory",)),
+    "penalty": (PENALTIES, ("groups", "shape")),
+    "solver": (SOLVERS, ("memory", "norm_bound", "search", "svd")),
 }
 _PLAIN = (
     "intercept",
@@ -61,12 +72,17 @@ def add_fit_arguments(parser: ArgumentParser) -> None:
     add("--loss", type=_name, choices=LOSSES, help="default: multinomial for labels, squared for targets")
     add("--delta", type=float, help="where the huber loss turns linear (default: 1)")
     add("--penalty", type=_name, choices=PENALTIES, help="default: trace-norm")
+    add("--groups", type=_groups, metavar="GROUPS", help="a size, or ranges of features from 0, such as 0-4,3-9+12")
+    add("--shape", type=_shape, metavar="HxW", help="the grid for total-variation (default: a chain)")
     add("--intercept", action=BooleanOptionalAction, help="fit an intercept (default: yes)")
     add("--standardize", action=BooleanOptionalAction, help="scale features to unit variance; kept in the model")
     add("--sample-weight", metavar="FILE_OR_COLUMN", help="a weight for each row")
     add = parser.add_argument_group("the run").add_argument
     add("--solver", type=_name, choices=SOLVERS, help="default: the fastest that suits the problem")
     add("--memory", type=int, metavar="N", help="atoms that the conditional-gradient solver remembers")
+    add("--norm-bound", type=float, metavar="D", help="its loose bound on the solution's norm (default: automatic)")
+    add("--search", choices=("projected", "ellipsoid"), help="its search among them (default: projected)")
+    add("--svd", choices=("randomized", "exact"), help="for proximal-gradient (default: randomized)")
     add("--tol", type=float, metavar="T", help="stop at this relative duality gap (default: 1e-3)")
     add("--max-iter", type=int, metavar="N", help="stop after N iterations")
     add("--max-seconds", type=float, metavar="S", help="stop after S seconds")
@@ -100,7 +116,25 @@ def _part(keyword: str, args: Namespace) -> Any:
         takers = [name for name, maker in makers.items() if flag in inspect.signature(maker).parameters]
         if choice not in takers:
             raise ValueError(f"--{flag.replace('_', '-')} goes with --{keyword} {' or '.join(takers)}")
+    if choice == "overlapping-groups" and not isinstance(settings.get("groups"), list):
+        raise ValueError("--penalty overlapping-groups needs --groups, with ranges of features such as 0-4,3-9")
     return None if choice is None else makers[choice](**settings)
+
+
+def _groups(text: str) -> int | list[list[int]]:
+    """A size, or groups between commas, each of ranges joined by plus signs."""
+    if text.isdecimal():
+        return int(text)
+    if not re.fullmatch(r"\d{1,7}(-\d{1,7})?([,+]\d{1,7}(-\d{1,7})?)*", text):
+        raise ArgumentTypeError(f"give a size, or ranges such as 0-4,3-9+12, not {text!r}")
+    spans = [[span.split("-") for span in group.split("+")] for group in text.split(",")]
+    return [[index for ends in group for index in range(int(ends[0]), int(ends[-1]) + 1)] for group in spans]
+
+
+def _shape(text: str) -> tuple[int, ...]:
+    if not re.fullmatch(r"\d+(x\d+)*", text):
+        raise ArgumentTypeError(f"give sides such as 28x28, not {text!r}")
+    return tuple(map(int, text.split("x")))
 
 
 def _name(text: str) -> str:
