@@ -19,7 +19,7 @@ from tracenorm_torch.solvers.base import Status, gap_floor, relative_gap
 from tracenorm_torch.solvers.conditional_gradient.block import BlockConditionalGradient
 from tracenorm_torch.solvers.conditional_gradient.simplicial import ConditionalGradient
 from tracenorm_torch.solvers.driver import Controls, Iteration, Run, drive, warn_if_short
-from tracenorm_torch.solvers.problem import MatrixSolver, Problem
+from tracenorm_torch.solvers.problem import MatrixSolver, MatrixState, Problem
 from tracenorm_torch.solvers.proximal.accelerated import ProximalGradient
 from tracenorm_torch.storage import PathLike
 from tracenorm_torch.task import Task
@@ -119,6 +119,8 @@ class Fitter:
 
     def __init__(self, data: Task, method: Method) -> None:
         self.data, self.method, self.risk = data, method, data.risk
+        self._last_model: LowRankLinear | None = None
+        self._trail: tuple[MatrixState, ...] = ()
 
     @cached_property
     def origin(self) -> Origin:
@@ -138,10 +140,13 @@ class Fitter:
             raise ValueError(f"init and checkpoint need the norm of given weights: define {name}.value(weights)")
         file = None if checkpoint is None else Checkpoint(checkpoint, self.data, self.settings(strength))
         start, tally = (file and file.read()) or (None if init is None else self.data.point_of(init), None)
+        if tally is not None or init is not self._last_model:
+            self._trail = ()
         problem = self._problem(strength, start)
         controls = replace(controls, gap_floor=self._gap_floor(problem.form))
         run = drive(self.method.solver, problem, controls, save=file.write if file else None, resumed=tally)
         model = self.data.model_of(run.state.answer)
+        self._last_model, self._trail = model, (*self._trail[-1:], run.state)
         objective = self._objective_of(model, problem, run)
         lower_bound = min(run.lower_bound, objective)
         run.gap = relative_gap(objective, lower_bound, controls.gap_floor)
@@ -175,10 +180,11 @@ class Fitter:
         if isinstance(form, LeastNorm) and origin.lambda_max == 0 and form.target < origin.value:
             raise form.out_of_reach(origin.value)
         if start is None or self._is_trivial(form):
-            start = origin.point
+            start, self._trail = origin.point, ()
         generator = generator_from(self.method.seed, self.risk.ranks)
         margin = max(4 * torch.finfo(self.data.model_dtype).eps, 1e-13)
-        return Problem(self.risk, self.method.penalty, form, origin, start, generator, self.method.max_rank, margin)
+        method = self.method
+        return Problem(self.risk, method.penalty, form, origin, start, generator, method.max_rank, margin, self._trail)
 
     def _is_trivial(self, form: Formulation) -> bool:
         """Whether W = 0 is the answer."""

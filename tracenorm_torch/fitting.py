@@ -46,7 +46,7 @@ def fit(
     """Fit low-rank weights W and an intercept, and prove how close to optimal they are.
 
     The risk is the mean loss. Give at most one of `lam` (least risk + lam·‖W‖), `lam_ratio` (lam as a share of
-    `lambda_max`; 0.05 by default), `radius` (least risk with ‖W‖ ≤ radius) and `target_risk` (least ‖W‖ with risk ≤ it).
+    `lambda_max`; 0.05 by default), `radius` (a limit on ‖W‖) and `target_risk` (least ‖W‖ with at most that risk).
 
     Args:
         X: (n, d) features: a tensor, array, memory map, sparse matrix or DataFrame. It is never modified.

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, reduce
 
 import torch
 from torch import Tensor
@@ -48,9 +48,15 @@ def product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
     """a @ b (+ bias) for dense matrices, by the fastest kernel that keeps their precision. Not for autograd."""
     if not _suits_onednn(a, b):
         return a @ b if bias is None else torch.addmm(bias, a, b)
-    if a.is_contiguous() or a.numel() <= b.numel() or bias is not None:
+    if a.is_contiguous() or bias is not None:
         return _onednn_product(a, b, bias)
-    return _onednn_product(b.T, a.T).T  # oneDNN copies its first operand unless it is contiguous
+    # oneDNN wants its first operand contiguous: copy the smaller one, in pieces that stay in cache.
+    if a.numel() > b.numel():
+        return product(b.T, a.T).T
+    if not b.is_contiguous():
+        return _onednn_product(a, b)
+    pieces = (_onednn_product(_transposing_copy(x), y) for x, y in zip(a.split(4096, 1), b.split(4096), strict=True))
+    return reduce(Tensor.add_, pieces)
 
 
 def batched_product(a: Tensor, b: Tensor) -> Tensor:
@@ -86,6 +92,10 @@ def _onednn_product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
     weight = b.T if b.is_contiguous() or b.T.is_contiguous() else b.contiguous().T
     bias = None if bias is None else bias.detach().contiguous()
     return torch.ops.mkldnn._linear_pointwise(a.detach().contiguous(), weight.detach(), bias, "none", [], "")
+
+
+def _transposing_copy(a: Tensor) -> Tensor:
+    return torch.mul(a.detach(), 1, out=a.new_empty(a.shape))  # unlike `contiguous`, it runs on all threads
 
 
 def _onednn_is_on() -> bool:

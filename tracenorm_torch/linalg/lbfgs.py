@@ -30,7 +30,7 @@ def descend(
     steps: int,
     ranks: Ranks,
 ) -> Iterator[tuple[Probe, float]]:
-    """Ever better probes and what each gained, until `steps` are taken or rounding allows no more. Each evaluation syncs once."""
+    """Ever better probes and what each gained, for `steps` or while rounding allows. Each evaluation syncs once."""
     pairs: deque[tuple[Tensor, Tensor, Tensor, Tensor]] = deque(maxlen=_MEMORY)  # s, y, P y and 1 / sᵀy
     scaled, scale = precondition(probe.gradient), probe.gradient.new_ones(())
     for _ in range(steps):

@@ -24,6 +24,7 @@ class Problem:
     generator: torch.Generator
     max_rank: int | None = None
     margin: float = 0.0  # stay this far inside a constraint, relatively, so that it holds for the rounded model
+    trail: tuple["MatrixState", ...] = ()  # on a path: the final states at the lams before, the last being `start`
 
     @property
     def has_bound(self) -> bool:

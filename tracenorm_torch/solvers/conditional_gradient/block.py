@@ -10,12 +10,13 @@ from torch import Tensor
 from tracenorm_torch.checks import check_choice, check_count
 from tracenorm_torch.linalg.power import starting_block
 from tracenorm_torch.penalties.trace_norm import TraceNorm
-from tracenorm_torch.risk.base import Point, Risk
+from tracenorm_torch.risk.base import Risk
 from tracenorm_torch.risk.formulations import LeastNorm, Penalised
 from tracenorm_torch.solvers.base import Goal, Status
 from tracenorm_torch.solvers.conditional_gradient.atoms import candidates_within, reweighed
 from tracenorm_torch.solvers.conditional_gradient.corrective import Correction
 from tracenorm_torch.solvers.conditional_gradient.price import Price
+from tracenorm_torch.solvers.conditional_gradient.starts import continued, first_iterate
 from tracenorm_torch.solvers.conditional_gradient.subspace import Subspace
 from tracenorm_torch.solvers.conditional_gradient.survey import BlockState, Iterate, certified, surveyed
 from tracenorm_torch.solvers.problem import MatrixSolver, Problem
@@ -48,14 +49,9 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
             raise ValueError(
                 f"BlockConditionalGradient needs TraceNorm(): for {problem.norm} use ConditionalGradient()"
             )
-        risk = problem.risk
-        point, sizes = problem.start.recompressed(risk.ranks, problem.max_rank)
-        space = Subspace.empty(risk).extended(risk, point.left) if point.rank else Subspace.empty(risk)
-        width = risk.shape[1] if risk.shape[1] <= 2 * self.block_size else self.block_size
-        probes = starting_block(risk.gradient(point), width, problem.generator, problem.origin.leading)
-        value, lam = float(risk.value(point)), _first_lam(problem, point, sizes)
-        is_rough = self.precision == "auto" and not risk.is_cheap and point.rank == 0
-        return surveyed(problem, Iterate(point, sizes, value, lam, space, probes, is_rough), goal)
+        if problem.trail and isinstance(problem.form, Penalised):
+            return surveyed(problem, continued(problem, problem.form), goal)
+        return surveyed(problem, first_iterate(problem, self.block_size, self.precision == "auto"), goal)
 
     def step(self, problem: Problem, state: BlockState, goal: Goal) -> BlockState:
         """Widen the subspace by the gradient's images, add the atoms found in it, and correct all of them."""
@@ -99,13 +95,6 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
         return certified(problem, state, slack=min(max(goal.tol, state.report.estimated_gap or 0) / 8, 0.05))
 
 
-def _first_lam(problem: Problem, point: Point, sizes: Tensor) -> float:
-    if isinstance(problem.form, Penalised):
-        return problem.form.lam
-    slope = -problem.risk.ranks.read((problem.risk.evaluate(point).right * point.right).sum())[0]
-    return slope / float(sizes.sum()) if slope > 0 else problem.origin.lambda_max
-
-
 def _noise(problem: Problem) -> float:
     """The singular value that rounding alone can give the gradient."""
     return 8 * torch.finfo(problem.risk.dtype).eps * problem.origin.lambda_max
@@ -116,12 +105,12 @@ def _widened(risk: Risk, iterate: Iterate, images: Tensor) -> Subspace:
         return iterate.space
     if risk.shape[0] <= max(iterate.space.size + 2 * images.shape[1], 128):
         return Subspace.whole(risk)
-    point, sizes = iterate.point, iterate.sizes.to(images)
-    own, new = images[:, : point.rank] + iterate.lam * point.left / sizes.sqrt(), images[:, point.rank :]
+    point, sizes, directions = iterate.point, iterate.sizes.to(images), images.clone()
+    own = directions[:, : point.rank].addcmul_(point.left, iterate.lam * sizes.rsqrt())  # zero at the optimum
     if risk.column_squares is not None and iterate.stiffness > 0:  # a diagonal Newton step for each atom
-        curvatures = risk.column_squares[:, None] * (iterate.stiffness * sizes) + iterate.lam
-        own = own * (curvatures.amax(0) / curvatures).nan_to_num_(0.0, 0.0)
-    return iterate.space.extended(risk, torch.cat([own, new], 1))
+        curvatures = torch.outer(risk.column_squares, iterate.stiffness * sizes).add_(iterate.lam)
+        own.div_(curvatures).nan_to_num_(0.0, 0.0, 0.0)
+    return iterate.space.extended(risk, directions)
 
 
 def _least_corrections(risk: Risk, space: Subspace, rank: int, gap: float | None) -> int:

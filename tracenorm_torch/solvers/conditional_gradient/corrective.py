@@ -27,13 +27,14 @@ class Correction:
     def solved(self, goal: Goal, least_steps: int) -> Point:
         """Descend until the last few iterations add little to what this step has gained."""
         bias = self.start.right.new_zeros(self.risk.shape[1]) if self.start.bias is None else self.start.bias
-        best = self.evaluate(_packed(self.start.left, self.start.right, bias))
-        gains = []
-        for best, gain in descend(best, self.evaluate, self._preconditioned, _MOST_STEPS, self.risk.ranks):  # noqa: B020
+        first = self.evaluate(_packed(self.start.left, self.start.right, bias))
+        position, gains = first.position, []
+        for probe, gain in descend(first, self.evaluate, self._preconditioned, _MOST_STEPS, self.risk.ranks):
+            position = probe.position
             gains.append(gain)
             if goal.expired() or (len(gains) >= least_steps and sum(gains[-3:]) <= _LEAST_GAIN * sum(gains)):
                 break
-        return self.point(best.position)
+        return self.point(position)
 
     def _preconditioned(self, gradient: Tensor) -> Tensor:
         return self.precondition(*self.parts(gradient))

@@ -38,14 +38,11 @@ class Subspace:
 
     def extended(self, risk: Risk, directions: Tensor) -> "Subspace":
         """With what is new in these directions, at the cost of one product with X."""
-        for least in (64 * torch.finfo(risk.dtype).eps, 0.25):  # the second round mends the first's rounding
-            directions = directions - product(self.basis, product(self.basis.T, directions))
-            if least < 0.25:
-                directions = directions / directions.abs().amax(0).clamp(min=torch.finfo(risk.dtype).tiny)
-                directions = directions / directions.norm(dim=0).clamp(min=1)
-            squares, vectors = risk.ranks.agree(tuple(torch.linalg.eigh(on_host(product(directions.T, directions)))))
-            kept = squares > least
-            directions = product(directions, (vectors[:, kept] / squares[kept].sqrt()).to(directions))
+        largest = torch.maximum(directions.amax(0), -directions.amin(0))
+        directions = directions / largest.clamp(min=torch.finfo(risk.dtype).tiny)  # so that squares stay in range
+        directions, share = self._orthonormal_remainder(directions, 64 * torch.finfo(risk.dtype).eps, risk.ranks)
+        if share < 0.02:  # rounding has been magnified, and a second round mends it
+            directions, _ = self._orthonormal_remainder(directions, 0.25, risk.ranks)
         return Subspace(torch.cat([self.basis, directions], 1), torch.cat([self.rows, risk.embed(directions)], 1))
 
     def restricted(self, kept: list[Tensor], ranks: Ranks) -> "Subspace":
@@ -62,3 +59,17 @@ class Subspace:
 
     def outside(self, point: Point) -> Point:
         return replace(point, left=product(self.basis, point.left))
+
+    def _orthonormal_remainder(self, directions: Tensor, cutoff: float, ranks: Ranks) -> tuple[Tensor, float]:
+        """A basis of what is new in the directions, which are overwritten, and the least share of one that it kept."""
+        known = product(self.basis.T, directions)
+        directions -= product(self.basis, known)
+        gram, known_squares = on_host(product(directions.T, directions)), on_host(known.square().sum(0))
+        rounding = torch.finfo(directions.dtype).eps * known_squares
+        lengths = (gram.diagonal() + (known_squares if cutoff > 0.1 else rounding)).sqrt().clamp(min=1e-150)
+        squares, vectors = torch.linalg.eigh(gram / lengths / lengths[:, None])
+        kept = squares > cutoff
+        mixture = vectors[:, kept] / squares[kept].sqrt() / lengths[:, None]
+        growth = (mixture.square().T @ (gram.diagonal() + known_squares)).max() if kept.any() else 1.0
+        mixture, growth = ranks.agree((mixture, float(growth)))
+        return product(directions, mixture.to(directions)), 1 / growth

@@ -60,7 +60,7 @@ def surveyed(problem: Problem, iterate: Iterate, goal: Goal) -> BlockState:
     if not problem.has_bound:
         return BlockState(replace(report, residual=top / problem.origin.lambda_max), answer, iterate, images)
 
-    worthwhile = 0.8 * goal.tol * 0.7**iterate.failed_proofs
+    worthwhile = 0.92 * goal.tol * 0.7**iterate.failed_proofs
     estimate = goal.gap(
         objective, form.lower_bound(lambda shrink: iterate.value - shrink * pairing, top)
     )  # D's tangent
@@ -80,7 +80,8 @@ def certified(problem: Problem, state: BlockState, slack: float) -> BlockState:
     right, rank = iterate.right_vectors(), iterate.point.rank
     proof = problem.certify(risk.point(iterate.point.weights, iterate.point.bias), slack, right)
     value = float(risk.value(proof.point))
-    answer, objective = problem.form.feasible(risk, proof.point, value, iterate.norm, problem.margin)
+    norm = risk.ranks.agree(problem.norm.of_factors(proof.point.weights))  # the basis is orthonormal only to rounding
+    answer, objective = problem.form.feasible(risk, proof.point, value, norm, problem.margin)
     probes = iterate.probes
     if proof.dual_norm.leading is not None and right.shape[1] < len(right):
         missed = risk.ranks.first(thin_svd(without(proof.dual_norm.leading, right[:, :rank]))[0])
@@ -102,6 +103,6 @@ def _pairing(iterate: Iterate, images: Tensor) -> float:
 
 
 def _top_singular_value(block: Tensor) -> float:
-    scale = block.abs().max().clamp(min=torch.finfo(block.dtype).tiny)
+    scale = torch.maximum(block.max(), -block.min()).clamp(min=torch.finfo(block.dtype).tiny)
     unit = block / scale
     return float(scale) * math.sqrt(max(0.0, float(torch.linalg.eigvalsh(on_host(product(unit.T, unit)))[-1])))
