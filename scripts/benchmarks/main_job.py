@@ -1,0 +1,122 @@
+"""Time tn.fit in dense gradients, and say where the time goes.
+
+    python scripts/benchmarks/main_job.py TASK 0.1 0.03 [--precision full] [--profile] [--save FOLDER]
+
+TASK is a folder as tasks.py writes it. A dense gradient is X @ W, a softmax and Xᵀ R in plain float32 torch, at a full
+d × k matrix: the price of one iteration of any method that stores W.
+"""
+
+import argparse
+import cProfile
+import math
+import pstats
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import torch
+from tasks import load
+
+import tracenorm_torch as tn
+from tracenorm_torch.linalg.conversion import as_matrix
+from tracenorm_torch.linalg.kernels import product
+
+PHASES = {
+    "checks, centring and lambda_max": ("examples_from", "centered", "origin_of"),
+    "passes over X": ("_images", "extended"),
+    "choosing and weighing atoms": ("candidates_within", "reweighed"),
+    "corrections": ("corrective.py:__init__", "solved"),
+    "certificates": ("certified",),
+}
+
+
+def best_seconds(work: Callable[[], object], repeats: int) -> float:
+    best = math.inf
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        best = min(best, time.perf_counter() - start)
+    return best
+
+
+def dense_gradient_seconds(X: Any, y: torch.Tensor) -> float:
+    """A sparse X keeps its sparse products."""
+    matrix = as_matrix(X)
+    X = matrix if matrix.is_sparse else matrix.to_dense()
+    weights = torch.randn(X.shape[1], int(y.max()) + 1) / 10
+
+    def gradient() -> torch.Tensor:
+        scores = X @ weights
+        torch.nn.functional.cross_entropy(scores, y)
+        slopes = scores.softmax(1).clamp_(min=1e-20)
+        slopes[torch.arange(len(y)), y] -= 1
+        return X.T @ slopes
+
+    return best_seconds(gradient, 2 if X.shape[0] * weights.numel() > 1e11 else 5)
+
+
+def explain(fit: Callable[[], tn.FitResult]) -> None:
+    """Each phase's share of the time, and the matrix products' rate against the best that the machine gives."""
+    square = torch.randn(2048, 2048)
+    peak = 2 * 2048**3 / best_seconds(lambda: product(square, square), 10)
+    operations, seconds = 0, 0.0
+
+    def counted(kernel: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor]:
+        def call(a: torch.Tensor, b: torch.Tensor, *rest: Any) -> torch.Tensor:
+            nonlocal operations, seconds
+            start = time.perf_counter()
+            result = kernel(a, b, *rest)
+            operations, seconds = operations + 2 * result.numel() * a.shape[-1], seconds + time.perf_counter() - start
+            return result
+
+        return call
+
+    profile, kernels = cProfile.Profile(), tn.linalg.kernels
+    with (
+        patch.object(kernels, "_onednn_product", counted(kernels._onednn_product)),
+        patch.object(torch.Tensor, "__matmul__", counted(torch.Tensor.__matmul__)),
+    ):
+        total = profile.runcall(fit).seconds
+    entries = pstats.Stats(profile).stats.items()  # type: ignore[attr-defined]
+    for phase, names in PHASES.items():
+        spent = sum(v[3] for (file, _, name), v in entries if name in names or f"{Path(file).name}:{name}" in names)
+        print(f"  {phase}: {spent / total:.0%}")
+    print(
+        f"  matrix products, in all phases: {seconds / total:.0%} of the time, at {operations / seconds / 1e9:.0f} GFLOP/s"
+    )
+    print(f"  the whole fit: {operations / total / peak:.0%} of the float32 peak of {peak / 1e9:.0f} GFLOP/s")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("task", type=Path)
+    parser.add_argument("ratios", type=float, nargs="+")
+    parser.add_argument("--precision", nargs="+", default=["auto"])
+    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--profile", action="store_true")
+    parser.add_argument("--save", type=Path, help="a folder for the models")
+    arguments = parser.parse_args()
+    X, y, X_test, y_test = load(arguments.task)
+    unit = dense_gradient_seconds(X, torch.from_numpy(y))
+    print(f"{arguments.task.name}: a dense gradient takes {unit:.3g} s")
+    for ratio in arguments.ratios:
+        for precision in arguments.precision:
+            options = {"lam_ratio": ratio, "solver": tn.BlockConditionalGradient(precision=precision)}
+            for seed in range(arguments.seeds):
+                result = tn.fit(X, y, seed=seed, **options)
+                print(
+                    f"ratio {ratio:g}, precision {precision}: {result.seconds:.3g} s, {result.seconds / unit:.1f} "
+                    f"gradients, {result.iterations} steps, objective {result.objective:.7f}, gap {result.gap:.1e}, "
+                    f"rank {result.model.rank}, accuracy {(result.model.predict(X_test) == y_test).mean():.1%}",
+                    flush=True,
+                )
+            if arguments.save:
+                result.model.save(arguments.save / f"{arguments.task.name}-{ratio:g}-{precision}.safetensors")
+            if arguments.profile:
+                explain(lambda options=options: tn.fit(X, y, seed=0, **options))  # type: ignore[misc]
+
+
+if __name__ == "__main__":
+    main()
