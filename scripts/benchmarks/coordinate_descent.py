@@ -5,8 +5,8 @@
     python scripts/benchmarks/coordinate_descent.py sparse
     python scripts/benchmarks/coordinate_descent.py first-call
 
-Each peer gets the loosest tolerance, by factors of ten, that brings its objective within 1e-6 of the optimum, and its
-fastest variant counts. tracenorm_torch runs with tol=1e-6, so its time includes proving that accuracy.
+Each peer gets the loosest tolerance, by factors of ten, that brings its objective within 1e-6 of the optimum.
+tracenorm_torch runs with tol=1e-6, so its time includes proving that accuracy.
 """
 
 import argparse
@@ -60,18 +60,17 @@ def synthetic_text(rows=20_000, columns=1_000_000, words=200):
 
 
 def peers(problem, X, lam):
-    """For each peer, its variants as functions from a tolerance to an estimator."""
+    """For each peer, a function from a tolerance to an estimator."""
     import skglm
     from sklearn.linear_model import Lasso, LogisticRegression
 
     if problem == "lasso":
-        grams = [False] if sparse.issparse(X) else [False, True]
-        return {
-            "skglm": [lambda tol: skglm.Lasso(lam, tol=tol, max_iter=200)],
-            "scikit-learn": [
-                lambda tol, gram=gram: Lasso(lam, tol=tol, precompute=gram, max_iter=10**5) for gram in grams
-            ],
+        makers = {
+            "skglm": lambda tol: skglm.Lasso(lam, tol=tol, max_iter=200),
+            "scikit-learn": lambda tol: Lasso(lam, tol=tol, max_iter=10**5),
+            "Gram": lambda tol: Lasso(lam, tol=tol, max_iter=10**5, precompute=True),
         }
+        return {name: make for name, make in makers.items() if name != "Gram" or not sparse.issparse(X)}
     # liblinear penalises its intercept, unless the intercept's column is large.
     options = {
         "C": 1 / (lam * X.shape[0]),
@@ -81,8 +80,8 @@ def peers(problem, X, lam):
         "random_state": 0,
     }
     return {
-        "skglm": [lambda tol: skglm.SparseLogisticRegression(lam, tol=tol, max_iter=200)],
-        "scikit-learn": [lambda tol: LogisticRegression(solver="liblinear", tol=tol, **options)],
+        "skglm": lambda tol: skglm.SparseLogisticRegression(lam, tol=tol, max_iter=200),
+        "scikit-learn": lambda tol: LogisticRegression(solver="liblinear", tol=tol, **options),
     }
 
 
@@ -107,7 +106,6 @@ def best_time(function, first):
 
 def time_peer(make, X, y, excess, patience):
     """Seconds, and whether the accuracy was reached before a run took longer than `patience`."""
-    make(0.1).fit(X[:200, :50], y[:200] * np.resize([1, -1], 200).astype(y.dtype))  # compiles
     for tol in 10.0 ** -np.arange(2, 13):
         model, seconds = timed(lambda tol=tol: make(tol).fit(X, y))
         if excess(model.coef_, model.intercept_) <= ACCURACY:
@@ -131,8 +129,9 @@ def compare(problem, X, y, ratio, patience):
     if excess(fit.coef.numpy(), fit.intercept) > ACCURACY:
         raise SystemExit("the fit is further from the optimum than its gap says")
     cells = [problem, f"{ratio:g}", str(int(exact.coef.count_nonzero())), f"{1000 * best_time(ours, seconds):.1f}"]
-    for variants in peers(problem, X, exact.lam).values():
-        seconds, reached = min(time_peer(make, X, y, excess, patience) for make in variants)
+    peers(problem, X, exact.lam / 100)["skglm"](1e-6).fit(X[:200, :2000], y[:200])  # it compiles once a process
+    for make in peers(problem, X, exact.lam).values():
+        seconds, reached = time_peer(make, X, y, excess, patience)
         cells.append(f"{'' if reached else '> '}{1000 * seconds:.1f}")
     print("|", " | ".join(cells), "|", flush=True)
 
@@ -168,7 +167,7 @@ def main():
     warnings.simplefilter("ignore")  # the peers warn at loose tolerances
     X, y = readers[args.data](*args.paths)
     print(f"{X.shape[0]} × {X.shape[1]}, {X.dtype}; milliseconds")
-    print("| problem | lam_ratio | non-zeros | tracenorm_torch | skglm | scikit-learn |")
+    print("| problem | lam_ratio | non-zeros | tracenorm_torch | skglm | scikit-learn | with precompute=True |")
     for problem in args.problems:
         for ratio in args.ratios:
             compare(problem, X, y, ratio, args.patience)

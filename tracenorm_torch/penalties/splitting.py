@@ -87,6 +87,8 @@ def split(parts: Weighted, size: int, factors: np.ndarray | None, is_coupled: bo
 
 def coupling_of(parts: Weighted, size: int) -> Coupling | None:
     """A sum of penalties on a vector of this size, as h(Ax)."""
+    if not parts:
+        return None
     simple: Weighted = [(part, weight) for part, weight in parts if isinstance(part, _ELEMENTWISE)]
     identity = sparse.eye_array(size, format="csr")
     pieces = [Coupling(identity, _elementwise(simple, size), _names(simple))] if simple else []

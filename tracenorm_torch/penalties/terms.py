@@ -67,6 +67,13 @@ class Terms(NamedTuple):
         table = self.table if len(self.table) == 1 else self.table[self.owners()]
         return np.clip(point, table[:, LOWER], table[:, UPPER])
 
+    def held_back(self, point: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """The target, with each coordinate stopped at the first kink or bound on its way from the point."""
+        if not self.has_groups:
+            kinks = self.table[:, NORM] if len(self.table) == 1 else self.table[self.owners(), NORM]
+            target = np.where((target * point <= 0) & (self.strength * kinks > 0), 0.0, target)
+        return self.clip(target)
+
     def value(self, point: np.ndarray, base: np.ndarray | None = None) -> float:
         """The penalty, bounds aside. With a `base`, the change from there, summed block by block to keep its digits."""
         return _change(self, point, np.zeros(len(point)) if base is None else base)

@@ -19,6 +19,7 @@ _WIDEST_HESSIAN = 4000
 _PRODUCT_COST = 0.06  # of a multiply-add in a matrix product
 _STEP_COST = 60  # of a coordinate's prox
 _ROUND_COST = 5e5  # of a round's Python
+_FACE_BUDGET = 2e8  # for a run of factorisations that each drop a coordinate
 
 
 class InnerSolver:
@@ -65,8 +66,11 @@ class InnerSolver:
                 return
             history.append(coef.copy())
         if self.dense is not None and self.spent >= (cost := _PRODUCT_COST * len(order) ** 3):
-            self.spent -= cost
-            if self._solve_on_face(coef):
+            for _ in range(min(len(order), math.ceil(_FACE_BUDGET / (cost + _ROUND_COST)))):
+                self.spent -= cost
+                if not self._shrinks_face(coef):
+                    break
+            if not np.array_equal(coef, history[-1]):
                 return
         self._try(coef, _extrapolated(np.array(history), 1 / np.sqrt(self.steps[self.owners])))
 
@@ -78,8 +82,8 @@ class InnerSolver:
         gram = _PRODUCT_COST * entries * width if columns.is_dense else 30 * entries**2 / max(columns.height, 1)
         return gram + _PRODUCT_COST * width**3 + 10 * width**2
 
-    def _solve_on_face(self, coef: np.ndarray) -> bool:
-        """A Newton step in the coordinates at which the penalty is smooth."""
+    def _shrinks_face(self, coef: np.ndarray) -> bool:
+        """Take a Newton step in the coordinates at which the penalty is smooth. True if it ended at a kink or bound."""
         table, sizes = self.table[self.owners], np.sqrt(self.terms.over_blocks(np.add, coef**2))[self.owners]
         face = np.flatnonzero((sizes > 0) & (coef > table[:, LOWER]) & (coef < table[:, UPPER]))
         if not len(face):
@@ -94,15 +98,14 @@ class InnerSolver:
         move[face] = torch.cholesky_solve(torch.from_numpy(-slopes - self.model.slopes[face])[:, None], factor)[:, 0]
         with np.errstate(divide="ignore", invalid="ignore"):  # the shares of the move at which a kink or bound is met
             kinks = (np.array([np.zeros(len(coef)), table[:, LOWER], table[:, UPPER]]) - coef) / move
-        first = kinks[kinks > 0].min(initial=1.0)
-        return any(self._try(coef, coef + share * move) for share in sorted({1, first**0.25, first**0.5, first})[::-1])
+        kinks[0, (table[:, NORM] == 0) | self.terms.has_groups] = np.inf
+        first = min(kinks[kinks > 0].min(initial=1.0) * (1 + 1e-12), 1.0)
+        shares = sorted({1, first**0.5, first}, reverse=True)
+        return any(self._try(coef, coef + share * move) for share in shares) and first < 1
 
     def _try(self, coef: np.ndarray, target: np.ndarray) -> bool:
         """Go to the target, held back at kinks and bounds, if that lowers the objective."""
-        model = self.model
-        if not self.terms.has_groups:
-            target = np.where((target * coef <= 0) & (self.table[self.owners, NORM] > 0), 0, target)
-        target = self.terms.clip(target)
+        model, target = self.model, self.terms.held_back(coef, target)
         move = target - coef
         scores, shift = model.columns.times(move), inner(model.means, move)
         pushed = model.quadratic.times(move) if model.quadratic.height else np.zeros(len(move))

@@ -22,7 +22,7 @@ class ProximalNewton:
         self.problem, self.random, self.expansion = problem, random, Expansion(problem.smooth)
         self.damping: float = _LEAST_DAMPING if previous is None else previous.damping
         self.last: tuple[Model, InnerSolver] | None = None
-        self.drift = math.inf  # how far the last step moved the curvatures, relatively: 0 for a quadratic loss
+        self.drift = math.inf  # of the curvatures from the last model's, relatively: 0 for a quadratic loss
         self.curvatures: np.ndarray | None = None
 
     def step(self, point: Point, accuracy: float, expired: Callable[[], bool]) -> Point:
@@ -32,7 +32,7 @@ class ProximalNewton:
         model, solver = self._model(self.curvatures)
         anchored = self.expansion.anchored(model, point.coef, point.scored)
         target = solver.minimize(anchored, point.coef, max(accuracy, min(self.drift / 10, 0.03)), expired)
-        point = self._search(point, target, self.expansion.intercept_move(model, point.scored, target - point.coef))
+        point = self._search(point, target, model)
         self.curvatures = self.problem.smooth.risk.curvatures(point.scored.scores, self.damping)
         self.drift = float(np.abs(self.curvatures - model.curvatures).sum()) / (model.mass or 1.0)
         return point
@@ -43,23 +43,49 @@ class ProximalNewton:
             self.last = model, InnerSolver(model, terms, self.expansion.lipschitz(model, terms), self.random)
         return self.last
 
-    def _search(self, point: Point, target: np.ndarray, intercept_move: float) -> Point:
-        """Backtrack from the model's minimiser until the objective falls by a share of what the model promised."""
-        smooth, terms, start, before = self.problem.smooth, self.problem.terms, point.coef, point.scored
-        move = target - start
-        shift = smooth.design.times(move) + intercept_move
-        pushed = np.zeros(len(move)) if smooth.quadratic is None else smooth.quadratic.times(move)
-        slope, bend = inner(pushed, start), inner(pushed, move) / 2  # of the quadratic term
-        tilt = 0.0 if smooth.linear is None else inner(smooth.linear, move)
-        promised = inner(smooth.risk.weights * before.slopes, shift) + slope + tilt + terms.value(target, start)
+    def _search(self, point: Point, target: np.ndarray, model: Model) -> Point:
+        """Backtrack from the model's minimiser, or go beyond it if the risk bends less than the model does."""
+        line = _Line(
+            self.problem, point, target, self.expansion.intercept_move(model, point.scored, target - point.coef)
+        )
+        noise = _NOISE * (abs(point.scored.risk) + point.quadratic)
         for share in (3.0**-turn for turn in range(50)):
-            coef = target if share == 1 else terms.clip(start + share * move)
-            scored, rise = smooth.risk.at(before.scores + share * shift), share * (slope + share * bend)
-            change = scored.risk - before.risk + rise + share * tilt + terms.value(coef, start)
-            if change <= 1e-4 * share * promised + _NOISE * (abs(before.risk) + point.quadratic):
-                self._adapt_damping(share == 1)
-                return Point(coef, point.intercept + share * intercept_move, scored, point.quadratic + rise)
-        return point
+            found, change = line.at(share)
+            if change <= 1e-4 * share * line.promised + noise:
+                break
+        else:
+            return point
+        self._adapt_damping(share == 1)
+        expected, seen = inner(model.curvatures, line.shift**2) / 2, found.scored.risk - point.scored.risk - line.slope
+        if share == 1 and noise < seen < 0.95 * expected:
+            further = self.problem.terms.held_back(target, target + min(3 * (1 - seen / expected), 1) * line.move)
+            shift = self.expansion.intercept_move(model, point.scored, further - point.coef)
+            beyond, other = _Line(self.problem, point, further, shift).at(1)
+            return beyond if other < change else found
+        return found
 
     def _adapt_damping(self, was_full: bool) -> None:
         self.damping = max(self.damping / 10, _LEAST_DAMPING) if was_full else min(max(self.damping * 10, 1e-3), 1.0)
+
+
+class _Line:
+    """The objective between a point and a target."""
+
+    def __init__(self, problem: Problem, start: Point, target: np.ndarray, intercept_move: float) -> None:
+        self.problem, self.start, self.target, self.intercept_move = problem, start, target, intercept_move
+        smooth, self.move = problem.smooth, target - start.coef
+        self.shift = smooth.design.times(self.move) + intercept_move  # of the scores
+        self.slope = inner(smooth.risk.weights * start.scored.slopes, self.shift)  # of the risk
+        pushed = np.zeros(len(target)) if smooth.quadratic is None else smooth.quadratic.times(self.move)
+        self.rise, self.bend = inner(pushed, start.coef), inner(pushed, self.move) / 2  # of the quadratic term
+        self.tilt = 0.0 if smooth.linear is None else inner(smooth.linear, self.move)
+        self.promised = self.slope + self.rise + self.tilt + problem.terms.value(target, start.coef)
+
+    def at(self, share: float) -> tuple[Point, float]:
+        """The point at this share of the way, and the objective's change."""
+        start, terms = self.start, self.problem.terms
+        coef = self.target if share == 1 else terms.clip(start.coef + share * self.move)
+        scored = self.problem.smooth.risk.at(start.scored.scores + share * self.shift)
+        rise = share * (self.rise + share * self.bend)
+        change = scored.risk - start.scored.risk + rise + share * self.tilt + terms.value(coef, start.coef)
+        return Point(coef, start.intercept + share * self.intercept_move, scored, start.quadratic + rise), change

@@ -28,7 +28,7 @@ class WorkingSetNewton:
         point = self.newton.step(point, min(max(0.3 * self.target / self.error, 1e-10), 0.3), goal.expired)
         objective = problem.objective(point)
         # The error that a step leaves is about its own length times the model's drift. Only a small one is measured.
-        is_due = self.newton.drift * goal.gap(state.report.objective, objective) ** 0.5 <= 30 * self.target
+        is_due = self.newton.drift * goal.gap(state.report.objective, objective) ** 0.5 <= 10 * self.target
         is_done = self.steps >= _MOST_STEPS or not self.task.problem.has_bound
         if is_due and not is_done and problem is not self.task.problem:
             point = problem.locate(point.coef, point.intercept, point.scored)
