@@ -1,6 +1,5 @@
 """From the image files, image folders and feature folders that a command names to its examples."""
 
-import os
 import warnings
 from argparse import Namespace, _ActionsContainer
 from collections.abc import Iterator, Sequence
@@ -105,7 +104,7 @@ def _encode(
 
     with ranks.failing_together():
         budget = budget_bytes(getattr(args, "memory_budget", None), torch.device("cpu"))
-        most = min(budget // 4 // int(os.environ.get("LOCAL_WORLD_SIZE", "1")), _MOST_BYTES_IN_MEMORY)
+        most = min(budget // 4, _MOST_BYTES_IN_MEMORY)
         on_unreadable = skip if args.skip_unreadable else None
         X = feature_matrix(encoder.to(session.device), files[share], most, on_unreadable, session.progress)
     reasons = [reason for part in ranks.gather(list(skipped.values())) for reason in part]

@@ -1,5 +1,6 @@
 """How much memory the work may take, and the row chunks that keep it there."""
 
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,9 +11,11 @@ from tracenorm_torch.checks import check_number
 
 MIB = 2**20
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+_CGROUP_FILES = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}  # versions 2 and 1
 
 
 def free_bytes(device: torch.device) -> int:
+    """What this process may still take. Ranks that torchrun started on one machine share the host's memory evenly."""
     if device.type == "cuda":
         return (
             torch.cuda.mem_get_info(device)[0]
@@ -21,16 +24,27 @@ def free_bytes(device: torch.device) -> int:
         )
     import psutil
 
-    return min(psutil.virtual_memory().available, _container_limit())
+    return min([psutil.virtual_memory().available, *room_in_cgroups()]) // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
 
 
-def _container_limit() -> int:
-    for name in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            return int(Path(name).read_text())
-        except (OSError, ValueError):  # no such controller, or "max"
-            continue
-    return 2**62
+def room_in_cgroups(membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> Iterator[int]:
+    """What is left under each limit that a container or a Slurm job sets. The page cache counts as free."""
+    for line in _text(membership).splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers in _CGROUP_FILES:
+            limit_file, used_entry = _CGROUP_FILES[controllers]
+            for level in (own := Path(group.lstrip("/")), *own.parents):
+                folder = root / controllers / level
+                if (limit := _text(folder / limit_file).strip()).isdigit():  # else "max"
+                    used = re.search(rf"^{used_entry} (\d+)", _text(folder / "memory.stat"), re.MULTILINE)
+                    yield max(int(limit) - int(used[1] if used else 0), 16 * MIB)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
 
 
 def budget_bytes(memory_budget: float | str | None, device: torch.device) -> int:
