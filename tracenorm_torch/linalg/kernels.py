@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 _LEAST_ONEDNN_WORK = 2**23  # multiply-adds; below this, setting up oneDNN costs more than it saves
+_TILE = 2**20  # entries that stay in a CPU's cache
 
 
 @contextmanager
@@ -57,6 +58,17 @@ def product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
         return _onednn_product(a, b)
     pieces = (_onednn_product(_transposing_copy(x), y) for x, y in zip(a.split(4096, 1), b.split(4096), strict=True))
     return reduce(Tensor.add_, pieces)
+
+
+def add_product(total: Tensor, a: Tensor, b: Tensor) -> None:
+    """total += a @ b, with no temporary of total's size. The product is taken in a's type."""
+    if total.dtype == a.dtype == b.dtype and not _suits_onednn(a, b):
+        total.addmm_(a, b)
+        return
+    width = max(256, _TILE // max(1, *a.shape)) if a.device.type == "cpu" else b.shape[1]
+    a = a.contiguous()
+    for sums, columns in zip(total.split(width, 1), b.split(width, 1), strict=True):
+        sums += product(a, columns.to(a.dtype))
 
 
 def batched_product(a: Tensor, b: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.centered import Centered
-from tracenorm_torch.linalg.kernels import has_fast_bfloat16
+from tracenorm_torch.linalg.kernels import add_product, has_fast_bfloat16
 from tracenorm_torch.linalg.rows import RowMatrix
 
 
@@ -28,11 +28,8 @@ class Rough(RowMatrix):
 
     def local_rmatmul(self, block: Tensor) -> Tensor:
         result = block.new_zeros(block.shape[1], self.shape[1])
-        buffer = block.new_empty(0, self.shape[1], dtype=torch.bfloat16)
         for rows, part in self.blocks():
-            if len(part) > len(buffer):
-                buffer = buffer.new_empty(part.shape)
-            result += block[rows].to(torch.bfloat16).T @ buffer[: len(part)].copy_(part)
+            add_product(result, block[rows].to(torch.bfloat16).T, part)
         return result.T
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.collectives import Ranks
-from tracenorm_torch.linalg.kernels import product
+from tracenorm_torch.linalg.kernels import add_product, product
 from tracenorm_torch.linalg.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.linalg.operators import LinearOperator
 
@@ -51,7 +51,7 @@ class RowMatrix(LinearOperator):
         """This rank's term of `rmatmul`."""
         result = block.new_zeros(block.shape[1], self.shape[1])
         for rows, part in self.blocks():
-            result += product(block[rows].T, part)
+            add_product(result, block[rows].T, part)
         return result.T
 
     def to_dense(self) -> Tensor:
