@@ -9,10 +9,11 @@ from torch import Tensor
 from tracenorm_torch.linalg.factored import Factored
 from tracenorm_torch.risk.base import Point
 from tracenorm_torch.solvers.driver import Iteration, Run, Tally
-from tracenorm_torch.storage import Format, PathLike, Record, check_writable
+from tracenorm_torch.storage import Format, PathLike, Record, check_writable, remove_leftovers
 from tracenorm_torch.task import Task
 
 CHECKPOINT = Format("checkpoint", version=1)
+_MOST_NAMED = 4  # columns or classes in a message
 
 
 class CheckpointFile:
@@ -23,20 +24,31 @@ class CheckpointFile:
         with self.risk.ranks.failing_together():
             if self.risk.ranks.is_first:
                 check_writable(path)
+                remove_leftovers(path)
         self.layout, self.fingerprint = data.layout(), data.fingerprint()
 
     def identified(self, record: Record) -> Record:
         """The record with what `differences` needs."""
         fields = {"settings": self.settings, "layout": self.layout}
-        return Record({**record.tensors, "fingerprint": self.fingerprint}, {**fields, **record.fields})
+        return Record(record.tensors, {**fields, **record.fields}).including("data", Record(self.fingerprint.sums))
 
     def differences(self, record: Record) -> list[str]:
-        found = _differences(record.fields["layout"], self.layout) + _differences(
-            record.fields["settings"], self.settings
-        )
-        if not found and not _is_close(record.tensors["fingerprint"], self.fingerprint):
-            return ["the data differs in its features, labels or sample weights"]
-        return found
+        """How the fit that the record belongs to differs from this one."""
+        found = _differences(record.fields["layout"], self.layout)
+        if not found and (difference := self.fingerprint.difference((record.part("data") or Record()).tensors)):
+            found = [self._described(*difference)]
+        return found + _differences(record.fields["settings"], self.settings)
+
+    def _described(self, aspect: str, places: list[int]) -> str:
+        names, kind = self.layout.get("classes"), "class"
+        if aspect in ("features", "values") or names is None:
+            names, kind = None, "column" if aspect == "features" else "row" if aspect == "values" else "output"
+        if len(places) > _MOST_NAMED:
+            return (
+                f"the data differs in its {'features or the order of its labels' if aspect == 'features' else aspect}"
+            )
+        where = ", ".join(f"{kind} {place if names is None else repr(names[place])}" for place in places)
+        return f"the data differs in its {aspect}, at {where}"
 
     def refusal(self, differences: list[str]) -> ValueError:
         return ValueError(
@@ -79,11 +91,17 @@ class Checkpoint(CheckpointFile):
             history = [Iteration(**line) for line in fields["history"]]
             tally = Tally(iterations=int(fields["iterations"]), history=history, seconds=float(fields["seconds"]))
             parts = [tensors["left"], tensors["right"], tensors.get("bias")]
-            if not differences and Factored(tensors["left"], tensors["right"]).shape != self.risk.shape:
-                raise ValueError("its factors have the wrong shape")
+            if not differences:
+                self._check_parts(*parts)
         if differences:
             raise self.refusal(differences)
         return parts, tally
+
+    def _check_parts(self, left: Any, right: Any, bias: Tensor | None) -> None:
+        if Factored(left, right).shape != self.risk.shape or (bias is not None and bias.shape != right.shape[:1]):
+            raise ValueError("its factors have the wrong shape")
+        if not all(part.isfinite().all() for part in (left, right, bias) if part is not None):
+            raise ValueError("its factors hold NaN or infinity")
 
 
 def _differences(saved: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
@@ -92,9 +110,3 @@ def _differences(saved: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
         for name in sorted(saved.keys() | wanted.keys())
         if saved.get(name) != wanted.get(name)
     ]
-
-
-def _is_close(saved: Tensor, found: Tensor) -> bool:
-    scale = found.diagonal().sqrt()
-    scale[4:8] += scale[:4]  # a mean near zero is known only to the rounding of the rows
-    return saved.shape == found.shape and bool(((saved - found).abs() <= 4e-6 * scale * scale[:, None]).all())

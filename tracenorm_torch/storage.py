@@ -1,5 +1,6 @@
 """Atomic, versioned safetensors files, for models, encoders and checkpoints alike."""
 
+import glob
 import json
 import os
 import secrets
@@ -117,6 +118,15 @@ def replacing(path: PathLike) -> Iterator[Path]:
     finally:
         with suppress(OSError):  # it was never made, or has become the target
             temporary.unlink()
+
+
+def remove_leftovers(path: PathLike) -> None:
+    """Delete what `replacing(path)` left behind in a process that was killed."""
+    target = _target_of(path)
+    prefix = _temporary_beside(target).name.rsplit(".", 2)[0]
+    for leftover in target.parent.glob(f"{glob.escape(prefix)}.{'[0-9a-f]' * 8}.tmp"):
+        with suppress(OSError):
+            leftover.unlink()
 
 
 def check_writable(path: PathLike) -> None:

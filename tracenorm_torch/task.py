@@ -2,11 +2,8 @@
 
 from typing import Any
 
-import torch
-from torch import Tensor
-
+from tracenorm_torch.fingerprint import Fingerprint
 from tracenorm_torch.linalg.factored import Factored
-from tracenorm_torch.linalg.randomness import gaussian, generator_from
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.risk.base import Point, Risk
 
@@ -34,10 +31,6 @@ class Task:
     def layout(self) -> dict[str, Any]:
         return {"features": self.risk.shape[0], "outputs": self.risk.shape[1]}
 
-    def fingerprint(self) -> Tensor:
-        """Second moments of fixed random mixtures of the gradient at zero, float64 on the host."""
-        risk, generator = self.risk, generator_from(0)
-        zero = risk.point(Factored.zeros(risk.shape, risk.dtype, risk.device))
-        mixed = risk.gradient(zero).matmul(gaussian(risk.shape[1], 8, generator, risk.dtype, risk.device))
-        rows = torch.cat([mixed, gaussian(risk.shape[0], 2, generator, risk.dtype, risk.device)], 1).cpu().double()
-        return rows.T @ rows
+    def fingerprint(self) -> Fingerprint:
+        risk = self.risk
+        return Fingerprint.of_gradient(risk, risk.point(Factored.zeros(risk.shape, risk.dtype, risk.device)))

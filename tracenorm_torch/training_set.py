@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from tracenorm_torch.batches import collected
+from tracenorm_torch.fingerprint import Fingerprint
 from tracenorm_torch.linalg.centered import Centered, centered
 from tracenorm_torch.linalg.collectives import ALONE, Ranks
 from tracenorm_torch.linalg.conversion import Device, as_matrix, is_frame
 from tracenorm_torch.linalg.factored import Factored
 from tracenorm_torch.linalg.kernels import summing_dtype
 from tracenorm_torch.linalg.memory import budget_bytes
-from tracenorm_torch.linalg.randomness import gaussian, generator_from
 from tracenorm_torch.linalg.rows import RowMatrix
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.losses.base import check_loss
@@ -85,6 +85,7 @@ def examples_from(
     layouts = ranks.gather((matrix.shape[1], values.shape[1:]))
     if len(set(layouts)) > 1:
         raise ValueError(f"ranks differ in their number of features or targets: {layouts}")
+    ranks.check_same({"tol": tol})
     normalized(weights, ranks)
     classes = None if labels is None else sorted_classes(labels, ranks)
     outputs = values.shape[1] if classes is None else len(classes)
@@ -93,7 +94,7 @@ def examples_from(
 
     counts, dtypes, budgets = zip(*ranks.gather((rows, matrix.dtype, budget_bytes(given, matrix.device))), strict=True)
     model_dtype = torch.float64 if torch.float64 in dtypes else torch.float32
-    size = sum(counts) * (matrix.shape[1] + outputs) if given is None else None
+    size = None if ranks.any(given is not None) else sum(counts) * (matrix.shape[1] + outputs)
     dtype = working_dtype(model_dtype, matrix.device, tol, size)
     matrix = as_matrix(matrix, dtype=dtype, ranks=ranks, budget=given, check_finite=False)
     with ranks.failing_together():
@@ -162,15 +163,14 @@ class TrainingSet(Task):
         rows = sum(self.risk.ranks.gather(len(self.risk.targets)))
         return super().layout() | {"rows": rows, "classes": self.examples.classes}
 
-    def fingerprint(self) -> Tensor:
-        """Weighted second moments of fixed random mixtures of features and targets, whatever the rows' order."""
-        risk, generator = self.risk, generator_from(0)
-        mixture = gaussian(risk.shape[0], 4, generator, risk.dtype, risk.device)
-        keys = gaussian(risk.shape[1], 2, generator, risk.dtype, risk.device)
-        targets = keys[risk.targets] if risk.targets.ndim == 1 else risk.targets @ keys
-        mean = (self.features.mean @ mixture).expand(len(targets), -1)
-        rows = torch.cat([risk.embed(mixture), mean, targets, torch.ones_like(targets[:, :1])], 1).cpu().double()
-        return risk.ranks.sum(rows.T @ (rows * risk.weights.cpu().double()[:, None]))
+    def fingerprint(self) -> Fingerprint:
+        examples, features = self.examples, self.features
+        assert features.mean_squares is not None
+        sizes = torch.hypot(
+            features.mean_squares.sqrt() / (1 if features.scale is None else features.scale), features.mean
+        )
+        weights = normalized(examples.weights, self.risk.ranks)
+        return Fingerprint.of_examples(examples.matrix, sizes, examples.targets, weights, examples.outputs)
 
     def _shift(self, left: Tensor, right: Tensor) -> Tensor:
         """The scores of the mean row. A large mean cancels many digits here."""
