@@ -27,7 +27,8 @@ class Lanczos:
         """One product with A and one with Aᵀ. The top Ritz value is then known to a relative `precision`."""
         if self.basis.room == 0:
             self._begin_stretch()
-        block = self.basis.columns[:, -self.width :].contiguous()
+        # Peers that round differently would drift apart, so all work for the first one's recurrence.
+        block = self.operator.peers.first(self.basis.columns[:, -self.width :].contiguous())
         image = self.operator.matmul(block)
         if not self.scale:
             self.scale = float(check_products(on_host(largest_entry(image, self.operator.ranks))))

@@ -18,6 +18,7 @@ class LinearOperator(ABC):
     dtype: torch.dtype = torch.float32
     device: torch.device = torch.device("cpu")
     ranks: Ranks = ALONE
+    peers: Ranks = ALONE  # ranks that each see the whole of A, and take every product together
 
     @abstractmethod
     def matmul(self, block: Tensor) -> Tensor:
@@ -34,6 +35,10 @@ class LinearOperator(ABC):
     def T(self) -> "LinearOperator":
         return Transposed(self)
 
+    def is_costly_to_gather(self) -> bool:
+        """Whether peers would spend much of `to_dense` on exchanging it. All must ask together."""
+        return False
+
     def to_dense(self) -> Tensor:
         if self.shape[0] < self.shape[1] and self.ranks.size == 1:
             return self.rmatmul(torch.eye(self.shape[0], dtype=self.dtype, device=self.device)).T
@@ -42,7 +47,7 @@ class LinearOperator(ABC):
 
 class Transposed(LinearOperator):
     def __init__(self, operator: LinearOperator) -> None:
-        self.operator = operator
+        self.operator, self.peers = operator, operator.peers
         self.shape, self.dtype, self.device = operator.shape[::-1], operator.dtype, operator.device
 
     def matmul(self, block: Tensor) -> Tensor:
@@ -50,6 +55,9 @@ class Transposed(LinearOperator):
 
     def rmatmul(self, block: Tensor) -> Tensor:
         return self.operator.matmul(block)
+
+    def is_costly_to_gather(self) -> bool:
+        return self.operator.is_costly_to_gather()
 
     @property
     def T(self) -> LinearOperator:

@@ -69,8 +69,8 @@ class TraceNorm(AtomicNorm):
         while True:
             run.step(precision=precision)
             previous, estimate = estimate, run.scale * run.tridiagonal.lower**0.5
-            if estimate <= previous * (1 + 4 * precision):
-                return estimate, run.leading_vectors(_WIDTH)
+            if gradient.peers.agree(estimate <= previous * (1 + 4 * precision)):
+                return estimate, gradient.peers.first(run.leading_vectors(_WIDTH))
 
 
 def _dense_if_narrow(gradient: LinearOperator, budget: int) -> LinearOperator:

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.kernels import product, summing_dtype
 from tracenorm_torch.linalg.memory import MIB, chunks, rows_per_chunk
-from tracenorm_torch.linalg.operators import LinearOperator
 from tracenorm_torch.linalg.rough import can_be_rough, roughened
 from tracenorm_torch.linalg.rows import RowMatrix
 from tracenorm_torch.losses.base import Loss
@@ -85,7 +84,7 @@ class ExampleRisk(Risk):
 
         return Residual(slopes, self.weights, self.shape[1], self.ranks)
 
-    def gradient(self, point: Point) -> LinearOperator:
+    def gradient(self, point: Point) -> Gradient:
         return Gradient(self.features, self.residual(point), self.budget)
 
     def dual_value(self, point: Point, shrink: float) -> float:

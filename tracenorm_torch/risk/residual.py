@@ -1,5 +1,6 @@
 """The loss's derivatives R and the gradient Xᵀ R, as operators that are never stored."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import torch
@@ -9,7 +10,10 @@ from tracenorm_torch.linalg.collectives import Ranks
 from tracenorm_torch.linalg.kernels import product
 from tracenorm_torch.linalg.memory import chunks
 from tracenorm_torch.linalg.operators import LinearOperator
-from tracenorm_torch.linalg.rows import RowMatrix
+from tracenorm_torch.linalg.rows import Dense, RowMatrix
+
+_PANEL_BYTES = 2**28
+_WORK_PER_NUMBER = 4096  # multiply-adds that outlast the exchange of one number, on CPUs and on GPUs
 
 
 class Residual(LinearOperator):
@@ -48,7 +52,7 @@ class Gradient(LinearOperator):
     """Xᵀ R, (d, k), the same on every rank."""
 
     def __init__(self, features: RowMatrix, residual: Residual, budget: int) -> None:
-        self.features, self.residual, self.budget = features, residual, budget
+        self.features, self.residual, self.budget, self.peers = features, residual, budget, features.ranks
         self.shape, self.dtype, self.device = (features.shape[1], residual.shape[1]), features.dtype, features.device
 
     def matmul(self, block: Tensor) -> Tensor:
@@ -57,15 +61,39 @@ class Gradient(LinearOperator):
     def rmatmul(self, block: Tensor) -> Tensor:
         return self.residual.rmatmul(self.features.matmul(block))
 
+    def is_costly_to_gather(self) -> bool:
+        work = max(self.peers.gather(self.features.shape[0] * self.features.row_cost / self.shape[0]))
+        return self.peers.size > 1 and work < _WORK_PER_NUMBER
+
     def to_dense(self) -> Tensor:
-        longest = max(self.features.ranks.gather(max(self.features.shape)))
+        return self._by_panels(self.features.rmatmul)
+
+    def stored(self) -> LinearOperator:
+        """For many products, none of which reads X. Each rank keeps its own dense term, so no d×k matrix travels."""
+        return _SumOverRanks(Dense(self._by_panels(self.features.local_rmatmul)), self.peers)
+
+    def _by_panels(self, pull_back: Callable[[Tensor], Tensor]) -> Tensor:
+        longest = max(self.peers.gather(max(self.features.shape)))
         width = max(1, min(self.budget // 8, _PANEL_BYTES) // (longest * self.dtype.itemsize))
         if width >= self.shape[1]:
-            return self.features.rmatmul(self.residual.to_dense())
+            return pull_back(self.residual.to_dense())
         dense = torch.empty(self.shape[::-1], dtype=self.dtype, device=self.device).T
-        for columns in chunks(self.shape[1], -(-self.shape[1] // -(-self.shape[1] // width))):
-            dense[:, columns] = self.features.rmatmul(self.residual.columns(columns))
+        panels = math.ceil(self.shape[1] / width)
+        for columns in chunks(self.shape[1], math.ceil(self.shape[1] / panels)):
+            dense[:, columns] = pull_back(self.residual.columns(columns))
         return dense
 
 
-_PANEL_BYTES = 2**28
+class _SumOverRanks(LinearOperator):
+    def __init__(self, term: LinearOperator, peers: Ranks) -> None:
+        self.term, self.peers = term, peers
+        self.shape, self.dtype, self.device = term.shape, term.dtype, term.device
+
+    def matmul(self, block: Tensor) -> Tensor:
+        return self.peers.sum(self.term.matmul(block))
+
+    def rmatmul(self, block: Tensor) -> Tensor:
+        return self.peers.sum(self.term.rmatmul(block))
+
+    def to_dense(self) -> Tensor:
+        return self.peers.sum(self.term.to_dense())

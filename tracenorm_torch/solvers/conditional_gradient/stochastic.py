@@ -10,7 +10,6 @@ from torch import Tensor
 
 from tracenorm_torch.checks import check_count
 from tracenorm_torch.linalg.operators import Sum
-from tracenorm_torch.linalg.rows import Dense
 from tracenorm_torch.risk.dense import held_gradient
 from tracenorm_torch.risk.examples import ExampleRisk
 from tracenorm_torch.solvers.base import Goal
@@ -75,7 +74,7 @@ class StochasticConditionalGradient(MatrixSolver[SimplicialState]):
         """The memory with an atom from each batch. A batch's risk is tilted to have the full gradient at the start."""
         assert isinstance(problem.risk, ExampleRisk)
         snapshot, leading = state.memory.point, state.atom.leading
-        full = Dense(problem.risk.gradient(snapshot).to_dense())
+        full = problem.risk.gradient(snapshot).stored()
         for rows, batch in self._batches(problem.risk, problem.generator):
             before = held_gradient(batch, replace(snapshot, embedded=snapshot.embedded[rows]))
             tilt = Sum((1.0, full), (-1.0, before))
