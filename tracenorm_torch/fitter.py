@@ -138,6 +138,7 @@ class Fitter:
         if (init is not None or checkpoint is not None) and not self.method.penalty.has_value:
             name = type(self.method.penalty).__name__
             raise ValueError(f"init and checkpoint need the norm of given weights: define {name}.value(weights)")
+        self._check_ranks_agree(strength, controls, init, checkpoint)
         file = None if checkpoint is None else Checkpoint(checkpoint, self.data, self.settings(strength))
         start, tally = (file and file.read()) or (None if init is None else self.data.point_of(init), None)
         if tally is not None or init is not self._last_model:
@@ -146,6 +147,8 @@ class Fitter:
         controls = replace(controls, gap_floor=self._gap_floor(problem.form))
         run = drive(self.method.solver, problem, controls, save=file.write if file else None, resumed=tally)
         model = self.data.model_of(run.state.answer)
+        for part in model.parameters():  # ranks on unlike hardware round differently
+            part.copy_(self.risk.ranks.first(part))
         self._last_model, self._trail = model, (*self._trail[-1:], run.state)
         objective = self._objective_of(model, problem, run)
         lower_bound = min(run.lower_bound, objective)
@@ -170,6 +173,20 @@ class Fitter:
         )
         model.fit_info = self._fit_info(strength, result)
         return result
+
+    def _check_ranks_agree(
+        self, strength: Strength, controls: Controls, init: LowRankLinear | None, checkpoint: PathLike | None
+    ) -> None:
+        if self.risk.ranks.size == 1:
+            return
+        size = None if init is None else sum(float(part.cpu().double().norm()) for part in init.parameters())
+        run = {
+            "solver": repr(self.method.solver),
+            "max_iter": controls.max_iter,
+            "init": None if size is None else f"a model of size {size:.9g}",
+            "checkpoint": None if checkpoint is None else "a file",
+        }
+        self.risk.ranks.check_same(self.settings(strength) | run)
 
     def _problem(self, strength: Strength, start: Any) -> Problem:
         if strength.target_risk is not None and strength.target_risk < self.risk.minimum:

@@ -75,7 +75,7 @@ def fit(
         method = Method.checked(penalty, solver, max_rank, seed)
         controls = Controls(tol, max_iter, max_seconds, callback, progress, ranks)
         start = checked_init(init)
-    with solving():
+    with ranks.failing_together(), solving():
         examples = examples_from(
             X, y, loss, sample_weight, tol=tol, device=device, memory_budget=memory_budget, ranks=ranks
         )
@@ -97,7 +97,8 @@ def lambda_max(
     memory_budget: float | str | None = None,
 ) -> float:
     """The least lam at which W = 0 is optimal. The arguments are those of `fit`."""
-    ranks, method = ranks_of(process_group), Method.checked(penalty)
-    with solving():
+    ranks = ranks_of(process_group)
+    with ranks.failing_together(), solving():
+        method = Method.checked(penalty)
         examples = examples_from(X, y, loss, sample_weight, device=device, memory_budget=memory_budget, ranks=ranks)
         return Fitter(TrainingSet(examples, intercept=intercept, standardize=standardize), method).origin.lambda_max

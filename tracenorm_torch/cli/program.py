@@ -53,7 +53,8 @@ def _run(args: Namespace, job: ExitStack) -> None:
         ranks = job.enter_context(launched_ranks(use_gpu=wanted.startswith("cuda")))
     elif not _is_first_process():
         return
-    import_module(f"{__package__}.{args.command}").run(args, Session(as_device(wanted), ranks, args.quiet))
+    with ranks.failing_together():
+        import_module(f"{__package__}.{args.command}").run(args, Session(as_device(wanted), ranks, args.quiet))
 
 
 def _fail(message: str, code: int) -> int:

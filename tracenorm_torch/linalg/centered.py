@@ -62,10 +62,11 @@ def column_moments(matrix: RowMatrix, weights: Tensor) -> tuple[Tensor, Tensor]:
     mean = matrix.rmatmul(weights[:, None])[:, 0]
     variance = matrix.column_squares(weights, mean)
     eps = torch.finfo(matrix.dtype).eps
-    if not matrix.is_sparse and bool((variance < (1e4 * eps * mean) ** 2).any()):
+    is_sparse = matrix.ranks.any(matrix.is_sparse)
+    if not is_sparse and bool((variance < (1e4 * eps * mean) ** 2).any()):
         mean = mean + Centered(matrix, mean, blockwise=True).rmatmul(weights[:, None])[:, 0]  # the first sum's error
         variance = matrix.column_squares(weights, mean)
-    noise = (256 if matrix.is_sparse else 2) * eps * mean
+    noise = (256 if is_sparse else 2) * eps * mean
     return mean, variance.masked_fill(variance <= noise**2, 0)
 
 

@@ -1,11 +1,18 @@
-"""The one module that talks to torch.distributed."""
+"""The one module that talks to torch.distributed.
+
+Every exchange opens with a roll call of one fixed size, in which each rank says what it is about to send. A rank that
+has failed can therefore always answer with its error, wherever the others have got to, and none is left waiting.
+Small values travel in the roll call itself.
+"""
 
 import os
+import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
+from weakref import WeakSet
 
 import torch
 import torch.distributed as dist
@@ -13,9 +20,18 @@ from torch import Tensor
 
 T = TypeVar("T")
 
+_SLOT, _LENGTH = 256, 8  # bytes of one rank's answer in a roll call, and of the length that it starts with
+_FEW = 8  # numbers that fit in an answer
+_told: WeakSet[Any] = WeakSet()  # groups whose ranks are all leaving on an error, and must not be told of it again
+
 
 class RankLostError(RuntimeError):
-    """Another process of the group died or stopped answering."""
+    """Another process of the group failed, died or stopped answering."""
+
+
+class _Failure(NamedTuple):
+    message: str
+    is_mistake: bool  # bad input, as against a crash
 
 
 @dataclass(frozen=True)
@@ -37,10 +53,14 @@ class Ranks:
         return self.index == 0
 
     def sum(self, tensor: Tensor) -> Tensor:
-        return self._reduce(tensor, "SUM")
+        return self._combined(tensor, "SUM")
 
     def max(self, tensor: Tensor) -> Tensor:
-        return self._reduce(tensor, "MAX")
+        return self._combined(tensor, "MAX")
+
+    def first(self, tensor: Tensor) -> Tensor:
+        """The first rank's copy of a tensor that has one shape everywhere."""
+        return self._combined(tensor, "FIRST")
 
     def sum_each(self, *tensors: Tensor) -> list[Tensor]:
         """Several sums in one exchange."""
@@ -50,69 +70,115 @@ class Ranks:
         return [part.view(t.shape).to(t.dtype) for part, t in zip(parts, tensors, strict=True)]
 
     def any(self, flag: bool) -> bool:
-        return flag if self.size == 1 else bool(self.max(torch.tensor([int(flag)])))
-
-    def first(self, tensor: Tensor) -> Tensor:
-        """The first rank's copy of a tensor that has one shape everywhere."""
-        if self.size == 1:
-            return tensor
-        staged = self._staged(tensor)
-        with self._exchange():
-            dist.broadcast(staged, dist.get_global_rank(self.group, 0), group=self.group)
-        return staged.to(tensor.device)
+        return any(self.gather(bool(flag)))
 
     def gather(self, value: T) -> list[T]:
         """Every rank's small Python value, in rank order."""
-        values = [value] * self.size
-        if self.size > 1:
-            with self._exchange():
-                dist.all_gather_object(values, value, group=self.group)
-        return values
+        return [value] if self.size == 1 else self._roll_call("gather", value)
 
     def agree(self, value: T) -> T:
         """The first rank's copy of a small value on the host, for results that rounding could make differ."""
-        values = [value]
-        if self.size > 1:
-            with self._exchange():
-                dist.broadcast_object_list(values, dist.get_global_rank(self.group, 0), group=self.group)
-        return values[0]
+        return value if self.size == 1 else self._roll_call("agree", value if self.is_first else None)[0]
 
     def read(self, *scalars: Tensor) -> list[float]:
-        """The first rank's copies of scalar tensors, with one sync: decisions are taken on these."""
+        """The first rank's copies of scalar tensors: decisions are taken on these."""
         widest = max((scalar.dtype for scalar in scalars), key=lambda dtype: dtype.itemsize)
-        return self.first(torch.stack([scalar.to(widest) for scalar in scalars])).tolist()
+        return self.agree(torch.stack([scalar.to(widest) for scalar in scalars]).tolist())
 
     def share(self, count: int) -> slice:
         """This rank's part of `count` rows, split evenly and in order."""
         return slice(count * self.index // self.size, count * (self.index + 1) // self.size)
 
+    def check_same(self, arguments: dict[str, object]) -> None:
+        """Refuse, by name, an argument that is not the same on every rank."""
+        first, *others = self.gather(arguments)
+        for index, other in enumerate(others, 1):
+            for name in (name for name in first | other if first.get(name) != other.get(name)):
+                raise ValueError(
+                    f"every rank must pass the same {name}, but rank 0 has {first.get(name)} "
+                    f"and rank {index} has {other.get(name)}"
+                )
+
     @contextmanager
     def failing_together(self) -> Iterator[None]:
-        """Bad input met by any rank inside the block is raised on all. The block must exchange nothing itself."""
+        """An error that any rank meets inside the block ends it on all, and leaves the group fit for use.
+
+        Bad input is a ValueError everywhere. Any other error stays as it is on its rank, and is a RankLostError on
+        the others.
+        """
         if self.size == 1:
             yield
             return
-        failure = None
+        _told.discard(self.group)
         try:
             yield
-        except (ValueError, OSError) as error:
-            failure = error
-        for index, message in enumerate(self.gather(None if failure is None else str(failure))):
-            if message is not None:
-                raise ValueError(f"rank {index}: {message}") from failure
+        except Exception as error:
+            if self.group not in _told:
+                self._tell(error)
+            raise
+        self._roll_call("end of a block", None)
 
-    def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
+    def _tell(self, error: Exception) -> None:
+        is_mistake = isinstance(error, ValueError | OSError)
+        own = _Failure(str(error) if is_mistake else f"{type(error).__name__}: {error}", is_mistake)
+        try:
+            answers = self._answers(own)
+        except RankLostError:
+            return  # this rank's own error says more
+        _told.add(self.group)
+        if is_mistake and any(answer != own for answer in answers):
+            raise _first_error(answers) from error
+
+    def _roll_call(self, purpose: str, value: Any) -> list[Any]:
+        _told.discard(self.group)
+        answers = self._answers((purpose, value))
+        if any(isinstance(answer, _Failure) or answer[0] != purpose for answer in answers):
+            _told.add(self.group)
+            raise _first_error(answers)
+        return [answer[1] for answer in answers]
+
+    def _answers(self, own: Any) -> list[Any]:
+        """What each rank says. An answer too long for its slot follows by broadcast."""
+        content = pickle.dumps(own)
+        slot = (len(content).to_bytes(_LENGTH) + content[:_SLOT]).ljust(_SLOT)[:_SLOT]
+        sent = self._staged(_as_tensor(slot))
+        slots = sent.new_empty(self.size, _SLOT)
+        with self._exchange():
+            dist.all_gather(list(slots), sent, group=self.group)
+        answers = []
+        for index, row in enumerate(slots.cpu().numpy()):
+            length, said = int.from_bytes(row[:_LENGTH].tobytes()), row[_LENGTH:]
+            if length > len(said):
+                whole = self._staged(_as_tensor(content if index == self.index else bytes(length)))
+                said = self._broadcast(whole, index).cpu().numpy()
+            answers.append(own if index == self.index else pickle.loads(said.tobytes()))
+        return answers
+
+    def _combined(self, tensor: Tensor, operation: str) -> Tensor:
         if self.size == 1:
             return tensor
+        purpose = f"{operation} of {tuple(tensor.shape)} {tensor.dtype}"
+        if tensor.numel() <= _FEW:
+            rows = torch.tensor(self._roll_call(purpose, tensor.flatten().tolist()), dtype=tensor.dtype, device="cpu")
+            found = rows[0] if operation == "FIRST" else rows.sum(0) if operation == "SUM" else rows.amax(0)
+            return found.view(tensor.shape).to(tensor.device)
         staged = self._staged(tensor)
+        self._roll_call(purpose, None)
+        if operation == "FIRST":
+            return self._broadcast(staged, 0).to(tensor.device)
         with self._exchange():
             dist.all_reduce(staged, getattr(dist.ReduceOp, operation), group=self.group)
         return staged.to(tensor.device)
 
+    def _broadcast(self, staged: Tensor, source: int) -> Tensor:
+        with self._exchange():
+            dist.broadcast(staged, dist.get_global_rank(self.group, source), group=self.group)
+        return staged
+
     def _staged(self, tensor: Tensor) -> Tensor:
         """A contiguous copy where the backend wants it: gloo ignores strides, and NCCL takes only its own GPU."""
         device = tensor.device
-        if dist.get_backend(self.group) == "nccl":
+        if dist.get_backend(self.group) in ("nccl", "cuda:nccl"):
             device = torch.device("cuda", torch.cuda.current_device())
         return tensor.detach().to(device).clone(memory_format=torch.contiguous_format)
 
@@ -121,7 +187,22 @@ class Ranks:
         try:
             yield
         except RuntimeError as error:
+            _told.add(self.group)
             raise RankLostError(f"rank {self.index} lost contact with another rank: {error}") from error
+
+
+def _as_tensor(content: bytes) -> Tensor:
+    return torch.frombuffer(bytearray(content), dtype=torch.uint8)
+
+
+def _first_error(answers: list[Any]) -> Exception:
+    for index, answer in enumerate(answers):
+        if isinstance(answer, _Failure) and answer.is_mistake:
+            return ValueError(f"rank {index}: {answer.message}")
+        if isinstance(answer, _Failure):
+            return RankLostError(f"rank {index} failed with {answer.message}")
+    doing = ", ".join(f"rank {index} at {purpose!r}" for index, (purpose, _) in enumerate(answers))
+    return RankLostError(f"the ranks are out of step ({doing}): all must make the same calls with the same settings")
 
 
 ALONE = Ranks()

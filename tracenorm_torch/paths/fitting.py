@@ -71,7 +71,7 @@ def fit_path(
         method = Method.checked(penalty, solver, max_rank, seed)
         selection = Selection.checked(validation, folds, patience, method.seed)
         controls = Controls(tol, max_iter, max_seconds, callback, progress, ranks)
-    with solving():
+    with ranks.failing_together(), solving():
         examples = examples_from(
             X, y, loss, sample_weight, tol=tol, device=device, memory_budget=memory_budget, ranks=ranks
         )

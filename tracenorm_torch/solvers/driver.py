@@ -144,7 +144,9 @@ def drive(
             status = Status.INTERRUPTED
         if save is not None and run.iterations:
             save(run)
-        if not status.converged and not controls.ranks.any(signals.terminated):
+        if controls.ranks.any(signals.terminated):
+            signals.terminated = True  # on one rank, it ends all
+        elif not status.converged:
             run.include(solver.finish(problem, run.state, goal), controls.gap_floor)
         run.status = status if status is Status.INTERRUPTED else run.success(controls.tol) or status
         run.seconds = clock.seconds()

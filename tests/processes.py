@@ -1,0 +1,103 @@
+"""Real processes on loopback, started once and given any number of jobs."""
+
+import itertools
+import multiprocessing
+import os
+import sys
+import traceback
+import warnings
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from datetime import timedelta
+from multiprocessing.connection import wait
+
+import torch
+import torch.distributed as dist
+
+from tests.pretend_cuda import pretend_cuda
+
+_PATIENCE = 240  # seconds; it only ends a hang
+
+
+@dataclass
+class Raised:
+    kind: type
+    message: str
+    trace: str
+
+
+@dataclass
+class Died:
+    exit_code: int
+
+
+class Processes:
+    """`run(job, ...)` calls job(group, ...) on the last `size` ranks, and `job` must be importable."""
+
+    def __init__(self, count, folder, cuda=False):
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload(["tracenorm_torch", "scipy.linalg", "scipy.sparse", "pytest"])
+        self.pipes, self.processes = [], []
+        store = next(path for n in itertools.count() if not (path := folder / f"store{n}").exists())
+        for rank in range(count):
+            ours, theirs = context.Pipe()
+            self.pipes.append(ours)
+            self.processes.append(context.Process(target=_serve, args=(rank, count, store, cuda, theirs), daemon=True))
+            self.processes[-1].start()
+            theirs.close()
+
+    def outcomes(self, job, *args, size=None, **options):
+        """For each rank, what the job returned, or Raised, or Died."""
+        size = size or len(self.pipes)
+        for pipe in self.pipes[-size:]:
+            pipe.send((job, size, args, options))
+        return [self._outcome(rank) for rank in range(-size, 0)]
+
+    def run(self, job, *args, **options):
+        outcomes = self.outcomes(job, *args, **options)
+        for outcome in outcomes:
+            assert not isinstance(outcome, Raised | Died), getattr(outcome, "trace", outcome)
+        return outcomes
+
+    def _outcome(self, rank):
+        if not wait([self.pipes[rank]], _PATIENCE):
+            self.close()
+            raise TimeoutError("a rank hangs")
+        try:
+            return self.pipes[rank].recv()
+        except EOFError:
+            self.processes[rank].join()
+            return Died(self.processes[rank].exitcode)
+
+    def close(self):
+        for process, pipe in zip(self.processes, self.pipes, strict=True):
+            process.kill()
+            process.join()
+            pipe.close()
+
+
+@contextmanager
+def started(count, folder, cuda=False):
+    processes = Processes(count, folder, cuda)
+    try:
+        yield processes
+    finally:
+        processes.close()
+
+
+def _serve(rank, count, store, cuda, pipe):
+    warnings.simplefilter("error")
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    with pretend_cuda(count) if cuda and torch.cuda.device_count() < count else nullcontext():
+        if cuda:
+            torch.cuda.set_device(rank)
+        backend, timeout = "nccl" if cuda else "gloo", timedelta(seconds=2 * _PATIENCE)
+        dist.init_process_group(backend, f"file://{store}", timeout, world_size=count, rank=rank)
+        groups = {size: dist.new_group(range(count - size, count), timeout) for size in range(1, count)}
+        while True:
+            job, size, args, options = pipe.recv()
+            try:
+                outcome = job(groups.get(size, dist.group.WORLD), *args, **options)
+            except Exception as error:
+                outcome = Raised(type(error), str(error), traceback.format_exc())
+            pipe.send(outcome)

@@ -1,0 +1,99 @@
+"""Any spread of the rows gives the answer of one process."""
+
+import numpy as np
+import pytest
+import torch
+
+import tracenorm_torch as tn
+from tests import truth
+from tests.processes import started
+from tests.ranks.jobs import fit, fit_rows, problem, share
+
+SOLVERS = {  # and a gap that each reaches in a few iterations
+    "block": (tn.BlockConditionalGradient(), 1e-4),
+    "paper": (tn.ConditionalGradient(), 1e-2),
+    "proximal": (tn.ProximalGradient(), 1e-3),
+    "stochastic": (tn.StochasticConditionalGradient(batch_size=40, steps=2), 1e-2),
+}
+STRENGTHS = {
+    "small": {"lam": 0.05, "radius": 2.0, "target_risk": 1.2},
+    "wide": {"lam": 0.08, "radius": 5, "target_risk": 2.2},
+}
+
+
+def true_objective(result, form, strength, X, y):
+    """From the model alone, in dense float64. It must meet its constraint."""
+    risk, norm = truth.risk(result.model, X, y), truth.trace_norm(result.model)
+    assert {"lam": 0, "radius": norm, "target_risk": risk}[form] <= strength * (1 + 1e-6)
+    return {"lam": risk + strength * norm, "radius": risk, "target_risk": norm}[form]
+
+
+def assert_one_model(results):
+    for other in results[1:]:
+        assert (other.objective, other.lower_bound) == (results[0].objective, results[0].lower_bound)
+        assert all(map(np.array_equal, other.parts, results[0].parts))
+
+
+@pytest.mark.parametrize("form", ["lam", "radius", "target_risk"])
+@pytest.mark.parametrize(("solver", "name"), [*((solver, "small") for solver in SOLVERS), ("block", "wide")])
+def test_one_two_and_three_ranks_reach_one_objective(ranks, solver, name, form):
+    (solver, tol), strength, found = SOLVERS[solver], STRENGTHS[name][form], []
+    for size, sparse in [(1, False), (2, form == "lam"), (3, form != "lam")]:
+        results = ranks.run(fit, name, sparse, size=size, solver=solver, tol=tol, seed=0, **{form: strength})
+        assert_one_model(results)
+        found.append(result := results[0])
+        assert result.status == "converged" and result.model.rank > 1
+        assert result.objective == pytest.approx(true_objective(result, form, strength, *problem(name)), rel=2e-6)
+    assert max(result.lower_bound for result in found) <= min(result.objective for result in found)
+    assert [result.objective for result in found] == pytest.approx([found[0].objective] * 3, rel=tol)
+
+
+def fit_unlike_ranks(group, folder):
+    """One rank streams float16 from disk with a budget, and one has other kernels. Nothing is seeded."""
+    X, y = problem("wide")
+    mine, options = share(group, len(y)), {}
+    rows = X[mine].half().float()
+    if group.rank() == 1:
+        np.save(folder / "X.npy", rows.half().numpy())
+        rows, options = np.load(folder / "X.npy", mmap_mode="r"), {"memory_budget": "4MiB"}
+    torch.backends.mkldnn.enabled = group.rank() != 2
+    try:
+        return fit_rows(group, rows, y[mine], lam=0.08, **options)
+    finally:
+        torch.backends.mkldnn.enabled = True
+
+
+def test_ranks_with_unlike_storage_and_kernels_get_the_very_same_model(ranks, tmp_path):
+    results, (X, y) = ranks.run(fit_unlike_ranks, tmp_path), problem("wide")
+    assert_one_model(results)
+    assert results[0].status == "converged"
+    assert results[0].objective == pytest.approx(truth.objective(results[0], X.half(), y), rel=2e-6)
+    assert results[0].lower_bound <= tn.fit(X.half(), y, lam=0.08, tol=1e-4).objective
+
+
+def fit_with_options(group, regression):
+    X, y = problem("small")
+    mine = share(group, len(y))
+    targets = (X[:, :3] * y[:, None])[mine] if regression else [f"class {label}" for label in y[mine].tolist()]
+    weights = (torch.arange(len(y)) % 3 * (y > 0))[mine]  # none for a class, and so for all rows of one rank
+    return fit_rows(group, X[mine] + 1000, targets, sample_weight=weights, standardize=True, tol=1e-7)
+
+
+@pytest.mark.parametrize("regression", [False, True])
+def test_weights_scaling_and_classes_come_from_all_rows(ranks, regression):
+    alone, *spread = (ranks.run(fit_with_options, regression, size=size)[0] for size in (1, 2, 3))
+    for result in spread:
+        assert result.classes == (None if regression else ["class 1", "class 2", "class 3", "class 4"])
+        assert (result.lam, result.objective) == pytest.approx((alone.lam, alone.objective), rel=1e-7)
+
+
+def test_two_ranks_on_gpus_reach_the_objective_of_one_cpu(tmp_path):
+    X, y = problem("small")
+    with started(2, tmp_path, cuda=True) as gpus:
+        for solver, tol in SOLVERS.values():
+            options = {"lam": 0.05, "solver": solver, "tol": tol, "checkpoint": tmp_path / type(solver).__name__}
+            results = gpus.run(fit, "small", device="cuda", **options)
+            assert_one_model(results)
+            assert results[0].objective == pytest.approx(tn.fit(X, y, lam=0.05, tol=1e-6).objective, rel=tol)
+            assert gpus.run(fit, "small", sparse=True, device="cuda", **options)[0].resumed_from > 0
+        assert gpus.run(fit, "wide", lam=0.08, device="cuda", memory_budget="4MiB")[0].status == "converged"
