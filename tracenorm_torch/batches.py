@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import IO, Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.conversion import as_matrix
@@ -17,7 +18,7 @@ def collected(batches: Iterable[Any], budget: int) -> tuple[np.ndarray, np.ndarr
     A certificate speaks of fixed rows, which a loader that shuffles or augments would not give twice.
     """
     first, targets = None, []
-    with tempfile.SpooledTemporaryFile(max(1, budget // 4)) as store:
+    with tempfile.SpooledTemporaryFile(max(1, budget // 4)) as store, torch.random.fork_rng(devices=[]):
         for index, batch in enumerate(batches):
             features, values = _checked(batch, index)
             first = features if first is None else first

@@ -21,7 +21,6 @@ from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.risk.examples import ExampleRisk
 from tracenorm_torch.solvers.conditional_gradient.averaged import Averaged, AveragedSteps
-from tracenorm_torch.solvers.conditional_gradient.memory import Search
 from tracenorm_torch.targets import Label, as_array, as_numbers, as_weights, codes_of, distinct_labels, sorted_classes
 
 
@@ -56,7 +55,7 @@ class OnlineConditionalGradient:
         self.loss = check_loss((Squared() if classes is None else Multinomial()) if loss is None else loss)
         self.examples_seen = 0
         self._intercept, self._device, self._weight_seen = intercept, device, 0.0
-        self._steps = AveragedSteps(method.penalty, Search(price, reach, steps=3), max_rank, generator_from(seed))
+        self._steps = AveragedSteps(method.penalty, price, reach, max_rank, generator_from(seed))
         self._state: Averaged | None = None
         self._centre: Tensor | None = None  # the first batch's mean: any fixed centre keeps the intercept apart
 
@@ -74,8 +73,11 @@ class OnlineConditionalGradient:
         outputs = targets.shape[1] if self.classes is None else len(self.classes)
         budget = budget_bytes(None, matrix.device)
         batch = ExampleRisk(features, targets, weights, self.loss, outputs, self._intercept, budget)
+        batch.column_squares = matrix.column_squares(batch.weights, centre)
         share = 2 * weight / (self._weight_seen + 2 * weight)  # later batches, met nearer the optimum, count more
-        self._state = self._steps.step(batch, self._state or Averaged.at_zero(batch), share)
+        # Real targets may lie far from 0. Classes that the first batch lacks would have no finite intercept.
+        state = self._state or Averaged.at_zero(batch, fits_intercept=self.loss.link == "identity")
+        self._state = self._steps.step(batch, state, share)
         self._centre, self._weight_seen = centre, self._weight_seen + weight
         self.examples_seen += matrix.shape[0]
         return self

@@ -32,7 +32,7 @@ def projected_search(simplex: Simplex, start: Sample, hessian: np.ndarray, steps
     """The best shares found, and the Hessian's model after BFGS updates. Each step projects in that model's metric."""
     now, gained = start, 0.0
     for _ in range(steps):
-        move = model_minimum(simplex, now, hessian) - now.shares
+        move = model_minimum(now, hessian, simplex.loads, simplex.has_origin, simplex.eps) - now.shares
         promised = -now.gradient @ move - move @ hessian @ move / 2
         if not promised > _ENOUGH * gained or (found := _backtracked(simplex, now, move)) is None:
             break
@@ -44,18 +44,18 @@ def projected_search(simplex: Simplex, start: Sample, hessian: np.ndarray, steps
     return now.shares, hessian
 
 
-def model_minimum(simplex: Simplex, at: Sample, hessian: np.ndarray) -> np.ndarray:
+def model_minimum(at: Sample, hessian: np.ndarray, loads: np.ndarray, has_origin: bool, eps: float) -> np.ndarray:
     """The minimiser of the quadratic model over the simplex, by a primal active-set method."""
     count = len(at.shares)
     units = np.append(np.maximum(hessian.diagonal(), 1e-200) ** -0.5, 1.0)  # the last share is the origin's
-    loads = np.append(simplex.loads, 1.0) * units
+    spare = 1 - loads @ at.shares if has_origin else 0.0
+    loads = np.append(loads, 1.0) * units
     loads[-1] = units[-1] = loads[:-1].max() or 1.0
     matrix = np.zeros((count + 1, count + 1))
-    matrix[:-1, :-1] = hessian * units[:-1] * units[:-1, None] + max(simplex.eps, 1e-13) * np.eye(count)
-    spare = 1 - simplex.loads @ at.shares if simplex.has_origin else 0.0
+    matrix[:-1, :-1] = hessian * units[:-1] * units[:-1, None] + max(eps, 1e-13) * np.eye(count)
     shares = np.append(at.shares, spare if spare > 1e-14 else 0.0) / units
     gradient, loads = np.append(at.gradient, 0.0) * units, loads / loads[-1]
-    is_free, may_enter = shares > 0, np.append(np.ones(count, bool), simplex.has_origin)
+    is_free, may_enter = shares > 0, np.append(np.ones(count, bool), has_origin)
     for _ in range(4 * count + 10):
         move, price = _equality_step(matrix, gradient, loads, is_free)
         limits = np.divide(shares, -move, out=np.full(count + 1, np.inf), where=move < 0)

@@ -112,7 +112,7 @@ class ProximalGradient(MatrixSolver[ProximalState]):
         moved = replace(moved, accuracy=accuracy, age=0 if turn < 0 else state.age + 1, count=state.count + 1)
         if moved.count % _SURVEY_EVERY == 0:
             return _surveyed(problem, goal, moved, point, norm)
-        return replace(moved, standing=state.standing.moved(problem, point, value, norm))
+        return replace(moved, standing=replace(state.standing.moved(problem, point, value, norm), lam=level))
 
     def finish(self, problem: Problem, state: ProximalState, goal: Goal) -> ProximalState:
         if state.count % _SURVEY_EVERY:
