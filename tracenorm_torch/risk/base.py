@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.collectives import ALONE, Ranks
+from tracenorm_torch.linalg.covariance import Covariance
 from tracenorm_torch.linalg.factored import Factored
 from tracenorm_torch.linalg.kernels import product
 from tracenorm_torch.linalg.operators import LinearOperator
@@ -68,6 +69,7 @@ class Curvature(NamedTuple):
     centres: Tensor  # (k, q): the mean of the rows under each score's curvature; zero without an intercept
     covariance: Tensor  # (q, q): of the rows about those centres
     along: Tensor  # (r,): the mean curvature of the scores along each column of `right`
+    row_shares: Tensor | None = None  # (n,): each row's share of the curvature
 
 
 class Risk(ABC):
@@ -84,6 +86,7 @@ class Risk(ABC):
     has_intercept: bool = False
     minimum: float = -float("inf")  # no value is below it
     column_squares: Tensor | None = None  # (d,): the mean square of each column of X
+    row_count: int = 0  # of X, over all ranks
     row_cost: float = 0.0  # of embedding one row in one direction, in dense multiply-adds
     is_cheap: bool = False  # whether a certificate costs so little that every step may have one
 
@@ -129,6 +132,10 @@ class Risk(ABC):
             return found._replace(embedded=self.ranks.sum(product(found.embedded.T, rows)).T)
 
         return evaluate
+
+    def covariance(self, row_shares: Tensor, width: int, generator: torch.Generator) -> Covariance | None:
+        """A sketch of Xᵀ diag(row_shares) X."""
+        return None
 
     def with_best_intercept(self, point: Point) -> tuple[Point, float]:
         """The point with its intercept optimised, and what a dual value there must give up for rounding in it."""

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from tracenorm_torch.linalg.covariance import Covariance
 from tracenorm_torch.linalg.kernels import product, summing_dtype
 from tracenorm_torch.linalg.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.linalg.rough import can_be_rough, roughened
@@ -43,7 +44,8 @@ class ExampleRisk(Risk):
         if self.device.type == "cpu":  # a chunk must be worth the pass over the right factor
             self._chunk_rows = max(self._chunk_rows, min(64, budget // (16 * outputs * self.dtype.itemsize)))
         self.row_cost = self.ranks.agree(features.row_cost)
-        self.is_cheap = sum(self.ranks.gather(len(targets))) * features.shape[1] * outputs <= _CHEAP_WORK
+        self.row_count = sum(self.ranks.gather(len(targets)))
+        self.is_cheap = self.row_count * features.shape[1] * outputs <= _CHEAP_WORK
 
     def embed(self, left: Tensor) -> Tensor:
         return self.features.matmul(left) if left.shape[1] else left.new_zeros(self.features.shape[0], 0)
@@ -108,7 +110,10 @@ class ExampleRisk(Risk):
         mass = moments[-1].clamp(min=moments[-1].max().clamp(min=tiny) * 1e-8)
         centres = moments[:-1].T / mass[:, None] if self.has_intercept else torch.zeros_like(moments[:-1].T)
         covariance = (squares - product(centres.T * mass, centres)) / mass.sum()
-        return Curvature(mass, centres, covariance, along.clamp(min=0))
+        return Curvature(mass, centres, covariance, along.clamp(min=0), self.weights * row_mass / mass.sum())
+
+    def covariance(self, row_shares: Tensor, width: int, generator: torch.Generator) -> Covariance:
+        return Covariance.sketched(self.features, row_shares, width, generator)
 
     def atom_curvatures(self, point: Point, embedded: Tensor, right: Tensor) -> Tensor:
         total = right.new_zeros(right.shape[1])

@@ -47,6 +47,16 @@ def test_columns_of_very_different_scales_and_a_large_mean():
     assert_certified(tn.fit(features, y, lam_ratio=0.2, seed=0), features)
 
 
+@pytest.mark.parametrize("classes, most_steps", [(2, 20), (12, 16)])
+def test_a_steep_spectrum_is_preconditioned(classes, most_steps):
+    features, labels = truth.blobs(1500, 400, classes, signal=0.1)
+    rotation = torch.linalg.qr(truth.blobs(400, 400)[0]).Q
+    features = features / torch.arange(1, 401) @ rotation
+    result = tn.fit(features, labels, lam_ratio=0.003, seed=0)
+    assert_certified(result, features, labels)
+    assert result.iterations <= most_steps
+
+
 def test_data_on_disk_in_float16(tmp_path):
     np.save(tmp_path / "x.npy", X.half().numpy())
     result = tn.fit(np.load(tmp_path / "x.npy", mmap_mode="r"), y, lam_ratio=0.5, memory_budget="8MB", seed=0)

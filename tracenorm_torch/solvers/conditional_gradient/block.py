@@ -47,7 +47,8 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
     def start(self, problem: Problem, goal: Goal) -> BlockState:
         if not isinstance(problem.norm, TraceNorm):
             raise ValueError(
-                f"BlockConditionalGradient needs TraceNorm(): for {problem.norm} use ConditionalGradient()"
+                f"BlockConditionalGradient needs TraceNorm(): for {problem.norm} leave `solver` out, or use "
+                "ConditionalGradient()"
             )
         if problem.trail and isinstance(problem.form, Penalised):
             return surveyed(problem, continued(problem, problem.form), goal)
@@ -67,23 +68,26 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
         point = reweighed(risk, space, before, now.sizes, now.value, found, count, price)
 
         correction = Correction(risk.rough() if now.is_rough else risk, space, point, price, lam)
-        point, sizes = correction.solved(
-            goal, _least_corrections(risk, space, point.rank, state.report.estimated_gap)
-        ).recompressed(risk.ranks)
+        least_steps = _least_corrections(risk, space, point.rank, state.report.estimated_gap)
+        point, sizes = correction.solved(goal, least_steps).recompressed(risk.ranks)
         value, norm = float(risk.value(point)), float(sizes.sum())
         new_total, lam = price.at(value, norm)
 
         ahead = candidates_within(risk, space, point, sizes)
         width = _probe_count(point.rank, ahead.count_above(max(lam, _noise(problem))))
+        steering, gain = now.steering, total - new_total
+        if not space.is_whole:
+            steering = steering.after(risk, correction.curvature, norm, gain, point.rank + width, problem.generator)
+        kept = [point.left, before.left[:, : point.rank], ahead.left[:, :width]]
         moved = Iterate(
             point=space.outside(point),
             sizes=sizes,
             value=value,
             lam=lam,
-            space=space.restricted([point.left, before.left[:, : point.rank], ahead.left[:, :width]], risk.ranks),
+            space=space if space.size <= steering.kept_size else space.restricted(kept, risk.ranks),
             probes=starting_block(risk.gradient(point), width, problem.generator, ahead.right),
-            is_rough=now.is_rough and total - new_total > _ROUGH_GAIN * abs(new_total),
-            stiffness=float(correction.curvature.along.sum()) / norm if norm else 0.0,
+            is_rough=now.is_rough and gain > _ROUGH_GAIN * abs(new_total),
+            steering=steering,
             failed_proofs=now.failed_proofs,
             is_held_back=point.rank == problem.max_rank and ahead.count_above(lam * (1 + goal.tol)) > 0,
         )
@@ -105,12 +109,7 @@ def _widened(risk: Risk, iterate: Iterate, images: Tensor) -> Subspace:
         return iterate.space
     if risk.shape[0] <= max(iterate.space.size + 2 * images.shape[1], 128):
         return Subspace.whole(risk)
-    point, sizes, directions = iterate.point, iterate.sizes.to(images), images.clone()
-    own = directions[:, : point.rank].addcmul_(point.left, iterate.lam * sizes.rsqrt())  # zero at the optimum
-    if risk.column_squares is not None and iterate.stiffness > 0:  # a diagonal Newton step for each atom
-        curvatures = torch.outer(risk.column_squares, iterate.stiffness * sizes).add_(iterate.lam)
-        own.div_(curvatures).nan_to_num_(0.0, 0.0, 0.0)
-    return iterate.space.extended(risk, directions)
+    return iterate.space.extended(risk, iterate.steering.directions(iterate.point, iterate.sizes, iterate.lam, images))
 
 
 def _least_corrections(risk: Risk, space: Subspace, rank: int, gap: float | None) -> int:

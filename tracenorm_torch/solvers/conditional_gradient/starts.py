@@ -10,6 +10,7 @@ from torch import Tensor
 from tracenorm_torch.linalg.power import starting_block
 from tracenorm_torch.risk.base import Point
 from tracenorm_torch.risk.formulations import Penalised
+from tracenorm_torch.solvers.conditional_gradient.steering import Steering
 from tracenorm_torch.solvers.conditional_gradient.subspace import Subspace
 from tracenorm_torch.solvers.conditional_gradient.survey import BlockState, Iterate
 from tracenorm_torch.solvers.problem import Problem
@@ -22,13 +23,15 @@ def first_iterate(problem: Problem, block_size: int, may_be_rough: bool) -> Iter
     width = risk.shape[1] if risk.shape[1] <= 2 * block_size else block_size
     probes = starting_block(risk.gradient(point), width, problem.generator, problem.origin.leading)
     value, lam = float(risk.value(point)), _first_lam(problem, point, sizes)
-    return Iterate(point, sizes, value, lam, space, probes, may_be_rough and not risk.is_cheap and point.rank == 0)
+    is_rough = may_be_rough and not risk.is_cheap and point.rank == 0
+    return Iterate(point, sizes, value, lam, space, probes, is_rough, Steering.first(risk))
 
 
 def continued(problem: Problem, form: Penalised) -> Iterate:
     """The last lam's iterate, with its subspace and probes, moved along the secant in log lam if that is better."""
     risk, (*earlier, last) = problem.risk, (cast(BlockState, state).iterate for state in problem.trail)
     last, last_lam = replace(last, lam=form.lam, is_rough=False, failed_proofs=0, is_held_back=False), last.lam
+    last = replace(last, steering=replace(last.steering, gain=math.inf))
     if not (earlier and earlier[0].point.rank and last.point.rank and 0 < form.lam < last_lam < earlier[0].lam):
         return last
     reach = min(math.log(form.lam / last_lam) / math.log(last_lam / earlier[0].lam), 2.0)

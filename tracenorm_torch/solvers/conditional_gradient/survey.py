@@ -10,6 +10,7 @@ from tracenorm_torch.linalg.kernels import product
 from tracenorm_torch.linalg.small import on_host, orthonormalize, thin_svd, without
 from tracenorm_torch.risk.base import Point, Risk
 from tracenorm_torch.solvers.base import Goal, Report
+from tracenorm_torch.solvers.conditional_gradient.steering import Steering
 from tracenorm_torch.solvers.conditional_gradient.subspace import Subspace
 from tracenorm_torch.solvers.problem import Problem
 
@@ -23,7 +24,7 @@ class Iterate:
     space: Subspace  # holds U, the last step's move, and the left vectors that go with the probes
     probes: Tensor  # (k, m): guesses at the right vectors of the next atoms
     is_rough: bool  # whether directions may still come from bfloat16 products
-    stiffness: float = 0.0  # the scores' typical curvature
+    steering: Steering
     failed_proofs: int = 0
     is_held_back: bool = False  # by max_rank
 
