@@ -57,8 +57,9 @@ def test_values_equal_torchs():
 
 
 @pytest.mark.parametrize("loss", [losses.Multinomial(), losses.Logistic()])
-def test_huge_scores_stay_finite(loss):
-    assert all(part.isfinite().all() for part in loss.value_and_gradient(500 * SCORES.float(), CODES))
+def test_huge_scores_give_the_right_values_and_gradients(loss):
+    found = loss.value_and_gradient(500 * SCORES.float(), CODES)
+    assert_close(found, Loss.value_and_gradient(loss, 500 * SCORES.float(), CODES))
 
 
 def test_a_subclass_with_its_own_forward_does_not_inherit_closed_forms():

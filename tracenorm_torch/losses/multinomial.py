@@ -37,11 +37,13 @@ class Multinomial(Loss):
         if targets.ndim == 2:
             return self(scores, targets), gradient.sub_(targets)
         own = gradient.gather(1, targets[:, None])
-        if scores.device.type == "cpu" and len(own) and own.min() > 2 * _LEAST_PROBABILITY:  # a GPU would have to sync
-            values = own[:, 0].log().neg_()
-        else:  # the top score's probability gives the normaliser, and never underflows
-            values = scores.amax(1) - scores.gather(1, targets[:, None])[:, 0] - gradient.amax(1).log()
-        return values, gradient.scatter_(1, targets[:, None], own - 1)
+        others = gradient.scatter_(1, targets[:, None], 0.0).sum(1, keepdim=True)  # 1 − own would lose a small loss
+        values = torch.log1p(others / own)[:, 0]
+        if scores.device.type != "cpu" or (len(own) and own.min() <= _LEAST_PROBABILITY):  # a GPU would have to sync
+            # Where `own` was clamped, the top score's probability gives the normaliser.
+            far = scores.amax(1) - scores.gather(1, targets[:, None])[:, 0] - gradient.amax(1).log()
+            values = torch.where(own[:, 0] <= _LEAST_PROBABILITY, far, values)
+        return values, gradient.scatter_(1, targets[:, None], others.neg_())
 
     def hessian_product(self, scores: Tensor, targets: Tensor, direction: Tensor) -> Tensor:
         probabilities = _probabilities(scores)

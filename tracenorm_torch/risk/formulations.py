@@ -7,6 +7,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
+
 from tracenorm_torch.risk.base import Point, Risk
 
 DualValue = Callable[[float], float]  # D
@@ -77,13 +79,16 @@ class LeastNorm:
 
     def feasible(self, risk: Risk, point: Point, value: float, norm: float, margin: float) -> tuple[Point, float]:
         """Newton's method on the scale. The objective is infinite if no multiple of the point meets the target."""
-        best, scale, room = (point, self.objective(value, norm)), 1.0, margin * abs(self.target)
-        for _ in range(12 if norm > 0 else 0):
+        if norm == 0:
+            return point, self.objective(value, norm)
+        best, scale, noise = (point, math.inf), 1.0, 2 * torch.finfo(risk.dtype).eps * abs(self.target)
+        for _ in range(12):
             scaled = point.scaled(scale)
             found = risk.evaluate(scaled)
             value, slope = risk.ranks.read(found.value, (found.right * scaled.right).sum() / scale)
+            room = noise + margin * abs(slope) * scale
             if value <= self.target - room:
-                best = (scaled, scale * norm) if scale * norm < best[1] or scale > 1 else best
+                best = (scaled, scale * norm) if scale * norm < best[1] else best
                 if self.target - value <= 4 * room:
                     break
             if not slope < 0:

@@ -38,7 +38,7 @@ def best_intercept(
                 if (left := ranks.read(probe.gradient.abs().sum())[0]) <= 2 * noise:
                     break
         bias = probe.position
-        if left <= 2 * noise or (left <= 256 * noise and left > best / 2):
+        if left <= 2 * noise or (left <= max(256, 1e-9 / eps) * noise and left > best / 2):
             return bias, 2 * ranks.read(probe.gradient.abs() @ (1 + bias.abs()))[0]
         best = min(best, left)
     return bias, math.inf
