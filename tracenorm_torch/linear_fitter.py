@@ -94,7 +94,8 @@ class LinearFitter:
         solved = narrow.astype(np.float64) if self.scale is None else narrow / self.scale
         problem = self.session.problem.scaled(lam)
         rounded = replace(position, coef=solved, scored=problem.smooth.score(solved, level))
-        return narrow, level, problem.objective(rounded)
+        is_inside = np.array_equal(self.bounds.clip(narrow), narrow)  # a box may hold no float32 number
+        return narrow, level, problem.objective(rounded) if is_inside else np.inf
 
     def _note(self, run: Run[State], lam: float) -> str | None:
         session = self.session

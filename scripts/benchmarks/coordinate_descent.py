@@ -17,6 +17,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -115,20 +116,24 @@ def time_peer(make, X, y, excess, patience):
     return seconds, False
 
 
-def compare(problem, X, y, ratio, patience):
+def compare(problem, X, y, ratio, patience, calibrate):
     loss = LOSSES[problem]
     exact = tn.fit_linear(X, y, loss=loss, lam_ratio=ratio, tol=1e-9)
 
-    def ours():
-        return tn.fit_linear(X, y, loss=loss, lam=exact.lam, tol=ACCURACY)
+    def ours(tol):
+        return tn.fit_linear(X, y, loss=loss, lam=exact.lam, tol=tol)
 
     def excess(coef, intercept):
         return objective(problem, X, y, exact.lam, coef, intercept) / exact.objective - 1
 
-    fit, seconds = timed(ours)
-    if excess(fit.coef.numpy(), fit.intercept) > ACCURACY:
+    for tol in (1e-2, 1e-3, 1e-4, 1e-5, ACCURACY) if calibrate else (ACCURACY,):
+        fit, seconds = timed(partial(ours, tol))
+        if excess(fit.coef.numpy(), fit.intercept) <= ACCURACY:
+            break
+    else:
         raise SystemExit("the fit is further from the optimum than its gap says")
-    cells = [problem, f"{ratio:g}", str(int(exact.coef.count_nonzero())), f"{1000 * best_time(ours, seconds):.1f}"]
+    seconds = best_time(partial(ours, tol), seconds)
+    cells = [problem, f"{ratio:g}", str(int(exact.coef.count_nonzero())), f"{1000 * seconds:.1f}"]
     peers(problem, X, exact.lam / 100)["skglm"](1e-6).fit(X[:200, :2000], y[:200])  # it compiles once a process
     for make in peers(problem, X, exact.lam).values():
         seconds, reached = time_peer(make, X, y, excess, patience)
@@ -160,6 +165,7 @@ def main():
     parser.add_argument("--ratios", type=float, nargs="+", default=[0.1, 0.01], help="of lam to lambda_max")
     parser.add_argument("--problems", nargs="+", choices=LOSSES, default=list(LOSSES))
     parser.add_argument("--patience", type=float, default=5, help="seconds of one run after which a peer is given up")
+    parser.add_argument("--calibrate", action="store_true", help="give tracenorm_torch its loosest tolerance too")
     args = parser.parse_args()
     if args.data == "first-call":
         first_calls()
@@ -170,7 +176,7 @@ def main():
     print("| problem | lam_ratio | non-zeros | tracenorm_torch | skglm | scikit-learn | with precompute=True |")
     for problem in args.problems:
         for ratio in args.ratios:
-            compare(problem, X, y, ratio, args.patience)
+            compare(problem, X, y, ratio, args.patience, args.calibrate)
 
 
 if __name__ == "__main__":

@@ -83,9 +83,7 @@ def explain(fit: Callable[[], tn.FitResult]) -> None:
     for phase, names in PHASES.items():
         spent = sum(v[3] for (file, _, name), v in entries if name in names or f"{Path(file).name}:{name}" in names)
         print(f"  {phase}: {spent / total:.0%}")
-    print(
-        f"  products in all phases: {seconds / total:.0%} of the time, at {operations / seconds / 1e9:.0f} GFLOP/s"
-    )
+    print(f"  products in all phases: {seconds / total:.0%} of the time, at {operations / seconds / 1e9:.0f} GFLOP/s")
     print(f"  the whole fit: {operations / total / peak:.0%} of the float32 peak of {peak / 1e9:.0f} GFLOP/s")
 
 
