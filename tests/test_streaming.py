@@ -31,15 +31,15 @@ def test_streamed_rows_give_the_objective_of_rows_in_memory(tmp_path, form):
 
 
 def test_a_gpu_gets_float16_twice_an_iteration_if_the_rows_do_not_fit_it(gpu):
-    half, counts = X.half().repeat(4, 1), []
+    (half, labels), counts = truth.blobs(2000, 400, 50, signal=0.2, dtype=torch.float16), []
 
     def count(line):
         counts.append((gpu.syncs, gpu.upload_bytes))
         return line.iteration == 2
 
     with pytest.warns(tn.ConvergenceWarning):
-        options = {"lam": 0.002, "tol": 1e-4, "seed": 0, "memory_budget": "2MiB"}
-        result = tn.fit(half, y.repeat(4), device="cuda", callback=count, **options)
-    assert result.objective == pytest.approx(truth.objective(result, X.half(), y), rel=1e-5)
+        options = {"lam_ratio": 0.05, "tol": 1e-4, "seed": 0, "memory_budget": "4MiB"}
+        result = tn.fit(half, labels, device="cuda", callback=count, **options)
+    assert result.objective == pytest.approx(truth.objective(result, half, labels), rel=1e-5)
     syncs, uploaded = np.subtract(counts[1], counts[0])
-    assert syncs <= 120 and uploaded <= 2.5 * half.nbytes
+    assert syncs <= 150 and uploaded <= 2.5 * half.nbytes
