@@ -86,7 +86,7 @@ def _lanczos_bound(
     rounding = 64 * torch.finfo(operator.dtype).eps
     margin = max((1 + slack) ** 2 / (1 + rounding) - 1, rounding, 1e-10)  # on the squares
     found = None
-    if start is not None and 0 < start.shape[1] <= operator.shape[1] // 2:
+    if start is not None and width // 2 < start.shape[1] <= operator.shape[1] // 2:  # fewer join the first block
         rest = Deflated(operator, start.to(operator.dtype))
         found = _by_deflation(_Search(rest, generator, min(width, _DEFLATED_BLOCK), capacity), rest, margin, count)
     square, vectors = found or _directly(_Search(operator, generator, width, capacity, start), margin, count)
