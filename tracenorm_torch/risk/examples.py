@@ -125,6 +125,8 @@ class ExampleRisk(Risk):
     def with_best_intercept(self, point: Point) -> tuple[Point, float]:
         if point.bias is None:
             return point, 0.0
+        # Near a probability of 1, a value or slope rounds as 1 does, however small it is. The search must know.
+        unit = float(self.loss.link == "softmax")
 
         def evaluate(bias: Tensor) -> tuple[Tensor, Tensor]:
             values, gradient = torch.empty_like(self.weights), self._exact_weights.new_zeros(self.shape[1])
@@ -132,14 +134,14 @@ class ExampleRisk(Risk):
                 values[rows], slopes = self.loss.value_and_gradient(scores, self.targets[rows])
                 gradient += slopes.mul_(self.weights[rows, None]).sum(0)  # a matrix product would round more
             value, gradient = self.ranks.sum_each(self._total(values), gradient)
-            return value, gradient.to(self.dtype)
+            return value + unit, gradient.to(self.dtype)
 
         def sizes(bias: Tensor) -> tuple[Tensor, Tensor]:
             mass, flow = bias.new_zeros(2, self.shape[1])
             for rows, scores in self.scores(replace(point, bias=bias)):
                 mass += self.weights[rows] @ self.loss.curvature(scores, self.targets[rows])
                 flow += self.weights[rows] @ self.loss.value_and_gradient(scores, self.targets[rows])[1].abs()
-            mass, flow = self.ranks.sum_each(mass, flow)
+            mass, flow = self.ranks.sum_each(mass, flow + unit * self.weights.norm() / self.shape[1])
             return mass, flow
 
         bias, allowance = best_intercept(evaluate, sizes, point.bias, self.ranks)
