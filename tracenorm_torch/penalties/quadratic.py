@@ -37,6 +37,14 @@ class QuadraticForm(Penalty):
         return f"QuadraticForm({len(self.matrix)} × {len(self.matrix)})"
 
     def value(self, weights: Tensor) -> Tensor:
+        return (weights * (self._matrix_for(weights) @ weights)).sum()
+
+    def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
+        """The minimiser of step · penalty(x) + ‖x − point‖² / 2, for one step. It solves a linear system."""
+        system = 2 * float(step) * self._matrix_for(point) + torch.eye(len(point), device=point.device)
+        return torch.linalg.solve(system, point)
+
+    def _matrix_for(self, weights: Tensor) -> Tensor:
         if len(weights) != len(self.matrix):
             raise ValueError(f"{self!r} does not suit {len(weights)} features")
-        return (weights * (self.matrix.to(weights.device, weights.dtype) @ weights)).sum()
+        return self.matrix.to(weights.device, weights.dtype)
