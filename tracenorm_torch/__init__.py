@@ -1,7 +1,7 @@
 """Certified low-rank classifiers for many examples, features and classes."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from tracenorm_torch import linalg, losses, penalties
 from tracenorm_torch.checks import ConvergenceWarning
@@ -12,6 +12,7 @@ from tracenorm_torch.fitting import fit, lambda_max
 from tracenorm_torch.linear import LinearFit, fit_linear
 from tracenorm_torch.linear_model import LinearModel
 from tracenorm_torch.linear_path import LinearPath, fit_linear_path
+from tracenorm_torch.minimizing import MinimizeResult, minimize
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.model_file import load
 from tracenorm_torch.online import OnlineConditionalGradient
@@ -32,6 +33,14 @@ from tracenorm_torch.solvers.coordinate.methods import (
 )
 from tracenorm_torch.solvers.proximal.accelerated import ProximalGradient
 
+if TYPE_CHECKING:
+    from tracenorm_torch import features as features
+    from tracenorm_torch import io as io
+    from tracenorm_torch import nn as nn
+    from tracenorm_torch import optim as optim
+    from tracenorm_torch import plot as plot
+    from tracenorm_torch import sklearn as sklearn
+
 __version__ = "0.1.0"
 __all__ = [
     "AcceleratedCoordinateDescent",
@@ -46,6 +55,7 @@ __all__ = [
     "LinearModel",
     "LinearPath",
     "LowRankLinear",
+    "MinimizeResult",
     "NewtonPath",
     "OnlineConditionalGradient",
     "PathResult",
@@ -64,6 +74,7 @@ __all__ = [
     "linalg",
     "load",
     "losses",
+    "minimize",
     "newton_path",
     "penalties",
     "robust_pca",
