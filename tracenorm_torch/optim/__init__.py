@@ -1,0 +1,6 @@
+"""Optimisers for end-to-end training under our norms and penalties."""
+
+from tracenorm_torch.optim.frank_wolfe import FrankWolfe
+from tracenorm_torch.optim.proximal import ProximalSGD
+
+__all__ = ["FrankWolfe", "ProximalSGD"]
