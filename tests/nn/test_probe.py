@@ -1,0 +1,74 @@
+import copy
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+
+import tracenorm_torch as tn
+from tests.nn.networks import examples, small_network
+
+INPUTS, LABELS = examples()
+DATA = TensorDataset(INPUTS, LABELS)
+
+
+def test_the_head_is_the_fit_to_the_features_and_the_backbone_stays_as_it_was():
+    backbone = small_network()
+    backbone[2].eval()
+    weights, modes = copy.deepcopy(backbone.state_dict()), [module.training for module in backbone.modules()]
+    state = torch.get_rng_state()
+    head = tn.nn.linear_probe(backbone, DataLoader(DATA, 8, shuffle=True), lam_ratio=0.1, tol=1e-6, seed=0)
+    assert_close(backbone.state_dict(), weights, rtol=0, atol=0)
+    assert [module.training for module in backbone.modules()] == modes and torch.equal(torch.get_rng_state(), state)
+    expected = tn.fit(backbone.eval()(INPUTS), LABELS, lam_ratio=0.1, tol=1e-6, seed=0)
+    assert head.fit_info["objective"] == pytest.approx(expected.objective, rel=1e-5) and head.rank > 0
+    assert_close(nn.Sequential(backbone, head)(INPUTS), expected.model(backbone(INPUTS)), atol=1e-2, rtol=0)
+
+
+def test_keyword_inputs_text_labels_and_feature_maps_are_collected():
+    data = [({"input": x}, "abc"[label]) for x, label in DATA]
+    X, y = tn.nn.collect_features(nn.Unflatten(1, (6, 1, 1)), DataLoader(data, 8))
+    assert torch.equal(X, INPUTS) and y.tolist() == ["abc"[label] for label in LABELS]
+
+
+def test_the_samplers_repeats_are_left_out():
+    loaders = [DataLoader(DATA, 4, sampler=DistributedSampler(DATA, 3, rank)) for rank in range(3)]
+    rows = torch.cat([tn.nn.collect_features(nn.Identity(), loader)[0] for loader in loaders])
+    assert torch.equal(rows[:, 0].sort().values, INPUTS[:, 0].sort().values)
+    with pytest.raises(ValueError, match="one of 3 shares"):
+        tn.nn.linear_probe(nn.Identity(), loaders[0])
+
+
+def test_under_autocast_the_head_is_still_float32_and_certified():
+    with torch.autocast("cpu", torch.bfloat16):
+        head = tn.nn.linear_probe(small_network(), DataLoader(DATA, 16), seed=0)
+    assert head.left.dtype == torch.float32 and head.fit_info["gap"] <= 1e-3
+
+
+def test_the_head_is_on_the_backbones_gpu(gpu):
+    backbone = small_network().to("cuda")
+    tn.nn.collect_features(backbone, DataLoader(DATA, 16))
+    assert gpu.syncs <= 3
+    assert tn.nn.linear_probe(backbone, DataLoader(DATA, 16), seed=0).left.is_cuda
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"lam_ration": 0.1}, "Did you mean lam_ratio"), ({"lam": -1}, "lam"), ({"tol": -1}, "tol")],
+)
+def test_bad_options_are_refused_before_any_batch_is_read(options, message):
+    batches = iter([(INPUTS, LABELS)])
+    with pytest.raises(ValueError, match=message):
+        tn.nn.linear_probe(small_network(), batches, **options)
+    assert len(list(batches)) == 1
+
+
+@pytest.mark.parametrize(
+    ("batches", "message"), [([], "no batches"), ([INPUTS], "pairs"), ([(INPUTS, LABELS[1:])], "batch 0 has 40")]
+)
+def test_bad_batches_are_refused_and_the_mode_comes_back(batches, message):
+    backbone = small_network()
+    with pytest.raises(ValueError, match=message):
+        tn.nn.linear_probe(backbone, batches)
+    assert all(module.training for module in backbone.modules())
