@@ -1,0 +1,20 @@
+import pytest
+from sklearn.utils.estimator_checks import check_estimator
+
+from tracenorm_torch.sklearn import FisherVectorizer, TraceNormClassifier, TraceNormClassifierCV, TraceNormRegressor
+
+# The last two get less work than their defaults give, since the checks make about eighty fits of each.
+ESTIMATORS = [
+    TraceNormClassifier(),
+    TraceNormRegressor(),
+    TraceNormClassifierCV(cv=2, lam_ratios=[0.1]),
+    FisherVectorizer(components=2, descriptor_dim=4, image_size=8, scales=1),
+]
+
+
+@pytest.mark.filterwarnings("ignore:rows of .* are no square images", "ignore:.*SCIPY_ARRAY_API is not set")
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda estimator: type(estimator).__name__)
+def test_every_check_of_scikit_learn_passes(estimator):
+    results = check_estimator(estimator, on_fail=None)
+    assert {result["check_name"]: result["exception"] for result in results if result["status"] == "failed"} == {}
+    assert sum(result["status"] == "passed" for result in results) >= 40

@@ -1,0 +1,8 @@
+"""scikit-learn estimators."""
+
+from tracenorm_torch.sklearn.classifier import TraceNormClassifier
+from tracenorm_torch.sklearn.cross_validated import TraceNormClassifierCV
+from tracenorm_torch.sklearn.fisher import FisherVectorizer
+from tracenorm_torch.sklearn.regressor import TraceNormRegressor
+
+__all__ = ["FisherVectorizer", "TraceNormClassifier", "TraceNormClassifierCV", "TraceNormRegressor"]

@@ -1,0 +1,84 @@
+"""What the estimators share: the way into `tn.fit`, and from its result to scikit-learn's attributes."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from tracenorm_torch.fitter import FitResult
+from tracenorm_torch.fitting import fit
+from tracenorm_torch.solvers.base import Status
+
+ACCEPTED = {"accept_sparse": "csr", "dtype": [np.float64, np.float32, np.float16]}  # none of which is copied
+_FIT_NAMES = {"fit_intercept": "intercept", "verbose": "progress", "random_state": "seed"}
+
+
+class LowRankEstimator(BaseEstimator):
+    """An estimator whose parameters, apart from `class_weight`, are options of `tn.fit`."""
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "model_")
+
+    def _fit_options(self) -> dict[str, Any]:
+        given = self.get_params(deep=False)
+        options = {_FIT_NAMES.get(name, name): value for name, value in given.items() if name != "class_weight"}
+        return options | {"seed": seed_of(options["seed"]), "progress": bool(options["progress"])}
+
+    def _solve(self, X: Any, y: np.ndarray, weights: Any) -> None:
+        self._keep(fit(X, y, sample_weight=weights, **self._fit_options()))
+
+    def _keep(self, result: FitResult) -> None:
+        model = finished(result).model
+        with torch.no_grad():  # a direction's sign is arbitrary: fix it, so that equal fits embed alike
+            signs = model.left.gather(0, model.left.abs().argmax(0, keepdim=True)).sign()
+            model.left.mul_(signs)
+            model.right.mul_(signs)
+        if hasattr(self, "feature_names_in_"):
+            model.inputs["columns"] = self.feature_names_in_.tolist()
+        self.result_, self.model_, self.rank_ = result, model, model.rank
+        self.lam_, self.gap_, self.n_iter_ = result.lam, result.gap, result.iterations
+
+    def _checked(self, X: Any) -> Any:
+        check_is_fitted(self)
+        return validate_data(self, X, reset=False, **ACCEPTED)
+
+    def _per_target(self, values: torch.Tensor) -> Any:
+        """From an entry or row for each of the model's scores to scikit-learn's shape."""
+        raise NotImplementedError
+
+    @property
+    def coef_(self) -> np.ndarray:
+        """The dense weights, multiplied out at each reading."""
+        check_is_fitted(self)
+        with torch.no_grad():
+            return self._per_target(self.model_.weight.cpu())
+
+    @property
+    def intercept_(self) -> np.ndarray:
+        check_is_fitted(self)
+        model = self.model_
+        bias = model.right.new_zeros(model.out_features) if model.bias is None else model.bias.detach().clone()
+        return self._per_target(bias.cpu())
+
+
+def finished(result: FitResult) -> FitResult:
+    """Ctrl-C is passed on: else a search would go on to its next fit."""
+    if result.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return result
+
+
+def seed_of(random_state: Any) -> int | None:
+    """None stays None, so that NumPy's global generator is left alone."""
+    if random_state is None:
+        return None
+    return int(random_state if isinstance(random_state, Integral) else check_random_state(random_state).randint(2**31))
