@@ -1,0 +1,29 @@
+import ast
+import re
+import subprocess
+import sys
+import tomllib
+from importlib.metadata import packages_distributions
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+HEAVY = {"matplotlib", "numba", "pandas", "PIL", "scipy", "sklearn", "timm", "torchvision", "torch._dynamo"}
+
+
+def test_importing_the_package_loads_no_heavy_library():
+    code = "import sys, tracenorm_torch as tn; tn.nn, tn.optim; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, check=True)
+    assert "tracenorm_torch.optim" in loaded.stdout.split() and not HEAVY & set(loaded.stdout.split())
+
+
+def test_every_library_imported_is_declared_with_a_lower_bound():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    requirements = project["dependencies"] + project["optional-dependencies"]["timm"]
+    declared = {re.match(r"([\w-]+)>=\d", requirement)[1] for requirement in requirements}
+    modules = set()
+    for file in (ROOT / "tracenorm_torch").rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_bytes())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                modules.add((getattr(node, "module", None) or node.names[0].name).partition(".")[0])
+    outside, owners = modules - sys.stdlib_module_names - {"tracenorm_torch"}, packages_distributions()
+    assert {owners[module][0].lower() for module in outside} <= declared
