@@ -15,7 +15,7 @@ def test_stacks_lists_files_and_flat_rows_give_the_encoders_own_vectors(tmp_path
     expected, paths = FisherEncoder.fit(IMAGES, **SMALL).encode(IMAGES), [tmp_path / f"{i}.png" for i in range(6)]
     for image, path in zip(IMAGES, paths, strict=True):
         Image.fromarray(image).save(path)
-    vectorizer = FisherVectorizer(image_shape=(12, 16, 3), **SMALL)
+    vectorizer = FisherVectorizer(image_shape=(12, 16, 3), batched=True, **SMALL)
     for images in (IMAGES.reshape(6, -1), IMAGES / 255, list(IMAGES), paths, np.array(list(map(str, paths)))):
         assert np.allclose(vectorizer.fit_transform(images), expected, atol=1e-6)
 

@@ -23,6 +23,8 @@ class FisherVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
 
     X is a list of paths, Pillow images or arrays, a stack of images, or a table with one flattened image a row. Such a
     row has the shape `image_shape`, (height, width) or (height, width, channels), and is a grey square by default.
+    Images are encoded one by one, so that a vector does not depend on its neighbours. `batched=True` is faster, above
+    all on a GPU, but then rounding does.
 
     Attributes:
         encoder_: the fitted encoder.
@@ -44,6 +46,7 @@ class FisherVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         stride: int | None = None,
         scales: int | None = None,
         power: float | None = None,
+        batched: bool = False,
         device: Device = None,
         random_state: Any = 0,
         verbose: bool = False,
@@ -51,7 +54,7 @@ class FisherVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         self.image_shape, self.components, self.descriptor_dim = image_shape, components, descriptor_dim
         self.color, self.pyramid, self.positions, self.image_size = color, pyramid, positions, image_size
         self.cell, self.stride, self.scales, self.power = cell, stride, scales, power
-        self.device, self.random_state, self.verbose = device, random_state, verbose
+        self.batched, self.device, self.random_state, self.verbose = batched, device, random_state, verbose
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -65,7 +68,7 @@ class FisherVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the PCA and the mixtures from a sample of the images."""
         images, settings = self._unflattened(X, reset=True), self.get_params(deep=False)
-        del settings["image_shape"], settings["verbose"]
+        del settings["image_shape"], settings["batched"], settings["verbose"]
         self.pixel_range_ = _pixel_range(images) if _is_stack(images) and images.size else None
         self.encoder_ = FisherEncoder.fit(self._scaled(images), seed=seed_of(settings.pop("random_state")), **settings)
         self._n_features_out = self.encoder_.dim
@@ -75,7 +78,8 @@ class FisherVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         """One vector of unit length for each image."""
         check_is_fitted(self)
         images = self._scaled(self._unflattened(X, reset=False))
-        return self.encoder_.encode(images, progress=bool(self.verbose)).cpu().numpy()
+        encoder = self.encoder_ if self.batched else _OneByOne(self.encoder_.settings, self.encoder_.codebooks)
+        return encoder.encode(images, progress=bool(self.verbose)).cpu().numpy()
 
     def _unflattened(self, X: Any, reset: bool) -> Any:
         if _holds_images(X):
@@ -95,6 +99,11 @@ class FisherVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         if images.dtype == np.uint8 and (black, white) == (0, 255):
             return images
         return ((images - black) / (white - black or 1)).clip(0, 1)
+
+
+class _OneByOne(FisherEncoder):
+    def batch_size(self, height: int, width: int) -> int:
+        return 1
 
 
 def _holds_images(X: Any) -> bool:
