@@ -1,0 +1,8 @@
+from tests.processes import started
+
+from tests.nn.on_ranks import run
+
+
+def test_probes_and_optimisers_keep_the_ranks_of_a_ddp_job_identical(tmp_path):
+    with started(2, tmp_path) as processes:
+        assert processes.run(run) == [None, None]
