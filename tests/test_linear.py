@@ -69,7 +69,7 @@ def test_idle_columns_units_and_large_means_change_nothing(solver, scale):
 @pytest.mark.parametrize("lam", [None, 0.1])
 def test_a_constant_target_converges_at_once(loss, level, lam):
     fit = tn.fit_linear(X, np.full(60, level), loss=loss, lam=lam)
-    assert fit.converged and fit.iterations == 0 and not fit.coef.any() and "lambda_max" in fit.note
+    assert fit.gap <= 1e-6 and fit.iterations == 0 and not fit.coef.any() and "lambda_max" in fit.note
     assert fit.model.predict(X) == pytest.approx(level)
 
 
@@ -85,6 +85,12 @@ def test_a_warm_start_from_the_answer_takes_no_step_and_tol_zero_ends():
     assert tn.fit_linear(X, y, standardize=True, init=fit).iterations == 0
     with pytest.warns(tn.ConvergenceWarning, match="stalled"):
         assert tn.fit_linear(X, y, lam=0, tol=0).residual < 1e-12
+
+
+def test_an_intercept_makes_up_for_a_far_offset():
+    counts = problem(Poisson())[1]
+    far = tn.fit_linear(X, counts, loss=Poisson(), offset=np.full(60, -300.0))
+    assert far.intercept - 300 == pytest.approx(tn.fit_linear(X, counts, loss=Poisson()).intercept, abs=1e-4)
 
 
 class Negative(tn.losses.Loss):

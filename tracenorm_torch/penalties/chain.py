@@ -12,7 +12,7 @@ def denoise_rows(signals: np.ndarray, step: float) -> np.ndarray:
     The least cost of a prefix has a piecewise linear derivative in its last value. A deque holds that derivative's
     knots, each with the change in slope and offset on passing it from the left.
     """
-    length = signals.shape[1]
+    length: int = signals.shape[1]
     result, lower, upper = np.empty(signals.shape), np.empty(length), np.empty(length)
     knots, slopes, offsets = np.empty(2 * length + 1), np.empty(2 * length + 1), np.empty(2 * length + 1)
     for row in range(len(signals)):

@@ -138,5 +138,5 @@ class FreeDirections:
             along = inner(weighted, trial.slopes) if math.isfinite(trial.risk) else math.inf
             if along <= 0 or (along <= -slope / 2 and trial.risk <= start.risk + 1e-12 * abs(start.risk)):
                 return trial, share
-            share /= 3
+            share /= 3 if math.isfinite(trial.risk) else 1000
         return start, 0.0

@@ -46,7 +46,8 @@ class Task:
     def state_at(self, position: Position, stepper: Stepper | None = None, duals: np.ndarray | None = None) -> State:
         """A position with its certificate."""
         problem, support = self.problem, int(np.count_nonzero(position.coef != 0))
-        if problem.has_bound:
+        is_plain = problem.coupling is None and problem.smooth.linear is None
+        if problem.has_bound or (is_plain and not position.gradient.any()):  # zero is always a feasible dual
             report = Report(problem.objective(position), lower_bound(problem, position, duals), rank=support)
         else:
             report = Report(problem.objective(position), rank=support, residual=self.residual.at(position, duals))
