@@ -1,5 +1,5 @@
 import pytest
-from sklearn.utils.estimator_checks import check_estimator
+from sklearn.utils.estimator_checks import check_estimator, check_sample_weight_equivalence_on_dense_data
 
 from tracenorm_torch.sklearn import FisherVectorizer, TraceNormClassifier, TraceNormClassifierCV, TraceNormRegressor
 
@@ -18,3 +18,7 @@ def test_every_check_of_scikit_learn_passes(estimator):
     results = check_estimator(estimator, on_fail=None)
     assert {result["check_name"]: result["exception"] for result in results if result["status"] == "failed"} == {}
     assert sum(result["status"] == "passed" for result in results) >= 40
+
+
+def test_weights_equal_repeated_rows_at_the_small_lams_that_cross_validation_chooses():
+    check_sample_weight_equivalence_on_dense_data("TraceNormClassifierCV", TraceNormClassifierCV(lam_ratios=[2**-10]))

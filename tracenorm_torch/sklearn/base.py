@@ -1,5 +1,9 @@
 """What the estimators share: the way into `tn.fit`, and from its result to scikit-learn's attributes."""
 
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -9,16 +13,23 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from tracenorm_torch.checks import ConvergenceWarning
 from tracenorm_torch.fitter import FitResult
 from tracenorm_torch.fitting import fit
 from tracenorm_torch.solvers.base import Status
 
 ACCEPTED = {"accept_sparse": "csr", "dtype": [np.float64, np.float32, np.float16]}  # none of which is copied
+_USUAL_TOL, _TIGHT_TOL = 1e-3, 1e-12
+_TINY = 2**14  # n·d·k: up to here a few more iterations cost milliseconds
 _FIT_NAMES = {"fit_intercept": "intercept", "verbose": "progress", "random_state": "seed"}
 
 
 class LowRankEstimator(BaseEstimator):
     """An estimator whose parameters, apart from `class_weight`, are options of `tn.fit`."""
+
+    tol: float | None
+    max_iter: int | None
+    solver: Any
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -34,14 +45,33 @@ class LowRankEstimator(BaseEstimator):
         return options | {"seed": seed_of(options["seed"]), "progress": bool(options["progress"])}
 
     def _solve(self, X: Any, y: np.ndarray, weights: Any) -> None:
-        self._keep(fit(X, y, sample_weight=weights, **self._fit_options()))
+        options = self._fit_options()
+        del options["tol"], options["max_iter"]
+        self._keep(self._solved(partial(fit, X, y, sample_weight=weights, **options), X))
+
+    @property
+    def _tol(self) -> float:
+        return _USUAL_TOL if self.tol is None else self.tol
+
+    def _solved(self, solve: Callable[..., FitResult], X: Any) -> FitResult:
+        """The fit. With default settings a tiny one goes on to full precision, so that equal problems agree."""
+        result = finished(solve(tol=self._tol, max_iter=self.max_iter, init=None))
+        is_tiny = X.dtype == np.float64 and X.shape[0] * X.shape[1] * result.model.out_features <= _TINY
+        is_default = self.tol is None and self.max_iter is None and self.solver is None
+        if not (is_tiny and is_default and result.status is Status.CONVERGED and result.gap > _TIGHT_TOL):
+            return result
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            tight = finished(solve(tol=_TIGHT_TOL, max_iter=8, init=result.model))
+        return replace(tight, iterations=result.iterations + tight.iterations) if tight.converged else result
 
     def _keep(self, result: FitResult) -> None:
-        model = finished(result).model
+        model = result.model
         with torch.no_grad():  # a direction's sign is arbitrary: fix it, so that equal fits embed alike
             signs = model.left.gather(0, model.left.abs().argmax(0, keepdim=True)).sign()
             model.left.mul_(signs)
             model.right.mul_(signs)
+            if model.link == "softmax" and model.bias is not None:  # so is a shift of all the scores
+                model.bias.sub_(model.bias.mean())
         if hasattr(self, "feature_names_in_"):
             model.inputs["columns"] = self.feature_names_in_.tolist()
         self.result_, self.model_, self.rank_ = result, model, model.rank

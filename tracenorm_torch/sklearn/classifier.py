@@ -94,7 +94,8 @@ class TraceNormClassifier(LowRankClassifier):
 
     Give at most one of `lam_ratio` (0.05 by default), `lam`, `radius` and `target_risk`. `class_weight` is "balanced"
     or a dict, and multiplies the sample weights. The other parameters are those of `tn.fit`, where `fit_intercept`,
-    `random_state` and `verbose` are called `intercept`, `seed` and `progress`.
+    `random_state` and `verbose` are called `intercept`, `seed` and `progress`. `tol=None` is 1e-3, and 1e-12 where
+    the data is so small that this costs next to nothing.
 
     Attributes:
         classes_: the labels that have any weight, sorted.
@@ -116,7 +117,7 @@ class TraceNormClassifier(LowRankClassifier):
         solver: MatrixSolver[Any] | None = None,
         fit_intercept: bool = True,
         standardize: bool = False,
-        tol: float = 1e-3,
+        tol: float | None = None,
         max_iter: int | None = None,
         max_rank: int | None = None,
         device: Device = None,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 
 from tracenorm_torch.checks import check_number
-from tracenorm_torch.fitter import Fitter, Method, Strength
+from tracenorm_torch.fitter import FitResult, Fitter, Method, Strength
 from tracenorm_torch.linalg.conversion import Device
 from tracenorm_torch.linalg.kernels import solving
 from tracenorm_torch.losses import Loss
@@ -53,7 +54,7 @@ class TraceNormClassifierCV(LowRankClassifier):
         solver: MatrixSolver[Any] | None = None,
         fit_intercept: bool = True,
         standardize: bool = False,
-        tol: float = 1e-3,
+        tol: float | None = None,
         max_iter: int | None = None,
         max_rank: int | None = None,
         device: Device = None,
@@ -74,15 +75,16 @@ class TraceNormClassifierCV(LowRankClassifier):
         check_scoring(self, self.scoring)
         method = Method.checked(None, self.solver, self.max_rank, seed_of(self.random_state))
         with solving():
-            options: dict[str, Any] = {"tol": self.tol, "device": self.device, "memory_budget": self.memory_budget}
+            options: dict[str, Any] = {"tol": self._tol, "device": self.device, "memory_budget": self.memory_budget}
             examples = examples_from(X, y, self.loss, weights, **options)
         whole = self._fitter(examples, method)
         folds = self._folds(examples, method, check_cv(self.cv, y, classifier=True).split(X, y, groups), weights > 0)
         given = None if sample_weight is None else as_weights(sample_weight, len(y)).numpy()
         lams, scores, table = [ratio * whole.origin.lambda_max for ratio in ratios], [], []
+        controls = Controls(self._tol, self.max_iter, progress=bool(self.verbose))
         for lam in lams:
             for fold in folds:
-                fold.model = finished(fold.fitter.fit(Strength(lam=lam), self._controls(), fold.model)).model
+                fold.model = finished(fold.fitter.fit(Strength(lam=lam), controls, fold.model)).model
             table.append([self._score(fold, X, y, given) for fold in folds])
             loss = pooled_score([fold.held_out for fold in folds], [fold.model for fold in folds]).loss
             scores.append(Score(loss, float(np.nan_to_num(np.mean(table[-1]), nan=-np.inf))))
@@ -91,7 +93,7 @@ class TraceNormClassifierCV(LowRankClassifier):
         if np.isnan(table).any(1).all():
             raise ValueError("the score is NaN in some fold at every lam: choose another scoring or cv")
         best = best_index(scores)
-        self._keep(whole.fit(Strength(lam=lams[best]), self._controls()))
+        self._keep(self._solved(partial(self._refit, whole, lams[best]), X))
         self.lam_ratios_, self.lams_ = np.array(ratios[: len(table)]), np.array(lams[: len(table)])
         self.scores_, self.lam_ratio_, self.best_score_ = np.array(table), ratios[best], scores[best].accuracy
         return self
@@ -102,8 +104,8 @@ class TraceNormClassifierCV(LowRankClassifier):
         given = _LAM_RATIOS if self.lam_ratios is None else self.lam_ratios
         return sorted({check_number("each of lam_ratios", ratio, least=0) for ratio in given}, reverse=True)
 
-    def _controls(self) -> Controls:
-        return Controls(self.tol, self.max_iter, progress=bool(self.verbose))
+    def _refit(self, whole: Fitter, lam: float, tol: float, max_iter: int | None, init: Any) -> FitResult:
+        return whole.fit(Strength(lam=lam), Controls(tol, max_iter, progress=bool(self.verbose)), init)
 
     def _fitter(self, examples: Examples, method: Method) -> Fitter:
         with solving():

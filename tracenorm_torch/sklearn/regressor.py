@@ -31,7 +31,7 @@ class TraceNormRegressor(MultiOutputMixin, RegressorMixin, LowRankEstimator):
         solver: MatrixSolver[Any] | None = None,
         fit_intercept: bool = True,
         standardize: bool = False,
-        tol: float = 1e-3,
+        tol: float | None = None,
         max_iter: int | None = None,
         max_rank: int | None = None,
         device: Device = None,
