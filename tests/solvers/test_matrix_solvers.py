@@ -18,7 +18,9 @@ SOLVERS = {
     "exact": tn.ProximalGradient(svd="exact"),
 }
 every_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
-each_kind = pytest.mark.parametrize("solver", list(SOLVERS.values())[:4:2] + [SOLVERS["randomized"]], ids=type)
+each_kind = pytest.mark.parametrize(
+    "solver", [SOLVERS[name] for name in ("memory", "stochastic", "randomized")], ids=type
+)
 
 
 @cache

@@ -77,6 +77,8 @@ class AveragedSteps:
         return model_minimum(at, hessian, memory.norms / self.radius, has_origin=True, eps=1e-7)
 
     def _tidied(self, batch: Risk, memory: Memory) -> tuple[Factored, float]:
+        if not memory.norm_bound:
+            return Factored.zeros(batch.shape, batch.dtype, batch.device), 0.0
         if self.norm.is_low_rank:
             point, sizes = memory.point.recompressed(max_rank=self.max_rank)
             return point.weights, float(sizes.sum())
