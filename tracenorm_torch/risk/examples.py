@@ -96,15 +96,15 @@ class ExampleRisk(Risk):
         return float(self.ranks.sum(self._total(values)))
 
     def curvature(self, point: Point, rows: Tensor) -> Curvature:
-        weighted = torch.cat([rows, torch.ones_like(self.weights)[:, None]], 1).mul_(self.weights[:, None])
         moments, along = rows.new_zeros(rows.shape[1] + 1, self.shape[1]), rows.new_zeros(point.rank)
-        row_mass = torch.empty_like(self.weights)
+        row_mass, squares = torch.empty_like(self.weights), rows.new_zeros(rows.shape[1], rows.shape[1])
         for part, scores in self.scores(point):
             diagonal = self.loss.curvature(scores, self.targets[part])
-            moments += product(weighted[part].T, diagonal)
+            weighted = torch.cat([rows[part] * self.weights[part, None], self.weights[part, None]], 1)
+            moments += product(weighted.T, diagonal)
             row_mass[part] = diagonal.sum(1).clamp_(min=0)
+            squares += product(weighted.T, rows[part] * row_mass[part, None])[:-1]
             along += self.weights[part] @ self.loss.curvature_along(scores, self.targets[part], point.right)
-        squares = product(weighted[:, :-1].T, rows * row_mass[:, None])
         moments, squares, along = self.ranks.sum_each(moments, squares, along)
         tiny = torch.finfo(self.dtype).tiny ** 0.5
         mass = moments[-1].clamp(min=moments[-1].max().clamp(min=tiny) * 1e-8)

@@ -59,7 +59,7 @@ def reweighed(
         tried = present + length * move
         kept = tried.nonzero()[:, 0].to(right.device)
         roots = tried[tried > 0].sqrt().to(right)
-        moved = Point(left[:, kept] * roots, right[:, kept] * roots, point.bias, embedded[:, kept] * roots)
+        moved = Point(left[:, kept] * roots, right[:, kept] * roots, point.bias, embedded[:, kept].mul_(roots))
         reached = price.at(float(risk.value(moved)), float(tried.sum()))[0]
         if reached <= least:
             best, least = moved, reached
