@@ -1,0 +1,38 @@
+#!/usr/bin/env bash
+# Encode a folder of images and train on it, on several nodes. A job that is preempted or runs out of time carries on
+# where it stopped. Both folders must be on a file system that all nodes share.
+#
+#   sbatch scripts/examples/imagenet.slurm IMAGES WORK      from the repository, with tracenorm_torch's Python active
+#
+#SBATCH --job-name=tracenorm
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=1
+#SBATCH --gpus-per-node=4
+#SBATCH --cpus-per-task=32
+#SBATCH --mem=0
+#SBATCH --time=04:00:00
+#SBATCH --signal=B:USR1@120
+#SBATCH --requeue
+#SBATCH --open-mode=append
+set -euo pipefail
+images=${1:?give a folder that holds train/ and val/} work=${2:?give a folder for features and results}
+mkdir -p "$work"
+
+# Two minutes before the limit, go back into the queue. Slurm then sends SIGTERM, on which a fit saves its checkpoint.
+trap 'scontrol requeue "$SLURM_JOB_ID"; wait; exit' USR1
+
+first_node=$(scontrol show hostnames "$SLURM_JOB_NODELIST" | sed -n 1p)
+export OMP_NUM_THREADS=$((SLURM_CPUS_PER_TASK / SLURM_GPUS_ON_NODE))
+
+tracenorm() {
+    srun --kill-on-bad-exit --cpus-per-task "$SLURM_CPUS_PER_TASK" \
+        torchrun --nnodes "$SLURM_NNODES" --nproc-per-node gpu \
+        --rdzv-backend c10d --rdzv-id "$SLURM_JOB_ID" --rdzv-endpoint "$first_node:29500" \
+        -m tracenorm_torch "$@" &
+    wait $!  # in the background, so that the trap can run meanwhile
+}
+
+tracenorm features "$images/train" --out "$work/train" --config configs/imagenet-fisher.toml
+tracenorm features "$images/val" --out "$work/val" --encoder "$work/train" --dtype float16
+tracenorm train "$work/train" --test "$work/val" --config configs/imagenet-vertebrates.toml \
+    --checkpoint "$work/checkpoint.safetensors" --out "$work/model.safetensors"
