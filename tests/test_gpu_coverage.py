@@ -1,0 +1,121 @@
+"""Nothing public that computes may lack a test on a GPU, or on the model of one, with a budget."""
+
+import ast
+import dataclasses
+import json
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import tracenorm_torch as tn
+from tests import truth
+from tests.pictures import write_class_folders
+
+TESTS = Path(__file__).parent
+BENCHMARKS = TESTS.parent / "scripts" / "benchmarks"
+SAME_AS = {"BlockConditionalGradient": "fit", "lambda_max": "fit"}  # every default fit runs these
+NO_WORK = {"ConvergenceWarning", "FeatureFolder", "LinearModel", "LowRankLinear", "load", "load_encoder"}
+
+
+def computes(name, thing):
+    is_result = dataclasses.is_dataclass(thing) and not hasattr(thing, "step") and not hasattr(thing, "fit")
+    return callable(thing) and not is_result and name not in NO_WORK
+
+
+def words_in(node):
+    return {getattr(part, "id", None) or getattr(part, "attr", None) for part in ast.walk(node)} - {None}
+
+
+def definitions_in(path):
+    """A file's functions and constants, and those of the test helpers that it imports from."""
+    defined = {}
+    for node in ast.parse(path.read_text(encoding="utf-8")).body:
+        if isinstance(node, ast.FunctionDef):
+            defined[node.name] = node
+        elif isinstance(node, ast.Assign):
+            defined |= dict.fromkeys(words_in(node.targets[0]), node)
+        elif isinstance(node, ast.ImportFrom) and node.module.startswith("tests."):
+            helper = TESTS.parent.joinpath(*node.module.split(".")).with_suffix(".py")
+            defined |= definitions_in(helper) if helper.exists() else {}
+    return defined
+
+
+def budgeted():
+    """The names that are used by tests that read both counters, and by the helpers and constants that they name."""
+    found = set()
+    for path in TESTS.rglob("test_*.py"):
+        defined = definitions_in(path)
+        for words in (words_in(node) for name, node in defined.items() if name.startswith("test_")):
+            if {"gpu", "syncs", "upload_bytes"} <= words:
+                found |= words.union(*(words_in(defined[word]) for word in words & defined.keys()))
+    return found
+
+
+def test_every_public_solver_and_encoder_has_a_budget_of_syncs_and_uploads():
+    public = {name for module in (tn, tn.features) for name in module.__all__ if computes(name, getattr(module, name))}
+    assert {"CoordinateDescent", "FisherEncoder", "ProximalGradient", "robust_pca"} <= public
+    assert {SAME_AS.get(name, name) for name in public} - budgeted() == set()
+
+
+RUNS = {  # on features X and labels y; then the syncs and uploaded bytes that an iteration may take
+    "fit_path": (lambda X, y, **more: tn.fit_path(X, y, lam_ratios=[0.3, 0.1], seed=0, **more), 120, 12000),
+    "fit_linear_path": (
+        lambda X, y, **more: tn.fit_linear_path(X, y % 2, lam_ratios=[0.3, 0.1], folds=2, **more),
+        10,
+        4000,
+    ),
+    "complete_matrix": (
+        lambda X, y, **more: tn.complete_matrix(X.where(X < 1.5, torch.nan), seed=0, **more),
+        70,
+        50000,
+    ),
+    "density_path": (
+        lambda X, y, **more: tn.density_path(X[:100, :3], X[:, :3], 0.1, start=0.01, stop=0.02, step=0.002, **more),
+        45,
+        5000,
+    ),
+    "solve_composite": (
+        lambda X, y, **more: tn.solve_composite(X, X[:, 0] + y, penalty={tn.penalties.L1(): 0.2}, tol=1e-3, **more),
+        10,
+        8000,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_run_on_a_gpu_keeps_its_budget_for_each_iteration(gpu, name):
+    (run, syncs, uploaded), (X, y), lines = RUNS[name], truth.blobs(200, 12, 4), []
+    X, y = X.cuda(), y.cuda()
+    gpu.syncs = gpu.upload_bytes = 0
+    run(X, y, callback=lines.append)
+    assert gpu.syncs / len(lines) <= syncs and gpu.upload_bytes / len(lines) <= uploaded
+
+
+def test_descriptors_on_a_gpu_stay_there(gpu):
+    sets = torch.randn(30, 50, 4, generator=torch.Generator().manual_seed(0)).cuda()
+    mixture = tn.features.GaussianMixture.fit(sets.flatten(0, 1), 3)
+    gpu.syncs = gpu.upload_bytes = 0
+    assert tn.features.fisher_vectors(sets, mixture).is_cuda
+    assert gpu.syncs <= 2 and gpu.upload_bytes <= 16 * len(sets)
+
+
+def test_writing_features_on_a_gpu_uploads_only_pixels(gpu, tmp_path):
+    photos = write_class_folders(tmp_path / "photos", 4)
+    encoder = tn.features.FisherEncoder.fit(photos, components=2, descriptor_dim=6, device="cuda")
+    gpu.syncs = gpu.upload_bytes = 0
+    images = len(tn.features.write_features(photos, tmp_path / "out", encoder).names)
+    assert (
+        gpu.syncs <= 40 and gpu.upload_bytes <= 8 * encoder.settings.image_size**2 * images
+    )  # 3 bytes a pixel, and tables
+
+
+def test_the_benchmark_for_gpu_owners_runs_and_checks_its_objectives(gpu, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(BENCHMARKS)
+    monkeypatch.setattr(sys, "argv", ["gpu.py", "--rows=600", "--features=40", "--classes=5", "--images=0"])
+    runpy.run_path(str(BENCHMARKS / "gpu.py"), run_name="__main__")
+    report = json.loads(capsys.readouterr().out)
+    for name in ("resident", "full_precision", "streamed_float16"):
+        assert report[name]["status"] == "converged" and report[name]["objective_error"] == pytest.approx(0, abs=1e-5)
