@@ -129,7 +129,10 @@ def scikit_learn(job: Job) -> None:
             model = LogisticRegression(C=strength * unit, max_iter=iterations).fit(job.X, job.y)
         return time.perf_counter() - start, model
 
-    iterations = max(1, int(job.cap / (timed(10, 1)[0] / 3)))  # a fit of one iteration takes about three gradients
+    each = timed(10, 1)[0] / 3  # a fit of one iteration takes about three gradients
+    if each < job.cap / 100:  # that was mostly overhead
+        each = timed(10, 10)[0] / 12
+    iterations = max(1, int(job.cap / each))
     for strength in (100, 10, 1):
         seconds, model = timed(strength, iterations)
         weights, bias, job.capped = model.coef_.T, model.intercept_, bool(model.n_iter_.max() >= iterations)
