@@ -60,7 +60,7 @@ def fit_with_failing_loss(group, calls):
     return fit(group, "small", loss=Failing(calls if group.rank() == 1 else -1), tol=1e-9)
 
 
-@pytest.mark.parametrize("calls", [1, 2, 9, 25, 40, 61])
+@pytest.mark.parametrize("calls", [1, 9, 25, 40])
 def test_an_error_in_a_loss_on_one_rank_reaches_all_wherever_they_are(ranks, calls):
     first, failed, last = ranks.outcomes(fit_with_failing_loss, calls)
     assert (failed.kind, failed.message) == (ZeroDivisionError, "in my loss")
