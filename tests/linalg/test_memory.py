@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tracenorm_torch.linalg import memory
-from tracenorm_torch.linalg.kernels import add_product
+from tracenorm_torch.linalg.kernels import add_product, product
 from tracenorm_torch.linalg.memory import budget_bytes, room_in_cgroups
 
 CPU = torch.device("cpu")
@@ -39,3 +39,8 @@ def test_a_product_is_added_in_tiles(dtype, error):
     expected = total.double() + a.double().T @ b.double()
     add_product(total, a.to(dtype).T, b)
     assert (total - expected).abs().max() < error
+
+
+def test_a_tall_product_is_filled_in_pieces():
+    a, b, bias = torch.arange(40_000.0).view(-1, 2) % 7, torch.arange(1000.0).view(2, -1), torch.arange(500.0)
+    assert memory.needs_fresh_pages(a, len(a), b.shape[1]) and torch.equal(product(a, b, bias), a @ b + bias)

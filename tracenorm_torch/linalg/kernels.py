@@ -8,6 +8,8 @@ from functools import cache, reduce
 import torch
 from torch import Tensor
 
+from tracenorm_torch.linalg.memory import chunks, empty_matrix, needs_fresh_pages
+
 _LEAST_ONEDNN_WORK = 2**23  # multiply-adds; below this, setting up oneDNN costs more than it saves
 _TILE = 2**20  # entries that stay in a CPU's cache
 
@@ -47,6 +49,11 @@ def summing_dtype(device: torch.device) -> torch.dtype:
 
 def product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
     """a @ b (+ bias) for dense matrices, by the fastest kernel that keeps their precision. Not for autograd."""
+    if needs_fresh_pages(a, len(a), b.shape[1]) and b.shape[1] <= _TILE // 1024 and a.is_contiguous():
+        result = empty_matrix(a, len(a), b.shape[1])
+        for rows in chunks(len(a), _TILE // b.shape[1]):
+            result[rows] = product(a[rows], b, bias)
+        return result
     if not _suits_onednn(a, b):
         return a @ b if bias is None else torch.addmm(bias, a, b)
     if a.is_contiguous() or bias is not None:

@@ -5,11 +5,14 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from tracenorm_torch.checks import check_number
 
 MIB = 2**20
+_UNRECYCLED = 32 * MIB  # glibc maps fresh pages for every allocation of this size
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 _CGROUP_FILES = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}  # versions 2 and 1
 
@@ -65,6 +68,18 @@ def rows_per_chunk(row_bytes: int, device: torch.device, budget: int | None = No
     if budget is not None:
         size = min(size, budget // 16)
     return max(1, size // max(1, row_bytes))
+
+
+def needs_fresh_pages(like: Tensor, rows: int, columns: int) -> bool:
+    is_plain = like.device.type == "cpu" and like.dtype in (torch.float32, torch.float64)
+    return is_plain and rows * columns * like.itemsize >= _UNRECYCLED
+
+
+def empty_matrix(like: Tensor, rows: int, columns: int) -> Tensor:
+    """`like.new_empty`. A large one comes from NumPy, which asks for huge pages and so spares most page faults."""
+    if not needs_fresh_pages(like, rows, columns):
+        return like.new_empty(rows, columns)
+    return torch.from_numpy(np.empty((rows, columns), f"f{like.itemsize}"))
 
 
 def chunks(count: int, size: int) -> Iterator[slice]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.collectives import Ranks
 from tracenorm_torch.linalg.kernels import add_product, product
-from tracenorm_torch.linalg.memory import MIB, chunks, rows_per_chunk
+from tracenorm_torch.linalg.memory import MIB, chunks, empty_matrix, rows_per_chunk
 from tracenorm_torch.linalg.operators import LinearOperator
 
 
@@ -39,7 +39,7 @@ class RowMatrix(LinearOperator):
         return spread
 
     def matmul(self, block: Tensor) -> Tensor:
-        result = block.new_empty(self.shape[0], block.shape[1])
+        result = empty_matrix(block, self.shape[0], block.shape[1])
         for rows, part in self.blocks():
             result[rows] = product(part, block)
         return result

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.collectives import Ranks
 from tracenorm_torch.linalg.kernels import product
-from tracenorm_torch.linalg.memory import chunks
+from tracenorm_torch.linalg.memory import chunks, empty_matrix
 from tracenorm_torch.linalg.operators import LinearOperator
 from tracenorm_torch.linalg.rows import Dense, RowMatrix
 
@@ -26,7 +26,7 @@ class Residual(LinearOperator):
         self.shape, self.dtype, self.device = (len(weights), outputs), weights.dtype, weights.device
 
     def matmul(self, block: Tensor) -> Tensor:
-        result, block = block.new_empty(self.shape[0], block.shape[1]), block.contiguous()
+        result, block = empty_matrix(block, self.shape[0], block.shape[1]), block.contiguous()
         for rows, slopes in self.slopes():
             result[rows] = product(slopes, block)
         return result.mul_(self.weights)

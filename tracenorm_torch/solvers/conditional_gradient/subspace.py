@@ -7,6 +7,7 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.collectives import Ranks
 from tracenorm_torch.linalg.kernels import product
+from tracenorm_torch.linalg.memory import empty_matrix
 from tracenorm_torch.linalg.small import on_host
 from tracenorm_torch.risk.base import Point, Risk
 
@@ -43,7 +44,9 @@ class Subspace:
         directions, share = self._orthonormal_remainder(directions, 64 * torch.finfo(risk.dtype).eps, risk.ranks)
         if share < 0.02:  # rounding has been magnified, and a second round mends it
             directions, _ = self._orthonormal_remainder(directions, 0.25, risk.ranks)
-        return Subspace(torch.cat([self.basis, directions], 1), torch.cat([self.rows, risk.embed(directions)], 1))
+        rows = empty_matrix(self.rows, len(self.rows), self.size + directions.shape[1])
+        rows[:, : self.size], rows[:, self.size :] = self.rows, risk.embed(directions)
+        return Subspace(torch.cat([self.basis, directions], 1), rows)
 
     def restricted(self, kept: list[Tensor], ranks: Ranks) -> "Subspace":
         """The part that these blocks of coordinates span. The whole space stays whole."""
