@@ -50,7 +50,7 @@ def ours(job: Job, solver: Any = None) -> None:
     job.points += [{"seconds": line.seconds, "objective": line.objective} for line in result.history]
     result.model.save(job.folder / "model")
     size = 4 * sum(part.numel() for part in result.model.parameters())
-    job.points.append({"seconds": seconds, "model": job.folder / "model", "bytes": size, "gap": result.gap})
+    job.points.append({"seconds": seconds, "model": job.folder / "model", "bytes": size, "bound": result.lower_bound})
     job.capped = result.status == "max_seconds"
 
 

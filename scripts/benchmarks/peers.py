@@ -126,17 +126,21 @@ def row(outcome: Outcome, good_enough: float, best: float) -> str:
     return f"| {outcome.name} | {seconds} | {excess} | {last['accuracy']:.1%} | {last['bytes'] / 1e3:,.{0 if last['bytes'] > 1e4 else 1}f} kB | {memory} |"
 
 
-def draw(outcomes: list[Outcome], best: float, title: str, file: Path) -> None:
+def draw(outcomes: list[Outcome], good_enough: float, title: str, file: Path) -> None:
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator, NullFormatter
 
+    bound = outcomes[0].points[-1]["bound"]
     figure = Figure(figsize=(6.4, 3.8), layout="constrained")
     axes = figure.subplots()
     for outcome in outcomes:
         if outcome.points and outcome.name != "scikit-learn L2":
-            excess = [max(point["objective"] / best - 1, 1e-5) for point in outcome.points]
+            excess = [point["objective"] / bound - 1 for point in outcome.points]
             axes.loglog([point["seconds"] for point in outcome.points], excess, ".-", label=outcome.name)
-    axes.axhline(1e-3, color="grey", linestyle=":", linewidth=1)
-    axes.set(xlabel="seconds", ylabel="relative excess objective (floor 1e-5)", title=title)
+    axes.axhline(good_enough / bound - 1, color="grey", linestyle=":", linewidth=1, label="equal objective")
+    axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.set(xlabel="seconds", ylabel="objective / proven lower bound − 1", title=title)
     axes.legend()
     figure.savefig(file, dpi=110)
 
@@ -170,7 +174,7 @@ def main() -> None:
                 job.bias = model(np.asarray(data[0].mean(0)).reshape(1, -1))[0].numpy()  # for centred features
             print(row(outcomes[-1], job.good_enough, best), flush=True)
     if arguments.plot:
-        draw(outcomes, best, title, arguments.plot)
+        draw(outcomes, job.good_enough, title, arguments.plot)
 
 
 if __name__ == "__main__":
