@@ -122,11 +122,12 @@ def scikit_learn(job: Job) -> None:
 
     squares = job.X.power(2).sum() if scipy.sparse.issparse(job.X) else np.einsum("ij,ij->", job.X, job.X, dtype=float)
     unit = job.X.shape[0] / float(squares) if job.X.shape[1] > 100 else 0.1
+    tol = min(1e-4, 1e-3 * job.lam)  # its default is absolute, and on small gradients stops it before the first step
 
     def timed(strength: float, iterations: int) -> tuple[float, LogisticRegression]:
         start = time.perf_counter()
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            model = LogisticRegression(C=strength * unit, max_iter=iterations).fit(job.X, job.y)
+            model = LogisticRegression(C=strength * unit, max_iter=iterations, tol=tol).fit(job.X, job.y)
         return time.perf_counter() - start, model
 
     each = timed(10, 1)[0] / 3  # a fit of one iteration takes about three gradients
