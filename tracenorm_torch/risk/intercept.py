@@ -27,14 +27,15 @@ def best_intercept(
     for _ in range(_ROUNDS):
         mass, flow = sizes(bias)
         probe = Probe(bias, *evaluate(bias))
+        # A score that no row asks for has its best intercept at minus infinity: leave it once it is far enough.
+        is_spent = (mass <= eps * mass.max()) & (probe.gradient.abs() <= eps * flow.max() / len(bias))
         # Without curvature (a linear stretch of the loss), try a step the size of the intercept.
         mass = torch.maximum(mass, probe.gradient.abs() / (4 * (1 + bias.abs()))).clamp(min=eps**2 * flow.max() + 1e-30)
-        rounding = (
-            2 * eps * (flow + mass * bias.abs()).sum()
-        )  # what rounding the terms and the intercept itself can leave
+        steps = mass.reciprocal().masked_fill_(is_spent, 0)
+        rounding = 2 * eps * (flow + mass * bias.abs()).sum()  # of the terms, and of the intercept itself
         left, noise = ranks.read(probe.gradient.abs().sum(), rounding)
         if left > 2 * noise:
-            for probe, _ in descend(probe, lambda b: Probe(b, *evaluate(b)), mass.reciprocal().mul, _STEPS, ranks):  # noqa: B020
+            for probe, _ in descend(probe, lambda b: Probe(b, *evaluate(b)), steps.mul, _STEPS, ranks):  # noqa: B020
                 if (left := ranks.read(probe.gradient.abs().sum())[0]) <= 2 * noise:
                     break
         bias = probe.position
