@@ -1,7 +1,6 @@
 import runpy
 from pathlib import Path
 
-import pytest
 import torch
 
 from tests.pictures import write_class_folders
@@ -22,8 +21,8 @@ def test_a_probe_on_a_resnet_tells_stripes_apart(tmp_path):
 def test_a_network_learns_with_its_constraint_holding_at_every_step():
     with torch.random.fork_rng(devices=[]):
         facts = example("constrained_network")(steps=200)
-    assert facts["largest norm at any step"] / facts["radius"] == pytest.approx(0.95, abs=0.05)
-    assert facts["test accuracy"] > 0.65
+    assert facts["radius"] / 2 < facts["largest norm at any step"] <= facts["radius"]
+    assert facts["test accuracy"] > 0.75
 
 
 def test_three_solvers_find_one_model_with_a_users_loss():

@@ -6,7 +6,7 @@ from torch import nn
 
 import tracenorm_torch as tn
 
-RADIUS = 15.0
+RADIUS = 30.0
 
 
 def main(steps: int = 1000) -> dict[str, float]:
