@@ -201,3 +201,18 @@ def test_progress_shows_objective_gap_and_rank_on_stderr(capsys):
     tn.fit(X, y, progress=True)
     out, err = capsys.readouterr()
     assert not out and all(word in err for word in ("objective", "gap", "rank"))
+
+
+def test_rounded_class_probabilities_converge():
+    rounded = np.where(y[:, None] == np.unique(y), 1.0, 0.0) * 0.999996
+    result = tn.fit(X, rounded, loss=tn.losses.Multinomial(), lam=0.05, tol=1e-6)
+    assert result.converged and result.objective == pytest.approx(tn.fit(X, y, lam=0.05, tol=1e-7).objective, rel=2e-6)
+
+
+@quietly
+def test_the_objective_counts_the_rounding_of_an_intercept_that_cancels_a_large_mean():
+    far = (X + 2e6).astype(np.float32)
+    result = tn.fit(far, y, lam=0.01, memory_budget="1GiB", seed=0)  # a budget keeps the work in float32
+    model = result.model.double().requires_grad_(False)
+    risk = F.cross_entropy(model(far), torch.from_numpy(np.unique(y, return_inverse=True)[1]))
+    assert result.objective == pytest.approx(float(risk + 0.01 * torch.linalg.svdvals(model.weight).sum()), rel=1e-5)

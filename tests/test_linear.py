@@ -146,3 +146,11 @@ def test_cross_validation_on_wide_sparse_data_matches_scikit_learn():
 def test_a_path_survives_a_fold_that_lacks_a_class():
     path = tn.fit_linear_path(X, np.arange(60) == 7, loss=Logistic(), lam_ratios=[1, 0.5], folds=2)
     assert path.cv_loss.isfinite().all() and path.coefs.shape == (2, 12)
+
+
+def test_a_false_minimum_is_refused_even_if_the_loss_has_a_conjugate():
+    class Overstated(Squared):
+        minimum = 1.0
+
+    with pytest.raises(ValueError, match="below its declared minimum"):
+        tn.fit_linear(X, y, loss=Overstated())

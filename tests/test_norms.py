@@ -182,3 +182,13 @@ NEGATIVE = tn.LowRankLinear(-torch.ones(6, 1), torch.ones(2, 1))
 def test_a_pairing_that_cannot_work_says_what_to_use(options, message):
     with pytest.raises(ValueError, match=message):
         tn.fit(*data("l1"), **options)
+
+
+@pytest.mark.parametrize("base", [P.L1, P.TraceNorm])
+def test_a_subclass_that_changes_only_the_value_of_a_built_in_norm_is_refused(base):
+    class Tenth(base):
+        def value(self, weights):
+            return super().value(weights) / 10
+
+    with pytest.raises(ValueError, match="subclass AtomicNorm instead"):
+        tn.fit(*truth.blobs(), penalty=Tenth())

@@ -11,7 +11,7 @@ from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.linalg.kernels import solving
 from tracenorm_torch.linalg.randomness import generator_from
 from tracenorm_torch.model import LowRankLinear
-from tracenorm_torch.penalties.atomic import AtomicNorm
+from tracenorm_torch.penalties.atomic import AtomicNorm, check_norm
 from tracenorm_torch.penalties.trace_norm import TraceNorm
 from tracenorm_torch.risk.formulations import Constrained, Formulation, LeastNorm, Penalised
 from tracenorm_torch.risk.origin import Origin, origin_of
@@ -92,6 +92,7 @@ class Method:
             raise ValueError(
                 f"tn.fit needs a norm with an oracle, such as TraceNorm(), not {penalty!r}: see tn.fit_linear"
             )
+        check_norm(penalty)
         if max_rank is not None and not penalty.is_low_rank:
             raise ValueError(f"max_rank goes with TraceNorm() or PositiveSemidefinite(), not {type(penalty).__name__}")
         solver = _default_solver(penalty) if solver is None else solver
@@ -216,13 +217,21 @@ class Fitter:
 
     def _objective_of(self, model: LowRankLinear, problem: Problem, run: Run[Any]) -> float:
         """The run's objective, taken again where the model is a rounded copy of its answer, or its norm a bound."""
-        if (model.left.dtype == self.risk.dtype and problem.norm.is_low_rank) or not problem.norm.has_value:
+        is_exact = model.left.dtype == self.risk.dtype and problem.norm.is_low_rank and not _has_coarse_bias(model)
+        if is_exact or not problem.norm.has_value:
             return run.state.report.objective
-        point = self.data.point_of(model)
-        risk, norm = float(self.risk.value(point)), problem.norm.of_factors(point.weights)
+        risk, norm = self._risk_and_norm(model)
         if run.state.report.objective == torch.inf or isinstance(problem.form, Penalised):
             return problem.form.objective(risk, norm)
         return norm if isinstance(problem.form, LeastNorm) else risk
+
+    def penalised_objective(self, model: LowRankLinear, lam: float) -> float:
+        return Penalised(lam).objective(*self._risk_and_norm(model))
+
+    @solving()
+    def _risk_and_norm(self, model: LowRankLinear) -> tuple[float, float]:
+        point = self.data.point_of(model)
+        return self.risk.ranks.agree((float(self.risk.value(point)), self.method.penalty.of_factors(point.weights)))
 
     def _note(self, form: Formulation, run: Run[Any]) -> str | None:
         if run.state.report.rank == 0 and run.status.converged:
@@ -246,3 +255,8 @@ class Fitter:
         names = ("lam", "lambda_max", "objective", "lower_bound", "gap", "converged", "probabilistic", "iterations")
         outcome = {name: getattr(result, name) for name in names}
         return self.settings(strength) | outcome | {"solver": repr(self.method.solver), "status": str(result.status)}
+
+
+def _has_coarse_bias(model: LowRankLinear) -> bool:
+    """Whether rounding the intercept moves the scores, as it does where it cancels a large mean of the features."""
+    return model.bias is not None and float(model.bias.abs().max()) * torch.finfo(model.bias.dtype).eps > 1e-4

@@ -67,3 +67,18 @@ def test_a_checkpoint_of_another_path_is_refused_by_name(stored, change, message
     with pytest.raises(ValueError, match=message):
         tn.fit_path(**{"X": X, "y": Y} | stored | change)
     assert Path(stored["checkpoint"]).read_bytes() == STORED.read_bytes()
+
+
+def test_a_checkpoint_of_a_loss_with_other_hidden_settings_is_refused(tmp_path):
+    class Tempered(tn.losses.Loss):
+        heat = 1.0
+
+        def forward(self, scores, targets):
+            return tn.losses.Multinomial()(scores * self.heat, targets)
+
+    options, loss = {"lams": [0.2, 0.1], "checkpoint": tmp_path / "path"}, Tempered()
+    tn.fit_path(X, Y, loss=loss, **options)
+    assert tn.fit_path(X, Y, loss=loss, **options).resumed_points == 2
+    loss.heat = 2.0
+    with pytest.raises(ValueError, match="its loss or penalty differs"):
+        tn.fit_path(X, Y, loss=loss, **options)

@@ -47,10 +47,14 @@ class Loss(nn.Module):
     def check_targets(self, targets: Tensor) -> None:
         """Raise ValueError for targets outside the loss's domain."""
 
+    @property
+    def is_built_in(self) -> bool:
+        """A built-in loss's minimum needs no checking."""
+        return type(self).__module__.startswith(__package__)
+
     def check_value(self, lowest: float, dtype: torch.dtype) -> None:
         """Refuse a value below the declared minimum, by more than rounding: a bound would be false."""
-        is_built_in = type(self).__module__.startswith(__package__)
-        if not is_built_in and lowest < self.minimum - 64 * torch.finfo(dtype).eps * (1 + abs(self.minimum)):
+        if not self.is_built_in and lowest < self.minimum - 64 * torch.finfo(dtype).eps * (1 + abs(self.minimum)):
             raise ValueError(
                 f"{type(self).__name__} gave a loss of {lowest:.6g}, below its declared minimum of {self.minimum:g}: "
                 "set its `minimum` to a true lower bound"

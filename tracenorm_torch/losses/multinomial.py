@@ -35,7 +35,7 @@ class Multinomial(Loss):
     def value_and_gradient(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         gradient = _probabilities(scores)
         if targets.ndim == 2:
-            return self(scores, targets), gradient.sub_(targets)
+            return self(scores, targets), gradient.sub_(_as_shares(targets))
         own = gradient.gather(1, targets[:, None])
         others = gradient.scatter_(1, targets[:, None], 0.0).sum(1, keepdim=True)  # 1 − own would lose a small loss
         values = torch.log1p(others / own)[:, 0]
@@ -62,6 +62,7 @@ class Multinomial(Loss):
     def conjugate(self, duals: Tensor, targets: Tensor) -> Tensor:
         own: Tensor | float = 0.0
         if targets.ndim == 2:
+            targets = _as_shares(targets)
             probabilities, own = duals + targets, torch.xlogy(targets, targets).sum(1)
         else:
             probabilities = duals.scatter_add(1, targets[:, None], duals.new_ones(len(duals), 1))
@@ -73,8 +74,14 @@ class Multinomial(Loss):
 
 def _losses(log_probabilities: Tensor, targets: Tensor) -> Tensor:
     if targets.ndim == log_probabilities.ndim:
+        targets = _as_shares(targets)
         return (torch.xlogy(targets, targets) - targets * log_probabilities).sum(-1)
     return -log_probabilities.gather(-1, targets[..., None].long())[..., 0]
+
+
+def _as_shares(targets: Tensor) -> Tensor:
+    """Rounded probabilities miss a sum of 1, and then no intercept would make the gradient vanish."""
+    return targets / targets.sum(-1, keepdim=True)
 
 
 def _probabilities(scores: Tensor) -> Tensor:

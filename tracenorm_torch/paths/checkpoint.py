@@ -1,5 +1,6 @@
 """Checkpoints of a path: one file of its finished points, and beside it those of the fits that are under way."""
 
+import math
 import os
 import re
 from dataclasses import asdict, dataclass, field
@@ -7,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from tracenorm_torch.checkpoint import CheckpointFile
-from tracenorm_torch.fitter import FitResult, Strength
+from tracenorm_torch.fitter import FitResult, Fitter, Strength
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.model_file import model_from, model_record
 from tracenorm_torch.paths.held_out import Score
@@ -50,6 +51,15 @@ class PathCheckpoint(CheckpointFile):
         for model in [result.model for result in finished.results] + finished.fold_models:
             model.to(self.risk.device)
         return finished
+
+    def check_objectives(self, finished: Finished, fitter: Fitter, tol: float) -> None:
+        """A user's loss or norm may have settings that its repr hides. Stored bounds would then be another's."""
+        floor = 1e-6 * abs(fitter.origin.value)
+        for result in finished.results:
+            found = fitter.penalised_objective(result.model, result.lam)
+            if not math.isclose(found, result.objective, rel_tol=max(tol, 1e-4), abs_tol=floor):
+                change = f"the objective at lam={result.lam:.3g} was {result.objective:.6g} and is now {found:.6g}"
+                raise self.refusal([f"its loss or penalty differs: {change}"])
 
     def _checked_contents(self, strengths: list[Strength]) -> Finished:
         with PATH_CHECKPOINT.read(self.path) as record:

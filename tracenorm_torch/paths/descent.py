@@ -46,6 +46,8 @@ class Descent:
         settings = self.fitter.settings() | selection.settings() | {"tol": float(controls.tol)}
         self.file = None if checkpoint is None else PathCheckpoint(checkpoint, data, settings)
         self.done = (self.file and self.file.read(strengths)) or self._begin()
+        if self.file is not None:
+            self.file.check_objectives(self.done, self.fitter, controls.tol)
         if not self.folds:
             self.done.scores = [pooled_score(self.held_out, [r.model]) for r in self.done.results if self.held_out]
         self.resumed_points = len(self.done.results)

@@ -12,6 +12,8 @@ from tracenorm_torch.linalg.factored import Factored
 from tracenorm_torch.linalg.operators import LinearOperator
 from tracenorm_torch.penalties.base import Penalty
 
+_CLOSED_FORMS = ("oracle", "prox", "atom", "dual_norm", "of_factors", "lifted")
+
 
 @dataclass(frozen=True)
 class DualNorm:
@@ -120,3 +122,16 @@ class AtomicNorm(Penalty):
             f"{type(self).__name__}.oracle must return a pair: an atom of shape {tuple(gradient.shape)}, "
             "and a bound on the dual norm"
         )
+
+
+def check_norm(norm: AtomicNorm) -> None:
+    """Refuse a subclass that changes a built-in norm's value and keeps its closed forms: bounds would be false."""
+    kind = type(norm)
+    for base in kind.__mro__:
+        if base is not AtomicNorm and base.__module__.startswith(__package__) and "oracle" in vars(base):
+            kept = [name for name in _CLOSED_FORMS if name in vars(base) and getattr(kind, name) is vars(base)[name]]
+            if kind.value is not vars(base)["value"] and kept:
+                raise ValueError(
+                    f"{kind.__name__} changes the value of {base.__name__} but inherits its {', '.join(kept)}, "
+                    "which describe another norm: subclass AtomicNorm instead"
+                )

@@ -33,7 +33,6 @@ class ScoreRisk:
         is_elsewhere = any(tensor.device.type != "cpu" for tensor in chain(loss.parameters(), loss.buffers()))
         self.given_loss, self.loss = loss, deepcopy(loss).cpu() if is_elsewhere else loss
         self.targets, self.weights = targets.cpu(), weights.cpu().numpy()
-        self.has_conjugate = type(loss).conjugate is not Loss.conjugate
 
     def at(self, scores: np.ndarray) -> Scored:
         """The risk is infinite where the loss overflows."""
@@ -42,11 +41,8 @@ class ScoreRisk:
         risk = inner(self.weights, losses)
         if not math.isfinite(risk):
             return Scored(scores, math.inf, np.zeros_like(scores))
-        if not self.has_conjugate and losses.min() < self.loss.minimum - 1e-9 * max(1, losses.max()):
-            raise ValueError(
-                f"{type(self.loss).__name__} returned {losses.min():g}, below its declared minimum of "
-                f"{self.loss.minimum:g}: set its `minimum` to a true lower bound"
-            )
+        if not self.loss.is_built_in:
+            self.loss.check_value(losses.min() + 1e-9 * max(1, losses.max()), torch.float64)
         return Scored(scores, risk, slopes.numpy())
 
     def curvatures(self, scores: np.ndarray, damping: float) -> np.ndarray:
