@@ -144,7 +144,7 @@ def test_cross_validation_on_wide_sparse_data_matches_scikit_learn():
 
 
 def test_a_path_survives_a_fold_that_lacks_a_class():
-    path = tn.fit_linear_path(X, np.arange(60) == 7, loss=Logistic(), lam_ratios=[1, 0.5], folds=2)
+    path = tn.fit_linear_path(X, np.arange(60) == 7, loss=Logistic(), lam_ratios=[1, 0.5], folds=np.arange(60) % 2)
     assert path.cv_loss.isfinite().all() and path.coefs.shape == (2, 12)
 
 
@@ -154,3 +154,8 @@ def test_a_false_minimum_is_refused_even_if_the_loss_has_a_conjugate():
 
     with pytest.raises(ValueError, match="below its declared minimum"):
         tn.fit_linear(X, y, loss=Overstated())
+
+
+def test_drawn_folds_never_hold_out_the_only_example_of_a_class():
+    path = tn.fit_linear_path(X, np.arange(60) == 7, loss=Logistic(), lam_ratios=[1], folds=2)
+    assert path.cv_loss.item() == pytest.approx(-np.log(1 - 1 / 30.5), rel=0.05)

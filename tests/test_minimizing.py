@@ -126,7 +126,7 @@ def test_it_runs_on_a_gpu_in_float32(gpu):
         (None, {}, "must be callable"),
         (distance, {"shape": (9,)}, "shape must be"),
         (distance, {"dtype": torch.float16}, "dtype must be"),
-        (distance, {"init": torch.ones(6, 9)}, "init has shape"),
+        (distance, {"init": torch.ones(6, 9)}, "init maps 6 features"),
         (distance, {"minimum": 1e3}, "below minimum=1000"),
         (lambda W: W.square(), {}, "one real number"),
         (lambda W: 1.0, {}, "one real number"),

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 
 
@@ -32,6 +32,16 @@ def check_count(name: str, value: object, *, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
+
+
+def descending_grid(name: str, values: object) -> list[float]:
+    """Distinct numbers of at least 0, from the largest down."""
+    listed = values.tolist() if hasattr(values, "tolist") else values
+    entries = listed if isinstance(listed, Iterable) and not isinstance(listed, str) else ()
+    grid = {check_number(f"each of {name}", value, least=0) for value in entries}
+    if not grid:
+        raise ValueError(f"{name} must be a list of at least one number, not {values!r}")
+    return sorted(grid, reverse=True)
 
 
 def check_choice(name: str, value: str, choices: Collection[str]) -> str:

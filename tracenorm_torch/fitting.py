@@ -85,7 +85,7 @@ def fit(
 
 def lambda_max(
     X: Any,
-    y: Any,
+    y: Any = None,
     *,
     loss: Loss | None = None,
     penalty: Penalty | None = None,

@@ -61,7 +61,7 @@ class LinearSettings:
     intercept: bool
     standardize: bool
     penalty_factor: Any
-    seed: int | None
+    seed: int
 
     @staticmethod
     def checked(

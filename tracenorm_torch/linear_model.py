@@ -9,9 +9,8 @@ from torch import Tensor, nn
 from tracenorm_torch.linalg.kernels import full_precision
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.model_inputs import columns_by_name, embedded, labels_like, like
-from tracenorm_torch.risk.linear_data import as_vector
 from tracenorm_torch.storage import PathLike
-from tracenorm_torch.targets import Label
+from tracenorm_torch.targets import Label, as_vector
 
 
 class LinearModel(nn.Module):

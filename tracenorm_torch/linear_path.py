@@ -10,16 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.checks import check_count, check_number
+from tracenorm_torch.checks import check_count, descending_grid
 from tracenorm_torch.linalg.conversion import Device
 from tracenorm_torch.linalg.kernels import solving
 from tracenorm_torch.linear import LinearFit, LinearSettings, Penalties
 from tracenorm_torch.losses import Loss
+from tracenorm_torch.paths.splits import Dealer
 from tracenorm_torch.risk.linear_data import LinearData, linear_data
 from tracenorm_torch.solvers.base import Status
 from tracenorm_torch.solvers.coordinate.methods import CoordinateSolver
 from tracenorm_torch.solvers.driver import Controls, Iteration, warn_if_short
-from tracenorm_torch.targets import as_array, distinct_labels
+from tracenorm_torch.targets import as_array, distinct_labels, normalized
 
 _GRID_SIZE = 30
 
@@ -89,13 +90,14 @@ def fit_linear_path(
     from tracenorm_torch.linear_fitter import LinearFitter
 
     if lams is not None and lam_ratios is not None:
-        raise ValueError("give only one of lams and lam_ratios")
-    grid = _descending("lams", lams) if lams is not None else _descending("lam_ratios", lam_ratios)
+        raise ValueError("give either lam_ratios or lams, not both")
+    name, given = ("lam_ratios", lam_ratios) if lams is None else ("lams", lams)
+    grid = None if given is None else descending_grid(name, given)
     controls = Controls(tol, max_iter, None, callback, progress)
     settings = LinearSettings.checked(loss, penalty, solver, intercept, standardize, penalty_factor, seed)
     with solving():
         data = linear_data(X, y, settings.loss, sample_weight, offset=offset, device=device)
-        fold_of = None if folds is None else _assign(folds, data, len(y), settings.seed)
+        masks = [] if folds is None else _fold_masks(folds, data, len(y), settings.seed)
         fitter = LinearFitter(data, settings)
         if grid is None:
             least = 1e-2 if data.matrix.shape[1] > data.matrix.shape[0] else 1e-3
@@ -107,23 +109,21 @@ def fit_linear_path(
             results.append(result)
             if result.status in (Status.INTERRUPTED, Status.CALLBACK):
                 return LinearPath(results, None, None)
-        return LinearPath(results, *_cross_validate(data, settings, fold_of, grid, controls))
+        return LinearPath(results, *_cross_validate(data, settings, masks, grid, controls))
 
 
 def _cross_validate(
-    data: LinearData, settings: LinearSettings, fold_of: np.ndarray | None, lams: list[float], controls: Controls
+    data: LinearData, settings: LinearSettings, masks: list[Tensor], lams: list[float], controls: Controls
 ) -> tuple[Tensor | None, Tensor | None]:
     """The held-out loss and its standard error, each fold counting by its weight. None if a fold is interrupted."""
     from tracenorm_torch.linear_fitter import LinearFitter
     from tracenorm_torch.risk.linear import Smooth
 
-    if fold_of is None:
+    if not masks:
         return None, None
-    losses, shares = np.empty((fold_of.max() + 1, len(lams))), np.bincount(fold_of, data.weights.cpu().numpy())
-    for fold in range(len(losses)):
-        training, held = (
-            data.take(torch.from_numpy(np.flatnonzero(rows))) for rows in (fold_of != fold, fold_of == fold)
-        )
+    losses = np.empty((len(masks), len(lams)))
+    for fold, mask in enumerate(masks):
+        training, held = (data.take(rows.nonzero()[:, 0]) for rows in (~mask, mask))
         fitter, judge, start = LinearFitter(training, settings), Smooth.of(held, settings.loss, False), None
         for index, lam in enumerate(lams):
             run = fitter.session.run(lam, _restarted(controls), start)
@@ -132,7 +132,7 @@ def _cross_validate(
                 return None, None
             start = run.state.position
             losses[fold, index] = judge.score(fitter.unscaled(start), start.intercept).risk
-    table, weights = torch.from_numpy(losses), torch.from_numpy(shares)
+    table, weights = torch.from_numpy(losses), normalized(torch.stack(masks).double() @ data.weights.cpu())
     mean = weights @ table
     return mean, (weights @ (table - mean) ** 2 / (len(table) - 1)).sqrt()
 
@@ -141,28 +141,13 @@ def _restarted(controls: Controls) -> Controls:
     return replace(controls, started=time.perf_counter())
 
 
-def _descending(name: str, values: Any) -> list[float] | None:
-    if values is None:
-        return None
-    listed = values.tolist() if hasattr(values, "tolist") else values
-    if not isinstance(listed, Sequence) or not listed:
-        raise ValueError(f"{name} must be a list of numbers that is not empty, not {values!r}")
-    return sorted((check_number(f"each of {name}", value, least=0) for value in listed), reverse=True)
-
-
-def _assign(folds: Any, data: LinearData, given_rows: int, seed: int | None) -> np.ndarray:
-    """Each row's fold, counting from 0."""
-    count = len(data.rows)
-    if not isinstance(folds, Integral):
-        if np.ndim(folds) != 1:
-            raise ValueError(f"folds must be a whole number, a fold for each row, or None, not {folds!r}")
-        found, fold_of = distinct_labels(as_array(folds, "folds", given_rows)[data.rows.numpy()], "folds")
-        if len(found) < 2:
-            raise ValueError("folds must name at least two folds")
-        return fold_of
-    if check_count("folds", folds, least=2) > count:
-        raise ValueError(f"there are {count} rows of positive weight, too few for {folds} folds")
-    order = np.random.default_rng(seed).permutation(count)
-    if data.classes is not None:
-        order = order[np.argsort(data.targets.cpu().numpy()[order], kind="stable")]
-    return np.argsort(order) % int(folds)
+def _fold_masks(folds: Any, data: LinearData, given_rows: int, seed: int) -> list[Tensor]:
+    if isinstance(folds, Integral):
+        codes = None if data.classes is None else (data.targets > 0).long()
+        return Dealer(data.weights, codes, seed).folds(check_count("folds", folds, least=2))
+    if np.ndim(folds) != 1:
+        raise ValueError(f"folds must be a whole number, a fold for each row, or None, not {folds!r}")
+    found, fold_of = distinct_labels(as_array(folds, "folds", given_rows)[data.rows.numpy()], "folds")
+    if len(found) < 2:
+        raise ValueError("folds must name at least two folds")
+    return [torch.from_numpy(fold_of == fold) for fold in range(len(found))]

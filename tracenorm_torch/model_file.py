@@ -51,7 +51,7 @@ def model_from(record: Record) -> LowRankLinear:
     model.inputs, model.fit_info = dict(fields["inputs"]), dict(fields["fit_info"])
     _check_usable(model)
     if (encoder := record.part("encoder")) is not None:
-        from tracenorm_torch.features import encoder_from_record
+        from tracenorm_torch.features.encoder_file import encoder_from_record
 
         model.encoder = encoder_from_record(encoder)
     return model

@@ -83,6 +83,18 @@ def as_numbers(values: np.ndarray, name: str, dtype: torch.dtype, device: torch.
     return numbers.to(device)
 
 
+def one_a_row(values: Any, name: str, rows: int) -> np.ndarray:
+    array = as_array(values, name, rows)
+    if array.shape[1:] not in ((), (1,)):
+        raise ValueError(f"{name} must have one value a row, but its shape is {array.shape}")
+    return array.reshape(rows)
+
+
+def as_vector(values: Any, name: str, rows: int) -> Tensor:
+    """One finite number for each row of X, in float64 on the host. It must not be written to."""
+    return as_numbers(one_a_row(values, name, rows), name, torch.float64, torch.device("cpu")).contiguous()
+
+
 def as_weights(sample_weight: Any, rows: int) -> Tensor:
     """Non-negative weights in float64 on the host: all ones by default."""
     if sample_weight is None:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torch import Tensor
+
 from tracenorm_torch.fingerprint import Fingerprint
 from tracenorm_torch.linalg.factored import Factored
 from tracenorm_torch.model import LowRankLinear
@@ -21,11 +23,7 @@ class Task:
 
     def point_of(self, model: LowRankLinear) -> Point:
         """A model of the same shape, as a start."""
-        if (shape := (model.in_features, model.out_features)) != self.risk.shape:
-            raise ValueError(f"init has shape {shape}, but this problem has {self.risk.shape}")
-        if not all(part.isfinite().all() for part in model.parameters()):
-            raise ValueError("init holds NaN or infinity")
-        left, right = (part.detach().to(self.risk.device, self.risk.dtype) for part in (model.left, model.right))
+        left, right = self._factors_of(model)
         return self.risk.point(Factored(left, right), None if model.bias is None else model.bias.detach().to(right))
 
     def layout(self) -> dict[str, Any]:
@@ -34,3 +32,15 @@ class Task:
     def fingerprint(self) -> Fingerprint:
         risk = self.risk
         return Fingerprint.of_gradient(risk, risk.point(Factored.zeros(risk.shape, risk.dtype, risk.device)))
+
+    def _factors_of(self, model: LowRankLinear) -> tuple[Tensor, Tensor]:
+        """A starting model's, checked, and placed as the risk wants them."""
+        if (model.in_features, model.out_features) != self.risk.shape:
+            raise ValueError(
+                f"init maps {model.in_features} features to {model.out_features} scores, "
+                f"but this data has {self.risk.shape[0]} and {self.risk.shape[1]}"
+            )
+        if not all(part.isfinite().all() for part in model.parameters()):
+            raise ValueError("init holds NaN or infinity")
+        left, right = (part.detach().to(self.risk.device, self.risk.dtype) for part in (model.left, model.right))
+        return left, right

@@ -12,7 +12,7 @@ from tracenorm_torch.batches import collected
 from tracenorm_torch.fingerprint import Fingerprint
 from tracenorm_torch.linalg.centered import Centered, centered
 from tracenorm_torch.linalg.collectives import ALONE, Ranks
-from tracenorm_torch.linalg.conversion import Device, as_matrix, is_frame
+from tracenorm_torch.linalg.conversion import Device, as_matrix, column_names
 from tracenorm_torch.linalg.factored import Factored
 from tracenorm_torch.linalg.kernels import summing_dtype
 from tracenorm_torch.linalg.memory import budget_bytes
@@ -103,8 +103,7 @@ def examples_from(
         else:
             targets = codes_of(values, classes).clamp_(min=0).to(matrix.device)  # a row of no weight may have no class
         loss.check_targets(targets)
-    columns = list(X.columns) if is_frame(X) and all(isinstance(name, str) for name in X.columns) else None
-    return Examples(matrix, targets, weights, loss, classes, columns, model_dtype, min(budgets))
+    return Examples(matrix, targets, weights, loss, classes, column_names(X), model_dtype, min(budgets))
 
 
 def working_dtype(model_dtype: torch.dtype, device: torch.device, tol: float, size: int | None) -> torch.dtype:
@@ -143,16 +142,9 @@ class TrainingSet(Task):
 
     def point_of(self, model: LowRankLinear) -> Point:
         """A model of the same features and classes, as a start."""
-        if (model.in_features, model.out_features) != self.risk.shape:
-            raise ValueError(
-                f"init maps {model.in_features} features to {model.out_features} scores, "
-                f"but this data has {self.risk.shape[0]} and {self.risk.shape[1]}"
-            )
+        left, right = self._factors_of(model)
         if None not in (model.classes, self.examples.classes) and model.classes != self.examples.classes:
             raise ValueError("init was fitted on other classes than this data has")
-        if not all(part.isfinite().all() for part in model.parameters()):
-            raise ValueError("init holds NaN or infinity")
-        left, right = (part.detach().to(self.risk.device, self.risk.dtype) for part in (model.left, model.right))
         bias = self._shift(left, right)
         if model.bias is not None:
             bias += model.bias.detach().to(bias)

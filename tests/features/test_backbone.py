@@ -6,7 +6,8 @@ from PIL import Image
 from torchvision import models
 
 from tests.pictures import striped_images, stripes
-from tracenorm_torch.features import BackboneEncoder, encoder_from_record, load_encoder
+from tracenorm_torch.features import BackboneEncoder, load_encoder
+from tracenorm_torch.features.encoder_file import encoder_from_record
 from tracenorm_torch.storage import Record
 
 PHOTO = Image.fromarray(stripes(0.4, np.random.default_rng(0), 48, 72)).resize((450, 300), Image.Resampling.BICUBIC)

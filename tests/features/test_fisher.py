@@ -7,7 +7,8 @@ from PIL import Image
 
 import tracenorm_torch as tn
 from tests.pictures import striped_images, stripes
-from tracenorm_torch.features import FisherEncoder, encoder_from_record, fisher_vectors, load_encoder
+from tracenorm_torch.features import FisherEncoder, fisher_vectors, load_encoder
+from tracenorm_torch.features.encoder_file import encoder_from_record
 from tracenorm_torch.features.settings import FisherSettings
 from tracenorm_torch.storage import Record
 

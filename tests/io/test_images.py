@@ -7,10 +7,14 @@ import torch
 from PIL import Image, ImageOps
 
 from tests.pictures import cut_short, stripes
-from tracenorm_torch.io.images import UnreadableImage, in_parallel, open_image, read_image
+from tracenorm_torch.io.images import UnreadableImage, in_parallel, open_image
 
 RGB = stripes(0.3, np.random.default_rng(0), 40, 56)
 GREY = RGB[:, :, 0]
+
+
+def read_image(path):
+    return np.array(open_image(path).convert("RGB"))
 
 
 def distance(found, expected):

@@ -9,8 +9,7 @@ import tracenorm_torch as tn
 from tests.paths.data import RATIOS, blobs
 from tracenorm_torch.paths.held_out import Score
 from tracenorm_torch.paths.selection import Selection, best_index
-from tracenorm_torch.paths.splits import fold_masks, share_mask
-from tracenorm_torch.training_set import examples_from
+from tracenorm_torch.paths.splits import Dealer
 
 X, Y = blobs()
 VALIDATION = blobs(80, seed=1)
@@ -40,7 +39,7 @@ def test_validation_scores_are_scikit_learns_and_choose_the_best():
 def test_cross_validation_equals_separate_fits_without_each_fold():
     path = tn.fit_path(X, Y, lams=[0.05], folds=3, standardize=True, tol=1e-7, seed=5)
     chances = np.zeros((60, 4))
-    for held in (mask.numpy() for mask in fold_masks(examples_from(X, Y), 3, 5)):
+    for held in (mask.numpy() for mask in Dealer(torch.ones(60), torch.tensor(Y), seed=5).folds(3)):
         model = tn.fit(X[~held], Y[~held], lam=0.05, standardize=True, tol=1e-7).model
         chances[held] = model.predict_proba(X[held])
     assert path.losses == pytest.approx([log_loss(Y, chances)], rel=1e-4)
@@ -49,8 +48,8 @@ def test_cross_validation_equals_separate_fits_without_each_fold():
 
 def test_splits_are_stratified_and_leave_every_class_in_training():
     y, weights = np.r_[Y, 7, 8, 8], np.r_[np.zeros(4), np.ones(59)]
-    examples = examples_from(np.ones((63, 1)), y, sample_weight=weights)
-    folds, share = torch.stack(fold_masks(examples, 5, 0)).numpy(), share_mask(examples, 0.5, 0).numpy()
+    dealer = Dealer(torch.tensor(weights), torch.tensor(y), seed=0)
+    folds, share = torch.stack(dealer.folds(5)).numpy(), dealer.share(0.5).numpy()
     assert folds.sum(0).tolist() == [0] * 4 + [1] * 56 + [0, 1, 1]
     assert all(set(np.bincount(y[fold])[:4]) <= {2, 3} for fold in folds)
     assert np.bincount(y[share])[:4].tolist() == [7] * 4

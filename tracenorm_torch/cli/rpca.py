@@ -16,6 +16,7 @@ from tracenorm_torch.io.images import has_image_suffix
 from tracenorm_torch.io.reading import read
 from tracenorm_torch.linalg.conversion import as_matrix
 from tracenorm_torch.robust import RobustSplit, robust_pca
+from tracenorm_torch.solvers.base import Status
 from tracenorm_torch.storage import check_writable, replacing
 
 _ARRAYS = ("low_rank", "sparse", "left", "right")
@@ -63,6 +64,8 @@ def run(args: Namespace, session: Session) -> None:
             f"{out}: rank {split.rank}, {share:.1%} of entries in the sparse part, gap {split.gap:.1e}, "
             f"{split.iterations} iterations, {split.seconds:.1f} s"
         )
+    if split.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
 
 
 def _split_video(args: Namespace, out: Path, session: Session) -> RobustSplit:

@@ -2,7 +2,6 @@
 
 from tracenorm_torch.features.backbone import BackboneEncoder
 from tracenorm_torch.features.codebook import DescriptorEncoder
-from tracenorm_torch.features.encoder_file import encoder_from_record as encoder_from_record
 from tracenorm_torch.features.encoder_file import load_encoder
 from tracenorm_torch.features.fisher import FisherEncoder
 from tracenorm_torch.features.folder import FeatureFolder

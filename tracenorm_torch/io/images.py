@@ -41,11 +41,6 @@ def has_image_suffix(path: str | os.PathLike[str]) -> bool:
     return os.path.splitext(path)[1].lower() in IMAGE_SUFFIXES
 
 
-def read_image(path: str | os.PathLike[str]) -> np.ndarray:
-    """A file's pixels as uint8 (height, width, 3): turned upright, with anything transparent laid over white."""
-    return np.array(open_image(path).convert("RGB"))
-
-
 def open_image(source: Any, least_side: int | None = None) -> "Image":
     """A path, Pillow image, array or tensor as an upright Pillow image of mode "L" or "RGB".
 

@@ -62,6 +62,11 @@ def is_frame(data: object) -> bool:
     return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame)
 
 
+def column_names(data: Any) -> list[str] | None:
+    """A DataFrame's, if they are all text."""
+    return list(data.columns) if is_frame(data) and all(isinstance(name, str) for name in data.columns) else None
+
+
 def _source(data: Any, name: str) -> Tensor | np.ndarray | RowMatrix:
     if isinstance(data, RowMatrix):
         return data

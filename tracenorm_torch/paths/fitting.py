@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from tracenorm_torch.checks import check_number
+from tracenorm_torch.checks import descending_grid
 from tracenorm_torch.fitter import FitResult, Method, Strength, checked_init
 from tracenorm_torch.linalg.collectives import ranks_of
 from tracenorm_torch.linalg.conversion import Device
@@ -25,7 +25,7 @@ _ALWAYS_TRIED = 16  # of them; badly scaled features need the rest, and other da
 
 def fit_path(
     X: Any,
-    y: Any,
+    y: Any = None,
     *,
     lam_ratios: Iterable[float] | None = None,
     lams: Iterable[float] | None = None,
@@ -84,11 +84,7 @@ def strengths_from(lam_ratios: Any, lams: Any) -> list[Strength]:
     """The distinct strengths asked for, from the strongest down."""
     if lam_ratios is not None and lams is not None:
         raise ValueError("give either lam_ratios or lams, not both")
-    name, given = (
-        ("lam", lams) if lams is not None else ("lam_ratio", DEFAULT_LAM_RATIOS if lam_ratios is None else lam_ratios)
-    )
-    given = given.tolist() if hasattr(given, "tolist") else given
-    values = {check_number(f"each of {name}s", v, least=0) for v in given} if isinstance(given, Iterable) else None
-    if not values:
-        raise ValueError(f"{name}s must be a list of at least one number, not {given!r}")
-    return [Strength(**{name: value}) for value in sorted(values, reverse=True)]
+    if lams is not None:
+        return [Strength(lam=lam) for lam in descending_grid("lams", lams)]
+    ratios = descending_grid("lam_ratios", DEFAULT_LAM_RATIOS if lam_ratios is None else lam_ratios)
+    return [Strength(lam_ratio=ratio) for ratio in ratios]

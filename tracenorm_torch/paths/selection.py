@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.paths.held_out import Score
-from tracenorm_torch.paths.splits import fold_masks, share_mask
+from tracenorm_torch.paths.splits import Dealer
 from tracenorm_torch.training_set import Examples
 
 _NOTABLE = 0.01  # a change in the held-out loss, as a share of it
@@ -40,9 +41,11 @@ class Selection:
 
     def masks(self, examples: Examples) -> list[Tensor]:
         """The rows that each further model must not see."""
+        codes = None if examples.classes is None else examples.targets
+        dealer = partial(Dealer, examples.weights, codes, self.seed, examples.matrix.ranks)
         if self.folds is not None:
-            return fold_masks(examples, self.folds, self.seed)
-        return [] if self.share is None else [share_mask(examples, self.share, self.seed)]
+            return dealer().folds(self.folds)
+        return [] if self.share is None else [dealer().share(self.share)]
 
     def settings(self) -> dict[str, Any]:
         """What a checkpoint's scores depend on. Those of a validation set are taken again."""

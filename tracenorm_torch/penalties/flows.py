@@ -4,11 +4,11 @@ The dual norm of supplies that sum to zero is the least capacity at which the gr
 the largest ratio of a set's supply to the number of edges that leave it, and that set's indicator is the atom.
 """
 
-import math
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, maximum_flow
+
+from tracenorm_torch.penalties.total_variation import grid_edges
 
 _CAPACITY = 2**26  # SciPy's flows are 32-bit integers, and a point supplies at most a capacity for each of its edges
 
@@ -36,9 +36,7 @@ def steepest_set(supplies: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarr
 
 class _Grid:
     def __init__(self, shape: tuple[int, ...]) -> None:
-        points = np.arange(math.prod(shape)).reshape(shape)
-        self.tails = np.concatenate([np.delete(points, -1, axis).ravel() for axis in range(len(shape))])
-        self.heads = np.concatenate([np.delete(points, 0, axis).ravel() for axis in range(len(shape))])
+        self.tails, self.heads = grid_edges(shape)
         self.snake = np.arange(1)  # a path along edges through every point
         for side in shape[::-1]:
             self.snake = np.concatenate([i * len(self.snake) + self.snake[:: -1 if i % 2 else 1] for i in range(side)])

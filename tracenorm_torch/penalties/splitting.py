@@ -15,7 +15,7 @@ from tracenorm_torch.penalties.base import Penalty
 from tracenorm_torch.penalties.groups import GroupLasso
 from tracenorm_torch.penalties.separable import L1, L2, Box, ElasticNet, Lq
 from tracenorm_torch.penalties.terms import LOWER, NORM, POWER, SQUARE, UPPER, Terms
-from tracenorm_torch.penalties.total_variation import TotalVariation
+from tracenorm_torch.penalties.total_variation import TotalVariation, grid_edges
 
 Weighted = list[tuple[Penalty, float]]
 _ELEMENTWISE = (L1, L2, ElasticNet, Lq, Box)
@@ -145,9 +145,7 @@ def _grouped(penalty: GroupLasso, weight: float, size: int) -> Terms:
 
 
 def _differences(penalty: TotalVariation, weight: float, size: int) -> Coupling:
-    grid = penalty.on_grid(torch.arange(size, device="cpu"))[..., 0].numpy()
-    tails = np.concatenate([np.delete(grid, -1, axis).ravel() for axis in range(grid.ndim)])
-    heads = np.concatenate([np.delete(grid, 0, axis).ravel() for axis in range(grid.ndim)])
+    tails, heads = grid_edges(penalty.on_grid(torch.empty(size, device="cpu")).shape[:-1])
     order, edges = np.argsort(tails, kind="stable"), np.arange(len(tails))
     identity = sparse.eye_array(size, format="csr")
     firsts = np.unique(tails[order], return_index=True)[1] if penalty.isotropic else edges

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -128,6 +129,13 @@ class TotalVariation(AtomicNorm):
             if penalty - (dual * differences).sum() <= tol * (penalty + removed.square().sum() / 2):
                 break
         return grid - removed, dual
+
+
+def grid_edges(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The two ends of every edge of a grid whose points are numbered in row-major order."""
+    points, axes = np.arange(math.prod(shape)).reshape(shape), range(len(shape))
+    tails, heads = (np.concatenate([np.delete(points, end, axis).ravel() for axis in axes]) for end in (-1, 0))
+    return tails, heads
 
 
 def _steepest_jump(supplies: Tensor) -> tuple[Tensor, float]:

@@ -72,6 +72,13 @@ class Curvature(NamedTuple):
     row_shares: Tensor | None = None  # (n,): each row's share of the curvature
 
 
+def centred_moments(mass: Tensor, sums: Tensor, squares: Tensor, has_intercept: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """A `Curvature`'s mass, centres and covariance, from the rows' weighted sums (k, q) and sum of squares (q, q)."""
+    mass = mass.clamp(min=mass.max().clamp(min=torch.finfo(mass.dtype).tiny ** 0.5) * 1e-8)
+    centres = sums / mass[:, None] if has_intercept else torch.zeros_like(sums)
+    return mass, centres, (squares - product(centres.T * mass, centres)) / mass.sum()
+
+
 class Risk(ABC):
     """F(X W + b). X is the identity unless a subclass overrides `embed` and `pull_back`.
 

@@ -10,7 +10,7 @@ from tracenorm_torch.linalg.kernels import product, summing_dtype
 from tracenorm_torch.linalg.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.linalg.sparse import Sparse
 from tracenorm_torch.losses.base import Loss
-from tracenorm_torch.risk.base import Curvature, Evaluation, Point, Risk
+from tracenorm_torch.risk.base import Curvature, Evaluation, Point, Risk, centred_moments
 from tracenorm_torch.risk.intercept import best_intercept
 
 
@@ -51,12 +51,9 @@ class EntryRisk(Risk):
     def curvature(self, point: Point, rows: Tensor) -> Curvature:
         bends = self._spread(self.loss.curvature(self._scores(point), self.targets))
         moments = bends.rmatmul(torch.cat([rows, rows.new_ones(len(rows), 1)], 1))
-        mass = moments[:, -1].clamp(min=moments[:, -1].max().clamp(min=torch.finfo(self.dtype).tiny ** 0.5) * 1e-8)
-        centres = moments[:, :-1] / mass[:, None] * self.has_intercept
-        squares = product(rows.T, rows * bends.matmul(mass.new_ones(len(mass), 1)))
-        return Curvature(
-            mass, centres, (squares - product(centres.T * mass, centres)) / mass.sum(), mass @ point.right**2
-        )
+        squares = product(rows.T, rows * bends.matmul(rows.new_ones(self.shape[1], 1)))
+        mass, centres, covariance = centred_moments(moments[:, -1], moments[:, :-1], squares, self.has_intercept)
+        return Curvature(mass, centres, covariance, mass @ point.right**2)
 
     def atom_curvatures(self, point: Point, embedded: Tensor, right: Tensor) -> Tensor:
         return (

@@ -13,7 +13,7 @@ from tracenorm_torch.linalg.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.linalg.rough import can_be_rough, roughened
 from tracenorm_torch.linalg.rows import RowMatrix
 from tracenorm_torch.losses.base import Loss
-from tracenorm_torch.risk.base import Curvature, Evaluation, Point, Risk
+from tracenorm_torch.risk.base import Curvature, Evaluation, Point, Risk, centred_moments
 from tracenorm_torch.risk.intercept import best_intercept
 from tracenorm_torch.risk.residual import Gradient, Residual
 from tracenorm_torch.risk.within import ExamplesWithin, weighted_total
@@ -106,10 +106,7 @@ class ExampleRisk(Risk):
             squares += product(weighted.T, rows[part] * row_mass[part, None])[:-1]
             along += self.weights[part] @ self.loss.curvature_along(scores, self.targets[part], point.right)
         moments, squares, along = self.ranks.sum_each(moments, squares, along)
-        tiny = torch.finfo(self.dtype).tiny ** 0.5
-        mass = moments[-1].clamp(min=moments[-1].max().clamp(min=tiny) * 1e-8)
-        centres = moments[:-1].T / mass[:, None] if self.has_intercept else torch.zeros_like(moments[:-1].T)
-        covariance = (squares - product(centres.T * mass, centres)) / mass.sum()
+        mass, centres, covariance = centred_moments(moments[-1], moments[:-1].T, squares, self.has_intercept)
         return Curvature(mass, centres, covariance, along.clamp(min=0), self.weights * row_mass / mass.sum())
 
     def covariance(self, row_shares: Tensor, width: int, generator: torch.Generator) -> Covariance:

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.conversion import Device, as_matrix, is_frame
+from tracenorm_torch.linalg.conversion import Device, as_matrix, column_names, is_frame
 from tracenorm_torch.linalg.rows import RowMatrix
 from tracenorm_torch.linalg.sparse import Sparse
 from tracenorm_torch.losses.base import Loss, check_loss
-from tracenorm_torch.targets import Label, as_array, as_numbers, as_weights, distinct_labels, normalized, sorted_classes
+from tracenorm_torch.targets import Label, as_vector, as_weights, distinct_labels, normalized, one_a_row, sorted_classes
 
 
 @dataclass(frozen=True)
@@ -75,20 +75,14 @@ def linear_data(
     weights = as_weights(sample_weight, count)
     shares, rows = normalized(weights), weights.nonzero()[:, 0]
     if loss.two_class:
-        classes, targets = _two_classes(_column(y, "y", count), rows.numpy(), loss)
+        classes, targets = _two_classes(one_a_row(y, "y", count), rows.numpy(), loss)
     else:
         classes, targets = None, as_vector(y, "y", count)
         loss.check_targets(targets)
     offset = torch.zeros_like(shares) if offset is None else as_vector(offset, "offset", count)
-    names = list(X.columns) if is_frame(X) and all(isinstance(name, str) for name in X.columns) else None
-    everyone = torch.arange(count, device="cpu")
+    names, everyone = column_names(X), torch.arange(count, device="cpu")
     data = LinearData(matrix, targets.to(device), shares.to(device), offset.to(device), everyone, classes, names)
     return data if len(rows) == count else data.take(rows)
-
-
-def as_vector(values: Any, name: str, rows: int) -> Tensor:
-    """One finite number for each row of X, in float64 on the host. It must not be written to."""
-    return as_numbers(_column(values, name, rows), name, torch.float64, torch.device("cpu")).contiguous()
 
 
 def per_feature(values: Any, name: str, width: int) -> np.ndarray:
@@ -104,13 +98,6 @@ def _matrix(X: Any, dtype: torch.dtype | None, device: Device) -> RowMatrix:
         if isinstance(transposed, Sparse) and transposed.values.sum().isfinite():
             return SparseColumns(transposed)
     return as_matrix(X, dtype=dtype, device=device)
-
-
-def _column(values: Any, name: str, rows: int) -> np.ndarray:
-    array = as_array(values, name, rows)
-    if array.shape[1:] not in ((), (1,)):
-        raise ValueError(f"{name} must have one value a row, but its shape is {array.shape}")
-    return array.reshape(rows)
 
 
 def _two_classes(labels: np.ndarray, kept: np.ndarray, loss: Loss) -> tuple[list[Label], Tensor]:

@@ -10,7 +10,7 @@ import torch
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 
-from tracenorm_torch.checks import check_number
+from tracenorm_torch.checks import descending_grid
 from tracenorm_torch.fitter import FitResult, Fitter, Method, Strength
 from tracenorm_torch.linalg.conversion import Device
 from tracenorm_torch.linalg.kernels import solving
@@ -71,7 +71,8 @@ class TraceNormClassifierCV(LowRankClassifier):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit to X (n, d) and labels y (n,). Sample weights also weigh the scores. `groups` go to the splitter."""
         X, y, weights = self._training_data(X, y, sample_weight)
-        ratios, selection = self._ratios(), Selection.checked(None, None, self.patience, None)
+        ratios = descending_grid("lam_ratios", _LAM_RATIOS if self.lam_ratios is None else self.lam_ratios)
+        selection = Selection.checked(None, None, self.patience, None)
         check_scoring(self, self.scoring)
         method = Method.checked(None, self.solver, self.max_rank, seed_of(self.random_state))
         with solving():
@@ -97,12 +98,6 @@ class TraceNormClassifierCV(LowRankClassifier):
         self.lam_ratios_, self.lams_ = np.array(ratios[: len(table)]), np.array(lams[: len(table)])
         self.scores_, self.lam_ratio_, self.best_score_ = np.array(table), ratios[best], scores[best].accuracy
         return self
-
-    def _ratios(self) -> list[float]:
-        if self.lam_ratios is not None and (np.ndim(self.lam_ratios) != 1 or not len(self.lam_ratios)):
-            raise ValueError(f"lam_ratios must be a list such as [0.3, 0.1, 0.03], not {self.lam_ratios!r}")
-        given = _LAM_RATIOS if self.lam_ratios is None else self.lam_ratios
-        return sorted({check_number("each of lam_ratios", ratio, least=0) for ratio in given}, reverse=True)
 
     def _refit(self, whole: Fitter, lam: float, tol: float, max_iter: int | None, init: Any) -> FitResult:
         return whole.fit(Strength(lam=lam), Controls(tol, max_iter, progress=bool(self.verbose)), init)
