@@ -34,9 +34,9 @@ def thresholded():
 )
 def test_each_formulation_of_a_distance_thresholds_the_singular_values(strength, optimum):
     result = tn.minimize(distance, SHAPE, tol=1e-8, **strength, **DOUBLE)
-    assert result.converged and torch.linalg.matrix_rank(result.matrix, atol=1e-3) == 3
+    assert result.converged and torch.linalg.matrix_rank(result.to_dense(), atol=1e-3) == 3
     assert result.lower_bound <= optimum * (1 + 1e-12) and result.objective == pytest.approx(optimum, rel=1e-7)
-    assert_close(result.matrix, thresholded(), atol=1e-3, rtol=0)
+    assert_close(result.to_dense(), thresholded(), atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("shift", [-1e3, -DISTANCE - LAM * NORM - 0.5])
@@ -53,9 +53,11 @@ def test_a_function_with_no_minimum_is_certified_if_the_penalty_outgrows_it():
         return distance(torch.cat([W[:, :3], TARGET[:, 3:]], 1)) + 0.05 * W[0, 5]
 
     result = tn.minimize(tilted, SHAPE, lam=1.0, tol=1e-6, **DOUBLE)
-    pull = -torch.func.grad(tilted)(result.matrix)
+    pull = -torch.func.grad(tilted)(result.to_dense())
     assert result.converged and torch.linalg.matrix_norm(pull, 2) == pytest.approx(1, abs=1e-3)
-    assert (pull * result.matrix).sum() == pytest.approx(float(torch.linalg.matrix_norm(result.matrix, "nuc")), 1e-3)
+    assert (pull * result.to_dense()).sum() == pytest.approx(
+        float(torch.linalg.matrix_norm(result.to_dense(), "nuc")), 1e-3
+    )
 
 
 def test_a_linear_function_has_an_answer_on_a_ball_but_none_under_a_weak_penalty():
@@ -116,7 +118,7 @@ def test_a_start_at_the_answer_needs_no_step_and_touches_no_gradient():
 def test_it_runs_on_a_gpu_in_float32(gpu):
     target = TARGET.float().to("cuda")
     result = tn.minimize(lambda W: (W - target).square().sum() / 2, SHAPE, lam=LAM, device="cuda", seed=0)
-    assert result.matrix.is_cuda and result.objective == pytest.approx(DISTANCE + LAM * NORM, rel=1e-3)
+    assert result.to_dense().is_cuda and result.objective == pytest.approx(DISTANCE + LAM * NORM, rel=1e-3)
     assert gpu.syncs <= 200 * (1 + result.iterations) and gpu.upload_bytes <= 2**15 * (1 + result.iterations)
 
 

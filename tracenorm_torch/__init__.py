@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from tracenorm_torch import linalg, losses, penalties
 from tracenorm_torch.checks import ConvergenceWarning
-from tracenorm_torch.completion import Completion, complete_matrix
+from tracenorm_torch.completion import CompletionResult, complete_matrix
 from tracenorm_torch.composite import CompositeResult, solve_composite
 from tracenorm_torch.fitter import FitResult
 from tracenorm_torch.fitting import fit, lambda_max
-from tracenorm_torch.linear import LinearFit, fit_linear
+from tracenorm_torch.linear import LinearResult, fit_linear
 from tracenorm_torch.linear_model import LinearModel
-from tracenorm_torch.linear_path import LinearPath, fit_linear_path
+from tracenorm_torch.linear_path import LinearPathResult, fit_linear_path
 from tracenorm_torch.minimizing import MinimizeResult, minimize
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.model_file import load
@@ -19,9 +19,10 @@ from tracenorm_torch.online import OnlineConditionalGradient
 from tracenorm_torch.paths.density import density_path
 from tracenorm_torch.paths.fitting import fit_path
 from tracenorm_torch.paths.newton import newton_path
-from tracenorm_torch.paths.newton_result import NewtonPath
+from tracenorm_torch.paths.newton_result import NewtonPathResult
 from tracenorm_torch.paths.result import PathResult
-from tracenorm_torch.robust import RobustSplit, robust_pca
+from tracenorm_torch.robust import RobustPCAResult, robust_pca
+from tracenorm_torch.solvers.base import Status
 from tracenorm_torch.solvers.conditional_gradient.block import BlockConditionalGradient
 from tracenorm_torch.solvers.conditional_gradient.simplicial import ConditionalGradient
 from tracenorm_torch.solvers.conditional_gradient.stochastic import StochasticConditionalGradient
@@ -31,6 +32,7 @@ from tracenorm_torch.solvers.coordinate.methods import (
     PrimalDualCoordinateDescent,
     RandomCoordinateDescent,
 )
+from tracenorm_torch.solvers.driver import Iteration
 from tracenorm_torch.solvers.proximal.accelerated import ProximalGradient
 
 if TYPE_CHECKING:
@@ -45,24 +47,26 @@ __version__ = "0.1.0"
 __all__ = [
     "AcceleratedCoordinateDescent",
     "BlockConditionalGradient",
-    "Completion",
+    "CompletionResult",
     "CompositeResult",
     "ConditionalGradient",
     "ConvergenceWarning",
     "CoordinateDescent",
     "FitResult",
-    "LinearFit",
+    "Iteration",
     "LinearModel",
-    "LinearPath",
+    "LinearPathResult",
+    "LinearResult",
     "LowRankLinear",
     "MinimizeResult",
-    "NewtonPath",
+    "NewtonPathResult",
     "OnlineConditionalGradient",
     "PathResult",
     "PrimalDualCoordinateDescent",
     "ProximalGradient",
     "RandomCoordinateDescent",
-    "RobustSplit",
+    "RobustPCAResult",
+    "Status",
     "StochasticConditionalGradient",
     "complete_matrix",
     "density_path",

@@ -27,7 +27,7 @@ from tracenorm_torch.training_set import working_dtype
 
 
 @dataclass(frozen=True)
-class Completion(FitResult):
+class CompletionResult(FitResult):
     """A fit whose model holds the completed matrix of scores, model.left @ model.right.T + model.bias."""
 
     @torch.no_grad()
@@ -68,7 +68,7 @@ def complete_matrix(
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
     memory_budget: float | str | None = None,
-) -> Completion:
+) -> CompletionResult:
     """Fit a low-rank matrix to some of its entries, and prove how close to optimal it is.
 
     `observed` is a sparse matrix, whose stored entries (zeros too) are the observed ones, or a dense matrix with NaN
@@ -88,7 +88,7 @@ def complete_matrix(
         risk = EntryRisk(precise, loss, intercept, budget_bytes(memory_budget, entries.device))
         task = Task(risk, {"loss": repr(loss), "intercept": intercept, "entries": len(entries.values)})
         task.model_dtype = entries.dtype
-        return Completion(**vars(Fitter(task, method).fit(strength, controls, start, checkpoint)))
+        return CompletionResult(**vars(Fitter(task, method).fit(strength, controls, start, checkpoint)))
 
 
 def _checked_entries(matrix: RowMatrix) -> Sparse:

@@ -22,7 +22,7 @@ Penalties = Penalty | Sequence[Penalty] | Mapping[Any, float]
 
 
 @dataclass(frozen=True)
-class LinearFit:
+class LinearResult:
     """A linear model, and how close to optimal it is: lower_bound ≤ the optimum ≤ objective."""
 
     model: LinearModel
@@ -100,7 +100,7 @@ def fit_linear(
     seed: int | None = None,
     callback: Callable[[Iteration], object] | None = None,
     progress: bool | None = None,
-) -> LinearFit:
+) -> LinearResult:
     """Minimise the mean of loss(x · coef + intercept + offset, y) + lam · penalty(coef), by coordinate descent.
 
     Args:

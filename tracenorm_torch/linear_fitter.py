@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from tracenorm_torch.linear import LinearFit, LinearSettings
+from tracenorm_torch.linear import LinearResult, LinearSettings
 from tracenorm_torch.linear_model import LinearModel
 from tracenorm_torch.penalties.splitting import coupling_of, split, weighted
 from tracenorm_torch.penalties.terms import LOWER
@@ -38,13 +38,13 @@ class LinearFitter:
         """A fit, a model or a vector of coefficients, as a starting point."""
         if init is None:
             return None
-        model, intercept = init.model if isinstance(init, LinearFit) else init, self.session.origin.intercept
+        model, intercept = init.model if isinstance(init, LinearResult) else init, self.session.origin.intercept
         if isinstance(model, LinearModel):
             init, intercept = model.coef, 0.0 if model.intercept is None else model.intercept.item()
         coef = per_feature(init, "init", self.data.matrix.shape[1])
         return self.session.position_at(coef if self.scale is None else coef / self.scale, intercept)
 
-    def fit(self, lam: float, controls: Controls, start: Position | None) -> tuple[LinearFit, Position]:
+    def fit(self, lam: float, controls: Controls, start: Position | None) -> tuple[LinearResult, Position]:
         """The fit, and its position, from which the next may start."""
         run = self.session.run(lam, controls, start)
         warn_if_short(run, controls.tol)
@@ -53,7 +53,7 @@ class LinearFitter:
     def unscaled(self, position: Position) -> np.ndarray:
         return position.coef if self.scale is None else self.bounds.clip(position.coef * self.scale)
 
-    def _result(self, run: Run[State], lam: float, tol: float) -> LinearFit:
+    def _result(self, run: Run[State], lam: float, tol: float) -> LinearResult:
         position, report = run.state.position, run.state.report
         coef, intercept, objective, gap = self.unscaled(position), position.intercept, report.objective, run.gap
         if self.data.matrix.dtype == torch.float32:
@@ -69,7 +69,7 @@ class LinearFitter:
         bound = min(run.lower_bound, objective)
         model.fit_info = {"objective": objective, "lam": lam, "converged": run.status.converged}
         model.fit_info |= {"lower_bound": bound, "gap": gap} if report.residual is None else {}
-        return LinearFit(
+        return LinearResult(
             model=model,
             objective=objective,
             lower_bound=bound,

@@ -13,7 +13,7 @@ from torch import Tensor
 from tracenorm_torch.checks import check_count, descending_grid
 from tracenorm_torch.linalg.conversion import Device
 from tracenorm_torch.linalg.kernels import solving
-from tracenorm_torch.linear import LinearFit, LinearSettings, Penalties
+from tracenorm_torch.linear import LinearResult, LinearSettings, Penalties
 from tracenorm_torch.losses import Loss
 from tracenorm_torch.paths.splits import Dealer
 from tracenorm_torch.risk.linear_data import LinearData, linear_data
@@ -26,12 +26,12 @@ _GRID_SIZE = 30
 
 
 @dataclass(frozen=True)
-class LinearPath:
+class LinearPathResult:
     """Fits on all rows, from the largest lam to the least, and each one's held-out loss with its standard error."""
 
-    results: list[LinearFit] = field(repr=False)
-    cv_loss: Tensor | None
-    cv_error: Tensor | None
+    results: list[LinearResult] = field(repr=False)
+    losses: Tensor | None
+    standard_errors: Tensor | None
 
     @property
     def lams(self) -> Tensor:
@@ -43,21 +43,21 @@ class LinearPath:
         return torch.stack([result.coef.double() for result in self.results])
 
     @property
-    def best(self) -> LinearFit:
+    def best(self) -> LinearResult:
         """The fit of least held-out loss."""
         return self._first_within(0)
 
     @property
-    def best_1se(self) -> LinearFit:
+    def best_1se(self) -> LinearResult:
         """The fit of largest lam whose held-out loss is within one standard error of the least."""
         return self._first_within(1)
 
-    def _first_within(self, errors: int) -> LinearFit:
-        if self.cv_loss is None or self.cv_error is None:
+    def _first_within(self, errors: int) -> LinearResult:
+        if self.losses is None or self.standard_errors is None:
             raise ValueError("this path was not cross-validated, so it has no best fit")
-        least = int(self.cv_loss.argmin())
-        allowed = self.cv_loss[least] + errors * self.cv_error[least].nan_to_num(0)
-        return self.results[int((self.cv_loss <= allowed).int().argmax())]
+        least = int(self.losses.argmin())
+        allowed = self.losses[least] + errors * self.standard_errors[least].nan_to_num(0)
+        return self.results[int((self.losses <= allowed).int().argmax())]
 
 
 def fit_linear_path(
@@ -81,7 +81,7 @@ def fit_linear_path(
     seed: int | None = None,
     callback: Callable[[Iteration], object] | None = None,
     progress: bool | None = None,
-) -> LinearPath:
+) -> LinearPathResult:
     """`fit_linear` at each of `lams` or `lam_ratios`, with cross-validation. The other arguments are `fit_linear`'s.
 
     By default there are 30 ratios, from 1 down to 0.001, or to 0.01 if p > n. A smooth penalty starts at 100.
@@ -108,8 +108,8 @@ def fit_linear_path(
             result, start = fitter.fit(lam, _restarted(controls), start)
             results.append(result)
             if result.status in (Status.INTERRUPTED, Status.CALLBACK):
-                return LinearPath(results, None, None)
-        return LinearPath(results, *_cross_validate(data, settings, masks, grid, controls))
+                return LinearPathResult(results, None, None)
+        return LinearPathResult(results, *_cross_validate(data, settings, masks, grid, controls))
 
 
 def _cross_validate(

@@ -29,9 +29,8 @@ from tracenorm_torch.task import Task
 class MinimizeResult(FitResult):
     """A `FitResult` whose `model` holds the factors of the matrix found."""
 
-    @property
-    def matrix(self) -> Tensor:
-        """model.left @ model.right.T."""
+    def to_dense(self) -> Tensor:
+        """The whole matrix."""
         return self.model.left.detach() @ self.model.right.detach().T
 
 

@@ -16,7 +16,7 @@ def save(model: LowRankLinear | LinearModel, path: PathLike) -> None:
     MODEL.write(path, Record(record.tensors, {**record.fields, **kind}))
 
 
-def load(path: PathLike, device: Device = None) -> LowRankLinear | LinearModel:
+def load(path: PathLike, *, device: Device = None) -> LowRankLinear | LinearModel:
     """The model that `model.save` wrote, on the CPU unless `device` says otherwise. No code in the file is run."""
     place = as_device("cpu" if device is None else device)
     with MODEL.read(path) as record:
@@ -27,7 +27,7 @@ def load(path: PathLike, device: Device = None) -> LowRankLinear | LinearModel:
 
 def load_low_rank(path: PathLike, device: Device = None) -> LowRankLinear:
     """Any saved model, with a score for each class or target."""
-    model = load(path, device)
+    model = load(path, device=device)
     return model.as_low_rank() if isinstance(model, LinearModel) else model
 
 

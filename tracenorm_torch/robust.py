@@ -25,7 +25,7 @@ _DENSE_COPIES = 4  # the matrix, the multiplier, its lookahead and the sparse pa
 
 
 @dataclass(frozen=True, eq=False)
-class RobustSplit:
+class RobustPCAResult:
     """M ≈ low_rank + sparse on the observed entries.
 
     Attributes:
@@ -70,7 +70,7 @@ def robust_pca(
     callback: Callable[[Iteration], object] | None = None,
     progress: bool | None = None,
     memory_budget: float | str | None = None,
-) -> RobustSplit:
+) -> RobustPCAResult:
     """Split M into a low-rank L and a sparse S, by minimising ‖L‖* + lam·‖S‖₁ with L + S = M.
 
     Args:
@@ -94,7 +94,7 @@ def robust_pca(
         run = drive(solver, problem, controls)
         low_rank, sparse = problem.split(run.state, tol)
     warn_if_short(run, tol)
-    return RobustSplit(
+    return RobustPCAResult(
         low_rank=low_rank,
         sparse=sparse,
         lam=lam,

@@ -49,7 +49,7 @@ def test_folders_are_all_that_training_needs_and_the_model_all_that_prediction_n
 def test_a_feature_folder_trains_the_same_model_as_its_images_and_passes_on_its_encoder(run):
     direct = json.loads(run(f"train train {SMALL} --json --out direct.safetensors --memory-budget 8kB").out)
     run(f"features train --out a {SMALL}")
-    run("features test --out b --encoder a --float16")
+    run("features test --out b --encoder a --dtype float16")
     stored = json.loads(run("train a --test b --json --components 4").out)
     assert stored["objective"] == pytest.approx(direct["objective"], rel=2e-3)
     assert stored["accuracy"] == json.loads(run("evaluate model.safetensors test --json").out)["accuracy"] == 1

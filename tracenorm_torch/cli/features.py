@@ -15,9 +15,7 @@ from tracenorm_torch.features.writing import begin, complete, images_left, scan_
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("images", metavar="IMAGES", help="a folder of class folders, or of images without labels")
     parser.add_argument("--out", metavar="FOLDER", required=True, help="where to write; an unfinished one is resumed")
-    precision = parser.add_mutually_exclusive_group()
-    precision.add_argument("--dtype", choices=list(STORED_AS), default="float32", help="how to store the features")
-    precision.add_argument("--float16", action="store_true", help="short for --dtype float16, which halves the size")
+    parser.add_argument("--dtype", choices=list(STORED_AS), default="float32", help="how to store the features")
     parser.add_argument("--seed", type=int, help="for the sample that the encoder is fitted on (default: 0)")
     parser.add_argument("--json", action="store_true", help="print the summary as one JSON object")
     add_image_arguments(parser)
@@ -26,7 +24,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace, session: Session) -> None:
     started, out, ranks = time.monotonic(), Path(args.out), session.ranks
-    dtype, done = "float16" if args.float16 else args.dtype, 0
+    dtype, done = args.dtype, 0
     with ranks.failing_together(), suggesting_skip():
         images = scan_for_encoding(args.images)
         if ranks.is_first:

@@ -77,7 +77,7 @@ def _standardized(data: Dataset, session: Session) -> RowMatrix:
     return Dense(scaled.to_dense()) if isinstance(matrix, Dense) else scaled
 
 
-def _write_points(track: tn.NewtonPath, path: str) -> None:
+def _write_points(track: tn.NewtonPathResult, path: str) -> None:
     names = track.columns or [f"feature {index}" for index in range(track.coefs.shape[1])]
     table = torch.column_stack([track.lams, track.optimality.abs().amax(1), track.intercepts, track.coefs])
     with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:

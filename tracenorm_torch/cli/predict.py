@@ -23,7 +23,7 @@ from tracenorm_torch.storage import replacing
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a model that `tracenorm train` saved")
     add_data_arguments(parser, labelled=False)
-    parser.add_argument("--top", "--top-k", type=int, metavar="K", help="give the K best labels with probabilities")
+    parser.add_argument("--top", type=int, metavar="K", help="give the K best labels with probabilities")
     parser.add_argument("--out", metavar="CSV", help="write to this file (default: standard output)")
     parser.add_argument("--raw-labels", action="store_true", help="write =1+1 as it is, without a leading apostrophe")
 

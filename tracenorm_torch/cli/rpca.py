@@ -15,7 +15,7 @@ from tracenorm_torch.io.image_folder import ImageFolder
 from tracenorm_torch.io.images import has_image_suffix
 from tracenorm_torch.io.reading import read
 from tracenorm_torch.linalg.conversion import as_matrix
-from tracenorm_torch.robust import RobustSplit, robust_pca
+from tracenorm_torch.robust import RobustPCAResult, robust_pca
 from tracenorm_torch.solvers.base import Status
 from tracenorm_torch.storage import check_writable, replacing
 
@@ -68,7 +68,7 @@ def run(args: Namespace, session: Session) -> None:
         raise KeyboardInterrupt
 
 
-def _split_video(args: Namespace, out: Path, session: Session) -> RobustSplit:
+def _split_video(args: Namespace, out: Path, session: Session) -> RobustPCAResult:
     folder = ImageFolder.scan(args.data)
     for note in folder.notes:
         session.say(note)
@@ -87,7 +87,7 @@ def _split_video(args: Namespace, out: Path, session: Session) -> RobustSplit:
     return split
 
 
-def _split_matrix(args: Namespace, out: Path, session: Session) -> RobustSplit:
+def _split_matrix(args: Namespace, out: Path, session: Session) -> RobustPCAResult:
     matrix = read([args.data], Request(labelled=False, header=args.header)).X
     mask = None if args.mask is None else read([args.mask], Request(labelled=False, header=args.header)).X
     checked = as_matrix(matrix, check_finite=False)
@@ -106,6 +106,6 @@ def _split_matrix(args: Namespace, out: Path, session: Session) -> RobustSplit:
     return split
 
 
-def _solve(matrix: Any, mask: Any, args: Namespace, session: Session) -> RobustSplit:
+def _solve(matrix: Any, mask: Any, args: Namespace, session: Session) -> RobustPCAResult:
     settings = {name: getattr(args, name) for name in _SETTINGS}
     return robust_pca(matrix, mask=mask, device=session.device, progress=session.progress, **settings)

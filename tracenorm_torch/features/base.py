@@ -61,7 +61,7 @@ class ImageEncoder(Encoder):
 
     least_side: int  # JPEG files may be decoded at a lower resolution, down to this many pixels a side
 
-    def encode(self, images: Any, *, progress: bool = False) -> Tensor:
+    def encode(self, images: Any, *, progress: bool | None = None) -> Tensor:
         """Features (n, dim) in float32, on the encoder's device.
 
         `images` is a folder, a file, a stack of images, or a list of paths, Pillow images, arrays or tensors.
@@ -153,8 +153,9 @@ def batches_of_one_shape(
             yield positions[part], (stack[part].contiguous().float() / 255).expand(-1, 3, -1, -1)
 
 
-def progress_bar(total: int, shown: bool, done: int = 0) -> tqdm:
-    return tqdm(total=total, initial=done, desc="encoding", unit=" images", disable=not shown, leave=False)
+def progress_bar(total: int, shown: bool | None, done: int = 0) -> tqdm:
+    hidden = None if shown is None else not shown  # None: unless on a terminal
+    return tqdm(total=total, initial=done, desc="encoding", unit=" images", disable=hidden, leave=False)
 
 
 def counted(blocks: Iterator[Tensor], bar: tqdm) -> Iterator[Tensor]:

@@ -31,7 +31,7 @@ def write_features(
     *,
     dtype: str = "float32",
     skip_unreadable: bool = False,
-    progress: bool = False,
+    progress: bool | None = None,
     process_group: object = None,
 ) -> FeatureFolder:
     """Encode the folder `images` into the folder `out`, as "float32", "float16" or "bfloat16", in constant memory.
@@ -83,7 +83,7 @@ def begin(
 
 
 def complete(
-    out: Path, images: ImageFolder, device: Device, ranks: Ranks, skip_unreadable: bool, progress: bool
+    out: Path, images: ImageFolder, device: Device, ranks: Ranks, skip_unreadable: bool, progress: bool | None
 ) -> FeatureFolder:
     """Write the missing shards. The ranks take one each and then compare notes, so that a failure ends all soon."""
     with ranks.failing_together():
@@ -91,7 +91,7 @@ def complete(
         if folder.listed != images.names:
             raise ValueError(f"{images.root} does not hold the images that {out} lists")
         encoder, paths, missing = folder.encoder.to(device), images.paths, folder.missing_shards()
-    with progress_bar(len(paths), progress and ranks.is_first, len(paths) - images_left(folder)) as bar:
+    with progress_bar(len(paths), ranks.is_first and progress, len(paths) - images_left(folder)) as bar:
         missing = ranks.gather(missing)[0]
         for start in range(0, len(missing), ranks.size):
             turn = missing[start : start + ranks.size]

@@ -21,7 +21,7 @@ _DEFAULT_ERROR = 0.1
 
 
 @dataclass(frozen=True)
-class Compression:
+class CompressionResult:
     """A layer to put in a dense one's place, and how good it is on the inputs that it was fitted to.
 
     An error is ‖new outputs − old outputs‖ / ‖old outputs‖ in the Frobenius norm. If the layer has a bias, the
@@ -44,7 +44,7 @@ def compress(
     rank: int | None = None,
     max_rows: int = 65_536,
     **options: Any,
-) -> Compression:
+) -> CompressionResult:
     """Fit a `LowRankLinear` to one `nn.Linear` of a network, which is not modified.
 
     Args:
@@ -74,7 +74,8 @@ def compress(
         small.to(linear.weight.device, linear.weight.dtype)
         size = sum(part.numel() for part in small.parameters()) / sum(part.numel() for part in linear.parameters())
         errors = outputs.error_of(small), float(outputs.least_errors[: small.rank + 1][-1])
-    return Compression(small.train(linear.training).requires_grad_(linear.weight.requires_grad), *errors, size, result)
+    small.train(linear.training).requires_grad_(linear.weight.requires_grad)
+    return CompressionResult(small, *errors, size, result)
 
 
 class _Outputs:

@@ -10,7 +10,7 @@ from torch import Tensor
 from tracenorm_torch.linalg.conversion import as_matrix
 from tracenorm_torch.losses import Loss
 from tracenorm_torch.paths.newton import newton_path
-from tracenorm_torch.paths.newton_result import NewtonPath
+from tracenorm_torch.paths.newton_result import NewtonPathResult
 from tracenorm_torch.targets import as_numbers, as_weights, normalized
 
 
@@ -27,7 +27,9 @@ class _LogDensity(Loss):
         return 2 * ((1 - targets) * self.volume * scores.exp() - targets * scores)
 
 
-def density_path(sample: Any, nodes: Any, volumes: Any, *, sample_weight: Any = None, **options: Any) -> NewtonPath:
+def density_path(
+    sample: Any, nodes: Any, volumes: Any, *, sample_weight: Any = None, **options: Any
+) -> NewtonPathResult:
     """The densities exp(φ(x) @ coef + intercept) that minimise mean negative log-likelihood + lam·penalty.
 
     `sample` (n, p) holds the basis functions φ at the observations, and `nodes` (m, p) holds them at the nodes of a

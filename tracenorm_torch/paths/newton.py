@@ -12,7 +12,7 @@ from tracenorm_torch.linalg.conversion import Device
 from tracenorm_torch.linalg.kernels import solving
 from tracenorm_torch.linalg.memory import free_bytes
 from tracenorm_torch.losses import Loss, Squared
-from tracenorm_torch.paths.newton_result import NewtonPath
+from tracenorm_torch.paths.newton_result import NewtonPathResult
 from tracenorm_torch.penalties import L1, Penalty
 from tracenorm_torch.penalties.derivatives import derivatives_of
 from tracenorm_torch.risk.linear_data import linear_data
@@ -44,7 +44,7 @@ def newton_path(
     device: Device = None,
     callback: Callable[[Iteration], object] | None = None,
     progress: bool | None = None,
-) -> NewtonPath:
+) -> NewtonPathResult:
     """The minimisers of mean loss + lam·penalty as lam goes from `start` to `stop`, up or down. The default is a lasso.
 
     With `step`, the points are that far apart. Without it the step adapts, and every lam at which a variable enters or
@@ -75,7 +75,7 @@ def newton_path(
     tensors = lams, coefs, points[:, -1] - coefs @ setup.equations.risk.centre, gaps[:, :-1]
     lams, coefs, intercepts, gaps = (tensor.contiguous().to(data.matrix.device) for tensor in tensors)
     events = list(run.state.events)
-    return NewtonPath(
+    return NewtonPathResult(
         lams, coefs, intercepts, gaps, events, status, data.classes, data.columns, _equations=setup.equations
     )
 

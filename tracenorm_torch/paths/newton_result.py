@@ -15,7 +15,7 @@ from tracenorm_torch.targets import Label
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class NewtonPath:
+class NewtonPathResult:
     """Solutions for T values of lam, as float64 tensors on the data's device.
 
     `optimality` is ∇C + lam·∇J at each recorded point, where C is the mean loss and J the penalty. For a coefficient
@@ -50,6 +50,6 @@ class NewtonPath:
 
     def __repr__(self) -> str:
         return (
-            f"NewtonPath({len(self.lams)} points from lam={float(self.lams[0]):g} to {float(self.lams[-1]):g}, "
+            f"NewtonPathResult({len(self.lams)} points from lam={float(self.lams[0]):g} to {float(self.lams[-1]):g}, "
             f"{self.coefs.shape[1]} features, largest gap {float(self.optimality.abs().max()):.1e}, {self.status})"
         )

@@ -7,14 +7,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from tracenorm_torch.paths.newton_result import NewtonPath
+from tracenorm_torch.paths.newton_result import NewtonPathResult
 from tracenorm_torch.paths.result import PathResult
 from tracenorm_torch.plot.canvas import add_legend, panels
 
 _NAMED = 8  # coefficients; the others are grey
 
 
-def coefficients(track: NewtonPath, *, axes: Sequence[Axes] | None = None) -> Figure:
+def coefficients(track: NewtonPathResult, *, axes: Sequence[Axes] | None = None) -> Figure:
     """A Newton path's coefficients and their optimality gaps, on two axes. The largest coefficients are named."""
     figure, (left, right) = panels(axes, 2)
     lams, coefs, gaps = (values.cpu().numpy() for values in (track.lams, track.coefs, track.optimality))

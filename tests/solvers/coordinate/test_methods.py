@@ -96,7 +96,9 @@ def test_without_a_bound_the_run_stops_on_a_residual_and_says_so(solver):
 def test_theta_draws_coordinates_by_their_lipschitz_constants():
     X = np.diag([1.0] * 200 + [3.0] * 200)  # a coordinate is non-zero once it has been drawn
     for theta, chances in ((0, (0.5, 0.5)), (1, (0.1, 0.9))):
-        fit = cut_short(X, np.ones(400), lam=0, intercept=False, max_iter=1, solver=tn.RandomCoordinateDescent(theta))
+        fit = cut_short(
+            X, np.ones(400), lam=0, intercept=False, max_iter=1, solver=tn.RandomCoordinateDescent(theta=theta)
+        )
         drawn = (fit.coef != 0).view(2, 200).double().mean(1)
         assert drawn.tolist() == pytest.approx([1 - np.exp(-2 * chance) for chance in chances], abs=0.09)
 
@@ -119,7 +121,7 @@ def test_random_descent_has_the_linear_rate_under_strong_convexity():
 
 @pytest.mark.parametrize("tau", [1, 4])
 def test_approx_meets_its_bound_of_one_over_k_squared(tau):
-    hessian, best, excess = mean_excess(tn.AcceleratedCoordinateDescent(tau, restart=False), 40)
+    hessian, best, excess = mean_excess(tn.AcceleratedCoordinateDescent(tau=tau, restart=False), 40)
     diagonal = hessian.diagonal()
     spread = np.linalg.eigvalsh(hessian / np.sqrt(np.outer(diagonal, diagonal)))[-1]
     sigma, steps = diagonal * (1 + (tau - 1) / 11 * (spread - 1)), np.arange(1, 41) * 12 / tau

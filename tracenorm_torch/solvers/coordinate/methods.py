@@ -37,7 +37,7 @@ class CoordinateSolver(Solver["Task", "State"]):
         return problem.completed(state)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class CoordinateDescent(CoordinateSolver):
     """Proximal Newton steps on a working set, each solved by compiled coordinate descent. The fastest on a CPU.
 
@@ -57,7 +57,7 @@ class CoordinateDescent(CoordinateSolver):
         return WorkingSetNewton(task, self.working_set)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class RandomCoordinateDescent(CoordinateSolver):
     """Randomized proximal block coordinate descent (RCDC): block i is drawn in proportion to Lᵢ^theta, with step 1/Lᵢ.
 
@@ -79,7 +79,7 @@ class RandomCoordinateDescent(CoordinateSolver):
         return Randomized(task, self.refresh, self.theta)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class AcceleratedCoordinateDescent(CoordinateSolver):
     """APPROX (Fercoq and Richtárik, 2015), in torch on the data's device: the method for GPUs.
 
@@ -100,7 +100,7 @@ class AcceleratedCoordinateDescent(CoordinateSolver):
         return Accelerated(task, self.tau, self.restart)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class PrimalDualCoordinateDescent(CoordinateSolver):
     """The method of Fercoq and Bianchi (2019) for f(x) + g(x) + h(Ax), with step sizes that meet its condition.
 
