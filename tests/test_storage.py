@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 
 import tracenorm_torch as tn
-from tracenorm_torch.model_file import MODEL, model_record
+from tracenorm_torch.models.files import MODEL, model_record
 from tracenorm_torch.storage import Format, Record, check_writable
 
 FORMATS = Path(__file__).parent / "formats"

@@ -6,15 +6,16 @@ from typing import TYPE_CHECKING, Any
 from tracenorm_torch import linalg, losses, penalties
 from tracenorm_torch.checks import ConvergenceWarning
 from tracenorm_torch.completion import CompletionResult, complete_matrix
-from tracenorm_torch.composite import CompositeResult, solve_composite
-from tracenorm_torch.fitter import FitResult
-from tracenorm_torch.fitting import fit, lambda_max
-from tracenorm_torch.linear import LinearResult, fit_linear
-from tracenorm_torch.linear_model import LinearModel
-from tracenorm_torch.linear_path import LinearPathResult, fit_linear_path
-from tracenorm_torch.minimizing import MinimizeResult, minimize
+from tracenorm_torch.linear.composite import CompositeResult, solve_composite
+from tracenorm_torch.linear.fit import fit_linear
+from tracenorm_torch.linear.path import fit_linear_path
+from tracenorm_torch.linear.result import LinearPathResult, LinearResult
+from tracenorm_torch.matrix.fit import fit, lambda_max
+from tracenorm_torch.matrix.minimize import MinimizeResult, minimize
+from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.model import LowRankLinear
-from tracenorm_torch.model_file import load
+from tracenorm_torch.models.files import load
+from tracenorm_torch.models.linear import LinearModel
 from tracenorm_torch.online import OnlineConditionalGradient
 from tracenorm_torch.paths.density import density_path
 from tracenorm_torch.paths.fitting import fit_path

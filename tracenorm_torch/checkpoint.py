@@ -7,10 +7,10 @@ from typing import Any
 from torch import Tensor
 
 from tracenorm_torch.linalg.factored import Factored
+from tracenorm_torch.matrix.task import Task
 from tracenorm_torch.risk.base import Point
 from tracenorm_torch.solvers.driver import Iteration, Run, Tally
 from tracenorm_torch.storage import Format, PathLike, Record, check_writable, remove_leftovers
-from tracenorm_torch.task import Task
 
 CHECKPOINT = Format("checkpoint", version=1)
 _MOST_NAMED = 4  # columns or classes in a message

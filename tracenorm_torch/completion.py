@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tracenorm_torch.fitter import FitResult, Fitter, Method, Strength, checked_init
 from tracenorm_torch.linalg.conversion import Device, as_matrix
 from tracenorm_torch.linalg.factored import Factored
 from tracenorm_torch.linalg.kernels import solving
@@ -16,14 +15,17 @@ from tracenorm_torch.linalg.rows import RowMatrix
 from tracenorm_torch.linalg.sparse import Sparse
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.losses.base import check_loss
+from tracenorm_torch.matrix.fitter import Fitter
+from tracenorm_torch.matrix.result import FitResult
+from tracenorm_torch.matrix.settings import Method, Strength, checked_init
+from tracenorm_torch.matrix.task import Task
+from tracenorm_torch.matrix.training_set import working_dtype
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.risk.entries import EntryRisk, entries_at
 from tracenorm_torch.solvers.driver import Controls, Iteration
 from tracenorm_torch.solvers.problem import MatrixSolver
 from tracenorm_torch.storage import PathLike
-from tracenorm_torch.task import Task
-from tracenorm_torch.training_set import working_dtype
 
 
 @dataclass(frozen=True)

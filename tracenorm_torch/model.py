@@ -10,7 +10,7 @@ from tracenorm_torch.checks import check_count
 from tracenorm_torch.linalg.kernels import full_precision, solving
 from tracenorm_torch.linalg.memory import chunks, rows_per_chunk
 from tracenorm_torch.linalg.partial_svd import svd
-from tracenorm_torch.model_inputs import check_width, columns_by_name, embedded, is_dense_tensor, labels_like, like
+from tracenorm_torch.models.inputs import check_width, columns_by_name, embedded, is_dense_tensor, labels_like, like
 from tracenorm_torch.storage import PathLike
 from tracenorm_torch.targets import Label
 
@@ -172,7 +172,7 @@ class LowRankLinear(nn.Module):
 
     def save(self, path: PathLike) -> None:
         """Write the model, with its labels and encoder, atomically. `tn.load` reads it."""
-        from tracenorm_torch.model_file import save
+        from tracenorm_torch.models.files import save
 
         save(self, path)
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import check_number
-from tracenorm_torch.fitter import Method
 from tracenorm_torch.linalg.centered import Centered, column_moments
 from tracenorm_torch.linalg.conversion import Device, as_matrix
 from tracenorm_torch.linalg.kernels import solving
@@ -17,6 +16,7 @@ from tracenorm_torch.linalg.randomness import generator_from
 from tracenorm_torch.linalg.rows import RowMatrix
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.losses.base import check_loss
+from tracenorm_torch.matrix.settings import Method
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.risk.examples import ExampleRisk

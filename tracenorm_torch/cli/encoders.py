@@ -9,7 +9,7 @@ from tracenorm_torch.features import BackboneEncoder, FeatureFolder, FisherEncod
 from tracenorm_torch.features.base import ENCODER, ImageEncoder
 from tracenorm_torch.features.folder import is_feature_folder
 from tracenorm_torch.features.settings import FisherSettings
-from tracenorm_torch.model_file import load_low_rank
+from tracenorm_torch.models.files import load_low_rank
 from tracenorm_torch.storage import PathLike
 
 _SETTINGS = [field.name for field in fields(FisherSettings)]

@@ -8,7 +8,7 @@ from tracenorm_torch.cli.report import show_report
 from tracenorm_torch.cli.scoring import check_targets, measure
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.reading import describe
-from tracenorm_torch.model_file import load_low_rank
+from tracenorm_torch.models.files import load_low_rank
 
 _OF_THE_FIT = ("objective", "lower_bound", "gap", "lam", "converged")
 

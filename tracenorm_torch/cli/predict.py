@@ -16,7 +16,7 @@ from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.image_folder import printable
 from tracenorm_torch.io.labels import spreadsheet_safe
 from tracenorm_torch.model import LowRankLinear
-from tracenorm_torch.model_file import load_low_rank
+from tracenorm_torch.models.files import load_low_rank
 from tracenorm_torch.storage import replacing
 
 

@@ -6,7 +6,7 @@ import tracenorm_torch as tn
 from tracenorm_torch.cli.fit_options import add_strength_arguments, fit_options
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.cli.training import add_training_arguments, load_training, save_and_report
-from tracenorm_torch.model_file import load_low_rank
+from tracenorm_torch.models.files import load_low_rank
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from tracenorm_torch.checks import check_count, check_number, suggestion
-from tracenorm_torch.fitter import FitResult
-from tracenorm_torch.fitting import fit
 from tracenorm_torch.linalg.conversion import as_matrix
 from tracenorm_torch.linalg.factored import Factored
 from tracenorm_torch.linalg.kernels import solving, summing_dtype
+from tracenorm_torch.matrix.fit import fit
+from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.nn.options import check_fit_options
 from tracenorm_torch.nn.running import apply, evaluating, host_copy, unwrapped

@@ -6,7 +6,10 @@ from dataclasses import replace
 
 from tqdm import tqdm
 
-from tracenorm_torch.fitter import FitResult, Fitter, Method, Strength
+from tracenorm_torch.matrix.fitter import Fitter
+from tracenorm_torch.matrix.result import FitResult
+from tracenorm_torch.matrix.settings import Method, Strength
+from tracenorm_torch.matrix.training_set import TrainingSet
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.paths.checkpoint import Finished, PathCheckpoint
 from tracenorm_torch.paths.held_out import HeldOut, pooled_score, validation_set
@@ -15,7 +18,6 @@ from tracenorm_torch.paths.selection import Selection, best_index, is_improving
 from tracenorm_torch.solvers.base import Status
 from tracenorm_torch.solvers.driver import Controls, Iteration
 from tracenorm_torch.storage import PathLike
-from tracenorm_torch.training_set import TrainingSet
 
 _ENDS_THE_PATH = (Status.INTERRUPTED, Status.MAX_SECONDS, Status.CALLBACK)
 

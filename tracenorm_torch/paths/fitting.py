@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from tracenorm_torch.checks import descending_grid
-from tracenorm_torch.fitter import FitResult, Method, Strength, checked_init
 from tracenorm_torch.linalg.collectives import ranks_of
 from tracenorm_torch.linalg.conversion import Device
 from tracenorm_torch.linalg.kernels import solving
 from tracenorm_torch.losses import Loss
+from tracenorm_torch.matrix.result import FitResult
+from tracenorm_torch.matrix.settings import Method, Strength, checked_init
+from tracenorm_torch.matrix.training_set import TrainingSet, examples_from
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.paths.descent import Descent
 from tracenorm_torch.paths.result import PathResult
@@ -17,7 +19,6 @@ from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.solvers.driver import Controls, Iteration
 from tracenorm_torch.solvers.problem import MatrixSolver
 from tracenorm_torch.storage import PathLike
-from tracenorm_torch.training_set import TrainingSet, examples_from
 
 DEFAULT_LAM_RATIOS = tuple(10 ** (-step / 5) for step in range(31))
 _ALWAYS_TRIED = 16  # of them; badly scaled features need the rest, and other data would only pay for them

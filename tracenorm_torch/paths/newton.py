@@ -15,7 +15,7 @@ from tracenorm_torch.losses import Loss, Squared
 from tracenorm_torch.paths.newton_result import NewtonPathResult
 from tracenorm_torch.penalties import L1, Penalty
 from tracenorm_torch.penalties.derivatives import derivatives_of
-from tracenorm_torch.risk.linear_data import linear_data
+from tracenorm_torch.risk.linear.data import linear_data
 from tracenorm_torch.solvers.base import Solver, Status
 from tracenorm_torch.solvers.driver import Controls, Iteration, Run, drive, warn_at_caller
 from tracenorm_torch.solvers.newton.course import Course, Points

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from tracenorm_torch.fitter import FitResult
+from tracenorm_torch.matrix.result import FitResult
 
 
 @dataclass(frozen=True)

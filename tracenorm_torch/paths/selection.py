@@ -10,9 +10,9 @@ from typing import Any
 from torch import Tensor
 
 from tracenorm_torch.checks import check_count, check_number
+from tracenorm_torch.matrix.training_set import Examples
 from tracenorm_torch.paths.held_out import Score
 from tracenorm_torch.paths.splits import Dealer
-from tracenorm_torch.training_set import Examples
 
 _NOTABLE = 0.01  # a change in the held-out loss, as a share of it
 

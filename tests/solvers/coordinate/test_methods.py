@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 from sklearn.linear_model import ElasticNet as ReferenceNet
 
 import tracenorm_torch as tn
-from tests.linear_problems import SOLVERS, SmoothAbsolute, l1_optimum, problem, risk
+from tests.linear.problems import SOLVERS, SmoothAbsolute, l1_optimum, problem, risk
 from tracenorm_torch.losses import Exponential, Huber, Logistic, Poisson, Squared, SquaredHinge
 from tracenorm_torch.penalties import L1, L2, Box, ElasticNet, GroupLasso, Lq, TotalVariation
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.columns import spans
-from tracenorm_torch.risk.linear import Position
+from tracenorm_torch.risk.linear.problem import Position
 from tracenorm_torch.solvers.base import Goal
 from tracenorm_torch.solvers.coordinate.device import DeviceColumns, DeviceTerms
 from tracenorm_torch.solvers.coordinate.overapproximation import inverse_roots, safe_curvatures, top_singular_value

@@ -11,7 +11,7 @@ from tracenorm_torch.linalg.sparse import Sparse
 from tracenorm_torch.penalties.groups import group_norms
 from tracenorm_torch.penalties.separable import power_prox
 from tracenorm_torch.penalties.terms import POWER, Terms
-from tracenorm_torch.risk.linear_design import Design, in_float64
+from tracenorm_torch.risk.linear.design import Design, in_float64
 
 
 class DeviceColumns(LinearOperator):

@@ -8,7 +8,7 @@ import torch
 
 from tracenorm_torch.linalg.columns import Columns, inner
 from tracenorm_torch.penalties.terms import LOWER, NORM, UPPER, Terms
-from tracenorm_torch.risk.linear_scores import EPS
+from tracenorm_torch.risk.linear.scores import EPS
 from tracenorm_torch.solvers.coordinate.kernels import Model, sweep
 from tracenorm_torch.solvers.coordinate.quadratic import hessian, step_sizes, with_dense_hessian
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from tracenorm_torch.linalg.columns import inner
-from tracenorm_torch.risk.linear import Point, Problem
+from tracenorm_torch.risk.linear.problem import Point, Problem
 from tracenorm_torch.solvers.coordinate.inner import InnerSolver
 from tracenorm_torch.solvers.coordinate.kernels import Model
 from tracenorm_torch.solvers.coordinate.quadratic import Expansion

@@ -6,8 +6,8 @@ import torch
 from tracenorm_torch.linalg.columns import Columns, inner
 from tracenorm_torch.linalg.weighted_gram import weighted_gram
 from tracenorm_torch.penalties.terms import Terms
-from tracenorm_torch.risk.linear import Smooth
-from tracenorm_torch.risk.linear_scores import Scored
+from tracenorm_torch.risk.linear.problem import Smooth
+from tracenorm_torch.risk.linear.scores import Scored
 from tracenorm_torch.solvers.coordinate.kernels import Model
 
 _LARGEST_EXACT_BLOCK = 500  # beyond it, the trace stands in for a block's largest eigenvalue

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from tracenorm_torch.linalg.columns import inner
-from tracenorm_torch.risk.linear import Position
-from tracenorm_torch.risk.linear_scores import EPS, Scored, ScoreRisk
+from tracenorm_torch.risk.linear.problem import Position
+from tracenorm_torch.risk.linear.scores import EPS, Scored, ScoreRisk
 from tracenorm_torch.solvers.base import Goal
 from tracenorm_torch.solvers.coordinate.kernels import Model, sweep
 from tracenorm_torch.solvers.coordinate.quadratic import Expansion, step_sizes

@@ -8,7 +8,7 @@ import numpy as np
 
 from tracenorm_torch.linalg.randomness import generator_from
 from tracenorm_torch.penalties.terms import LOWER, NORM
-from tracenorm_torch.risk.linear import Position, Problem
+from tracenorm_torch.risk.linear.problem import Position, Problem
 from tracenorm_torch.solvers.base import gap_floor
 from tracenorm_torch.solvers.coordinate.methods import CoordinateSolver
 from tracenorm_torch.solvers.coordinate.task import State, Task

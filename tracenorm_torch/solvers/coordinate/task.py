@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 import torch
 
-from tracenorm_torch.risk.linear import Point, Position, Problem
-from tracenorm_torch.risk.linear_certificate import Residual, lower_bound
+from tracenorm_torch.risk.linear.certificate import Residual, lower_bound
+from tracenorm_torch.risk.linear.problem import Point, Position, Problem
 from tracenorm_torch.solvers.base import Goal, Report
 
 

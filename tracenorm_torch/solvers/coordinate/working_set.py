@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tracenorm_torch.risk.linear import Point, Position
-from tracenorm_torch.risk.linear_certificate import lower_bound
+from tracenorm_torch.risk.linear.certificate import lower_bound
+from tracenorm_torch.risk.linear.problem import Point, Position
 from tracenorm_torch.solvers.base import Goal, Report
 from tracenorm_torch.solvers.coordinate.newton import ProximalNewton
 from tracenorm_torch.solvers.coordinate.task import State, Task

@@ -7,7 +7,7 @@ from tracenorm_torch.linalg.centered import Centered, column_moments
 from tracenorm_torch.linalg.memory import MIB, rows_per_chunk
 from tracenorm_torch.linalg.rows import Dense, RowMatrix
 from tracenorm_torch.losses.base import Loss
-from tracenorm_torch.risk.linear_data import LinearData
+from tracenorm_torch.risk.linear.data import LinearData
 
 
 class LossTerm:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from tracenorm_torch.linalg.kernels import full_precision
 from tracenorm_torch.model import LowRankLinear
-from tracenorm_torch.model_inputs import columns_by_name, embedded, labels_like, like
+from tracenorm_torch.models.inputs import columns_by_name, embedded, labels_like, like
 from tracenorm_torch.storage import PathLike
 from tracenorm_torch.targets import Label, as_vector
 
@@ -75,7 +75,7 @@ class LinearModel(nn.Module):
 
     def save(self, path: PathLike) -> None:
         """Write the model, with its labels, atomically. `tn.load` reads it."""
-        from tracenorm_torch.model_file import save
+        from tracenorm_torch.models.files import save
 
         save(self, path)
 

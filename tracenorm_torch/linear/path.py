@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -13,51 +13,17 @@ from torch import Tensor
 from tracenorm_torch.checks import check_count, descending_grid
 from tracenorm_torch.linalg.conversion import Device
 from tracenorm_torch.linalg.kernels import solving
-from tracenorm_torch.linear import LinearResult, LinearSettings, Penalties
+from tracenorm_torch.linear.result import LinearPathResult
+from tracenorm_torch.linear.settings import LinearSettings, Penalties
 from tracenorm_torch.losses import Loss
 from tracenorm_torch.paths.splits import Dealer
-from tracenorm_torch.risk.linear_data import LinearData, linear_data
+from tracenorm_torch.risk.linear.data import LinearData, linear_data
 from tracenorm_torch.solvers.base import Status
 from tracenorm_torch.solvers.coordinate.methods import CoordinateSolver
 from tracenorm_torch.solvers.driver import Controls, Iteration, warn_if_short
 from tracenorm_torch.targets import as_array, distinct_labels, normalized
 
 _GRID_SIZE = 30
-
-
-@dataclass(frozen=True)
-class LinearPathResult:
-    """Fits on all rows, from the largest lam to the least, and each one's held-out loss with its standard error."""
-
-    results: list[LinearResult] = field(repr=False)
-    losses: Tensor | None
-    standard_errors: Tensor | None
-
-    @property
-    def lams(self) -> Tensor:
-        return torch.tensor([result.lam for result in self.results], dtype=torch.float64, device="cpu")
-
-    @property
-    def coefs(self) -> Tensor:
-        """(lams, p), in float64."""
-        return torch.stack([result.coef.double() for result in self.results])
-
-    @property
-    def best(self) -> LinearResult:
-        """The fit of least held-out loss."""
-        return self._first_within(0)
-
-    @property
-    def best_1se(self) -> LinearResult:
-        """The fit of largest lam whose held-out loss is within one standard error of the least."""
-        return self._first_within(1)
-
-    def _first_within(self, errors: int) -> LinearResult:
-        if self.losses is None or self.standard_errors is None:
-            raise ValueError("this path was not cross-validated, so it has no best fit")
-        least = int(self.losses.argmin())
-        allowed = self.losses[least] + errors * self.standard_errors[least].nan_to_num(0)
-        return self.results[int((self.losses <= allowed).int().argmax())]
 
 
 def fit_linear_path(
@@ -87,7 +53,7 @@ def fit_linear_path(
     By default there are 30 ratios, from 1 down to 0.001, or to 0.01 if p > n. A smooth penalty starts at 100.
     `folds` is a number of folds (drawn by `seed`, and stratified for two classes), each row's fold, or None.
     """
-    from tracenorm_torch.linear_fitter import LinearFitter
+    from tracenorm_torch.linear.fitter import LinearFitter
 
     if lams is not None and lam_ratios is not None:
         raise ValueError("give either lam_ratios or lams, not both")
@@ -116,8 +82,8 @@ def _cross_validate(
     data: LinearData, settings: LinearSettings, masks: list[Tensor], lams: list[float], controls: Controls
 ) -> tuple[Tensor | None, Tensor | None]:
     """The held-out loss and its standard error, each fold counting by its weight. None if a fold is interrupted."""
-    from tracenorm_torch.linear_fitter import LinearFitter
-    from tracenorm_torch.risk.linear import Smooth
+    from tracenorm_torch.linear.fitter import LinearFitter
+    from tracenorm_torch.risk.linear.problem import Smooth
 
     if not masks:
         return None, None

@@ -11,7 +11,7 @@ from tracenorm_torch.linalg.centered import column_moments
 from tracenorm_torch.linalg.columns import Columns, gather_columns
 from tracenorm_torch.linalg.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.sparse import Sparse
-from tracenorm_torch.risk.linear_data import SparseColumns
+from tracenorm_torch.risk.linear.data import SparseColumns
 
 
 class Design(ABC):

@@ -13,13 +13,13 @@ from sklearn.linear_model import Lasso
 from sklearn.svm import SVC
 
 import tracenorm_torch as tn
-from tests.linear_problems import SOLVERS
+from tests.linear.problems import SOLVERS
 from tracenorm_torch.penalties import L1, Box
 
 
 @pytest.fixture(scope="module")
 def page():
-    names, text = {}, (Path(__file__).parents[1] / "docs" / "recipes.md").read_text(encoding="utf-8")
+    names, text = {}, (Path(__file__).parents[2] / "docs" / "recipes.md").read_text(encoding="utf-8")
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
     return SimpleNamespace(**names)
 

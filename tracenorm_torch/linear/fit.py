@@ -1,81 +1,17 @@
 """`fit_linear`: a penalised linear model with one coefficient vector."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from typing import Any
 
-from torch import Tensor
-
-from tracenorm_torch.checks import check_count
-from tracenorm_torch.fitter import Strength
 from tracenorm_torch.linalg.conversion import Device
 from tracenorm_torch.linalg.kernels import solving
-from tracenorm_torch.linear_model import LinearModel
-from tracenorm_torch.losses import Loss, Squared
-from tracenorm_torch.penalties import L1, Penalty
-from tracenorm_torch.risk.linear_data import linear_data
-from tracenorm_torch.solvers.base import Status
-from tracenorm_torch.solvers.coordinate.methods import CoordinateDescent, CoordinateSolver, check_solver
+from tracenorm_torch.linear.result import LinearResult
+from tracenorm_torch.linear.settings import LinearSettings, Penalties
+from tracenorm_torch.losses import Loss
+from tracenorm_torch.matrix.settings import Strength
+from tracenorm_torch.risk.linear.data import linear_data
+from tracenorm_torch.solvers.coordinate.methods import CoordinateSolver
 from tracenorm_torch.solvers.driver import Controls, Iteration
-
-Penalties = Penalty | Sequence[Penalty] | Mapping[Any, float]
-
-
-@dataclass(frozen=True)
-class LinearResult:
-    """A linear model, and how close to optimal it is: lower_bound ≤ the optimum ≤ objective."""
-
-    model: LinearModel
-    objective: float
-    lower_bound: float  # −inf where none is known
-    gap: float
-    residual: float | None  # the optimality residual, which takes the gap's place where no bound is known
-    lam: float
-    lambda_max: float
-    status: Status
-    iterations: int
-    seconds: float
-    note: str | None
-    history: list[Iteration] = field(repr=False)
-
-    @property
-    def coef(self) -> Tensor:
-        return self.model.coef.detach()
-
-    @property
-    def intercept(self) -> float:
-        return 0.0 if self.model.intercept is None else self.model.intercept.item()
-
-    @property
-    def converged(self) -> bool:
-        return self.status.converged
-
-
-@dataclass(frozen=True)
-class LinearSettings:
-    """What a fit and a path share, apart from the data."""
-
-    loss: Loss
-    penalty: Penalties
-    solver: CoordinateSolver
-    intercept: bool
-    standardize: bool
-    penalty_factor: Any
-    seed: int
-
-    @staticmethod
-    def checked(
-        loss: Any, penalty: Any, solver: Any, intercept: bool, standardize: bool, penalty_factor: Any, seed: int | None
-    ) -> "LinearSettings":
-        return LinearSettings(
-            Squared() if loss is None else loss,
-            L1() if penalty is None else penalty,
-            CoordinateDescent() if solver is None else check_solver(solver),
-            bool(intercept),
-            bool(standardize),
-            penalty_factor,
-            0 if seed is None else check_count("seed", seed, least=0),
-        )
 
 
 def fit_linear(
@@ -123,7 +59,7 @@ def fit_linear(
         callback: called with each `Iteration`. Returning True ends the run.
         progress: whether to show a progress line; by default only on a terminal.
     """
-    from tracenorm_torch.linear_fitter import LinearFitter
+    from tracenorm_torch.linear.fitter import LinearFitter
 
     if lam is not None and lam_ratio is not None:
         raise ValueError("give only one of lam and lam_ratio")

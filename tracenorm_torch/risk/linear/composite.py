@@ -14,10 +14,10 @@ from tracenorm_torch.linalg.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.sparse import Sparse
 from tracenorm_torch.losses import Loss, Squared
 from tracenorm_torch.penalties.splitting import coupling_of, split, stacked, weighted
-from tracenorm_torch.risk.linear import Problem, Smooth
-from tracenorm_torch.risk.linear_data import linear_data, per_feature
-from tracenorm_torch.risk.linear_design import design_of
-from tracenorm_torch.risk.linear_scores import ScoreRisk
+from tracenorm_torch.risk.linear.data import linear_data, per_feature
+from tracenorm_torch.risk.linear.design import design_of
+from tracenorm_torch.risk.linear.problem import Problem, Smooth
+from tracenorm_torch.risk.linear.scores import ScoreRisk
 
 _SLACK = 1e-5  # room for a matrix that was computed in float32
 _LARGEST_FACTORISED = 3000

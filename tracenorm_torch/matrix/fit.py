@@ -3,17 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
-from tracenorm_torch.fitter import FitResult, Fitter, Method, Strength, checked_init
 from tracenorm_torch.linalg.collectives import ranks_of
 from tracenorm_torch.linalg.conversion import Device
 from tracenorm_torch.linalg.kernels import solving
 from tracenorm_torch.losses import Loss
+from tracenorm_torch.matrix.fitter import Fitter
+from tracenorm_torch.matrix.result import FitResult
+from tracenorm_torch.matrix.settings import Method, Strength, checked_init
+from tracenorm_torch.matrix.training_set import TrainingSet, examples_from
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.solvers.driver import Controls, Iteration
 from tracenorm_torch.solvers.problem import MatrixSolver
 from tracenorm_torch.storage import PathLike
-from tracenorm_torch.training_set import TrainingSet, examples_from
 
 
 def fit(

@@ -19,6 +19,7 @@ from tracenorm_torch.linalg.memory import budget_bytes
 from tracenorm_torch.linalg.rows import RowMatrix
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.losses.base import check_loss
+from tracenorm_torch.matrix.task import Task
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.risk.base import Point
 from tracenorm_torch.risk.examples import ExampleRisk
@@ -32,7 +33,6 @@ from tracenorm_torch.targets import (
     normalized,
     sorted_classes,
 )
-from tracenorm_torch.task import Task
 
 _FLOAT32_TOL = 3e-5  # a smaller gap is lost in float32's rounding
 _SMALL = 2**19  # entries of X and of the scores: up to here float64 costs a CPU no time worth saving

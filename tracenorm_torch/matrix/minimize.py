@@ -10,11 +10,14 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import check_count, check_number
-from tracenorm_torch.fitter import FitResult, Fitter, Method, Strength, checked_init
 from tracenorm_torch.linalg.conversion import Device, as_device, as_matrix
 from tracenorm_torch.linalg.kernels import solving
 from tracenorm_torch.linalg.memory import budget_bytes
 from tracenorm_torch.linalg.randomness import generator_from
+from tracenorm_torch.matrix.fitter import Fitter
+from tracenorm_torch.matrix.result import FitResult
+from tracenorm_torch.matrix.settings import Method, Strength, checked_init
+from tracenorm_torch.matrix.task import Task
 from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.risk.floor import floor_at_optimum
@@ -22,7 +25,6 @@ from tracenorm_torch.risk.formulations import Penalised
 from tracenorm_torch.risk.function import FunctionRisk
 from tracenorm_torch.solvers.driver import Controls, Iteration
 from tracenorm_torch.solvers.problem import MatrixSolver
-from tracenorm_torch.task import Task
 
 
 @dataclass(frozen=True)

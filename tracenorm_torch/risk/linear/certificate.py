@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from tracenorm_torch.linalg.columns import inner
-from tracenorm_torch.risk.linear import Position, Problem
+from tracenorm_torch.risk.linear.problem import Position, Problem
 
 
 def lower_bound(problem: Problem, position: Position, duals: np.ndarray | None) -> float:

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.conversion import Device
 from tracenorm_torch.linalg.kernels import solving
-from tracenorm_torch.linear import Penalties
+from tracenorm_torch.linear.settings import Penalties
 from tracenorm_torch.losses import Loss
-from tracenorm_torch.risk.linear_data import per_feature
+from tracenorm_torch.risk.linear.data import per_feature
 from tracenorm_torch.solvers.base import Status
 from tracenorm_torch.solvers.coordinate.methods import (
     CoordinateDescent,
@@ -77,8 +77,8 @@ def solve_composite(
 
     The other arguments are `fit_linear`'s.
     """
-    from tracenorm_torch.risk.linear_certificate import violations
-    from tracenorm_torch.risk.linear_composite import composite_problem, composite_smooth
+    from tracenorm_torch.risk.linear.certificate import violations
+    from tracenorm_torch.risk.linear.composite import composite_problem, composite_smooth
     from tracenorm_torch.solvers.coordinate.session import Session
 
     controls = Controls(tol, max_iter, max_seconds, callback, progress)

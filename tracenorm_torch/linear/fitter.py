@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from tracenorm_torch.linear import LinearResult, LinearSettings
-from tracenorm_torch.linear_model import LinearModel
+from tracenorm_torch.linear.result import LinearResult
+from tracenorm_torch.linear.settings import LinearSettings
+from tracenorm_torch.models.linear import LinearModel
 from tracenorm_torch.penalties.splitting import coupling_of, split, weighted
 from tracenorm_torch.penalties.terms import LOWER
-from tracenorm_torch.risk.linear import Position, Problem, Smooth
-from tracenorm_torch.risk.linear_data import LinearData, per_feature
-from tracenorm_torch.risk.linear_design import Scaled
+from tracenorm_torch.risk.linear.data import LinearData, per_feature
+from tracenorm_torch.risk.linear.design import Scaled
+from tracenorm_torch.risk.linear.problem import Position, Problem, Smooth
 from tracenorm_torch.solvers.base import Status, relative_gap
 from tracenorm_torch.solvers.coordinate.session import Session
 from tracenorm_torch.solvers.coordinate.task import State

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tracenorm_torch.losses import Logistic, Multinomial, Poisson, Squared
-from tracenorm_torch.risk.linear_data import linear_data
+from tracenorm_torch.risk.linear.data import linear_data
 
 X = np.arange(8.0).reshape(4, 2)
 

@@ -10,9 +10,9 @@ from tracenorm_torch.linalg.columns import inner
 from tracenorm_torch.losses import Loss
 from tracenorm_torch.penalties.splitting import Coupling
 from tracenorm_torch.penalties.terms import LOWER, NORM, POWER, SQUARE, UPPER, Terms
-from tracenorm_torch.risk.linear_data import LinearData
-from tracenorm_torch.risk.linear_design import ByColumns, Design, design_of
-from tracenorm_torch.risk.linear_scores import FreeDirections, Scored, ScoreRisk
+from tracenorm_torch.risk.linear.data import LinearData
+from tracenorm_torch.risk.linear.design import ByColumns, Design, design_of
+from tracenorm_torch.risk.linear.scores import FreeDirections, Scored, ScoreRisk
 
 MOST_FREE_FEATURES = 1000  # a bound takes Newton steps in all of them at once
 _MOST_FREE_ENTRIES = 2**26

@@ -9,9 +9,9 @@ from sklearn.linear_model import LassoCV
 from sklearn.model_selection import PredefinedSplit
 
 import tracenorm_torch as tn
-from tests.linear_problems import SOLVERS, l1_optimum, problem, risk
+from tests.linear.problems import SOLVERS, l1_optimum, problem, risk
 from tracenorm_torch.losses import Logistic, Poisson, Squared
-from tracenorm_torch.model_file import load_low_rank
+from tracenorm_torch.models.files import load_low_rank
 from tracenorm_torch.penalties import L1, Box, GroupLasso, TraceNorm
 
 X, y = problem()
@@ -129,7 +129,7 @@ def test_the_model_predicts_labels_by_column_name_and_survives_saving(tmp_path):
 
 
 def test_the_first_format_of_linear_models_still_loads():
-    model = tn.load(Path(__file__).parent / "formats" / "linear-model-1.safetensors")
+    model = tn.load(Path(__file__).parents[1] / "formats" / "linear-model-1.safetensors")
     assert isinstance(model, tn.LinearModel) and model.predict(np.eye(2)).tolist() == ["yes", "no"]
 
 

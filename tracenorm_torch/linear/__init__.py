@@ -1,0 +1,1 @@
+"""Entry points for one coefficient vector: `fit_linear`, its path, and `solve_composite`."""
