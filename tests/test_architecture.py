@@ -5,16 +5,19 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "tracenorm_torch"
 LAYERS = [
-    {"cli", "__main__"},
+    {"__init__", "__main__", "cli"},
     {"sklearn", "nn", "optim", "plot"},
-    {"paths", "top level"},
+    {"linear", "robust"},
+    {"paths"},
+    {"matrix"},
+    {"models"},
     {"io", "features"},
     {"solvers"},
     {"risk"},
     {"losses", "penalties"},
     {"storage", "targets"},
     {"linalg"},
-    {"checks"},
+    {"checks", "__version__"},
 ]
 
 
@@ -28,7 +31,7 @@ def imports():
 
 
 def depth(part):
-    return next((index for index, layer in enumerate(LAYERS) if part in layer), 2)
+    return {name: index for index, layer in enumerate(LAYERS) for name in layer}[part]
 
 
 def test_imports_point_one_way():

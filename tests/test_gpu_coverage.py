@@ -17,7 +17,7 @@ from tests.pictures import write_class_folders
 TESTS = Path(__file__).parent
 BENCHMARKS = TESTS.parent / "scripts" / "benchmarks"
 SAME_AS = {"BlockConditionalGradient": "fit", "lambda_max": "fit"}  # every default fit runs these
-NO_WORK = {"ConvergenceWarning", "FeatureFolder", "LinearModel", "LowRankLinear", "load", "load_encoder"}
+NO_WORK = {"ConvergenceWarning", "FeatureFolder", "LinearModel", "LowRankLinear", "Status", "load", "load_encoder"}
 
 
 def computes(name, thing):

@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 from tracenorm_torch import linalg, losses, penalties
 from tracenorm_torch.checks import ConvergenceWarning
-from tracenorm_torch.completion import CompletionResult, complete_matrix
 from tracenorm_torch.linear.composite import CompositeResult, solve_composite
 from tracenorm_torch.linear.fit import fit_linear
 from tracenorm_torch.linear.path import fit_linear_path
 from tracenorm_torch.linear.result import LinearPathResult, LinearResult
+from tracenorm_torch.matrix.completion import CompletionResult, complete_matrix
 from tracenorm_torch.matrix.fit import fit, lambda_max
 from tracenorm_torch.matrix.minimize import MinimizeResult, minimize
+from tracenorm_torch.matrix.online import OnlineConditionalGradient
 from tracenorm_torch.matrix.result import FitResult
-from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.models.files import load
 from tracenorm_torch.models.linear import LinearModel
-from tracenorm_torch.online import OnlineConditionalGradient
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.paths.density import density_path
 from tracenorm_torch.paths.fitting import fit_path
 from tracenorm_torch.paths.newton import newton_path

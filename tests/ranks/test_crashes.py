@@ -7,8 +7,8 @@ import pytest
 
 from tests.processes import Died, started
 from tests.ranks.jobs import fit
-from tracenorm_torch.checkpoint import CHECKPOINT
 from tracenorm_torch.linalg.collectives import RankLostError
+from tracenorm_torch.matrix.checkpoint import CHECKPOINT
 from tracenorm_torch.solvers import driver
 
 OPTIONS = {"lam": 0.04, "tol": 1e-4, "seed": 0}

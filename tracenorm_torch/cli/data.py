@@ -12,7 +12,7 @@ from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.dataset import Dataset, Request
 from tracenorm_torch.io.reading import describe, inputs_of, read
 from tracenorm_torch.linalg.conversion import as_matrix
-from tracenorm_torch.model import LowRankLinear
+from tracenorm_torch.models.low_rank import LowRankLinear
 
 
 def add_data_arguments(parser: ArgumentParser, *, labelled: bool = True) -> None:

@@ -15,8 +15,8 @@ from tracenorm_torch.cli.scoring import best_classes, predicted_values, score_bl
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.image_folder import printable
 from tracenorm_torch.io.labels import spreadsheet_safe
-from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.models.files import load_low_rank
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.storage import replacing
 
 

@@ -14,7 +14,7 @@ from tracenorm_torch.io.labels import matched_codes
 from tracenorm_torch.io.text import listed
 from tracenorm_torch.linalg.conversion import as_matrix
 from tracenorm_torch.linalg.memory import chunks, rows_per_chunk
-from tracenorm_torch.model import LowRankLinear
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.targets import as_numbers
 
 

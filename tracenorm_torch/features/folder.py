@@ -48,6 +48,7 @@ class FeatureFolder:
 
     @classmethod
     def open(cls, path: PathLike) -> "FeatureFolder":
+        """Read the folder's index. The rows stay on disk."""
         if not is_feature_folder(path):
             raise ValueError(f"{path} is not a feature folder: it has no {INDEX_NAME}")
         with INDEX.read(Path(path, INDEX_NAME)) as record:

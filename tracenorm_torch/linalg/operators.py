@@ -40,6 +40,7 @@ class LinearOperator(ABC):
         return False
 
     def to_dense(self) -> Tensor:
+        """The whole matrix."""
         if self.shape[0] < self.shape[1] and self.ranks.size == 1:
             return self.rmatmul(torch.eye(self.shape[0], dtype=self.dtype, device=self.device)).T
         return self.matmul(torch.eye(self.shape[1], dtype=self.dtype, device=self.device))

@@ -11,7 +11,7 @@ from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.settings import Method, Strength, checked_init
 from tracenorm_torch.matrix.training_set import TrainingSet, examples_from
-from tracenorm_torch.model import LowRankLinear
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.solvers.driver import Controls, Iteration
 from tracenorm_torch.solvers.problem import MatrixSolver

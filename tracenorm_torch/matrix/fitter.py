@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 
-from tracenorm_torch.checkpoint import Checkpoint
 from tracenorm_torch.linalg.kernels import solving
 from tracenorm_torch.linalg.randomness import generator_from
+from tracenorm_torch.matrix.checkpoint import Checkpoint
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.settings import Method, Strength
 from tracenorm_torch.matrix.task import Task
-from tracenorm_torch.model import LowRankLinear
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.risk.formulations import Constrained, Formulation, LeastNorm, Penalised
 from tracenorm_torch.risk.origin import Origin, origin_of
 from tracenorm_torch.solvers.base import Status, gap_floor, relative_gap

@@ -18,7 +18,7 @@ from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.settings import Method, Strength, checked_init
 from tracenorm_torch.matrix.task import Task
-from tracenorm_torch.model import LowRankLinear
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.risk.floor import floor_at_optimum
 from tracenorm_torch.risk.formulations import Penalised

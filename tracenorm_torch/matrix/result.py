@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from tracenorm_torch.model import LowRankLinear
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.solvers.base import Status
 from tracenorm_torch.solvers.driver import Iteration
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.matrix.result import FitResult
-from tracenorm_torch.model import LowRankLinear
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties.atomic import AtomicNorm, check_norm
 from tracenorm_torch.penalties.trace_norm import TraceNorm
 from tracenorm_torch.risk.formulations import Constrained, Formulation, LeastNorm, Penalised

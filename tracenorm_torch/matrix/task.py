@@ -4,9 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
-from tracenorm_torch.fingerprint import Fingerprint
 from tracenorm_torch.linalg.factored import Factored
-from tracenorm_torch.model import LowRankLinear
+from tracenorm_torch.matrix.fingerprint import Fingerprint
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.risk.base import Point, Risk
 
 

@@ -8,8 +8,6 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from tracenorm_torch.batches import collected
-from tracenorm_torch.fingerprint import Fingerprint
 from tracenorm_torch.linalg.centered import Centered, centered
 from tracenorm_torch.linalg.collectives import ALONE, Ranks
 from tracenorm_torch.linalg.conversion import Device, as_matrix, column_names
@@ -19,8 +17,10 @@ from tracenorm_torch.linalg.memory import budget_bytes
 from tracenorm_torch.linalg.rows import RowMatrix
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.losses.base import check_loss
+from tracenorm_torch.matrix.batches import collected
+from tracenorm_torch.matrix.fingerprint import Fingerprint
 from tracenorm_torch.matrix.task import Task
-from tracenorm_torch.model import LowRankLinear
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.risk.base import Point
 from tracenorm_torch.risk.examples import ExampleRisk
 from tracenorm_torch.targets import (

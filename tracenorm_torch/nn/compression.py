@@ -13,7 +13,7 @@ from tracenorm_torch.linalg.factored import Factored
 from tracenorm_torch.linalg.kernels import solving, summing_dtype
 from tracenorm_torch.matrix.fit import fit
 from tracenorm_torch.matrix.result import FitResult
-from tracenorm_torch.model import LowRankLinear
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.nn.options import check_fit_options
 from tracenorm_torch.nn.running import apply, evaluating, host_copy, unwrapped
 

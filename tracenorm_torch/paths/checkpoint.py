@@ -7,12 +7,12 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from tracenorm_torch.checkpoint import CheckpointFile
+from tracenorm_torch.matrix.checkpoint import CheckpointFile
 from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.settings import Strength
-from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.models.files import model_from, model_record
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.paths.held_out import Score
 from tracenorm_torch.solvers.base import Status
 from tracenorm_torch.solvers.driver import Iteration

@@ -10,7 +10,7 @@ from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.settings import Method, Strength
 from tracenorm_torch.matrix.training_set import TrainingSet
-from tracenorm_torch.model import LowRankLinear
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.paths.checkpoint import Finished, PathCheckpoint
 from tracenorm_torch.paths.held_out import HeldOut, pooled_score, validation_set
 from tracenorm_torch.paths.result import PathResult

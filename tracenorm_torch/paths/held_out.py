@@ -10,8 +10,8 @@ from tracenorm_torch.linalg.conversion import as_matrix
 from tracenorm_torch.linalg.factored import Factored
 from tracenorm_torch.linalg.kernels import solving
 from tracenorm_torch.matrix.training_set import Examples
-from tracenorm_torch.model import LowRankLinear
 from tracenorm_torch.models.inputs import columns_by_name
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.risk.examples import ExampleRisk
 from tracenorm_torch.targets import as_array, as_numbers, as_weights, codes_of
 

@@ -26,6 +26,7 @@ class PathResult:
 
     @property
     def best(self) -> FitResult | None:
+        """The fit that did best on held-out data, or None if nothing was held out."""
         return None if self.best_index is None else self.results[self.best_index]
 
     @property

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tracenorm_torch.linalg.small import on_host
-from tracenorm_torch.model import LowRankLinear
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.plot.canvas import name_of, panels
 from tracenorm_torch.targets import as_array, codes_of
 

@@ -20,7 +20,7 @@ from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.settings import Method, Strength, checked_init
 from tracenorm_torch.matrix.task import Task
 from tracenorm_torch.matrix.training_set import working_dtype
-from tracenorm_torch.model import LowRankLinear
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.risk.entries import EntryRisk, entries_at
 from tracenorm_torch.solvers.driver import Controls, Iteration

@@ -11,12 +11,12 @@ import torch
 
 import tracenorm_torch as tn
 from tests import truth
-from tracenorm_torch.checkpoint import CHECKPOINT
+from tracenorm_torch.matrix.checkpoint import CHECKPOINT
 from tracenorm_torch.storage import Record
 
 pytestmark = pytest.mark.filterwarnings("ignore::tracenorm_torch.ConvergenceWarning")
 
-STORED = Path(__file__).parent / "formats" / "checkpoint-1.safetensors"  # of one iteration of fit(X, Y, lam=0.05)
+STORED = Path(__file__).parents[1] / "formats" / "checkpoint-1.safetensors"  # of one iteration of fit(X, Y, lam=0.05)
 X = np.sin(np.arange(240.0) ** 2).reshape(40, 6)
 Y = np.array(["ant", "bee", "cat"])[X[:, :3].argmax(1)]
 

@@ -17,7 +17,7 @@ from tracenorm_torch.linalg.rows import RowMatrix
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.losses.base import check_loss
 from tracenorm_torch.matrix.settings import Method
-from tracenorm_torch.model import LowRankLinear
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.risk.examples import ExampleRisk
 from tracenorm_torch.solvers.conditional_gradient.averaged import Averaged, AveragedSteps
