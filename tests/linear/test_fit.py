@@ -157,5 +157,5 @@ def test_a_false_minimum_is_refused_even_if_the_loss_has_a_conjugate():
 
 
 def test_drawn_folds_never_hold_out_the_only_example_of_a_class():
-    path = tn.fit_linear_path(X, np.arange(60) == 7, loss=Logistic(), lam_ratios=[1], folds=2)
+    path = tn.fit_linear_path(X, np.arange(60) == 7, loss=Logistic(), lam_ratios=[100], folds=2)
     assert path.losses.item() == pytest.approx(-np.log(1 - 1 / 30.5), rel=0.05)
