@@ -1,7 +1,7 @@
 """A fit that streams a feature folder from disk: time, gap, accuracy, and the process's own memory.
 
-tracenorm features omniglot/train --out train --pyramid 1x1,2x2,3x1 --float16
-tracenorm features omniglot/test --out test --encoder train --float16
+tracenorm features omniglot/train --out train --pyramid 1x1,2x2,3x1 --dtype float16
+tracenorm features omniglot/test --out test --encoder train --dtype float16
 python scripts/benchmarks/from_disk.py train --test test
 """
 
