@@ -211,8 +211,8 @@ def test_rounded_class_probabilities_converge():
 
 @quietly
 def test_the_objective_counts_the_rounding_of_an_intercept_that_cancels_a_large_mean():
-    far = (X + 2e6).astype(np.float32)
+    far = (X + 2e6).float()
     result = tn.fit(far, y, lam=0.01, memory_budget="1GiB", seed=0)  # a budget keeps the work in float32
     model = result.model.double().requires_grad_(False)
-    risk = F.cross_entropy(model(far), torch.from_numpy(np.unique(y, return_inverse=True)[1]))
+    risk = F.cross_entropy(model(far), y)
     assert result.objective == pytest.approx(float(risk + 0.01 * torch.linalg.svdvals(model.weight).sum()), rel=1e-5)
