@@ -70,6 +70,7 @@ class Curvature(NamedTuple):
     covariance: Tensor  # (q, q): of the rows about those centres
     along: Tensor  # (r,): the mean curvature of the scores along each column of `right`
     row_shares: Tensor | None = None  # (n,): each row's share of the curvature
+    common: Tensor | float = 1.0  # the curvature of moving all scores together, relative to one by one; 0 for a softmax
 
 
 def centred_moments(mass: Tensor, sums: Tensor, squares: Tensor, has_intercept: bool) -> tuple[Tensor, Tensor, Tensor]:

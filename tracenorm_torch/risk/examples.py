@@ -98,16 +98,21 @@ class ExampleRisk(Risk):
     def curvature(self, point: Point, rows: Tensor) -> Curvature:
         moments, along = rows.new_zeros(rows.shape[1] + 1, self.shape[1]), rows.new_zeros(point.rank)
         row_mass, squares = torch.empty_like(self.weights), rows.new_zeros(rows.shape[1], rows.shape[1])
+        sample = rows.new_zeros(2)  # 1ᵀ H 1 and the trace of H, over the first chunk
         for part, scores in self.scores(point):
             diagonal = self.loss.curvature(scores, self.targets[part])
+            if part.start == 0:
+                common = self.loss.hessian_product(scores, self.targets[part], torch.ones_like(scores))
+                sample += self.weights[part] @ torch.stack([common.sum(1), diagonal.sum(1)], 1)
             weighted = torch.cat([rows[part] * self.weights[part, None], self.weights[part, None]], 1)
             moments += product(weighted.T, diagonal)
             row_mass[part] = diagonal.sum(1).clamp_(min=0)
             squares += product(weighted.T, rows[part] * row_mass[part, None])[:-1]
             along += self.weights[part] @ self.loss.curvature_along(scores, self.targets[part], point.right)
-        moments, squares, along = self.ranks.sum_each(moments, squares, along)
+        moments, squares, along, sample = self.ranks.sum_each(moments, squares, along, sample)
         mass, centres, covariance = centred_moments(moments[-1], moments[:-1].T, squares, self.has_intercept)
-        return Curvature(mass, centres, covariance, along.clamp(min=0), self.weights * row_mass / mass.sum())
+        share = (sample[0] / sample[1]).abs().nan_to_num(1.0, 1.0)
+        return Curvature(mass, centres, covariance, along.clamp(min=0), self.weights * row_mass / mass.sum(), share)
 
     def covariance(self, row_shares: Tensor, width: int, generator: torch.Generator) -> Covariance:
         return Covariance.sketched(self.features, row_shares, width, generator)

@@ -62,7 +62,8 @@ class _Preconditioner:
     """A separable guess at the inverse Hessian, in each factor.
 
     Each intercept follows its class's weights, so that the scores at the class's centre stay put: that removes the
-    stiffest directions. A last term speeds up changes of small singular values, on which lam has no hold.
+    stiffest directions. Two more terms speed up the slackest: changes of small singular values, on which lam has no
+    hold, and moves of all classes together, on which only lam has one.
     """
 
     def __init__(self, curvature: Curvature, point: Point, lam: float, risk: Risk) -> None:
@@ -78,12 +79,15 @@ class _Preconditioner:
         self.axes, self.spread_axes = axes.to(self.mass), spread_axes.to(self.mass)
         self.left_scale = (1 / (variances[:, None] * along + lam)).to(self.mass)
         self.right_scale = 1 / (self.mass[:, None] * spreads.to(self.mass) + lam)
+        typical = self.mass.mean() * spreads.to(self.mass)
+        self.common_scale = (1 / (curvature.common * typical + lam) - 1 / (typical + lam)).clamp(min=0)
         self.core_scale = (1 / (core + lam / 100) - 1 / (core + 2 * lam)).to(self.mass) / 4
         self.class_centres = product(self.centres, point.left)
         roots = sizes.sqrt().to(self.mass)
         self.unit_left, self.unit_right = point.left / roots, point.right / roots
 
     def __call__(self, in_left: Tensor, in_right: Tensor, in_bias: Tensor) -> Tensor:
+        common = self.spread_axes @ (in_right.mean(0) @ self.spread_axes * self.common_scale)
         in_left = in_left - product(self.centres.T, in_bias[:, None] * self.right)
         in_right = in_right - in_bias[:, None] * self.class_centres
         core = self.unit_left.T @ in_left + product(self.unit_right.T, in_right)
@@ -92,7 +96,7 @@ class _Preconditioner:
         right = product(product(in_right, self.spread_axes) * self.right_scale, self.spread_axes.T)
         right += product(self.unit_right, core)
         followed = (product(self.centres, left) * self.right + self.class_centres * right).sum(1)
-        return _packed(left, right, in_bias / self.mass - followed)
+        return _packed(left, right + common, in_bias / self.mass - followed)
 
 
 def _spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
