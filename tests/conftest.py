@@ -1,4 +1,5 @@
 import os
+import signal
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # test problems are small, and workers run side by side
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -7,6 +8,10 @@ import pytest
 import torch
 
 from tests.pretend_cuda import Counters, pretend_cuda
+
+
+def pytest_configure():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell ignores it, and tests send Ctrl-C
 
 
 @pytest.fixture
