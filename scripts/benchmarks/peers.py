@@ -123,7 +123,8 @@ def row(outcome: Outcome, good_enough: float, best: float) -> str:
         seconds += " (cap)" if outcome.capped and not reached else ""
         seconds += f", certified at {last['seconds']:.3g} s" if outcome.name == "tn.fit" else ""
         excess = "" if outcome.name == "tn.fit" else f"{last['objective'] / best - 1:+.2%}"
-    return f"| {outcome.name} | {seconds} | {excess} | {last['accuracy']:.1%} | {last['bytes'] / 1e3:,.{0 if last['bytes'] > 1e4 else 1}f} kB | {memory} |"
+    size = f"{last['bytes'] / 1e3:,.{0 if last['bytes'] > 1e4 else 1}f} kB"
+    return f"| {outcome.name} | {seconds} | {excess} | {last['accuracy']:.1%} | {size} | {memory} |"
 
 
 def draw(outcomes: list[Outcome], good_enough: float, title: str, file: Path) -> None:
