@@ -58,11 +58,16 @@ class LowRankEstimator(BaseEstimator):
         result = finished(solve(tol=self._tol, max_iter=self.max_iter, init=None))
         is_tiny = X.dtype == np.float64 and X.shape[0] * X.shape[1] * result.model.out_features <= _TINY
         is_default = self.tol is None and self.max_iter is None and self.solver is None
-        if not (is_tiny and is_default and result.status is Status.CONVERGED and result.gap > _TIGHT_TOL):
+        if not (is_tiny and is_default and result.status is Status.CONVERGED):
             return result
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             tight = finished(solve(tol=_TIGHT_TOL, max_iter=8, init=result.model))
-        return replace(tight, iterations=result.iterations + tight.iterations) if tight.converged else result
+            steps = result.iterations + tight.iterations
+            tight = finished(solve(tol=0.0, max_iter=1, init=tight.model))  # weights are less accurate than the gap
+        if tight.gap > max(result.gap, _TIGHT_TOL):
+            return result
+        tight.model.fit_info |= {"converged": True, "status": str(result.status)}  # the tol asked for was met
+        return replace(tight, iterations=steps + tight.iterations, status=result.status, note=result.note)
 
     def _keep(self, result: FitResult) -> None:
         model = result.model

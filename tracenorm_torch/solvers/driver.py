@@ -90,7 +90,7 @@ class Run(Tally, Generic[StateT]):
         if new.residual is not None and best.residual is not None:
             is_better = new.residual <= best.residual
         else:
-            is_better = new.objective <= best.objective
+            is_better = new.objective <= best.objective + 1e-15 * abs(best.objective)  # a tie goes to the later
         if is_better:
             self.state = state
         if new.lower_bound > self.lower_bound:
