@@ -14,6 +14,11 @@ def pytest_configure():
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell ignores it, and tests send Ctrl-C
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Bytes may hold a time stamp, as gzip's do, and parallel workers must agree on the tests' names."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture
 def gpu():
     """CUDA for one test: a real GPU if there is one (its counters stay at zero), else a model of CUDA's rules."""
