@@ -30,8 +30,8 @@ def first_iterate(problem: Problem, block_size: int, may_be_rough: bool) -> Iter
 def continued(problem: Problem, form: Penalised) -> Iterate:
     """The last lam's iterate, with its subspace and probes, moved along the secant in log lam if that is better."""
     risk, (*earlier, last) = problem.risk, (cast(BlockState, state).iterate for state in problem.trail)
-    last, last_lam = replace(last, lam=form.lam, is_rough=False, failed_proofs=0, is_held_back=False), last.lam
-    last = replace(last, steering=replace(last.steering, gain=math.inf))
+    last_lam, steering = last.lam, replace(last.steering, gain=math.inf)
+    last = replace(last, lam=form.lam, steering=steering, is_rough=False, failed_proofs=0, is_held_back=False)
     if not (earlier and earlier[0].point.rank and last.point.rank and 0 < form.lam < last_lam < earlier[0].lam):
         return last
     reach = min(math.log(form.lam / last_lam) / math.log(last_lam / earlier[0].lam), 2.0)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.kernels import product
-from tracenorm_torch.linalg.small import on_host, orthonormalize, thin_svd, without
+from tracenorm_torch.linalg.small import largest_entry, on_host, orthonormalize, thin_svd, without
 from tracenorm_torch.risk.base import Point, Risk
 from tracenorm_torch.solvers.base import Goal, Report
 from tracenorm_torch.solvers.conditional_gradient.steering import Steering
@@ -62,9 +62,8 @@ def surveyed(problem: Problem, iterate: Iterate, goal: Goal) -> BlockState:
         return BlockState(replace(report, residual=top / problem.origin.lambda_max), answer, iterate, images)
 
     worthwhile = 0.92 * goal.tol * 0.7**iterate.failed_proofs
-    estimate = goal.gap(
-        objective, form.lower_bound(lambda shrink: iterate.value - shrink * pairing, top)
-    )  # D's tangent
+    # The dual value's tangent costs no pass over the scores, and is never below it.
+    estimate = goal.gap(objective, form.lower_bound(lambda shrink: iterate.value - shrink * pairing, top))
     if estimate <= worthwhile:
         estimate = goal.gap(objective, form.lower_bound(lambda shrink: risk.dual_value(point, shrink), top))
     state = BlockState(replace(report, estimated_gap=estimate), answer, iterate, images)
@@ -104,6 +103,6 @@ def _pairing(iterate: Iterate, images: Tensor) -> float:
 
 
 def _top_singular_value(block: Tensor) -> float:
-    scale = torch.maximum(block.max(), -block.min()).clamp(min=torch.finfo(block.dtype).tiny)
+    scale = largest_entry(block).clamp(min=torch.finfo(block.dtype).tiny)
     unit = block / scale
     return float(scale) * math.sqrt(max(0.0, float(torch.linalg.eigvalsh(on_host(product(unit.T, unit)))[-1])))
