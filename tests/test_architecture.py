@@ -7,18 +7,18 @@ PACKAGE = Path(__file__).parents[1] / "tracenorm_torch"
 LAYERS = [
     {"__init__", "__main__", "cli"},
     {"sklearn", "nn", "optim", "plot"},
-    {"linear", "robust"},
-    {"paths"},
-    {"matrix"},
+    {"matrix", "vector", "robust"},
+    {"selection"},
     {"models"},
     {"io", "features"},
-    {"solvers"},
-    {"risk"},
+    {"driver"},
     {"losses", "penalties"},
     {"storage", "targets"},
     {"linalg"},
-    {"checks", "__version__"},
+    {"runtime"},
+    {"checks", "moved", "__version__"},
 ]
+WINGS = {"matrix", "vector", "robust"}
 
 
 def imports():
@@ -38,7 +38,7 @@ def test_imports_point_one_way():
     ours = [(file, name.split(".")[1]) for file, name in imports() if name.startswith("tracenorm_torch.")]
     pairs = [(file, file.parts[0].removesuffix(".py"), part) for file, part in ours]
     assert [(str(file), part) for file, own, part in pairs if depth(part) < depth(own)] == []
-    assert [str(file) for file, own, part in pairs if own in ("io", "features") and part in ("solvers", "risk")] == []
+    assert [str(file) for file, own, part in pairs if own != part and {own, part} <= WINGS] == []
 
 
 def test_one_module_talks_to_torch_distributed():

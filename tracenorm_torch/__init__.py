@@ -3,38 +3,38 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from tracenorm_torch import linalg, losses, penalties
+from tracenorm_torch import linalg, losses, moved, penalties
 from tracenorm_torch.checks import ConvergenceWarning
-from tracenorm_torch.linear.composite import CompositeResult, solve_composite
-from tracenorm_torch.linear.fit import fit_linear
-from tracenorm_torch.linear.path import fit_linear_path
-from tracenorm_torch.linear.result import LinearPathResult, LinearResult
+from tracenorm_torch.driver.loop import Iteration
+from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.completion import CompletionResult, complete_matrix
 from tracenorm_torch.matrix.fit import fit, lambda_max
 from tracenorm_torch.matrix.minimize import MinimizeResult, minimize
 from tracenorm_torch.matrix.online import OnlineConditionalGradient
+from tracenorm_torch.matrix.path.fit import fit_path
+from tracenorm_torch.matrix.path.result import PathResult
 from tracenorm_torch.matrix.result import FitResult
+from tracenorm_torch.matrix.solvers.block.solver import BlockConditionalGradient
+from tracenorm_torch.matrix.solvers.proximal.solver import ProximalGradient
+from tracenorm_torch.matrix.solvers.simplicial.solver import ConditionalGradient
+from tracenorm_torch.matrix.solvers.simplicial.stochastic import StochasticConditionalGradient
 from tracenorm_torch.models.files import load
 from tracenorm_torch.models.linear import LinearModel
 from tracenorm_torch.models.low_rank import LowRankLinear
-from tracenorm_torch.paths.density import density_path
-from tracenorm_torch.paths.fitting import fit_path
-from tracenorm_torch.paths.newton import newton_path
-from tracenorm_torch.paths.newton_result import NewtonPathResult
-from tracenorm_torch.paths.result import PathResult
-from tracenorm_torch.robust import RobustPCAResult, robust_pca
-from tracenorm_torch.solvers.base import Status
-from tracenorm_torch.solvers.conditional_gradient.block import BlockConditionalGradient
-from tracenorm_torch.solvers.conditional_gradient.simplicial import ConditionalGradient
-from tracenorm_torch.solvers.conditional_gradient.stochastic import StochasticConditionalGradient
-from tracenorm_torch.solvers.coordinate.methods import (
+from tracenorm_torch.robust.pca import RobustPCAResult, robust_pca
+from tracenorm_torch.vector.composite import CompositeResult, solve_composite
+from tracenorm_torch.vector.coordinate.methods import (
     AcceleratedCoordinateDescent,
     CoordinateDescent,
     PrimalDualCoordinateDescent,
     RandomCoordinateDescent,
 )
-from tracenorm_torch.solvers.driver import Iteration
-from tracenorm_torch.solvers.proximal.accelerated import ProximalGradient
+from tracenorm_torch.vector.density import density_path
+from tracenorm_torch.vector.fit import fit_linear
+from tracenorm_torch.vector.newton_path import newton_path
+from tracenorm_torch.vector.newton_result import NewtonPathResult
+from tracenorm_torch.vector.path import fit_linear_path
+from tracenorm_torch.vector.result import LinearPathResult, LinearResult
 
 if TYPE_CHECKING:
     from tracenorm_torch import features as features
@@ -87,6 +87,8 @@ __all__ = [
 ]
 
 _LOADED_ON_FIRST_USE = ("features", "io", "nn", "optim", "plot", "sklearn")
+
+moved.install()
 
 
 def __getattr__(name: str) -> Any:

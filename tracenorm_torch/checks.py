@@ -5,6 +5,8 @@ import math
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 
+DEFAULT_LAM_RATIO = 0.05  # of lambda_max, where a fit is given no strength
+
 
 class ConvergenceWarning(UserWarning):
     """A solver stopped short of the accuracy asked for. Its result holds the best answer so far."""

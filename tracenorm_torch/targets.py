@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.collectives import ALONE, Ranks
-from tracenorm_torch.linalg.streamed import as_tensor
+from tracenorm_torch.linalg.operators.streamed import as_tensor
+from tracenorm_torch.runtime.collectives import ALONE, Ranks
 
 Label = int | float | str | bool
 

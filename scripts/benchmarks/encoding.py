@@ -25,7 +25,7 @@ from sklearn.mixture import GaussianMixture as Reference
 
 from tracenorm_torch.features import FisherEncoder, GaussianMixture, fisher_vectors
 from tracenorm_torch.features.local import Grid
-from tracenorm_torch.io.image_folder import ImageFolder
+from tracenorm_torch.io.images.folder import ImageFolder
 
 SIZES = [(1000, 100, 16), (200, 1000, 64), (16, 10_000, 256)]  # sets, descriptors in each, components
 IMAGENET_CONFIG = Path(__file__).parents[2] / "configs" / "imagenet-fisher.toml"

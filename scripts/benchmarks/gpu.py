@@ -16,7 +16,7 @@ import torch.nn.functional as F
 from planted import planted
 
 import tracenorm_torch as tn
-from tracenorm_torch.linalg.collectives import launched_ranks
+from tracenorm_torch.runtime.collectives import launched_ranks
 
 
 def timed(work):

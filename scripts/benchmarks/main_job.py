@@ -20,8 +20,8 @@ import torch
 from tasks import load
 
 import tracenorm_torch as tn
-from tracenorm_torch.linalg.conversion import as_matrix
-from tracenorm_torch.linalg.kernels import product
+from tracenorm_torch.linalg.operators.conversion import as_matrix
+from tracenorm_torch.runtime.kernels import product
 
 PHASES = {
     "checks, centring and lambda_max": ("examples_from", "centered", "origin_of"),

@@ -16,7 +16,7 @@ from sklearn.metrics import top_k_accuracy_score
 
 import tracenorm_torch as tn
 from tracenorm_torch.cli import main
-from tracenorm_torch.cli.demo import handwritten_numbers
+from tracenorm_torch.cli.commands.demo import handwritten_numbers
 from tracenorm_torch.storage import Format, Record
 
 RANDOM = np.random.default_rng(0)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import tracenorm_torch as tn
-from tests.paths.data import blobs
+from tests.matrix.path.data import blobs
 
 X, Y = blobs()
 

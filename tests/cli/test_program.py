@@ -5,10 +5,9 @@ from pathlib import Path
 import pytest
 
 import tracenorm_torch as tn
-from tracenorm_torch.cli import train
 from tracenorm_torch.cli.arguments import parse
-from tracenorm_torch.cli.commands import COMMANDS
-from tracenorm_torch.linalg.collectives import RankLostError
+from tracenorm_torch.cli.commands import COMMANDS, train
+from tracenorm_torch.runtime.collectives import RankLostError
 
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.toml"))
 

@@ -15,8 +15,8 @@ from tracenorm_torch.io import limits, read_data
 from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.io.labels import matched_codes
 from tracenorm_torch.io.reading import read
-from tracenorm_torch.linalg.collectives import Ranks
-from tracenorm_torch.linalg.conversion import as_matrix
+from tracenorm_torch.linalg.operators.conversion import as_matrix
+from tracenorm_torch.runtime.collectives import Ranks
 
 X, Y = np.arange(36, dtype=np.float32).reshape(12, 3), np.arange(12) % 3
 TENSORS = {"X": torch.tensor(X), "y": torch.tensor(Y)}

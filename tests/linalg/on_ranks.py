@@ -13,7 +13,7 @@ import torch.distributed as dist
 import tracenorm_torch as tn
 from tests.linalg.contract import CHECKS
 from tests.linalg.spectra import norm, with_spectrum
-from tracenorm_torch.linalg.spectral_bound import spectral_bound
+from tracenorm_torch.linalg.bounds.spectral_bound import spectral_bound
 
 
 def gathered(value):

@@ -1,8 +1,8 @@
 import torch
 from torch.testing import assert_close
 
-from tracenorm_torch.linalg.covariance import Covariance
-from tracenorm_torch.linalg.rows import Dense
+from tracenorm_torch.linalg.decompositions.covariance import Covariance
+from tracenorm_torch.linalg.operators.rows import Dense
 
 
 def test_a_sketch_as_wide_as_the_rank_solves_exactly():

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from tests.linalg.spectra import Diagonal, norm, with_spectrum
-from tracenorm_torch.linalg.deflation import Deflated
-from tracenorm_torch.linalg.rows import Dense
-from tracenorm_torch.linalg.spectral_bound import spectral_bound
+from tracenorm_torch.linalg.bounds.deflation import Deflated
+from tracenorm_torch.linalg.bounds.spectral_bound import spectral_bound
+from tracenorm_torch.linalg.operators.rows import Dense
 
 BUDGET, SIZE, KNOWN = 2**21, 1000, 40
 

@@ -9,11 +9,11 @@ from torch.testing import assert_close
 
 import tracenorm_torch as tn
 from tests.linalg.spectra import Counted, Diagonal, assert_orthonormal, norm, with_spectrum
-from tracenorm_torch.linalg import spectral_bound as bounds
-from tracenorm_torch.linalg.power import power_iteration
-from tracenorm_torch.linalg.rows import Dense
+from tracenorm_torch.linalg.bounds import spectral_bound as bounds
+from tracenorm_torch.linalg.bounds.spectral_bound import least_overlap, spectral_bound
+from tracenorm_torch.linalg.decompositions.power import power_iteration
+from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.linalg.small import thin_qr
-from tracenorm_torch.linalg.spectral_bound import least_overlap, spectral_bound
 
 LARGE, SMALL = 2**30, 2**20
 NOISE = torch.randn(560, 520, generator=torch.Generator().manual_seed(0))

@@ -7,10 +7,10 @@ import scipy.sparse
 import torch
 from torch.testing import assert_close
 
-from tracenorm_torch.linalg.centered import centered, column_moments
-from tracenorm_torch.linalg.conversion import as_matrix
-from tracenorm_torch.linalg.kernels import full_precision, product
-from tracenorm_torch.linalg.streamed import Streamed
+from tracenorm_torch.linalg.operators.centered import centered, column_moments
+from tracenorm_torch.linalg.operators.conversion import as_matrix
+from tracenorm_torch.linalg.operators.streamed import Streamed
+from tracenorm_torch.runtime.kernels import full_precision, product
 
 rng = np.random.default_rng(0)
 ARRAY = (rng.integers(-5, 9, (41, 7)) * (rng.random((41, 7)) < 0.6)).astype(np.float32)

@@ -8,8 +8,8 @@ from scipy import sparse
 
 import tracenorm_torch as tn
 from tests import truth
-from tracenorm_torch.linalg.factored import Factored
-from tracenorm_torch.linalg.sparse import Sparse
+from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.linalg.operators.sparse import Sparse
 
 random = np.random.default_rng(0)
 FULL = (random.normal(size=(14, 2)) @ random.normal(size=(2, 9)) + random.normal(size=9)).round(1)

@@ -6,7 +6,7 @@ import torch
 
 import tracenorm_torch as tn
 from tests import truth
-from tracenorm_torch.linalg.streamed import Streamed
+from tracenorm_torch.linalg.operators.streamed import Streamed
 
 X, y = truth.blobs(400, 200, 10, signal=0.2, dtype=torch.bfloat16)
 OPTIONS = {"lam": 0.1, "tol": 1e-4, "seed": 0, "memory_budget": "256KiB"}

@@ -7,7 +7,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import tracenorm_torch as tn
 from tests import truth
-from tracenorm_torch.matrix.batches import collected
+from tracenorm_torch.matrix.data.batches import collected
 
 X, y = truth.blobs(1500, 8, 5)
 

@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 
 import tracenorm_torch as tn
-from tests.paths.data import RATIOS, blobs
+from tests.matrix.path.data import RATIOS, blobs
 
 X, Y = blobs()
 NAMES = ["$\\bad{$", "_hidden", "=1+1", 'a,"b"']

@@ -7,9 +7,9 @@ import pytest
 
 from tests.processes import Died, started
 from tests.ranks.jobs import fit
-from tracenorm_torch.linalg.collectives import RankLostError
+from tracenorm_torch.driver import loop as driver
 from tracenorm_torch.matrix.checkpoint import CHECKPOINT
-from tracenorm_torch.solvers import driver
+from tracenorm_torch.runtime.collectives import RankLostError
 
 OPTIONS = {"lam": 0.04, "tol": 1e-4, "seed": 0}
 

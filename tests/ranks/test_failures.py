@@ -9,7 +9,7 @@ import torch
 import tracenorm_torch as tn
 from tests.processes import Died, started
 from tests.ranks.jobs import fit, fit_rows, problem, share
-from tracenorm_torch.linalg.collectives import RankLostError, Ranks
+from tracenorm_torch.runtime.collectives import RankLostError, Ranks
 
 
 class Failing(tn.losses.Loss):

@@ -15,7 +15,7 @@ import tracenorm_torch as tn
 from tests import truth
 from tests.ranks.jobs import fit_rows
 from tracenorm_torch.cli import main
-from tracenorm_torch.linalg.streamed import Streamed
+from tracenorm_torch.linalg.operators.streamed import Streamed
 
 FEATURES, CLASSES = 1500, 1200
 

@@ -39,7 +39,7 @@ def parse(argv: Sequence[str]) -> Namespace:
 
 def _parser_of(command: str) -> ArgumentParser:
     parser = _Parser(f"tracenorm {command}", description=COMMANDS[command].summary, allow_abbrev=False)
-    import_module(f"{__package__}.{command}").add_arguments(parser)
+    import_module(f"{__package__}.commands.{command}").add_arguments(parser)
     group = parser.add_argument_group("every command")
     group.add_argument("--config", metavar="TOML", help="a file of settings, named as these flags; flags override it")
     group.add_argument("--device", help="cpu, cuda or cuda:N (default: a GPU if there is one)")

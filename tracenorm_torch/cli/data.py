@@ -11,7 +11,7 @@ from tracenorm_torch.cli.images import add_image_arguments, names_images, read_i
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.dataset import Dataset, Request
 from tracenorm_torch.io.reading import describe, inputs_of, read
-from tracenorm_torch.linalg.conversion import as_matrix
+from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.models.low_rank import LowRankLinear
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import tracenorm_torch as tn
 from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.cli.session import Session
-from tracenorm_torch.linalg.memory import budget_bytes
+from tracenorm_torch.runtime.memory import budget_bytes
 
 Makers = Mapping[str, Callable[..., Any]]
 

@@ -18,9 +18,9 @@ from tracenorm_torch.features.matrix import feature_matrix
 from tracenorm_torch.features.writing import report_skipped
 from tracenorm_torch.io.dataset import Dataset, Request
 from tracenorm_torch.io.files import expand
-from tracenorm_torch.io.image_folder import ImageFolder, holds_images, labels_of
-from tracenorm_torch.io.images import UnreadableImage, has_image_suffix
-from tracenorm_torch.linalg.memory import MIB, budget_bytes
+from tracenorm_torch.io.images.decoding import UnreadableImage, has_image_suffix
+from tracenorm_torch.io.images.folder import ImageFolder, holds_images, labels_of
+from tracenorm_torch.runtime.memory import MIB, budget_bytes
 from tracenorm_torch.storage import Record
 
 _MOST_BYTES_IN_MEMORY = 1024 * MIB

@@ -15,8 +15,8 @@ from tqdm import tqdm
 from tracenorm_torch.cli.arguments import parse
 from tracenorm_torch.cli.commands import COMMANDS
 from tracenorm_torch.cli.session import Session
-from tracenorm_torch.linalg.collectives import ALONE, RankLostError, launched_ranks
-from tracenorm_torch.linalg.conversion import as_device
+from tracenorm_torch.linalg.operators.conversion import as_device
+from tracenorm_torch.runtime.collectives import ALONE, RankLostError, launched_ranks
 
 MISTAKE, RANK_LOST, OUT_OF_MEMORY, INTERRUPTED, BROKEN_PIPE = 2, 3, 4, 130, 141
 _SECONDS_FOR_FIRST_RANK_TO_SPEAK = 5
@@ -54,7 +54,7 @@ def _run(args: Namespace, job: ExitStack) -> None:
     elif not _is_first_process():
         return
     with ranks.failing_together():
-        import_module(f"{__package__}.{args.command}").run(args, Session(as_device(wanted), ranks, args.quiet))
+        import_module(f"{__package__}.commands.{args.command}").run(args, Session(as_device(wanted), ranks, args.quiet))
 
 
 def _fail(message: str, code: int) -> int:

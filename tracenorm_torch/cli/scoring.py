@@ -12,9 +12,9 @@ from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.dataset import Dataset
 from tracenorm_torch.io.labels import matched_codes
 from tracenorm_torch.io.text import listed
-from tracenorm_torch.linalg.conversion import as_matrix
-from tracenorm_torch.linalg.memory import chunks, rows_per_chunk
+from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
 from tracenorm_torch.targets import as_numbers
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from tracenorm_torch.linalg.collectives import Ranks
+from tracenorm_torch.runtime.collectives import Ranks
 
 
 @dataclass(frozen=True)

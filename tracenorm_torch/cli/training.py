@@ -15,14 +15,14 @@ from tracenorm_torch.cli.outputs import check_outputs
 from tracenorm_torch.cli.report import fit_summary, show_report
 from tracenorm_torch.cli.scoring import check_targets, measure
 from tracenorm_torch.cli.session import Session
+from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.io.dataset import Dataset
 from tracenorm_torch.io.files import split_part
 from tracenorm_torch.io.label_files import names_a_file
 from tracenorm_torch.io.numbers import is_number, plain_number
 from tracenorm_torch.io.reading import describe
-from tracenorm_torch.linalg.conversion import as_matrix
-from tracenorm_torch.linalg.memory import budget_bytes
-from tracenorm_torch.solvers.base import Status
+from tracenorm_torch.linalg.operators.conversion import as_matrix
+from tracenorm_torch.runtime.memory import budget_bytes
 from tracenorm_torch.targets import Label, distinct_labels, sorted_classes
 
 _MISSING_LABELS = {"NA", "N/A", "#N/A", "NaN", "nan", "NULL"}

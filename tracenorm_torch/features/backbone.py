@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from tracenorm_torch.checks import check_choice, check_count, check_number, suggestion
 from tracenorm_torch.features.base import ImageEncoder
 from tracenorm_torch.features.settings import MOST_IMAGE_SIZE
-from tracenorm_torch.linalg.conversion import Device, as_device
+from tracenorm_torch.linalg.operators.conversion import Device, as_device
 from tracenorm_torch.storage import Record
 
 if TYPE_CHECKING:

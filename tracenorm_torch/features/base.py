@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from tracenorm_torch.io.image_folder import ImageFolder
-from tracenorm_torch.io.images import UnreadableImage, in_parallel, open_image
-from tracenorm_torch.linalg.conversion import Device
-from tracenorm_torch.linalg.kernels import solving
-from tracenorm_torch.linalg.memory import chunks
+from tracenorm_torch.io.images.decoding import UnreadableImage, in_parallel, open_image
+from tracenorm_torch.io.images.folder import ImageFolder
+from tracenorm_torch.linalg.operators.conversion import Device
+from tracenorm_torch.runtime.kernels import solving
+from tracenorm_torch.runtime.memory import chunks
 from tracenorm_torch.storage import Format, PathLike, Record
 
 if TYPE_CHECKING:

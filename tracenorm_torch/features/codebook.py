@@ -11,10 +11,10 @@ from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.features.base import Encoder
 from tracenorm_torch.features.gradients import FisherKernel, descriptor_sets, encode_sets
 from tracenorm_torch.features.mixture import GaussianMixture
-from tracenorm_torch.linalg.conversion import Device, as_device
-from tracenorm_torch.linalg.kernels import product, solving
-from tracenorm_torch.linalg.randomness import generator_from
+from tracenorm_torch.linalg.operators.conversion import Device, as_device
 from tracenorm_torch.linalg.small import on_host
+from tracenorm_torch.runtime.kernels import product, solving
+from tracenorm_torch.runtime.randomness import generator_from
 from tracenorm_torch.storage import Record
 
 MOST_COMPONENTS = 4096

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import check_count, check_number
-from tracenorm_torch.linalg.conversion import Device, as_matrix
-from tracenorm_torch.linalg.kernels import product, solving
-from tracenorm_torch.linalg.memory import MIB, rows_per_chunk
-from tracenorm_torch.linalg.randomness import generator_from
+from tracenorm_torch.linalg.operators.conversion import Device, as_matrix
+from tracenorm_torch.runtime.kernels import product, solving
+from tracenorm_torch.runtime.memory import MIB, rows_per_chunk
+from tracenorm_torch.runtime.randomness import generator_from
 
 _NEGLIGIBLE = 1e-25  # smaller posteriors would lead to denormal numbers, on which processors crawl
 _KMEANS_STEPS = 5

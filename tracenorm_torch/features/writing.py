@@ -18,9 +18,9 @@ from tracenorm_torch.features.folder import (
     is_feature_folder,
     shard_count,
 )
-from tracenorm_torch.io.image_folder import ImageFolder
-from tracenorm_torch.linalg.collectives import Ranks, ranks_of
-from tracenorm_torch.linalg.conversion import Device
+from tracenorm_torch.io.images.folder import ImageFolder
+from tracenorm_torch.linalg.operators.conversion import Device
+from tracenorm_torch.runtime.collectives import Ranks, ranks_of
 from tracenorm_torch.storage import PathLike, check_writable
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tracenorm_torch.linalg.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.collectives import ALONE, Ranks
 
 LABEL_NAMES = ("label", "labels", "class", "classes", "target", "targets", "y", "category")
 

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from tracenorm_torch.io.archives import Archive, as_column
+from tracenorm_torch.io.arrays.archives import Archive, as_column
+from tracenorm_torch.io.arrays.npy import read_npy
+from tracenorm_torch.io.arrays.shards import shard_files
 from tracenorm_torch.io.dataset import LABEL_NAMES
 from tracenorm_torch.io.files import expand, format_of, split_part, suffix_of
 from tracenorm_torch.io.labels import typed_labels
-from tracenorm_torch.io.npy import read_npy
 from tracenorm_torch.io.numbers import is_number
-from tracenorm_torch.io.records import Delimited, filled_width
-from tracenorm_torch.io.shards import shard_files
+from tracenorm_torch.io.tables.records import Delimited, filled_width
 from tracenorm_torch.io.text import Line, lines_of, listed, quoted, tidy
 
 WEIGHT_NAMES = ("weight", "weights", "sample_weight")

@@ -2,7 +2,7 @@
 
 import torch
 
-from tracenorm_torch.linalg.memory import free_bytes
+from tracenorm_torch.runtime.memory import free_bytes
 
 MAX_ROWS = 2**31 - 1
 MAX_FEATURES = 2**27

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from tracenorm_torch.io.archives import read_archive
+from tracenorm_torch.io.arrays.archives import read_archive
+from tracenorm_torch.io.arrays.shards import read_shard_folder, read_shards
 from tracenorm_torch.io.dataset import Dataset, Request
 from tracenorm_torch.io.files import expand, format_of, in_natural_order, split_part
 from tracenorm_torch.io.label_files import WEIGHT_NAMES, names_a_file, read_column
 from tracenorm_torch.io.limits import check_shape
-from tracenorm_torch.io.shards import read_shard_folder, read_shards
 from tracenorm_torch.io.svmlight import is_svmlight, read_svmlight
-from tracenorm_torch.io.tables import read_table
+from tracenorm_torch.io.tables.reader import read_table
 from tracenorm_torch.storage import PathLike
 from tracenorm_torch.targets import as_numbers, as_weights, distinct_labels
 

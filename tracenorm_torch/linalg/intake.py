@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.centered import centered
-from tracenorm_torch.linalg.collectives import Ranks, ranks_of
-from tracenorm_torch.linalg.conversion import Device, as_device, as_matrix
-from tracenorm_torch.linalg.kernels import solving
-from tracenorm_torch.linalg.memory import budget_bytes
-from tracenorm_torch.linalg.operators import LinearOperator
-from tracenorm_torch.linalg.power import whole_shape
-from tracenorm_torch.linalg.rows import RowMatrix
-from tracenorm_torch.linalg.streamed import Streamed, as_tensor
+from tracenorm_torch.linalg.decompositions.power import whole_shape
+from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.centered import centered
+from tracenorm_torch.linalg.operators.conversion import Device, as_device, as_matrix
+from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.linalg.operators.streamed import Streamed, as_tensor
+from tracenorm_torch.runtime.collectives import Ranks, ranks_of
+from tracenorm_torch.runtime.kernels import solving
+from tracenorm_torch.runtime.memory import budget_bytes
 
 
 class Placement(TypedDict, total=False):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.collectives import Ranks
+from tracenorm_torch.runtime.collectives import Ranks
 
 _MEMORY = 12
 _TRIES = 25

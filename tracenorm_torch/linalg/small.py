@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.collectives import ALONE, Ranks
-from tracenorm_torch.linalg.kernels import product
+from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.kernels import product
 
 _LEAST_CHOLESKY_WORK = 2**20  # multiply-adds; below this Householder QR is as quick
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tracenorm_torch.linalg.kernels import product
+from tracenorm_torch.runtime.kernels import product
 
 _DERIVED = (
     "value_and_gradient",

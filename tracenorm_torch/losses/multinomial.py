@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.kernels import product
 from tracenorm_torch.losses.base import Loss
+from tracenorm_torch.runtime.kernels import product
 
 _LEAST_PROBABILITY = 1e-18  # smaller ones become denormal in later products, which then crawl
 

@@ -1,1 +1,1 @@
-"""Entry points for a matrix of weights: `fit`, `complete_matrix`, `minimize` and the online form."""
+"""The main job: a d × k matrix of weights."""

@@ -6,10 +6,10 @@ from typing import Any
 
 from torch import Tensor
 
-from tracenorm_torch.linalg.factored import Factored
-from tracenorm_torch.matrix.task import Task
-from tracenorm_torch.risk.base import Point
-from tracenorm_torch.solvers.driver import Iteration, Run, Tally
+from tracenorm_torch.driver.loop import Iteration, Run, Tally
+from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.matrix.data.task import Task
+from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.storage import Format, PathLike, Record, check_writable, remove_leftovers
 
 CHECKPOINT = Format("checkpoint", version=1)

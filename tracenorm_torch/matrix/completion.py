@@ -7,24 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.conversion import Device, as_matrix
-from tracenorm_torch.linalg.factored import Factored
-from tracenorm_torch.linalg.kernels import solving
-from tracenorm_torch.linalg.memory import budget_bytes
-from tracenorm_torch.linalg.rows import RowMatrix
-from tracenorm_torch.linalg.sparse import Sparse
+from tracenorm_torch.driver.loop import Controls, Iteration
+from tracenorm_torch.linalg.operators.conversion import Device, as_matrix
+from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.losses.base import check_loss
+from tracenorm_torch.matrix.data.task import Task
+from tracenorm_torch.matrix.data.training_set import working_dtype
 from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.result import FitResult
+from tracenorm_torch.matrix.risk.entries import EntryRisk, entries_at
 from tracenorm_torch.matrix.settings import Method, Strength, checked_init
-from tracenorm_torch.matrix.task import Task
-from tracenorm_torch.matrix.training_set import working_dtype
+from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
-from tracenorm_torch.risk.entries import EntryRisk, entries_at
-from tracenorm_torch.solvers.driver import Controls, Iteration
-from tracenorm_torch.solvers.problem import MatrixSolver
+from tracenorm_torch.runtime.kernels import solving
+from tracenorm_torch.runtime.memory import budget_bytes
 from tracenorm_torch.storage import PathLike
 
 

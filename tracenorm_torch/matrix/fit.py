@@ -3,18 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
-from tracenorm_torch.linalg.collectives import ranks_of
-from tracenorm_torch.linalg.conversion import Device
-from tracenorm_torch.linalg.kernels import solving
+from tracenorm_torch.driver.loop import Controls, Iteration
+from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
+from tracenorm_torch.matrix.data.training_set import TrainingSet, examples_from
 from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.settings import Method, Strength, checked_init
-from tracenorm_torch.matrix.training_set import TrainingSet, examples_from
+from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
-from tracenorm_torch.solvers.driver import Controls, Iteration
-from tracenorm_torch.solvers.problem import MatrixSolver
+from tracenorm_torch.runtime.collectives import ranks_of
+from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.storage import PathLike
 
 

@@ -6,18 +6,18 @@ from typing import Any
 
 import torch
 
-from tracenorm_torch.linalg.kernels import solving
-from tracenorm_torch.linalg.randomness import generator_from
+from tracenorm_torch.driver.loop import Controls, Run, drive, warn_if_short
+from tracenorm_torch.driver.solver import Status, gap_floor, relative_gap
 from tracenorm_torch.matrix.checkpoint import Checkpoint
+from tracenorm_torch.matrix.data.task import Task
 from tracenorm_torch.matrix.result import FitResult
+from tracenorm_torch.matrix.risk.formulations import Constrained, Formulation, LeastNorm, Penalised
+from tracenorm_torch.matrix.risk.origin import Origin, origin_of
 from tracenorm_torch.matrix.settings import Method, Strength
-from tracenorm_torch.matrix.task import Task
+from tracenorm_torch.matrix.solvers.base import MatrixState, Problem
 from tracenorm_torch.models.low_rank import LowRankLinear
-from tracenorm_torch.risk.formulations import Constrained, Formulation, LeastNorm, Penalised
-from tracenorm_torch.risk.origin import Origin, origin_of
-from tracenorm_torch.solvers.base import Status, gap_floor, relative_gap
-from tracenorm_torch.solvers.driver import Controls, Run, drive, warn_if_short
-from tracenorm_torch.solvers.problem import MatrixState, Problem
+from tracenorm_torch.runtime.kernels import solving
+from tracenorm_torch.runtime.randomness import generator_from
 from tracenorm_torch.storage import PathLike
 
 

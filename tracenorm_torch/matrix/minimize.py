@@ -10,21 +10,21 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import check_count, check_number
-from tracenorm_torch.linalg.conversion import Device, as_device, as_matrix
-from tracenorm_torch.linalg.kernels import solving
-from tracenorm_torch.linalg.memory import budget_bytes
-from tracenorm_torch.linalg.randomness import generator_from
+from tracenorm_torch.driver.loop import Controls, Iteration
+from tracenorm_torch.linalg.operators.conversion import Device, as_device, as_matrix
+from tracenorm_torch.matrix.data.task import Task
 from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.result import FitResult
+from tracenorm_torch.matrix.risk.floor import floor_at_optimum
+from tracenorm_torch.matrix.risk.formulations import Penalised
+from tracenorm_torch.matrix.risk.function import FunctionRisk
 from tracenorm_torch.matrix.settings import Method, Strength, checked_init
-from tracenorm_torch.matrix.task import Task
+from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
-from tracenorm_torch.risk.floor import floor_at_optimum
-from tracenorm_torch.risk.formulations import Penalised
-from tracenorm_torch.risk.function import FunctionRisk
-from tracenorm_torch.solvers.driver import Controls, Iteration
-from tracenorm_torch.solvers.problem import MatrixSolver
+from tracenorm_torch.runtime.kernels import solving
+from tracenorm_torch.runtime.memory import budget_bytes
+from tracenorm_torch.runtime.randomness import generator_from
 
 
 @dataclass(frozen=True)

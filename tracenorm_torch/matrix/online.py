@@ -8,19 +8,19 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import check_number
-from tracenorm_torch.linalg.centered import Centered, column_moments
-from tracenorm_torch.linalg.conversion import Device, as_matrix
-from tracenorm_torch.linalg.kernels import solving
-from tracenorm_torch.linalg.memory import budget_bytes
-from tracenorm_torch.linalg.randomness import generator_from
-from tracenorm_torch.linalg.rows import RowMatrix
+from tracenorm_torch.linalg.operators.centered import Centered, column_moments
+from tracenorm_torch.linalg.operators.conversion import Device, as_matrix
+from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.losses.base import check_loss
+from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.settings import Method
+from tracenorm_torch.matrix.solvers.simplicial.averaged import Averaged, AveragedSteps
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
-from tracenorm_torch.risk.examples import ExampleRisk
-from tracenorm_torch.solvers.conditional_gradient.averaged import Averaged, AveragedSteps
+from tracenorm_torch.runtime.kernels import solving
+from tracenorm_torch.runtime.memory import budget_bytes
+from tracenorm_torch.runtime.randomness import generator_from
 from tracenorm_torch.targets import Label, as_array, as_numbers, as_weights, codes_of, distinct_labels, sorted_classes
 
 

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
+from tracenorm_torch.driver.loop import Iteration
+from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.models.low_rank import LowRankLinear
-from tracenorm_torch.solvers.base import Status
-from tracenorm_torch.solvers.driver import Iteration
 
 
 @dataclass(frozen=True)

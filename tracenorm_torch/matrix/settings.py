@@ -3,18 +3,16 @@
 from dataclasses import dataclass
 from typing import Any
 
-from tracenorm_torch.checks import check_count, check_number
+from tracenorm_torch.checks import DEFAULT_LAM_RATIO, check_count, check_number
 from tracenorm_torch.matrix.result import FitResult
+from tracenorm_torch.matrix.risk.formulations import Constrained, Formulation, LeastNorm, Penalised
+from tracenorm_torch.matrix.solvers.base import MatrixSolver
+from tracenorm_torch.matrix.solvers.block.solver import BlockConditionalGradient
+from tracenorm_torch.matrix.solvers.proximal.solver import ProximalGradient
+from tracenorm_torch.matrix.solvers.simplicial.solver import ConditionalGradient
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties.atomic import AtomicNorm, check_norm
 from tracenorm_torch.penalties.trace_norm import TraceNorm
-from tracenorm_torch.risk.formulations import Constrained, Formulation, LeastNorm, Penalised
-from tracenorm_torch.solvers.conditional_gradient.block import BlockConditionalGradient
-from tracenorm_torch.solvers.conditional_gradient.simplicial import ConditionalGradient
-from tracenorm_torch.solvers.problem import MatrixSolver
-from tracenorm_torch.solvers.proximal.accelerated import ProximalGradient
-
-DEFAULT_LAM_RATIO = 0.05
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Models in safetensors files."""
 
-from tracenorm_torch.linalg.conversion import Device, as_device
+from tracenorm_torch.linalg.operators.conversion import Device, as_device
 from tracenorm_torch.models.linear import LinearModel
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.storage import Format, PathLike, Record

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.conversion import as_matrix, is_frame
-from tracenorm_torch.linalg.kernels import full_precision
-from tracenorm_torch.linalg.rows import RowMatrix
+from tracenorm_torch.linalg.operators.conversion import as_matrix, is_frame
+from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.runtime.kernels import full_precision
 from tracenorm_torch.targets import Label
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tracenorm_torch.linalg.kernels import full_precision
 from tracenorm_torch.models.inputs import columns_by_name, embedded, labels_like, like
 from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.runtime.kernels import full_precision
 from tracenorm_torch.storage import PathLike
 from tracenorm_torch.targets import Label, as_vector
 

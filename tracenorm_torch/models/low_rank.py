@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from tracenorm_torch.checks import check_count
-from tracenorm_torch.linalg.kernels import full_precision, solving
-from tracenorm_torch.linalg.memory import chunks, rows_per_chunk
-from tracenorm_torch.linalg.partial_svd import svd
+from tracenorm_torch.linalg.decompositions.partial_svd import svd
 from tracenorm_torch.models.inputs import check_width, columns_by_name, embedded, is_dense_tensor, labels_like, like
+from tracenorm_torch.runtime.kernels import full_precision, solving
+from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
 from tracenorm_torch.storage import PathLike
 from tracenorm_torch.targets import Label
 

@@ -6,10 +6,10 @@ from dataclasses import fields
 from typing import Any
 
 from tracenorm_torch.checks import suggestion
+from tracenorm_torch.driver.loop import Controls
 from tracenorm_torch.losses.base import check_loss
 from tracenorm_torch.matrix.fit import fit
 from tracenorm_torch.matrix.settings import Method, Strength, checked_init
-from tracenorm_torch.solvers.driver import Controls
 from tracenorm_torch.storage import check_writable
 
 

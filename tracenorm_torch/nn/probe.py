@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from torch.utils.data import DistributedSampler
 from tqdm import tqdm
 
-from tracenorm_torch.linalg.collectives import ALONE, Ranks, ranks_of, running_ranks
 from tracenorm_torch.matrix.fit import fit
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.nn.options import check_fit_options
 from tracenorm_torch.nn.running import apply, device_of, evaluating, host_copy, unwrapped
+from tracenorm_torch.runtime.collectives import ALONE, Ranks, ranks_of, running_ranks
 from tracenorm_torch.targets import as_array
 
 

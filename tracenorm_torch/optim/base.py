@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from tracenorm_torch.checks import check_number
-from tracenorm_torch.linalg.collectives import ALONE, ranks_of
-from tracenorm_torch.linalg.kernels import full_precision
 from tracenorm_torch.penalties import Penalty
+from tracenorm_torch.runtime.collectives import ALONE, ranks_of
+from tracenorm_torch.runtime.kernels import full_precision
 
 Group = dict[str, Any]
 

@@ -8,11 +8,11 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from tracenorm_torch.checks import check_count, check_number
-from tracenorm_torch.linalg.randomness import generator_from
-from tracenorm_torch.linalg.rows import Dense
+from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.optim.base import Group, PenaltyOptimizer
 from tracenorm_torch.penalties import TotalVariation, TraceNorm
 from tracenorm_torch.penalties.atomic import AtomicNorm
+from tracenorm_torch.runtime.randomness import generator_from
 
 _TRACE_NORM = TraceNorm()
 

@@ -8,8 +8,8 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.factored import Factored
-from tracenorm_torch.linalg.operators import LinearOperator
+from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.penalties.base import Penalty
 
 _CLOSED_FORMS = ("oracle", "prox", "atom", "dual_norm", "of_factors", "lifted")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tracenorm_torch.linalg.compiled import compiled
+from tracenorm_torch.runtime.compiled import compiled
 
 
 @compiled

@@ -6,8 +6,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.factored import Factored
-from tracenorm_torch.linalg.operators import LinearOperator
+from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.penalties.atomic import Atom, AtomicNorm
 from tracenorm_torch.penalties.groups import GroupLasso
 from tracenorm_torch.penalties.separable import L1

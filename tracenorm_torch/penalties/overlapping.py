@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import check_count
-from tracenorm_torch.linalg.factored import Factored
+from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.small import on_host
 from tracenorm_torch.penalties.atomic import AtomicNorm
 from tracenorm_torch.penalties.groups import GroupLasso, listed

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.conversion import as_matrix
-from tracenorm_torch.linalg.kernels import solving
+from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.penalties.base import Penalty
+from tracenorm_torch.runtime.kernels import solving
 
 _SLACK = 1e-5  # of the matrix's size: room for one that was computed in float32
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tracenorm_torch.linalg.columns import spans
-from tracenorm_torch.linalg.compiled import compiled, inlined
+from tracenorm_torch.linalg.operators.columns import spans
+from tracenorm_torch.runtime.compiled import compiled, inlined
 
 NORM, SQUARE, POWER, LOWER, UPPER = range(5)  # the table's columns
 

@@ -6,17 +6,17 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.factored import Factored
-from tracenorm_torch.linalg.lanczos import Lanczos
-from tracenorm_torch.linalg.memory import budget_bytes
-from tracenorm_torch.linalg.operators import LinearOperator
-from tracenorm_torch.linalg.power import power_iteration, starting_block
-from tracenorm_torch.linalg.randomness import generator_from
-from tracenorm_torch.linalg.rows import Dense
+from tracenorm_torch.linalg.bounds.lanczos import Lanczos
+from tracenorm_torch.linalg.bounds.spectral_bound import spectral_bound
+from tracenorm_torch.linalg.decompositions.power import power_iteration, starting_block
+from tracenorm_torch.linalg.decompositions.thresholding import exact_threshold
+from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.linalg.small import orthonormalize
-from tracenorm_torch.linalg.spectral_bound import spectral_bound
-from tracenorm_torch.linalg.thresholding import exact_threshold
 from tracenorm_torch.penalties.atomic import Atom, AtomicNorm, DualNorm
+from tracenorm_torch.runtime.memory import budget_bytes
+from tracenorm_torch.runtime.randomness import generator_from
 
 _NARROW = 256  # up to this size a dense matrix is cheaper than iteration
 _WIDTH = 64

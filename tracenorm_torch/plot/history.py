@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tracenorm_torch.checks import check_choice
-from tracenorm_torch.paths.result import PathResult
+from tracenorm_torch.driver.loop import Iteration
+from tracenorm_torch.driver.solver import relative_gap
+from tracenorm_torch.matrix.path.result import PathResult
 from tracenorm_torch.plot.canvas import add_legend, panels
-from tracenorm_torch.solvers.base import relative_gap
-from tracenorm_torch.solvers.driver import Iteration
 
 
 class Fitted(Protocol):

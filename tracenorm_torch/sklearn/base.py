@@ -14,9 +14,9 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from tracenorm_torch.checks import ConvergenceWarning
+from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.fit import fit
 from tracenorm_torch.matrix.result import FitResult
-from tracenorm_torch.solvers.base import Status
 
 ACCEPTED = {"accept_sparse": "csr", "dtype": [np.float64, np.float32, np.float16]}  # none of which is copied
 _USUAL_TOL, _TIGHT_TOL = 1e-3, 1e-12

@@ -11,10 +11,10 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
-from tracenorm_torch.linalg.conversion import Device
+from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
+from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.sklearn.base import ACCEPTED, LowRankEstimator
-from tracenorm_torch.solvers.problem import MatrixSolver
 from tracenorm_torch.targets import as_weights
 
 ClassWeight = dict[Any, float] | str | None

@@ -11,19 +11,19 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 
 from tracenorm_torch.checks import descending_grid
-from tracenorm_torch.linalg.conversion import Device
-from tracenorm_torch.linalg.kernels import solving
+from tracenorm_torch.driver.loop import Controls
+from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
+from tracenorm_torch.matrix.data.training_set import Examples, TrainingSet, examples_from
 from tracenorm_torch.matrix.fitter import Fitter
+from tracenorm_torch.matrix.path.held_out import HeldOut, Score, pooled_score
+from tracenorm_torch.matrix.path.selection import Selection, best_index
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.settings import Method, Strength
-from tracenorm_torch.matrix.training_set import Examples, TrainingSet, examples_from
-from tracenorm_torch.paths.held_out import HeldOut, Score, pooled_score
-from tracenorm_torch.paths.selection import Selection, best_index
+from tracenorm_torch.matrix.solvers.base import MatrixSolver
+from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.sklearn.base import finished, seed_of
 from tracenorm_torch.sklearn.classifier import ClassWeight, LowRankClassifier, TraceNormClassifier
-from tracenorm_torch.solvers.driver import Controls
-from tracenorm_torch.solvers.problem import MatrixSolver
 from tracenorm_torch.targets import as_weights
 
 _LAM_RATIOS = tuple(0.5**step for step in range(1, 11))

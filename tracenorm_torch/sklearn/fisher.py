@@ -14,7 +14,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from tracenorm_torch.features import FisherEncoder
-from tracenorm_torch.linalg.conversion import Device
+from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.sklearn.base import seed_of
 
 

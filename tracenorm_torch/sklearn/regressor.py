@@ -7,10 +7,10 @@ import torch
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import validate_data
 
-from tracenorm_torch.linalg.conversion import Device
+from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
+from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.sklearn.base import ACCEPTED, LowRankEstimator
-from tracenorm_torch.solvers.problem import MatrixSolver
 
 
 class TraceNormRegressor(MultiOutputMixin, RegressorMixin, LowRankEstimator):

@@ -1,0 +1,46 @@
+import pytest
+import torch
+
+from tracenorm_torch.runtime import memory
+from tracenorm_torch.runtime.kernels import add_product, product
+from tracenorm_torch.runtime.memory import budget_bytes, room_in_cgroups
+
+CPU = torch.device("cpu")
+
+
+@pytest.mark.parametrize(
+    ("line", "files"),
+    [
+        (
+            "0::/job/step",
+            {"job/memory.max": 10**9, "job/memory.stat": "file 5\nanon 300000000", "job/step/memory.max": "max"},
+        ),
+        ("4:memory:/outside", {"memory/memory.limit_in_bytes": 10**9, "memory/memory.stat": "total_rss 300000000"}),
+    ],
+)
+def test_a_limit_on_any_enclosing_cgroup_counts_less_what_is_used(tmp_path, line, files):
+    for name, content in (files | {"membership": f"5:cpu:/job\n{line}"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{content}\n")
+    assert list(room_in_cgroups(tmp_path / "membership", tmp_path)) == [7 * 10**8]
+    assert list(room_in_cgroups(tmp_path / "absent", tmp_path)) == []
+
+
+def test_ranks_on_one_machine_share_the_default_budget_but_not_a_given_one(monkeypatch):
+    monkeypatch.setattr(memory, "room_in_cgroups", lambda: [8000])
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "4")
+    assert (budget_bytes(None, CPU), budget_bytes("2 KiB", CPU)) == (1000, 2048)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(torch.float32, 1e-4), (torch.bfloat16, 0.5)])
+def test_a_product_is_added_in_tiles(dtype, error):
+    generator = torch.Generator().manual_seed(0)
+    a, b, total = (torch.randn(shape, generator=generator) for shape in [(300, 20), (300, 8000), (20, 8000)])
+    expected = total.double() + a.double().T @ b.double()
+    add_product(total, a.to(dtype).T, b)
+    assert (total - expected).abs().max() < error
+
+
+def test_a_tall_product_is_filled_in_pieces():
+    a, b, bias = torch.arange(40_000.0).view(-1, 2) % 7, torch.arange(1000.0).view(2, -1), torch.arange(500.0)
+    assert memory.needs_fresh_pages(a, len(a), b.shape[1]) and torch.equal(product(a, b, bias), a @ b + bias)

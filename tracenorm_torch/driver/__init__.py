@@ -1,0 +1,1 @@
+"""The one loop behind all solvers, and what a solver says to it."""

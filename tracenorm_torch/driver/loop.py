@@ -1,0 +1,240 @@
+"""The one loop behind all solvers: stopping, history, progress, callbacks, time limits, signals and checkpoints."""
+
+import contextlib
+import math
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Generic
+
+import torch
+from tqdm import tqdm
+
+from tracenorm_torch.checks import ConvergenceWarning, check_count, check_number
+from tracenorm_torch.driver.signals import Signals, deferred_signals
+from tracenorm_torch.driver.solver import Goal, ProblemT, Report, Solver, StateT, Status, relative_gap
+from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.kernels import solving
+
+_SAVING_SHARE = 0.05  # of the time may go into checkpoints
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One line of a run's history: the iterate's objective, and the best bound and gap proven so far."""
+
+    iteration: int
+    seconds: float
+    objective: float
+    lower_bound: float
+    gap: float
+    rank: int | None = None
+    residual: float | None = None
+    estimated_gap: float | None = None  # where proving the gap at every step would cost too much
+
+
+@dataclass(frozen=True)
+class Controls:
+    """When to stop, and whom to tell. A callback that returns True ends the run."""
+
+    tol: float = 1e-3
+    max_iter: int | None = None
+    max_seconds: float | None = None
+    callback: Callable[[Iteration], object] | None = None
+    progress: bool | None = None  # None: only on a terminal
+    ranks: Ranks = ALONE
+    gap_floor: float = 0.0
+    started: float = field(default_factory=time.perf_counter)
+
+    def __post_init__(self) -> None:
+        check_number("tol", self.tol, least=0)
+        if self.max_iter is not None:
+            check_count("max_iter", self.max_iter, least=0)
+        if self.max_seconds is not None and self.max_seconds != math.inf:
+            check_number("max_seconds", self.max_seconds, least=0)
+        if self.callback is not None and not callable(self.callback):
+            raise ValueError(f"callback must be a function of one argument, not {self.callback!r}")
+
+    @property
+    def shows_progress(self) -> bool:
+        shown = sys.stderr is not None and sys.stderr.isatty() if self.progress is None else self.progress
+        return shown and self.ranks.is_first
+
+
+@dataclass
+class Tally:
+    """What a run has come to, apart from its iterate. A checkpoint carries it over."""
+
+    lower_bound: float = -math.inf
+    probabilistic: bool = False
+    iterations: int = 0
+    history: list[Iteration] = field(default_factory=list)
+    seconds: float = 0.0
+
+
+@dataclass(kw_only=True)
+class Run(Tally, Generic[StateT]):
+    """A run so far: its best state, and the best lower bound from any state."""
+
+    state: StateT
+    gap: float = math.inf
+    status: Status = Status.INTERRUPTED
+
+    def include(self, state: StateT, gap_floor: float) -> None:
+        new, best = state.report, self.state.report
+        if math.isnan(new.objective):
+            return
+        if new.residual is not None and best.residual is not None:
+            is_better = new.residual <= best.residual
+        else:
+            is_better = new.objective <= best.objective + 1e-15 * abs(best.objective)  # a tie goes to the later
+        if is_better:
+            self.state = state
+        if new.lower_bound > self.lower_bound:
+            self.lower_bound, self.probabilistic = new.lower_bound, new.probabilistic
+        self.lower_bound = min(self.lower_bound, self.state.report.objective)
+        self.gap = relative_gap(self.state.report.objective, self.lower_bound, gap_floor)
+
+    def success(self, tol: float) -> Status | None:
+        if self.gap <= tol:
+            return Status.CONVERGED
+        residual = self.state.report.residual
+        return Status.STATIONARY if residual is not None and residual <= tol else None
+
+
+def drive(
+    solver: Solver[ProblemT, StateT],
+    problem: ProblemT,
+    controls: Controls,
+    *,
+    save: Callable[[Run[StateT]], None] | None = None,
+    resumed: Tally | None = None,
+) -> Run[StateT]:
+    """Step the solver until it converges or must stop. `save` writes a checkpoint; `resumed` continues one's tally."""
+    before = resumed or Tally()
+    with solving(), deferred_signals(catch_termination=save is not None) as signals, _bar(controls) as bar:
+        clock = _Clock(controls, signals, before.seconds)
+        goal = Goal(controls.tol, controls.gap_floor, lambda: clock.alarm() is not None)
+        state = solver.start(problem, goal)
+        run = Run(before.lower_bound, before.probabilistic, before.iterations, list(before.history), state=state)
+        run.include(state, controls.gap_floor)
+        last = run.iterations + solver.default_max_iter if controls.max_iter is None else controls.max_iter
+        stall, next_save = _Stall(solver.patience), -math.inf
+        status: Status | None = None
+        try:
+            while not (status := run.success(controls.tol) or status or state.report.halt or clock.alarm()):
+                if run.iterations >= last:
+                    status = Status.MAX_ITER
+                    continue
+                state = solver.step(problem, state, goal)
+                _record(run, state, clock.seconds(), controls, bar)
+                if save is not None and controls.ranks.any((began := time.perf_counter()) >= next_save):
+                    save(run)
+                    next_save = began + (time.perf_counter() - began) / _SAVING_SHARE
+                if _callback_stops(controls, run.history[-1], signals):
+                    status = Status.CALLBACK
+                elif stall.after(state.report):
+                    status = Status.STALLED
+        except KeyboardInterrupt:
+            if controls.ranks.size > 1:  # the other ranks are in the middle of a step
+                raise
+            status = Status.INTERRUPTED
+        if save is not None and run.iterations:
+            save(run)
+        if controls.ranks.any(signals.terminated):
+            signals.terminated = True  # on one rank, it ends all
+        elif not status.converged:
+            run.include(solver.finish(problem, run.state, goal), controls.gap_floor)
+        run.status = status if status is Status.INTERRUPTED else run.success(controls.tol) or status
+        run.seconds = clock.seconds()
+    return run
+
+
+def warn_if_short(run: Run[Any], tol: float) -> None:
+    """Warn, at the user's own line, if the run ended short of `tol`."""
+    if run.status.converged:
+        return
+    residual = run.state.report.residual
+    reached = f"a gap of {run.gap:.2g}" if residual is None else f"an optimality residual of {residual:.2g}"
+    message = f"stopped after {run.iterations} iterations at {reached}, short of tol={tol:g}: {run.status.explanation}"
+    warn_at_caller(message)
+
+
+def warn_at_caller(message: str) -> None:
+    """A ConvergenceWarning that points at the first line outside the package."""
+    ours = (str(Path(__file__).parents[1]), contextlib.__file__, str(Path(torch.__file__).parent / "utils"))
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(ours):  # decorators add frames of theirs
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+@dataclass
+class _Clock:
+    controls: Controls
+    signals: Signals
+    earlier_seconds: float
+
+    def seconds(self) -> float:
+        return self.earlier_seconds + time.perf_counter() - self.controls.started
+
+    def alarm(self) -> Status | None:
+        """A signal or the time limit, on any rank."""
+        limit, ranks = self.controls.max_seconds, self.controls.ranks
+        is_late = limit is not None and time.perf_counter() - self.controls.started >= limit
+        level = 2 if self.signals.interrupted or self.signals.terminated else int(is_late)
+        if ranks.size > 1:
+            level = int(ranks.max(torch.tensor([level], device="cpu")))
+        return (None, Status.MAX_SECONDS, Status.INTERRUPTED)[level]
+
+
+class _Stall:
+    """Counts iterations in which neither the objective nor any measure of optimality set a record."""
+
+    def __init__(self, patience: int) -> None:
+        self.patience, self.idle, self.records = patience, 0, [math.inf] * 4
+
+    def after(self, report: Report) -> bool:
+        self.idle += 1
+        measures = (report.objective, -report.lower_bound, report.residual, report.estimated_gap)
+        for index, (value, margin) in enumerate(zip(measures, (1e-14, 1e-14, 1e-3, 1e-2), strict=True)):
+            if value is not None and value + margin * abs(value) < self.records[index]:
+                self.records[index], self.idle = value, 0
+        return self.idle >= self.patience
+
+
+def _record(run: Run[StateT], state: StateT, seconds: float, controls: Controls, bar: tqdm) -> None:
+    report = state.report
+    run.include(state, controls.gap_floor)
+    run.iterations, run.seconds = run.iterations + 1, seconds
+    extras = report.rank, report.residual, report.estimated_gap
+    run.history.append(Iteration(run.iterations, seconds, report.objective, run.lower_bound, run.gap, *extras))
+    if bar.disable:
+        return
+    accuracy = f"gap {run.gap:.1e}"
+    if report.residual is not None:
+        accuracy = f"residual {report.residual:.1e}"
+    elif report.estimated_gap is not None and report.estimated_gap < run.gap and not run.success(controls.tol):
+        accuracy = f"gap ~{report.estimated_gap:.1e}"
+    rank = "" if report.rank is None else f", rank {report.rank}"
+    bar.set_postfix_str(f"objective {report.objective:.6g}, {accuracy}{rank}", refresh=False)
+    bar.update(run.iterations - bar.n)
+
+
+def _callback_stops(controls: Controls, line: Iteration, signals: Signals) -> bool:
+    stops = False
+    if controls.callback is not None:
+        try:
+            with torch.enable_grad():
+                answer = controls.callback(line)
+            stops = answer is True or (getattr(answer, "shape", None) == () and bool(answer))
+        except KeyboardInterrupt:
+            signals.interrupted = True
+    return controls.ranks.any(stops)
+
+
+def _bar(controls: Controls) -> tqdm:
+    return tqdm(bar_format="iteration {n} [{elapsed}{postfix}]", disable=not controls.shows_progress)

@@ -1,0 +1,1 @@
+"""Images, their folders, and video frames."""

@@ -1,0 +1,1 @@
+"""Upper bounds on an operator's top singular value, as certificates need."""

@@ -1,0 +1,154 @@
+"""An upper bound on an operator's top singular value, as a certificate needs."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.bounds.deflation import Deflated
+from tracenorm_torch.linalg.bounds.gram import gram_matrix, top_of_gram
+from tracenorm_torch.linalg.bounds.lanczos import Lanczos
+from tracenorm_torch.linalg.decompositions.power import triplets_along
+from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.small import on_host, orthonormalize, thin_qr
+from tracenorm_torch.runtime.randomness import gaussian
+
+FAILURE_CHANCE = 1e-9  # of one probabilistic bound
+
+_ALWAYS_EXACT = 256  # columns; the work then takes about a megabyte
+_WIDEST_BLOCK = 128
+_DEFLATED_BLOCK = 32
+_MOST_STEPS = 400
+_MOST_STORED = 2**26  # entries of Lanczos vectors, however large the budget: more save few steps
+
+
+@dataclass(frozen=True)
+class SpectralBound:
+    """`upper` ≥ σ₁, and leading Ritz triplets: U (rows, m), S (m,) and V (columns, m), with Uᵀ A V = diag(S)."""
+
+    upper: float
+    probabilistic: bool  # if so, it fails with a chance of at most FAILURE_CHANCE
+    U: Tensor
+    S: Tensor
+    V: Tensor
+
+
+def spectral_bound(
+    operator: LinearOperator,
+    generator: torch.Generator,
+    slack: float,
+    budget: int,
+    start: Tensor | None = None,
+    count: int = 32,
+) -> SpectralBound:
+    """A bound within a factor 1 + slack of σ₁, as far as rounding allows, in about `budget` bytes.
+
+    `start` holds guesses at leading right vectors, and `count` is the most triplets wanted. Ranks that share the
+    operator's products must all pass the same arguments.
+    """
+    if operator.shape[0] < operator.shape[1] and operator.ranks.size == 1:
+        start = None if start is None or not start.shape[1] else operator.matmul(start)
+        bound = spectral_bound(operator.T, generator, slack, budget, start, count)
+        return replace(bound, U=bound.V, V=bound.U)
+    size, budget = operator.shape[1], min(operator.ranks.gather(budget))
+    is_cheaper = size <= max(4096, 64 / math.sqrt(max(slack, 1e-5)))  # Lanczos takes about that many columns
+    is_spared = size > 4 * count and operator.is_costly_to_gather()  # Lanczos exchanges only thin blocks
+    if size <= _ALWAYS_EXACT or (is_cheaper and not is_spared and 24 * size**2 <= budget):
+        return _exact_bound(operator, generator, slack, budget, start, count)
+    return _lanczos_bound(operator, generator, slack, budget, start, count)
+
+
+@cache
+def least_overlap(width: int, chance: float) -> float:
+    """The length that a standard Gaussian vector of `width` entries exceeds, except with this chance."""
+    squares = width * torch.logspace(-30, 0, 30_000, dtype=torch.float64, device="cpu")
+    below = torch.special.gammainc(torch.full_like(squares, width / 2), squares / 2)
+    return math.sqrt(squares[below <= chance][-1])
+
+
+def _exact_bound(
+    operator: LinearOperator, generator: torch.Generator, slack: float, budget: int, start: Tensor | None, count: int
+) -> SpectralBound:
+    is_loose = slack >= 1e-4 and operator.shape[1] > 2 * _ALWAYS_EXACT
+    gram, rounding = gram_matrix(operator, budget, operator.dtype if is_loose else torch.float64)
+    square, vectors = top_of_gram(gram, count, max(slack / 4, 1e-12), generator, start)
+    upper = math.sqrt(max(square, 0) * (1 + rounding + 4 * len(gram) * torch.finfo(torch.float64).eps))
+    return SpectralBound(upper, False, *triplets_along(operator, operator.peers.first(vectors.to(operator.dtype))))
+
+
+def _lanczos_bound(
+    operator: LinearOperator, generator: torch.Generator, slack: float, budget: int, start: Tensor | None, count: int
+) -> SpectralBound:
+    width, capacity = _block_plan(operator, budget)
+    rounding = 64 * torch.finfo(operator.dtype).eps
+    margin = max((1 + slack) ** 2 / (1 + rounding) - 1, rounding, 1e-10)  # on the squares
+    found = None
+    if start is not None and width // 2 < start.shape[1] <= operator.shape[1] // 2:  # fewer join the first block
+        rest = Deflated(operator, start.to(operator.dtype))
+        found = _by_deflation(_Search(rest, generator, min(width, _DEFLATED_BLOCK), capacity), rest, margin, count)
+    square, vectors = found or _directly(_Search(operator, generator, width, capacity, start), margin, count)
+    U, S, V = triplets_along(operator, operator.peers.first(vectors))
+    return SpectralBound(math.sqrt(square * (1 + rounding)), True, U[:, :count], S[:count], V[:, :count])
+
+
+class _Search(Lanczos):
+    """A run from a Gaussian block and any guesses, which can rule out eigenvalues that it has not seen."""
+
+    def __init__(
+        self,
+        operator: LinearOperator,
+        generator: torch.Generator,
+        width: int,
+        capacity: int,
+        start: Tensor | None = None,
+    ) -> None:
+        guesses = [] if start is None else [start[:, : width // 2].to(operator.dtype)]
+        random_width = width - sum(guess.shape[1] for guess in guesses)
+        sketch = gaussian(operator.shape[1], random_width, generator, operator.dtype, operator.device)
+        first, triangle = thin_qr(torch.cat([*guesses, sketch], 1))
+        super().__init__(operator, first, capacity)
+        self._sketch = on_host(triangle[:, -random_width:])
+        self._overlap = least_overlap(random_width, FAILURE_CHANCE / 2)  # a bound may take two searches
+
+    def excludes(self, level: float) -> bool:
+        """Whether no eigenvalue reaches level · scale²."""
+        least = self._overlap / math.sqrt(self.stretches)
+        return self.operator.peers.agree(self.tridiagonal.excludes(level, self._sketch, least))
+
+
+def _directly(run: _Search, margin: float, count: int) -> tuple[float, Tensor]:
+    """A bound on σ₁², and leading right vectors."""
+    for steps in itertools.count(1):
+        run.step(precision=margin / 32)
+        if run.excludes(level := run.tridiagonal.lower * (1 + 0.95 * margin)):
+            break
+        if steps >= _MOST_STEPS:
+            margin *= 2  # settle for a looser bound
+    return run.scale**2 * level, run.leading_vectors(count)  # 0 if A sent the Gaussian block to 0
+
+
+def _by_deflation(run: _Search, rest: Deflated, margin: float, count: int) -> tuple[float, Tensor] | None:
+    """The same from a search of the rest, or None once that has no more room than a search of the whole would have."""
+    level = rest.least_top() * (1 + 0.95 * margin)
+    allowed = rest.peers.agree(rest.allowance(level)) * rest.scale**2
+    for _ in range(_MOST_STEPS if allowed > 0 else 0):
+        run.step(precision=margin / 32)
+        room = allowed / (run.scale or rest.scale) ** 2
+        if rest.peers.agree(run.tridiagonal.lower * (1 + margin) > room):
+            break
+        if run.excludes(room):
+            return level * rest.scale**2, orthonormalize(torch.cat([rest.known, run.leading_vectors(count)], 1))
+    return None
+
+
+def _block_plan(operator: LinearOperator, budget: int) -> tuple[int, int]:
+    """The block's width, and how many blocks to store."""
+    size, longest = operator.shape[1], max(operator.ranks.gather(max(operator.shape)))
+    columns = budget // operator.dtype.itemsize
+    working = 8 * size + 2 * longest  # entries of temporaries for each column of the block
+    width = max(8, min(_WIDEST_BLOCK, size // 64, columns // (working + 12 * size)))
+    stored = min(columns - width * working, max(_MOST_STORED, 8 * width * size))
+    return width, max(4, min(stored // (width * size), size // (2 * width), 64))

@@ -1,0 +1,1 @@
+"""Randomized and Krylov decompositions of an operator."""

@@ -1,0 +1,160 @@
+"""The leading singular triplets, to a stated accuracy."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.checks import ConvergenceWarning, check_choice, check_count, check_number
+from tracenorm_torch.linalg.decompositions.krylov import Bidiagonalization, value_errors
+from tracenorm_torch.linalg.decompositions.power import Triplets, dense_triplets, starting_block, whole_shape
+from tracenorm_torch.linalg.intake import Placement, check_entries, shared_budget, unscanned_operator
+from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.conversion import as_matrix
+from tracenorm_torch.linalg.operators.rows import Dense
+from tracenorm_torch.linalg.operators.sparse import Sparse
+from tracenorm_torch.linalg.operators.streamed import Streamed
+from tracenorm_torch.linalg.small import NotFiniteError, on_host
+from tracenorm_torch.runtime.kernels import solving
+from tracenorm_torch.runtime.randomness import generator_from
+
+_MOST_BLOCKS = 12  # in a Krylov basis; beyond it, orthogonalising costs more than a restart loses
+_ZERO = 16  # rounding units of the largest value, under which a value counts as zero
+
+
+@dataclass(frozen=True, eq=False)
+class PartialSVD:
+    """A ≈ U diag(S) Vh. It unpacks as `U, S, Vh`.
+
+    Attributes:
+        passes: Products with A or Aᵀ, each of which reads the data once.
+        method: "lanczos", "exact" or "randomized".
+        error: The estimated relative error of the least accurate value; None if it was not estimated.
+        converged: Whether that is within `tol`; None if it was not estimated.
+    """
+
+    U: Tensor
+    S: Tensor
+    Vh: Tensor
+    passes: int
+    method: str
+    error: float | None = None
+    converged: bool | None = None
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter((self.U, self.S, self.Vh))
+
+    def __getitem__(self, index: int) -> Tensor:
+        return (self.U, self.S, self.Vh)[index]
+
+    def __len__(self) -> int:
+        return 3
+
+
+def svd(
+    A: Any,
+    rank: int,
+    *,
+    tol: float = 1e-4,
+    method: str = "auto",
+    max_passes: int = 1000,
+    seed: int | None = None,
+    **placement: Unpack[Placement],
+) -> PartialSVD:
+    """The `rank` largest singular values and their vectors, each value within a relative error of `tol`.
+
+    If that is out of reach it gives a ConvergenceWarning and `converged == False`. Values under 16 rounding units of
+    the largest count as zero. A rank above the matrix's size gives all the triplets that there are.
+
+    Args:
+        A: Any matrix or operator that `as_operator` takes; its keywords apply here too.
+        method: "lanczos" (block Krylov from a random start), "exact" (a dense SVD), or "auto" for the cheaper.
+            A matrix too small for a Krylov basis is always solved exactly.
+        max_passes: The most products with A or Aᵀ.
+        seed: Makes the result repeatable.
+    """
+    rank, max_passes = check_count("rank", rank), check_count("max_passes", max_passes, least=2)
+    tol, method = check_number("tol", tol, least=0), check_choice("method", method, ("auto", "lanczos", "exact"))
+    operator = unscanned_operator(A, **placement)  # the first product shows any NaN, which saves a pass
+    job = _Job(
+        rank=min(rank, *whole_shape(operator)),
+        tol=tol,
+        method=method,
+        budget=shared_budget(operator, placement.get("memory_budget")),
+        generator=generator_from(seed, operator.ranks),
+    )
+    with solving():
+        try:
+            result = job.solve(operator, max_passes)
+        except NotFiniteError:
+            check_entries(operator)
+            raise
+        if not result.converged and result.passes + 2 <= max_passes:
+            result = job.refine(operator, result, max_passes - result.passes)
+    if not result.converged:
+        cause = "max_passes was reached" if result.passes + 2 > max_passes else f"{operator.dtype} resolves no more"
+        message = f"after {result.passes} passes the singular values may be off by {result.error:.2g}"
+        warnings.warn(f"{message}, short of tol={tol:g}: {cause}", ConvergenceWarning, stacklevel=2)
+    return result
+
+
+@dataclass(frozen=True)
+class _Job:
+    rank: int
+    tol: float
+    method: str
+    budget: int
+    generator: torch.Generator
+
+    def solve(self, operator: LinearOperator, max_passes: int) -> PartialSVD:
+        rows, columns = whole_shape(operator)
+        size, width = min(rows, columns), self._block_width(operator)
+        tallest = max(operator.ranks.gather(operator.shape[0]))
+        is_small = size < 8 * width and 4 * tallest * columns * operator.dtype.itemsize <= self.budget
+        if self.method == "exact" or size < 4 * width or (self.method == "auto" and is_small):
+            triplets = dense_triplets(operator)
+            return self._result(triplets, self._error(on_host(triplets[1]), 0, operator.dtype), 1, "exact")
+        affordable = self.budget // (width * (tallest + columns) * operator.dtype.itemsize) - 6  # 6 for temporaries
+        blocks = max(2, min(_MOST_BLOCKS, affordable, 3 * size // (4 * width) - 1))
+        run = Bidiagonalization(operator, starting_block(operator, width, self.generator), blocks)
+        return self._iterate(run, size, max_passes)
+
+    def refine(self, operator: LinearOperator, rough: PartialSVD, max_passes: int) -> PartialSVD:
+        """Carry on in float64 where float32's rounding stood in the way, if the data can be read in it."""
+        if operator.dtype == torch.float64 or not isinstance(operator, Dense | Sparse | Streamed):
+            return rough
+        precise = as_matrix(operator, dtype=torch.float64, ranks=operator.ranks, budget=self.budget, check_finite=False)
+        fine = self.solve(precise, max_passes)
+        error = (fine.error or 0) + torch.finfo(operator.dtype).eps / 2
+        U, S, Vh = (part.to(operator.dtype) for part in fine)
+        return PartialSVD(U, S, Vh, rough.passes + fine.passes, fine.method, error, error <= self.tol)
+
+    def _iterate(self, run: Bidiagonalization, size: int, max_passes: int) -> PartialSVD:
+        dtype, passes = run.operator.dtype, 0
+        while True:
+            ritz, passes = run.step(), passes + 2
+            errors = value_errors(ritz, self.rank, size)
+            error = self._error(ritz.values, errors, dtype)
+            is_stuck = error <= 2 * self._error(ritz.values, 0, dtype) > 2 * self.tol
+            is_stuck |= bool(ritz.residuals[:, : self.rank].abs().max() <= torch.finfo(dtype).eps * ritz.values[0] / 64)
+            if error <= self.tol or is_stuck or passes + 2 > max_passes:
+                return self._result(run.triplets(self.rank), error, passes, "lanczos")
+
+    def _block_width(self, operator: LinearOperator) -> int:
+        """Wider than the rank, so that no repeated value is missed. From disk, a wide block costs little more."""
+        least = 32 if operator.ranks.any(isinstance(operator, Streamed)) and operator.shape[1] >= 1024 else 16
+        return max(least, 8 * math.ceil((self.rank + max(8, self.rank // 4)) / 8))
+
+    def _error(self, values: Tensor, errors: Tensor | float, dtype: torch.dtype) -> float:
+        """The largest relative error, rounding included, among the values that are not zero."""
+        values, eps = values[: self.rank], torch.finfo(dtype).eps
+        relative = (errors + eps * values[0]) / values + 8 * eps
+        return float(relative.masked_fill(values + errors <= _ZERO * eps * values[0], 0).max())
+
+    def _result(self, triplets: Triplets, error: float, passes: int, method: str) -> PartialSVD:
+        left, values, right = (part[..., : self.rank].contiguous() for part in triplets)
+        return PartialSVD(left, values, right.T, passes, method, error, error <= self.tol)

@@ -1,0 +1,132 @@
+"""Decompositions that choose columns or rows: partial QR, pivoted QR and row extraction."""
+
+from typing import Any, NamedTuple, Unpack
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.checks import check_count
+from tracenorm_torch.linalg.decompositions.basis import Basis
+from tracenorm_torch.linalg.decompositions.power import unit_columns, whole_shape
+from tracenorm_torch.linalg.decompositions.sketching import Sketch
+from tracenorm_torch.linalg.intake import Placement, as_operator
+from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.linalg.small import check_products, on_host, stacked
+from tracenorm_torch.runtime.kernels import solving
+from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
+
+
+class PartialQR(NamedTuple):
+    """A[:, order] ≈ Q @ R, with Q (rows, rank) orthonormal and R (rank, columns) upper triangular."""
+
+    Q: Tensor
+    R: Tensor
+    order: Tensor
+
+
+class RowExtraction(NamedTuple):
+    """A ≈ weights @ A[rows], where weights[rows] is the identity. Spread rows are counted over all ranks, in order."""
+
+    rows: Tensor
+    weights: Tensor
+
+
+def partial_qr(
+    A: Any,
+    rank: int,
+    *,
+    oversampling: int = 10,
+    power_iterations: int = 2,
+    sketch: str = "gaussian",
+    seed: int | None = None,
+    **placement: Unpack[Placement],
+) -> PartialQR:
+    """The pivoted QR of the approximation that `randomized_svd` finds with the same arguments."""
+    plan = Sketch(rank, oversampling, power_iterations, sketch)
+    with solving():
+        left, values, right = plan.svd(as_operator(A, **placement), seed)
+        rotation, triangle, order = _host_pivoted_qr(values[:, None] * right)
+        return PartialQR(left @ rotation.to(left), triangle.to(left), order.to(left.device))
+
+
+def row_extraction(
+    A: Any,
+    rank: int,
+    *,
+    oversampling: int = 10,
+    power_iterations: int = 2,
+    sketch: str = "gaussian",
+    seed: int | None = None,
+    **placement: Unpack[Placement],
+) -> RowExtraction:
+    """An interpolative decomposition: `rank` rows of A, and the weights that make every other row from them.
+
+    The arguments are those of `randomized_svd`, and the error is at most 1 + ‖weights‖₂ times its error.
+    """
+    plan = Sketch(rank, oversampling, power_iterations, sketch)
+    operator = as_operator(A, **placement)
+    with solving():
+        left = plan.svd(operator, seed).U
+        whole, _ = stacked(left, operator.ranks)
+        rows = _host_pivoted_qr(whole.T)[2][: left.shape[1]].to(left.device)
+        return RowExtraction(rows, left @ torch.linalg.inv(on_host(whole[rows])).to(left))
+
+
+def pivoted_qr(A: Any, rank: int, **placement: Unpack[Placement]) -> PartialQR:
+    """The first `rank` steps of Businger and Golub's QR with column pivoting. Each step takes two passes."""
+    rank = check_count("rank", rank)
+    operator = as_operator(A, **placement)
+    with solving():
+        basis, rows, pivots = _pivot(operator, min(rank, *whole_shape(operator)))
+        places = torch.arange(operator.shape[1], device=operator.device)
+        places[pivots] = torch.arange(-len(pivots), 0, device=operator.device)
+        order = places.argsort()
+        return PartialQR(basis.contiguous(), rows[:, order].triu(), order)
+
+
+def _pivot(operator: LinearOperator, rank: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Q, Qᵀ A, and the chosen columns."""
+    rows = torch.zeros(rank, operator.shape[1], dtype=operator.dtype, device=operator.device)
+    basis = Basis(rows.new_empty(operator.shape[0], 0), rank, operator.ranks)
+    pivots = torch.zeros(rank, dtype=torch.int64, device=operator.device)
+    squares, trusted = _first_squares(operator), 0.0
+    eps = torch.finfo(operator.dtype).eps
+    for step in range(rank):
+        largest = float(check_products(on_host(squares.max())))
+        if trusted and largest < eps**0.5 * trusted:  # subtraction has cancelled half of the digits
+            squares, trusted = _remaining_squares(operator, basis.columns, rows[:step]), 0.0
+            largest = float(squares.index_fill_(0, pivots[:step], -torch.inf).max())
+        trusted = trusted or max(largest, 0)
+        pivots[step] = squares.argmax()
+        basis.extend(operator.matmul(unit_columns(operator, pivots[step : step + 1])))
+        rows[step] = operator.rmatmul(basis.columns[:, -1:])[:, 0]
+        squares = (squares - rows[step].double() ** 2).index_fill_(0, pivots[step : step + 1], -torch.inf)
+    return basis.columns, rows, pivots
+
+
+def _first_squares(operator: LinearOperator) -> Tensor:
+    """Each column's squared length, in float64."""
+    zeros = torch.zeros(operator.shape[1], dtype=operator.dtype, device=operator.device)
+    if isinstance(operator, RowMatrix):
+        squares = operator.column_squares(zeros.new_ones(operator.shape[0]), zeros).double()
+        if 1e-20 < squares.max() < torch.inf:  # else float32 squares left their range
+            return squares
+    return _remaining_squares(operator, zeros.new_empty(operator.shape[0], 0), zeros.new_empty(0, len(zeros)))
+
+
+def _remaining_squares(operator: LinearOperator, basis: Tensor, rows: Tensor) -> Tensor:
+    """The same for A − basis @ rows."""
+    longest = max(operator.ranks.gather(max(operator.shape)))
+    indices, parts = torch.arange(operator.shape[1], device=operator.device), []
+    for columns in chunks(len(indices), max(32, rows_per_chunk(8 * longest, operator.device))):
+        rest = operator.matmul(unit_columns(operator, indices[columns])) - basis @ rows[:, columns]
+        parts.append(rest.double().square().sum(0))
+    return operator.ranks.sum(torch.cat(parts))
+
+
+def _host_pivoted_qr(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    from scipy.linalg import qr  # torch has no pivoted QR
+
+    rotation, triangle, order = map(torch.from_numpy, qr(on_host(matrix).numpy(), mode="economic", pivoting=True))
+    return rotation, triangle, order.long()

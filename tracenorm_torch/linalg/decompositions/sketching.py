@@ -1,0 +1,181 @@
+"""Range finders and the randomized SVD (Halko, Martinsson and Tropp, 2011)."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.checks import ConvergenceWarning, check_choice, check_count, check_number
+from tracenorm_torch.linalg.bounds.spectral_bound import spectral_bound
+from tracenorm_torch.linalg.decompositions.partial_svd import PartialSVD
+from tracenorm_torch.linalg.decompositions.power import (
+    iterated_range,
+    power_iteration,
+    starting_block,
+    triplets_within,
+    unit_columns,
+    whole_shape,
+)
+from tracenorm_torch.linalg.intake import Placement, as_operator, shared_budget
+from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.linalg.small import check_products, largest_entry, on_host, orthonormalize
+from tracenorm_torch.runtime.kernels import product, solving
+from tracenorm_torch.runtime.randomness import generator_from
+
+_FIRST_BLOCK = 16
+
+
+def range_finder(
+    A: Any,
+    rank: int,
+    *,
+    oversampling: int = 10,
+    power_iterations: int = 2,
+    sketch: str = "gaussian",
+    seed: int | None = None,
+    **placement: Unpack[Placement],
+) -> Tensor:
+    """Q with rank + oversampling orthonormal columns (at most A's size), such that A ≈ Q Qᵀ A.
+
+    Args:
+        A: Any matrix or operator that `as_operator` takes; its keywords apply here too.
+        power_iterations: Each takes two more passes over the data, and helps where the spectrum decays slowly.
+        sketch: "gaussian", or "srft" for a subsampled randomized Fourier transform, which wants about 20 extra columns.
+        seed: Makes the result repeatable.
+    """
+    plan = Sketch(rank, oversampling, power_iterations, sketch)
+    with solving():
+        return plan.basis(as_operator(A, **placement), seed)
+
+
+def randomized_svd(
+    A: Any,
+    rank: int,
+    *,
+    oversampling: int = 10,
+    power_iterations: int = 2,
+    sketch: str = "gaussian",
+    seed: int | None = None,
+    **placement: Unpack[Placement],
+) -> PartialSVD:
+    """The SVD within the range that `range_finder` finds, in 2 + 2·power_iterations passes.
+
+    The work is fixed and the accuracy is not checked: on a flat spectrum the values come out low. `svd` checks it.
+    """
+    plan = Sketch(rank, oversampling, power_iterations, sketch)
+    with solving():
+        return plan.svd(as_operator(A, **placement), seed)
+
+
+def adaptive_range_finder(
+    A: Any, tol: float, *, max_rank: int | None = None, seed: int | None = None, **placement: Unpack[Placement]
+) -> Tensor:
+    """Orthonormal Q, grown until ‖A − Q Qᵀ A‖₂ ≤ tol·‖A‖₂ is certified (with a chance of failure under 1e-6).
+
+    If `max_rank` or rounding stops it first, it gives a ConvergenceWarning.
+    """
+    tol = check_number("tol", tol, above=0)
+    limit = math.inf if max_rank is None else check_count("max_rank", max_rank)
+    operator = as_operator(A, **placement)
+    generator, budget = generator_from(seed, operator.ranks), shared_budget(operator, placement.get("memory_budget"))
+    limit, floor = int(min(limit, *whole_shape(operator))), 32 * torch.finfo(operator.dtype).eps
+    rest, norm = _Remainder(operator), 0.0
+    with solving():
+        while True:
+            vectors, values, _ = power_iteration(rest, max(_FIRST_BLOCK, rest.width // 2), 2, generator)
+            error = float(values[0])  # from below
+            norm = max(norm, error)
+            target = max(tol, floor) * norm
+            if error <= target:
+                bound = spectral_bound(rest, generator, 0.1, budget)
+                vectors, values, error = bound.U, bound.S, bound.upper
+            if error <= target or rest.width == limit:
+                break
+            rest.remove(vectors[:, : min(limit - rest.width, max(1, int((values > 0.8 * target).sum())))])
+    if error > tol * norm:
+        cause = f"{operator.dtype} resolves no more" if error <= target else f"the basis has reached {limit} columns"
+        message = f"the relative error is about {error / norm:.2g}, short of tol={tol:g}: {cause}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return rest.basis
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """The checked settings of a fixed-rank range finder."""
+
+    rank: int
+    oversampling: int
+    power_iterations: int
+    kind: str
+
+    def __post_init__(self) -> None:
+        check_count("rank", self.rank)
+        check_count("oversampling", self.oversampling, least=0)
+        check_count("power_iterations", self.power_iterations, least=0)
+        check_choice("sketch", self.kind, ("gaussian", "srft"))
+
+    def basis(self, operator: LinearOperator, seed: int | None) -> Tensor:
+        generator = generator_from(seed, operator.ranks)
+        width = min(self.rank + self.oversampling, *whole_shape(operator))
+        if width == operator.shape[1]:  # a square sketch would only add rounding errors
+            sample = operator.to_dense()
+        elif self.kind == "srft":
+            sample = _fourier_sample(operator, width, generator)
+        else:
+            sample = operator.matmul(starting_block(operator, width, generator))
+        check_products(on_host(largest_entry(sample, operator.ranks)))
+        return iterated_range(operator, sample, self.power_iterations)
+
+    def svd(self, operator: LinearOperator, seed: int | None) -> PartialSVD:
+        triplets = triplets_within(operator, self.basis(operator, seed))
+        left, values, right = (part[..., : self.rank].contiguous() for part in triplets)
+        return PartialSVD(left, values, right.T, 2 + 2 * self.power_iterations, "randomized")
+
+
+def _fourier_sample(operator: LinearOperator, width: int, generator: torch.Generator) -> Tensor:
+    """A D H R: random signs, the Hartley transform (the real form of Fourier's), and a random choice of columns."""
+    columns, device = operator.shape[1], operator.device
+    signs = (2 * torch.randint(2, (columns,), generator=generator, device="cpu") - 1).to(device, operator.dtype)
+    chosen = torch.randperm(columns, generator=generator, device="cpu")[:width].to(device)
+    if not isinstance(operator, RowMatrix) or operator.is_sparse:
+        return operator.matmul((_hartley(unit_columns(operator, chosen).T, slice(None)) * signs).T)
+    sample = signs.new_empty(operator.shape[0], width)
+    for rows, block in operator.blocks():
+        sample[rows] = _hartley(block * signs, chosen)
+    return sample
+
+
+def _hartley(rows: Tensor, chosen: Tensor | slice) -> Tensor:
+    spectrum = torch.fft.fft(rows, norm="ortho")[:, chosen]
+    return spectrum.real - spectrum.imag
+
+
+class _Remainder(LinearOperator):
+    """(I − Q Qᵀ) A, for a growing orthonormal Q."""
+
+    def __init__(self, operator: LinearOperator) -> None:
+        self.operator, self.ranks = operator, operator.ranks
+        self.shape, self.dtype, self.device = operator.shape, operator.dtype, operator.device
+        self.basis = torch.zeros(self.shape[0], 0, dtype=self.dtype, device=self.device)
+
+    @property
+    def width(self) -> int:
+        return self.basis.shape[1]
+
+    def remove(self, vectors: Tensor) -> None:
+        self.basis = torch.cat([self.basis, orthonormalize(self._outside(vectors), self.ranks)], 1)
+
+    def matmul(self, block: Tensor) -> Tensor:
+        return self._outside(self.operator.matmul(block))
+
+    def rmatmul(self, block: Tensor) -> Tensor:
+        return self.operator.rmatmul(self._outside(block))
+
+    def _outside(self, block: Tensor) -> Tensor:
+        for _ in range(2 if self.width else 0):  # the second round removes the first one's rounding errors
+            block = block - product(self.basis, self.ranks.sum(product(self.basis.T, block)))
+        return block

@@ -1,0 +1,126 @@
+"""Singular value thresholding: the prox of the trace norm."""
+
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.checks import check_number
+from tracenorm_torch.linalg.decompositions.power import (
+    Triplets,
+    dense_triplets,
+    starting_block,
+    triplets_within,
+    whole_shape,
+)
+from tracenorm_torch.linalg.intake import Placement, as_operator
+from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.linalg.small import check_products, largest_entry, on_host, orthonormalize
+from tracenorm_torch.runtime.kernels import product, solving
+from tracenorm_torch.runtime.randomness import generator_from
+
+_SPARE = 10  # columns beyond the rank, at least
+_PASSES_PER_WIDTH = 8  # then a wider block is the quicker way on
+
+
+def singular_value_threshold(
+    A: Any,
+    level: float,
+    *,
+    tol: float = 1e-5,
+    start: Factored | None = None,
+    seed: int | None = None,
+    **placement: Unpack[Placement],
+) -> Factored:
+    """The Z that minimises ‖Z − A‖²/2 + level·‖Z‖*: A with its singular values lowered by `level`, or to zero.
+
+    Args:
+        A: Any matrix or operator that `as_operator` takes; its keywords apply here too.
+        tol: The error allowed in the Frobenius norm, relative to ‖A‖₂. With 0 it takes a dense SVD.
+        start: The answer for a nearby matrix, which saves passes.
+        seed: Makes the result repeatable.
+    """
+    level, tol = check_number("level", level, least=0), check_number("tol", tol, least=0)
+    operator = as_operator(A, **placement)
+    if start is not None and (not isinstance(start, Factored) or start.shape[1] != operator.shape[1]):
+        raise ValueError(f"start must be a Factored matrix with {operator.shape[1]} columns, as A has")
+    generator = generator_from(seed, operator.ranks)
+    with solving():
+        if tol == 0:
+            return exact_threshold(operator, level)
+        return threshold(operator, level, generator, None if start is None else start.right, tol)
+
+
+def threshold(
+    operator: LinearOperator,
+    level: float,
+    generator: torch.Generator,
+    start: Tensor | None = None,
+    tol: float = 1e-4,
+    enough_passes: int | None = None,
+) -> Factored:
+    """U (S − level)₊ Vᵀ with balanced factors, by power iteration on a block that grows until it holds the rank.
+
+    `start` holds guesses at right vectors, such as the last answer's `right`. It stops when the residuals, which
+    bound the error in the Frobenius norm, are within tol·σ₁. A block near the full size gives way to the exact form.
+    A solver that corrects its own errors may settle for `enough_passes` with a block that holds the rank.
+    """
+    size = min(whole_shape(operator))
+    tol = max(tol, 32 * torch.finfo(operator.dtype).eps)
+    width, passes = _width_for(0 if start is None else start.shape[1]), 0
+    sample = None
+    while 3 * width <= size:
+        if sample is None:
+            sample = operator.matmul(starting_block(operator, width, generator, start))
+        left, values, start = triplets_within(operator, orthonormalize(sample, operator.ranks))
+        sample, passes = operator.matmul(start), passes + 1
+        unit = values[0].clamp(min=torch.finfo(values.dtype).tiny)
+        squares = operator.ranks.sum(((sample - left * values) / unit).square_().sum(0))
+        sizes, residuals = on_host(torch.stack([values, squares.sqrt() * unit]))
+        rank = int((sizes > level).sum())
+        has_room = rank + _SPARE // 2 <= width
+        if has_room and (passes == enough_passes or _has_settled(sizes, residuals, level, tol, passes, size)):
+            return shrunk((left, values, start), level)
+        if not has_room or passes == _PASSES_PER_WIDTH:
+            width, passes, sample = 2 * width, 0, None
+    return exact_threshold(operator, level) if tol < 1e-6 else _gram_threshold(operator, level)
+
+
+def exact_threshold(operator: LinearOperator, level: float) -> Factored:
+    """The same from the full SVD of the dense matrix."""
+    return shrunk(dense_triplets(operator), level)
+
+
+def shrunk(triplets: Triplets, level: float) -> Factored:
+    left, values, right = triplets
+    roots = (values[: int((values > level).sum())] - level).sqrt()
+    return Factored(left[:, : len(roots)] * roots, right[:, : len(roots)] * roots)
+
+
+def _gram_threshold(operator: LinearOperator, level: float) -> Factored:
+    """From the smaller Gram matrix in float64: several times as fast as an SVD, and good to about 1e-8·σ₁."""
+    dense, ranks = operator.to_dense(), operator.ranks
+    is_wide = ranks.size == 1 and dense.shape[0] < dense.shape[1]
+    tall = dense.T if is_wide else dense
+    unit = float(check_products(on_host(largest_entry(tall, ranks)))) or 1.0
+    precise = tall.double() / unit
+    squares, vectors = torch.linalg.eigh(on_host(ranks.sum(precise.T @ precise)))
+    values = unit * squares.flip(0).clamp(min=0).sqrt()
+    values = values[values > max(level, 1e-7 * float(values[0]))]
+    vectors, roots = vectors.flip(1)[:, : len(values)], (values - level).sqrt()
+    long, short = product(tall, (vectors * (roots / values)).to(tall)), (vectors * roots).to(tall)
+    return Factored(short, long) if is_wide else Factored(long, short)
+
+
+def _width_for(rank: int) -> int:
+    return rank + max(_SPARE, rank // 4)
+
+
+def _has_settled(values: Tensor, residuals: Tensor, level: float, tol: float, passes: int, size: int) -> bool:
+    """Whether the kept triplets are accurate, and no other value can be on its way above the level."""
+    rank, allowed = int((values > level).sum()), tol * float(values[0])
+    # A missed value shows in the residuals by its share of the block, which starts small and grows with each pass.
+    growth = (float(values[rank]) / (level + allowed or 1)) ** (2 * passes - 1)
+    dilution = max(4, 2 * (size / len(values)) ** 0.5 * growth)
+    return bool(residuals[:rank].norm() <= allowed and values[rank] + dilution * residuals[rank] <= level + allowed)

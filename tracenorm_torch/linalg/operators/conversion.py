@@ -1,0 +1,157 @@
+"""From whatever holds a user's matrix to a checked RowMatrix. The input is never modified."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
+from tracenorm_torch.linalg.operators.sparse import Sparse
+from tracenorm_torch.linalg.operators.streamed import Streamed, as_tensor
+from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.memory import budget_bytes
+
+Device = torch.device | str | int | None
+
+
+def as_matrix(
+    data: Any,
+    name: str = "X",
+    *,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+    ranks: Ranks = ALONE,
+    budget: int | None = None,
+    check_finite: bool = True,
+) -> RowMatrix:
+    """A tensor, array, memory map, sparse matrix, DataFrame or RowMatrix, ready for products.
+
+    It stays on its own device, in float64 if it is float64 and else in float32, unless told otherwise. Memory maps on
+    a CPU, and data whose converted copy would take over half the budget, are streamed. It exchanges nothing.
+    """
+    source = _source(data, name)
+    if source.shape[1] == 0:
+        raise ValueError(f"{name} has no columns")
+    dtype = dtype or (
+        torch.float64 if source.dtype in (torch.float64, np.dtype("<f8"), np.dtype(">f8")) else torch.float32
+    )
+    own_device = source.device if isinstance(source, Tensor | RowMatrix) else torch.device("cpu")
+    matrix = _placed(source, dtype, own_device if device is None else as_device(device), budget)
+    if check_finite and (row := matrix.first_bad_row()) is not None:
+        raise ValueError(f"{name} has NaN or infinity in row {row} (counting from 0)")
+    return matrix.spread_over(ranks)
+
+
+def as_device(device: torch.device | str | int) -> torch.device:
+    """A device that exists on this machine, with its index."""
+    try:
+        wanted = torch.device(device)
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(f"device must be something like 'cpu' or 'cuda:0', not {device!r}") from error
+    if wanted.type == "cuda" and (not torch.cuda.is_available() or (wanted.index or 0) >= torch.cuda.device_count()):
+        raise ValueError(f"device {str(wanted)!r} was asked for, but torch finds no such GPU")
+    try:
+        return torch.empty(0, device=wanted).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ValueError(f"device {str(wanted)!r} is not available on this machine") from error
+
+
+def is_frame(data: object) -> bool:
+    return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame)
+
+
+def column_names(data: Any) -> list[str] | None:
+    """A DataFrame's, if they are all text."""
+    return list(data.columns) if is_frame(data) and all(isinstance(name, str) for name in data.columns) else None
+
+
+def _source(data: Any, name: str) -> Tensor | np.ndarray | RowMatrix:
+    if isinstance(data, RowMatrix):
+        return data
+    if is_frame(data):
+        data = _frame_values(data, name)
+    is_scipy = "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(data)
+    if not is_scipy and not isinstance(data, Tensor):
+        data = _numbers(data, name)
+    if data.ndim != 2:
+        raise ValueError(f"{name} must be a matrix with one example a row, but its shape is {tuple(data.shape)}")
+    if data.is_complex() if isinstance(data, Tensor) else data.dtype.kind == "c":
+        raise ValueError(f"{name} holds complex numbers. Complex data not supported")
+    if is_scipy:
+        return _from_scipy(data)
+    if isinstance(data, Tensor):
+        return data.detach() if data.layout == torch.strided else _from_torch_sparse(data.detach())
+    return data
+
+
+def _numbers(data: Any, name: str) -> np.ndarray:
+    if isinstance(data, np.ma.MaskedArray):
+        data = np.where(np.ma.getmaskarray(data), np.nan, data.data)
+    try:
+        array = data if isinstance(data, np.memmap) else np.asarray(data)
+        return array if array.dtype.kind in "biufc" else array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a matrix of numbers: {error}") from error
+
+
+def _frame_values(frame: Any, name: str) -> Any:
+    if frame.shape[1] and hasattr(frame, "sparse") and all(kind.fill_value == 0 for kind in frame.dtypes):
+        return frame.sparse.to_coo()
+    for position, (column, kind) in enumerate(frame.dtypes.items()):
+        if kind.kind not in "biuf":
+            try:
+                if kind.kind != "O":
+                    raise TypeError(f"it holds {kind}")
+                frame.iloc[:, position].astype(np.float64)
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"column {column!r} of {name} is not numeric: {error}") from error
+    is_double = any(kind.kind == "O" or str(kind).lower() == "float64" for kind in frame.dtypes)
+    return frame.astype(np.float64 if is_double else np.float32).to_numpy()
+
+
+def _from_scipy(data: Any) -> Sparse:
+    rows = data.tocsr()
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    return Sparse(as_tensor(rows.indptr), as_tensor(rows.indices), as_tensor(rows.data), rows.shape)
+
+
+def _from_torch_sparse(data: Tensor) -> Sparse:
+    shape = (data.shape[0], data.shape[1])
+    if data.layout == torch.sparse_csr:
+        return Sparse(data.crow_indices(), data.col_indices(), data.values(), shape)
+    entries = data.to_sparse_coo().coalesce()
+    rows, columns = entries.indices().contiguous()
+    starts = torch.searchsorted(rows, torch.arange(shape[0] + 1, device=data.device))
+    return Sparse(starts, columns, entries.values(), shape)
+
+
+def _placed(
+    source: Tensor | np.ndarray | RowMatrix, dtype: torch.dtype, device: torch.device, budget: int | None
+) -> RowMatrix:
+    if isinstance(source, Sparse):
+        return Sparse(
+            source.starts.to(device), source.columns.to(device), source.values.to(device, dtype), source.shape
+        )
+    if isinstance(source, Dense):
+        source = source.tensor
+    if isinstance(source, RowMatrix) and not isinstance(source, Streamed):
+        return source
+    if isinstance(source, Streamed | np.memmap):
+        streamed = (source if isinstance(source, Streamed) else Streamed([source])).read_as(dtype, device, budget)
+        stays = device.type == "cpu" or not _fits(streamed.shape, dtype, device, budget)
+        return streamed if stays else Dense(streamed.to_dense(), budget)
+    tensor = as_tensor(source)
+    is_ready = (
+        tensor.dtype == dtype and tensor.device == device and (tensor.is_contiguous() or tensor.T.is_contiguous())
+    )
+    if is_ready or tensor.device.type != "cpu" or _fits(tensor.shape, dtype, device, budget):
+        return Dense(tensor.to(device).to(dtype), budget)
+    return Streamed([tensor], dtype, device, budget)
+
+
+def _fits(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, budget: int | None) -> bool:
+    return shape[0] * shape[1] * dtype.itemsize <= budget_bytes(budget, device) // 2

@@ -1,0 +1,83 @@
+"""A matrix kept as two thin factors."""
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.small import on_host
+
+
+class Factored(LinearOperator):
+    """left @ right.T, with left (d, r) and right (k, r)."""
+
+    def __init__(self, left: Tensor, right: Tensor) -> None:
+        if left.ndim != 2 or right.ndim != 2 or left.shape[1] != right.shape[1]:
+            raise ValueError(f"factors must be (d, r) and (k, r), not {tuple(left.shape)} and {tuple(right.shape)}")
+        self.left, self.right = left, right
+        self.shape, self.dtype, self.device = (len(left), len(right)), left.dtype, left.device
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, int], dtype: torch.dtype, device: torch.device) -> "Factored":
+        return cls(*(torch.zeros(size, 0, dtype=dtype, device=device) for size in shape))
+
+    @property
+    def rank(self) -> int:
+        """The factors' width, which is the matrix's rank after `recompressed`."""
+        return self.left.shape[1]
+
+    def matmul(self, block: Tensor) -> Tensor:
+        return self.left @ (self.right.T @ block)
+
+    def rmatmul(self, block: Tensor) -> Tensor:
+        return self.right @ (self.left.T @ block)
+
+    def to_dense(self) -> Tensor:
+        return self.left @ self.right.T
+
+    def __add__(self, other: "Factored") -> "Factored":
+        return Factored(torch.cat([self.left, other.left], 1), torch.cat([self.right, other.right], 1))
+
+    def __mul__(self, scale: float) -> "Factored":
+        return Factored(self.left, self.right * scale)
+
+    def balancing(self) -> tuple[Tensor, Tensor, Tensor]:
+        """(A, S, B) such that left @ A = U √S and right @ B = V √S, where U S Vᵀ is the SVD.
+
+        They are float64 on the host. Values at rounding level are left out. Anything linear in a factor, such as
+        X @ left, follows along by the same small matrix.
+        """
+        left_root, right_root = _gram_root(self.left), _gram_root(self.right)
+        inner_left, values, inner_right = torch.linalg.svd(left_root @ right_root.T, full_matrices=False)
+        size = (left_root.norm(dim=0) * right_root.norm(dim=0)).norm()
+        keep = values > 4 * torch.finfo(self.dtype).eps * size
+        inner_left, values, inner_right = inner_left[:, keep], values[keep], inner_right.T[:, keep]
+        return right_root.T @ inner_right / values.sqrt(), values, left_root.T @ inner_left / values.sqrt()
+
+    def svd(self) -> tuple[Tensor, Tensor, Tensor]:
+        """U (d, r), S (r,) and Vh (r, k)."""
+        left, right = torch.linalg.qr(self.left), torch.linalg.qr(self.right)
+        inner = torch.linalg.svd(on_host(left.R) @ on_host(right.R).T, full_matrices=False)
+        inner_left, values, inner_right = (part.to(self.device, self.dtype) for part in inner)
+        return left.Q @ inner_left, values, inner_right @ right.Q.T
+
+    def trace_norm(self) -> float:
+        return float(torch.linalg.svdvals(_gram_root(self.left) @ _gram_root(self.right).T).sum())
+
+    def recompressed(self, max_rank: int | None = None) -> "Factored":
+        """The same matrix at its least width (or its best approximation at `max_rank`), with balanced factors."""
+        to_left, _, to_right = self.balancing()
+        return Factored(
+            self.left @ to_left[:, :max_rank].to(self.left), self.right @ to_right[:, :max_rank].to(self.right)
+        )
+
+
+def _gram_root(factor: Tensor) -> Tensor:
+    """R with RᵀR = factorᵀ factor, float64 on the host."""
+    if factor.dtype == torch.float64 or len(factor) <= 4 * factor.shape[1]:
+        return on_host(torch.linalg.qr(factor.double(), mode="r").R)
+    # Squaring costs half of float64's digits, which leaves all that a float32 factor has; it is much faster than QR.
+    precise = factor.double()
+    gram = on_host(precise.T @ precise)
+    norms = gram.diagonal().sqrt().clamp(min=1e-150)
+    squares, vectors = torch.linalg.eigh(gram / norms / norms[:, None])
+    return (vectors * squares.clamp(min=0).sqrt()).T * norms

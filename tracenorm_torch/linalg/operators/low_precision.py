@@ -1,0 +1,46 @@
+"""Products in bfloat16, for directions that need only three digits."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.operators.centered import Centered
+from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.runtime.kernels import add_product, has_fast_bfloat16
+
+
+class Rough(RowMatrix):
+    """A dense matrix whose product with Xᵀ rounds each block on the way, so that no second copy of X is kept."""
+
+    def __init__(self, matrix: RowMatrix) -> None:
+        self.matrix = matrix
+        self.shape, self.dtype, self.device, self.ranks = matrix.shape, matrix.dtype, matrix.device, matrix.ranks
+
+    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        return self.matrix.blocks()
+
+    def take(self, rows: Tensor) -> RowMatrix:
+        return Rough(self.matrix.take(rows))
+
+    def matmul(self, block: Tensor) -> Tensor:
+        return self.matrix.matmul(block)
+
+    def local_rmatmul(self, block: Tensor) -> Tensor:
+        result = block.new_zeros(block.shape[1], self.shape[1])
+        for rows, part in self.blocks():
+            add_product(result, block[rows].to(torch.bfloat16).T, part)
+        return result.T
+
+
+def can_be_rough(dtype: torch.dtype, device: torch.device) -> bool:
+    return dtype == torch.float32 and has_fast_bfloat16(device)
+
+
+def roughened(matrix: RowMatrix) -> RowMatrix:
+    """The matrix with a quicker product with Xᵀ, if the hardware has one for it."""
+    if matrix.is_sparse or not can_be_rough(matrix.dtype, matrix.device):
+        return matrix
+    if isinstance(matrix, Centered) and not matrix.blockwise:
+        return Centered(Rough(matrix.matrix), matrix.mean, matrix.scale)
+    return Rough(matrix)

@@ -1,0 +1,111 @@
+"""Data matrices that are read in blocks of rows."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from copy import copy
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.runtime.collectives import Ranks
+from tracenorm_torch.runtime.kernels import add_product, product
+from tracenorm_torch.runtime.memory import MIB, chunks, empty_matrix, rows_per_chunk
+
+
+class RowMatrix(LinearOperator):
+    """A matrix with one example a row. The rows may be one rank's share."""
+
+    is_sparse = False
+
+    @abstractmethod
+    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        """Dense blocks of rows, in order. A block is read-only, and valid until the next is asked for."""
+
+    @abstractmethod
+    def take(self, rows: Tensor) -> "RowMatrix":
+        """The rows with these local indices, in that order."""
+
+    @property
+    def row_cost(self) -> float:
+        """What one row's product with one column costs, in dense multiply-adds."""
+        return self.shape[1]
+
+    def spread_over(self, ranks: Ranks) -> Self:
+        """The same rows, as this rank's share of a larger matrix."""
+        spread = copy(self)
+        spread.ranks = ranks
+        return spread
+
+    def matmul(self, block: Tensor) -> Tensor:
+        result = empty_matrix(block, self.shape[0], block.shape[1])
+        for rows, part in self.blocks():
+            result[rows] = product(part, block)
+        return result
+
+    def rmatmul(self, block: Tensor) -> Tensor:
+        return self.ranks.sum(self.local_rmatmul(block))
+
+    def local_rmatmul(self, block: Tensor) -> Tensor:
+        """This rank's term of `rmatmul`."""
+        result = block.new_zeros(block.shape[1], self.shape[1])
+        for rows, part in self.blocks():
+            add_product(result, block[rows].T, part)
+        return result.T
+
+    def to_dense(self) -> Tensor:
+        result = torch.empty(self.shape, dtype=self.dtype, device=self.device)
+        for rows, part in self.blocks():
+            result[rows] = part
+        return result
+
+    def column_squares(self, weights: Tensor, centre: Tensor) -> Tensor:
+        """Σᵢ wᵢ (xᵢⱼ − centreⱼ)² for each column, over all ranks."""
+        total = torch.zeros_like(centre)
+        size = rows_per_chunk(self.shape[1] * self.dtype.itemsize, self.device, cpu_bytes=2 * MIB)
+        for rows, part in self.blocks():
+            for piece, shares in zip(part.split(size), weights[rows].split(size), strict=True):
+                total += shares @ (piece - centre).square_()
+        return self.ranks.sum(total)
+
+    def first_bad_row(self) -> int | None:
+        """The first local row that holds NaN or infinity."""
+        for rows, part in self.blocks():
+            if (row := Dense(part).first_bad_row()) is not None:
+                return rows.start + row
+        return None
+
+
+class Dense(RowMatrix):
+    """A tensor that is already on its device, in its working precision."""
+
+    def __init__(self, tensor: Tensor, budget: int | None = None) -> None:
+        self.tensor = tensor if tensor.is_contiguous() or tensor.T.is_contiguous() else tensor.contiguous()
+        self.shape, self.dtype, self.device = (tensor.shape[0], tensor.shape[1]), tensor.dtype, tensor.device
+        self.budget = budget
+
+    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        size = rows_per_block(self.shape[1] * self.dtype.itemsize, self.device, self.budget)
+        return ((rows, self.tensor[rows]) for rows in chunks(self.shape[0], size))
+
+    def take(self, rows: Tensor) -> RowMatrix:
+        return Dense(self.tensor[rows.to(self.device)], self.budget).spread_over(self.ranks)
+
+    def matmul(self, block: Tensor) -> Tensor:
+        return product(self.tensor, block)
+
+    def local_rmatmul(self, block: Tensor) -> Tensor:
+        return product(block.T, self.tensor).T
+
+    def to_dense(self) -> Tensor:
+        return self.tensor
+
+    def first_bad_row(self) -> int | None:
+        suspects = (~self.tensor.sum(1).isfinite()).nonzero()[:, 0].tolist()  # a sum may also overflow
+        return next((row for row in suspects if not self.tensor[row].isfinite().all()), None)
+
+
+def rows_per_block(row_bytes: int, device: torch.device, budget: int | None) -> int:
+    """Rows of X to read at once. Wide rows get a larger block: each one costs a pass over the other operand."""
+    return rows_per_chunk(row_bytes, device, budget, cpu_bytes=min(max(16 * MIB, 512 * row_bytes), 128 * MIB))

@@ -1,0 +1,142 @@
+"""Data that stays where it is, on disk or in host memory, and reaches the device a block at a time."""
+
+import mmap
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.operators.rows import RowMatrix, rows_per_block
+from tracenorm_torch.runtime.memory import chunks
+
+Shard = np.ndarray | Tensor
+_CPU = torch.device("cpu")
+
+
+class Streamed(RowMatrix):
+    """Shards of rows, one after another: NumPy arrays, memory maps or CPU tensors of any real type.
+
+    While one block is in use, a thread reads the next from disk, into pinned memory if the device is a GPU.
+    """
+
+    def __init__(
+        self,
+        shards: Sequence[Shard],
+        dtype: torch.dtype | None = None,
+        device: torch.device = _CPU,
+        budget: int | None = None,
+        selection: Tensor | None = None,
+    ) -> None:
+        if not shards or any(shard.ndim != 2 or shard.shape[1] != shards[0].shape[1] for shard in shards):
+            raise ValueError(f"shards must be matrices of one width, not {[tuple(shard.shape) for shard in shards]}")
+        self.shards, self.budget, self.selection = list(shards), budget, selection
+        self.stored_dtype = as_tensor(shards[0][:0]).dtype
+        for shard in shards[1:]:
+            self.stored_dtype = torch.promote_types(self.stored_dtype, as_tensor(shard[:0]).dtype)
+        self._ends = np.cumsum([len(shard) for shard in shards])
+        self.shape = (int(self._ends[-1]) if selection is None else len(selection), shards[0].shape[1])
+        self.dtype = dtype or (torch.float64 if self.stored_dtype == torch.float64 else torch.float32)
+        self.device = device
+
+    def read_as(self, dtype: torch.dtype, device: torch.device, budget: int | None) -> "Streamed":
+        return Streamed(self.shards, dtype, device, budget, self.selection).spread_over(self.ranks)
+
+    def take(self, rows: Tensor) -> "Streamed":
+        selection = rows.cpu() if self.selection is None else self.selection[rows.cpu()]
+        return Streamed(self.shards, self.dtype, self.device, self.budget, selection).spread_over(self.ranks)
+
+    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        size = rows_per_block(self.shape[1] * max(4, self.dtype.itemsize), self.device, self.budget)
+        shape = (min(size, self.shape[0]), self.shape[1])
+        deliver = (_Uploader if self.device.type == "cuda" else _Converter)(self, shape)
+        spans = list(self._spans(size))
+        with ThreadPoolExecutor(1) as reader:
+            ahead = reader.submit(deliver.prepare, spans[0], 0) if spans else None
+            for turn, rows in enumerate(spans):
+                assert ahead is not None
+                block = deliver(ahead.result(), turn)
+                if turn + 1 < len(spans):
+                    ahead = reader.submit(deliver.prepare, spans[turn + 1], turn + 1)
+                yield rows, block
+
+    def stored(self, rows: slice) -> Tensor:
+        """One span of rows in the stored type: a view, unless rows were selected."""
+        if self.selection is None:
+            index = int(np.searchsorted(self._ends, rows.start, side="right"))
+            first = int(self._ends[index]) - len(self.shards[index])
+            return as_tensor(self.shards[index][rows.start - first : rows.stop - first])
+        wanted = self.selection[rows].numpy()
+        owners = np.searchsorted(self._ends, wanted, side="right")
+        gathered = torch.empty(len(wanted), self.shape[1], dtype=self.stored_dtype, device="cpu")
+        for index in np.unique(owners):
+            shard, here = self.shards[index], np.flatnonzero(owners == index)
+            gathered[here] = as_tensor(shard[wanted[here] - self._ends[index] + len(shard)]).to(self.stored_dtype)
+        return gathered
+
+    def _spans(self, size: int) -> Iterator[slice]:
+        start = 0
+        for end in map(int, self._ends) if self.selection is None else [self.shape[0]]:
+            yield from (slice(start + rows.start, start + rows.stop) for rows in chunks(end - start, size))
+            start = end
+
+
+class _Converter:
+    """Blocks for any device but a CUDA GPU. Conversions share one buffer."""
+
+    def __init__(self, matrix: Streamed, shape: tuple[int, int]) -> None:
+        self.matrix, self.buffer = matrix, torch.empty(shape, dtype=matrix.dtype, device=matrix.device)
+
+    def prepare(self, rows: slice, turn: int) -> Tensor:
+        block = self.matrix.stored(rows)
+        if block.is_contiguous() and block.numel():
+            block.view(torch.uint8).numpy().ravel()[:: mmap.PAGESIZE].max()  # a byte of each page brings it in
+        return block
+
+    def __call__(self, block: Tensor, turn: int) -> Tensor:
+        if block.dtype == self.buffer.dtype and block.device == self.buffer.device and block.is_contiguous():
+            return block
+        return self.buffer[: len(block)].copy_(block)
+
+
+class _Uploader:
+    """Two pairs of buffers in turn, copied on a stream of their own, in the stored type to spare the bus."""
+
+    def __init__(self, matrix: Streamed, shape: tuple[int, int]) -> None:
+        self.matrix, self.stream = matrix, torch.cuda.Stream(matrix.device)
+        self.pinned = [torch.empty(shape, dtype=matrix.stored_dtype, device="cpu", pin_memory=True) for _ in range(2)]
+        self.uploaded = [torch.empty(shape, dtype=matrix.stored_dtype, device=matrix.device) for _ in range(2)]
+        self.copied: list[Any] = [None, None]
+        self.released = torch.cuda.current_stream(matrix.device).record_event()
+
+    def prepare(self, rows: slice, turn: int) -> Tensor:
+        if (copied := self.copied[turn % 2]) is not None:
+            copied.synchronize()
+        return self.pinned[turn % 2][: rows.stop - rows.start].copy_(self.matrix.stored(rows))
+
+    def __call__(self, block: Tensor, turn: int) -> Tensor:
+        working = torch.cuda.current_stream(self.matrix.device)
+        self.stream.wait_event(self.released)  # the work on the block before last, whose buffer this is
+        with torch.cuda.stream(self.stream):
+            uploaded = self.uploaded[turn % 2][: len(block)].copy_(block, non_blocking=True)
+        self.copied[turn % 2], self.released = self.stream.record_event(), working.record_event()
+        working.wait_stream(self.stream)
+        return uploaded.to(self.matrix.dtype)
+
+
+def as_tensor(array: Shard) -> Tensor:
+    """A tensor that shares the array's memory where torch can. It must never be written to."""
+    if isinstance(array, Tensor):
+        return array.detach()
+    if array.dtype == np.longdouble:
+        array = array.astype(np.float64)
+    if not array.dtype.isnative or any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)

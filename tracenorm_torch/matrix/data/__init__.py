@@ -1,0 +1,1 @@
+"""From a user's data to a risk, and from its points to the user's models."""

@@ -1,0 +1,111 @@
+"""Checkpoints of a path: one file of its finished points, and beside it those of the fits that are under way."""
+
+import math
+import os
+import re
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from tracenorm_torch.driver.loop import Iteration
+from tracenorm_torch.driver.solver import Status
+from tracenorm_torch.matrix.checkpoint import CheckpointFile
+from tracenorm_torch.matrix.fitter import Fitter
+from tracenorm_torch.matrix.path.held_out import Score
+from tracenorm_torch.matrix.result import FitResult
+from tracenorm_torch.matrix.settings import Strength
+from tracenorm_torch.models.files import model_from, model_record
+from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.storage import Format, Record
+
+PATH_CHECKPOINT = Format("path checkpoint", version=1)
+
+
+@dataclass
+class Finished:
+    """The points that are done."""
+
+    lambda_max: float  # kept, because another number of ranks would round it otherwise
+    results: list[FitResult] = field(default_factory=list)
+    scores: list[Score] = field(default_factory=list)
+    fold_models: list[LowRankLinear] = field(default_factory=list)  # of the last point, to start the next from
+
+
+class PathCheckpoint(CheckpointFile):
+    def fit_file(self, point: int, fit: int) -> str:
+        return f"{os.fspath(self.path)}.point{point}-{fit}"
+
+    def write(self, finished: Finished, strengths: list[Strength]) -> None:
+        ranks = self.risk.ranks
+        with ranks.failing_together():
+            if ranks.is_first:
+                PATH_CHECKPOINT.write(self.path, self.identified(_record(finished, strengths)))
+                self._remove_fit_files()
+
+    def read(self, strengths: list[Strength]) -> Finished | None:
+        """The finished points, which must begin this path, or None if there is no file yet."""
+        ranks, finished = self.risk.ranks, None
+        with ranks.failing_together():
+            if ranks.is_first and os.path.exists(self.path):
+                finished = self._checked_contents(strengths)
+        if (finished := ranks.agree(finished)) is None:
+            return None
+        for model in [result.model for result in finished.results] + finished.fold_models:
+            model.to(self.risk.device)
+        return finished
+
+    def check_objectives(self, finished: Finished, fitter: Fitter, tol: float) -> None:
+        """A user's loss or norm may have settings that its repr hides. Stored bounds would then be another's."""
+        floor = 1e-6 * abs(fitter.origin.value)
+        for result in finished.results:
+            found = fitter.penalised_objective(result.model, result.lam)
+            if not math.isclose(found, result.objective, rel_tol=max(tol, 1e-4), abs_tol=floor):
+                change = f"the objective at lam={result.lam:.3g} was {result.objective:.6g} and is now {found:.6g}"
+                raise self.refusal([f"its loss or penalty differs: {change}"])
+
+    def _checked_contents(self, strengths: list[Strength]) -> Finished:
+        with PATH_CHECKPOINT.read(self.path) as record:
+            differences, finished = self.differences(record), _finished_from(record)
+            if record.fields["strengths"] != [asdict(strength) for strength in strengths[: len(finished.results)]]:
+                differences.append(f"its {len(finished.results)} finished values of lam do not begin this path")
+        if differences:
+            raise self.refusal(differences)
+        return finished
+
+    def _remove_fit_files(self) -> None:
+        path = Path(self.path)
+        for file in path.parent.iterdir():
+            if re.fullmatch(re.escape(path.name) + r"\.point\d+-\d+", file.name):
+                file.unlink(missing_ok=True)
+
+
+def _record(finished: Finished, strengths: list[Strength]) -> Record:
+    fields = {
+        "lambda_max": finished.lambda_max,
+        "strengths": [asdict(strength) for strength in strengths[: len(finished.results)]],
+        "results": [_facts(result) for result in finished.results],
+        "scores": finished.scores,
+        "folds": len(finished.fold_models),
+    }
+    record = Record({}, fields)
+    for index, model in enumerate([result.model for result in finished.results] + finished.fold_models):
+        record = record.including(f"model{index}", model_record(model))
+    return record
+
+
+def _facts(result: FitResult) -> dict[str, Any]:
+    facts = {name: value for name, value in vars(result).items() if name != "model"}
+    return facts | {"history": [asdict(line) for line in result.history], "resumed_from": result.iterations}
+
+
+def _finished_from(record: Record) -> Finished:
+    def model(index: int) -> LowRankLinear:
+        return model_from(record.part(f"model{index}") or Record())
+
+    results = []
+    for index, facts in enumerate(record.fields["results"]):
+        typed = {"status": Status(facts["status"]), "history": [Iteration(**line) for line in facts["history"]]}
+        results.append(FitResult(model(index), **facts | typed))
+    fold_models = [model(len(results) + fold) for fold in range(record.fields["folds"])]
+    scores = [Score(*score) for score in record.fields["scores"]]
+    return Finished(float(record.fields["lambda_max"]), results, scores, fold_models)

@@ -1,0 +1,162 @@
+"""A smooth convex function of a d×k matrix, as the matrix solvers see it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.decompositions.covariance import Covariance
+from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.kernels import product
+
+
+@dataclass(frozen=True)
+class Point:
+    """Weights left @ right.T and an intercept. Scores are embedded @ right.T + bias: a risk never reads `left`."""
+
+    left: Tensor  # (d, r)
+    right: Tensor  # (k, r)
+    bias: Tensor | None  # (k,)
+    embedded: Tensor  # (n, r): X @ left, kept so that a search never touches X
+
+    @property
+    def weights(self) -> Factored:
+        return Factored(self.left, self.right)
+
+    @property
+    def rank(self) -> int:
+        return self.right.shape[1]
+
+    def scaled(self, factor: float) -> "Point":
+        """The weights times a factor of at least 0, with factors as balanced as before."""
+        root = factor**0.5
+        return Point(self.left * root, self.right * root, self.bias, self.embedded * root)
+
+    def mixed(self, to_left: Tensor, to_right: Tensor) -> "Point":
+        """The point with factors left @ to_left and right @ to_right."""
+        to_left, to_right = to_left.to(self.left), to_right.to(self.right)
+        return Point(
+            product(self.left, to_left), product(self.right, to_right), self.bias, product(self.embedded, to_left)
+        )
+
+    def recompressed(self, ranks: Ranks = ALONE, max_rank: int | None = None) -> tuple["Point", Tensor]:
+        """The same point with factors U√S and V√S of least width, and S in float64 on the host."""
+        to_left, values, to_right = ranks.agree(self.weights.balancing())
+        return self.mixed(to_left[:, :max_rank], to_right[:, :max_rank]), values[:max_rank]
+
+
+class Evaluation(NamedTuple):
+    """A risk's value (a scalar tensor), and its gradient in each part of a point.
+
+    Only `embedded` is one rank's. From `Risk.within`, it is the gradient in the left factor, over all ranks.
+    """
+
+    value: Tensor
+    embedded: Tensor
+    right: Tensor
+    bias: Tensor
+
+
+class Curvature(NamedTuple):
+    """A rough, separable model of the Hessian, for rows embedded in q dimensions. It only preconditions."""
+
+    mass: Tensor  # (k,): the curvature in each intercept
+    centres: Tensor  # (k, q): the mean of the rows under each score's curvature; zero without an intercept
+    covariance: Tensor  # (q, q): of the rows about those centres
+    along: Tensor  # (r,): the mean curvature of the scores along each column of `right`
+    row_shares: Tensor | None = None  # (n,): each row's share of the curvature
+    common: Tensor | float = 1.0  # the curvature of moving all scores together, relative to one by one; 0 for a softmax
+
+
+def centred_moments(mass: Tensor, sums: Tensor, squares: Tensor, has_intercept: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """A `Curvature`'s mass, centres and covariance, from the rows' weighted sums (k, q) and sum of squares (q, q)."""
+    mass = mass.clamp(min=mass.max().clamp(min=torch.finfo(mass.dtype).tiny ** 0.5) * 1e-8)
+    centres = sums / mass[:, None] if has_intercept else torch.zeros_like(sums)
+    return mass, centres, (squares - product(centres.T * mass, centres)) / mass.sum()
+
+
+class Risk(ABC):
+    """F(X W + b). X is the identity unless a subclass overrides `embed` and `pull_back`.
+
+    A subclass sets `shape`, `dtype`, `device` and `budget`. Every rank gets the same values.
+    """
+
+    shape: tuple[int, int]  # (d, k)
+    dtype: torch.dtype
+    device: torch.device
+    budget: int  # bytes for temporaries
+    ranks: Ranks = ALONE
+    has_intercept: bool = False
+    minimum: float = -float("inf")  # no value is below it
+    column_squares: Tensor | None = None  # (d,): the mean square of each column of X
+    row_count: int = 0  # of X, over all ranks
+    row_cost: float = 0.0  # of embedding one row in one direction, in dense multiply-adds
+    is_cheap: bool = False  # whether a certificate costs so little that every step may have one
+
+    def embed(self, left: Tensor) -> Tensor:
+        """X @ left."""
+        return left
+
+    def pull_back(self, block: Tensor) -> Tensor:
+        """Xᵀ @ block."""
+        return block
+
+    @abstractmethod
+    def value(self, point: Point) -> Tensor: ...
+
+    @abstractmethod
+    def evaluate(self, point: Point) -> Evaluation: ...
+
+    @abstractmethod
+    def residual(self, point: Point) -> LinearOperator:
+        """R = ∇F at the point's scores, (n, k)."""
+
+    @abstractmethod
+    def dual_value(self, point: Point, shrink: float) -> float:
+        """A lower bound on −F*(shrink · R), for 0 ≤ shrink ≤ 1."""
+
+    @abstractmethod
+    def curvature(self, point: Point, rows: Tensor) -> Curvature:
+        """The Hessian's model at the point, for `rows` = X @ basis."""
+
+    @abstractmethod
+    def atom_curvatures(self, point: Point, embedded: Tensor, right: Tensor) -> Tensor:
+        """Roughly the second derivative along each rank-one matrix whose scores are embedded[:, j] right[:, j]ᵀ."""
+
+    def gradient(self, point: Point) -> LinearOperator:
+        """Xᵀ R, (d, k)."""
+        return self.residual(point)
+
+    def within(self, rows: Tensor) -> Callable[[Tensor, Tensor, Tensor | None], Evaluation]:
+        """`evaluate` as a function of (left, right, bias), with `rows` = X @ basis in the place of X."""
+
+        def evaluate(left: Tensor, right: Tensor, bias: Tensor | None) -> Evaluation:
+            found = self.evaluate(Point(left, right, bias, product(rows, left)))
+            return found._replace(embedded=self.ranks.sum(product(found.embedded.T, rows)).T)
+
+        return evaluate
+
+    def covariance(self, row_shares: Tensor, width: int, generator: torch.Generator) -> Covariance | None:
+        """A sketch of Xᵀ diag(row_shares) X."""
+        return None
+
+    def with_best_intercept(self, point: Point) -> tuple[Point, float]:
+        """The point with its intercept optimised, and what a dual value there must give up for rounding in it."""
+        return point, 0.0
+
+    def check_minimum(self, point: Point) -> None:  # noqa: B027
+        """Raise ValueError if this point shows `minimum` to be wrong."""
+
+    def rough(self) -> "Risk":
+        """The same values, with quicker gradients of about three digits where the hardware has them."""
+        return self
+
+    def point(self, weights: Factored, bias: Tensor | None = None) -> Point:
+        if bias is None and self.has_intercept:
+            bias = weights.right.new_zeros(self.shape[1])
+        return Point(weights.left, weights.right, bias if self.has_intercept else None, self.embed(weights.left))

@@ -1,0 +1,102 @@
+"""The mean of a loss over the observed entries of a matrix. All work is in proportion to their number."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.linalg.operators.sparse import Sparse
+from tracenorm_torch.losses.base import Loss
+from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, Point, Risk, centred_moments
+from tracenorm_torch.matrix.risk.intercept import best_intercept
+from tracenorm_torch.runtime.kernels import product, summing_dtype
+from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
+
+
+def entries_at(matrix: Factored, rows: Tensor, columns: Tensor) -> Tensor:
+    """matrix[rows, columns], without the rest of it."""
+    left, right, values = matrix.left.contiguous(), matrix.right.contiguous(), matrix.left.new_empty(len(rows))
+    size = rows_per_chunk(matrix.rank * matrix.dtype.itemsize, matrix.device, cpu_bytes=MIB // 2)
+    for part in chunks(len(rows), size):
+        values[part] = left.index_select(0, rows[part]).mul_(right.index_select(0, columns[part])).sum(1)
+    return values
+
+
+class EntryRisk(Risk):
+    """The mean of loss(Wᵢⱼ + bⱼ, Mᵢⱼ) over the entries that M stores."""
+
+    def __init__(self, observed: Sparse, loss: Loss, intercept: bool, budget: int) -> None:
+        self.observed, self.loss, self.has_intercept, self.budget = observed, loss, intercept, budget
+        self.shape, self.dtype, self.device = observed.shape, observed.dtype, observed.device
+        self.rows, self.columns, self.targets = observed.row_of_each_entry(), observed.columns, observed.values
+        self.minimum, self.is_cheap = float(loss.minimum), min(self.shape) <= 256 and len(self.rows) <= 2**16
+        self._by_column = self.columns.argsort(stable=True)
+
+    def value(self, point: Point) -> Tensor:
+        return self._mean(self.loss.values(self._scores(point), self.targets))
+
+    def evaluate(self, point: Point) -> Evaluation:
+        values, slopes = self.loss.value_and_gradient(self._scores(point), self.targets)
+        residual = self._spread(slopes)
+        in_right = residual.rmatmul(torch.cat([point.embedded, slopes.new_ones(self.shape[0], 1)], 1))
+        return Evaluation(self._mean(values), residual.matmul(point.right), in_right[:, :-1], in_right[:, -1])
+
+    def residual(self, point: Point) -> Sparse:
+        return self._spread(self.loss.value_and_gradient(self._scores(point), self.targets)[1])
+
+    def dual_value(self, point: Point, shrink: float) -> float:
+        return float(self._mean(self.loss.dual_values(self._scores(point), self.targets, shrink)))
+
+    def curvature(self, point: Point, rows: Tensor) -> Curvature:
+        bends = self._spread(self.loss.curvature(self._scores(point), self.targets))
+        moments = bends.rmatmul(torch.cat([rows, rows.new_ones(len(rows), 1)], 1))
+        squares = product(rows.T, rows * bends.matmul(rows.new_ones(self.shape[1], 1)))
+        mass, centres, covariance = centred_moments(moments[:, -1], moments[:, :-1], squares, self.has_intercept)
+        return Curvature(mass, centres, covariance, mass @ point.right**2)
+
+    def atom_curvatures(self, point: Point, embedded: Tensor, right: Tensor) -> Tensor:
+        return (
+            self._spread(self.loss.curvature(self._scores(point), self.targets)).matmul(right**2) * embedded**2
+        ).sum(0)
+
+    def with_best_intercept(self, point: Point) -> tuple[Point, float]:
+        if point.bias is None:
+            return point, 0.0
+        scores = self._scores(replace(point, bias=None))
+
+        def evaluate(bias: Tensor) -> tuple[Tensor, Tensor]:
+            values, slopes = self.loss.value_and_gradient(scores + bias[self.columns], self.targets)
+            return self._mean(values), self._column_totals(slopes)
+
+        def sizes(bias: Tensor) -> tuple[Tensor, Tensor]:
+            shifted = scores + bias[self.columns]
+            flow = self.loss.value_and_gradient(shifted, self.targets)[1].abs()
+            return self._column_totals(self.loss.curvature(shifted, self.targets)), self._column_totals(flow)
+
+        bias, allowance = best_intercept(evaluate, sizes, point.bias, self.ranks)
+        return replace(point, bias=bias), allowance
+
+    def check_minimum(self, point: Point) -> None:
+        lowest = float(self.loss.values(self._scores(point), self.targets).min())
+        if lowest != lowest:
+            raise ValueError(f"{type(self.loss).__name__} gave NaN on this data")
+        self.loss.check_value(lowest, self.dtype)
+
+    def _scores(self, point: Point) -> Tensor:
+        scores = entries_at(Factored(point.embedded, point.right), self.rows, self.columns)
+        return scores if point.bias is None else scores.add_(point.bias[self.columns])
+
+    def _spread(self, terms: Tensor) -> Sparse:
+        """The matrix of each entry's term over their number. Its transpose reuses the observed one's layout."""
+        values, flipped = terms / len(terms), self.observed.transposed
+        matrix = Sparse(self.observed.starts, self.columns, values, self.shape)
+        matrix.transposed = Sparse(flipped.starts, flipped.columns, values[self._by_column], flipped.shape)
+        return matrix
+
+    def _column_totals(self, terms: Tensor) -> Tensor:
+        totals = terms.new_zeros(self.shape[1], dtype=summing_dtype(self.device))
+        return (totals.index_add_(0, self.columns, terms.to(totals.dtype)) / len(terms)).to(self.dtype)
+
+    def _mean(self, values: Tensor) -> Tensor:
+        return values.mean(dtype=summing_dtype(self.device))

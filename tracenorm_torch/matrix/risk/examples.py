@@ -1,0 +1,170 @@
+"""The weighted mean of a loss over examples. Scores exist only a chunk of rows at a time."""
+
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.decompositions.covariance import Covariance
+from tracenorm_torch.linalg.operators.low_precision import can_be_rough, roughened
+from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.losses.base import Loss
+from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, Point, Risk, centred_moments
+from tracenorm_torch.matrix.risk.intercept import best_intercept
+from tracenorm_torch.matrix.risk.residual import Gradient, Residual
+from tracenorm_torch.matrix.risk.within import ExamplesWithin, weighted_total
+from tracenorm_torch.runtime.kernels import product, summing_dtype
+from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
+
+_CHEAP_WORK = 2**25  # n·d·k
+
+
+class ExampleRisk(Risk):
+    """Σ wᵢ · loss(xᵢ W + b, yᵢ), for weights that sum to one over all ranks."""
+
+    def __init__(
+        self,
+        features: RowMatrix,
+        targets: Tensor,
+        weights: Tensor,
+        loss: Loss,
+        outputs: int,
+        intercept: bool,
+        budget: int,
+    ) -> None:
+        self.features, self.targets, self.loss = features, targets, loss
+        self.shape, self.has_intercept, self.budget = (features.shape[1], outputs), intercept, budget
+        self.dtype, self.device, self.ranks = features.dtype, features.device, features.ranks
+        self.weights, self.minimum = weights.to(self.device, self.dtype), float(loss.minimum)
+        self.backward_dtype = self.dtype
+        self._exact_weights = weights.to(self.device, summing_dtype(self.device))
+        self._chunk_rows = rows_per_chunk(outputs * self.dtype.itemsize, self.device, budget, cpu_bytes=4 * MIB)
+        if self.device.type == "cpu":  # a chunk must be worth the pass over the right factor
+            self._chunk_rows = max(self._chunk_rows, min(64, budget // (16 * outputs * self.dtype.itemsize)))
+        self.row_cost = self.ranks.agree(features.row_cost)
+        self.row_count = sum(self.ranks.gather(len(targets)))
+        self.is_cheap = self.row_count * features.shape[1] * outputs <= _CHEAP_WORK
+
+    def embed(self, left: Tensor) -> Tensor:
+        return self.features.matmul(left) if left.shape[1] else left.new_zeros(self.features.shape[0], 0)
+
+    def pull_back(self, block: Tensor) -> Tensor:
+        return self.features.rmatmul(block)
+
+    def scores(self, point: Point) -> Iterator[tuple[slice, Tensor]]:
+        """The scores, in chunks that the caller may overwrite."""
+        right = point.right.T.contiguous()
+        for rows in chunks(len(self.targets), self._chunk_rows):
+            yield rows, product(point.embedded[rows], right, point.bias)
+
+    def value(self, point: Point) -> Tensor:
+        values = torch.empty_like(self.weights)
+        for rows, scores in self.scores(point):
+            values[rows] = self.loss.values(scores, self.targets[rows])
+        return self.ranks.sum(self._total(values))
+
+    def evaluate(self, point: Point) -> Evaluation:
+        values, in_embedded = torch.empty_like(self.weights), torch.empty_like(point.embedded)
+        weighted = torch.cat([point.embedded, torch.ones_like(values)[:, None]], 1).mul_(self.weights[:, None])
+        in_right, right = values.new_zeros(point.rank + 1, self.shape[1]), point.right.contiguous()
+        for rows, scores in self.scores(point):
+            values[rows], slopes = self.loss.value_and_gradient(scores, self.targets[rows])
+            in_embedded[rows] = product(slopes, right)
+            in_right += product(weighted[rows].T, slopes)
+        value, in_right = self.ranks.sum_each(self._total(values), in_right)
+        return Evaluation(value, in_embedded.mul_(self.weights[:, None]), in_right[:-1].T, in_right[-1])
+
+    def within(self, rows: Tensor) -> ExamplesWithin:
+        size = min(self._chunk_rows, rows_per_chunk(rows.shape[1] * self.dtype.itemsize, self.device, None, 2 * MIB))
+        return ExamplesWithin(rows, self.targets, self._exact_weights, self.loss, self.ranks, size, self.backward_dtype)
+
+    def residual(self, point: Point) -> Residual:
+        def slopes() -> Iterator[tuple[slice, Tensor]]:
+            return ((rows, self.loss.value_and_gradient(s, self.targets[rows])[1]) for rows, s in self.scores(point))
+
+        return Residual(slopes, self.weights, self.shape[1], self.ranks)
+
+    def gradient(self, point: Point) -> Gradient:
+        return Gradient(self.features, self.residual(point), self.budget)
+
+    def dual_value(self, point: Point, shrink: float) -> float:
+        values = torch.empty_like(self.weights)
+        for rows, scores in self.scores(point):
+            values[rows] = self.loss.dual_values(scores, self.targets[rows], shrink)
+        return float(self.ranks.sum(self._total(values)))
+
+    def curvature(self, point: Point, rows: Tensor) -> Curvature:
+        moments, along = rows.new_zeros(rows.shape[1] + 1, self.shape[1]), rows.new_zeros(point.rank)
+        row_mass, squares = torch.empty_like(self.weights), rows.new_zeros(rows.shape[1], rows.shape[1])
+        sample = rows.new_zeros(2)  # 1ᵀ H 1 and the trace of H, over the first chunk
+        for part, scores in self.scores(point):
+            diagonal = self.loss.curvature(scores, self.targets[part])
+            if part.start == 0:
+                common = self.loss.hessian_product(scores, self.targets[part], torch.ones_like(scores))
+                sample += self.weights[part] @ torch.stack([common.sum(1), diagonal.sum(1)], 1)
+            weighted = torch.cat([rows[part] * self.weights[part, None], self.weights[part, None]], 1)
+            moments += product(weighted.T, diagonal)
+            row_mass[part] = diagonal.sum(1).clamp_(min=0)
+            squares += product(weighted.T, rows[part] * row_mass[part, None])[:-1]
+            along += self.weights[part] @ self.loss.curvature_along(scores, self.targets[part], point.right)
+        moments, squares, along, sample = self.ranks.sum_each(moments, squares, along, sample)
+        mass, centres, covariance = centred_moments(moments[-1], moments[:-1].T, squares, self.has_intercept)
+        share = (sample[0] / sample[1]).abs().nan_to_num(1.0, 1.0)
+        return Curvature(mass, centres, covariance, along.clamp(min=0), self.weights * row_mass / mass.sum(), share)
+
+    def covariance(self, row_shares: Tensor, width: int, generator: torch.Generator) -> Covariance:
+        return Covariance.sketched(self.features, row_shares, width, generator)
+
+    def atom_curvatures(self, point: Point, embedded: Tensor, right: Tensor) -> Tensor:
+        total = right.new_zeros(right.shape[1])
+        for rows, scores in self.scores(point):
+            along = self.loss.curvature_along(scores, self.targets[rows], right)
+            total += self.weights[rows] @ (along * embedded[rows] ** 2)
+        return self.ranks.sum(total)
+
+    def with_best_intercept(self, point: Point) -> tuple[Point, float]:
+        if point.bias is None:
+            return point, 0.0
+        # Near a probability of 1, a value or slope rounds as 1 does, however small it is. The search must know.
+        unit = float(self.loss.link == "softmax")
+
+        def evaluate(bias: Tensor) -> tuple[Tensor, Tensor]:
+            values, gradient = torch.empty_like(self.weights), self._exact_weights.new_zeros(self.shape[1])
+            for rows, scores in self.scores(replace(point, bias=bias)):
+                values[rows], slopes = self.loss.value_and_gradient(scores, self.targets[rows])
+                gradient += slopes.mul_(self.weights[rows, None]).sum(0)  # a matrix product would round more
+            value, gradient = self.ranks.sum_each(self._total(values), gradient)
+            return value + unit, gradient.to(self.dtype)
+
+        def sizes(bias: Tensor) -> tuple[Tensor, Tensor]:
+            mass, flow = bias.new_zeros(2, self.shape[1])
+            for rows, scores in self.scores(replace(point, bias=bias)):
+                mass += self.weights[rows] @ self.loss.curvature(scores, self.targets[rows])
+                flow += self.weights[rows] @ self.loss.value_and_gradient(scores, self.targets[rows])[1].abs()
+            mass, flow = self.ranks.sum_each(mass, flow + unit * self.weights.norm() / self.shape[1])
+            return mass, flow
+
+        bias, allowance = best_intercept(evaluate, sizes, point.bias, self.ranks)
+        return replace(point, bias=bias), allowance
+
+    def check_minimum(self, point: Point) -> None:
+        """Refuse a loss that goes below the minimum it declares, or is not finite: a bound would be false."""
+        extremes = self.weights.new_tensor([-torch.inf, 0.0])
+        for rows, scores in self.scores(point):
+            values = self.loss.values(scores, self.targets[rows])
+            extremes = torch.maximum(extremes, torch.stack([-values.min(), values.isnan().any().to(self.dtype)]))
+        lowest, has_nan = self.ranks.max(extremes.nan_to_num(0.0, torch.inf, -torch.inf)).tolist()
+        if has_nan:
+            raise ValueError(f"{type(self.loss).__name__} gave NaN on this data")
+        self.loss.check_value(-lowest, self.dtype)
+
+    def rough(self) -> "ExampleRisk":
+        rough = copy(self)
+        rough.features = roughened(self.features)
+        rough.backward_dtype = torch.bfloat16 if can_be_rough(self.dtype, self.device) else self.dtype
+        return rough
+
+    def _total(self, values: Tensor) -> Tensor:
+        return weighted_total(values, self._exact_weights)

@@ -1,0 +1,69 @@
+"""What no norm charges for: the intercept, and the weights along a direction that the norm leaves free."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.matrix.risk.base import Point, Risk
+from tracenorm_torch.matrix.risk.intercept import best_intercept
+from tracenorm_torch.penalties.atomic import AtomicNorm
+
+_UNSEEN = 1e-6  # a direction whose scores cancel to this share of their terms is lost in the data's rounding
+
+
+def free_part(risk: Risk, norm: AtomicNorm, bias: Tensor | None) -> Point:
+    """Zero weights with this intercept, and a column for the free direction if there is one that the data sees."""
+    nothing = risk.point(Factored.zeros(risk.shape, risk.dtype, risk.device), bias)
+    if (direction := norm.free_direction(risk.shape[0])) is None:
+        return nothing
+    left = direction.to(risk.device, risk.dtype)[:, None]
+    embedded = risk.embed(left)
+    terms = left.new_zeros(()) if risk.column_squares is None else risk.column_squares @ left[:, 0] ** 2
+    squares, terms_square = risk.ranks.read(risk.ranks.sum(embedded.square().sum()), terms)
+    size = (squares / sum(risk.ranks.gather(len(embedded)))) ** 0.5
+    if size <= _UNSEEN * terms_square**0.5:
+        return nothing
+    return Point(left / size, left.new_zeros(risk.shape[1], 1), nothing.bias, embedded / size)  # scores of unit size
+
+
+def best_free_part(risk: Risk, point: Point, free: Point) -> tuple[Point, float]:
+    """The free part that is best beside these weights, and what a dual value must give up for rounding in it."""
+    if free.rank == 0:
+        best, allowance = risk.with_best_intercept(replace(point, bias=free.bias))
+        return replace(free, bias=best.bias), allowance
+    outputs = risk.shape[1]
+
+    def unpacked(position: Tensor) -> Point:
+        return replace(free, right=position[:outputs, None], bias=None if free.bias is None else position[outputs:])
+
+    def packed(own: Tensor, of_intercept: Tensor | None) -> Tensor:
+        return own if free.bias is None or of_intercept is None else torch.cat([own, of_intercept])
+
+    def evaluate(position: Tensor) -> tuple[Tensor, Tensor]:
+        found = risk.evaluate(joined(point, unpacked(position)))
+        return found.value, packed(found.right[:, -1], found.bias)
+
+    def sizes(position: Tensor) -> tuple[Tensor, Tensor]:
+        whole = joined(point, unpacked(position))
+        mass = risk.curvature(whole, free.embedded).mass
+        flow = risk.ranks.sum((1 + free.embedded[:, 0].abs()) @ risk.residual(whole).to_dense().abs())
+        return packed(mass, mass), packed(flow, flow)
+
+    position, allowance = best_intercept(evaluate, sizes, packed(free.right[:, 0], free.bias), risk.ranks)
+    return unpacked(position), allowance
+
+
+def with_best_free_part(risk: Risk, norm: AtomicNorm, point: Point) -> tuple[Point, float]:
+    """The best point of the same norm, and the allowance. A dual point is feasible only there."""
+    free, allowance = best_free_part(risk, point, free_part(risk, norm, point.bias))
+    return joined(point, free), allowance
+
+
+def joined(point: Point, other: Point) -> Point:
+    """The sum of both weights, with the other's intercept."""
+    if other.rank == 0:
+        return replace(point, bias=other.bias)
+    left, right = torch.cat([point.left, other.left], 1), torch.cat([point.right, other.right], 1)
+    return Point(left, right, other.bias, torch.cat([point.embedded, other.embedded], 1))

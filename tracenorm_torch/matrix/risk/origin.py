@@ -1,0 +1,32 @@
+"""The model with no weights, where every fit and every path begins."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.matrix.risk.base import Point, Risk
+from tracenorm_torch.matrix.risk.free import with_best_free_part
+from tracenorm_torch.penalties.atomic import AtomicNorm
+from tracenorm_torch.runtime.randomness import generator_from
+
+
+@dataclass(frozen=True)
+class Origin:
+    point: Point  # W = 0, with the best intercept, and whatever else the norm leaves free
+    value: float
+    value_at_zero: float  # with no intercept either
+    lambda_max: float  # the gradient's dual norm: the least lam at which this point is optimal
+    leading: Tensor | None  # what the oracle found there, as a warm start
+
+
+def origin_of(risk: Risk, norm: AtomicNorm) -> Origin:
+    zero = risk.point(Factored.zeros(risk.shape, risk.dtype, risk.device))
+    risk.check_minimum(zero)
+    point = with_best_free_part(risk, norm, zero)[0]
+    value, value_at_zero = risk.ranks.read(risk.value(point), risk.value(zero))
+    if not abs(value) < torch.inf:
+        raise ValueError("the loss is not finite at zero weights: are the targets too large for this precision?")
+    lambda_max, leading = norm.precise_dual_norm(risk.gradient(point), generator_from(0), risk.budget)
+    return Origin(point, value, value_at_zero, risk.ranks.agree(lambda_max), leading)

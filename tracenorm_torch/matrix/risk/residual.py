@@ -1,0 +1,99 @@
+"""The loss's derivatives R and the gradient Xᵀ R, as operators that are never stored."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
+from tracenorm_torch.runtime.collectives import Ranks
+from tracenorm_torch.runtime.kernels import product
+from tracenorm_torch.runtime.memory import chunks, empty_matrix
+
+_PANEL_BYTES = 2**28
+_WORK_PER_NUMBER = 4096  # multiply-adds that outlast the exchange of one number, on CPUs and on GPUs
+
+
+class Residual(LinearOperator):
+    """Each example's derivative in its scores, times its weight, (n, k). Every product computes it anew."""
+
+    def __init__(
+        self, slopes: Callable[[], Iterator[tuple[slice, Tensor]]], weights: Tensor, outputs: int, ranks: Ranks
+    ) -> None:
+        self.slopes, self.weights, self.ranks = slopes, weights[:, None], ranks
+        self.shape, self.dtype, self.device = (len(weights), outputs), weights.dtype, weights.device
+
+    def matmul(self, block: Tensor) -> Tensor:
+        result, block = empty_matrix(block, self.shape[0], block.shape[1]), block.contiguous()
+        for rows, slopes in self.slopes():
+            result[rows] = product(slopes, block)
+        return result.mul_(self.weights)
+
+    def rmatmul(self, block: Tensor) -> Tensor:
+        result = block.new_zeros(block.shape[1], self.shape[1])
+        for rows, slopes in self.slopes():
+            result += product((block[rows] * self.weights[rows]).T, slopes)
+        return self.ranks.sum(result).T
+
+    def columns(self, wanted: slice) -> Tensor:
+        """Some dense columns, stored column by column, as a product with Xᵀ likes them."""
+        result = self.weights.new_empty(wanted.stop - wanted.start, self.shape[0]).T
+        for rows, slopes in self.slopes():
+            torch.mul(slopes[:, wanted], self.weights[rows], out=result[rows])
+        return result
+
+    def to_dense(self) -> Tensor:
+        return self.columns(slice(0, self.shape[1]))
+
+
+class Gradient(LinearOperator):
+    """Xᵀ R, (d, k), the same on every rank."""
+
+    def __init__(self, features: RowMatrix, residual: Residual, budget: int) -> None:
+        self.features, self.residual, self.budget, self.peers = features, residual, budget, features.ranks
+        self.shape, self.dtype, self.device = (features.shape[1], residual.shape[1]), features.dtype, features.device
+
+    def matmul(self, block: Tensor) -> Tensor:
+        return self.features.rmatmul(self.residual.matmul(block))
+
+    def rmatmul(self, block: Tensor) -> Tensor:
+        return self.residual.rmatmul(self.features.matmul(block))
+
+    def is_costly_to_gather(self) -> bool:
+        work = max(self.peers.gather(self.features.shape[0] * self.features.row_cost / self.shape[0]))
+        return self.peers.size > 1 and work < _WORK_PER_NUMBER
+
+    def to_dense(self) -> Tensor:
+        return self._by_panels(self.features.rmatmul)
+
+    def stored(self) -> LinearOperator:
+        """For many products, none of which reads X. Each rank keeps its own dense term, so no d×k matrix travels."""
+        return _SumOverRanks(Dense(self._by_panels(self.features.local_rmatmul)), self.peers)
+
+    def _by_panels(self, pull_back: Callable[[Tensor], Tensor]) -> Tensor:
+        longest = max(self.peers.gather(max(self.features.shape)))
+        width = max(1, min(self.budget // 8, _PANEL_BYTES) // (longest * self.dtype.itemsize))
+        if width >= self.shape[1]:
+            return pull_back(self.residual.to_dense())
+        dense = torch.empty(self.shape[::-1], dtype=self.dtype, device=self.device).T
+        panels = math.ceil(self.shape[1] / width)
+        for columns in chunks(self.shape[1], math.ceil(self.shape[1] / panels)):
+            dense[:, columns] = pull_back(self.residual.columns(columns))
+        return dense
+
+
+class _SumOverRanks(LinearOperator):
+    def __init__(self, term: LinearOperator, peers: Ranks) -> None:
+        self.term, self.peers = term, peers
+        self.shape, self.dtype, self.device = term.shape, term.dtype, term.device
+
+    def matmul(self, block: Tensor) -> Tensor:
+        return self.peers.sum(self.term.matmul(block))
+
+    def rmatmul(self, block: Tensor) -> Tensor:
+        return self.peers.sum(self.term.rmatmul(block))
+
+    def to_dense(self) -> Tensor:
+        return self.peers.sum(self.term.to_dense())

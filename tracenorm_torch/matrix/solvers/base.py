@@ -1,0 +1,58 @@
+"""A problem in a d×k matrix, and what all its solvers have in common."""
+
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.driver.solver import Report, Solver
+from tracenorm_torch.matrix.risk.base import Point, Risk
+from tracenorm_torch.matrix.risk.certificate import Certificate, certify
+from tracenorm_torch.matrix.risk.formulations import Formulation, Penalised
+from tracenorm_torch.matrix.risk.origin import Origin
+from tracenorm_torch.penalties.atomic import AtomicNorm
+
+
+@dataclass(frozen=True)
+class Problem:
+    risk: Risk
+    norm: AtomicNorm
+    form: Formulation
+    origin: Origin
+    start: Point  # the origin's, or a warm start
+    generator: torch.Generator
+    max_rank: int | None = None
+    margin: float = 0.0  # stay this far inside a constraint, relatively, so that it holds for the rounded model
+    trail: tuple["MatrixState", ...] = ()  # on a path: the final states at the lams before, the last being `start`
+
+    @property
+    def has_bound(self) -> bool:
+        return self.form != Penalised(0.0) or self.origin.lambda_max == 0
+
+    def certify(self, point: Point, slack: float, start: Tensor | None = None) -> Certificate:
+        return certify(self.risk, self.norm, self.form, point, self.generator, slack, start)
+
+    def feasible(self, point: Point, norm: float) -> tuple[Point, float]:
+        """The best feasible multiple of a point with this norm, and its objective."""
+        return self.form.feasible(self.risk, point, float(self.risk.value(point)), norm, self.margin)
+
+
+class MatrixState(Protocol):
+    @property
+    def report(self) -> Report: ...
+
+    @property
+    def answer(self) -> Point:
+        """The feasible point that the report's objective belongs to."""
+
+    @property
+    def lam(self) -> float:
+        """The penalty that would give this answer."""
+
+
+MatrixStateT = TypeVar("MatrixStateT", bound=MatrixState)
+
+
+class MatrixSolver(Solver[Problem, MatrixStateT]):
+    """A solver for `tn.fit`."""

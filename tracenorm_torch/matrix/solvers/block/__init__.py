@@ -1,0 +1,1 @@
+"""The default solver: conditional gradient with a block of atoms a step."""

@@ -1,0 +1,78 @@
+"""The few directions in feature space that a step searches."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.small import on_host
+from tracenorm_torch.matrix.risk.base import Point, Risk
+from tracenorm_torch.runtime.collectives import Ranks
+from tracenorm_torch.runtime.kernels import product
+from tracenorm_torch.runtime.memory import empty_matrix
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """An orthonormal basis and the data in it. Inside, a point's `left` holds coordinates, and X is never touched."""
+
+    basis: Tensor  # (d, q)
+    rows: Tensor  # (n, q): X @ basis
+
+    @classmethod
+    def empty(cls, risk: Risk) -> "Subspace":
+        basis = torch.zeros(risk.shape[0], 0, dtype=risk.dtype, device=risk.device)
+        return cls(basis, risk.embed(basis))
+
+    @classmethod
+    def whole(cls, risk: Risk) -> "Subspace":
+        basis = torch.eye(risk.shape[0], dtype=risk.dtype, device=risk.device)
+        return cls(basis, risk.embed(basis))
+
+    @property
+    def size(self) -> int:
+        return self.basis.shape[1]
+
+    @property
+    def is_whole(self) -> bool:
+        return self.size == len(self.basis)
+
+    def extended(self, risk: Risk, directions: Tensor) -> "Subspace":
+        """With what is new in these directions, at the cost of one product with X."""
+        largest = torch.maximum(directions.amax(0), -directions.amin(0))
+        directions = directions / largest.clamp(min=torch.finfo(risk.dtype).tiny)  # so that squares stay in range
+        directions, share = self._orthonormal_remainder(directions, 64 * torch.finfo(risk.dtype).eps, risk.ranks)
+        if share < 0.02:  # rounding has been magnified, and a second round mends it
+            directions, _ = self._orthonormal_remainder(directions, 0.25, risk.ranks)
+        rows = empty_matrix(self.rows, len(self.rows), self.size + directions.shape[1])
+        rows[:, : self.size], rows[:, self.size :] = self.rows, risk.embed(directions)
+        return Subspace(torch.cat([self.basis, directions], 1), rows)
+
+    def restricted(self, kept: list[Tensor], ranks: Ranks) -> "Subspace":
+        """The part that these blocks of coordinates span. The whole space stays whole."""
+        coordinates = torch.cat(kept, 1)
+        if self.is_whole or coordinates.shape[1] >= self.size:
+            return self
+        rotation = ranks.agree(torch.linalg.qr(on_host(coordinates)).Q).to(self.basis)
+        return Subspace(product(self.basis, rotation), product(self.rows, rotation))
+
+    def inside(self, point: Point) -> Point:
+        coordinates = product(self.basis.T, point.left)
+        return Point(coordinates, point.right, point.bias, product(self.rows, coordinates))
+
+    def outside(self, point: Point) -> Point:
+        return replace(point, left=product(self.basis, point.left))
+
+    def _orthonormal_remainder(self, directions: Tensor, cutoff: float, ranks: Ranks) -> tuple[Tensor, float]:
+        """A basis of what is new in the directions, which are overwritten, and the least share of one that it kept."""
+        known = product(self.basis.T, directions)
+        directions -= product(self.basis, known)
+        gram, known_squares = on_host(product(directions.T, directions)), on_host(known.square().sum(0))
+        rounding = torch.finfo(directions.dtype).eps * known_squares
+        lengths = (gram.diagonal() + (known_squares if cutoff > 0.1 else rounding)).sqrt().clamp(min=1e-150)
+        squares, vectors = torch.linalg.eigh(gram / lengths / lengths[:, None])
+        kept = squares > cutoff
+        mixture = vectors[:, kept] / squares[kept].sqrt() / lengths[:, None]
+        growth = (mixture.square().T @ (gram.diagonal() + known_squares)).max() if kept.any() else 1.0
+        mixture, growth = ranks.agree((mixture, float(growth)))
+        return product(directions, mixture.to(directions)), 1 / growth

@@ -1,0 +1,1 @@
+"""The machine below the mathematics: processes, memory, precision, kernels and random numbers."""

@@ -1,0 +1,138 @@
+"""The one module that chooses precision and matrix kernels. It goes by the hardware, never by timing."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache, reduce
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.runtime.memory import chunks, empty_matrix, needs_fresh_pages
+
+_LEAST_ONEDNN_WORK = 2**23  # multiply-adds; below this, setting up oneDNN costs more than it saves
+_TILE = 2**20  # entries that stay in a CPU's cache
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Make float32 mean float32, whatever the caller chose: no TF32 and no autocast."""
+    backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+    loose = [(backend, backend.fp32_precision) for backend in backends if backend.fp32_precision in ("tf32", "bf16")]
+    casting = [kind for kind in ("cpu", "cuda") if torch.is_autocast_enabled(kind)]
+    try:
+        for backend, _ in loose:
+            backend.fp32_precision = "ieee"
+        for kind in casting:
+            torch.set_autocast_enabled(kind, False)
+        yield
+    finally:
+        for backend, precision in loose:
+            backend.fp32_precision = precision
+        for kind in casting:
+            torch.set_autocast_enabled(kind, True)
+
+
+@contextmanager
+def solving() -> Iterator[None]:
+    """The mode that solvers run in: full precision, no graph, and autograd at hand even inside inference mode."""
+    # Once glibc has freed a block this large, it recycles smaller ones instead of faulting in new pages for each.
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+    with torch.inference_mode(False), torch.no_grad(), full_precision():
+        yield
+
+
+def summing_dtype(device: torch.device) -> torch.dtype:
+    """The widest type that the device has."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
+    """a @ b (+ bias) for dense matrices, by the fastest kernel that keeps their precision. Not for autograd."""
+    if needs_fresh_pages(a, len(a), b.shape[1]) and b.shape[1] <= _TILE // 1024 and a.is_contiguous():
+        result = empty_matrix(a, len(a), b.shape[1])
+        for rows in chunks(len(a), _TILE // b.shape[1]):
+            result[rows] = product(a[rows], b, bias)
+        return result
+    if not _suits_onednn(a, b):
+        return a @ b if bias is None else torch.addmm(bias, a, b)
+    if a.is_contiguous() or bias is not None:
+        return _onednn_product(a, b, bias)
+    # oneDNN wants its first operand contiguous: copy the smaller one, in pieces that stay in cache.
+    if a.numel() > b.numel():
+        return product(b.T, a.T).T
+    if not b.is_contiguous():
+        return _onednn_product(a, b)
+    pieces = (_onednn_product(_transposing_copy(x), y) for x, y in zip(a.split(4096, 1), b.split(4096), strict=True))
+    return reduce(Tensor.add_, pieces)
+
+
+def add_product(total: Tensor, a: Tensor, b: Tensor) -> None:
+    """total += a @ b, with no temporary of total's size. The product is taken in a's type."""
+    if total.dtype == a.dtype == b.dtype and not _suits_onednn(a, b):
+        total.addmm_(a, b)
+        return
+    width = max(256, _TILE // max(1, *a.shape)) if a.device.type == "cpu" else b.shape[1]
+    a = a.contiguous()
+    for sums, columns in zip(total.split(width, 1), b.split(width, 1), strict=True):
+        sums += product(a, columns.to(a.dtype))
+
+
+def batched_product(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b for stacks of matrices. Where oneDNN is the faster kernel, large pairs go to it one at a time."""
+    if not _suits_onednn(a[0], b[0], _LEAST_ONEDNN_WORK // 2):
+        return a @ b
+    return torch.stack([_onednn_product(left, right) for left, right in zip(a, b, strict=True)])
+
+
+def has_fast_bfloat16(device: torch.device) -> bool:
+    """Whether bfloat16 products run in hardware. Emulated, they are slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    if device.type != "cpu" or not _onednn_is_on():
+        return False
+    limit = (os.environ.get("ONEDNN_MAX_CPU_ISA") or os.environ.get("DNNL_MAX_CPU_ISA") or "ALL").upper()
+    allowed = any(word in limit for word in ("ALL", "DEFAULT", "BF16", "FP16", "AMX", "AVX10"))
+    return allowed and any(_cpu().get(feature) for feature in ("avx512_bf16", "amx_bf16"))
+
+
+def _suits_onednn(a: Tensor, b: Tensor, least_work: int = _LEAST_ONEDNN_WORK) -> bool:
+    return (
+        a.dtype == b.dtype == torch.float32
+        and a.device.type == b.device.type == "cpu"
+        and a.numel() * b.shape[1] >= least_work
+        and min(*a.shape, b.shape[1]) > 1
+        and _onednn_is_on()
+        and _onednn_beats_blas()
+    )
+
+
+def _onednn_product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
+    weight = b.T if b.is_contiguous() or b.T.is_contiguous() else b.contiguous().T
+    bias = None if bias is None else bias.detach().contiguous()
+    return torch.ops.mkldnn._linear_pointwise(a.detach().contiguous(), weight.detach(), bias, "none", [], "")
+
+
+def _transposing_copy(a: Tensor) -> Tensor:
+    return torch.mul(a.detach(), 1, out=a.new_empty(a.shape))  # unlike `contiguous`, it runs on all threads
+
+
+def _onednn_is_on() -> bool:
+    return bool(torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled)
+
+
+@cache
+def _cpu() -> dict[str, object]:
+    return dict(torch.cpu.get_capabilities()) if hasattr(torch.cpu, "get_capabilities") else {}
+
+
+@cache
+def _onednn_beats_blas() -> bool:
+    """MKL leaves AVX-512 unused on AMD processors. oneDNN's entry is private, so it must first prove to work."""
+    if not _cpu().get("avx512_f") or "intel" in str(_cpu().get("cpu_name", "intel")).lower():
+        return False
+    a = torch.arange(12, dtype=torch.float32, device="cpu").view(3, 4)
+    try:
+        return torch.equal(_onednn_product(a, a.T), a @ a.T)
+    except (AttributeError, RuntimeError, TypeError):
+        return False

@@ -1,1 +1,0 @@
-"""The driver, and the solvers that it runs."""

@@ -1,1 +1,0 @@
-"""Conditional gradient: the block method, the paper's, and its stochastic form."""

@@ -1,0 +1,1 @@
+"""One coefficient vector: coordinate descent and Newton paths."""

@@ -1,0 +1,111 @@
+"""Checked data for a problem in one coefficient vector."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.operators.conversion import Device, as_matrix, column_names, is_frame
+from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.linalg.operators.sparse import Sparse
+from tracenorm_torch.losses.base import Loss, check_loss
+from tracenorm_torch.targets import Label, as_vector, as_weights, distinct_labels, normalized, one_a_row, sorted_classes
+
+
+@dataclass(frozen=True)
+class LinearData:
+    """The rows of positive weight. The vectors are (n,), in float64 on the matrix's device, and read-only."""
+
+    matrix: RowMatrix
+    targets: Tensor  # for two classes, 1 for the later label and 0 for the other (or −1, if the labels are ±1)
+    weights: Tensor  # they sum to one
+    offset: Tensor  # added to the scores
+    rows: Tensor  # where each row stood in X, on the host
+    classes: list[Label] | None
+    columns: list[str] | None  # a DataFrame's names
+
+    def take(self, rows: Tensor) -> "LinearData":
+        """Some of the rows, with weights that again sum to one."""
+        there = rows.to(self.matrix.device)
+        vectors = self.targets[there], normalized(self.weights[there]), self.offset[there], self.rows[rows.cpu()]
+        return LinearData(self.matrix.take(rows), *vectors, self.classes, self.columns)
+
+
+class SparseColumns(Sparse):
+    """A sparse matrix that came column by column, as coordinate descent reads it. Its rows are made only if needed."""
+
+    def __init__(self, transposed: Sparse) -> None:
+        self.transposed = transposed
+        self.shape, self.dtype, self.device = transposed.shape[::-1], transposed.dtype, transposed.device
+
+    @cached_property
+    def starts(self) -> Tensor:  # type: ignore[override]
+        return self.transposed.transposed.starts
+
+    @cached_property
+    def columns(self) -> Tensor:  # type: ignore[override]
+        return self.transposed.transposed.columns.to(self.starts.dtype)
+
+    @cached_property
+    def values(self) -> Tensor:  # type: ignore[override]
+        return self.transposed.transposed.values
+
+
+def linear_data(
+    X: Any,
+    y: Any,
+    loss: Loss,
+    sample_weight: Any = None,
+    *,
+    offset: Any = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+) -> LinearData:
+    """A user's arrays, checked. A two-class loss takes any two labels, and any other loss sees y's numbers as given.
+
+    `dtype` is the matrix's. Rows of zero weight are left out, so that they cannot add a class or an overflow.
+    """
+    if check_loss(loss).link == "softmax":
+        raise ValueError(f"{type(loss).__name__} needs a score per class: use tn.fit, or Logistic() for two classes")
+    matrix = _matrix(X, dtype, device)
+    count, device = matrix.shape[0], matrix.device
+    weights = as_weights(sample_weight, count)
+    shares, rows = normalized(weights), weights.nonzero()[:, 0]
+    if loss.two_class:
+        classes, targets = _two_classes(one_a_row(y, "y", count), rows.numpy(), loss)
+    else:
+        classes, targets = None, as_vector(y, "y", count)
+        loss.check_targets(targets)
+    offset = torch.zeros_like(shares) if offset is None else as_vector(offset, "offset", count)
+    names, everyone = column_names(X), torch.arange(count, device="cpu")
+    data = LinearData(matrix, targets.to(device), shares.to(device), offset.to(device), everyone, classes, names)
+    return data if len(rows) == count else data.take(rows)
+
+
+def per_feature(values: Any, name: str, width: int) -> np.ndarray:
+    """One finite number for each of X's columns, as a new float64 array."""
+    if (shape := tuple(np.shape(values))) != (width,):
+        raise ValueError(f"{name} must have one number for each of the {width} features, but its shape is {shape}")
+    return as_vector(values, name, width).numpy().copy()
+
+
+def _matrix(X: Any, dtype: torch.dtype | None, device: Device) -> RowMatrix:
+    if not is_frame(X) and getattr(X, "format", None) == "csc" and min(X.shape) > 0 and X.dtype.kind != "c":
+        transposed = as_matrix(X.T, dtype=dtype, device=device, check_finite=False)
+        if isinstance(transposed, Sparse) and transposed.values.sum().isfinite():
+            return SparseColumns(transposed)
+    return as_matrix(X, dtype=dtype, device=device)
+
+
+def _two_classes(labels: np.ndarray, kept: np.ndarray, loss: Loss) -> tuple[list[Label], Tensor]:
+    if labels.dtype.kind == "f" and (np.abs(labels) < 2**15).all() and (labels == labels.round()).all():
+        labels = labels.astype(np.int64)  # spares a Python loop over the rows
+    found, positions = distinct_labels(labels)
+    classes = sorted_classes(found[index] for index in np.flatnonzero(np.bincount(positions[kept])))
+    if len(classes) > 2:
+        raise ValueError(f"{type(loss).__name__} takes two classes here, but y has {len(classes)}: use tn.fit for more")
+    is_positive = torch.from_numpy(positions == found.index(classes[1])).double()
+    return classes, 2 * is_positive - 1 if classes == [-1, 1] else is_positive
