@@ -22,6 +22,8 @@ from tracenorm_torch.models.files import load
 from tracenorm_torch.models.linear import LinearModel
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.robust.pca import RobustPCAResult, robust_pca
+from tracenorm_torch.selection.evaluation import evaluate
+from tracenorm_torch.selection.report import Evaluation
 from tracenorm_torch.vector.composite import CompositeResult, solve_composite
 from tracenorm_torch.vector.coordinate.methods import (
     AcceleratedCoordinateDescent,
@@ -53,6 +55,7 @@ __all__ = [
     "ConditionalGradient",
     "ConvergenceWarning",
     "CoordinateDescent",
+    "Evaluation",
     "FitResult",
     "Iteration",
     "LinearModel",
@@ -71,6 +74,7 @@ __all__ = [
     "StochasticConditionalGradient",
     "complete_matrix",
     "density_path",
+    "evaluate",
     "fit",
     "fit_linear",
     "fit_linear_path",

@@ -45,6 +45,15 @@ def matched_codes(labels: np.ndarray, classes: Sequence[Label]) -> tuple[np.ndar
     return codes[positions], [label for label, code in zip(found, codes, strict=True) if code < 0]
 
 
+def is_one_hot(rows: np.ndarray) -> bool:
+    """Whether each row of a matrix holds a single 1 among zeros."""
+    return rows.dtype.kind in "biuf" and bool(((rows == 0) | (rows == 1)).all() and (rows.sum(1) == 1).all())
+
+
+def labels_of_one_hot(rows: np.ndarray, names: Sequence[Label]) -> np.ndarray:
+    return np.array(names, dtype=object)[rows.argmax(1)]
+
+
 def spreadsheet_safe(label: Label) -> Label:
     """The label for a CSV cell: with an apostrophe in front if a spreadsheet would run it as a formula."""
     is_formula = isinstance(label, str) and label.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))

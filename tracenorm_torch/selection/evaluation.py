@@ -1,0 +1,200 @@
+"""`tn.evaluate`: a model's metrics on labelled data, without a matrix of all scores."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tracenorm_torch.io.labels import is_one_hot, labels_of_one_hot, matched_codes
+from tracenorm_torch.io.text import listed
+from tracenorm_torch.linalg.operators.conversion import as_matrix
+from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.models.inputs import check_width, columns_by_name
+from tracenorm_torch.models.linear import LinearModel
+from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.runtime.collectives import Ranks, ranks_of
+from tracenorm_torch.runtime.kernels import full_precision
+from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
+from tracenorm_torch.selection.metrics import ClassMetrics, LabelSetMetrics, RegressionMetrics
+from tracenorm_torch.selection.metrics.base import LOGIT_SCALES
+from tracenorm_torch.selection.report import Evaluation
+from tracenorm_torch.targets import Label, as_array, as_numbers, as_weights, distinct_labels, normalized
+
+_CONFUSIONS_SHOWN = 20
+_CPU = torch.device("cpu")
+Metrics = ClassMetrics | LabelSetMetrics | RegressionMetrics
+
+
+def evaluate(
+    model: LowRankLinear | LinearModel,
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    per_class: bool = False,
+    process_group: object = None,
+) -> Evaluation:
+    """Measure a model on labelled data, on the model's device, with its temperature and its thresholds.
+
+    The metrics are scikit-learn's. `ece` is the expected calibration error of the top class over 15 equal bins (Guo,
+    Pleiss, Sun and Weinberger, 2017). A label that the model has never seen counts as wrong, with a warning.
+
+    Args:
+        model: a fitted model, such as `result.model` or what `tn.load` returns.
+        X: (n, d) features of any kind that `model.predict` takes. A DataFrame's columns are matched by name.
+        y: a classifier's labels (n,) or one-hot rows, or else targets (n, k). Many labels a row may be sparse.
+        sample_weight: (n,) weights of at least 0. By default all rows weigh the same.
+        per_class: whether to add a table with a row for each class, and the 20 most confused pairs of classes.
+        process_group: processes that each pass their own rows. All get the report of all rows.
+
+    Returns:
+        An `Evaluation`: a dict of metrics, which prints as a report.
+
+    Raises:
+        ValueError: if the data has no rows, holds NaN or infinity, or does not have the model's shape.
+
+    Example:
+        >>> import tracenorm_torch as tn
+        >>> X, y = [[0.0, 1.0], [1.0, 0.0], [0.1, 0.9]], ["cat", "dog", "cat"]
+        >>> tn.evaluate(tn.fit(X, y).model, X, y)["accuracy"]
+        1.0
+    """
+    ranks = ranks_of(process_group)
+    with ranks.failing_together():
+        model = _as_low_rank(model)
+        embedding = embed_rows(model, X)
+        weights = as_weights(sample_weight, len(embedding))
+        targets = _check_targets(model, y, len(embedding))
+    normalized(weights, ranks)  # refuses data without any weight
+    names = output_names(model)
+    if isinstance(targets, np.ndarray):
+        targets = _encode_labels(targets, names, weights, ranks)
+    accumulators = _choose_metrics(model, targets, per_class)
+    for rows, scores in score_blocks(model, embedding):
+        block = targets[rows] if isinstance(targets, Tensor) else targets.take(_as_indices(rows)).to_dense()
+        tempered = scores / getattr(model, "temperature", 1.0)
+        for metrics in accumulators:
+            wanted = block.argmax(1) if isinstance(metrics, ClassMetrics) and block.ndim == 2 else block
+            metrics.update(scores if isinstance(metrics, RegressionMetrics) else tempered, wanted, weights[rows])
+    report = Evaluation()
+    for metrics in accumulators:
+        report.update(metrics.result(ranks))
+    report.update(examples=sum(ranks.gather(len(embedding))), outputs=model.out_features)
+    if per_class:
+        report.update(_describe_classes(accumulators[0], names, ranks))
+    return report
+
+
+@torch.no_grad()
+@full_precision()
+def embed_rows(model: LowRankLinear, X: Any) -> Tensor:
+    """X @ left (n, r), in float32 at least. It reads X once, which matters for data on disk."""
+    dtype = torch.promote_types(model.left.dtype, torch.float32)
+    columns = columns_by_name(X, model.inputs.get("columns"))
+    matrix = as_matrix(columns, dtype=dtype, device=model.left.device, check_finite=False)
+    check_width(matrix.shape, model.in_features)
+    embedding = matrix.matmul(model.left.to(dtype))
+    if (model.rank == 0 or not embedding.isfinite().all()) and (row := matrix.first_bad_row()) is not None:
+        raise ValueError(f"X has NaN or infinity in row {row} (counting from 0)")
+    return embedding
+
+
+def score_blocks(model: LowRankLinear, embedding: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """The untempered scores of a few rows at a time."""
+    right = model.right.detach().to(embedding.dtype)
+    bias = None if model.bias is None else model.bias.detach().to(embedding.dtype)
+    for rows in chunks(len(embedding), rows_per_chunk(model.out_features * 8, embedding.device)):
+        with full_precision():
+            scores = torch.nn.functional.linear(embedding[rows], right, bias)
+        yield rows, scores
+
+
+def output_names(model: LowRankLinear) -> Sequence[Label]:
+    """The classes, or the names that the training file gave the targets, or their positions from 0."""
+    return model.classes or model.inputs.get("label_columns") or range(model.out_features)
+
+
+def _as_low_rank(model: object) -> LowRankLinear:
+    if not isinstance(model, LowRankLinear | LinearModel):
+        advice = ": pass its .model" if hasattr(model, "model") else ""
+        raise ValueError(f"model must be a LowRankLinear or a LinearModel, not a {type(model).__name__}{advice}")
+    return model.as_low_rank() if isinstance(model, LinearModel) else model
+
+
+def _check_targets(model: LowRankLinear, y: Any, rows: int) -> np.ndarray | Tensor | RowMatrix:
+    """Labels as an array, dense targets (n, k) as a tensor, and sparse ones as a matrix."""
+    outputs = model.out_features
+    is_sparse = hasattr(y, "tocsr") or (isinstance(y, Tensor) and y.layout != torch.strided)
+    if is_sparse and model.classes is None:
+        if tuple(y.shape) != (rows, outputs):
+            raise ValueError(f"y has shape {tuple(y.shape)}, but {rows} rows of {outputs} targets are needed")
+        return as_matrix(y, "y", dtype=torch.float64, device=_CPU)
+    values = as_array(y, "y", rows)
+    if model.classes is not None and values.ndim == 2:
+        if values.shape[1] > 1 and not is_one_hot(values):
+            raise ValueError(f"y has {values.shape[1]} targets for each row, but the model is for a label")
+        values = values[:, 0] if values.shape[1] == 1 else _decode_one_hot(model, values)
+    if values.ndim == 1 and (model.classes is not None or model.link == "softmax" or (not model.link and outputs > 1)):
+        distinct_labels(values)  # refuses missing labels
+        return values
+    values = values[:, None] if values.ndim == 1 else values
+    if values.shape[1] != outputs:
+        raise ValueError(f"y has {values.shape[1]} value(s) for each row, but the model is for {outputs} targets")
+    targets = as_numbers(values, "y", torch.float64, _CPU)
+    if model.link in LOGIT_SCALES and len(bad := ((targets != 0) & (targets.abs() != 1)).nonzero()):
+        raise ValueError(f"the model is for many labels a row, but row {int(bad[0, 0])} of y is not 0/1 or ±1")
+    return targets
+
+
+def _decode_one_hot(model: LowRankLinear, rows: np.ndarray) -> np.ndarray:
+    """The columns are the training file's, if it was one-hot too, and else the model's classes."""
+    names = model.inputs.get("one_hot_columns") or output_names(model)
+    if rows.shape[1] != len(names):
+        raise ValueError(f"y has {rows.shape[1]} one-hot columns, but the model has {len(names)} classes")
+    return labels_of_one_hot(rows, names)
+
+
+def _encode_labels(labels: np.ndarray, classes: Sequence[Label], weights: Tensor, ranks: Ranks) -> Tensor:
+    """Class codes. Each label that is not among the classes gets a negative one, the same on every process."""
+    codes, _ = matched_codes(labels, classes)
+    is_new = (codes < 0) & (weights.numpy() > 0)
+    found, positions = distinct_labels(labels[is_new])
+    parts = ranks.gather((found, int(is_new.sum())))
+    if new := sorted({label for part in parts for label in part[0]}, key=str):
+        code_of = {label: -1 - place for place, label in enumerate(new)}
+        codes[is_new] = np.array([code_of[label] for label in found], dtype=np.int64)[positions]
+        count = sum(part[1] for part in parts)
+        warnings.warn(f"{count:,} examples count as wrong: the model has no class {listed(new)}", stacklevel=3)
+    return torch.from_numpy(codes)
+
+
+def _choose_metrics(model: LowRankLinear, targets: Tensor | RowMatrix, per_class: bool) -> list[Metrics]:
+    """The accumulators that suit the model and its targets, the main one first."""
+    outputs, link = model.out_features, model.link
+    if len(targets.shape) == 1:
+        return [ClassMetrics(outputs, link=link, confusions=per_class)]
+    if link in LOGIT_SCALES:
+        return [LabelSetMetrics(outputs, link=link, thresholds=getattr(model, "thresholds", None))]
+    errors = RegressionMetrics(outputs, link=link)
+    if link == "softmax":  # rows of class probabilities, of which the likeliest is the true class
+        return [ClassMetrics(outputs, confusions=per_class), errors]
+    are_label_sets = isinstance(targets, RowMatrix) and link != "exp"
+    return [LabelSetMetrics(outputs, link=link), errors] if are_label_sets else [errors]
+
+
+def _describe_classes(metrics: Metrics, names: Sequence[Label], ranks: Ranks) -> dict[str, Any]:
+    columns = {"label": names} | metrics.per_class(ranks)
+    details = {"per_class": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]}
+    if isinstance(metrics, ClassMetrics):
+        details["confusions"] = [
+            {"label": names[code], "predicted": names[predicted], "count": weight}
+            for code, predicted, weight in metrics.most_confused(_CONFUSIONS_SHOWN, ranks)
+        ]
+    return details
+
+
+def _as_indices(rows: slice) -> Tensor:
+    return torch.arange(rows.start, rows.stop, device=_CPU)

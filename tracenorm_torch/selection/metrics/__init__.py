@@ -1,0 +1,13 @@
+"""Metrics that know no model.
+
+An accumulator is made for k outputs and fed chunks of rows by `update(scores, targets, weights)`, on any device. The
+scores are already divided by any temperature. Feeding it several folds in turn pools them. `result(ranks)` gives the
+metrics of all that every process has fed, and may be called at any time. Sums are kept in float64 on the host.
+"""
+
+from tracenorm_torch.selection.metrics.classes import ClassMetrics
+from tracenorm_torch.selection.metrics.label_sets import LabelSetMetrics
+from tracenorm_torch.selection.metrics.regression import RegressionMetrics
+from tracenorm_torch.selection.metrics.thresholds import choose_thresholds
+
+__all__ = ["ClassMetrics", "LabelSetMetrics", "RegressionMetrics", "choose_thresholds"]

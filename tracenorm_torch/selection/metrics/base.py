@@ -1,0 +1,49 @@
+"""What the accumulators share."""
+
+import torch
+from torch import Tensor
+
+LOGIT_SCALES = {"sigmoid": 1, "sigmoid2": 2}  # for these links, a label's probability is sigmoid(scale * score)
+LINKS_WITHOUT_PROBABILITIES = ("identity", "exp")
+
+
+def host_zeros(*shape: int) -> Tensor:
+    return torch.zeros(shape, dtype=torch.float64, device="cpu")
+
+
+def to_host(values: Tensor) -> Tensor:
+    return values.detach().cpu().double()
+
+
+def row_weights(weights: Tensor | None, rows: int) -> Tensor:
+    """(rows,) in float64 on the host: ones by default."""
+    return host_zeros(rows) + 1 if weights is None else to_host(weights)
+
+
+def widen(scores: Tensor) -> Tensor:
+    """The scores in float32 at least."""
+    return scores.detach().to(torch.promote_types(scores.dtype, torch.float32))
+
+
+def divide_or_zero(numerators: Tensor, denominators: Tensor) -> Tensor:
+    return torch.where(denominators > 0, numerators / denominators, 0.0)
+
+
+def f1_score(hits: Tensor, predicted: Tensor, support: Tensor) -> Tensor:
+    """From the weights of the true positives, of all predicted positives and of all actual ones."""
+    return divide_or_zero(2 * hits, predicted + support)
+
+
+def tabulate_classes(hits: Tensor, predicted: Tensor, support: Tensor) -> dict[str, list[float]]:
+    """Columns with an entry for each class. An undefined ratio is 0, as in scikit-learn."""
+    return {
+        "precision": divide_or_zero(hits, predicted).tolist(),
+        "recall": divide_or_zero(hits, support).tolist(),
+        "f1": f1_score(hits, predicted, support).tolist(),
+        "support": support.tolist(),
+    }
+
+
+def top_outputs(scores: Tensor, count: int) -> Tensor:
+    """The positions of each row's `count` highest scores. Of tied winners the first leads, as in `argmax`."""
+    return scores.scatter(1, scores.argmax(1, keepdim=True), torch.inf).topk(min(count, scores.shape[1])).indices
