@@ -12,7 +12,8 @@ import safetensors.torch
 import torch
 
 import tracenorm_torch as tn
-from tracenorm_torch.models.files import MODEL, model_record
+from tracenorm_torch.models.base import MODEL
+from tracenorm_torch.models.files import model_record
 from tracenorm_torch.storage import Format, Record, check_writable
 
 FORMATS = Path(__file__).parent / "formats"
@@ -34,6 +35,34 @@ def test_a_file_of_format_1_still_loads():
     assert model(torch.tensor([1.0, 0, 2])).tolist() == [4, 13, 0.5]
     assert (model.classes, model.link) == (["=1+1", 'a,"b"', "é"], "softmax")
     assert model.inputs == {"columns": ["x", "y", "z"]} and model.fit_info == {"lam": 0.25, "converged": True}
+    assert (model.temperature, model.thresholds) == (1, None)
+
+
+def test_a_file_of_format_2_still_loads():
+    model = tn.load(FORMATS / "model-2.safetensors")
+    assert model(torch.tensor([1.0, 0, 2])).tolist() == [4, 13, 0.5]
+    assert (model.temperature, model.thresholds) == (2, [0.25, 0.9999, 0.5])
+    assert model.fit_info == {"lam": 0.25, "converged": True}
+
+
+def test_a_change_to_any_byte_is_refused(path):
+    content = path.read_bytes()
+    for position, byte in enumerate(content):
+        for changed in {byte ^ 1, byte ^ 3}:  # the second turns version 2 into version 1
+            path.write_bytes(content[:position] + bytes([changed]) + content[position + 1 :])
+            with pytest.raises(ValueError, match="damaged|not a tracenorm_torch model"):
+                tn.load(path)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_whose_checksum_is_lost_does_not_pass_as_an_old_one(path, version):
+    kind = Format("checkpoint", version)
+    kind.write(path, Record({"count": torch.tensor(3), "none": torch.ones(0, 2), "flags": torch.ones(2).bool()}))
+    with kind.read(path) as record:
+        assert record.tensors["count"] == 3
+    path.write_bytes(path.read_bytes().replace(b"sha256", b"sha257"))
+    with pytest.raises(ValueError, match="do not match their checksum"), kind.read(path):
+        pass
 
 
 @pytest.mark.parametrize("rank", [0, 2])
@@ -108,6 +137,8 @@ def test_foreign_and_newer_files_say_what_they_are(path):
         ({}, {"classes": ["a"]}),
         ({}, {"classes": [[], {}, None]}),
         ({}, {"inputs": 3}),
+        ({}, {"temperature": -1}),
+        ({}, {"thresholds": "low"}),
         ({}, {"encoder": {"kind": "unheard of"}}),
     ],
 )

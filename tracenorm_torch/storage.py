@@ -1,6 +1,12 @@
-"""Atomic, versioned safetensors files, for models, encoders and checkpoints alike."""
+"""Atomic, versioned safetensors files with a checksum, for models, encoders and checkpoints alike.
+
+A file's metadata has three entries: the header (JSON with its kind, version and fields), the version again, and a
+SHA-256 of the header and the tensors. Release 0.1.0 wrote no checksum, and version 1 of every kind. Only a file that
+is just like those may lack one, so damage to the checksum or to a version does not switch the check off.
+"""
 
 import glob
+import hashlib
 import json
 import os
 import secrets
@@ -17,7 +23,7 @@ import torch
 from torch import Tensor
 
 PathLike = str | os.PathLike[str]
-_HEADER_KEY = "tracenorm_torch"
+_HEADER_KEY, _VERSION_KEY, _CHECKSUM_KEY = "tracenorm_torch", "format_version", "sha256"
 
 
 @dataclass(frozen=True)
@@ -55,17 +61,23 @@ class Format:
             name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
             for name, tensor in record.tensors.items()
         }
-        content = safetensors.torch.save(tensors, {_HEADER_KEY: header, "format_version": str(self.version)})
+        metadata = {_HEADER_KEY: header, _VERSION_KEY: str(self.version), _CHECKSUM_KEY: _checksum(header, tensors)}
+        content = safetensors.torch.save(tensors, metadata)
         with replacing(path) as temporary:
             temporary.write_bytes(content)
 
     @contextmanager
     def read(self, path: PathLike) -> Iterator[Record]:
         """The file's record. An entry that the block finds missing or malformed is reported as damage to the file."""
-        tensors, header = self._open(path)
+        tensors, header, metadata = self._open(path)
+        is_newer = header["format_version"] > self.version  # and may then be checked in another way
+        if metadata.get(_VERSION_KEY) != str(header["format_version"]) or not (
+            is_newer or _is_whole(metadata, tensors)
+        ):
+            raise ValueError(f"{path} is a damaged {self.kind} file: its contents do not match their checksum")
         if header["kind"] != self.kind:
             raise ValueError(f"{path} holds a {header['kind']}, not a {self.kind}")
-        if header["format_version"] > self.version:
+        if is_newer:
             raise ValueError(
                 f"{path} has {self.kind} format version {header['format_version']}, which is newer than this release "
                 f"reads ({self.version}): upgrade tracenorm_torch"
@@ -79,24 +91,41 @@ class Format:
     def is_kind_of(self, path: PathLike) -> bool:
         return self._open(path, with_tensors=False)[1]["kind"] == self.kind
 
-    def _open(self, path: PathLike, with_tensors: bool = True) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    def _open(
+        self, path: PathLike, with_tensors: bool = True
+    ) -> tuple[dict[str, Tensor], dict[str, Any], dict[str, str]]:
+        """The tensors, the parsed header, and the metadata as it is stored."""
         if obstacle := _obstacle(Path(path)):
             raise ValueError(f"{path} is {obstacle}, not a {self.kind} file")
         Path(path).open("rb").close()  # a missing or forbidden file gets the system's own error
         try:
             with safetensors.safe_open(os.fspath(path), framework="pt") as file:
-                text = (file.metadata() or {}).get(_HEADER_KEY)
-                if text is None:
+                metadata = file.metadata() or {}
+                if _HEADER_KEY not in metadata:
                     raise ValueError(f"{path} is a safetensors file, but not a tracenorm_torch {self.kind}")
                 names = file.keys() if with_tensors else []
                 tensors = {name: file.get_tensor(name).clone() for name in names}
-            header = json.loads(text)
+            header = json.loads(metadata[_HEADER_KEY])
         except (safetensors.SafetensorError, json.JSONDecodeError, RecursionError) as error:
             raise ValueError(f"{path} is cut short, damaged or not a {self.kind} file ({error})") from error
         expected = {"kind": str, "format_version": int, "fields": dict}
         if not isinstance(header, dict) or not all(isinstance(header.get(k), kind) for k, kind in expected.items()):
             raise ValueError(f"{path} is a damaged {self.kind} file: its header is incomplete")
-        return tensors, header
+        return tensors, header, metadata
+
+
+def _checksum(header: str, tensors: Mapping[str, Tensor]) -> str:
+    digest = hashlib.sha256(header.encode())
+    for name, tensor in sorted(tensors.items()):
+        digest.update(json.dumps([name, str(tensor.dtype), tensor.shape]).encode())
+        if tensor.numel():
+            digest.update(tensor.reshape(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
+def _is_whole(metadata: Mapping[str, str], tensors: Mapping[str, Tensor]) -> bool:
+    predates_checksums = metadata.keys() == {_HEADER_KEY, _VERSION_KEY} and metadata[_VERSION_KEY] == "1"
+    return predates_checksums or metadata.get(_CHECKSUM_KEY) == _checksum(metadata[_HEADER_KEY], tensors)
 
 
 @contextmanager

@@ -105,8 +105,9 @@ def test_a_codebook_that_does_not_fit_the_settings_is_refused(encoder):
         encoder_from_record(Record(record.tensors, fields))
 
 
-def test_an_encoder_of_format_1_still_gives_its_features():
-    features = load_encoder(FORMATS / "encoder-1.safetensors").encode(striped_images(1))
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_encoder_of_each_format_still_gives_its_features(version):
+    features = load_encoder(FORMATS / f"encoder-{version}.safetensors").encode(striped_images(1))
     np.testing.assert_allclose(features, np.load(FORMATS / "features-1/shard-00000.npy"), atol=5e-3)
 
 

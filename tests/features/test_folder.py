@@ -122,8 +122,9 @@ def test_a_large_matrix_is_mapped_from_disk(photos, encoder):
     assert np.array_equal(mapped, feature_matrix(encoder, paths, 10**6, None, False))
 
 
-def test_a_folder_of_format_1_is_still_read():
-    folder = FeatureFolder.open(Path(__file__).parents[1] / "formats/features-1")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_folder_of_each_format_is_still_read(version):
+    folder = FeatureFolder.open(Path(__file__).parents[1] / f"formats/features-{version}")
     assert (folder.X.shape, folder.y.tolist()) == ((3, folder.encoder.dim), list(ANGLES))
     assert folder.listed[-1] == "upright/empty.png"
 

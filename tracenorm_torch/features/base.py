@@ -24,7 +24,7 @@ from tracenorm_torch.storage import Format, PathLike, Record
 if TYPE_CHECKING:
     from PIL.Image import Image
 
-ENCODER = Format("feature encoder", version=1)
+ENCODER = Format("feature encoder", version=2)
 OnUnreadable = Callable[[int, UnreadableImage], None]
 _IMAGES_PER_TASK = 16
 

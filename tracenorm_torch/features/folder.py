@@ -23,8 +23,8 @@ from tracenorm_torch.io.images.folder import labels_of
 from tracenorm_torch.linalg.operators.streamed import Shard, Streamed, as_tensor
 from tracenorm_torch.storage import Format, PathLike, Record, replacing
 
-INDEX = Format("feature index", version=1)
-SKIPPED = Format("list of skipped images", version=1)
+INDEX = Format("feature index", version=2)
+SKIPPED = Format("list of skipped images", version=2)
 INDEX_NAME = "index.safetensors"
 STORED_AS = {"float32": "<f4", "float16": "<f2", "bfloat16": "|V2"}  # NumPy has no bfloat16: raw bytes stand for it
 _ROWS_PER_SHARD = 1024

@@ -1,5 +1,6 @@
 """How a model takes data of any kind, and answers in the same kind."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,8 +10,13 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.operators.conversion import as_matrix, is_frame
 from tracenorm_torch.linalg.operators.rows import RowMatrix
-from tracenorm_torch.runtime.kernels import full_precision
+from tracenorm_torch.runtime.kernels import full_precision, summing_dtype
+from tracenorm_torch.runtime.memory import MIB
 from tracenorm_torch.targets import Label
+
+_SAMPLED_ROWS = 64  # enough to tell the order of magnitude of a spread
+_MOST_CANCELLATION = 32  # float32 then still gives five digits of the scores' spread
+_WIDENING_BUDGET = 256 * MIB  # larger data is widened a block at a time
 
 
 def is_dense_tensor(x: Tensor) -> bool:
@@ -22,16 +28,43 @@ def check_width(shape: Sequence[int], wanted: int) -> None:
         raise ValueError(f"X has {shape[-1] if shape else 'no'} features, but the model takes {wanted}")
 
 
-def embedded(data: Any, left: Tensor) -> Tensor:
-    """data @ left for anything that `tn.fit` takes, and for dense examples with any leading dimensions."""
+def embedded(data: Any, left: Tensor, right: Tensor | None = None, *, check_finite: bool = True) -> Tensor:
+    """data @ left, in float32 at least, for anything that `tn.fit` takes and for any leading dimensions.
+
+    Given the `right` factor that will turn it into scores, it is in float64 if float32 would blur those.
+    """
     is_dense = isinstance(data, np.ndarray) or (isinstance(data, Tensor) and data.layout == torch.strided)
     if is_dense and data.ndim != 2:
         check_width(data.shape, len(left))
-        return embedded(data.reshape(-1, len(left)), left).reshape(*data.shape[:-1], left.shape[1])
+        rows = embedded(data.reshape(-1, len(left)), left, right, check_finite=check_finite)
+        return rows.reshape(*data.shape[:-1], left.shape[1])
     dtype = torch.promote_types(left.dtype, torch.float32)
-    matrix = as_matrix(data, dtype=dtype, device=left.device)
+    matrix = as_matrix(data, dtype=dtype, device=left.device, check_finite=check_finite)
     check_width(matrix.shape, len(left))
-    return _DataProduct.apply(left.to(dtype), matrix).to(left.dtype)
+    wide = summing_dtype(left.device)
+    if right is not None and matrix.dtype != wide and _terms_dwarf_scores(matrix, left.to(dtype), right.to(dtype)):
+        matrix = as_matrix(data, dtype=wide, device=left.device, budget=_WIDENING_BUDGET, check_finite=False)
+    return _DataProduct.apply(left.to(matrix.dtype), matrix)
+
+
+def scores_of(embedding: Tensor, right: Tensor, bias: Tensor | None) -> Tensor:
+    """embedding @ right.T + bias, in the embedding's precision."""
+    return torch.nn.functional.linear(embedding, right.to(embedding), None if bias is None else bias.to(embedding))
+
+
+@torch.no_grad()
+@full_precision()
+def _terms_dwarf_scores(matrix: RowMatrix, left: Tensor, right: Tensor) -> bool:
+    """Whether the terms of a score are far larger than its spread, as with a column of years or time stamps."""
+    rows = matrix.shape[0]
+    if rows == 0:
+        return False
+    sample = matrix.take(torch.arange(0, rows, math.ceil(rows / _SAMPLED_ROWS), device="cpu"))
+    shares = left.new_full(sample.shape[:1], 1 / sample.shape[0])
+    mean_squares = sample.column_squares(shares, left.new_zeros(len(left))).to(left)  # (d,)
+    term_squares = right.square() @ (mean_squares @ left.square())  # (k,)
+    variances = (sample.matmul(left) @ right.T).var(0, correction=0)  # (k,)
+    return not bool((term_squares <= _MOST_CANCELLATION**2 * variances).all())
 
 
 class _DataProduct(torch.autograd.Function):
@@ -74,6 +107,7 @@ def columns_by_name(data: Any, columns: list[str] | None) -> Any:
 
 
 def like(data: Any, values: Tensor) -> Any:
+    """`values` as a tensor on the data's device if the data is a tensor, and else as a NumPy array."""
     if isinstance(data, Tensor):
         return values.to(data.device)
     return values.to("cpu", torch.float32 if values.dtype == torch.bfloat16 else values.dtype).numpy()

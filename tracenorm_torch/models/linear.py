@@ -6,18 +6,39 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tracenorm_torch.models.base import FittedModel, valid_fit_info
 from tracenorm_torch.models.inputs import columns_by_name, embedded, labels_like, like
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.runtime.kernels import full_precision
-from tracenorm_torch.storage import PathLike
+from tracenorm_torch.storage import Record
 from tracenorm_torch.targets import Label, as_vector
 
 
-class LinearModel(nn.Module):
-    """scores = x @ coef + intercept: one score a row, with coef (p,) and a scalar intercept or None.
+class LinearModel(FittedModel):
+    """A linear model with one score a row: scores = x @ coef + intercept. `tn.fit_linear` returns one.
 
-    With two `classes`, a positive score stands for the later one. `link`, `inputs` and `fit_info` are as in
-    `LowRankLinear`. A model that was fitted with an offset needs the new rows' `offset` too.
+    Args:
+        coef: The (p,) coefficients, which are copied.
+        intercept: A scalar, or None.
+        classes: A classifier's two labels. A positive score stands for the later one.
+        link: The loss's way from scores to predictions: "sigmoid", "sigmoid2", "identity" or "exp".
+
+    Attributes:
+        coef: The (p,) parameter.
+        intercept: The scalar parameter, or None.
+        classes: As given.
+        link: As given.
+        inputs: What is known of the training file, such as its `columns`.
+        fit_info: The fit's lam and certificate.
+
+    Raises:
+        ValueError: If `coef` is not a vector, or there are not two classes.
+
+    Example:
+        >>> import torch
+        >>> import tracenorm_torch as tn
+        >>> tn.LinearModel(torch.tensor([2.0, 0.0]), 1.0).predict([[1, 5], [2, 5]]).tolist()
+        [3.0, 5.0]
     """
 
     intercept: nn.Parameter | None
@@ -39,18 +60,28 @@ class LinearModel(nn.Module):
         level = None if intercept is None else nn.Parameter(coef.new_full((), float(intercept)))
         self.register_parameter("intercept", level)
         self.classes, self.link = None if classes is None else list(classes), link
-        self.inputs: dict[str, Any] = {}
-        self.fit_info: dict[str, Any] = {}
 
     @property
     def in_features(self) -> int:
+        """p, the length of an example."""
         return len(self.coef)
 
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}, intercept={self.intercept is not None}"
 
     def forward(self, x: Any, offset: Any = None) -> Tensor:
-        """The scores of x (..., p)."""
+        """Compute scores, with gradients.
+
+        Args:
+            x: Examples (..., p): a tensor, or anything that `predict` takes.
+            offset: A number for each row, added to its score. A model that was fitted with an offset needs it.
+
+        Returns:
+            The scores (...), on the model's device.
+
+        Raises:
+            ValueError: If the examples are not real vectors of length p, or the offset does not match them.
+        """
         if isinstance(x, Tensor) and x.layout == torch.strided and x.shape[-1] == self.in_features:
             return self._shifted(x.to(self.coef.dtype) @ self.coef, offset)
         return self._scores(x, offset)
@@ -58,7 +89,18 @@ class LinearModel(nn.Module):
     @torch.no_grad()
     @full_precision()
     def predict(self, X: Any, *, offset: Any = None) -> Any:
-        """Labels, or a regression's values: a tensor for a tensor (unless labels are text), else NumPy."""
+        """Predict labels or values. It works in float64 where a column's mean dwarfs its spread.
+
+        Args:
+            X: Examples (..., p): a tensor, array, memory map, sparse matrix, or DataFrame with the training columns.
+            offset: A number for each row, added to its score. A model that was fitted with an offset needs it.
+
+        Returns:
+            Labels, or a regression's values: a tensor for a tensor, unless the labels are text, and else a NumPy array.
+
+        Raises:
+            ValueError: If the examples are not finite vectors of length p, or the offset does not match them.
+        """
         scores = self._scores(X, offset)
         if self.classes is not None:
             return labels_like(X, (scores > 0).long(), self.classes)
@@ -67,39 +109,67 @@ class LinearModel(nn.Module):
     @torch.no_grad()
     @full_precision()
     def predict_proba(self, X: Any, *, offset: Any = None) -> Any:
-        """Probabilities (n, 2), in the order of `classes`: a tensor for a tensor, else NumPy."""
+        """Predict the probabilities of the two classes.
+
+        Args:
+            X: Anything that `predict` takes.
+            offset: As in `predict`.
+
+        Returns:
+            Probabilities (n, 2) in the order of `classes`: a tensor for a tensor, and else a NumPy array.
+
+        Raises:
+            ValueError: If `predict` would refuse the input, or the loss gives no probabilities.
+        """
         if self.link not in ("sigmoid", "sigmoid2"):
             raise ValueError("this model's loss gives no probabilities: fit it with Logistic()")
         scores = self._scores(X, offset)
-        return like(X, self.as_low_rank().probabilities(torch.stack([-scores, scores], -1)))
-
-    def save(self, path: PathLike) -> None:
-        """Write the model, with its labels, atomically. `tn.load` reads it."""
-        from tracenorm_torch.models.files import save
-
-        save(self, path)
+        return like(X, self._factored().probabilities(torch.stack([-scores, scores], -1)))
 
     def as_low_rank(self) -> LowRankLinear:
-        """The same model with rank 1. For two classes, its scores are −score and score."""
-        signs = self.coef.new_tensor([1.0] if self.classes is None else [-1.0, 1.0])
-        bias = None if self.intercept is None else signs * self.intercept
-        link = "identity" if self.link is None else self.link
-        model = LowRankLinear(self.coef[:, None], signs[:, None], bias, self.classes, link=link)
-        model.inputs, model.fit_info = self.inputs, self.fit_info
+        """Convert to the model that `tn.fit` returns.
+
+        Returns:
+            The same model with rank 1. For two classes, its scores are −score and score.
+        """
+        model = self._factored()
+        model.inputs = self.inputs
+        model.fit_info = valid_fit_info(self)
         return model
 
     @staticmethod
     def from_low_rank(stored: LowRankLinear) -> "LinearModel":
-        """The inverse of `as_low_rank`."""
+        """Undo `as_low_rank`.
+
+        Args:
+            stored: What `as_low_rank` returned.
+
+        Returns:
+            The model that it was made from.
+        """
         intercept = None if stored.bias is None else stored.bias.detach()[-1]
         model = LinearModel(stored.left[:, 0], intercept, stored.classes, link=stored.link)
-        model.inputs, model.fit_info = stored.inputs, stored.fit_info
+        model.inputs = stored.inputs
+        model.fit_info = valid_fit_info(stored)
         return model
 
+    def _factored(self) -> LowRankLinear:
+        signs = self.coef.new_tensor([1.0] if self.classes is None else [-1.0, 1.0])
+        bias = None if self.intercept is None else signs * self.intercept
+        link = "identity" if self.link is None else self.link
+        return LowRankLinear(self.coef[:, None], signs[:, None], bias, self.classes, link=link)
+
+    def _weights(self) -> Sequence[Tensor | None]:
+        return self.coef, self.intercept
+
+    def _checked_record(self) -> Record:
+        record = self.as_low_rank()._checked_record()
+        return Record(record.tensors, {**record.fields, "type": "linear"})
+
     def _scores(self, data: Any, offset: Any) -> Tensor:
-        return self._shifted(
-            embedded(columns_by_name(data, self.inputs.get("columns")), self.coef[:, None])[..., 0], offset
-        )
+        data = columns_by_name(data, self.inputs.get("columns"))
+        products = embedded(data, self.coef[:, None], self.coef.new_ones(1, 1))[..., 0]
+        return self._shifted(products, offset).to(self.coef.dtype)
 
     def _shifted(self, scores: Tensor, offset: Any) -> Tensor:
         if offset is not None:

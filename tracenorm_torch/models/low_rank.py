@@ -1,29 +1,72 @@
 """The fitted model, which is also an ordinary layer."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from tracenorm_torch.checks import check_count
+from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.linalg.decompositions.partial_svd import svd
-from tracenorm_torch.models.inputs import check_width, columns_by_name, embedded, is_dense_tensor, labels_like, like
+from tracenorm_torch.models.base import FittedModel, valid_fit_info
+from tracenorm_torch.models.inputs import (
+    check_width,
+    columns_by_name,
+    embedded,
+    is_dense_tensor,
+    labels_like,
+    like,
+    scores_of,
+)
 from tracenorm_torch.runtime.kernels import full_precision, solving
 from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
-from tracenorm_torch.storage import PathLike
+from tracenorm_torch.storage import Record
 from tracenorm_torch.targets import Label
 
+_SIGMOID_SLOPES = {"sigmoid": 1, "sigmoid2": 2}
+_ROUNDING_IN_EPS = 4  # a singular value under this many eps of the largest is rounding error
 
-class LowRankLinear(nn.Module):
-    """scores = x @ left @ right.T + bias, with left (d, r), right (k, r) and bias (k,) or None.
 
-    `classes` names the k scores of a classifier, and `link` is the loss's. `encoder` turns images into x, `inputs`
-    describes the training file (such as its `columns`), and `fit_info` says how the model was fitted. `save` keeps
-    all of these; `state_dict` holds only the weights, and loads into a layer of any rank.
+class LowRankLinear(FittedModel):
+    """A linear model of low rank, and an ordinary layer: scores = x @ left @ right.T + bias.
+
+    `tn.fit` returns one. `save` keeps all the attributes below. `state_dict` holds only the weights, and loads into a
+    layer of any rank.
+
+    Args:
+        left: The (d, r) factor, from features to the embedding. The weights are copied.
+        right: The (k, r) factor, from the embedding to scores.
+        bias: The (k,) intercept, or None.
+        classes: A classifier's k labels. None for a regression, or for many labels a row.
+        link: The loss's way from scores to predictions: "softmax", "sigmoid", "sigmoid2", "identity" or "exp".
+
+    Attributes:
+        left: The (d, r) parameter.
+        right: The (k, r) parameter.
+        bias: The (k,) parameter, or None.
+        classes: As given.
+        link: As given.
+        temperature: Probabilities are taken from scores / temperature. It is 1 unless the model was calibrated.
+            `forward`, `state_dict` and `to_linear` do not apply it.
+        thresholds: For many labels a row, the probability above which `predict` gives each label. None means 0.5.
+        encoder: What turns images into x, or None.
+        inputs: What is known of the training file, such as its `columns`.
+        fit_info: The fit's settings and certificate.
+
+    Raises:
+        ValueError: If the parts differ in type or device, or their shapes do not fit together.
+
+    Example:
+        >>> import torch
+        >>> import tracenorm_torch as tn
+        >>> model = tn.LowRankLinear(torch.ones(3, 1), torch.tensor([[-1.0], [1.0]]), classes=["low", "high"])
+        >>> model.predict([[1, 2, 0], [0, -1, 0]]).tolist()
+        ['high', 'low']
     """
 
     bias: nn.Parameter | None
+    temperature: float = 1.0
+    thresholds: list[float] | None = None
 
     def __init__(
         self,
@@ -43,8 +86,6 @@ class LowRankLinear(nn.Module):
         self.classes = None if classes is None else [c.item() if hasattr(c, "item") else c for c in classes]
         self.link = link
         self.encoder: Any = None
-        self.inputs: dict[str, Any] = {}
-        self.fit_info: dict[str, Any] = {}
 
     @classmethod
     def from_sizes(
@@ -57,7 +98,22 @@ class LowRankLinear(nn.Module):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> Self:
-        """A layer to train, or to load a `state_dict` into. Like `nn.Linear`, it draws from torch's own generator."""
+        """A layer to train, or to load a `state_dict` into. Like `nn.Linear`, it draws from torch's own generator.
+
+        Args:
+            in_features: d, the length of an example.
+            out_features: k, the number of scores.
+            rank: r, the width of the factors.
+            bias: Whether it has an intercept.
+            device: Where the weights lie.
+            dtype: Their floating-point type.
+
+        Returns:
+            A layer with random weights, at the scale of a new `nn.Linear`.
+
+        Raises:
+            ValueError: If a size is not a positive whole number. The rank may be 0.
+        """
         sizes = check_count("in_features", in_features), check_count("out_features", out_features)
         left, right = (torch.empty(n, check_count("rank", rank, least=0), device=device, dtype=dtype) for n in sizes)
         layer = cls(left, right, right.new_empty(out_features) if bias else None)
@@ -66,19 +122,34 @@ class LowRankLinear(nn.Module):
 
     @classmethod
     def from_linear(cls, linear: nn.Linear, rank: int | None = None) -> Self:
-        """The same function, or the nearest weights of at most this rank. `tn.nn.compress` also heeds the inputs."""
+        """Factor a dense layer by its singular value decomposition. `tn.nn.compress` also heeds the inputs.
+
+        Args:
+            linear: The layer, which is left as it is.
+            rank: The most directions to keep. By default all that are above rounding error.
+
+        Returns:
+            The same function, or the nearest weights of at most that rank in the Frobenius norm.
+
+        Raises:
+            ValueError: If `linear` is not an `nn.Linear`, or the rank is out of range.
+        """
         if not isinstance(linear, nn.Linear):
             raise ValueError(f"from_linear needs an nn.Linear, not {type(linear).__name__}")
         weight = linear.weight
         with solving():
             U, values, Vh = svd(weight, min(weight.shape) if rank is None else rank, seed=0)
-            roots = values[values > 4 * torch.finfo(values.dtype).eps * values[0]].sqrt()
+            roots = values[values > _ROUNDING_IN_EPS * torch.finfo(values.dtype).eps * values[0]].sqrt()
             left, right = Vh[: len(roots)].T * roots, U[:, : len(roots)] * roots
             layer = cls(left.to(weight.dtype), right.to(weight.dtype), linear.bias)
         return layer.train(linear.training).requires_grad_(weight.requires_grad)
 
     def to_linear(self) -> nn.Linear:
-        """The same function as a dense layer."""
+        """Multiply the factors out.
+
+        Returns:
+            A dense layer with the same scores as `forward`, so without the temperature.
+        """
         linear = nn.Linear(self.in_features, self.out_features, bias=self.bias is not None, device="meta")
         with solving():
             linear.weight = nn.Parameter(self.weight, self.left.requires_grad)
@@ -87,7 +158,7 @@ class LowRankLinear(nn.Module):
         return linear.train(self.training)
 
     def reset_parameters(self) -> None:
-        """Random factors of equal norm, whose product has the variance of a new `nn.Linear`."""
+        """Draw random factors of equal norm, whose product has the variance of a new `nn.Linear`."""
         d, k, r = self.in_features, self.out_features, max(self.rank, 1)
         nn.init.normal_(self.left, std=(k / (3 * d * d * r)) ** 0.25)
         nn.init.normal_(self.right, std=(3 * k * r) ** -0.25)
@@ -96,14 +167,17 @@ class LowRankLinear(nn.Module):
 
     @property
     def rank(self) -> int:
+        """r, the width of the factors."""
         return self.left.shape[1]
 
     @property
     def in_features(self) -> int:
+        """d, the length of an example."""
         return self.left.shape[0]
 
     @property
     def out_features(self) -> int:
+        """k, the number of scores."""
         return self.right.shape[0]
 
     @property
@@ -116,68 +190,169 @@ class LowRankLinear(nn.Module):
         return f"{sizes}, bias={self.bias is not None}"
 
     def forward(self, x: Any) -> Tensor:
-        return self._scores(self.embed(x))
+        """Compute scores, with gradients and without the temperature.
+
+        A dense tensor is treated as by any layer: in the layer's own precision, and with no check for NaN.
+
+        Args:
+            x: Examples (..., d): a tensor, or anything that `predict` takes.
+
+        Returns:
+            The scores (..., k), on the model's device.
+
+        Raises:
+            ValueError: If the examples are not real vectors of length d.
+        """
+        if _is_layer_input(x) or torch.is_autocast_enabled(self.left.device.type):
+            return nn.functional.linear(self.embed(x), self.right, self.bias)
+        return self._scores(self._embed_for_scores(x)).to(self.left.dtype)
 
     def embed(self, x: Any) -> Tensor:
-        """x @ left: the examples (..., d) in the model's r dimensions."""
-        if isinstance(x, Tensor) and is_dense_tensor(x):
+        """Map examples to the model's r dimensions, with gradients.
+
+        Args:
+            x: Examples (..., d): a tensor, or anything that `predict` takes.
+
+        Returns:
+            x @ left, of shape (..., r), on the model's device.
+
+        Raises:
+            ValueError: If the examples are not real vectors of length d.
+        """
+        if not _is_layer_input(x):
+            return self.embed_data(x)
+        if isinstance(x, Tensor):
             check_width(x.shape, self.in_features)
             if x.is_complex():
                 raise ValueError("X holds complex numbers")
-        elif not isinstance(x, torch.fx.Proxy):
-            return self.embed_data(x)
         return nn.functional.linear(x.to(self.left.dtype), self.left.T)
 
     def embed_data(self, data: Any) -> Tensor:
-        """`embed`, with every input checked for NaN and brought to the model's device."""
-        return embedded(columns_by_name(data, self.inputs.get("columns")), self.left)
+        """`embed`, with every input checked for NaN and brought to the model's device.
+
+        Args:
+            data: Anything that `predict` takes.
+
+        Returns:
+            data @ left, of shape (..., r).
+
+        Raises:
+            ValueError: If the examples are not finite vectors of length d.
+        """
+        return embedded(columns_by_name(data, self.inputs.get("columns")), self.left).to(self.left.dtype)
 
     @torch.no_grad()
     @full_precision()
     def predict(self, X: Any) -> Any:
-        """Labels, or a regression's values: a tensor for a tensor (unless labels are text), else NumPy."""
-        embedding = self.embed_data(X)
+        """Predict labels or values. It works in float64 where a column's mean dwarfs its spread.
+
+        Args:
+            X: Examples (..., d): a tensor, array, memory map, sparse matrix, or DataFrame with the training columns.
+
+        Returns:
+            A classifier's labels (...), a regression's values (..., k), or 0 and 1 (..., k) for many labels a row.
+            It is a tensor for a tensor, unless the labels are text, and else a NumPy array.
+
+        Raises:
+            ValueError: If the examples are not finite vectors of length d, or `thresholds` is not k probabilities.
+        """
+        embedding = self._embed_for_scores(X)
         if self.classes is None:
-            scores = self._scores(embedding)
-            if self.link in ("sigmoid", "sigmoid2"):
-                return like(X, (scores > 0).long())
-            if self.link == "softmax":
-                return like(X, self.probabilities(scores))
-            return like(X, scores.exp() if self.link == "exp" else scores)
+            return like(X, self._values(self._scores(embedding)))
         codes = torch.empty(embedding.shape[:-1], dtype=torch.long, device=embedding.device)
-        embedding = embedding.reshape(codes.numel(), self.rank)
-        size = rows_per_chunk(self.out_features * embedding.element_size(), embedding.device)
-        for rows in chunks(len(embedding), size):
-            codes.view(-1)[rows] = self._scores(embedding[rows]).argmax(1)
+        for rows, scores in self._score_blocks(embedding.reshape(codes.numel(), self.rank)):
+            codes.view(-1)[rows] = scores.argmax(1)
         return self.labels_of(codes, X)
 
     def labels_of(self, codes: Tensor, X: Any) -> Any:
-        """The labels at these positions in `classes`, in the form that `predict` gives for X."""
+        """Look up labels by their positions in `classes`.
+
+        Args:
+            codes: The positions.
+            X: The examples that they are for. Only its kind and device matter.
+
+        Returns:
+            The labels, in the form that `predict` gives for X.
+        """
         return labels_like(X, codes, self.classes or [])
 
     @torch.no_grad()
     @full_precision()
     def predict_proba(self, X: Any) -> Any:
-        """Probabilities (..., k), in the order of `classes`: a tensor for a tensor, else NumPy."""
-        return like(X, self.probabilities(self._scores(self.embed_data(X))))
+        """Predict probabilities, from scores / temperature.
+
+        Args:
+            X: Anything that `predict` takes.
+
+        Returns:
+            Probabilities (..., k) in the order of `classes`: a tensor for a tensor, and else a NumPy array.
+            With many labels a row, each label has its own, and they need not sum to 1.
+
+        Raises:
+            ValueError: If the examples are not finite vectors of length d, or the loss gives no probabilities.
+        """
+        return like(X, self.probabilities(self._scores(self._embed_for_scores(X))).to(self.left.dtype))
 
     def probabilities(self, scores: Tensor) -> Tensor:
-        """What `predict_proba` makes of scores."""
-        if self.link in ("sigmoid", "sigmoid2"):
-            logs = nn.functional.logsigmoid(scores * (2 if self.link == "sigmoid2" else 1))
-            return logs.exp() if self.classes is None else logs.softmax(-1)
+        """Turn scores into probabilities, as `predict_proba` does.
+
+        Args:
+            scores: Untempered scores (..., k), as `forward` gives them.
+
+        Returns:
+            The softmax or sigmoid of scores / temperature.
+
+        Raises:
+            ValueError: If the loss gives no probabilities, or the temperature is not a positive number.
+        """
         if self.link in ("identity", "exp"):
             raise ValueError("this model's loss gives no probabilities: fit it with Multinomial() or Logistic()")
-        return scores.softmax(-1)
+        tempered = scores / _checked_temperature(self)
+        if self.link not in _SIGMOID_SLOPES:
+            return tempered.softmax(-1)
+        logs = nn.functional.logsigmoid(tempered * _SIGMOID_SLOPES[self.link])
+        return logs.exp() if self.classes is None else logs.softmax(-1)
 
-    def save(self, path: PathLike) -> None:
-        """Write the model, with its labels and encoder, atomically. `tn.load` reads it."""
-        from tracenorm_torch.models.files import save
-
-        save(self, path)
+    def _embed_for_scores(self, data: Any, check_finite: bool = True) -> Tensor:
+        data = columns_by_name(data, self.inputs.get("columns"))
+        return embedded(data, self.left, self.right, check_finite=check_finite)
 
     def _scores(self, embedding: Tensor) -> Tensor:
-        return nn.functional.linear(embedding, self.right, self.bias)
+        return scores_of(embedding, self.right, self.bias)
+
+    def _score_blocks(self, embedding: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        size = rows_per_chunk(self.out_features * embedding.element_size(), embedding.device)
+        for rows in chunks(len(embedding), size):
+            yield rows, self._scores(embedding[rows])
+
+    def _values(self, scores: Tensor) -> Tensor:
+        """What a model without classes predicts."""
+        if self.link in _SIGMOID_SLOPES:
+            return chosen_labels(self, scores).long()
+        if self.link == "softmax":
+            return self.probabilities(scores).to(self.left.dtype)
+        return (scores.exp() if self.link == "exp" else scores).to(self.left.dtype)
+
+    def _weights(self) -> Sequence[Tensor | None]:
+        return self.left, self.right, self.bias
+
+    def _checked_record(self) -> Record:
+        check_usable(self)
+        return self._record()
+
+    def _record(self) -> Record:
+        tensors = {"left": self.left, "right": self.right} | ({} if self.bias is None else {"bias": self.bias})
+        fields = {
+            "classes": self.classes,
+            "has_bias": self.bias is not None,
+            "link": self.link,
+            "temperature": self.temperature,
+            "thresholds": _checked_thresholds(self),
+            "inputs": self.inputs,
+            "fit_info": valid_fit_info(self),
+        }
+        record = Record(tensors, fields)
+        return record if self.encoder is None else record.including("encoder", self.encoder.to_record())
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any, **options: Any) -> None:
         """Take on the rank of the factors being loaded. Any other mismatch is left for torch to report."""
@@ -187,6 +362,52 @@ class LowRankLinear(nn.Module):
             _set_width(self.left, rank)
             _set_width(self.right, rank)
         super()._load_from_state_dict(state_dict, prefix, *args, **options)
+
+
+@torch.no_grad()
+def score_blocks(model: LowRankLinear, X: Any) -> Iterator[tuple[slice, Tensor]]:
+    """Untempered scores of a few rows at a time, in float32 or, where `predict` would use it, float64.
+
+    X is not checked for NaN.
+    """
+    yield from model._score_blocks(model._embed_for_scores(X, check_finite=False))
+
+
+def chosen_labels(model: LowRankLinear, scores: Tensor) -> Tensor:
+    """Which of many labels each row gets, as booleans in the shape of the scores."""
+    thresholds = _checked_thresholds(model)
+    if thresholds is None:
+        return scores > 0
+    return model.probabilities(scores) > scores.new_tensor(thresholds)
+
+
+def check_usable(model: LowRankLinear) -> None:
+    """Refuse a model that could not predict."""
+    if not all(part.isfinite().all() for part in model.parameters()):
+        raise ValueError("its weights hold NaN or infinity")
+    classes = model.classes
+    if classes is not None and not (len(classes) == model.out_features and all(isinstance(c, Label) for c in classes)):
+        raise ValueError(f"its classes must be {model.out_features} numbers or strings")
+    _checked_temperature(model)
+    _checked_thresholds(model)
+
+
+def _checked_temperature(model: LowRankLinear) -> float:
+    return check_number("temperature", model.temperature, above=0)
+
+
+def _checked_thresholds(model: LowRankLinear) -> list[float] | None:
+    if model.thresholds is None:
+        return None
+    given: Any = model.thresholds
+    listed = given.tolist() if hasattr(given, "tolist") else given
+    if not isinstance(listed, list | tuple) or len(listed) != model.out_features:
+        raise ValueError(f"thresholds must be None or a list of {model.out_features} probabilities, one for each label")
+    return [check_number("each threshold", value, least=0, most=1) for value in listed]
+
+
+def _is_layer_input(x: Any) -> bool:
+    return (isinstance(x, Tensor) and is_dense_tensor(x)) or isinstance(x, torch.fx.Proxy)
 
 
 def _check_weights(left: Tensor, right: Tensor, bias: Tensor | None) -> None:

@@ -17,6 +17,7 @@ from tracenorm_torch.checks import ConvergenceWarning
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.fit import fit
 from tracenorm_torch.matrix.result import FitResult
+from tracenorm_torch.models.base import keeping_certificate
 
 ACCEPTED = {"accept_sparse": "csr", "dtype": [np.float64, np.float32, np.float16]}  # none of which is copied
 _USUAL_TOL, _TIGHT_TOL = 1e-3, 1e-12
@@ -71,7 +72,7 @@ class LowRankEstimator(BaseEstimator):
 
     def _keep(self, result: FitResult) -> None:
         model = result.model
-        with torch.no_grad():  # a direction's sign is arbitrary: fix it, so that equal fits embed alike
+        with keeping_certificate(model):  # a direction's sign is arbitrary: fix it, so that equal fits embed alike
             signs = model.left.gather(0, model.left.abs().argmax(0, keepdim=True)).sign()
             model.left.mul_(signs)
             model.right.mul_(signs)
