@@ -19,6 +19,7 @@ OTHER_RECORDS = ["fit_path", "fit_linear_path", "newton_path", "svd", "qr", "row
 @pytest.fixture
 def old():
     with warnings.catch_warnings(action="ignore", category=InconsistentVersionWarning):
+        warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
         return pickle.loads((Path(__file__).parent / "formats" / "objects-1.pickle").read_bytes())
 
 

@@ -7,7 +7,7 @@ import scipy.sparse
 import torch
 from torch.testing import assert_close
 
-from tracenorm_torch.linalg.operators.centered import centered, column_moments
+from tracenorm_torch.linalg.operators.centered import center_columns, column_moments
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.streamed import Streamed
 from tracenorm_torch.runtime.kernels import full_precision, product
@@ -45,7 +45,8 @@ def test_products_rows_and_moments_equal_the_dense_ones(layout, budget, device, 
     assert_close(matrix.matmul(right.to(device)).cpu(), DENSE @ right)
     assert_close(matrix.rmatmul(left.to(device)).cpu(), DENSE.T @ left)
     assert_close(matrix.take(rows).to_dense().cpu(), DENSE[rows])
-    scaled = centered(matrix, torch.full((41,), 1 / 41, device=device), standardize=True)
+    moments = column_moments(matrix, torch.full((41,), 1 / 41, device=device))
+    scaled = center_columns(matrix, moments, moments.unit_scale())
     expected = (DENSE - DENSE.mean(0)) / DENSE.std(0, correction=0)
     assert_close(scaled.to_dense().cpu(), expected)
     assert_close(scaled.matmul(right.to(device)).cpu(), expected @ right, atol=1e-4, rtol=1e-5)
@@ -65,8 +66,8 @@ def test_a_constant_column_has_no_variance_and_a_large_mean_costs_no_digits():
     data = torch.randn(5000, 3, generator=torch.Generator().manual_seed(0)) * torch.tensor([0, 1, 1]) + 1000.1
     weights = torch.full((5000,), 1 / 5000)
     assert column_moments(as_matrix(data), weights)[1][0] == 0
-    matrix = centered(as_matrix(data), weights)
-    exact = (data.double() - matrix.mean.double()) @ torch.ones(3, 1).double()
+    matrix = center_columns(as_matrix(data), column_moments(as_matrix(data), weights))
+    exact = (data.double() - data.double().mean(0)) @ torch.ones(3, 1).double()
     assert_close(matrix.matmul(torch.ones(3, 1)).double(), exact, atol=1e-6, rtol=1e-6)
 
 

@@ -15,7 +15,17 @@ from tqdm import tqdm
 
 from tracenorm_torch.checks import ConvergenceWarning, check_count, check_number
 from tracenorm_torch.driver.signals import Signals, deferred_signals
-from tracenorm_torch.driver.solver import Goal, ProblemT, Report, Solver, StateT, Status, relative_gap
+from tracenorm_torch.driver.solver import (
+    ROUNDING,
+    Goal,
+    ProblemT,
+    Report,
+    Solver,
+    StateT,
+    Status,
+    check_bound,
+    relative_gap,
+)
 from tracenorm_torch.runtime.collectives import ALONE, Ranks
 from tracenorm_torch.runtime.kernels import solving
 
@@ -47,6 +57,7 @@ class Controls:
     progress: bool | None = None  # None: only on a terminal
     ranks: Ranks = ALONE
     gap_floor: float = 0.0
+    rounding: float = ROUNDING  # by this share of the objective a bound may exceed it, and still be no error
     started: float = field(default_factory=time.perf_counter)
 
     def __post_init__(self) -> None:
@@ -83,7 +94,7 @@ class Run(Tally, Generic[StateT]):
     gap: float = math.inf
     status: Status = Status.INTERRUPTED
 
-    def include(self, state: StateT, gap_floor: float) -> None:
+    def include(self, state: StateT, controls: Controls) -> None:
         new, best = state.report, self.state.report
         if math.isnan(new.objective):
             return
@@ -95,8 +106,9 @@ class Run(Tally, Generic[StateT]):
             self.state = state
         if new.lower_bound > self.lower_bound:
             self.lower_bound, self.probabilistic = new.lower_bound, new.probabilistic
+        check_bound(self.state.report.objective, self.lower_bound, controls.gap_floor, controls.rounding)
         self.lower_bound = min(self.lower_bound, self.state.report.objective)
-        self.gap = relative_gap(self.state.report.objective, self.lower_bound, gap_floor)
+        self.gap = relative_gap(self.state.report.objective, self.lower_bound, controls.gap_floor)
 
     def success(self, tol: float) -> Status | None:
         if self.gap <= tol:
@@ -120,7 +132,7 @@ def drive(
         goal = Goal(controls.tol, controls.gap_floor, lambda: clock.alarm() is not None)
         state = solver.start(problem, goal)
         run = Run(before.lower_bound, before.probabilistic, before.iterations, list(before.history), state=state)
-        run.include(state, controls.gap_floor)
+        run.include(state, controls)
         last = run.iterations + solver.default_max_iter if controls.max_iter is None else controls.max_iter
         stall, next_save = _Stall(solver.patience), -math.inf
         status: Status | None = None
@@ -147,7 +159,7 @@ def drive(
         if controls.ranks.any(signals.terminated):
             signals.terminated = True  # on one rank, it ends all
         elif not status.converged:
-            run.include(solver.finish(problem, run.state, goal), controls.gap_floor)
+            run.include(solver.finish(problem, run.state, goal), controls)
         run.status = status if status is Status.INTERRUPTED else run.success(controls.tol) or status
         run.seconds = clock.seconds()
     return run
@@ -208,7 +220,7 @@ class _Stall:
 
 def _record(run: Run[StateT], state: StateT, seconds: float, controls: Controls, bar: tqdm) -> None:
     report = state.report
-    run.include(state, controls.gap_floor)
+    run.include(state, controls)
     run.iterations, run.seconds = run.iterations + 1, seconds
     extras = report.rank, report.residual, report.estimated_gap
     run.history.append(Iteration(run.iterations, seconds, report.objective, run.lower_bound, run.gap, *extras))

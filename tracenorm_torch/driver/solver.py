@@ -7,6 +7,9 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import ClassVar, Generic, Protocol, TypeVar
 
+ROUNDING = 1e-4  # relative; float32's sums stay well within it
+_FLOOR_SHARE = 1e-9  # of a trivial model's objective: an optimum below it counts as zero
+
 
 class Status(StrEnum):
     """Why a run ended. It compares equal to its text."""
@@ -74,9 +77,19 @@ def relative_gap(objective: float, lower_bound: float, floor: float = 0.0) -> fl
     return (objective - lower_bound) / scale if 0 < scale < math.inf else math.inf
 
 
+def check_bound(objective: float, lower_bound: float, floor: float = 0.0, rounding: float = ROUNDING) -> None:
+    """Refuse a bound that is above the objective by more than rounding. `floor` is the gap's."""
+    if lower_bound - objective > rounding * max(abs(objective), floor / _FLOOR_SHARE):
+        raise ValueError(
+            f"the lower bound ({lower_bound:.8g}) is above the objective of a real model ({objective:.8g}), so it is "
+            "false. The likely cause is a loss or function that is not convex, a wrong `conjugate` or `minimum`, or "
+            "a penalty whose oracle or prox does not match its value"
+        )
+
+
 def gap_floor(intercept_only: float, all_zero: float) -> float:
     """The gap's least denominator, from the objectives of two trivial models, so that it scales with the targets."""
-    return max(1e-9 * abs(intercept_only), 1e-18 * abs(all_zero))
+    return _FLOOR_SHARE * max(abs(intercept_only), _FLOOR_SHARE * abs(all_zero))
 
 
 class HasReport(Protocol):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.decompositions.power import whole_shape
 from tracenorm_torch.linalg.operators.base import LinearOperator
-from tracenorm_torch.linalg.operators.centered import centered
+from tracenorm_torch.linalg.operators.centered import center_columns, column_moments
 from tracenorm_torch.linalg.operators.conversion import Device, as_device, as_matrix
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.operators.streamed import Streamed, as_tensor
@@ -77,7 +77,7 @@ def unscanned_operator(
     check_entries(operator)
     with solving():
         weights = torch.full(operator.shape[:1], 1 / rows, dtype=operator.dtype, device=operator.device)
-        return centered(operator, weights)
+        return center_columns(operator, column_moments(operator, weights))
 
 
 def check_entries(operator: LinearOperator) -> None:

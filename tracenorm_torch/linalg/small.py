@@ -5,6 +5,7 @@ from torch import Tensor
 
 from tracenorm_torch.runtime.collectives import ALONE, Ranks
 from tracenorm_torch.runtime.kernels import product
+from tracenorm_torch.runtime.summation import row_product
 
 _LEAST_CHOLESKY_WORK = 2**20  # multiply-adds; below this Householder QR is as quick
 
@@ -65,7 +66,7 @@ def thin_svd(block: Tensor, ranks: Ranks = ALONE) -> tuple[Tensor, Tensor, Tenso
 
 def without(block: Tensor, basis: Tensor) -> Tensor:
     """The part of the block that is orthogonal to an orthonormal basis."""
-    return block - basis @ (basis.T @ block)
+    return block - basis @ row_product(basis, block)
 
 
 def _cholesky_qr(block: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -78,7 +79,7 @@ def _cholesky_qr(block: Tensor) -> tuple[Tensor, Tensor] | None:
         return None
     triangle = identity = torch.eye(width, dtype=torch.float64, device=block.device)
     for _ in range(2):
-        gram = product(block.T, block).double()
+        gram = row_product(block, block).double()
         lengths = gram.diagonal().sqrt()
         factor, failed = torch.linalg.cholesky_ex(gram, upper=True)
         inverse = torch.linalg.solve_triangular(factor, identity, upper=True)

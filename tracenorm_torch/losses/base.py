@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tracenorm_torch.losses.checking import check_on_sample
 from tracenorm_torch.runtime.kernels import product
 
 _DERIVED = (
@@ -14,6 +15,7 @@ _DERIVED = (
     "curvature",
     "curvature_along",
     "conjugate",
+    "dual_values",
     "curvature_bound",
 )
 
@@ -36,10 +38,10 @@ class Loss(nn.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if cls.forward is not getattr(super(cls, cls), "forward", None):
-            for name in _DERIVED:  # inherited closed forms would describe another function
-                if name not in vars(cls):
-                    setattr(cls, name, vars(Loss)[name])
+        for name in _DERIVED:  # a closed form that was written beside another `forward` describes another function
+            author = next(base for base in cls.__mro__ if name in vars(base))
+            if author is not Loss and getattr(author, "forward", cls.forward) is not cls.forward:
+                setattr(cls, name, vars(Loss)[name])
 
     def forward(self, scores: Tensor, targets: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define forward(scores, targets)")
@@ -49,8 +51,23 @@ class Loss(nn.Module):
 
     @property
     def is_built_in(self) -> bool:
-        """A built-in loss's minimum needs no checking."""
-        return type(self).__module__.startswith(__package__)
+        """Whether the loss is one of ours, unaltered, so that its minimum and closed forms need no checking."""
+        is_patched = any(name in vars(self) for name in ("forward", "values", "minimum", *_DERIVED))
+        is_hooked = bool(self._forward_hooks or self._forward_pre_hooks)
+        return type(self).__module__.startswith(__package__) and not (is_patched or is_hooked)
+
+    def check_closed_forms(self, scores: Tensor, targets: Tensor) -> None:
+        """Compare a user's loss with autograd, on a sample of these rows and at points near these scores.
+
+        Args:
+            scores: Typical scores, a row for each row of `targets`.
+            targets: As `forward` takes them.
+
+        Raises:
+            ValueError: The loss is not convex, or one of its closed forms is wrong, so that a bound would be false.
+        """
+        if not self.is_built_in and len(scores):
+            check_on_sample(self, lambda s, t: Loss.value_and_gradient(self, s, t), scores, targets)
 
     def check_value(self, lowest: float, dtype: torch.dtype) -> None:
         """Refuse a value below the declared minimum, by more than rounding: a bound would be false."""
@@ -97,7 +114,8 @@ class Loss(nn.Module):
             (gradient,) = torch.autograd.grad(self._tracked_values(scores, targets).sum(), scores, create_graph=True)
             if not gradient.requires_grad:
                 return torch.zeros_like(direction)
-            return torch.autograd.grad(gradient, scores, direction, materialize_grads=True)[0]
+            products = torch.autograd.grad(gradient, scores, direction, materialize_grads=True)[0]
+        return products.nan_to_num(0.0, 0.0, 0.0)  # autograd overflows far out, where a loss is as good as linear
 
     def curvature(self, scores: Tensor, targets: Tensor) -> Tensor:
         """The second derivative in each score. If the loss couples an example's scores, an unbiased estimate of it."""
@@ -123,7 +141,8 @@ class Loss(nn.Module):
         if exact is not None:
             return -exact
         # The conjugate is convex, known at the gradient (Fenchel), and bounded at zero.
-        return shrink * (values - per_example(gradient * scores)) + (1 - shrink) * self.minimum
+        tangents = values - per_example(gradient * scores)
+        return tangents if shrink == 1 else shrink * tangents + (1 - shrink) * self.minimum
 
     def _tracked_values(self, scores: Tensor, targets: Tensor) -> Tensor:
         values = self.values(scores, targets.clone() if targets.is_inference() else targets)

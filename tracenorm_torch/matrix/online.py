@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import check_number
-from tracenorm_torch.linalg.operators.centered import Centered, column_moments
+from tracenorm_torch.linalg.operators.centered import Moments, center_columns, column_moments
 from tracenorm_torch.linalg.operators.conversion import Device, as_matrix
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.losses import Loss, Multinomial, Squared
@@ -68,12 +68,14 @@ class OnlineConditionalGradient:
             return self
         centre, weights = self._centre, weights / weight
         if centre is None:
-            centre = column_moments(matrix, weights.to(matrix.device, matrix.dtype))[0] * self._intercept
-        features = Centered(matrix, centre, blockwise=not matrix.is_sparse)
+            centre = column_moments(matrix, weights.to(matrix.device, matrix.dtype)).mean.to(matrix.dtype)
+            centre = centre * self._intercept
+        variance = matrix.column_squares(weights.to(centre), centre)
+        features = center_columns(matrix, Moments(centre, variance))
         outputs = targets.shape[1] if self.classes is None else len(self.classes)
         budget = budget_bytes(None, matrix.device)
         batch = ExampleRisk(features, targets, weights, self.loss, outputs, self._intercept, budget)
-        batch.column_squares = matrix.column_squares(batch.weights, centre)
+        batch.column_squares = variance
         share = 2 * weight / (self._weight_seen + 2 * weight)  # later batches, met nearer the optimum, count more
         # Real targets may lie far from 0. Classes that the first batch lacks would have no finite intercept.
         state = self._state or Averaged.at_zero(batch, fits_intercept=self.loss.link == "identity")

@@ -1,4 +1,4 @@
-"""Which rows to hold out. A split depends on the rows' overall order, and not on how ranks share them."""
+"""Which rows to hold out. A split depends on the rows' overall order, and not on how processes share them."""
 
 import numpy as np
 import torch
@@ -7,8 +7,8 @@ from torch import Tensor
 from tracenorm_torch.runtime.collectives import ALONE, Ranks
 
 
-class Dealer:
-    """Deals out the rows of positive weight, class by class if they have `codes`. Masks are of this rank's rows."""
+class Splitter:
+    """Splits the rows of positive weight, class by class if they have `codes`. Masks are of this process's rows."""
 
     def __init__(self, weights: Tensor, codes: Tensor | None, seed: int, ranks: Ranks = ALONE) -> None:
         own = np.zeros(len(weights), np.int64) if codes is None else codes.cpu().numpy()

@@ -16,12 +16,13 @@ from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
 from tracenorm_torch.matrix.data.training_set import Examples, TrainingSet, examples_from
 from tracenorm_torch.matrix.fitter import Fitter
-from tracenorm_torch.matrix.path.held_out import HeldOut, Score, pooled_score
-from tracenorm_torch.matrix.path.selection import Selection, best_index
+from tracenorm_torch.matrix.path.held_out import HeldOut, pooled_score
+from tracenorm_torch.matrix.path.selection import Selection
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.settings import Method, Strength
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.runtime.kernels import solving
+from tracenorm_torch.selection.stopping import Score, best_index, has_turned
 from tracenorm_torch.sklearn.base import finished, seed_of
 from tracenorm_torch.sklearn.classifier import ClassWeight, LowRankClassifier, TraceNormClassifier
 from tracenorm_torch.targets import as_weights
@@ -91,7 +92,7 @@ class TraceNormClassifierCV(LowRankClassifier):
             table.append([self._score(fold, X, y, given) for fold in folds])
             loss = pooled_score([fold.held_out for fold in folds], [fold.model for fold in folds]).loss
             scores.append(Score(loss, float(np.nan_to_num(np.mean(table[-1]), nan=-np.inf))))
-            if selection.has_turned(scores):
+            if has_turned(scores, selection.patience):
                 break
         if np.isnan(table).any(1).all():
             raise ValueError("the score is NaN in some fold at every lam: choose another scoring or cv")

@@ -16,7 +16,7 @@ from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
 from tracenorm_torch.runtime.kernels import solving
-from tracenorm_torch.selection.splits import Dealer
+from tracenorm_torch.selection.splits import Splitter
 from tracenorm_torch.targets import as_array, distinct_labels, normalized
 from tracenorm_torch.vector.coordinate.methods import CoordinateSolver
 from tracenorm_torch.vector.result import LinearPathResult
@@ -110,7 +110,7 @@ def _restarted(controls: Controls) -> Controls:
 def _fold_masks(folds: Any, data: LinearData, given_rows: int, seed: int) -> list[Tensor]:
     if isinstance(folds, Integral):
         codes = None if data.classes is None else (data.targets > 0).long()
-        return Dealer(data.weights, codes, seed).folds(check_count("folds", folds, least=2))
+        return Splitter(data.weights, codes, seed).folds(check_count("folds", folds, least=2))
     if np.ndim(folds) != 1:
         raise ValueError(f"folds must be a whole number, a fold for each row, or None, not {folds!r}")
     found, fold_of = distinct_labels(as_array(folds, "folds", given_rows)[data.rows.numpy()], "folds")

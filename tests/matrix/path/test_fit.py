@@ -7,9 +7,8 @@ from sklearn.metrics import accuracy_score, log_loss
 
 import tracenorm_torch as tn
 from tests.matrix.path.data import RATIOS, blobs
-from tracenorm_torch.matrix.path.held_out import Score
-from tracenorm_torch.matrix.path.selection import Selection, best_index
-from tracenorm_torch.selection.splits import Dealer
+from tracenorm_torch.selection.splits import Splitter
+from tracenorm_torch.selection.stopping import Score, best_index, has_turned
 
 X, Y = blobs()
 VALIDATION = blobs(80, seed=1)
@@ -39,7 +38,7 @@ def test_validation_scores_are_scikit_learns_and_choose_the_best():
 def test_cross_validation_equals_separate_fits_without_each_fold():
     path = tn.fit_path(X, Y, lams=[0.05], folds=3, standardize=True, tol=1e-7, seed=5)
     chances = np.zeros((60, 4))
-    for held in (mask.numpy() for mask in Dealer(torch.ones(60), torch.tensor(Y), seed=5).folds(3)):
+    for held in (mask.numpy() for mask in Splitter(torch.ones(60), torch.tensor(Y), seed=5).folds(3)):
         model = tn.fit(X[~held], Y[~held], lam=0.05, standardize=True, tol=1e-7).model
         chances[held] = model.predict_proba(X[held])
     assert path.losses == pytest.approx([log_loss(Y, chances)], rel=1e-4)
@@ -48,8 +47,8 @@ def test_cross_validation_equals_separate_fits_without_each_fold():
 
 def test_splits_are_stratified_and_leave_every_class_in_training():
     y, weights = np.r_[Y, 7, 8, 8], np.r_[np.zeros(4), np.ones(59)]
-    dealer = Dealer(torch.tensor(weights), torch.tensor(y), seed=0)
-    folds, share = torch.stack(dealer.folds(5)).numpy(), dealer.share(0.5).numpy()
+    splitter = Splitter(torch.tensor(weights), torch.tensor(y), seed=0)
+    folds, share = torch.stack(splitter.folds(5)).numpy(), splitter.share(0.5).numpy()
     assert folds.sum(0).tolist() == [0] * 4 + [1] * 56 + [0, 1, 1]
     assert all(set(np.bincount(y[fold])[:4]) <= {2, 3} for fold in folds)
     assert np.bincount(y[share])[:4].tolist() == [7] * 4
@@ -79,8 +78,8 @@ def test_the_path_stops_once_the_held_out_score_has_turned():
 )
 def test_a_turn_needs_both_scores_to_stop_improving(scores, turned, best):
     scores = [Score(*score) for score in scores]
-    assert (Selection.checked(None, None, 2, 0).has_turned(scores), best_index(scores)) == (turned, best)
-    assert not Selection.checked(None, None, None, 0).has_turned(scores)
+    assert (has_turned(scores, 2), best_index(scores)) == (turned, best)
+    assert not has_turned(scores, None)
 
 
 def test_the_default_path_goes_deeper_only_while_that_pays():

@@ -15,7 +15,7 @@ from tracenorm_torch.cli.session import Session
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.io.dataset import Dataset
 from tracenorm_torch.io.labels import spreadsheet_safe
-from tracenorm_torch.linalg.operators.centered import centered
+from tracenorm_torch.linalg.operators.centered import center_columns, column_moments
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.storage import replacing
@@ -73,7 +73,8 @@ def run(args: Namespace, session: Session) -> None:
 def _standardized(data: Dataset, session: Session) -> RowMatrix:
     matrix = as_matrix(data.X, dtype=torch.float64, device=session.device)
     weights = normalized(as_weights(data.weights, matrix.shape[0])).to(matrix.device)
-    scaled = centered(matrix, weights, standardize=True)
+    moments = column_moments(matrix, weights)
+    scaled = center_columns(matrix, moments, moments.unit_scale())
     return Dense(scaled.to_dense()) if isinstance(matrix, Dense) else scaled
 
 

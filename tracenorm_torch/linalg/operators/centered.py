@@ -1,80 +1,92 @@
 """Centring and scaling of columns, without a copy of the data."""
 
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.linalg.operators.rows import RowMatrix, Shifted
+from tracenorm_torch.runtime.kernels import summing_dtype
 
 _LARGE_MEAN = 8.0  # in standard deviations: beyond it, subtracting after the product would cancel too many digits
+_REFINEMENTS = 2  # of a large mean; each gains at least three digits
 
 
 class Centered(RowMatrix):
-    """(X − mean) · scale, column by column. With `blockwise`, the mean is taken off before each product."""
+    """(X − mean) · scale, column by column. The mean comes off after each product, so it must be moderate."""
 
-    def __init__(self, matrix: RowMatrix, mean: Tensor, scale: Tensor | None = None, blockwise: bool = False) -> None:
-        self.matrix, self.mean, self.scale, self.blockwise = matrix, mean, scale, blockwise
+    def __init__(self, matrix: RowMatrix, mean: Tensor, scale: Tensor | None = None) -> None:
+        self.matrix, self.mean, self.scale = matrix, mean, scale
         self.shape, self.dtype, self.device, self.ranks = matrix.shape, matrix.dtype, matrix.device, matrix.ranks
         self.is_sparse = matrix.is_sparse
-        self.mean_squares: Tensor | None = None  # of each column, where `centered` has measured them
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if vars(self).pop("blockwise", False):  # release 0.1.0's mark of a large mean
+            self.matrix, self.mean = Shifted(self.matrix, self.mean), torch.zeros_like(self.mean)
 
     @property
     def row_cost(self) -> float:
         return self.matrix.row_cost
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
-        buffer = self.mean.new_empty(0, self.shape[1])
-        for rows, part in self.matrix.blocks():
-            if len(part) > len(buffer):
-                buffer = self.mean.new_empty(part.shape)
-            block = torch.sub(part, self.mean, out=buffer[: len(part)])
+        for rows, block in Shifted(self.matrix, self.mean).blocks():
             yield rows, block if self.scale is None else block.mul_(self.scale)
 
     def take(self, rows: Tensor) -> RowMatrix:
-        return Centered(self.matrix.take(rows), self.mean, self.scale, self.blockwise)
+        return Centered(self.matrix.take(rows), self.mean, self.scale)
 
     def matmul(self, block: Tensor) -> Tensor:
-        if self.blockwise:
-            return super().matmul(block)
-        block = self._scaled(block)
+        block = self._scale_rows(block)
         return self.matrix.matmul(block).sub_(self.mean @ block)
 
     def local_rmatmul(self, block: Tensor) -> Tensor:
-        if self.blockwise:
-            return super().local_rmatmul(block)
-        return self._scaled(self.matrix.local_rmatmul(block).addr_(self.mean, block.sum(0), alpha=-1))
+        return self._scale_rows(self.matrix.local_rmatmul(block).addr_(self.mean, block.sum(0), alpha=-1))
 
     def column_squares(self, weights: Tensor, centre: Tensor) -> Tensor:
         if self.scale is None:
             return self.matrix.column_squares(weights, self.mean + centre)
         return self.matrix.column_squares(weights, self.mean + centre / self.scale) * self.scale**2
 
-    def _scaled(self, block: Tensor) -> Tensor:
+    def _scale_rows(self, block: Tensor) -> Tensor:
         return block if self.scale is None else block * self.scale[:, None]
 
 
-def column_moments(matrix: RowMatrix, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Each column's mean and variance, under weights that sum to one over all ranks.
+class Moments(NamedTuple):
+    """Each column's weighted mean and variance. A column that is constant up to rounding has variance exactly 0."""
 
-    A column that is constant up to rounding has variance exactly 0.
-    """
-    mean = matrix.rmatmul(weights[:, None])[:, 0]
-    variance = matrix.column_squares(weights, mean)
-    eps = torch.finfo(matrix.dtype).eps
-    is_sparse = matrix.ranks.any(matrix.is_sparse)
-    if not is_sparse and bool((variance < (1e4 * eps * mean) ** 2).any()):
-        mean = mean + Centered(matrix, mean, blockwise=True).rmatmul(weights[:, None])[:, 0]  # the first sum's error
-        variance = matrix.column_squares(weights, mean)
-    noise = (256 if is_sparse else 2) * eps * mean
-    return mean, variance.masked_fill(variance <= noise**2, 0)
+    mean: Tensor  # float64: the working precision may be coarser than a column's spread
+    variance: Tensor
+
+    def unit_scale(self) -> Tensor:
+        """What gives each column unit variance. Constant columns are not scaled."""
+        return torch.where(self.variance > 0, self.variance.rsqrt(), 1)
 
 
-def centered(matrix: RowMatrix, weights: Tensor, *, centre: bool = True, standardize: bool = False) -> Centered:
-    """The matrix with weighted column means taken off, and unit variances if asked. Constant columns are not scaled."""
-    mean, variance = column_moments(matrix, weights)
-    scale = torch.where(variance > 0, variance.rsqrt(), 1) if standardize else None
-    is_far = (mean**2 > _LARGE_MEAN**2 * torch.where(variance > 0, variance, variance.mean())).any()
-    result = Centered(matrix, mean * centre, scale, blockwise=centre and not matrix.is_sparse and bool(is_far))
-    result.mean_squares = (variance if centre else variance + mean**2) * (1 if scale is None else scale**2)
-    return result
+def column_moments(matrix: RowMatrix, weights: Tensor) -> Moments:
+    """The moments under weights that sum to one over all processes. A large mean is measured again, less itself."""
+    shift = weights.new_zeros(matrix.shape[1])
+    shifted = matrix
+    for refinement in range(_REFINEMENTS + 1):
+        rest = shifted.rmatmul(weights[:, None])[:, 0]
+        variance = shifted.column_squares(weights, rest)
+        is_large = rest.abs() > _LARGE_MEAN * variance.sqrt()
+        if refinement == _REFINEMENTS or not is_large.any():
+            break
+        shift = shift + rest * is_large
+        shifted = matrix.shifted(shift)
+    mean = shift.to(summing_dtype(matrix.device)) + rest
+    noise = 2 * torch.finfo(matrix.dtype).eps * mean.abs()
+    return Moments(mean, variance.masked_fill(variance.sqrt() <= noise, 0))
+
+
+def center_columns(matrix: RowMatrix, moments: Moments, scale: Tensor | None = None) -> Centered:
+    """The matrix less its mean, times any scale. The bulk of a large mean comes off first, which is exact."""
+    spread = moments.variance.sqrt()
+    typical = (spread if scale is None else spread * scale).square().mean().sqrt()  # a constant column's yardstick
+    is_large = moments.mean.abs() > _LARGE_MEAN * torch.where(spread > 0, spread, typical)
+    if not is_large.any():
+        return Centered(matrix, moments.mean.to(matrix.dtype), scale)
+    shift = (moments.mean * is_large).to(matrix.dtype)
+    return Centered(matrix.shifted(shift), (moments.mean - shift).to(matrix.dtype), scale)

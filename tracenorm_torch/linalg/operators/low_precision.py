@@ -7,7 +7,8 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.operators.centered import Centered
 from tracenorm_torch.linalg.operators.rows import RowMatrix
-from tracenorm_torch.runtime.kernels import add_product, has_fast_bfloat16
+from tracenorm_torch.runtime.kernels import has_fast_bfloat16
+from tracenorm_torch.runtime.summation import RowSum
 
 
 class Rough(RowMatrix):
@@ -27,10 +28,10 @@ class Rough(RowMatrix):
         return self.matrix.matmul(block)
 
     def local_rmatmul(self, block: Tensor) -> Tensor:
-        result = block.new_zeros(block.shape[1], self.shape[1])
+        total = RowSum(block, block.shape[1], self.shape[1])
         for rows, part in self.blocks():
-            add_product(result, block[rows].to(torch.bfloat16).T, part)
-        return result.T
+            total.add_product(block[rows].to(torch.bfloat16).T, part)
+        return total.total().T
 
 
 def can_be_rough(dtype: torch.dtype, device: torch.device) -> bool:
@@ -41,6 +42,6 @@ def roughened(matrix: RowMatrix) -> RowMatrix:
     """The matrix with a quicker product with Xᵀ, if the hardware has one for it."""
     if matrix.is_sparse or not can_be_rough(matrix.dtype, matrix.device):
         return matrix
-    if isinstance(matrix, Centered) and not matrix.blockwise:
+    if isinstance(matrix, Centered):
         return Centered(Rough(matrix.matrix), matrix.mean, matrix.scale)
     return Rough(matrix)

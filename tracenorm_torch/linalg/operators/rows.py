@@ -10,8 +10,9 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.runtime.collectives import Ranks
-from tracenorm_torch.runtime.kernels import add_product, product
+from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.memory import MIB, chunks, empty_matrix, rows_per_chunk
+from tracenorm_torch.runtime.summation import RowSum, row_product
 
 
 class RowMatrix(LinearOperator):
@@ -49,10 +50,14 @@ class RowMatrix(LinearOperator):
 
     def local_rmatmul(self, block: Tensor) -> Tensor:
         """This rank's term of `rmatmul`."""
-        result = block.new_zeros(block.shape[1], self.shape[1])
+        total = RowSum(block, block.shape[1], self.shape[1])
         for rows, part in self.blocks():
-            add_product(result, block[rows].T, part)
-        return result.T
+            total.add_product(block[rows].T, part)
+        return total.total().T
+
+    def shifted(self, shift: Tensor) -> "RowMatrix":
+        """The matrix less a row, taken off before any product, so that a large shift cancels no digits."""
+        return Shifted(self, shift)
 
     def to_dense(self) -> Tensor:
         result = torch.empty(self.shape, dtype=self.dtype, device=self.device)
@@ -62,12 +67,12 @@ class RowMatrix(LinearOperator):
 
     def column_squares(self, weights: Tensor, centre: Tensor) -> Tensor:
         """Σᵢ wᵢ (xᵢⱼ − centreⱼ)² for each column, over all ranks."""
-        total = torch.zeros_like(centre)
+        total = RowSum(centre, len(centre))
         size = rows_per_chunk(self.shape[1] * self.dtype.itemsize, self.device, cpu_bytes=2 * MIB)
         for rows, part in self.blocks():
             for piece, shares in zip(part.split(size), weights[rows].split(size), strict=True):
-                total += shares @ (piece - centre).square_()
-        return self.ranks.sum(total)
+                total.add((piece - centre).mul_(shares.sqrt()[:, None]).square_().sum(0))  # `sum` adds pairwise
+        return self.ranks.sum(total.total())
 
     def first_bad_row(self) -> int | None:
         """The first local row that holds NaN or infinity."""
@@ -96,7 +101,7 @@ class Dense(RowMatrix):
         return product(self.tensor, block)
 
     def local_rmatmul(self, block: Tensor) -> Tensor:
-        return product(block.T, self.tensor).T
+        return row_product(block, self.tensor).T
 
     def to_dense(self) -> Tensor:
         return self.tensor
@@ -104,6 +109,24 @@ class Dense(RowMatrix):
     def first_bad_row(self) -> int | None:
         suspects = (~self.tensor.sum(1).isfinite()).nonzero()[:, 0].tolist()  # a sum may also overflow
         return next((row for row in suspects if not self.tensor[row].isfinite().all()), None)
+
+
+class Shifted(RowMatrix):
+    """A dense matrix less a row, a block at a time."""
+
+    def __init__(self, matrix: RowMatrix, shift: Tensor) -> None:
+        self.matrix, self.shift = matrix, shift
+        self.shape, self.dtype, self.device, self.ranks = matrix.shape, matrix.dtype, matrix.device, matrix.ranks
+
+    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        buffer = self.shift.new_empty(0, self.shape[1])
+        for rows, part in self.matrix.blocks():
+            if len(part) > len(buffer):
+                buffer = self.shift.new_empty(part.shape)
+            yield rows, torch.sub(part, self.shift, out=buffer[: len(part)])
+
+    def take(self, rows: Tensor) -> RowMatrix:
+        return Shifted(self.matrix.take(rows), self.shift)
 
 
 def rows_per_block(row_bytes: int, device: torch.device, budget: int | None) -> int:

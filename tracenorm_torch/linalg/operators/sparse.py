@@ -3,12 +3,27 @@
 import warnings
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.runtime.kernels import summing_dtype
 from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
+from tracenorm_torch.runtime.summation import group_sums
+
+_PIECE_ENTRIES = 512  # a sparse kernel adds a row's terms one by one, so a longer row is summed in pieces
+
+
+class _Pieces(NamedTuple):
+    """Rows cut into pieces of bounded length. The entries stay as they are, and only `starts` is finer."""
+
+    starts: Tensor
+    firsts: Tensor  # each row's first piece
+    long_rows: Tensor  # the rows of several pieces
+    parts: Tensor  # those rows' pieces
+    owners: Tensor  # each part's position in `long_rows`
 
 
 class Sparse(RowMatrix):
@@ -38,7 +53,34 @@ class Sparse(RowMatrix):
     def matmul(self, block: Tensor) -> Tensor:
         if block.shape[1] == 0 or len(self.values) == 0:
             return block.new_zeros(self.shape[0], block.shape[1])
-        return self._csr @ block.contiguous()
+        pieces = self._pieces
+        if pieces is None:
+            return self._csr_of_pieces @ block.contiguous()
+        sums = self._csr_of_pieces @ block.contiguous()
+        result = sums[pieces.firsts]
+        result[pieces.long_rows] = group_sums(sums[pieces.parts], pieces.owners, len(pieces.long_rows)).to(self.dtype)
+        return result
+
+    def with_values(self, values: Tensor) -> "Sparse":
+        """Other values in the same places."""
+        other = Sparse(self.starts, self.columns, values, self.shape)
+        other._pieces = self._pieces
+        return other
+
+    def shifted(self, shift: Tensor) -> "Sparse":
+        """A copy with the shifted columns stored in full. A column with a large mean is nearly full as it is."""
+        rows, columns, height = self.row_of_each_entry().long(), self.columns.long(), self.shape[0]
+        moved = shift.nonzero()[:, 0]
+        is_moved = (shift != 0)[columns]
+        full = (-shift[moved]).repeat(height, 1)
+        full[rows[is_moved], torch.searchsorted(moved, columns[is_moved])] += self.values[is_moved]
+        every_row = torch.arange(height + 1, device=self.device)
+        rows = torch.cat([rows[~is_moved], every_row[:-1].repeat_interleave(len(moved))])
+        columns = torch.cat([columns[~is_moved], moved.repeat(height)])
+        places, order = (rows * self.shape[1] + columns).sort()
+        values = torch.cat([self.values[~is_moved], full.flatten()])[order]
+        starts = torch.searchsorted(places, every_row * self.shape[1])
+        return Sparse(starts, columns[order], values, self.shape).spread_over(self.ranks)
 
     def local_rmatmul(self, block: Tensor) -> Tensor:
         return self.transposed.matmul(block)
@@ -63,21 +105,38 @@ class Sparse(RowMatrix):
 
     def column_squares(self, weights: Tensor, centre: Tensor) -> Tensor:
         shares = weights[self.row_of_each_entry()]
-        stored = torch.zeros_like(centre).index_add_(
-            0, self.columns, shares * (self.values - centre[self.columns]) ** 2
-        )
-        unstored = weights.sum() - torch.zeros_like(centre).index_add_(0, self.columns, shares)
+        terms = torch.stack([shares * (self.values - centre[self.columns]) ** 2, shares], 1)
+        stored, stored_weight = group_sums(terms, self.columns, self.shape[1]).T
+        unstored_weight = weights.sum(dtype=summing_dtype(self.device)) - stored_weight
         is_full = self.transposed.starts.diff() == self.shape[0]
-        return self.ranks.sum(stored + unstored.clamp(min=0).masked_fill(is_full, 0) * centre**2)
+        squares = stored + unstored_weight.clamp(min=0).masked_fill(is_full, 0) * centre**2
+        return self.ranks.sum(squares.to(self.dtype))
 
     def first_bad_row(self) -> int | None:
         bad = (~self.values.isfinite()).nonzero()
         return int(self.row_of_each_entry()[bad[0]]) if len(bad) else None
 
     @cached_property
-    def _csr(self) -> Tensor:
+    def _pieces(self) -> _Pieces | None:
+        """None if no row needs cutting."""
+        if self.dtype == torch.float64 or self.shape[1] <= _PIECE_ENTRIES:
+            return None
+        counts = ((self.starts.diff() - 1) // _PIECE_ENTRIES + 1).clamp_(min=1).long()
+        long_rows = (counts > 1).nonzero()[:, 0]
+        if not len(long_rows):
+            return None
+        rows, firsts = torch.repeat_interleave(counts), counts.cumsum(0) - counts
+        offsets = (torch.arange(len(rows), device=self.device) - firsts[rows]) * _PIECE_ENTRIES
+        starts = torch.cat([self.starts[rows] + offsets.to(self.starts.dtype), self.starts[-1:]])
+        parts = (counts[rows] > 1).nonzero()[:, 0]
+        return _Pieces(starts, firsts, long_rows, parts, torch.searchsorted(long_rows, rows[parts]))
+
+    @cached_property
+    def _csr_of_pieces(self) -> Tensor:
+        starts = self.starts if self._pieces is None else self._pieces.starts
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            shape = (len(starts) - 1, self.shape[1])
             return torch.sparse_csr_tensor(
-                self.starts, self.columns, self.values, self.shape, device=self.device, check_invariants=False
+                starts, self.columns, self.values, shape, device=self.device, check_invariants=False
             )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from tracenorm_torch.linalg.operators.centered import Centered, centered
+from tracenorm_torch.linalg.operators.centered import center_columns, column_moments
 from tracenorm_torch.linalg.operators.conversion import Device, as_matrix, column_names
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.rows import RowMatrix
@@ -121,18 +121,22 @@ class TrainingSet(Task):
         matrix, self.examples = examples.matrix, examples
         weights = normalized(examples.weights, matrix.ranks)
         shares = weights.to(matrix.device, matrix.dtype)
-        self.features: Centered = centered(matrix, shares, centre=intercept, standardize=standardize)
+        self.moments = column_moments(matrix, shares)
+        self.scale = self.moments.unit_scale() if standardize else None
+        self.mean = self.moments.mean * intercept
+        self.features = center_columns(matrix, self.moments._replace(mean=self.mean), self.scale)
         self.standardize = standardize
         self.risk = ExampleRisk(
             self.features, examples.targets, weights, examples.loss, examples.outputs, intercept, examples.budget
         )
-        self.risk.column_squares = self.features.mean_squares
+        squares = (self.moments.variance + (self.moments.mean - self.mean) ** 2).to(matrix.dtype)
+        self.risk.column_squares = squares if self.scale is None else squares * self.scale**2
         self.model_dtype = examples.model_dtype
         self.settings = {"loss": repr(examples.loss), "intercept": intercept, "standardize": standardize}
 
     def model_of(self, point: Point) -> LowRankLinear:
         """The point as a model of the features as given."""
-        scale, dtype, wide = self.features.scale, self.examples.model_dtype, summing_dtype(self.risk.device)
+        scale, dtype, wide = self.scale, self.examples.model_dtype, summing_dtype(self.risk.device)
         left, right = (point.left if scale is None else point.left * scale[:, None]).to(dtype), point.right.to(dtype)
         bias = None if point.bias is None else (point.bias.to(wide) - self._shift(left, right)).to(dtype)
         model = LowRankLinear(left, right, bias, self.examples.classes, link=self.examples.loss.link)
@@ -148,7 +152,7 @@ class TrainingSet(Task):
         bias = self._shift(left, right)
         if model.bias is not None:
             bias += model.bias.detach().to(bias)
-        left = left if self.features.scale is None else left / self.features.scale[:, None]
+        left = left if self.scale is None else left / self.scale[:, None]
         return self.risk.point(Factored(left, right), bias.to(right.dtype))
 
     def layout(self) -> dict[str, Any]:
@@ -156,18 +160,14 @@ class TrainingSet(Task):
         return super().layout() | {"rows": rows, "classes": self.examples.classes}
 
     def fingerprint(self) -> Fingerprint:
-        examples, features = self.examples, self.features
-        assert features.mean_squares is not None
-        sizes = torch.hypot(
-            features.mean_squares.sqrt() / (1 if features.scale is None else features.scale), features.mean
-        )
+        examples, sizes = self.examples, torch.hypot(self.moments.variance.sqrt(), self.moments.mean)
         weights = normalized(examples.weights, self.risk.ranks)
         return Fingerprint.of_examples(examples.matrix, sizes, examples.targets, weights, examples.outputs)
 
     def _shift(self, left: Tensor, right: Tensor) -> Tensor:
         """The scores of the mean row. A large mean cancels many digits here."""
         wide = summing_dtype(left.device)
-        mean = self.features.mean.to(wide)
+        mean = self.mean
         parts = zip(mean.split(4096), left.split(4096), strict=True)
         return right.to(wide) @ torch.stack([piece @ rows.to(wide) for piece, rows in parts]).sum(0)
 

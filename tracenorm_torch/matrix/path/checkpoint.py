@@ -11,11 +11,11 @@ from tracenorm_torch.driver.loop import Iteration
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.checkpoint import CheckpointFile
 from tracenorm_torch.matrix.fitter import Fitter
-from tracenorm_torch.matrix.path.held_out import Score
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.settings import Strength
 from tracenorm_torch.models.files import model_from, model_record
 from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.selection.stopping import Score
 from tracenorm_torch.storage import Format, Record
 
 PATH_CHECKPOINT = Format("path checkpoint", version=1)

@@ -1,7 +1,7 @@
 """Scores of models on rows that they were not fitted to."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,12 +13,8 @@ from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.models.inputs import columns_by_name
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.runtime.kernels import solving
+from tracenorm_torch.selection.stopping import Score
 from tracenorm_torch.targets import as_array, as_numbers, as_weights, codes_of
-
-
-class Score(NamedTuple):
-    loss: float
-    accuracy: float | None  # for labels
 
 
 @dataclass(frozen=True)

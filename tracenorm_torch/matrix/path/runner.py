@@ -13,10 +13,11 @@ from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.path.checkpoint import Finished, PathCheckpoint
 from tracenorm_torch.matrix.path.held_out import HeldOut, pooled_score, validation_set
 from tracenorm_torch.matrix.path.result import PathResult
-from tracenorm_torch.matrix.path.selection import Selection, best_index, is_improving
+from tracenorm_torch.matrix.path.selection import Selection
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.settings import Method, Strength
 from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.selection.stopping import best_index, has_turned, is_improving
 from tracenorm_torch.storage import PathLike
 
 _ENDS_THE_PATH = (Status.INTERRUPTED, Status.MAX_SECONDS, Status.CALLBACK)
@@ -73,7 +74,7 @@ class Descent:
         count, scores = len(self.done.results), self.done.scores
         if count == len(self.strengths) or (count >= required and not is_improving(scores)):
             return "complete"
-        return "turned" if self.selection.has_turned(scores) else None
+        return "turned" if has_turned(scores, self.selection.patience) else None
 
     def _begin(self) -> Finished:
         done = Finished(self.fitter.origin.lambda_max)

@@ -13,6 +13,7 @@ from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.runtime.collectives import ALONE, Ranks
 from tracenorm_torch.runtime.kernels import product
+from tracenorm_torch.runtime.summation import row_product
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,7 @@ class Risk(ABC):
 
         def evaluate(left: Tensor, right: Tensor, bias: Tensor | None) -> Evaluation:
             found = self.evaluate(Point(left, right, bias, product(rows, left)))
-            return found._replace(embedded=self.ranks.sum(product(found.embedded.T, rows)).T)
+            return found._replace(embedded=self.ranks.sum(row_product(found.embedded, rows)).T)
 
         return evaluate
 
@@ -148,6 +149,9 @@ class Risk(ABC):
     def with_best_intercept(self, point: Point) -> tuple[Point, float]:
         """The point with its intercept optimised, and what a dual value there must give up for rounding in it."""
         return point, 0.0
+
+    def check_closed_forms(self, origin: Point) -> None:  # noqa: B027
+        """Raise ValueError if a user's loss disagrees with autograd near this point of zero weights."""
 
     def check_minimum(self, point: Point) -> None:  # noqa: B027
         """Raise ValueError if this point shows `minimum` to be wrong."""

@@ -12,6 +12,7 @@ from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, Point, Risk,
 from tracenorm_torch.matrix.risk.intercept import best_intercept
 from tracenorm_torch.runtime.kernels import product, summing_dtype
 from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
+from tracenorm_torch.runtime.summation import group_sums
 
 
 def entries_at(matrix: Factored, rows: Tensor, columns: Tensor) -> Tensor:
@@ -77,6 +78,9 @@ class EntryRisk(Risk):
         bias, allowance = best_intercept(evaluate, sizes, point.bias, self.ranks)
         return replace(point, bias=bias), allowance
 
+    def check_closed_forms(self, origin: Point) -> None:
+        self.loss.check_closed_forms(self._scores(origin), self.targets)
+
     def check_minimum(self, point: Point) -> None:
         lowest = float(self.loss.values(self._scores(point), self.targets).min())
         if lowest != lowest:
@@ -90,13 +94,12 @@ class EntryRisk(Risk):
     def _spread(self, terms: Tensor) -> Sparse:
         """The matrix of each entry's term over their number. Its transpose reuses the observed one's layout."""
         values, flipped = terms / len(terms), self.observed.transposed
-        matrix = Sparse(self.observed.starts, self.columns, values, self.shape)
-        matrix.transposed = Sparse(flipped.starts, flipped.columns, values[self._by_column], flipped.shape)
+        matrix = self.observed.with_values(values)
+        matrix.transposed = flipped.with_values(values[self._by_column])
         return matrix
 
     def _column_totals(self, terms: Tensor) -> Tensor:
-        totals = terms.new_zeros(self.shape[1], dtype=summing_dtype(self.device))
-        return (totals.index_add_(0, self.columns, terms.to(totals.dtype)) / len(terms)).to(self.dtype)
+        return (group_sums(terms[:, None], self.columns, self.shape[1])[:, 0] / len(terms)).to(self.dtype)
 
     def _mean(self, values: Tensor) -> Tensor:
         return values.mean(dtype=summing_dtype(self.device))

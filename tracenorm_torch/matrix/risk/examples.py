@@ -14,9 +14,10 @@ from tracenorm_torch.losses.base import Loss
 from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, Point, Risk, centred_moments
 from tracenorm_torch.matrix.risk.intercept import best_intercept
 from tracenorm_torch.matrix.risk.residual import Gradient, Residual
-from tracenorm_torch.matrix.risk.within import ExamplesWithin, weighted_total
+from tracenorm_torch.matrix.risk.within import ExamplesWithin
 from tracenorm_torch.runtime.kernels import product, summing_dtype
 from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
+from tracenorm_torch.runtime.summation import RowSum, row_product, weighted_total
 
 _CHEAP_WORK = 2**25  # n·d·k
 
@@ -68,12 +69,12 @@ class ExampleRisk(Risk):
     def evaluate(self, point: Point) -> Evaluation:
         values, in_embedded = torch.empty_like(self.weights), torch.empty_like(point.embedded)
         weighted = torch.cat([point.embedded, torch.ones_like(values)[:, None]], 1).mul_(self.weights[:, None])
-        in_right, right = values.new_zeros(point.rank + 1, self.shape[1]), point.right.contiguous()
+        in_factor, right = RowSum(values, point.rank + 1, self.shape[1]), point.right.contiguous()
         for rows, scores in self.scores(point):
             values[rows], slopes = self.loss.value_and_gradient(scores, self.targets[rows])
             in_embedded[rows] = product(slopes, right)
-            in_right += product(weighted[rows].T, slopes)
-        value, in_right = self.ranks.sum_each(self._total(values), in_right)
+            in_factor.add_product(weighted[rows].T, slopes)
+        value, in_right = self.ranks.sum_each(self._total(values), in_factor.total())
         return Evaluation(value, in_embedded.mul_(self.weights[:, None]), in_right[:-1].T, in_right[-1])
 
     def within(self, rows: Tensor) -> ExamplesWithin:
@@ -105,9 +106,9 @@ class ExampleRisk(Risk):
                 common = self.loss.hessian_product(scores, self.targets[part], torch.ones_like(scores))
                 sample += self.weights[part] @ torch.stack([common.sum(1), diagonal.sum(1)], 1)
             weighted = torch.cat([rows[part] * self.weights[part, None], self.weights[part, None]], 1)
-            moments += product(weighted.T, diagonal)
+            moments += row_product(weighted, diagonal)
             row_mass[part] = diagonal.sum(1).clamp_(min=0)
-            squares += product(weighted.T, rows[part] * row_mass[part, None])[:-1]
+            squares += row_product(weighted, rows[part] * row_mass[part, None])[:-1]
             along += self.weights[part] @ self.loss.curvature_along(scores, self.targets[part], point.right)
         moments, squares, along, sample = self.ranks.sum_each(moments, squares, along, sample)
         mass, centres, covariance = centred_moments(moments[-1], moments[:-1].T, squares, self.has_intercept)
@@ -148,6 +149,11 @@ class ExampleRisk(Risk):
 
         bias, allowance = best_intercept(evaluate, sizes, point.bias, self.ranks)
         return replace(point, bias=bias), allowance
+
+    def check_closed_forms(self, origin: Point) -> None:
+        scores = self.weights.new_zeros(self.shape[1]) if origin.bias is None else origin.bias
+        with self.ranks.failing_together():
+            self.loss.check_closed_forms(scores.expand(len(self.targets), -1), self.targets)
 
     def check_minimum(self, point: Point) -> None:
         """Refuse a loss that goes below the minimum it declares, or is not finite: a bound would be false."""

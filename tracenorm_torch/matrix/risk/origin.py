@@ -24,6 +24,7 @@ class Origin:
 def origin_of(risk: Risk, norm: AtomicNorm) -> Origin:
     zero = risk.point(Factored.zeros(risk.shape, risk.dtype, risk.device))
     risk.check_minimum(zero)
+    risk.check_closed_forms(zero)
     point = with_best_free_part(risk, norm, zero)[0]
     value, value_at_zero = risk.ranks.read(risk.value(point), risk.value(zero))
     if not abs(value) < torch.inf:

@@ -11,6 +11,7 @@ from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.runtime.collectives import Ranks
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.memory import chunks, empty_matrix
+from tracenorm_torch.runtime.summation import RowSum
 
 _PANEL_BYTES = 2**28
 _WORK_PER_NUMBER = 4096  # multiply-adds that outlast the exchange of one number, on CPUs and on GPUs
@@ -32,10 +33,10 @@ class Residual(LinearOperator):
         return result.mul_(self.weights)
 
     def rmatmul(self, block: Tensor) -> Tensor:
-        result = block.new_zeros(block.shape[1], self.shape[1])
+        total = RowSum(block, block.shape[1], self.shape[1])
         for rows, slopes in self.slopes():
-            result += product((block[rows] * self.weights[rows]).T, slopes)
-        return self.ranks.sum(result).T
+            total.add_product((block[rows] * self.weights[rows]).T, slopes)
+        return self.ranks.sum(total.total()).T
 
     def columns(self, wanted: slice) -> Tensor:
         """Some dense columns, stored column by column, as a product with Xᵀ likes them."""

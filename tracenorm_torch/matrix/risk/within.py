@@ -8,6 +8,7 @@ from tracenorm_torch.matrix.risk.base import Evaluation
 from tracenorm_torch.runtime.collectives import Ranks
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.memory import chunks
+from tracenorm_torch.runtime.summation import RowSum, weighted_total
 
 
 class ExamplesWithin:
@@ -42,25 +43,25 @@ class ExamplesWithin:
         return Evaluation(value, in_left[:-1], in_right[:-1].T, in_right[-1])
 
     def _in_weights(self, weights: Tensor, bias: Tensor | None, values: Tensor) -> Tensor:
-        total = weights.new_zeros(len(weights) + 1, weights.shape[1])
+        total = RowSum(weights, len(weights) + 1, weights.shape[1])
         for span, columns in zip(self.spans, self.columns, strict=True):
             values[span], slopes = self.loss.value_and_gradient(
                 product(self.rows[span], weights, bias), self.targets[span]
             )
-            total += product(columns, slopes.to(self.backward_dtype))
-        return total
+            total.add_product(columns, slopes.to(self.backward_dtype))
+        return total.total()
 
     def _in_factors(self, left: Tensor, right: Tensor, bias: Tensor | None, values: Tensor) -> tuple[Tensor, Tensor]:
-        in_left = left.new_zeros(len(left) + 1, left.shape[1])
-        in_right = left.new_zeros(left.shape[1] + 1, len(right))
+        in_left = RowSum(left, len(left) + 1, left.shape[1])
+        in_right = RowSum(left, left.shape[1] + 1, len(right))
         forward, backward = right.T.contiguous(), right.to(self.backward_dtype).contiguous()
         for span, columns in zip(self.spans, self.columns, strict=True):
             embedded = product(self.rows[span], left)
             values[span], slopes = self.loss.value_and_gradient(product(embedded, forward, bias), self.targets[span])
             slopes = slopes.to(self.backward_dtype)
-            in_left += product(columns, product(slopes, backward))
-            in_right += product(self._weighted_columns(span, embedded), slopes)
-        return in_left, in_right
+            in_left.add_product(columns, product(slopes, backward))
+            in_right.add_product(self._weighted_columns(span, embedded), slopes)
+        return in_left.total(), in_right.total()
 
     def _weighted_columns(self, span: slice, rows: Tensor | None = None) -> Tensor:
         """[rows, 1]ᵀ times the weights, contiguous as the kernels want it."""
@@ -69,8 +70,3 @@ class ExamplesWithin:
         columns[-1] = self.weights[span]
         torch.mul(rows.T, columns[-1], out=columns[:-1])
         return columns.to(self.backward_dtype)
-
-
-def weighted_total(values: Tensor, weights: Tensor) -> Tensor:
-    """Σ weight · value in the weights' precision. A row of no weight may have overflowed."""
-    return (values.to(weights.dtype) * weights).masked_fill_(weights == 0, 0).sum()

@@ -13,6 +13,7 @@ from tracenorm_torch.matrix.risk.dense import is_tall
 from tracenorm_torch.matrix.solvers.block.subspace import Subspace
 from tracenorm_torch.penalties.atomic import AtomicNorm
 from tracenorm_torch.runtime.kernels import product
+from tracenorm_torch.runtime.summation import row_product
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,8 @@ class DenseHull:
         return Point(_combined(shares, self.members), identity, None, _combined(shares, self.scores))
 
     def slopes(self, risk: Risk, found: Evaluation) -> Tensor:
-        return risk.ranks.sum(_paired(self.scores, found.embedded[:, : risk.shape[1]]))
+        gradient = found.embedded[:, : risk.shape[1]].reshape(-1, 1)
+        return risk.ranks.sum(row_product(self.scores.flatten(1).T, gradient)[:, 0])
 
     def pairings(self, matrix: LinearOperator) -> Tensor:
         return _paired(self.members, matrix.to_dense())
