@@ -1,6 +1,7 @@
 """The rows of a DataLoader, as a matrix."""
 
 import tempfile
+import warnings
 from collections.abc import Iterable
 from typing import IO, Any
 
@@ -29,6 +30,18 @@ def collected(batches: Iterable[Any], budget: int) -> tuple[np.ndarray, np.ndarr
         if first is None or not store.tell():
             raise ValueError("the DataLoader gave no rows")
         return _stored(store, first.dtype, budget // 4).reshape(-1, first.shape[1]), np.concatenate(targets)
+
+
+def warn_of_label_column(y: np.ndarray) -> None:
+    """Warn if y, which no loss was named for, is one column of whole numbers. Data sets often shape labels so."""
+    if y.shape[1:] != (1,) or not len(y) or y.dtype.kind not in "biuf":
+        return
+    if np.isfinite(y).all() and (y == np.trunc(y, dtype=np.float64)).all():
+        warnings.warn(
+            "y has shape (n, 1), so its whole numbers are taken as regression targets. If they are class labels, "
+            "give them the shape (n,). If a regression is meant, name its loss, such as loss=tn.losses.Squared()",
+            stacklevel=4,
+        )
 
 
 def _checked(batch: Any, index: int) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.losses.base import check_loss
-from tracenorm_torch.matrix.data.batches import collected
+from tracenorm_torch.matrix.data.batches import collected, warn_of_label_column
 from tracenorm_torch.matrix.data.fingerprint import Fingerprint
 from tracenorm_torch.matrix.data.task import Task
 from tracenorm_torch.matrix.risk.base import Point
@@ -77,6 +77,8 @@ def examples_from(
         given = None if memory_budget is None else budget_bytes(memory_budget, torch.device("cpu"))
         if y is None and isinstance(X, DataLoader):
             X, y = collected(X, budget_bytes(given, torch.device("cpu")))
+            if loss is None:
+                warn_of_label_column(y)
         matrix = as_matrix(X, device=device, budget=given)
         rows = matrix.shape[0]
         values, weights = as_array(y, "y", rows), as_weights(sample_weight, rows)
