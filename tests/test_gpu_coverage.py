@@ -18,7 +18,7 @@ TESTS = Path(__file__).parent
 BENCHMARKS = TESTS.parent / "scripts" / "benchmarks"
 SAME_AS = {"BlockConditionalGradient": "fit", "lambda_max": "fit"}  # every default fit runs these
 NO_WORK = {"ConvergenceWarning", "FeatureFolder", "LinearModel", "LowRankLinear", "Status", "load", "load_encoder"}
-NO_WORK |= {"Evaluation"}
+NO_WORK |= {"MetricReport"}
 
 
 def computes(name, thing):

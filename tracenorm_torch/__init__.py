@@ -23,7 +23,7 @@ from tracenorm_torch.models.linear import LinearModel
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.robust.pca import RobustPCAResult, robust_pca
 from tracenorm_torch.selection.evaluation import evaluate
-from tracenorm_torch.selection.report import Evaluation
+from tracenorm_torch.selection.report import MetricReport
 from tracenorm_torch.vector.composite import CompositeResult, solve_composite
 from tracenorm_torch.vector.coordinate.methods import (
     AcceleratedCoordinateDescent,
@@ -55,7 +55,7 @@ __all__ = [
     "ConditionalGradient",
     "ConvergenceWarning",
     "CoordinateDescent",
-    "Evaluation",
+    "MetricReport",
     "FitResult",
     "Iteration",
     "LinearModel",

@@ -20,7 +20,7 @@ from tracenorm_torch.runtime.kernels import full_precision
 from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
 from tracenorm_torch.selection.metrics import ClassMetrics, LabelSetMetrics, RegressionMetrics
 from tracenorm_torch.selection.metrics.base import LOGIT_SCALES
-from tracenorm_torch.selection.report import Evaluation
+from tracenorm_torch.selection.report import MetricReport
 from tracenorm_torch.targets import Label, as_array, as_numbers, as_weights, distinct_labels, normalized
 
 _CONFUSIONS_SHOWN = 20
@@ -36,7 +36,7 @@ def evaluate(
     sample_weight: Any = None,
     per_class: bool = False,
     process_group: object = None,
-) -> Evaluation:
+) -> MetricReport:
     """Measure a model on labelled data, on the model's device, with its temperature and its thresholds.
 
     The metrics are scikit-learn's. `ece` is the expected calibration error of the top class over 15 equal bins (Guo,
@@ -51,7 +51,7 @@ def evaluate(
         process_group: processes that each pass their own rows. All get the report of all rows.
 
     Returns:
-        An `Evaluation`: a dict of metrics, which prints as a report.
+        A `MetricReport`: a dict of metrics, which prints as a report.
 
     Raises:
         ValueError: if the data has no rows, holds NaN or infinity, or does not have the model's shape.
@@ -79,7 +79,7 @@ def evaluate(
         for metrics in accumulators:
             wanted = block.argmax(1) if isinstance(metrics, ClassMetrics) and block.ndim == 2 else block
             metrics.update(scores if isinstance(metrics, RegressionMetrics) else tempered, wanted, weights[rows])
-    report = Evaluation()
+    report = MetricReport()
     for metrics in accumulators:
         report.update(metrics.result(ranks))
     report.update(examples=sum(ranks.gather(len(embedding))), outputs=model.out_features)

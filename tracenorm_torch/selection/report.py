@@ -20,7 +20,7 @@ _LINES = {
 _FRACTIONS = ("precision", "recall", "f1", "average_precision")
 
 
-class Evaluation(dict[str, Any]):
+class MetricReport(dict[str, Any]):
     """What `tn.evaluate` returns: a dict with the keys of `tracenorm evaluate --json`, which prints as a report.
 
     Every report has `examples` and `outputs`. All metrics but `log_loss` and `rmse` are fractions.
