@@ -75,7 +75,7 @@ def evaluate(
     accumulators = _choose_metrics(model, targets, per_class)
     for rows, scores in score_blocks(model, embedding):
         block = targets[rows] if isinstance(targets, Tensor) else targets.take(_as_indices(rows)).to_dense()
-        tempered = scores / getattr(model, "temperature", 1.0)
+        tempered = scores / model.temperature
         for metrics in accumulators:
             wanted = block.argmax(1) if isinstance(metrics, ClassMetrics) and block.ndim == 2 else block
             metrics.update(scores if isinstance(metrics, RegressionMetrics) else tempered, wanted, weights[rows])
@@ -177,7 +177,7 @@ def _choose_metrics(model: LowRankLinear, targets: Tensor | RowMatrix, per_class
     if len(targets.shape) == 1:
         return [ClassMetrics(outputs, link=link, confusions=per_class)]
     if link in LOGIT_SCALES:
-        return [LabelSetMetrics(outputs, link=link, thresholds=getattr(model, "thresholds", None))]
+        return [LabelSetMetrics(outputs, link=link, thresholds=model.thresholds)]
     errors = RegressionMetrics(outputs, link=link)
     if link == "softmax":  # rows of class probabilities, of which the likeliest is the true class
         return [ClassMetrics(outputs, confusions=per_class), errors]

@@ -14,6 +14,7 @@ from tracenorm_torch.runtime.collectives import ALONE, Ranks
 from tracenorm_torch.runtime.memory import budget_bytes
 
 Device = torch.device | str | int | None
+INPUTS_ATTRIBUTE = "_tracenorm_inputs"
 
 
 def as_matrix(
@@ -63,8 +64,15 @@ def is_frame(data: object) -> bool:
 
 
 def column_names(data: Any) -> list[str] | None:
-    """A DataFrame's, if they are all text."""
-    return list(data.columns) if is_frame(data) and all(isinstance(name, str) for name in data.columns) else None
+    """A DataFrame's, if they are all text, or those of a table that `tn.io.read_data` read."""
+    if not is_frame(data):
+        return recorded_inputs(data).get("columns")
+    return list(data.columns) if all(isinstance(name, str) for name in data.columns) else None
+
+
+def recorded_inputs(data: Any) -> dict[str, Any]:
+    """What `tn.io.read_data` noted on a matrix about its file, for a model's `inputs`."""
+    return dict(getattr(data, INPUTS_ATTRIBUTE, {}))
 
 
 def _source(data: Any, name: str) -> Tensor | np.ndarray | RowMatrix:

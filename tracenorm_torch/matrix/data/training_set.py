@@ -1,6 +1,6 @@
 """A user's data, checked once and made ready for any number of fits."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from tracenorm_torch.linalg.operators.centered import center_columns, column_moments
-from tracenorm_torch.linalg.operators.conversion import Device, as_matrix, column_names
+from tracenorm_torch.linalg.operators.conversion import Device, as_matrix, column_names, recorded_inputs
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.losses import Loss, Multinomial, Squared
@@ -50,6 +50,7 @@ class Examples:
     columns: list[str] | None  # a DataFrame's names
     model_dtype: torch.dtype
     budget: int
+    inputs: dict[str, Any] = field(default_factory=dict, kw_only=True)  # how `tn.io.read_data` read the files
 
     @property
     def outputs(self) -> int:
@@ -105,7 +106,8 @@ def examples_from(
         else:
             targets = codes_of(values, classes).clamp_(min=0).to(matrix.device)  # a row of no weight may have no class
         loss.check_targets(targets)
-    return Examples(matrix, targets, weights, loss, classes, column_names(X), model_dtype, min(budgets))
+    inputs = recorded_inputs(X) | recorded_inputs(y)
+    return Examples(matrix, targets, weights, loss, classes, column_names(X), model_dtype, min(budgets), inputs=inputs)
 
 
 def working_dtype(model_dtype: torch.dtype, device: torch.device, tol: float, size: int | None) -> torch.dtype:
@@ -142,6 +144,7 @@ class TrainingSet(Task):
         left, right = (point.left if scale is None else point.left * scale[:, None]).to(dtype), point.right.to(dtype)
         bias = None if point.bias is None else (point.bias.to(wide) - self._shift(left, right)).to(dtype)
         model = LowRankLinear(left, right, bias, self.examples.classes, link=self.examples.loss.link)
+        model.inputs |= self.examples.inputs
         if self.examples.columns is not None:
             model.inputs["columns"] = self.examples.columns
         return model

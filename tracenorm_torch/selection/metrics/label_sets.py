@@ -1,5 +1,7 @@
 """Metrics of many labels a row."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
@@ -37,7 +39,7 @@ class LabelSetMetrics:
         outputs: int,
         *,
         link: str | None = "sigmoid",
-        thresholds: Tensor | float | None = None,
+        thresholds: Tensor | Sequence[float] | float | None = None,
         average_precision: bool = True,
     ) -> None:
         self.outputs, self._scale = outputs, LOGIT_SCALES.get(link or "")
