@@ -104,6 +104,24 @@ def test_a_noisy_video_whose_spectrum_is_flat_at_the_threshold_converges(frames)
     assert split.converged and error(split, scene) < 0.01
 
 
+@pytest.mark.parametrize("shape", [(100, 20), (3, 400), (50, 1)])
+@pytest.mark.parametrize(("dtype", "observed"), [(np.float64, 1), (np.float32, 0.8)])
+def test_thin_matrices_of_noise_converge(shape, dtype, observed):
+    rng = np.random.default_rng(0)
+    split = tn.robust_pca(rng.normal(size=shape).astype(dtype), mask=rng.random(shape) < observed, seed=0)
+    assert split.converged
+    assert split.iterations < 200
+
+
+def test_a_tall_float32_table_is_certified_around_cvxpys_optimum():
+    cvxpy = pytest.importorskip("cvxpy")
+    matrix, variable = np.random.default_rng(0).normal(size=(24, 2)).astype(np.float32), cvxpy.Variable((24, 2))
+    cost = cvxpy.normNuc(variable) + 24**-0.5 * cvxpy.sum(cvxpy.abs(matrix - variable))
+    optimum = cvxpy.Problem(cvxpy.Minimize(cost)).solve(solver="CLARABEL")
+    split = tn.robust_pca(matrix, seed=0)
+    assert 0.999 * optimum <= split.lower_bound <= optimum * (1 + 1e-7)
+
+
 def test_zero_tol_ends_on_a_stall_with_a_close_bound():
     low_rank, sparse = planted(40, 30, 1)
     with pytest.warns(tn.ConvergenceWarning, match="stalled"):

@@ -31,8 +31,15 @@ class RobustPCAResult:
     Attributes:
         low_rank: Kept as factors; `to_dense()` also fills in the missing entries.
         sparse: A dense tensor of M's shape, exactly zero where M is missing or `low_rank` explains it.
+        lam: The weight of the sparse part, as given or as chosen.
         objective: ‖L‖* + lam·‖M − L‖₁ on the observed entries, for L = `low_rank`.
         lower_bound: Below the optimum: for certain, or but for a chance of 1e-6 if `probabilistic`.
+        gap: (objective − lower_bound) / objective.
+        probabilistic: Whether the bound rests on random vectors, as it does for a very large matrix.
+        status: Why the run ended.
+        iterations: How many steps it took.
+        seconds: How long they took.
+        history: An `Iteration` for each step.
     """
 
     low_rank: Factored = field(repr=False)
@@ -49,10 +56,12 @@ class RobustPCAResult:
 
     @property
     def rank(self) -> int:
+        """The rank of `low_rank`."""
         return self.low_rank.rank
 
     @property
     def converged(self) -> bool:
+        """Whether the gap is within tol."""
         return self.status.converged
 
 
@@ -73,13 +82,37 @@ def robust_pca(
 ) -> RobustPCAResult:
     """Split M into a low-rank L and a sparse S, by minimising ‖L‖* + lam·‖S‖₁ with L + S = M.
 
+    This is principal component pursuit (Candès, Li, Ma and Wright, 2011), solved by alternating directions, with a
+    duality gap as its certificate. Stopping short of `tol` gives a ConvergenceWarning and the best split so far.
+
     Args:
+        M: A tensor, array, sparse matrix or DataFrame. float64 is solved in float64, and all else in float32.
         lam: By default 1/√(p·max(rows, columns)), where p is the observed share. A larger one makes S sparser.
         mask: True where M is observed. Other entries may hold anything, NaN too. A NumPy masked array brings its own.
         tol: It runs until the relative duality gap is within tol, and ‖M − L − S‖ is within ‖L‖·tol/100.
         svd: "randomized" for warm-started partial SVDs, or "exact" for a full one at every step.
+        max_iter: The most steps. By default 1,000.
+        max_seconds: A limit on the time.
+        device: Where to work. By default, where M is.
+        seed: Makes the run repeatable.
         callback: Gets each `Iteration`, and ends the run by returning True.
+        progress: Whether to draw a progress bar. By default only on a terminal.
         memory_budget: Bytes, or text such as "4GiB". The work takes four dense matrices of M's size.
+
+    Returns:
+        A `RobustPCAResult`, with L, S and the certificate.
+
+    Raises:
+        ValueError: If an observed entry is not finite, the mask does not fit, or the work would not fit in memory.
+
+    Example:
+        >>> import torch
+        >>> import tracenorm_torch as tn
+        >>> M = torch.ones(30, 20)
+        >>> M[3, 4] = 100
+        >>> split = tn.robust_pca(M, seed=0)
+        >>> split.rank, split.sparse.nonzero().tolist()
+        (1, [[3, 4]])
     """
     controls = Controls(tol=tol, max_iter=max_iter, max_seconds=max_seconds, callback=callback, progress=progress)
     solver = AlternatingDirections(exact=check_choice("svd", svd, ("randomized", "exact")) == "exact")
