@@ -1,8 +1,10 @@
 import errno
+import re
 import warnings
 from pathlib import Path
 
 import pytest
+import torch
 
 import tracenorm_torch as tn
 from tracenorm_torch.cli.arguments import parse
@@ -56,6 +58,10 @@ def test_a_mistake_gets_one_plain_line(tracenorm, line, message):
         (OSError(errno.ENOSPC, "No space left on device", "m"), 2, "error: m: No space left on device"),
         (RankLostError("lost contact"), 3, "error: lost contact"),
         (MemoryError("9 TB"), 4, "error: out of memory. 9 TB"),
+        (RuntimeError("std::bad_alloc\nframe #0"), 4, "error: out of memory. std::bad_alloc"),
+        (RuntimeError("CUDA error: out of memory"), 4, "error: out of memory. CUDA error: out of memory"),
+        (OSError(errno.ENOMEM, "No room", "X.npy"), 4, "error: out of memory. [Errno 12] No room: 'X.npy'"),
+        (ValueError("no column 'out of memory'"), 2, "error: no column 'out of memory'"),
         (KeyboardInterrupt(), 130, "interrupted"),
     ],
 )
@@ -67,6 +73,25 @@ def test_each_ending_has_its_code_and_warnings_are_plain(tracenorm, monkeypatch,
     monkeypatch.setattr(train, "run", run)
     outcome = tracenorm("train x")
     assert (outcome.code, outcome.err) == (code, f"tracenorm: warning: take care\ntracenorm: {message}\n")
+
+
+def test_torchs_own_allocator_running_out_is_one_message_even_if_a_reader_wraps_it(tracenorm, monkeypatch):
+    def run(args, session):
+        try:
+            torch.empty(2**60, dtype=torch.uint8)
+        except RuntimeError as error:
+            raise ValueError("the file is damaged") from error
+
+    monkeypatch.setattr(train, "run", run)
+    outcome = tracenorm("train x")
+    assert outcome.code == 4
+    assert re.fullmatch(r"tracenorm: error: out of memory. DefaultCPUAllocator: .*\n", outcome.err)
+
+
+def test_a_crash_of_another_kind_keeps_its_traceback(tracenorm, monkeypatch):
+    monkeypatch.setattr(train, "run", lambda args, session: torch.ones(2) @ torch.ones(3))
+    with pytest.raises(RuntimeError, match="size"):
+        tracenorm("train x")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])

@@ -1,3 +1,4 @@
+import psutil
 import pytest
 import torch
 
@@ -30,6 +31,22 @@ def test_ranks_on_one_machine_share_the_default_budget_but_not_a_given_one(monke
     monkeypatch.setattr(memory, "room_in_cgroups", lambda: [8000])
     monkeypatch.setenv("LOCAL_WORLD_SIZE", "4")
     assert (budget_bytes(None, CPU), budget_bytes("2 KiB", CPU)) == (1000, 2048)
+
+
+@pytest.mark.skipif(not psutil.LINUX, reason="needs rlimits that are enforced")
+@pytest.mark.parametrize(("name", "usage"), [("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")])
+def test_an_rlimit_counts_less_what_is_used(name, usage, monkeypatch):
+    monkeypatch.delenv("LOCAL_WORLD_SIZE", raising=False)
+    process, limit = psutil.Process(), getattr(psutil, name)
+    before = process.rlimit(limit)
+    process.rlimit(limit, (getattr(process.memory_info(), usage) + 2**28, before[1]))
+    try:
+        free = memory.free_bytes(CPU)
+        cause = memory.out_of_memory_cause(RuntimeError("could not create a primitive"))
+    finally:
+        process.rlimit(limit, before)
+    assert free == pytest.approx(2**28, rel=0.1)
+    assert cause is not None
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(torch.float32, 1e-4), (torch.bfloat16, 0.5)])

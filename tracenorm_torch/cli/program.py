@@ -1,6 +1,7 @@
 """Runs one command, and turns the way it ends into a message and an exit code."""
 
 import os
+import re
 import sys
 import time
 import warnings
@@ -17,14 +18,15 @@ from tracenorm_torch.cli.commands import COMMANDS
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.linalg.operators.conversion import as_device
 from tracenorm_torch.runtime.collectives import ALONE, RankLostError, launched_ranks
+from tracenorm_torch.runtime.memory import out_of_memory_cause
 
 MISTAKE, RANK_LOST, OUT_OF_MEMORY, INTERRUPTED, BROKEN_PIPE = 2, 3, 4, 130, 141
-_SECONDS_FOR_FIRST_RANK_TO_SPEAK = 5
+_SECONDS_FOR_FIRST_TO_SPEAK = 5
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `tracenorm` with these arguments (by default the process's own) and return its exit code."""
-    with _plain_warnings(), ExitStack() as job:  # a failure is told before this rank leaves the job
+    with _plain_warnings(), ExitStack() as job:  # a failure is told before this process leaves the job
         try:
             _run(parse(sys.argv[1:] if argv is None else argv), job)
             sys.stdout.flush()
@@ -37,9 +39,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _fail("interrupted", INTERRUPTED)
         except RankLostError as error:
             return _fail(f"error: {error}", RANK_LOST)
-        except (MemoryError, torch.OutOfMemoryError) as error:
-            return _fail(f"error: out of memory. {error}", OUT_OF_MEMORY)
-        except (ValueError, OSError) as error:
+        except Exception as error:
+            if (shortage := out_of_memory_cause(error)) is not None:
+                return _fail(f"error: out of memory. {_allocators_words(shortage)}".rstrip(), OUT_OF_MEMORY)
+            if not isinstance(error, ValueError | OSError):
+                raise
             return _fail(f"error: {_cause(error)}", MISTAKE)
     return 0
 
@@ -59,8 +63,8 @@ def _run(args: Namespace, job: ExitStack) -> None:
 
 def _fail(message: str, code: int) -> int:
     if code == MISTAKE and not _is_first_process() and "TORCHELASTIC_RUN_ID" in os.environ:
-        # If the first rank has met the same mistake, it says so and torchrun ends this one before it repeats it.
-        time.sleep(_SECONDS_FOR_FIRST_RANK_TO_SPEAK)
+        # If the first process has met the same mistake, it says so and torchrun ends this one before it repeats it.
+        time.sleep(_SECONDS_FOR_FIRST_TO_SPEAK)
     if code != INTERRUPTED or _is_first_process():
         print(f"tracenorm: {message}", file=sys.stderr, flush=True)
     return code
@@ -70,6 +74,11 @@ def _cause(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return error.strerror if error.filename is None else f"{error.filename}: {error.strerror}"
     return str(error)
+
+
+def _allocators_words(error: BaseException) -> str:
+    """The first line, without the place in torch's source that opens it."""
+    return re.sub(r"^\[enforce fail at .*?\. (?=\w+Allocator)", "", str(error).partition("\n")[0])
 
 
 def _is_first_process() -> bool:

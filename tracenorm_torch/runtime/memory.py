@@ -1,5 +1,6 @@
 """How much memory the work may take, and the row chunks that keep it there."""
 
+import errno
 import os
 import re
 from collections.abc import Iterator
@@ -15,6 +16,14 @@ MIB = 2**20
 _UNRECYCLED = 32 * MIB  # glibc maps fresh pages for every allocation of this size
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 _CGROUP_FILES = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}  # versions 2 and 1
+_RLIMITS = {"RLIMIT_AS": "vms", "RLIMIT_DATA": "data"}  # and psutil's name for what counts against each
+_LEAST_ROOM = 16 * MIB  # under a limit that is already reached, so that chunks still have some size
+# Allocators that run out say so in a RuntimeError: torch's, C++'s, mmap, oneDNN's, CUDA's and its libraries'.
+_OUT_OF_MEMORY = re.compile(
+    r"(can't|cannot|could not) allocate memory|not enough memory|out of memory|bad[_ ]alloc|_ALLOC(ATION)?_FAILED", re.I
+)
+# These have other causes too, but under an rlimit they come from a kernel, stack or library that found no room.
+_NO_ROOM = re.compile(r"could not (create|execute) a|can't start new thread|(failed to|cannot) map (segment|zero)")
 
 
 def free_bytes(device: torch.device) -> int:
@@ -27,7 +36,40 @@ def free_bytes(device: torch.device) -> int:
         )
     import psutil
 
-    return min([psutil.virtual_memory().available, *room_in_cgroups()]) // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    shared = min([psutil.virtual_memory().available, *room_in_cgroups()])
+    return min([shared // int(os.environ.get("LOCAL_WORLD_SIZE", "1")), *room_under_rlimits()])
+
+
+def room_under_rlimits() -> list[int]:
+    """What is left under each limit on this process alone, as `ulimit -v` and `ulimit -d` set them."""
+    import psutil
+
+    if not hasattr(psutil, "RLIMIT_AS"):  # the system does not enforce them
+        return []
+    process = psutil.Process()
+    limits = {usage: process.rlimit(getattr(psutil, name))[0] for name, usage in _RLIMITS.items()}
+    return [
+        max(limit - getattr(process.memory_info(), usage), _LEAST_ROOM)
+        for usage, limit in limits.items()
+        if limit != psutil.RLIM_INFINITY
+    ]
+
+
+def out_of_memory_cause(error: BaseException | None) -> BaseException | None:
+    """The error, or the one that it was raised from, if that says that memory ran out."""
+    while error is not None:
+        if isinstance(error, MemoryError | torch.OutOfMemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+            return error
+        is_from_library = isinstance(error, RuntimeError | ImportError | OSError) and not getattr(error, "filename", "")
+        if is_from_library and (_OUT_OF_MEMORY.search(str(error)) or (_NO_ROOM.search(str(error)) and _is_limited())):
+            return error
+        error = error.__cause__
+    return None
+
+
+def _is_limited() -> bool:
+    """Whether an rlimit is set. It loads no library, for there may be no room for one."""
+    return re.search(r"^Max (data size|address space) +\d", _text(Path("/proc/self/limits")), re.MULTILINE) is not None
 
 
 def room_in_cgroups(membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> Iterator[int]:
@@ -40,7 +82,7 @@ def room_in_cgroups(membership: Path = Path("/proc/self/cgroup"), root: Path = P
                 folder = root / controllers / level
                 if (limit := _text(folder / limit_file).strip()).isdigit():  # else "max"
                     used = re.search(rf"^{used_entry} (\d+)", _text(folder / "memory.stat"), re.MULTILINE)
-                    yield max(int(limit) - int(used[1] if used else 0), 16 * MIB)
+                    yield max(int(limit) - int(used[1] if used else 0), _LEAST_ROOM)
 
 
 def _text(path: Path) -> str:
