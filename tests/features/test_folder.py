@@ -1,4 +1,7 @@
+import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -6,7 +9,7 @@ import pytest
 import torch
 
 from tests.pictures import ANGLES, cut_short, write_class_folders
-from tracenorm_torch.features import FeatureFolder, FisherEncoder, write_features
+from tracenorm_torch.features import FeatureFolder, FisherEncoder, lock, write_features
 from tracenorm_torch.features.folder import shard_count
 from tracenorm_torch.features.matrix import feature_matrix
 from tracenorm_torch.io.reading import read_data
@@ -58,6 +61,32 @@ def test_an_interrupted_run_goes_on_where_it_stopped(photos, encoder, tmp_path, 
     assert encoded == [3, 4, 4, 4, 4]
     assert not leftover.exists()
     torch.testing.assert_close(folder.X.to_dense(), encoder.encode(photos), atol=1e-3, rtol=0)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs flock")
+def test_a_second_run_is_refused_while_the_first_is_writing(photos, encoder, tmp_path, monkeypatch):
+    out, blocks = tmp_path / "out", FisherEncoder.blocks
+
+    def with_a_second_run(self, sources, on_unreadable):
+        with pytest.raises(ValueError, match="another run is writing features to .*out"):
+            write_features(photos, out, encoder)
+        yield from blocks(self, sources, on_unreadable)
+
+    monkeypatch.setattr(FisherEncoder, "blocks", with_a_second_run)
+    assert write_features(photos, out, encoder).X.shape[0] == 15
+    assert [name for name in os.listdir(out) if name.startswith(".")] == []
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs flock")
+def test_a_killed_run_leaves_no_lock_behind(photos, encoder, tmp_path):
+    code = "import runpy, sys, pathlib\nwith runpy.run_path(sys.argv[1])['sole_writer'](pathlib.Path(sys.argv[2])):\n"
+    command = [sys.executable, "-c", f"{code} print(flush=True); input()", lock.__file__, tmp_path / "out"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        holder.stdout.readline()
+        with pytest.raises(ValueError, match="another run"):
+            write_features(photos, tmp_path / "out", encoder)
+        holder.kill()
+    assert write_features(photos, tmp_path / "out", encoder).X.shape[0] == 15
 
 
 def test_a_folder_of_other_images_or_settings_is_refused(photos, encoder, tmp_path):

@@ -3,6 +3,7 @@
 import shutil
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from tracenorm_torch.features.folder import (
     is_feature_folder,
     shard_count,
 )
+from tracenorm_torch.features.lock import sole_writer
 from tracenorm_torch.io.images.folder import ImageFolder
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.runtime.collectives import Ranks, ranks_of
@@ -34,18 +36,33 @@ def write_features(
     progress: bool | None = None,
     process_group: object = None,
 ) -> FeatureFolder:
-    """Encode the folder `images` into the folder `out`, as "float32", "float16" or "bfloat16", in constant memory.
+    """Encode a folder of images into a feature folder, in constant memory. The same call completes an interrupted one.
 
-    The same call completes an interrupted one. The ranks of a `process_group` share the work, with the first rank's
-    encoder, and must all see `out`.
+    Args:
+        images: A folder of class folders, or of images without labels.
+        out: The feature folder: new, empty, or left by the same call.
+        encoder: A `FisherEncoder` or `BackboneEncoder`. The work is done on its device.
+        dtype: How to store the features: "float32", "float16" or "bfloat16".
+        skip_unreadable: Warn of damaged images and leave them out.
+        progress: Whether to draw a progress bar. By default only on a terminal.
+        process_group: Its processes share the work, with the first one's encoder, and must all see `out`.
+
+    Returns:
+        The finished `FeatureFolder`.
+
+    Raises:
+        ValueError: If an image is unreadable, the disk is too small, another run is writing to `out`, or `out` holds
+            other files, or features of other images or settings.
     """
     ranks = ranks_of(process_group)
-    with ranks.failing_together():
-        listing = scan_for_encoding(images)
-        if ranks.is_first:
-            options = {"encoder": encoder.fingerprint()}
-            begin(Path(out), listing, lambda: encoder, str(dtype).removeprefix("torch."), options, ranks.size)
-    return complete(Path(out), listing, encoder.device, ranks, skip_unreadable, progress)
+    with ExitStack() as job:
+        with ranks.failing_together():
+            listing = scan_for_encoding(images)
+            if ranks.is_first:
+                job.enter_context(sole_writer(Path(out)))
+                options = {"encoder": encoder.fingerprint()}
+                begin(Path(out), listing, lambda: encoder, str(dtype).removeprefix("torch."), options, ranks.size)
+        return complete(Path(out), listing, encoder.device, ranks, skip_unreadable, progress)
 
 
 def scan_for_encoding(images: PathLike) -> ImageFolder:
@@ -64,14 +81,17 @@ def begin(
     options: dict[str, Any],
     writers: int,
 ) -> FeatureFolder:
-    """Start a feature folder, or check that the one at `out` is of these images and options if it has any rows."""
+    """Start a feature folder, or check that the one at `out` is of these images and options if it has any rows.
+
+    The caller holds `sole_writer(out)` until `complete` returns.
+    """
     check_choice("dtype", dtype, STORED_AS)
     folder = FeatureFolder.open(out) if is_feature_folder(out) else None
     if folder is not None and images_left(folder) < len(folder.listed):
         _check_same_job(folder, images, options | {"dtype": dtype})
     else:
         if folder is None:
-            _make_empty_folder(out)
+            _check_empty(out)
         shards = shard_count(len(images.names), writers)
         folder = FeatureFolder(out, make_encoder(), images.names, shards, dtype, images.fingerprint(), options)
         folder.write_index()
@@ -85,7 +105,7 @@ def begin(
 def complete(
     out: Path, images: ImageFolder, device: Device, ranks: Ranks, skip_unreadable: bool, progress: bool | None
 ) -> FeatureFolder:
-    """Write the missing shards. The ranks take one each and then compare notes, so that a failure ends all soon."""
+    """Write the missing shards. Processes take one each and then compare notes, so that a failure ends all soon."""
     with ranks.failing_together():
         folder = FeatureFolder.open(out)
         if folder.listed != images.names:
@@ -130,10 +150,7 @@ def _write_shard(
     folder.write_shard(shard, counted(encoder.blocks(paths[span], skip if skip_unreadable else None), bar), skipped)
 
 
-def _make_empty_folder(out: Path) -> None:
-    if out.exists() and not out.is_dir():
-        raise ValueError(f"cannot write features to {out}: it is not a folder")
-    out.mkdir(parents=True, exist_ok=True)
+def _check_empty(out: Path) -> None:
     if found := sorted(path.name for path in out.iterdir() if not path.name.startswith(".")):
         raise ValueError(f"{out} already holds other files, such as {found[0]}: name a new or empty folder")
     check_writable(out / INDEX_NAME)

@@ -2,6 +2,7 @@
 
 import time
 from argparse import ArgumentParser, Namespace
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from tracenorm_torch.cli.encoders import add_encoder_arguments, encoder_options,
 from tracenorm_torch.cli.images import add_image_arguments, suggesting_skip
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.features.folder import STORED_AS
+from tracenorm_torch.features.lock import sole_writer
 from tracenorm_torch.features.writing import begin, complete, images_left, scan_for_encoding
 
 
@@ -25,15 +27,17 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace, session: Session) -> None:
     started, out, ranks = time.monotonic(), Path(args.out), session.ranks
     dtype, done = args.dtype, 0
-    with ranks.failing_together(), suggesting_skip():
-        images = scan_for_encoding(args.images)
-        if ranks.is_first:
-            make = partial(make_encoder, args, images.paths, session)
-            folder = begin(out, images, make, dtype, encoder_options(args), ranks.size)
-            done = len(images.names) - images_left(folder)
-    resuming = f", of which {done:,} are already done" if done else ""
-    session.say(f"encoding {len(images.names):,} images{resuming}")
-    with suggesting_skip():
+    with ExitStack() as job, suggesting_skip():
+        with ranks.failing_together(), suggesting_skip():
+            images = scan_for_encoding(args.images)
+            if ranks.is_first:
+                options = encoder_options(args)
+                job.enter_context(sole_writer(out))
+                make = partial(make_encoder, args, images.paths, session)
+                folder = begin(out, images, make, dtype, options, ranks.size)
+                done = len(images.names) - images_left(folder)
+        resuming = f", of which {done:,} are already done" if done else ""
+        session.say(f"encoding {len(images.names):,} images{resuming}")
         folder = complete(out, images, session.device, ranks, args.skip_unreadable, session.progress)
     (rows, width), seconds = folder.X.shape, time.monotonic() - started
     if args.json:
