@@ -5,27 +5,59 @@ import math
 import torch
 from torch import Tensor
 
+from tracenorm_torch.checks import check_number
 from tracenorm_torch.losses.base import Loss
 from tracenorm_torch.runtime.kernels import product
 
 _LEAST_PROBABILITY = 1e-18  # smaller ones become denormal in later products, which then crawl
+_SUM_SLACK = 1e-5  # how far a user's row of probabilities may miss a sum of 1
+_SIMPLEX_SLACK, _EXACT_SIMPLEX_SLACK = 1e-4, 1e-10  # rounding of a dual point: in general, and for float64 with codes
 
 
 class Multinomial(Loss):
     """Cross-entropy of softmax(scores), against a class code or a row of class probabilities.
 
-    With probabilities, their own entropy is taken off, so that the minimum is 0.
+    With probabilities, their own entropy is taken off, so that the minimum is 0. With class codes the value is
+    that of `torch.nn.functional.cross_entropy`, with or without smoothing.
+
+    Args:
+        label_smoothing: the share of each target that is spread evenly over all classes, from 0 to 1, as in torch
+            (Szegedy and others, "Rethinking the Inception architecture for computer vision", 2016).
+
+    Raises:
+        ValueError: if `label_smoothing` is outside [0, 1].
+
+    Example:
+        >>> loss = Multinomial(label_smoothing=0.1)
+        >>> loss(torch.tensor([[2.0, 0.0]]), torch.tensor([0]))
+        tensor([0.2269])
     """
 
     link = "softmax"
     curvature_bound = 0.5
+    label_smoothing = 0.0  # also for pickles that lack it
+
+    def __init__(self, label_smoothing: float = 0.0) -> None:
+        super().__init__()
+        self.label_smoothing = check_number("label_smoothing", label_smoothing, least=0, most=1)
+
+    def extra_repr(self) -> str:
+        """Empty without smoothing: checkpoints know their loss by its repr."""
+        return f"label_smoothing={self.label_smoothing!r}" if self.label_smoothing else ""
 
     def forward(self, scores: Tensor, targets: Tensor) -> Tensor:
-        return _losses(scores.log_softmax(-1), targets)
+        log_probabilities = scores.log_softmax(-1)
+        if targets.ndim == scores.ndim:
+            targets = self._distributions(targets, scores)
+            return (torch.xlogy(targets, targets) - targets * log_probabilities).sum(-1)
+        losses = -log_probabilities.gather(-1, targets[..., None].long())[..., 0]
+        if not self.label_smoothing:
+            return losses
+        return (1 - self.label_smoothing) * losses - self.label_smoothing * log_probabilities.mean(-1)
 
     def check_targets(self, targets: Tensor) -> None:
         if targets.ndim == 2:
-            bad = ((targets < 0).any(1) | ((targets.sum(1) - 1).abs() > 1e-5)).nonzero()
+            bad = ((targets < 0).any(1) | ((targets.sum(1) - 1).abs() > _SUM_SLACK)).nonzero()
             if len(bad):
                 raise ValueError(
                     f"Multinomial needs labels or rows of class probabilities, but row {int(bad[0])} of y is neither: "
@@ -34,8 +66,8 @@ class Multinomial(Loss):
 
     def value_and_gradient(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         gradient = _probabilities(scores)
-        if targets.ndim == 2:
-            return self(scores, targets), gradient.sub_(_as_shares(targets))
+        if targets.ndim == 2 or self.label_smoothing:
+            return self(scores, targets), gradient.sub_(self._distributions(targets, scores))
         own = gradient.gather(1, targets[:, None])
         others = gradient.scatter_(1, targets[:, None], 0.0).sum(1, keepdim=True)  # 1 − own would lose a small loss
         values = torch.log1p(others / own)[:, 0]
@@ -60,28 +92,24 @@ class Multinomial(Loss):
         return squares.addcmul(means, means, value=-1)
 
     def conjugate(self, duals: Tensor, targets: Tensor) -> Tensor:
-        own: Tensor | float = 0.0
-        if targets.ndim == 2:
-            targets = _as_shares(targets)
-            probabilities, own = duals + targets, torch.xlogy(targets, targets).sum(1)
-        else:
-            probabilities = duals.scatter_add(1, targets[:, None], duals.new_ones(len(duals), 1))
-        slack = 1e-4 if duals.dtype == torch.float32 or targets.ndim == 2 else 1e-10
+        distributions = self._distributions(targets, duals)
+        offset = torch.xlogy(distributions, distributions).sum(1) if targets.ndim == 2 else 0.0  # as in `forward`
+        probabilities = distributions.add_(duals)
+        slack = _SIMPLEX_SLACK if duals.dtype == torch.float32 or targets.ndim == 2 else _EXACT_SIMPLEX_SLACK
         outside = (probabilities.amin(1) < -slack) | ((probabilities.sum(1) - 1).abs() > slack)
         probabilities.clamp_(min=torch.finfo(duals.dtype).tiny ** 0.5)
-        return ((probabilities * probabilities.log()).sum(1) - own).masked_fill_(outside, math.inf)
+        return ((probabilities * probabilities.log()).sum(1) - offset).masked_fill_(outside, math.inf)
 
-
-def _losses(log_probabilities: Tensor, targets: Tensor) -> Tensor:
-    if targets.ndim == log_probabilities.ndim:
-        targets = _as_shares(targets)
-        return (torch.xlogy(targets, targets) - targets * log_probabilities).sum(-1)
-    return -log_probabilities.gather(-1, targets[..., None].long())[..., 0]
-
-
-def _as_shares(targets: Tensor) -> Tensor:
-    """Rounded probabilities miss a sum of 1, and then no intercept would make the gradient vanish."""
-    return targets / targets.sum(-1, keepdim=True)
+    def _distributions(self, targets: Tensor, scores: Tensor) -> Tensor:
+        """The smoothed targets as rows of probabilities, in a new tensor of the scores' shape."""
+        if targets.ndim == scores.ndim:
+            # Rounded probabilities miss a sum of 1, and then no intercept would make the gradient vanish.
+            rows = (targets / targets.sum(-1, keepdim=True)).to(torch.promote_types(targets.dtype, scores.dtype))
+        else:
+            rows = torch.zeros_like(scores).scatter_(-1, targets[..., None].long(), 1.0)
+        if not self.label_smoothing:
+            return rows
+        return (1 - self.label_smoothing) * rows + self.label_smoothing / scores.shape[-1]
 
 
 def _probabilities(scores: Tensor) -> Tensor:
