@@ -31,8 +31,12 @@ def random(*shape, seed=0):
 TARGET = random(6, 4)
 EACH = pytest.mark.parametrize(
     "make",
-    [lambda ps, **more: FrankWolfe(ps, 0.1, radius=3, **more), lambda ps, **more: ProximalSGD(ps, 0.1, lam=1, **more)],
-    ids=["FrankWolfe", "ProximalSGD"],
+    [
+        lambda ps, **more: FrankWolfe(ps, 0.1, radius=3, **more),
+        lambda ps, **more: FrankWolfe(ps, 0.1, radius=3, atoms=1 if "penalty" in more else 2, **more),
+        lambda ps, **more: ProximalSGD(ps, 0.1, lam=1, **more),
+    ],
+    ids=["FrankWolfe", "two atoms", "ProximalSGD"],
 )
 
 
@@ -72,6 +76,44 @@ def test_the_oracle_finds_the_top_pair_of_a_wide_gradient():
     U, _, Vh = torch.linalg.svd(gradient)
     assert_close(weights, -2 * torch.outer(U[:, 0], Vh[0]), atol=1e-4, rtol=0)
     assert torch.equal(torch.get_rng_state(), state)
+
+
+@pytest.mark.parametrize(("rank", "atoms"), [(5, 4), (2, 4), (50, 99)])
+def test_several_atoms_step_towards_the_mean_of_the_top_pairs_that_the_gradient_has(rank, atoms):
+    weights = nn.Parameter(torch.zeros(50, 80, dtype=torch.float64))
+    weights.grad = random(50, rank).double() @ random(rank, 80, seed=1).double()
+    FrankWolfe([weights], 0.5, radius=4, atoms=atoms).step()
+    U, _, Vh = torch.linalg.svd(weights.grad)
+    used = min(rank, atoms)
+    assert_close(weights, -2 * U[:, :used] @ Vh[:used] / min(atoms, 50))
+
+
+def test_several_atoms_reach_weights_of_high_rank_where_one_atom_cannot():
+    target = torch.linalg.qr(random(40, 30)).Q  # 30 singular values of 1
+    errors = {}
+    for atoms in (1, 15):
+        weights = nn.Parameter(torch.zeros(40, 30))
+        optimizer = FrankWolfe([weights], 1.0, radius=30, atoms=atoms, momentum=0)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 2 / (step + 2))
+        for _ in range(20):
+            descend(optimizer, weights, target=target)
+            schedule.step()
+            assert TraceNorm()(weights.detach()) <= 30 * (1 + 1e-5)
+        errors[atoms] = (weights - target).norm() / target.norm()
+    assert errors[15] < 0.1
+    assert errors[1] > 0.5
+
+
+def test_a_state_saved_without_atoms_goes_on_with_one():
+    weights = nn.Parameter(torch.zeros(6, 4))
+    descend(optimizer := FrankWolfe([weights], radius=3), weights)
+    saved = copy.deepcopy(optimizer.state_dict())
+    del saved["param_groups"][0]["atoms"]
+    resumed = FrankWolfe([loaded := copy.deepcopy(weights)], radius=3)
+    resumed.load_state_dict(saved)
+    descend(optimizer, weights)
+    descend(resumed, loaded)
+    assert torch.equal(loaded, weights)
 
 
 def test_a_lowered_radius_holds_from_the_next_step_and_a_zero_gradient_moves_nothing():
@@ -177,6 +219,8 @@ def test_a_step_on_a_gpu_syncs_little_and_returns_the_closures_loss(make, gpu):
         (FrankWolfe, {"radius": -1}, "radius must be above 0"),
         (FrankWolfe, {"radius": 1, "lr": 2}, "lr must be at most 1"),
         (FrankWolfe, {"radius": 1, "penalty": L2()}, "use ProximalSGD"),
+        (FrankWolfe, {"radius": 1, "atoms": 0}, "atoms must be a whole number"),
+        (FrankWolfe, {"radius": 1, "atoms": 2, "penalty": L1()}, "atoms goes with TraceNorm"),
         (ProximalSGD, {}, "give lam"),
         (ProximalSGD, {"lam": 1, "momentum": 1}, "momentum must be below 1"),
         (ProximalSGD, {"lam": 1, "penalty": tn.penalties.L1}, "must be an instance"),

@@ -32,11 +32,12 @@ class PenaltyOptimizer(Optimizer):
     def _check_group(self, group: Group) -> None:
         raise NotImplementedError
 
-    def _stepped(self, weights: Tensor, gradient: Tensor, group: Group, state: dict[str, Any]) -> Tensor:
+    def _take_step(self, weights: Tensor, gradient: Tensor, group: Group, state: dict[str, Any]) -> Tensor:
         """The next weights. Both arguments are laid out as the penalty sees them, in float32 at least."""
         raise NotImplementedError
 
     def add_param_group(self, param_group: Group) -> None:
+        """As torch's. A bad option raises a ValueError at once."""
         group = self.defaults | param_group
         check_number("lr", group["lr"], least=0)
         if check_number("momentum", group["momentum"], least=0) >= 1:
@@ -47,7 +48,14 @@ class PenaltyOptimizer(Optimizer):
         super().add_param_group(param_group)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Update every parameter that has a gradient. A `closure` computes the gradients, and its loss is returned."""
+        """Update every parameter that has a gradient.
+
+        Args:
+            closure: computes the gradients first, and returns the loss.
+
+        Returns:
+            The closure's loss, or None without one.
+        """
         with torch.enable_grad():
             loss = None if closure is None else closure()
         for group in self.param_groups:
@@ -74,11 +82,11 @@ class PenaltyOptimizer(Optimizer):
     def _update(self, parameter: Tensor, group: Group) -> None:
         state = self.state[parameter]
         with self._editing(parameter, group) as weights:
-            gradient = _laid_out(_averaged(parameter, group, state), group).to(weights.dtype)
+            gradient = _lay_out(_update_average(parameter, group, state), group).to(weights.dtype)
             if self._is_plain(group):
                 weights.sub_(gradient, alpha=float(group["lr"]))
             else:
-                weights.copy_(self._ranks.first(self._stepped(weights, gradient, group, state)))
+                weights.copy_(self._ranks.first(self._take_step(weights, gradient, group, state)))
 
     @contextmanager
     def _editing(self, parameter: Tensor, group: Group) -> Iterator[Tensor]:
@@ -86,14 +94,14 @@ class PenaltyOptimizer(Optimizer):
         with torch.no_grad(), full_precision():
             state, is_half = self.state[parameter], parameter.element_size() < 4
             precise = (parameter.float() + state.get("remainder", 0) if is_half else parameter).contiguous()
-            yield _laid_out(precise, group)
+            yield _lay_out(precise, group)
             if precise is not parameter:
                 parameter.copy_(precise)
             if is_half:
                 state["remainder"] = (precise - parameter).to(parameter.dtype)
 
 
-def _averaged(parameter: Tensor, group: Group, state: dict[str, Any]) -> Tensor:
+def _update_average(parameter: Tensor, group: Group, state: dict[str, Any]) -> Tensor:
     assert parameter.grad is not None
     gradient = parameter.grad.to_dense()
     if group["momentum"] == 0:
@@ -103,7 +111,7 @@ def _averaged(parameter: Tensor, group: Group, state: dict[str, Any]) -> Tensor:
     return state["average"].lerp_(gradient, 1 - group["momentum"])
 
 
-def _laid_out(tensor: Tensor, group: Group) -> Tensor:
+def _lay_out(tensor: Tensor, group: Group) -> Tensor:
     """A vector or a matrix: the dimensions after the first count as one, as in a convolution's kernels."""
     if tensor.ndim < 2:
         return tensor.reshape(-1)

@@ -18,12 +18,24 @@ class ProximalSGD(PenaltyOptimizer):
     Every option but `process_group` may differ between parameter groups. The penalty is of each parameter separately.
 
     Args:
+        params: the parameters, or groups of them, as for any torch optimiser.
         lr: the step size.
         lam: the penalty's weight. With None the group takes plain gradient steps, unless its penalty is a `Box`.
         penalty: any that has a `prox`.
-        momentum: the old average's share in the moving average of the gradients.
+        momentum: the old average's weight in the moving average of the gradients.
         transpose: apply the penalty to each matrix's transpose, so that its rows are an `nn.Linear`'s inputs.
         process_group: copy the first rank's result to the others, for hardware that does not round alike.
+
+    Raises:
+        ValueError: if no group is penalised, a number is out of range, or the penalty has no prox.
+
+    Example:
+        >>> import torch
+        >>> weights = torch.nn.Parameter(torch.diag(torch.tensor([3.0, 0.5])))
+        >>> weights.grad = torch.zeros(2, 2)
+        >>> ProximalSGD([weights], lr=1.0, lam=1.0).step()
+        >>> int(torch.linalg.matrix_rank(weights))
+        1
     """
 
     def __init__(
@@ -51,6 +63,6 @@ class ProximalSGD(PenaltyOptimizer):
         if not self._is_plain(group) and not hasattr(group["penalty"], "prox"):
             raise ValueError(f"{type(group['penalty']).__name__} has no prox: for a norm with an oracle use FrankWolfe")
 
-    def _stepped(self, weights: Tensor, gradient: Tensor, group: Group, state: dict[str, Any]) -> Tensor:
+    def _take_step(self, weights: Tensor, gradient: Tensor, group: Group, state: dict[str, Any]) -> Tensor:
         lr = float(group["lr"])
         return group["penalty"].prox(weights.sub(gradient, alpha=lr), lr * float(group["lam"] or 0))
