@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from tracenorm_torch.losses.checking import check_on_sample
+from tracenorm_torch.losses.torch_losses import suggest_replacement
 from tracenorm_torch.runtime.kernels import product
 
 _DERIVED = (
@@ -171,6 +172,8 @@ def per_example(terms: Tensor) -> Tensor:
 
 def check_loss(loss: object) -> Loss:
     if not isinstance(loss, Loss):
+        if (advice := suggest_replacement(loss)) is not None:
+            raise ValueError(f"loss must be an instance of tn.losses.Loss, not one of torch's: write {advice}")
         raise ValueError(f"loss must be an instance of tn.losses.Loss, such as tn.losses.Squared(), not {loss!r}")
     if type(loss).forward is Loss.forward:
         raise ValueError(f"{type(loss).__name__} must define forward(scores, targets)")
