@@ -22,12 +22,13 @@ def measured(network, layer):
     return np.linalg.norm(new - old) / tails[0], np.array(tails) / tails[0]
 
 
+@pytest.mark.filterwarnings("ignore:at rank 8 the new layer is no smaller")
 @pytest.mark.parametrize("bias", [True, False])
 @pytest.mark.parametrize("rank", [0, 3, 8])
 def test_at_a_given_rank_the_error_is_the_least_possible(rank, bias):
     network = small_network()
     network[4].bias = network[4].bias if bias else None
-    result = tn.nn.compress(network, "4", [(x, None) for x in INPUTS.split(25)], rank=rank)
+    result = tn.nn.compress(network, "4", [(x, None) for x in INPUTS.split(25)], rank=rank, softmax=False)
     error, least = measured(network, result.layer)
     assert [result.error, result.least_error, error] == pytest.approx([least[rank]] * 3, abs=1e-5)
     assert result.layer.rank == rank and result.size == (18 * rank + 8 * bias) / (80 + 8 * bias)
@@ -57,15 +58,17 @@ def test_a_transformer_runs_with_a_compressed_layer():
         block = nn.TransformerEncoderLayer(6, 2, 16, batch_first=True).eval().requires_grad_(False)
     tokens = INPUTS.view(12, 5, 6)
     expected = block(tokens)
-    block.linear1 = tn.nn.compress(block, "linear1", [{"src": tokens}], rank=6).layer
+    with pytest.warns(UserWarning, match="no smaller than the original, with 1.32 times.*at most 4"):
+        block.linear1 = tn.nn.compress(block, "linear1", [{"src": tokens}], rank=6).layer
     assert_close(block(tokens), expected, atol=1e-4, rtol=0)
     with pytest.raises(ValueError, match="never called"):
         tn.nn.compress(block, "self_attn.out_proj", tokens)
 
 
 def test_reading_stops_at_max_rows():
-    batches = iter(INPUTS.split(10))
-    assert tn.nn.compress(small_network(), "4", batches, error=1e-5, max_rows=4).layer.rank == 3
+    batches = (batch for batch in INPUTS.split(10))
+    with pytest.warns(UserWarning, match="at rank 3, the network's output changes"):
+        assert tn.nn.compress(small_network(), "4", batches, error=1e-5, max_rows=4).layer.rank == 3
     assert len(list(batches)) == 5
 
 

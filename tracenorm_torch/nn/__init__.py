@@ -1,6 +1,7 @@
 """Certified fits inside torch models: linear probes, and compression of layers."""
 
 from tracenorm_torch.nn.compression import CompressionResult, compress
+from tracenorm_torch.nn.head import ProbeHead
 from tracenorm_torch.nn.probe import collect_features, linear_probe
 
-__all__ = ["CompressionResult", "collect_features", "compress", "linear_probe"]
+__all__ = ["CompressionResult", "ProbeHead", "collect_features", "compress", "linear_probe"]

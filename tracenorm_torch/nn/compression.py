@@ -1,40 +1,70 @@
 """Low-rank stand-ins for a trained network's linear layers, fitted to what they take in and give out."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from tracenorm_torch.checks import check_count, check_number, suggestion
-from tracenorm_torch.linalg.operators.conversion import as_matrix
-from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.driver.loop import Iteration
+from tracenorm_torch.linalg.operators.conversion import Device
+from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.matrix.fit import fit
 from tracenorm_torch.matrix.result import FitResult
+from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
-from tracenorm_torch.nn.options import check_fit_options
-from tracenorm_torch.nn.running import apply, evaluating, host_copy, unwrapped
-from tracenorm_torch.runtime.kernels import solving, summing_dtype
+from tracenorm_torch.nn.effect import Effect, OutputCheck, OutputKind
+from tracenorm_torch.nn.options import check_fit_options, suggest_keywords
+from tracenorm_torch.nn.recording import record_inputs
+from tracenorm_torch.nn.reduced_rank import OutputNorm, ReducedRankRegression
+from tracenorm_torch.nn.running import unwrap
+from tracenorm_torch.penalties import Penalty
+from tracenorm_torch.runtime.kernels import solving
+from tracenorm_torch.storage import PathLike
 
 _DEFAULT_ERROR = 0.1
+_MOST_DIVERGENCE = 0.03  # nats. Perplexity rises by about this share, and by more on text unlike the batches
+_ERROR_GROWTH = 2  # the network's output may change by this many times the error that the user accepts in the layer
+_RANK_PRECISION = 0.05  # the search for a rank ends within this share of it, as each trial runs the network
+_LEAST_ROWS_PER_RANK = 5  # with fewer, the error on other data is over a quarter larger than on the fitted rows
 
 
 @dataclass(frozen=True)
 class CompressionResult:
-    """A layer to put in a dense one's place, and how good it is on the inputs that it was fitted to.
+    """A layer to put in a dense one's place, and how good it is.
 
-    An error is ‖new outputs − old outputs‖ / ‖old outputs‖ in the Frobenius norm. If the layer has a bias, the
-    denominator is taken about the outputs' mean.
+    Attributes:
+        layer: the `LowRankLinear`, with the dense layer's device, type and mode.
+        error: ‖new outputs − old outputs‖ / ‖old outputs‖ on the recorded inputs. If the layer has a bias, the
+            denominator is taken about the outputs' mean. The norm is Frobenius's, unless `softmax` is true.
+        least_error: the error that no layer of this rank can beat on these inputs.
+        size: the layer's parameters, as a share of the dense layer's.
+        fit: the trace-norm fit, if one was asked for.
+        softmax: whether the layer was fitted for the softmax that it feeds. Then `error` ignores a shift of all the
+            scores, and weighs each class by its mean probability.
+        output_error: the relative change of the network's own output, about its mean; for logits, without their
+            shift. None if the output holds no tensor of real numbers.
+        divergence: the mean Kullback-Leibler divergence of the network's predictions from its old ones, in nats,
+            or None if its output cannot be logits or probabilities. This and `output_error` are measured on
+            held-out batches, with a layer of the same rank that was fitted to the others. With one batch, or a
+            trace-norm fit, they are measured on fitted rows.
     """
 
     layer: LowRankLinear
     error: float
-    least_error: float  # no layer of this rank does better
-    size: float  # its parameters, as a share of the dense layer's
-    fit: FitResult | None  # the trace-norm fit, if one was asked for
+    least_error: float
+    size: float
+    fit: FitResult | None
+    softmax: bool = False
+    output_error: float | None = None
+    divergence: float | None = None
 
 
+@suggest_keywords
 def compress(
     network: nn.Module,
     layer: str | nn.Linear,
@@ -43,102 +73,239 @@ def compress(
     error: float | None = None,
     rank: int | None = None,
     max_rows: int = 65_536,
-    **options: Any,
+    softmax: bool | None = None,
+    lam: float | None = None,
+    lam_ratio: float | None = None,
+    radius: float | None = None,
+    target_risk: float | None = None,
+    loss: Loss | None = None,
+    penalty: Penalty | None = None,
+    solver: MatrixSolver[Any] | None = None,
+    standardize: bool | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    max_seconds: float | None = None,
+    max_rank: int | None = None,
+    init: LowRankLinear | FitResult | None = None,
+    device: Device = None,
+    seed: int | None = None,
+    callback: Callable[[Iteration], object] | None = None,
+    progress: bool | None = None,
+    checkpoint: PathLike | None = None,
+    memory_budget: float | str | None = None,
 ) -> CompressionResult:
-    """Fit a `LowRankLinear` to one `nn.Linear` of a network, which is not modified.
+    """Fit a `LowRankLinear` to one `nn.Linear` of a network, and check it by the network's own output.
+
+    By default the rank is about the least at which the layer's error is at most 0.1, the network's output changes by
+    at most 0.2, and its predictions by at most 0.03 nats. The layer is the best of its rank, by reduced-rank
+    regression. Any of the arguments from `lam` on asks for a trace-norm fit by `tn.fit` instead.
+
+    A UserWarning says when the network's output changes by more than those limits, when there is too little data to
+    tell, when the layer is no smaller than the dense one, and when a tied weight keeps the model from shrinking.
 
     Args:
+        network: any module. It runs in evaluation mode, and is not modified.
         layer: the layer, or its name in the network.
-        batches: the network's inputs: tensors, mappings of keywords, or tuples such as (inputs, labels).
-        error: find the least rank that has at most this error. The default is 0.1.
-        rank: find the least error at this rank. Both are exact, by reduced-rank regression.
+        batches: the network's inputs, as tensors, dicts, or tuples such as (inputs, labels); or one tensor or dict.
+        error: find the least rank that has at most this error in the layer's own outputs.
+        rank: find the least error at this rank.
         max_rows: stop reading once the layer has seen this many vectors.
-        options: keywords of `tn.fit`, such as `lam_ratio`, for a trace-norm fit instead.
+        softmax: whether the network's output is a softmax's logits or probabilities. By default it is taken for that
+            if its rows are normalised or a Hugging Face model says so. In doubt, it is checked both ways.
+        lam: the trace norm's weight. Give at most one of this and the next three.
+        lam_ratio: lam as a share of `lambda_max`.
+        radius: a limit on the weights' norm.
+        target_risk: find the least norm with at most this mean loss.
+        loss: between new and old outputs: `Squared()`, or with `softmax=True` for the last layer `Multinomial()`.
+        penalty: the norm, `TraceNorm()` by default.
+        solver: by default the quickest that suits the penalty.
+        standardize: penalise the weights of inputs scaled to unit variance.
+        tol: the relative duality gap to reach, 1e-3 by default.
+        max_iter: a limit on the fit's iterations.
+        max_seconds: a limit on the fit's time.
+        max_rank: a limit on the fit's rank.
+        init: a layer or a result to start from.
+        device: where to fit; by default where the layer is.
+        seed: makes the fit repeatable.
+        callback: called with each `Iteration`. Returning True ends the fit.
+        progress: whether to show the fit's progress; by default only on a terminal.
+        checkpoint: a file to save the fit in as it goes, and to resume from.
+        memory_budget: bytes, or text such as "4GiB", for the fit's temporaries.
+
+    Returns:
+        A `CompressionResult`. Put its `layer` in place with `network.set_submodule(name, result.layer)`.
+
+    Raises:
+        ValueError: if the layer is not an `nn.Linear` of the network or is never called, or for a bad setting.
+
+    Example:
+        >>> network = nn.Sequential(nn.Linear(32, 32), nn.ReLU())
+        >>> inputs = torch.randn(500, 3) @ torch.randn(3, 32)
+        >>> compress(network, "0", inputs.split(100), error=0.001).layer.rank
+        3
     """
-    network = unwrapped(network)
-    linear = _linear_in(network, layer)
-    check_fit_options(options, without=["intercept", "process_group", "sample_weight"])
+    keywords = {
+        "lam": lam,
+        "lam_ratio": lam_ratio,
+        "radius": radius,
+        "target_risk": target_risk,
+        "loss": loss,
+        "penalty": penalty,
+        "solver": solver,
+        "standardize": standardize,
+        "tol": tol,
+        "max_iter": max_iter,
+        "max_seconds": max_seconds,
+        "max_rank": max_rank,
+        "init": init,
+        "device": device,
+        "seed": seed,
+        "callback": callback,
+        "progress": progress,
+        "checkpoint": checkpoint,
+        "memory_budget": memory_budget,
+    }
+    options = {name: value for name, value in keywords.items() if value is not None}
+    network = unwrap(network)
+    linear = _find_linear(network, layer)
+    check_fit_options(options)
     if sum([error is not None, rank is not None, bool(options)]) > 1:
         raise ValueError(f"give only one of error, rank and options of tn.fit (here {', '.join(options) or 'none'})")
+    if not isinstance(softmax, bool | None):
+        raise ValueError(f"softmax must be True, False or None, not {softmax!r}")
     rank = None if rank is None else check_count("rank", rank, least=0)
-    error = _DEFAULT_ERROR if error is None else check_number("error", error, least=0, most=1)
-    inputs = _inputs_of(linear, network, batches, check_count("max_rows", max_rows))
+    error = None if error is None else check_number("error", error, least=0, most=1)
+
+    # Record the layer's inputs, and the network's outputs on the batches that will check the new layer.
+    recording = record_inputs(network, linear, batches, check_count("max_rows", max_rows))
+    check = OutputCheck(network, linear, recording.kept, softmax)
+    inputs = recording.join()
+    unchecked = recording.join(without=check.batches)
+    holds_out = not options and 2 * len(unchecked) >= len(inputs)
+    for_softmax = check.feeds_softmax and (not options or (softmax is True and loss is None))
+
     with solving():
-        outputs, result = _Outputs(linear, inputs), None
-        if options:
-            fixed: dict[str, Any] = {"intercept": linear.bias is not None, "device": linear.weight.device}
-            result = fit(*outputs.examples(inputs), **fixed | options)
-            small = LowRankLinear(result.model.left, result.model.right, result.model.bias)
-        else:
-            small = outputs.best_layer(int((outputs.least_errors > error).sum()) if rank is None else rank)
-        small.to(linear.weight.device, linear.weight.dtype)
-        size = sum(part.numel() for part in small.parameters()) / sum(part.numel() for part in linear.parameters())
-        errors = outputs.error_of(small), float(outputs.least_errors[: small.rank + 1][-1])
+        norm = OutputNorm(linear, inputs if for_softmax else None)
+        regression = ReducedRankRegression(norm, inputs)
+        trial = ReducedRankRegression(norm, unchecked) if holds_out else regression
+
+    @cache
+    def measure_rank(rank: int) -> Effect:
+        with solving():
+            candidate = trial.build_layer(rank, linear.weight.dtype)
+        return check.measure(candidate)
+
+    # Fit the layer, and measure its effect.
+    fitted = None
+    if options:
+        fitted = _fit_trace_norm(linear, inputs, for_softmax, options)
+        with solving():
+            small = LowRankLinear(fitted.model.left, fitted.model.right, fitted.model.bias).to(linear.weight)
+        effect = check.measure(small)
+    else:
+        if error is not None:
+            rank = regression.find_least_rank(error)
+        elif rank is None:
+            least = regression.find_least_rank(_DEFAULT_ERROR)
+            rank = _search_rank(lambda r: not _describe_harm(measure_rank(r), check), least, regression.max_rank)
+        effect = measure_rank(rank)
+        with solving():
+            small = regression.build_layer(rank, linear.weight.dtype)
     small.train(linear.training).requires_grad_(linear.weight.requires_grad)
-    return CompressionResult(small, *errors, size, result)
+
+    with solving():
+        errors = regression.measure_error(small), regression.get_least_error(small.rank)
+    size = _count_parameters(small) / _count_parameters(linear)
+    result = CompressionResult(small, *errors, size, fitted, for_softmax, *effect)
+    # Where the layer's outputs are the network's, `result.error` already tells the user how they change.
+    accepted = max(error or 0.0, result.error if check.is_last_layer else 0.0)
+    harm = _describe_harm(effect, check, accepted)
+    is_unseen = holds_out and effect.output_error is not None
+    for message in _list_warnings(result, network, linear, harm, None if is_unseen else len(inputs)):
+        warnings.warn(message, stacklevel=3)
+    return result
 
 
-class _Outputs:
-    """The layer's outputs on some inputs, known through the inputs' second moments."""
-
-    def __init__(self, linear: nn.Linear, inputs: Tensor) -> None:
-        self.has_bias, wide = linear.bias is not None, summing_dtype(linear.weight.device)
-        self.weight = linear.weight.to(wide)  # (k, d)
-        self.bias = linear.bias.to(wide) if self.has_bias else self.weight.new_zeros(linear.out_features)
-        rows = as_matrix(inputs, "the layer's input", device=self.weight.device)
-        total = torch.stack([part.sum(0, dtype=wide) for _, part in rows.blocks()]).sum(0)
-        self.mean = total * self.has_bias / len(inputs)
-        self.root = self.weight.new_zeros(0, linear.in_features)  # rootᵀ root is the covariance
-        for _, part in rows.blocks():
-            self.root = torch.linalg.qr(torch.cat([self.root, (part - self.mean) / len(inputs) ** 0.5]), mode="r").R
-        _, values, self.axes = Factored(self.root, self.weight).svd()
-        self.spread = max(float(values.norm()), torch.finfo(wide).tiny)
-        left_out = torch.cat([values.square().flip(0).cumsum(0).flip(0), values.new_zeros(1)])
-        self.least_errors = left_out.sqrt().cpu() / self.spread  # at each rank, by Eckart and Young
-
-    def examples(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        dtype = torch.promote_types(inputs.dtype, torch.float32)
-        return inputs, torch.addmm(self.bias.to("cpu", dtype), inputs.to(dtype), self.weight.T.to("cpu", dtype))
-
-    def best_layer(self, rank: int) -> LowRankLinear:
-        """The old layer, followed by the projection on its outputs' leading axes."""
-        axes = self.axes[:rank].T
-        weights = Factored(self.weight.T @ axes, axes).recompressed()
-        return LowRankLinear(weights.left, weights.right, self._bias_for(weights) if self.has_bias else None)
-
-    def error_of(self, layer: LowRankLinear) -> float:
-        weights = Factored(layer.left.to(self.weight), layer.right.to(self.weight))
-        about_mean = (self.root @ (weights.to_dense() - self.weight.T)).norm()
-        at_mean = 0 if layer.bias is None else (layer.bias - self._bias_for(weights)).norm()
-        return float((about_mean**2 + at_mean**2).sqrt()) / self.spread
-
-    def _bias_for(self, weights: Factored) -> Tensor:
-        """The one that keeps the mean output."""
-        return self.bias + self.weight @ self.mean - weights.T @ self.mean
+def _fit_trace_norm(linear: nn.Linear, inputs: Tensor, for_softmax: bool, options: dict[str, Any]) -> FitResult:
+    """A penalised regression on the dense layer's outputs, or on their softmax."""
+    dtype = torch.promote_types(inputs.dtype, torch.float32)
+    with solving():
+        bias = None if linear.bias is None else linear.bias.to("cpu", dtype)
+        outputs = nn.functional.linear(inputs.to(dtype), linear.weight.to("cpu", dtype), bias)
+    defaults: dict[str, Any] = {"loss": Multinomial() if for_softmax else Squared(), "device": linear.weight.device}
+    return fit(inputs, outputs.softmax(1) if for_softmax else outputs, intercept=bias is not None, **defaults | options)
 
 
-def _linear_in(network: nn.Module, layer: str | nn.Linear) -> nn.Linear:
+def _search_rank(is_harmless: Callable[[int], bool], least: int, most: int) -> int:
+    """About the least harmless rank in a range, by bisection; the highest if none is."""
+    if is_harmless(least):
+        return least
+    harmful, chosen = least, most
+    while chosen - harmful > max(1, _RANK_PRECISION * chosen):
+        middle = (harmful + chosen) // 2
+        if is_harmless(middle):
+            chosen = middle
+        else:
+            harmful = middle
+    return chosen
+
+
+def _describe_harm(effect: Effect, check: OutputCheck, accepted_error: float = 0.0) -> str | None:
+    """How the network's output changes by more than is allowed, if it does."""
+    in_doubt = check.kind is OutputKind.PERHAPS_LOGITS
+    doubt = " (pass softmax=True if its outputs are logits, and softmax=False if not)" if in_doubt else ""
+    if effect.divergence is not None and effect.divergence > _MOST_DIVERGENCE:
+        return f"the network's predictions change by a divergence of {effect.divergence:.2g} nats{doubt}"
+    limit = _ERROR_GROWTH * max(accepted_error, _DEFAULT_ERROR)
+    # A layer fitted for its softmax neglects the scores of unlikely classes on purpose.
+    if effect.output_error is not None and effect.output_error > limit and not check.feeds_softmax:
+        return f"the network's output changes by a relative error of {effect.output_error:.2g}{doubt}"
+    return None
+
+
+def _list_warnings(
+    result: CompressionResult, network: nn.Module, linear: nn.Linear, harm: str | None, checked_rows: int | None
+) -> Iterator[str]:
+    """`checked_rows` counts the fitted vectors if no others were there to check the layer on."""
+    rank = result.layer.rank
+    full_rank = min(linear.in_features, linear.out_features - result.softmax)
+    if harm is not None:
+        yield f"at rank {rank}, {harm}: allow a higher rank, or give more batches"
+    elif checked_rows is not None and rank < full_rank and checked_rows < _LEAST_ROWS_PER_RANK * max(rank, 1):
+        yield f"{checked_rows:,} vectors are too few to trust a layer of rank {rank} on other data: give more batches"
+    if result.size >= 1:
+        highest = (linear.weight.numel() - 1) // (linear.in_features + linear.out_features)
+        yield (
+            f"at rank {rank} the new layer is no smaller than the original, with {result.size:.2f} times its "
+            f"parameters: keep the original, since only a rank of at most {highest} saves any"
+        )
+    if tied := _find_tied_names(network, linear):
+        yield (
+            f"the layer's weight is tied, as {' and '.join(tied)}: the dense matrix stays in the model, "
+            f"which grows by {_count_parameters(result.layer):,} parameters if only this layer is replaced"
+        )
+
+
+def _find_tied_names(network: nn.Module, linear: nn.Linear) -> list[str]:
+    """All the names of the layer's weight in the network, if it has more than one."""
+    parameters = network.named_parameters(remove_duplicate=False)
+    weight = linear.weight
+    names = [name for name, other in parameters if other.device == weight.device and _share_memory(other, weight)]
+    return names if len(names) > 1 else []
+
+
+def _share_memory(first: Tensor, second: Tensor) -> bool:
+    return first is second or (first.numel() == second.numel() and first.data_ptr() == second.data_ptr() != 0)
+
+
+def _count_parameters(module: nn.Module) -> int:
+    return sum(parameter.numel() for parameter in module.parameters())
+
+
+def _find_linear(network: nn.Module, layer: str | nn.Linear) -> nn.Linear:
     layers = {name: m for name, m in network.named_modules(remove_duplicate=False) if isinstance(m, nn.Linear)}
     if isinstance(layer, str) and layer in layers:
         return layers[layer]
     if isinstance(layer, nn.Linear) and layer in layers.values():
         return layer
     raise ValueError(f"{layer!r} is not an nn.Linear of this network{suggestion(str(layer), layers)}")
-
-
-def _inputs_of(linear: nn.Linear, network: nn.Module, batches: Iterable[Any], max_rows: int) -> Tensor:
-    """The first vectors that reach the layer, (n, d) on the CPU."""
-    seen: list[Tensor] = []
-
-    def keep(_: nn.Module, args: tuple[Tensor, ...], keywords: dict[str, Tensor]) -> None:
-        (x,) = (*args, *keywords.values())
-        seen.extend(host_copy(part.reshape(-1, linear.in_features)) for part in (x.unbind() if x.is_nested else [x]))
-
-    with linear.register_forward_pre_hook(keep, with_kwargs=True), evaluating(network):
-        for batch in [batches] if isinstance(batches, Tensor) else batches:
-            apply(network, batch[0] if isinstance(batch, tuple | list) else batch)
-            if sum(map(len, seen)) >= max_rows:
-                break
-    if not sum(map(len, seen)):
-        raise ValueError("the layer was never called: there were no batches, or its parent only reads its weight")
-    return torch.cat(seen)[:max_rows]

@@ -1,91 +1,247 @@
 """A linear probe: a certified head on a frozen backbone's features."""
 
-from collections.abc import Iterable
-from typing import Any
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DistributedSampler
 from tqdm import tqdm
 
+from tracenorm_torch.checks import check_choice
+from tracenorm_torch.driver.loop import Iteration
+from tracenorm_torch.linalg.operators.conversion import Device
+from tracenorm_torch.losses import Loss
+from tracenorm_torch.matrix.data.batches import split_batch, warn_of_label_column
+from tracenorm_torch.matrix.data.loaders import find_distributed_sampler, reading_once
 from tracenorm_torch.matrix.fit import fit
+from tracenorm_torch.matrix.result import FitResult
+from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
-from tracenorm_torch.nn.options import check_fit_options
-from tracenorm_torch.nn.running import apply, device_of, evaluating, host_copy, unwrapped
+from tracenorm_torch.nn.head import POOLINGS, Readout, make_head
+from tracenorm_torch.nn.options import check_fit_options, suggest_keywords
+from tracenorm_torch.nn.running import Signature, copy_to_host, device_of, evaluating, unwrap
+from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.runtime.collectives import ALONE, Ranks, ranks_of, running_ranks
+from tracenorm_torch.storage import PathLike
 from tracenorm_torch.targets import as_array
 
 
-def linear_probe(backbone: nn.Module, loader: Iterable[Any], **options: Any) -> LowRankLinear:
-    """A head fitted to the backbone's features, on the backbone's device. Its `fit_info` holds the certificate.
+class _Features(NamedTuple):
+    X: Tensor  # (n, d) on the CPU
+    y: np.ndarray
+    readout: Readout | None  # None if the backbone's output is already (n, d)
 
-    `loader` yields (inputs, labels), as for `collect_features`, and `options` are the keywords of `tn.fit`.
+    def without_rows(self) -> "_Features":
+        return _Features(copy_to_host(self.X[:0]), self.y[:0].copy(), self.readout)
 
-    In a distributed job each rank passes its own share of the data, and all get the same head. The group is that of a
-    DistributedDataParallel backbone, or all ranks if the loader has a DistributedSampler. `process_group=` names
-    another, and `process_group=None` makes each rank work alone.
+
+@suggest_keywords
+def linear_probe(
+    backbone: nn.Module,
+    loader: Iterable[Any],
+    *,
+    output: str | int | None = None,
+    pooling: str | None = None,
+    lam: float | None = None,
+    lam_ratio: float | None = None,
+    radius: float | None = None,
+    target_risk: float | None = None,
+    loss: Loss | None = None,
+    penalty: Penalty | None = None,
+    solver: MatrixSolver[Any] | None = None,
+    intercept: bool = True,
+    standardize: bool = False,
+    tol: float = 1e-3,
+    max_iter: int | None = None,
+    max_seconds: float | None = None,
+    max_rank: int | None = None,
+    init: LowRankLinear | FitResult | None = None,
+    device: Device = None,
+    seed: int | None = None,
+    callback: Callable[[Iteration], object] | None = None,
+    progress: bool | None = None,
+    checkpoint: PathLike | None = None,
+    process_group: Any = "auto",
+    memory_budget: float | str | None = None,
+) -> LowRankLinear:
+    """Fit a certified head to a frozen backbone's features: `collect_features`, and then `tn.fit`.
+
+    Args:
+        backbone: any module. It runs in evaluation mode, and keeps its modes, weights and buffers.
+        loader: its batches, with their labels, as for `collect_features`.
+        output: the entry of the backbone's output that holds the features, as for `collect_features`.
+        pooling: how tokens or maps become one row, as for `collect_features`.
+        lam: the penalty's weight. Give at most one of this and the next three.
+        lam_ratio: lam as a share of `lambda_max`; 0.05 by default.
+        radius: a limit on the weights' norm.
+        target_risk: find the least norm with at most this mean loss.
+        loss: `Multinomial()` for labels and `Squared()` for rows of targets by default.
+        penalty: the norm, `TraceNorm()` by default.
+        solver: by default the quickest that suits the penalty.
+        intercept: whether to fit one.
+        standardize: penalise the weights of features scaled to unit variance.
+        tol: the relative duality gap to reach.
+        max_iter: a limit on the fit's iterations.
+        max_seconds: a limit on the fit's time, without the backbone's.
+        max_rank: a limit on the head's rank.
+        init: a head or a result to start from.
+        device: where to fit, and to leave the head; by default where the backbone is.
+        seed: makes the loader's shuffling and the fit repeatable.
+        callback: called with each `Iteration`. Returning True ends the fit.
+        progress: whether to show progress; by default only on a terminal.
+        checkpoint: a file to save the fit in as it goes, and to resume from.
+        process_group: ranks that each pass their own share of the data, and all get the same head. "auto" is the
+            group of a DistributedDataParallel backbone, or all ranks if the loader has a DistributedSampler.
+            With None each rank works alone.
+        memory_budget: bytes, or text such as "4GiB", for the fit's temporaries.
+
+    Returns:
+        The head, with the certificate in its `fit_info`. It takes the backbone's output as it comes, so
+        `nn.Sequential(backbone, head)` gives scores. If that output is not of shape (n, d), it is a `ProbeHead`.
+
+    Raises:
+        ValueError: for a bad setting, before any batch is read; or for a batch or an output that cannot be read.
+
+    Example:
+        >>> images, labels = torch.rand(12, 3, 6, 6), torch.arange(12) % 2
+        >>> backbone = nn.Sequential(nn.Conv2d(3, 8, 3), nn.AdaptiveAvgPool2d(1))
+        >>> head = linear_probe(backbone, [(images, labels)])
+        >>> nn.Sequential(backbone, head)(images).shape
+        torch.Size([12, 2])
     """
-    ranks = ranks_of(options["process_group"]) if "process_group" in options else _ranks_behind(backbone, loader)
+    options: dict[str, Any] = {
+        "lam": lam,
+        "lam_ratio": lam_ratio,
+        "radius": radius,
+        "target_risk": target_risk,
+        "loss": loss,
+        "penalty": penalty,
+        "solver": solver,
+        "intercept": intercept,
+        "standardize": standardize,
+        "tol": tol,
+        "max_iter": max_iter,
+        "max_seconds": max_seconds,
+        "max_rank": max_rank,
+        "init": init,
+        "seed": seed,
+        "callback": callback,
+        "progress": progress,
+        "checkpoint": checkpoint,
+        "memory_budget": memory_budget,
+    }
+    ranks = _find_ranks(backbone, loader) if process_group == "auto" else ranks_of(process_group)
     with ranks.failing_together():
-        check_fit_options(options, without=["sample_weight"])
-        defaults = {"device": device_of(unwrapped(backbone)), "process_group": ranks.group}
+        check_fit_options(options)
+        device = device_of(unwrap(backbone)) if device is None else device
     with ranks.failing_together():
-        progress = options.get("progress") if ranks.is_first else False
-        found = _collected(backbone, loader, progress, options.get("seed"))
+        own = _run_backbone(backbone, loader, output, pooling, progress if ranks.is_first else False, seed)
+        if own is not None and loss is None:
+            warn_of_label_column(own.y)
     # A rank with no batches learns the shapes from the others.
-    empties = ranks.gather(None if found is None else (host_copy(found[0][:0]), found[1][:0].copy()))
-    X, y = found or _first_of(empties)
-    return fit(X, y, **defaults | options).model
+    empties = ranks.gather(None if own is None else own.without_rows())
+    X, y, readout = _first_of([own, *empties])
+    model = fit(X, y, device=device, process_group=ranks.group, **options).model
+    return model if readout is None else make_head(model, readout)
 
 
 def collect_features(
-    backbone: nn.Module, loader: Iterable[Any], *, progress: bool | None = None, seed: int | None = None
+    backbone: nn.Module,
+    loader: Iterable[Any],
+    *,
+    output: str | int | None = None,
+    pooling: str | None = None,
+    progress: bool | None = None,
+    seed: int | None = None,
 ) -> tuple[Tensor, np.ndarray]:
-    """The backbone's outputs in evaluation mode, flattened to (n, d) on the CPU, and their labels.
+    """Run a frozen backbone over a loader, and keep one row of features for each example.
 
-    `loader` yields (inputs, labels). Inputs that are a mapping are passed as keywords. The examples that a
-    DistributedSampler repeats to even out the ranks are left out. The backbone keeps its modes, weights and buffers.
+    Each row of the data counts once. A DistributedSampler's padding is dropped, and rows that the loader loses, as
+    with `drop_last=True`, get a warning.
+
+    Args:
+        backbone: any module. It runs in evaluation mode, and keeps its modes, weights and buffers.
+        loader: yields (inputs, labels, ...), or dicts with the labels under "labels", "label", "target" or "y".
+            A dict's entries go to the backbone by name. A tuple may have several inputs before its labels: those
+            that the backbone requires, then an attention mask and token types if it takes them.
+        output: the name or position of the features in an output that is not a tensor. By default the pooled
+            output if there is one, and else the last hidden state.
+        pooling: how tokens (n, tokens, d) or maps (n, d, height, width) become one row: "flatten", "first",
+            "last" or "mean". By default they are flattened; but a last hidden state gives its first token, or
+            in a decoder its last, or the mean of a map.
+        progress: whether to show a progress line; by default only on a terminal.
+        seed: makes the loader's shuffling and augmentation repeatable.
+
+    Returns:
+        The features, (n, d) on the CPU, and their labels in the same order.
+
+    Raises:
+        ValueError: if there are no batches, or a batch or an output cannot be read.
+
+    Example:
+        >>> batches = [{"image": torch.ones(4, 3, 2, 2), "label": torch.arange(4)}]
+        >>> X, y = collect_features(nn.Identity(), batches, pooling="mean")
+        >>> X.shape, y.tolist()
+        (torch.Size([4, 3]), [0, 1, 2, 3])
     """
-    return _first_of([_collected(backbone, loader, progress, seed)])
+    X, y, _ = _first_of([_run_backbone(backbone, loader, output, pooling, progress, seed)])
+    return X, y
 
 
-def _collected(
-    backbone: nn.Module, loader: Iterable[Any], progress: bool | None, seed: int | None
-) -> tuple[Tensor, np.ndarray] | None:
+def _run_backbone(
+    backbone: nn.Module,
+    loader: Iterable[Any],
+    output: str | int | None,
+    pooling: str | None,
+    progress: bool | None,
+    seed: int | None,
+) -> _Features | None:
+    """This rank's features, or None if it has no batches."""
+    if pooling is not None:
+        check_choice("pooling", pooling, POOLINGS)
+    if not isinstance(output, str | int | None):
+        raise ValueError(f"output must be a name or a position in the backbone's output, not {output!r}")
+    network = unwrap(backbone)
+    signature = Signature(network)
     features: list[Tensor] = []
-    network, labels, hidden = unwrapped(backbone), [], None if progress is None else not progress
-    with evaluating(network, seed):
-        for index, batch in enumerate(tqdm(loader, "features", disable=hidden, leave=False)):
-            rows, targets = _example_rows(network, batch, index)
-            if index and rows.shape[1] != features[0].shape[1]:
-                widths = f"{rows.shape[1]} features in batch {index} but {features[0].shape[1]} in batch 0"
-                raise ValueError(f"the backbone gave {widths}: pool its output to a fixed size")
-            features.append(rows)
-            labels.append(targets)
+    labels: list[np.ndarray] = []
+    pools_padding = False
+    with evaluating(network, seed), reading_once(loader) as batches:
+        for index, batch in enumerate(_show_progress(batches, loader, progress)):
+            inputs, targets = split_batch(batch, index, signature.count_inputs(batch))
+            arguments = signature.bind(inputs)
+            result = arguments.call(network)
+            if index == 0:
+                readout = Readout.choose(result, network, output, pooling)
+                is_plain = isinstance(result, Tensor) and result.ndim == 2
+            features.append(copy_to_host(readout.read(result)))
+            labels.append(as_array(targets, f"the labels of batch {index}", len(features[-1])).copy())
+            if features[-1].shape[1] != features[0].shape[1]:
+                widths = f"{features[-1].shape[1]} features in batch {index} but {features[0].shape[1]} in batch 0"
+                raise ValueError(f"the backbone gave {widths}: pass pooling=, or pool its output to a fixed size")
+            pools_padding = pools_padding or readout.reads_padding(result, arguments.attention_mask)
     if not features:
         return None
-    count = _without_padding(loader, sum(map(len, features)))
-    return torch.cat(features)[:count], np.concatenate(labels)[:count]
+    if pools_padding:
+        remedy = {"first": "pad on the right", "last": "pad on the left"}.get(readout.pooling, "pool in the backbone")
+        warnings.warn(f"pooling={readout.pooling!r} took in tokens that are only padding: {remedy}", stacklevel=1)
+    return _Features(torch.cat(features), np.concatenate(labels), None if is_plain else readout)
 
 
-def _example_rows(network: nn.Module, batch: Any, index: int) -> tuple[Tensor, np.ndarray]:
-    if not isinstance(batch, tuple | list) or len(batch) != 2:
-        raise ValueError(f"the loader must yield pairs (inputs, labels), but batch {index} is not one")
-    output = apply(network, batch[0])
-    if not isinstance(output, Tensor) or output.ndim == 0:
-        raise ValueError(
-            f"the backbone must return a tensor with a row for each example, not this {type(output).__name__}: "
-            "wrap it in a module that picks the features"
-        )
-    labels = as_array(batch[1], f"the labels of batch {index}", len(output)).copy()
-    return host_copy(output.unsqueeze(-1).flatten(1)), labels
+def _show_progress(batches: Iterable[Any], loader: Any, progress: bool | None) -> Iterable[Any]:
+    try:
+        total = len(loader)
+    except TypeError:
+        total = None
+    return tqdm(batches, "features", total, disable=None if progress is None else not progress, leave=False)
 
 
-def _ranks_behind(backbone: nn.Module, loader: Iterable[Any]) -> Ranks:
+def _find_ranks(backbone: nn.Module, loader: Iterable[Any]) -> Ranks:
     if isinstance(backbone, nn.parallel.DistributedDataParallel):
         return Ranks(backbone.process_group)
-    sampler, ranks = _distributed_sampler(loader), running_ranks()
+    sampler, ranks = find_distributed_sampler(loader), running_ranks()
     if sampler is None or sampler.num_replicas == 1:
         return ALONE
     if sampler.num_replicas != ranks.size:
@@ -96,21 +252,8 @@ def _ranks_behind(backbone: nn.Module, loader: Iterable[Any]) -> Ranks:
     return ranks
 
 
-def _distributed_sampler(loader: Iterable[Any]) -> DistributedSampler[Any] | None:
-    samplers = (getattr(owner, "sampler", None) for owner in (loader, getattr(loader, "batch_sampler", None)))
-    return next((sampler for sampler in samplers if isinstance(sampler, DistributedSampler)), None)
-
-
-def _without_padding(loader: Iterable[Any], count: int) -> int:
-    """How many of the rows read are this rank's own: torch's sampler puts its repeats last."""
-    sampler: Any = _distributed_sampler(loader)
-    if type(sampler) is not DistributedSampler or count != len(sampler) or not getattr(loader, "in_order", True):
-        return count
-    return min(count, len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas)))  # type: ignore[arg-type]
-
-
-def _first_of(found: Iterable[tuple[Tensor, np.ndarray] | None]) -> tuple[Tensor, np.ndarray]:
-    for rows in found:
-        if rows is not None:
-            return rows
+def _first_of(found: Iterable[_Features | None]) -> _Features:
+    for features in found:
+        if features is not None:
+            return features
     raise ValueError("the loader gave no batches")
