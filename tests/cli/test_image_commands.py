@@ -98,7 +98,7 @@ def test_a_truncated_image_is_named_or_skipped_on_request(run):
     [
         ("train .", "parts of a data set"),
         ("train train/across", "has no label"),
-        ("train train --labels y", "take their labels from their folders"),
+        ("train train --labels y", "no file y: images take their labels from their folders"),
         ("train train --backbone resnet18 --components 3", "cannot go with --backbone"),
         ("train table.npz --components 3", "is for a folder of images"),
         ("train table.npz --test test", "no encoder for them"),
@@ -133,3 +133,41 @@ def test_two_ranks_write_what_one_does_and_only_the_first_speaks(run):
     run("features train --out one --encoder two")
     one, two = FeatureFolder.open("one"), FeatureFolder.open("two")
     torch.testing.assert_close(two.X.to_dense(), one.X.to_dense(), atol=1e-3, rtol=0)
+
+
+@pytest.fixture
+def flat():
+    Path("val").mkdir()
+    files = sorted(Path("test").glob("*/*.png"))
+    for number, file in enumerate(files):
+        shutil.copy(file, f"val/{number}.png")
+    Path("val.csv").write_text("".join(f"{n}.png,{file.parent.name}\n" for n, file in reversed(list(enumerate(files)))))
+    Path("keep.txt").write_text("across\nslanted\n")
+
+
+def test_a_flat_folder_takes_labels_from_a_file_and_keeps_the_listed_classes(run, flat):
+    test = "--test-labels val.csv --classes keep.txt --json"
+    direct = json.loads(run(f"train train --test val {test} {SMALL}").out)
+    run("features train --out a --encoder model.safetensors")
+    run("features val --out b --encoder a --labels val.csv --classes keep.txt")
+    stored = json.loads(run(f"train a --test b {test}").out)
+    later = json.loads(run("evaluate model.safetensors val --labels val.csv --json").out)
+    assert [(report["examples"], report["accuracy"]) for report in (direct, stored, later)] == [(4, 1)] * 3
+    assert stored["objective"] == pytest.approx(direct["objective"], rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--test val", "give --test-labels a file"),
+        ("--test val --test-labels numbers.txt", "no label of val is a class"),
+        ("--test missing.npy", "No such file"),
+        ("--validation test", "001.png"),
+        ("--class-names keep.txt", "no name for"),
+    ],
+)
+def test_every_input_is_checked_before_anything_is_encoded(run, flat, monkeypatch, flags, cause):
+    monkeypatch.setattr("tracenorm_torch.cli.images.make_encoder", lambda *_: pytest.fail("encoding began"))
+    Path("numbers.txt").write_text("1\n2\n3\n" * 2)
+    cut_short(Path("test/across/001.png"))
+    assert cause in run(f"path train {flags}", code=2).err

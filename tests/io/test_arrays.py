@@ -41,7 +41,7 @@ def save_shards(name):
 
 
 WITH_LABELS = {
-    "plain.npz": lambda name: np.savez(name, X=X, y=Y, junk=np.array([{}])),
+    "plain.npz": lambda name: np.savez(name, X=X, y=Y, version=3),
     "unnamed.npz": lambda name: np.savez_compressed(name, np.asfortranarray(X), Y[:, None]),
     "split.npz": lambda name: np.savez(name, X_train=X, y_train=Y),
     "data.safetensors": lambda name: safetensors.torch.save_file(TENSORS | {"X": TENSORS["X"].bfloat16()}, name),

@@ -53,10 +53,31 @@ def test_an_unknown_base_is_not_guessed(saved):
         ("1 3:", "not a finite number"),
         ("1 3:nan", "not a finite number"),
         ("1 3:1:2", "not a finite number"),
-        ("1,2 3:1", "several labels"),
         ("3:1", "no label"),
     ],
 )
 def test_a_bad_line_is_named(saved, line, cause):
     with pytest.raises(ValueError, match=f"data.txt, line 3: .*{cause}"):
         read_data(saved(f"1 1:1\n\n{line}\n"))
+
+
+@pytest.mark.parametrize("name", ["data.txt", "data.csv"])
+@pytest.mark.parametrize("counts", ["", "4 3 9\n"])
+def test_label_sets_stay_sparse(saved, name, counts):
+    data = read_data(saved(f"{counts}8,2 0:1\n 1:2\n  2, 5   2:3  \n5,5 0:4\n", name))
+    assert data.X.toarray().tolist() == [[1, 0, 0], [0, 2, 0], [0, 0, 3], [4, 0, 0]]
+    assert data.y.toarray().tolist() == [[1, 0, 1], [0, 0, 0], [1, 1, 0], [0, 1, 0]]
+    assert data.inputs["label_names"] == [2, 5, 8]
+
+
+def test_a_test_file_keeps_the_training_labels(saved):
+    train = read_data(saved("8,2 1:1\n5 2:1\n"))
+    assert read_data(saved("8 1:1\n 1:1\n", "test"), like=train).y.toarray().tolist() == [[0, 0, 1], [0, 0, 0]]
+    with pytest.warns(UserWarning, match="1 label.* lacks: 7"):
+        assert read_data(saved("7,5 1:1\n", "test"), like=train).y.toarray().tolist() == [[0, 1, 0]]
+
+
+def test_a_line_of_counts_gives_the_width_and_shows_lost_rows(saved):
+    assert read_data(saved("2 4 2\n0 1:1\n1 2:1\n")).X.toarray().tolist() == [[0, 1, 0, 0], [0, 0, 1, 0]]
+    with pytest.raises(ValueError, match="has 2 examples, but its first line counts 3"):
+        read_data(saved("3 4 2\n0 1:1\n1 2:1\n"))

@@ -157,3 +157,57 @@ def test_an_endless_line_is_refused(table, monkeypatch):
     monkeypatch.setattr(text, "MAX_LINE_CHARACTERS", 1000)
     with pytest.raises(ValueError, match="line 1: over the limit"):
         read_data(table(gzip.compress(b"1," * 10**5)))
+
+
+@pytest.mark.parametrize("note", ['"\nwords\n"', '"a, b; c\n\n"', "one 2 three 4 five 6"])
+def test_sentences_and_line_breaks_do_not_hide_the_delimiter(table, note):
+    data = read_data(table("note,a,kind\n" + f"{note},1,x\n{note},2,z\n" * 9), ignore="note")
+    assert (data.X.tolist(), data.y.tolist()) == ([[1], [2]] * 9, ["x", "z"] * 9)
+
+
+def test_text_alone_is_no_features_but_gives_labels(table, tmp_path):
+    path = table("text,category\n" + "I lost 2 cards today,lost\nwhere is my 1 card,late\n" * 9)
+    with pytest.raises(ValueError, match=r"no numbers.*column 1 \('text'\)"):
+        read_data(path)
+    np.save(tmp_path / "X.npy", np.ones((18, 1)))
+    assert read_data(tmp_path / "X.npy", labels=path).y.tolist() == ["lost", "late"] * 9
+
+
+@pytest.mark.filterwarnings("ignore:.*row names")
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"","a","b","kind"\n"1",0.5,1.5,"x"\n"2",2.5,3.5,"z"\n',  # R's write.csv
+        '"";"a";"b";"kind"\n"1";0,5;1,5;"x"\n"2";2,5;3,5;"z"\n',  # write.csv2
+        '"a" "b" "kind"\n"1" 0.5 1.5 "x"\n"2" 2.5 3.5 "z"\n',  # write.table
+        ",0,1,2\n0,0.5,1.5,x\n1,2.5,3.5,z\n",  # pandas
+        "0,1,2\n0.5,1.5,x\n2.5,3.5,z\n",
+        ",Unnamed: 0,a,b,kind\n0,0,0.5,1.5,x\n1,1,2.5,3.5,z\n",
+        "0,5 1,5 x\n2,5 3,5 z\n",
+    ],
+)
+def test_default_exports_need_no_flag(table, content):
+    data = read_data(table(content))
+    assert (data.X.tolist(), data.y.tolist()) == ([[0.5, 1.5], [2.5, 3.5]], ["x", "z"])
+
+
+@pytest.mark.filterwarnings("ignore:.*for a header")
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("y.csv", "0\n1\n0\n1\n"),
+        ("y.csv", ",0\n0,1\n1,0\n2,1\n"),
+        ("y.csv", "0,1\n1,0\n2,1\n"),
+        ("y.csv", '"","x"\n"1",1\n"2",0\n"3",1\n'),
+        ("y.csv", '"x"\n1\n0\n1\n'),
+        ("y.txt", '"x"\n"1" 1\n"2" 0\n"3" 1\n'),
+        ("y.txt", '"x"\n"1"\n"0"\n"1"\n'),
+    ],
+)
+def test_default_exports_of_labels_need_no_flag(table, name, content):
+    assert read_data(table("0.5\n1.5\n2.5\n"), labels=table(content, name)).y.tolist() == [1, 0, 1]
+
+
+def test_an_identifier_among_the_features_gets_a_warning(table):
+    with pytest.warns(UserWarning, match="'id'.*looks like an identifier.*ignore="):
+        read_data(table("id,a,kind\n" + "".join(f"{row},0.5,{'xz'[row % 2]}\n" for row in range(30))))

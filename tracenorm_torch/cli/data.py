@@ -1,13 +1,21 @@
 """The data that commands name: its flags, and its loading."""
 
-from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace, _ActionsContainer
 from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 
+from tracenorm_torch.cli.classes import keep_classes
 from tracenorm_torch.cli.encoders import refuse_encoder_flags
-from tracenorm_torch.cli.images import add_image_arguments, names_images, read_images
+from tracenorm_torch.cli.images import (
+    ImageSet,
+    add_image_arguments,
+    encode_images,
+    encoder_of,
+    list_images,
+    names_images,
+)
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.dataset import Dataset, Request
 from tracenorm_torch.io.reading import describe, inputs_of, read
@@ -20,18 +28,24 @@ def add_data_arguments(parser: ArgumentParser, *, labelled: bool = True) -> None
         "data",
         metavar="DATA",
         nargs="+",
-        help="a CSV, svmlight, .npy, .npz, safetensors or .pt file; .npy shards; or a folder of images or features",
+        help="a CSV, svmlight, JSON Lines, Parquet, Arrow, HDF5, .npy, .npz, safetensors or .pt file; shards of the "
+        "binary ones; or a folder of images or features",
     )
     group = parser.add_argument_group("reading data")
     if labelled:
         labels = group.add_mutually_exclusive_group()
         labels.add_argument("--labels", metavar="FILE_OR_COLUMN", help="the labels (default: found in DATA)")
         labels.add_argument("--targets", metavar="COLUMN", nargs="+", help="columns of numbers to predict instead")
+    add_format_arguments(group)
+    add_image_arguments(group)
+
+
+def add_format_arguments(group: _ActionsContainer) -> None:
+    """The flags that settle how a text file is read."""
     group.add_argument("--ignore", metavar="COLUMN", nargs="+", default=(), help="columns to leave out")
     group.add_argument("--header", action=BooleanOptionalAction, help="whether a table has a header (default: detect)")
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a table's decimal mark (default: detect)")
     group.add_argument("--index-base", type=int, choices=(0, 1), help="svmlight's first index (default: detect)")
-    add_image_arguments(group)
 
 
 def request_from(args: Namespace, session: Session) -> Request:
@@ -39,46 +53,52 @@ def request_from(args: Namespace, session: Session) -> Request:
     return Request(
         labels=getattr(args, "labels", None),
         labelled=hasattr(args, "labels"),
+        label_sets=getattr(args, "loss", None) == "logistic",
         targets=getattr(args, "targets", None) or (),
         weights=getattr(args, "sample_weight", None),
         ignore=args.ignore,
+        keep=getattr(args, "keep", ()),
         header=args.header,
         decimal=args.decimal,
         index_base=args.index_base,
         ranks=session.ranks,
+        flags={name: None for name in ("labels", "keep") if not hasattr(args, name)},
     )
 
 
 def load_data(
-    names: Sequence[str],
-    request: Request,
-    args: Namespace,
-    session: Session,
-    trained: LowRankLinear | Dataset | None = None,
+    names: Sequence[str], request: Request, args: Namespace, session: Session, model: LowRankLinear | None = None
 ) -> Dataset:
-    """This rank's checked share of the examples. `trained` is the model or training data that they must match."""
-    request = replace(request, like=inputs_of(trained))
-    data = _read(names, request, args, session, None if trained is None else trained.encoder)
+    """This rank's checked share of the examples, as features. They must match `model`, if one is given."""
+    data = open_data(names, request, args, session, model)
+    if isinstance(data, Dataset):
+        return data
+    return encode_images(data, encoder_of(data, args, session), args, session)
+
+
+def open_data(
+    names: Sequence[str], request: Request, args: Namespace, session: Session, trained: LowRankLinear | Dataset | None
+) -> Dataset | ImageSet:
+    """The one place that chooses a reader. Images are listed and labelled, but not yet encoded.
+
+    `trained` is the model or training data that the examples must match. If it kept only some classes, so do they.
+    """
+    request, where = replace(request, like=inputs_of(trained)), describe(names)
+    kept_classes = request.like.get("kept_classes")
     with session.ranks.failing_together():
-        _check_finite(data, describe(names), session)
-    return data
+        if names_images(names):
+            images = list_images(names, request, None if trained is None else trained.encoder)
+            return images.keep_classes(kept_classes)
+        if trained is None:
+            refuse_encoder_flags(args, where)
+        data = read(names, request)
+        _check_finite(data, where, session)
+    return keep_classes(data, kept_classes, where, session.ranks)
 
 
-def check_labelled(data: Dataset, names: Sequence[str], flag: str) -> None:
+def check_labelled(data: Dataset | ImageSet, names: Sequence[str], flag: str) -> None:
     if data.y is None:
         raise ValueError(f"found no labels for {describe(names)}: give {flag} FILE_OR_COLUMN")
-
-
-def _read(names: Sequence[str], request: Request, args: Namespace, session: Session, encoder: object) -> Dataset:
-    """The one place that chooses a reader. `encoder` is the training data's, if it had one."""
-    with session.ranks.failing_together():
-        are_images = names_images(names)
-    if are_images:
-        return read_images(names, request, args, session, encoder)
-    if not request.like:
-        refuse_encoder_flags(args, describe(names))
-    with session.ranks.failing_together():
-        return read(names, request)
 
 
 def _check_finite(data: Dataset, where: str, session: Session) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from tracenorm_torch.cli.session import Session
+from tracenorm_torch.selection.report import detail_tables, format_lines, metric_lines
 
 _FIT_FIELDS = (
     *("objective", "lower_bound", "gap", "probabilistic", "lam", "converged", "status"),
@@ -20,10 +21,8 @@ _LINES = {
     "gap": ("gap", "{gap:.1e} (the optimum is at least {lower_bound:.8g})"),
     "probabilistic": ("", "this bound is probabilistic"),
     "rank": ("rank", "{rank}"),
-    "accuracy": ("accuracy", "{accuracy:.2%} on {examples:,} examples"),
-    "top5": ("top 5", "{top5:.2%}"),
-    "label_accuracy": ("accuracy", "{label_accuracy:.2%} of the labels of {examples:,} examples"),
-    "rmse": ("rms error", "{rmse:.6g} on {examples:,} examples"),
+}
+_CLOSING_LINES = {  # after the metrics
     "model": ("model", "{model} ({size})"),
     "plot": ("plot", "{plot}"),
     "note": ("note", "{note}"),
@@ -44,10 +43,13 @@ def show_report(report: Mapping[str, Any], session: Session, *, as_json: bool) -
         return
     facts = dict(report, size=size_in_words(report.get("model_bytes", 0)), plural="s" * (report.get("iterations") != 1))
     hidden = {name for name in ("resumed_from", "probabilistic") if not report.get(name)}
+    hidden |= {name for name, value in report.items() if value is None}
     hidden |= {name for name, value in report.items() if isinstance(value, float) and not math.isfinite(value)}
-    hidden |= {"top5"} if report.get("outputs", 6) <= 5 else set()
-    shown = [line for name, line in _LINES.items() if report.get(name) is not None and name not in hidden]
-    session.show("\n".join(f"{title:<11}{text.format(**facts)}" for title, text in shown))
+    opening, closing = (
+        [(title, text.format(**facts)) for name, (title, text) in lines.items() if name in report.keys() - hidden]
+        for lines in (_LINES, _CLOSING_LINES)
+    )
+    session.show("\n\n".join([*detail_tables(report), format_lines(opening + metric_lines(report) + closing)]))
 
 
 def size_in_words(size: float) -> str:

@@ -1,88 +1,124 @@
-"""What the commands that fit a model share: loading before the fit, saving and reporting after it."""
+"""What the commands that fit a model share: loading before the fit, saving and reporting after it.
 
-import warnings
-from argparse import ArgumentParser, Namespace
+A command adds `add_training_arguments` to its own flags, and then runs:
+
+    options = fit_options(args, session)
+    training = load_training(args, session)
+    result = training.fit(tn.fit, **options)
+    save_and_report(result, training, args, session)
+"""
+
+from argparse import ArgumentParser, Namespace, _ActionsContainer
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from tracenorm_torch.cli.data import add_data_arguments, check_labelled, load_data, request_from
+from tracenorm_torch.cli.classes import add_class_arguments, class_inputs, keep_classes
+from tracenorm_torch.cli.data import add_data_arguments, check_labelled, open_data, request_from
 from tracenorm_torch.cli.encoders import add_encoder_arguments
 from tracenorm_torch.cli.fit_options import add_fit_arguments
+from tracenorm_torch.cli.images import (
+    ImageSet,
+    check_readable,
+    check_same_encoder,
+    encode_images,
+    encoder_of,
+    list_images,
+    names_images,
+)
+from tracenorm_torch.cli.label_checks import check_shared_classes, question_classes, suggest_loss
+from tracenorm_torch.cli.measuring import add_report_arguments, check_targets, measure
 from tracenorm_torch.cli.outputs import check_outputs
 from tracenorm_torch.cli.report import fit_summary, show_report
-from tracenorm_torch.cli.scoring import check_targets, measure
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.driver.solver import Status
-from tracenorm_torch.io.dataset import Dataset
-from tracenorm_torch.io.files import split_part
+from tracenorm_torch.io.dataset import Dataset, Request
+from tracenorm_torch.io.files import expand, split_part
 from tracenorm_torch.io.label_files import names_a_file
-from tracenorm_torch.io.numbers import is_number, plain_number
+from tracenorm_torch.io.labels import is_one_hot, labels_of_one_hot, matched_codes
 from tracenorm_torch.io.reading import describe
 from tracenorm_torch.linalg.operators.conversion import as_matrix
+from tracenorm_torch.losses import Logistic
 from tracenorm_torch.runtime.memory import budget_bytes
 from tracenorm_torch.targets import Label, distinct_labels, sorted_classes
 
-_MISSING_LABELS = {"NA", "N/A", "#N/A", "NaN", "nan", "NULL"}
+_HELD_OUT = ("validation", "test")  # each is a flag, with a second for its labels
+_INPUT_FLAGS = ("labels", "sample_weight", "classes", "class_names", "config")
+_SAMPLED_ROWS = 1000  # enough to compare the spreads of columns
+_DOMINANT_SPREAD = 100  # times a typical column's: the penalty then hardly restrains that column
 
 
 @dataclass(frozen=True)
 class Training:
-    """Checked data, ready for `tn.fit(train.X, train.y, sample_weight=train.weights)`."""
+    """Checked data. The labels of `validation` are spelt as those of `train` are."""
 
     train: Dataset
     test: Dataset | None
+    validation: Dataset | None = None
+
+    def fit(self, function: Callable[..., Any], **options: Any) -> Any:
+        """Call `tn.fit` or one of its kin, with the weights, any validation data, and label sets' logistic loss."""
+        if "label_names" in self.train.inputs:
+            options.setdefault("loss", Logistic())
+        if self.validation is not None:
+            options["validation"] = (self.validation.X, self.validation.y)
+        return function(self.train.X, self.train.y, sample_weight=self.train.weights, **options)
 
 
 def add_training_arguments(parser: ArgumentParser) -> None:
     add_data_arguments(parser)
-    add = parser.add_argument_group("results").add_argument
+    add_class_arguments(parser.add_argument_group("classes"))
+    group = parser.add_argument_group("results")
+    add = group.add_argument
     add("--test", metavar="DATA", help="data to measure the model on")
     add("--test-labels", metavar="FILE_OR_COLUMN", help="its labels (default: found as those of DATA were)")
     add("--out", metavar="MODEL", default="model.safetensors", help="where to save the model (default: %(default)s)")
-    add("--json", action="store_true", help="print the report as one JSON object")
+    add_report_arguments(group)
     add_fit_arguments(parser)
     add_encoder_arguments(parser)
 
 
-def load_training(args: Namespace, session: Session) -> Training:
-    """Check the outputs, then read and check all the data, so that no mistake waits for the end of a fit."""
-    if args.test_labels and not args.test:
-        raise ValueError("--test-labels goes with --test")
-    with session.ranks.failing_together():
-        if session.ranks.is_first:
-            inputs = [*args.data, args.labels, args.test, args.test_labels, args.sample_weight, args.config]
-            check_outputs({"--checkpoint": args.checkpoint, "--out": args.out}, inputs)
-    train = load_data(args.data, request_from(args, session), args, session)
+def add_validation_arguments(group: _ActionsContainer, rivals: _ActionsContainer) -> None:
+    """`rivals` is the mutually exclusive group of the command's other ways to hold data out."""
+    rivals.add_argument("--validation", metavar="DATA", help="score on other data")
+    group.add_argument(
+        "--validation-labels", metavar="FILE_OR_COLUMN", help="its labels (default: found as those of DATA were)"
+    )
+
+
+def load_training(
+    args: Namespace, session: Session, outputs: Mapping[str, str | None] | None = None, *, hint_loss: bool = True
+) -> Training:
+    """Check the outputs and all the data, and only then encode any images, so that no mistake waits for hours.
+
+    `outputs` are the command's files beside --out and --checkpoint, by flag. `hint_loss` suggests a loss for a 0/1
+    matrix that has none, which a command that chooses the loss itself does not want.
+    """
+    names = {role: name for role in _HELD_OUT if (name := getattr(args, role, None))}
+    _check_files(args, names, outputs or {}, session)
+    train = open_data(args.data, request_from(args, session), args, session, None)
     check_labelled(train, args.data, "--labels")
-    outputs = _count_outputs(train, describe(args.data), session)
-    test = load_held_out(args.test, args.test_labels, "--test-labels", train, args, session) if args.test else None
-    session.say(f"{train.total_rows:,} examples, {train.X.shape[1]:,} features, {outputs}, on {_hardware(session)}")
-    if args.standardize is None and "columns" in train.inputs:
-        _suggest_standardizing(train.X, session)
-    if args.dtype:
-        budget = budget_bytes(args.memory_budget, session.device)
-        X = as_matrix(
-            train.X, dtype=getattr(torch, args.dtype), device=session.device, budget=budget, check_finite=False
-        )
-        train = replace(train, X=X)
-    return Training(train, test)
-
-
-def load_held_out(
-    name: str, labels: str | None, labels_flag: str, train: Dataset, args: Namespace, session: Session
-) -> Dataset:
-    """Labelled data in the form of the training data."""
-    request = replace(request_from(args, session), labels=labels, targets=(), weights=None, ignore=())
-    if labels is None and args.labels and not names_a_file(args.labels) and "columns" not in train.inputs:
-        request = replace(request, labels=args.labels if split_part(name)[1] is None else None)  # an array's name
-    data = load_data([name], request, args, session, train)
-    check_labelled(data, [name], labels_flag)
-    assert train.y is not None
-    check_targets(data, name, train.y.shape[1:])
-    return data
+    train, classes = _settle_classes(train, args, session)
+    held: dict[str, Dataset | ImageSet] = {}
+    if isinstance(train, ImageSet):
+        like, held = _prepare_images(train, classes, names, args, session)
+    else:
+        like = train
+    held |= {role: _open_held_out(role, like, args, session) for role in names if role not in held}
+    if isinstance(train, ImageSet):
+        train = encode_images(train, like.encoder, args, session)
+    loaded = {
+        role: encode_images(data, like.encoder, args, session) if isinstance(data, ImageSet) else data
+        for role, data in held.items()
+    }
+    _introduce(train, classes, args, session)
+    if hint_loss and args.loss is None and isinstance(train.y, np.ndarray) and train.y.ndim == 2:
+        suggest_loss(train.y, session)
+    validation = _spell_like(loaded["validation"], train, classes) if "validation" in loaded else None
+    return Training(_in_precision(train, args, session), loaded.get("test"), validation)
 
 
 def save_and_report(result: Any, training: Training, args: Namespace, session: Session, **more: Any) -> None:
@@ -92,48 +128,124 @@ def save_and_report(result: Any, training: Training, args: Namespace, session: S
     with session.ranks.failing_together():
         if session.ranks.is_first:
             model.save(args.out)
-    scores = {} if training.test is None else measure(model, training.test, session)
+    metrics = {} if training.test is None else measure(model, training.test, args, session)
     if session.ranks.is_first:
-        show_report(fit_summary(result, args.out) | scores | more, session, as_json=args.json)
+        show_report(fit_summary(result, args.out) | metrics | more, session, as_json=args.json)
     if result.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
 
 
-def _count_outputs(train: Dataset, where: str, session: Session) -> str:
-    assert train.y is not None
+def _check_files(args: Namespace, names: dict[str, str], outputs: Mapping[str, str | None], session: Session) -> None:
+    labels = {role: getattr(args, f"{role}_labels", None) for role in _HELD_OUT}
+    for role in (role for role in _HELD_OUT if labels[role] and role not in names):
+        raise ValueError(f"--{role}-labels goes with --{role}")
+    if args.per_class and "test" not in names:
+        raise ValueError("--per-class goes with --test")
+    with session.ranks.failing_together():
+        for name in names.values():
+            split_part(expand(name)[0])[0].stat()  # reports a missing file
+        if session.ranks.is_first:
+            inputs = [*args.data, *names.values(), *labels.values(), *(getattr(args, flag) for flag in _INPUT_FLAGS)]
+            check_outputs({"--checkpoint": args.checkpoint, "--out": args.out, **outputs}, inputs)
+
+
+def _settle_classes(train: Any, args: Namespace, session: Session) -> tuple[Any, list[Label]]:
+    """The training data with only the classes to keep, and those classes. Targets and label sets have none."""
+    where, ranks, y = describe(args.data), session.ranks, train.y
+    if args.loss == "multinomial" and isinstance(y, np.ndarray) and y.ndim == 2 and all(ranks.gather(is_one_hot(y))):
+        names = (train.inputs.get("are_targets") and train.inputs["label_columns"]) or list(range(y.shape[1]))
+        train = replace(train, y=labels_of_one_hot(y, names), inputs=train.inputs | {"one_hot_columns": names})
     if train.y.ndim == 2:
-        return f"{train.y.shape[1]:,} targets"
-    classes = sorted_classes(distinct_labels(train.y)[0], session.ranks)
-    _question_classes(classes, train.total_rows, where)
-    columns = train.inputs.get("label_columns")
-    return f"{len(classes):,} classes" + (f" in column {columns[0]!r}" if columns else "")
+        if args.classes or (args.class_names and "label_names" not in train.inputs):
+            raise ValueError(f"--{'classes' if args.classes else 'class-names'} needs one label a row, unlike {where}")
+        return replace(train, inputs=train.inputs | class_inputs(args, train.inputs.get("label_names", ()))), []
+    classes = sorted_classes(distinct_labels(train.y)[0], ranks)
+    with ranks.failing_together():
+        inputs = class_inputs(args, classes)
+    train, kept = replace(train, inputs=train.inputs | inputs), inputs.get("kept_classes")
+    if kept is not None and len(kept) < 2:
+        raise ValueError(f"{args.classes} lists only one class, {kept[0]!r}: a classifier needs at least two")
+    if isinstance(train, ImageSet):
+        return train.keep_classes(kept), kept or classes
+    question_classes(classes, train.total_rows, where)
+    return keep_classes(train, kept, where, ranks), kept or classes
 
 
-def _question_classes(classes: list[Label], rows: int, where: str) -> None:
-    """Any column can pass for labels, so look for the signs of a wrong or untidy one."""
-    values = [plain_number(label) if isinstance(label, str) else label for label in classes]
-    if len(classes) > max(20, rows / 2):
-        if all(is_number(str(label)) for label in classes) and any(value is None or value % 1 for value in values):
-            raise ValueError(
-                f"the labels of {where} are {len(classes):,} different numbers such as {classes[-1]}, not classes: "
-                "choose others with --labels, or for a regression give --targets or an (n, k) array"
-            )
-        if len(classes) == rows:
-            warnings.warn(f"every row of {where} has a label of its own: are these the labels?", stacklevel=1)
-    if None not in values and len(set(values)) < len(classes):
-        warnings.warn("labels are text, so spellings such as 1 and 1.0 are different classes", stacklevel=1)
-    for label in sorted(_MISSING_LABELS.intersection(classes)):
-        warnings.warn(f"the label {label!r} is taken for a class: remove its rows if it means missing", stacklevel=1)
+def _prepare_images(
+    train: ImageSet, classes: list[Label], names: dict[str, str], args: Namespace, session: Session
+) -> tuple[Dataset, dict[str, Dataset | ImageSet]]:
+    """Check all images and labels. Returns a stand-in for the training data, with its encoder, and held-out images."""
+    held: dict[str, ImageSet] = {}
+    with session.ranks.failing_together():
+        for role in (role for role, name in names.items() if names_images([name])):
+            images = list_images([names[role]], _held_out_request(role, train.inputs, args, session))
+            assert images.y is not None
+            check_shared_classes(images.y, names[role], classes)
+            held[role] = images.keep_classes(train.inputs.get("kept_classes"))
+    for images in (*held.values(), train):
+        check_readable(images, args, session)
+    encoder = encoder_of(train, args, session)
+    for images in held.values():
+        check_same_encoder(images, encoder)
+    return Dataset(np.empty((0, encoder.dim)), train.y, 0, inputs=train.inputs, encoder=encoder), {**held}
+
+
+def _held_out_request(role: str, inputs: Mapping[str, Any], args: Namespace, session: Session) -> Request:
+    labels, is_table = getattr(args, f"{role}_labels"), "columns" in inputs
+    if labels is None and args.labels and not names_a_file(args.labels) and not is_table:
+        labels = args.labels if split_part(getattr(args, role))[1] is None else None  # an array's name
+    request = request_from(args, session)
+    flags = {**request.flags, "labels": f"--{role}-labels", "ignore": None}
+    return replace(request, labels=labels, targets=(), weights=None, ignore=(), flags=flags)
+
+
+def _open_held_out(role: str, train: Dataset, args: Namespace, session: Session) -> Dataset | ImageSet:
+    """Labelled data in the form of the training data."""
+    name = getattr(args, role)
+    data = open_data([name], _held_out_request(role, train.inputs, args, session), args, session, train)
+    check_labelled(data, [name], f"--{role}-labels")
+    with session.ranks.failing_together():
+        check_targets(data.y, name, train.y.shape[1:])
+        if isinstance(data, Dataset) and data.y.ndim == 2 and train.y.ndim == 1:
+            columns = train.inputs.get("one_hot_columns", ())
+            if len(columns) != data.y.shape[1]:
+                raise ValueError(f"{name} has {data.y.shape[1]} one-hot columns, unlike the training data")
+            data = replace(data, y=labels_of_one_hot(data.y, columns))
+    return data
+
+
+def _spell_like(held: Dataset, train: Dataset, classes: list[Label]) -> Dataset:
+    """With its labels as the training file spells them, since one file may have 7 where the other has "7"."""
+    if train.y.ndim == 2:
+        return replace(held, y=held.y.reshape(held.y.shape[0], train.y.shape[1]))
+    codes = matched_codes(held.y, classes)[0]
+    return replace(held, y=np.where(codes >= 0, np.array(classes, dtype=object)[codes], held.y.astype(object)))
+
+
+def _introduce(train: Dataset, classes: list[Label], args: Namespace, session: Session) -> None:
+    columns = train.inputs.get("label_columns") or ()
+    if classes:
+        outputs = f"{len(classes):,} classes" + (f" in column {columns[0]!r}" if len(columns) == 1 else "")
+    else:
+        outputs = f"{train.y.shape[1]:,} {'labels, many a row' if 'label_names' in train.inputs else 'targets'}"
+    processes = session.ranks.size
+    hardware = str(session.device) if processes == 1 else f"{processes} {session.device.type} processes"
+    session.say(f"{train.total_rows:,} examples, {train.X.shape[1]:,} features, {outputs}, on {hardware}")
+    if args.standardize is None and "other_positions" in train.inputs and isinstance(train.X, np.ndarray):
+        _suggest_standardizing(train.X, session)
 
 
 def _suggest_standardizing(table: np.ndarray, session: Session) -> None:
-    spreads = table[:: 1 + len(table) // 1000].std(0) if len(table) else np.zeros(1)
+    spreads = table[:: 1 + len(table) // _SAMPLED_ROWS].std(0) if len(table) else np.zeros(1)
     varying = spreads[spreads > 0]
-    if len(varying) and (ratio := varying.max() / np.median(varying)) > 100:
+    if len(varying) and (ratio := varying.max() / np.median(varying)) > _DOMINANT_SPREAD:
         session.say(
             f"one column varies {ratio:,.0f} times as much as a typical one, and will dominate: try --standardize"
         )
 
 
-def _hardware(session: Session) -> str:
-    return str(session.device) if session.ranks.size == 1 else f"{session.ranks.size} {session.device.type} processes"
+def _in_precision(train: Dataset, args: Namespace, session: Session) -> Dataset:
+    if not args.dtype:
+        return train
+    dtype, budget = getattr(torch, args.dtype), budget_bytes(args.memory_budget, session.device)
+    return replace(train, X=as_matrix(train.X, dtype=dtype, device=session.device, budget=budget, check_finite=False))

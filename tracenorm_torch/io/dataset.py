@@ -9,6 +9,19 @@ import numpy as np
 from tracenorm_torch.runtime.collectives import ALONE, Ranks
 
 LABEL_NAMES = ("label", "labels", "class", "classes", "target", "targets", "y", "category")
+FEATURE_NAMES = (
+    "x",
+    "features",
+    "embeddings",
+    "data",
+    "feature",
+    "embedding",
+    "feats",
+    "feat",
+    "emb",
+    "embs",
+    "vectors",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,31 +30,50 @@ class Request:
 
     labels: str | None = None  # a file, or a column or array of the data file
     labelled: bool = True  # whether to look for labels at all
+    label_sets: bool = False  # whether an svmlight line may have no label, even if none has several
     targets: Sequence[str] = ()  # columns of numbers to predict, in place of labels
     weights: str | None = None  # a file, column or array
     ignore: Sequence[str] = ()
+    keep: Sequence[str] = ()  # columns or arrays to pass through
     header: bool | None = None
     decimal: str | None = None
     index_base: int | None = None
     like: Mapping[str, Any] = field(default_factory=dict)  # the training file's `inputs`, if this is not that file
     ranks: Ranks = ALONE
+    flags: Mapping[str, str | None] = field(default_factory=dict)  # choices that the user spells otherwise, or lacks
+
+    def advise(self, **remedies: str) -> str:
+        """The end of a message: those remedies, by choice, that the user has. In each, {} stands for the flag."""
+        flags = {name: self.flags.get(name, f"--{name.replace('_', '-')}") for name in remedies}
+        open_to_user = [remedy.replace("{}", flag) for name, remedy in remedies.items() if (flag := flags[name])]
+        return f": {', or '.join(open_to_user)}" if open_to_user else ""
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """Examples for `tn.fit`: X is a matrix of any kind that it takes, and y holds labels (n,) or targets (n, k).
+    """Examples for `tn.fit(data.X, data.y, sample_weight=data.weights)`, as `read_data` returns them.
 
-    `inputs` is what it takes to read another file the same way, and `encoder` made X from images, if anything did.
-    Under torchrun, X, y and weights are this rank's share of `total_rows`.
+    Under torchrun, a command's Dataset holds one process's share of the rows.
+
+    Attributes:
+        X: (n, d) features, of a kind that `tn.fit` takes. A model that is fitted to them remembers their columns.
+        y: labels (n,), targets (n, k), label sets as a SciPy sparse 0/1 matrix (n, k), or None if there are none.
+        total_rows: the number of rows over all processes.
+        weights: (n,) sample weights, if any were asked for.
+        inputs: what it takes to read another file the same way, such as `columns`, and `label_names` for label sets.
+        encoder: what made X from images, if anything did.
+        files: the image behind each row, if there is one.
+        kept: the columns that were asked for with `keep`, by name.
     """
 
     X: Any
-    y: np.ndarray | None
+    y: Any
     total_rows: int
     weights: np.ndarray | None = None
     inputs: dict[str, Any] = field(default_factory=dict)
     encoder: Any = None
-    files: Sequence[str] | None = None  # the image behind each row
+    files: Sequence[str] | None = None
+    kept: Mapping[str, np.ndarray] | None = None
 
 
 class RowKeeper:

@@ -1,11 +1,10 @@
-"""Finding files, telling their formats, and opening them through any compression."""
+"""Finding files, and opening them through any compression."""
 
 import bz2
 import glob
 import gzip
 import lzma
 import re
-import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -15,17 +14,6 @@ from typing import IO, Any
 from tracenorm_torch.storage import PathLike
 
 _COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ\x00": lzma.open}
-_FOREIGN = {
-    b"PAR1": "a Parquet file",
-    b"ARROW1": "an Arrow file",
-    b"\x89HDF": "an HDF5 file",
-    b"MATLAB": "a MATLAB file",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"SQLite format": "an SQLite database",
-    b"%PDF": "a PDF document",
-}
-_OLD_TORCH_MAGIC = bytes.fromhex("8a0a6cfc9c46f9206aa85019")
-_BINARY_SUFFIXES = (".npy", ".npz", ".safetensors", ".pt", ".pth")
 
 
 def split_part(name: PathLike) -> tuple[Path, str | None]:
@@ -37,9 +25,12 @@ def split_part(name: PathLike) -> tuple[Path, str | None]:
 
 
 def expand(name: PathLike) -> list[Path]:
-    """The files that match a pattern such as part-*.npy, or else the name itself."""
+    """The files that match a pattern such as part-*.npy or rank-*.pt:NAME, or else the name itself."""
     path = Path(name).expanduser() if str(name).startswith("~/") else Path(name)
     matches = [] if path.exists() else glob.glob(str(path))
+    pattern, _, part = str(path).rpartition(":")
+    if not matches and pattern and not path.exists() and not Path(pattern).exists():
+        matches = [f"{match}:{part}" for match in glob.glob(pattern)]
     return in_natural_order(map(Path, matches)) or [path]
 
 
@@ -68,51 +59,6 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
         if decompressor is None or getattr(error, "errno", None):
             raise
         raise ValueError(f"{path} is cut short or damaged: {error}") from error
-
-
-def format_of(path: Path) -> str:
-    """One of npy, npz, safetensors, torch and text, from the file's first bytes."""
-    with opened(path) as file:
-        start = file.read(64)
-    if not start:
-        raise ValueError(f"{path} is empty")
-    if start.startswith(b"\x93NUMPY"):
-        return "npy"
-    if (kind := _archive_format(start)) is not None:
-        if is_compressed(path):
-            raise ValueError(f"{path} is a compressed archive of arrays: decompress it first")
-        return _zip_format(path) if kind == "zip" else kind
-    if re.match(rb"\x80[\x02-\x05]", start):
-        raise ValueError(f"{path} is a pickle, which is never loaded because it can run code: save it as .npy")
-    for magic, description in _FOREIGN.items():
-        if start.startswith(magic):
-            raise ValueError(f"{path} is {description}: save the data as CSV or .npy")
-    if suffix_of(path) in _BINARY_SUFFIXES:
-        raise ValueError(f"{path} is damaged, or is not the {suffix_of(path)} file that its name says")
-    return "text"
-
-
-def _archive_format(start: bytes) -> str | None:
-    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return "zip"
-    if start[4:9] == b"\0\0\0\0{":
-        return "safetensors"
-    return "torch" if _OLD_TORCH_MAGIC in start else None
-
-
-def _zip_format(path: Path) -> str:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            names = archive.namelist()
-    except zipfile.BadZipFile as error:
-        raise ValueError(f"{path} is cut short or damaged: {error}") from error
-    if any(name.endswith("data.pkl") for name in names):
-        return "torch"
-    if any(name.endswith(".npy") for name in names):
-        return "npz"
-    if "[Content_Types].xml" in names or "content.xml" in names:
-        raise ValueError(f"{path} is a spreadsheet or document: save the sheet as CSV")
-    raise ValueError(f"{path} is a zip archive without arrays: unpack it first")
 
 
 def _decompressor(path: Path) -> Any:

@@ -12,45 +12,66 @@ import numpy as np
 
 from tracenorm_torch.io.dataset import Dataset, Request, RowKeeper
 from tracenorm_torch.io.files import suffix_of
-from tracenorm_torch.io.limits import MAX_FEATURES, check_memory, check_trainable_width
+from tracenorm_torch.io.label_sets import as_label_sets
+from tracenorm_torch.io.limits import MAX_FEATURES, check_memory, check_shape, check_trainable_width
 from tracenorm_torch.io.numbers import plain_number
 from tracenorm_torch.io.text import Line, batches, lines_of, quoted, tidy
 
+_BYTES_PER_ENTRY = 24  # 12, and as much again while the batches are joined
 _ENTRY = np.dtype([("index", np.int64), ("value", np.float64)])
-_START = re.compile(r"([^\s:]+\s+)?(qid:\S+\s+)?\d+:[^\s:,;]+(\s|$)")
+_START = re.compile(r"([^\s:]+\s+)??((?<=,\s)\s*[^\s:]+\s+)*(qid:\S+\s+)?\d+:[^\s:,;]+(\s|$)")
+_WHOLE_LINE = re.compile(r"([^\s:]+\s+)*?(qid:\S+\s+)?(\d+:[\d.eE+-]+(\s+|$))+")
+_COUNTS = re.compile(r"\d+\s+\d+(\s+\d+)?")
+_LINES_SEARCHED = 200  # the first examples may have no features
 
 
 def is_svmlight(path: Path) -> bool:
     suffix = suffix_of(path)
-    if suffix in (".svm", ".svmlight", ".libsvm", ".csv", ".tsv"):
-        return "svm" in suffix
-    return any(_START.match(text) for _, text in islice(_examples(path), 20))
+    if suffix in (".svm", ".svmlight", ".libsvm"):
+        return True
+    lines = [text for _, text in islice(_lines(path), _LINES_SEARCHED)]
+    if suffix in (".csv", ".tsv"):  # a column of times must not pass for entries
+        has_header = bool(lines) and ":" not in lines[0] and not _COUNTS.fullmatch(lines[0])
+        return not has_header and 2 * sum(bool(_WHOLE_LINE.fullmatch(text)) for text in lines) > len(lines)
+    return any(_START.match(text) for text in lines)
 
 
 def read_svmlight(path: Path, request: Request) -> Dataset:
-    """A SciPy CSR matrix in float64, with the labels of all rows."""
+    """A SciPy CSR matrix in float64, with the labels or label sets of all rows."""
     import scipy.sparse
 
-    ranks = request.ranks
-    keeper = RowKeeper(ranks.share(sum(1 for _ in _examples(path))) if ranks.size > 1 else None)
+    ranks, counts = request.ranks, _read_counts(path)
+    skipped = int(bool(counts))
+    keeper = RowKeeper(ranks.share(sum(1 for _ in _lines(path)) - skipped) if ranks.size > 1 else None)
     parts, labels, lowest, highest, size = [], [], MAX_FEATURES, -1, 0
-    for batch in batches(_examples(path)):
+    for batch in batches(islice(_lines(path), skipped, None)):
         part, part_labels = _parse(path, batch)
         lowest, highest = int(part.indices.min(initial=lowest)), int(part.indices.max(initial=highest))
         parts.append(part[keeper.part_of_next(len(batch))])
         labels += part_labels
-        check_memory(path, size := size + 24 * parts[-1].nnz, "spread it over more machines")
+        check_memory(path, size := size + _BYTES_PER_ENTRY * parts[-1].nnz, "spread it over more machines")
     if not parts:
         raise ValueError(f"{path} has no rows")
-    base, width = _base_and_width(path, lowest, highest, request)
+    if counts and counts[0] != keeper.seen:
+        raise ValueError(f"{path} has {keeper.seen:,} examples, but its first line counts {counts[0]:,}")
+    base, width = _base_and_width(path, lowest, highest, counts[1] if counts else None, request)
     X = scipy.sparse.vstack(parts, format="csr")[:, base : base + width]
-    return Dataset(X, _labels(path, labels) if request.labelled else None, keeper.seen, inputs={"index_base": base})
+    allows_none = request.label_sets or len(counts) == 3 or bool(request.like.get("targets"))
+    y = _labels(path, labels, allows_none) if request.labelled else None
+    return Dataset(X, y, keeper.seen, inputs={"index_base": base})
 
 
-def _examples(path: Path) -> Iterator[Line]:
+def _lines(path: Path) -> Iterator[Line]:
+    """Those that hold more than a comment."""
     for number, text in lines_of(path):
         if example := text.partition("#")[0].strip():
             yield number, example
+
+
+def _read_counts(path: Path) -> list[int]:
+    """The numbers of rows, features and perhaps labels, if the file opens with them."""
+    first = next(_lines(path), (1, ""))[1]
+    return [int(word) for word in first.split()] if _COUNTS.fullmatch(first) else []
 
 
 def _parse(path: Path, batch: list[Line]) -> tuple[Any, list[Line]]:
@@ -59,7 +80,7 @@ def _parse(path: Path, batch: list[Line]) -> tuple[Any, list[Line]]:
 
     labels, tokens, starts = [], [], [0]
     for number, text in batch:
-        words = text.split()
+        words = (re.sub(r"\s*,\s*", ",", text) if ", " in text or " ," in text else text).split()
         labels.append((number, "" if ":" in words[0] else words.pop(0)))
         tokens += [word for word in words if not word.startswith("qid:")] if "qid:" in text else words
         starts.append(len(tokens))
@@ -102,17 +123,24 @@ def _fault(token: str, seen: set[int]) -> str | None:
     return None
 
 
-def _base_and_width(path: Path, lowest: int, highest: int, request: Request) -> tuple[int, int]:
+def _base_and_width(path: Path, lowest: int, highest: int, counted: int | None, request: Request) -> tuple[int, int]:
+    """`counted` is the number of features that the file's first line gives, if it does."""
     like = request.like
     base = like.get("index_base") if request.index_base is None else request.index_base
+    if counted is not None and highest > counted - (lowest == 0):
+        raise ValueError(f"{path} uses index {highest:,}, but its first line counts {counted:,} features")
+    if base is None and counted is not None:
+        base = int(highest == counted)
     if base is None:
         if like and lowest > 0 and 0 <= highest < like["features"]:
-            raise ValueError(f"{path}: cannot tell whether its indices count from 0 or from 1: give --index-base")
+            advice = request.advise(index_base="give {}")
+            raise ValueError(f"{path}: cannot tell whether its indices count from 0 or from 1{advice}")
         base = min(lowest, 1)
     if "index_base" not in like and lowest < base:
         raise ValueError(f"{path} uses index 0, so its indices do not count from 1")
     if "index_base" not in like:
-        width = max(highest + 1 - base, like.get("features", 0))
+        width = max(highest + 1 - base, like.get("features", counted or 0))
+        check_shape(path, 1, width)
         check_trainable_width(path, width)
         return base, width
     if lowest < base or highest >= base + like["features"]:
@@ -121,19 +149,25 @@ def _base_and_width(path: Path, lowest: int, highest: int, request: Request) -> 
     return base, like["features"]
 
 
-def _labels(path: Path, labels: list[Line]) -> np.ndarray | None:
-    """Numbers if all are numbers, so that +1, 1 and 1.0 are one class."""
-    distinct = {text: plain_number(text) for text in {text for _, text in labels}}
-    if distinct.keys() == {""}:
+def _labels(path: Path, labels: list[Line], allows_none: bool) -> np.ndarray | None:
+    """Label sets if any line has several labels, or has none where that is allowed."""
+    texts = [text for _, text in labels]
+    if not any(texts):
         return None
-    if any(not text or "," in text for text in distinct):
-        number, text = next(line for line in labels if not line[1] or "," in line[1])
-        fault = (
-            f"{quoted(text)} is several labels; give those as a 0/1 matrix with --labels" if text else "it has no label"
-        )
-        raise ValueError(f"{path}, line {number}: {fault}")
+    if any("," in text for text in texts) or (allows_none and not all(texts)):
+        rows = [[word for word in text.split(",") if word] for text in texts]
+        values = iter(_label_values([word for row in rows for word in row]).tolist())
+        return as_label_sets(islice(values, len(row)) for row in rows)
+    if not all(texts):
+        raise ValueError(f"{path}, line {labels[texts.index('')][0]}: it has no label, while the others have one each")
+    return _label_values(texts)
+
+
+def _label_values(texts: list[str]) -> np.ndarray:
+    """Numbers if all are numbers, so that +1, 1 and 1.0 are one class."""
+    distinct = {text: plain_number(text) for text in set(texts)}
     if None in distinct.values():
-        return np.array([tidy(text) for _, text in labels], dtype=object)
+        return np.array([tidy(text) for text in texts], dtype=object)
     if all(re.fullmatch(r"[+-]?[0-9]{1,18}", text) for text in distinct):
-        return np.array([int(text) for _, text in labels])
-    return np.array([distinct[text] for _, text in labels])
+        return np.array([int(text) for text in texts])
+    return np.array([distinct[text] for text in texts])

@@ -1,25 +1,24 @@
 """`tn.evaluate`: a model's metrics on labelled data, without a matrix of all scores."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from tracenorm_torch.checks import check_number
 from tracenorm_torch.io.labels import is_one_hot, labels_of_one_hot, matched_codes
 from tracenorm_torch.io.text import listed
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.models.inputs import check_width, columns_by_name
 from tracenorm_torch.models.linear import LinearModel
-from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.models.low_rank import LowRankLinear, check_usable, score_blocks
 from tracenorm_torch.runtime.collectives import Ranks, ranks_of
-from tracenorm_torch.runtime.kernels import full_precision
-from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
 from tracenorm_torch.selection.metrics import ClassMetrics, LabelSetMetrics, RegressionMetrics
-from tracenorm_torch.selection.metrics.base import LOGIT_SCALES
+from tracenorm_torch.selection.metrics.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES
 from tracenorm_torch.selection.report import MetricReport
 from tracenorm_torch.targets import Label, as_array, as_numbers, as_weights, distinct_labels, normalized
 
@@ -35,6 +34,7 @@ def evaluate(
     *,
     sample_weight: Any = None,
     per_class: bool = False,
+    abstain_below: float | None = None,
     process_group: object = None,
 ) -> MetricReport:
     """Measure a model on labelled data, on the model's device, with its temperature and its thresholds.
@@ -48,6 +48,8 @@ def evaluate(
         y: a classifier's labels (n,) or one-hot rows, or else targets (n, k). Many labels a row may be sparse.
         sample_weight: (n,) weights of at least 0. By default all rows weigh the same.
         per_class: whether to add a table with a row for each class, and the 20 most confused pairs of classes.
+        abstain_below: a probability. It adds `coverage`, the share of rows whose best class has at least that, and
+            `answered_accuracy`, the accuracy on those rows.
         process_group: processes that each pass their own rows. All get the report of all rows.
 
     Returns:
@@ -65,56 +67,48 @@ def evaluate(
     ranks = ranks_of(process_group)
     with ranks.failing_together():
         model = _as_low_rank(model)
-        embedding = embed_rows(model, X)
-        weights = as_weights(sample_weight, len(embedding))
-        targets = _check_targets(model, y, len(embedding))
+        check_usable(model)
+        _check_abstaining(model, abstain_below)
+        count = _count_rows(model, X)
+        weights, targets = as_weights(sample_weight, count), _check_targets(model, y, count)
     normalized(weights, ranks)  # refuses data without any weight
-    names = output_names(model)
     if isinstance(targets, np.ndarray):
-        targets = _encode_labels(targets, names, weights, ranks)
-    accumulators = _choose_metrics(model, targets, per_class)
-    for rows, scores in score_blocks(model, embedding):
-        block = targets[rows] if isinstance(targets, Tensor) else targets.take(_as_indices(rows)).to_dense()
-        tempered = scores / model.temperature
-        for metrics in accumulators:
-            wanted = block.argmax(1) if isinstance(metrics, ClassMetrics) and block.ndim == 2 else block
-            metrics.update(scores if isinstance(metrics, RegressionMetrics) else tempered, wanted, weights[rows])
+        targets = _encode_labels(targets, model.classes or range(model.out_features), weights, ranks)
+    accumulators = _choose_metrics(model, targets, per_class, abstain_below)
+    with ranks.failing_together():
+        for rows, scores in score_blocks(model, X):
+            block = targets[rows] if isinstance(targets, Tensor) else targets.take(_as_indices(rows)).to_dense()
+            _check_scores(scores, rows)
+            for metrics in accumulators:
+                tempered = scores if isinstance(metrics, RegressionMetrics) else scores / model.temperature
+                wanted = block.argmax(1) if isinstance(metrics, ClassMetrics) and block.ndim == 2 else block
+                metrics.update(tempered, wanted, weights[rows])
     report = MetricReport()
     for metrics in accumulators:
         report.update(metrics.result(ranks))
-    report.update(examples=sum(ranks.gather(len(embedding))), outputs=model.out_features)
+    report.update(examples=sum(ranks.gather(count)), outputs=model.out_features)
     if per_class:
-        report.update(_describe_classes(accumulators[0], names, ranks))
+        report.update(_describe_classes(accumulators[0], model, ranks))
     return report
 
 
-@torch.no_grad()
-@full_precision()
-def embed_rows(model: LowRankLinear, X: Any) -> Tensor:
-    """X @ left (n, r), in float32 at least. It reads X once, which matters for data on disk."""
-    dtype = torch.promote_types(model.left.dtype, torch.float32)
-    columns = columns_by_name(X, model.inputs.get("columns"))
-    matrix = as_matrix(columns, dtype=dtype, device=model.left.device, check_finite=False)
-    check_width(matrix.shape, model.in_features)
-    embedding = matrix.matmul(model.left.to(dtype))
-    if (model.rank == 0 or not embedding.isfinite().all()) and (row := matrix.first_bad_row()) is not None:
-        raise ValueError(f"X has NaN or infinity in row {row} (counting from 0)")
-    return embedding
-
-
-def score_blocks(model: LowRankLinear, embedding: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    """The untempered scores of a few rows at a time."""
-    right = model.right.detach().to(embedding.dtype)
-    bias = None if model.bias is None else model.bias.detach().to(embedding.dtype)
-    for rows in chunks(len(embedding), rows_per_chunk(model.out_features * 8, embedding.device)):
-        with full_precision():
-            scores = torch.nn.functional.linear(embedding[rows], right, bias)
-        yield rows, scores
-
-
 def output_names(model: LowRankLinear) -> Sequence[Label]:
-    """The classes, or the names that the training file gave the targets, or their positions from 0."""
-    return model.classes or model.inputs.get("label_columns") or range(model.out_features)
+    """The classes or labels, or the names that the training file gave the targets, or target_1, target_2 and so on."""
+    columns = model.inputs.get("label_columns") if model.inputs.get("are_targets") else None
+    names = model.classes or model.inputs.get("label_names") or columns or ()
+    return names if len(names) == model.out_features else [f"target_{at + 1}" for at in range(model.out_features)]
+
+
+def _count_rows(model: LowRankLinear, X: Any) -> int:
+    matrix = as_matrix(columns_by_name(X, model.inputs.get("columns")), check_finite=False)
+    check_width(matrix.shape, model.in_features)
+    return matrix.shape[0]
+
+
+def _check_scores(scores: Tensor, rows: slice) -> None:
+    """A bad value of X shows here, which spares a pass over data on disk."""
+    if len(bad := (~scores.isfinite().all(1)).nonzero()):
+        raise ValueError(f"X has NaN or infinity in row {rows.start + int(bad[0])} (counting from 0), or huge values")
 
 
 def _as_low_rank(model: object) -> LowRankLinear:
@@ -122,6 +116,13 @@ def _as_low_rank(model: object) -> LowRankLinear:
         advice = ": pass its .model" if hasattr(model, "model") else ""
         raise ValueError(f"model must be a LowRankLinear or a LinearModel, not a {type(model).__name__}{advice}")
     return model.as_low_rank() if isinstance(model, LinearModel) else model
+
+
+def _check_abstaining(model: LowRankLinear, least: float | None) -> None:
+    if least is not None:
+        check_number("the probability to abstain below", least, least=0, most=1)
+        if model.link in LINKS_WITHOUT_PROBABILITIES or (model.classes is None and model.link in LOGIT_SCALES):
+            raise ValueError("abstaining is measured only for a model of one class a row, with probabilities")
 
 
 def _check_targets(model: LowRankLinear, y: Any, rows: int) -> np.ndarray | Tensor | RowMatrix:
@@ -171,26 +172,35 @@ def _encode_labels(labels: np.ndarray, classes: Sequence[Label], weights: Tensor
     return torch.from_numpy(codes)
 
 
-def _choose_metrics(model: LowRankLinear, targets: Tensor | RowMatrix, per_class: bool) -> list[Metrics]:
+def _choose_metrics(
+    model: LowRankLinear, targets: Tensor | RowMatrix, per_class: bool, abstain_below: float | None
+) -> list[Metrics]:
     """The accumulators that suit the model and its targets, the main one first."""
     outputs, link = model.out_features, model.link
     if len(targets.shape) == 1:
-        return [ClassMetrics(outputs, link=link, confusions=per_class)]
+        return [ClassMetrics(outputs, link=link, confusions=per_class, abstain_below=abstain_below)]
     if link in LOGIT_SCALES:
         return [LabelSetMetrics(outputs, link=link, thresholds=model.thresholds)]
     errors = RegressionMetrics(outputs, link=link)
     if link == "softmax":  # rows of class probabilities, of which the likeliest is the true class
-        return [ClassMetrics(outputs, confusions=per_class), errors]
+        return [ClassMetrics(outputs, confusions=per_class, abstain_below=abstain_below), errors]
     are_label_sets = isinstance(targets, RowMatrix) and link != "exp"
     return [LabelSetMetrics(outputs, link=link), errors] if are_label_sets else [errors]
 
 
-def _describe_classes(metrics: Metrics, names: Sequence[Label], ranks: Ranks) -> dict[str, Any]:
-    columns = {"label": names} | metrics.per_class(ranks)
+def _describe_classes(metrics: Metrics, model: LowRankLinear, ranks: Ranks) -> dict[str, Any]:
+    labels = (
+        range(model.out_features) if isinstance(metrics, ClassMetrics) and not model.classes else output_names(model)
+    )
+    known = model.inputs.get("class_names", {})
+    names = [known.get(str(label), "") for label in labels]
+    columns: dict[str, Sequence[Any]] = {"label": labels} | ({"name": names} if known else {})
+    columns |= metrics.per_class(ranks)
     details = {"per_class": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]}
     if isinstance(metrics, ClassMetrics):
         details["confusions"] = [
-            {"label": names[code], "predicted": names[predicted], "count": weight}
+            {"label": labels[code], "predicted": labels[predicted], "count": weight}
+            | ({"name": names[code], "predicted_name": names[predicted]} if known else {})
             for code, predicted, weight in metrics.most_confused(_CONFUSIONS_SHOWN, ranks)
         ]
     return details

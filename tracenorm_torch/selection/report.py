@@ -10,6 +10,8 @@ _LINES = {
     "accuracy": ("accuracy", "{accuracy:.2%}"),
     "top5": ("top 5", "{top5:.2%}"),
     "balanced_accuracy": ("balanced", "{balanced_accuracy:.2%} (the classes' mean recall)"),
+    "coverage": ("answered", "{coverage:.2%} of the examples"),
+    "answered_accuracy": ("", "{answered_accuracy:.2%} of those are right"),
     "precision_at_1": ("P@1, 3, 5", "{precision_at_1:.2%}, {precision_at_3:.2%}, {precision_at_5:.2%}"),
     "map": ("mAP", "{map:.2%}"),
     "micro_f1": ("F1", "{micro_f1:.2%} micro, {macro_f1:.2%} macro"),
@@ -29,6 +31,7 @@ class MetricReport(dict[str, Any]):
     - Many labels a row: `precision_at_1`, `precision_at_3`, `precision_at_5`, `map`, and with probabilities
       `micro_f1`, `macro_f1`, `log_loss` and `label_accuracy`.
     - Regression: `rmse`.
+    - With `abstain_below`: `coverage` and `answered_accuracy`.
     - On request: `per_class`, a dict for each output, and for classes `confusions`, a dict for each common mistake.
     """
 
@@ -63,11 +66,11 @@ def detail_tables(report: Mapping[str, Any]) -> list[str]:
 def _format_table(rows: Sequence[Mapping[str, Any]]) -> str:
     columns = []
     for name in rows[0]:
-        is_label = name in ("label", "predicted")
+        is_label = name in ("label", "name", "predicted", "predicted_name")
         cells = [name.replace("_", " ")]
         for row in rows:
             form = ".2%" if name in _FRACTIONS else ".6g" if name == "rmse" else ",.9g"
             cells.append(" ".join(str(row[name]).split()) if is_label else format(row[name], form))
         width = max(map(len, cells))
         columns.append([cell.ljust(width) if is_label else cell.rjust(width) for cell in cells])
-    return "\n".join("  ".join(line) for line in zip(*columns, strict=True))
+    return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))

@@ -19,7 +19,7 @@ COMMANDS: dict[str, Command] = {
     "path": Command("Choose lam on held-out data, save the best model and draw the path.", spreads=True),
     "newton": Command("Follow and draw the coefficients of one score as lam changes."),
     "predict": Command("Write a model's predictions as CSV."),
-    "evaluate": Command("Measure a model's accuracy on labelled data.", spreads=True),
+    "evaluate": Command("Measure a model on labelled data.", spreads=True),
     "features": Command("Encode a folder of images once, to train on it many times.", spreads=True),
     "rpca": Command("Split a matrix into low rank plus sparse, or a video into background and foreground."),
 }

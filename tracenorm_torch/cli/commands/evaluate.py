@@ -4,8 +4,8 @@ import time
 from argparse import ArgumentParser, Namespace
 
 from tracenorm_torch.cli.data import add_data_arguments, check_labelled, load_data, request_from
+from tracenorm_torch.cli.measuring import add_report_arguments, check_targets, measure
 from tracenorm_torch.cli.report import show_report
-from tracenorm_torch.cli.scoring import check_targets, measure
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.reading import describe
 from tracenorm_torch.models.files import load_low_rank
@@ -16,7 +16,11 @@ _OF_THE_FIT = ("objective", "lower_bound", "gap", "lam", "converged")
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a model that `tracenorm train` saved")
     add_data_arguments(parser)
-    parser.add_argument("--json", action="store_true", help="print the report as one JSON object")
+    parser.add_argument("--sample-weight", metavar="FILE_OR_COLUMN", help="a weight for each row")
+    parser.add_argument(
+        "--abstain-below", type=float, metavar="P", help="also report the rows this sure of their class"
+    )
+    add_report_arguments(parser)
 
 
 def run(args: Namespace, session: Session) -> None:
@@ -24,9 +28,10 @@ def run(args: Namespace, session: Session) -> None:
         model = load_low_rank(args.model, session.device)
     data = load_data(args.data, request_from(args, session), args, session, model)
     check_labelled(data, args.data, "--labels")
-    check_targets(data, describe(args.data), (model.out_features,) if model.classes is None else ())
+    if model.classes is not None or model.link != "softmax":  # which takes class codes as well as rows
+        check_targets(data.y, describe(args.data), (model.out_features,) if model.classes is None else ())
     started = time.perf_counter()
-    report = measure(model, data, session) | {"rank": model.rank, "seconds": time.perf_counter() - started}
+    report = measure(model, data, args, session) | {"rank": model.rank, "seconds": time.perf_counter() - started}
     if args.json:  # the certificate belongs to the fit, but a script may want it beside the accuracy
         report = {name: model.fit_info.get(name) for name in _OF_THE_FIT} | report
     show_report(report, session, as_json=args.json)

@@ -3,15 +3,22 @@
 import time
 from argparse import ArgumentParser, Namespace
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
+from tracenorm_torch.cli.classes import add_class_arguments, class_inputs, rows_of_classes
 from tracenorm_torch.cli.encoders import add_encoder_arguments, encoder_options, make_encoder
 from tracenorm_torch.cli.images import add_image_arguments, suggesting_skip
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.features.folder import STORED_AS
 from tracenorm_torch.features.lock import sole_writer
 from tracenorm_torch.features.writing import begin, complete, images_left, scan_for_encoding
+from tracenorm_torch.io.images.folder import ImageFolder, labels_of
+from tracenorm_torch.io.images.labels import read_image_labels
+from tracenorm_torch.targets import distinct_labels
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -20,6 +27,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--dtype", choices=list(STORED_AS), default="float32", help="how to store the features")
     parser.add_argument("--seed", type=int, help="for the sample that the encoder is fitted on (default: 0)")
     parser.add_argument("--json", action="store_true", help="print the summary as one JSON object")
+    add_class_arguments(parser, names=False)
+    parser.add_argument("--labels", metavar="FILE", help="a flat folder's labels, to check them and to apply --classes")
     add_image_arguments(parser)
     add_encoder_arguments(parser)
 
@@ -29,7 +38,7 @@ def run(args: Namespace, session: Session) -> None:
     dtype, done = args.dtype, 0
     with ExitStack() as job, suggesting_skip():
         with ranks.failing_together(), suggesting_skip():
-            images = scan_for_encoding(args.images)
+            images = _choose_images(scan_for_encoding(args.images), args)
             if ranks.is_first:
                 options = encoder_options(args)
                 job.enter_context(sole_writer(out))
@@ -45,3 +54,15 @@ def run(args: Namespace, session: Session) -> None:
         session.show_json(summary | {"skipped": len(images.names) - rows, "resumed_from": done, "seconds": seconds})
     else:
         session.show(f"{out}: {rows:,} images, {width:,} features, {dtype}, {seconds:.1f} s")
+
+
+def _choose_images(images: ImageFolder, args: Namespace) -> ImageFolder:
+    """Those of the classes to keep. The folder stores names and not labels, so later commands need the file too."""
+    labels = read_image_labels(args.labels, images.names) if args.labels else labels_of(images.names)
+    if not args.classes:
+        return images
+    if labels is None:
+        raise ValueError(f"--classes needs labels, and {args.images} has no class folders: give --labels FILE")
+    labels = np.array(labels, dtype=object)
+    kept = class_inputs(args, distinct_labels(labels)[0])["kept_classes"]
+    return replace(images, names=[images.names[row] for row in rows_of_classes(labels, kept)])

@@ -47,7 +47,8 @@ def run(args: Namespace, session: Session) -> None:
     check_outputs({"--out": args.out, "--plot": plot}, [*args.data, args.labels, args.sample_weight, args.config])
     data = load_data(args.data, request_from(args, session), args, session)
     check_labelled(data, args.data, "--labels")
-    assert data.y is not None
+    if hasattr(data.y, "tocsr"):
+        raise ValueError(f"{args.data[0]} has many labels a row, but a Newton path follows one score")
     track = tn.newton_path(
         _standardized(data, session) if args.standardize else data.X,
         data.y,

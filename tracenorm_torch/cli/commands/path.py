@@ -4,20 +4,19 @@ from argparse import ArgumentParser, Namespace
 from itertools import zip_longest
 from typing import Any
 
-import numpy as np
-
 import tracenorm_torch as tn
 from tracenorm_torch.cli.figures import figure_path, save_figure
 from tracenorm_torch.cli.fit_options import fit_options
-from tracenorm_torch.cli.outputs import check_outputs
 from tracenorm_torch.cli.session import Session
-from tracenorm_torch.cli.training import add_training_arguments, load_held_out, load_training, save_and_report
+from tracenorm_torch.cli.training import (
+    add_training_arguments,
+    add_validation_arguments,
+    load_training,
+    save_and_report,
+)
 from tracenorm_torch.driver.solver import Status
-from tracenorm_torch.io.dataset import Dataset
-from tracenorm_torch.io.labels import matched_codes
 from tracenorm_torch.matrix.path.fit import strengths_from
 from tracenorm_torch.matrix.path.selection import Selection
-from tracenorm_torch.targets import distinct_labels, sorted_classes
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -31,12 +30,12 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="shares of lambda_max (default: from 1 to 0.001 or less)",
     )
     add("--lams", type=float, nargs="+", metavar="L", help="the penalty's weights")
-    add = group.add_mutually_exclusive_group().add_argument
+    rivals = group.add_mutually_exclusive_group()
+    add = rivals.add_argument
     add("--hold-out", type=float, default=0.2, metavar="SHARE", help="score on this share of DATA (default: 0.2)")
     add("--folds", type=int, metavar="K", help="score by cross-validation")
-    add("--validation", metavar="DATA", help="score on other data")
+    add_validation_arguments(group, rivals)
     add = group.add_argument
-    add("--validation-labels", metavar="FILE_OR_COLUMN", help="its labels (default: found as those of DATA were)")
     add("--patience", type=int, default=2, metavar="N", help="stop after N worse points; 0 never stops (default: 2)")
     add("--plot", metavar="FILE", help="where to draw the path: .png, .svg or .pdf (default: a .png beside the model)")
     add_training_arguments(parser)
@@ -45,17 +44,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace, session: Session) -> None:
     options = fit_options(args, session) | _path_options(args)
     plot = figure_path(args.plot, args.out)
-    with session.ranks.failing_together():
-        if session.ranks.is_first:
-            inputs = [*args.data, args.labels, args.test, args.test_labels, args.sample_weight, args.config]
-            outputs = {"--checkpoint": args.checkpoint, "--out": args.out, "--plot": plot}
-            check_outputs(outputs, [*inputs, args.validation, args.validation_labels])
-    training = load_training(args, session)
-    data = training.train
-    if args.validation:
-        held = load_held_out(args.validation, args.validation_labels, "--validation-labels", data, args, session)
-        options["validation"] = (held.X, _spelled_like(held, data, session))
-    path = tn.fit_path(data.X, data.y, sample_weight=data.weights, **options)
+    training = load_training(args, session, {"--plot": plot})
+    path = training.fit(tn.fit_path, **options)
     if not args.json:
         session.show(f"{path}\n")
     try:
@@ -69,23 +59,11 @@ def run(args: Namespace, session: Session) -> None:
 
 def _path_options(args: Namespace) -> dict[str, Any]:
     """The keywords that only a path has, checked before any data is read."""
-    if args.validation_labels and not args.validation:
-        raise ValueError("--validation-labels goes with --validation")
     share = args.hold_out if args.folds is None and not args.validation else None
     choice = {"validation": share, "folds": args.folds, "patience": args.patience or None}
     Selection.checked(**choice, seed=args.seed)
     strengths_from(args.lam_ratios, args.lams)
     return choice | {"lam_ratios": args.lam_ratios, "lams": args.lams}
-
-
-def _spelled_like(held: Dataset, train: Dataset, session: Session) -> np.ndarray:
-    """The held-out labels as the training file spells them, since one file may have 7 where the other has "7"."""
-    assert held.y is not None and train.y is not None
-    if train.y.ndim == 2:
-        return held.y.reshape(len(held.y), train.y.shape[1])
-    classes = sorted_classes(distinct_labels(train.y)[0], session.ranks)
-    codes = matched_codes(held.y, classes)[0]
-    return np.where(codes >= 0, np.array(classes, dtype=object)[codes], held.y.astype(object))
 
 
 def _summary(path: tn.PathResult) -> dict[str, Any]:

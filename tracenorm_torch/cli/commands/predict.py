@@ -8,67 +8,121 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TextIO
 
-from tracenorm_torch.checks import check_count
+from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.cli.data import add_data_arguments, load_data, request_from
 from tracenorm_torch.cli.outputs import check_outputs
-from tracenorm_torch.cli.scoring import best_classes, predicted_values, score_blocks
 from tracenorm_torch.cli.session import Session
+from tracenorm_torch.io.dataset import Dataset
 from tracenorm_torch.io.images.folder import printable
 from tracenorm_torch.io.labels import spreadsheet_safe
 from tracenorm_torch.models.files import load_low_rank
-from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.models.low_rank import LowRankLinear, chosen_labels, score_blocks
+from tracenorm_torch.selection.evaluation import output_names
+from tracenorm_torch.selection.metrics.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES, top_outputs
 from tracenorm_torch.storage import replacing
+
+Rows = Iterator[list[Any]]  # the header, and then a row for each example
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a model that `tracenorm train` saved")
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a model that `tracenorm train` saved")
     add_data_arguments(parser, labelled=False)
-    parser.add_argument("--top", type=int, metavar="K", help="give the K best labels with probabilities")
-    parser.add_argument("--out", metavar="CSV", help="write to this file (default: standard output)")
-    parser.add_argument("--raw-labels", action="store_true", help="write =1+1 as it is, without a leading apostrophe")
+    add("--top", type=int, metavar="K", help="give the K best labels with probabilities")
+    add("--abstain-below", type=float, metavar="P", help="leave a label empty if its probability is below P")
+    add("--keep", metavar="COLUMN", nargs="+", default=(), help="columns or arrays, such as ids, to copy to the output")
+    add("--out", metavar="CSV", help="write to this file (default: standard output)")
+    add("--raw-labels", action="store_true", help="write =1+1 as it is, without a leading apostrophe")
 
 
 def run(args: Namespace, session: Session) -> None:
-    if args.top is not None:
-        check_count("--top", args.top)
     check_outputs({"--out": args.out}, [args.model, *args.data, args.config])
     model = load_low_rank(args.model, session.device)
-    if model.classes is None and args.top is not None:
-        raise ValueError(f"--top needs a classifier, but {args.model} predicts {model.out_features} values")
+    _check_flags(model, args)
     data = load_data(args.data, request_from(args, session), args, session, model)
-    rows = _value_rows(model, data.X) if model.classes is None else _label_rows(model, data.X, args)
-    if data.files is not None:
-        files = ["file", *(spreadsheet_safe(printable(name)) for name in data.files)]
-        rows = ([name, *row] for name, row in zip(files, rows, strict=True))
-    has_return = any("\r" in str(label) for label in model.classes or ())  # which csv would leave unquoted
+    if model.classes is not None or args.top is not None:
+        rows = _ranked_rows(model, data.X, args)
+    elif args.abstain_below is not None or ("label_names" in model.inputs and model.link in LOGIT_SCALES):
+        rows = _label_set_rows(model, data.X, args) if model.link in LOGIT_SCALES else _ranked_rows(model, data.X, args)
+    else:
+        rows = _value_rows(model, data.X)
+    leading = _leading_columns(data, args)
+    texts = [*output_names(model), *(cell for column in leading for cell in column)]
+    has_return = any("\r" in str(text) for text in texts)  # which csv would leave unquoted
     with _output(args.out) as file:
         writer = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_ALL if has_return else csv.QUOTE_MINIMAL)
-        writer.writerows(rows)
+        writer.writerows([*cells, *row] for *cells, row in zip(*leading, rows, strict=True))
 
 
-def _label_rows(model: LowRankLinear, X: Any, args: Namespace) -> Iterator[list[Any]]:
-    assert model.classes is not None
-    labels = model.classes if args.raw_labels else [spreadsheet_safe(label) for label in model.classes]
-    if args.top is None:
-        yield ["label"]
-        for _, scores in score_blocks(model, X):
-            yield from ([labels[code]] for code in scores.argmax(1).tolist())
-        return
-    has_probabilities = model.link not in ("identity", "exp")
-    names = ("label", "probability" if has_probabilities else "score")
-    yield [name + (f"_{place + 1}" if place else "") for place in range(min(args.top, len(labels))) for name in names]
+def _check_flags(model: LowRankLinear, args: Namespace) -> None:
+    if args.top is not None:
+        check_count("--top", args.top)
+        has_labels = model.classes is not None or "label_names" in model.inputs
+        if not has_labels and model.link in LINKS_WITHOUT_PROBABILITIES:
+            raise ValueError(f"--top needs a classifier, but {args.model} predicts {model.out_features} values")
+    if args.abstain_below is not None:
+        check_number("--abstain-below", args.abstain_below, least=0, most=1)
+        if model.link in LINKS_WITHOUT_PROBABILITIES:
+            raise ValueError(f"--abstain-below needs probabilities, which the loss of {args.model} does not give")
+
+
+def _leading_columns(data: Dataset, args: Namespace) -> list[list[Any]]:
+    """The images' files, or the columns to keep, each under its name."""
+    columns = {} if data.files is None else {"file": [printable(name) for name in data.files]}
+    columns |= {name: column.tolist() for name, column in (data.kept or {}).items()}
+    return [_as_cells([name, *values], args) for name, values in columns.items()]
+
+
+def _as_cells(values: Any, args: Namespace) -> list[Any]:
+    texts = [value.decode(errors="backslashreplace") if isinstance(value, bytes) else value for value in values]
+    return texts if args.raw_labels else [spreadsheet_safe(text) for text in texts]
+
+
+def _ranked_rows(model: LowRankLinear, X: Any, args: Namespace) -> Rows:
+    """The best labels. Each has its readable name if the model has those, and its probability if a flag needs it."""
+    labels = output_names(model)
+    columns = {"label": _as_cells(labels, args)}
+    if names := model.inputs.get("class_names"):
+        columns["name"] = _as_cells([names.get(str(label), "") for label in labels], args)
+    has_probabilities = model.link not in LINKS_WITHOUT_PROBABILITIES
+    shows_numbers = args.top is not None or args.abstain_below is not None
+    header = [*columns, *["probability" if has_probabilities else "score"] * shows_numbers]
+    depth = min(args.top or 1, len(labels))
+    yield [name + (f"_{place + 1}" if place else "") for place in range(depth) for name in header]
     for _, scores in score_blocks(model, X):
-        best = best_classes(scores, args.top)
-        numbers = (model.probabilities(scores) if has_probabilities else scores).gather(1, best)
+        best = top_outputs(scores, depth)
+        numbers = (model.probabilities(scores) if has_probabilities and shows_numbers else scores).gather(1, best)
         for codes, values in zip(best.tolist(), numbers.tolist(), strict=True):
-            yield [cell for code, value in zip(codes, values, strict=True) for cell in (labels[code], f"{value:.6g}")]
+            row = []
+            for code, value in zip(codes, values, strict=True):
+                abstains = args.abstain_below is not None and value < args.abstain_below
+                row += ["" if abstains else column[code] for column in columns.values()]
+                row += [f"{value:.6g}"] * shows_numbers
+            yield row
 
 
-def _value_rows(model: LowRankLinear, X: Any) -> Iterator[list[Any]]:
-    names = model.inputs.get("label_columns") or [f"target_{place + 1}" for place in range(model.out_features)]
-    yield [spreadsheet_safe(name) for name in names]
+def _label_set_rows(model: LowRankLinear, X: Any, args: Namespace) -> Rows:
+    """All labels above the model's thresholds, or at --abstain-below or above, between commas and the best first."""
+    labels = [str(label) for label in output_names(model)]
+    yield ["labels"]
     for _, scores in score_blocks(model, X):
-        yield from ([f"{value:.9g}" for value in row] for row in predicted_values(model, scores).tolist())
+        least = args.abstain_below
+        is_chosen = chosen_labels(model, scores) if least is None else model.probabilities(scores) >= least
+        counts = is_chosen.sum(1).tolist()
+        best = scores.masked_fill(~is_chosen, -float("inf")).topk(max(counts)).indices
+        for codes, count in zip(best.tolist(), counts, strict=True):
+            yield _as_cells([",".join(labels[code] for code in codes[:count])], args)
+
+
+def _value_rows(model: LowRankLinear, X: Any) -> Rows:
+    """A regression's values, or the probability of each target."""
+    yield [spreadsheet_safe(name) for name in output_names(model)]
+    for _, scores in score_blocks(model, X):
+        if model.link == "softmax" or model.link in LOGIT_SCALES:
+            values = model.probabilities(scores)
+        else:
+            values = scores.exp() if model.link == "exp" else scores
+        yield from ([f"{value:.9g}" for value in row] for row in values.tolist())
 
 
 @contextmanager

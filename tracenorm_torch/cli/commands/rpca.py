@@ -1,16 +1,17 @@
 """`tracenorm rpca`: split a matrix or a video into low rank plus sparse."""
 
-from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tracenorm_torch.checks import check_count
+from tracenorm_torch.cli.data import add_format_arguments, request_from
 from tracenorm_torch.cli.outputs import check_outputs
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.driver.solver import Status
-from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.io.images.decoding import has_image_suffix
 from tracenorm_torch.io.images.folder import ImageFolder
 from tracenorm_torch.io.images.frames import Frames
@@ -39,16 +40,19 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("frames").add_argument
     add("--grey", action="store_true", help="drop the colour, for a third of the work")
     add("--max-side", type=int, metavar="PIXELS", help="shrink larger frames to this")
-    add = parser.add_argument_group("a matrix").add_argument
+    group = parser.add_argument_group("a matrix")
+    add = group.add_argument
     add("--mask", metavar="FILE", help="a matrix of the same shape: 1 where DATA is observed, 0 where it is missing")
     add("--nan-is-missing", action="store_true", help="take NaN in an array file for a missing entry")
-    add("--header", action=BooleanOptionalAction, help="whether a table's first row holds names (default: detect)")
+    add_format_arguments(group)
 
 
 def run(args: Namespace, session: Session) -> None:
     data, out = Path(args.data), Path(args.out)
     is_video = any(map(has_image_suffix, data.rglob("*") if data.is_dir() else [data]))
-    for flag in ("mask", "nan_is_missing", "header") if is_video else ("grey", "max_side"):
+    for flag in (
+        ("mask", "nan_is_missing", "header", "ignore", "decimal", "index_base") if is_video else ("grey", "max_side")
+    ):
         if getattr(args, flag):
             raise ValueError(f"--{flag.replace('_', '-')} does not apply to {'frames' if is_video else 'a matrix'}")
     if data.is_dir() and out.resolve().is_relative_to(data.resolve()):
@@ -88,8 +92,9 @@ def _split_video(args: Namespace, out: Path, session: Session) -> RobustPCAResul
 
 
 def _split_matrix(args: Namespace, out: Path, session: Session) -> RobustPCAResult:
-    matrix = read([args.data], Request(labelled=False, header=args.header)).X
-    mask = None if args.mask is None else read([args.mask], Request(labelled=False, header=args.header)).X
+    request = request_from(args, session)
+    matrix = read([args.data], request).X
+    mask = None if args.mask is None else read([args.mask], replace(request, ignore=())).X
     checked = as_matrix(matrix, check_finite=False)
     if args.nan_is_missing:
         matrix = np.ma.masked_where(np.isnan(values := checked.to_dense().numpy()), values, copy=False)

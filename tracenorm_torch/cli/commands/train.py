@@ -20,6 +20,5 @@ def run(args: Namespace, session: Session) -> None:
     with session.ranks.failing_together():
         init = None if args.init is None else load_low_rank(args.init)
     training = load_training(args, session)
-    data = training.train
-    result = tn.fit(data.X, data.y, sample_weight=data.weights, init=init, **options)
+    result = training.fit(tn.fit, init=init, **options)
     save_and_report(result, training, args, session)

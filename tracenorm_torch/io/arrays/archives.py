@@ -1,171 +1,111 @@
-"""Files of named arrays: .npz, safetensors and .pt."""
+"""Features and labels from an .npy file or from an archive of named arrays."""
 
 import math
-import pickle
-import warnings
-import zipfile
-import zlib
-from collections.abc import Callable, Collection
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-import safetensors
 import torch
 from torch import Tensor
 
-from tracenorm_torch.checks import suggestion
-from tracenorm_torch.io.arrays.npy import read_npy_stream
-from tracenorm_torch.io.dataset import LABEL_NAMES, Dataset, Request
+from tracenorm_torch.io.arrays.containers import Archive
+from tracenorm_torch.io.arrays.hdf5 import Hdf5Rows
+from tracenorm_torch.io.arrays.npy import read_npy
+from tracenorm_torch.io.arrays.pairing import find_features, find_labels, label_arrays
+from tracenorm_torch.io.arrays.torch_files import Batches
+from tracenorm_torch.io.dataset import Request, RowKeeper
 from tracenorm_torch.io.limits import check_memory, check_shape, check_trainable_width
-from tracenorm_torch.io.text import listed, quoted
+from tracenorm_torch.io.parts import Part
 from tracenorm_torch.linalg.operators.conversion import as_matrix
-from tracenorm_torch.runtime.collectives import Ranks
 from tracenorm_torch.targets import as_array
 
-_FEATURE_NAMES = ("x", "features", "embeddings", "data", "arr_0")
-_SPARSE_PARTS = ("format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets", "_is_array")
-Loaders = dict[str, Callable[[], Any]]
+_TORCH_REALS = (
+    *(torch.bool, torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64),
+    *(torch.float16, torch.bfloat16, torch.float32, torch.float64),
+)
 
 
-class Archive:
-    """Arrays by name, each read when it is first asked for."""
-
-    def __init__(self, path: Path, loaders: Loaders) -> None:
-        self.path, self.names = path, list(loaders)
-        self._loaders = {name: cache(loader) for name, loader in loaders.items()}
-
-    @classmethod
-    def open(cls, path: Path, kind: str) -> Self:
-        return cls(path, {"npz": _open_npz, "safetensors": _open_safetensors, "torch": _open_torch}[kind](path))
-
-    def __getitem__(self, name: str) -> Any:
-        if name not in self._loaders:
-            raise ValueError(
-                f"{quoted(name)} is neither a file nor an array of {self.path}, which holds "
-                f"{listed(self.names)}{suggestion(name, self.names)}"
-            )
-        return self._loaders[name]()
-
-    def usual(self, names: Collection[str]) -> str | None:
-        """The array with the earliest of these names, in any letter case."""
-        return next((own for name in names for own in self.names if own.casefold() == name), None)
-
-    def only(self) -> str | None:
-        return self.names[0] if len(self.names) == 1 else None
+def open_npy(path: Path, request: Request) -> Part:
+    array = read_npy(path)
+    if array.ndim == 1 and array.dtype.names is None:
+        advice = request.advise(labels="give labels with {}")
+        raise ValueError(f"{path} has shape {array.shape}, but features must be a matrix{advice}")
+    pieces, shape = _as_features(array, path)
+    return Part(path, shape, partial(_take_rows, pieces))
 
 
-def read_archive(path: Path, kind: str, part: str | None, request: Request) -> Dataset:
-    """Labels and weights are those of all rows."""
-    archive = Archive.open(path, kind)
-    name = part or archive.usual(_FEATURE_NAMES) or archive.only()
-    if name is None:
-        matrices = [name for name in archive.names if getattr(archive[name], "ndim", 0) == 2]
-        if len(matrices) != 1:
-            raise ValueError(f"{path} holds {listed(archive.names)}: choose the features, as in {path}:NAME")
-        name = matrices[0]
-    X = as_features(archive[name], f"{path}:{name}")
-    labels = request.labels
-    if labels is None and request.labelled:  # y_test goes with X_test, and y with nothing else
-        is_split = name[:2].casefold() == "x_"
-        labels = archive.usual([f"y_{name[2:].casefold()}"] if is_split else ("y", *LABEL_NAMES, "arr_1"))
+def open_archive(path: Path, kind: str, chosen: str | None, request: Request) -> Part:
+    """The matrix `chosen`, or the one that is plainly the features, with its own labels."""
+    archive = Archive(path, kind)
+    name = archive.check_name(chosen) if chosen else find_features(archive)
+    shape = _matrix_shape(archive.shapes[name], f"{path}:{name}")
+    own_labels = find_labels(archive, name)
+    labels = request.labels or (own_labels if request.labelled else None)
     y, weights = (as_column(archive[key], f"{path}:{key}") if key else None for key in (labels, request.weights))
+    kept = {key: as_column(archive[key], f"{path}:{key}") for key in request.keep}
     if not request.like:
-        check_trainable_width(path, X.shape[1])
-    return Dataset(_share_of(X, request.ranks), y, X.shape[0], weights)
+        check_trainable_width(path, shape[1])
+    used = {name, own_labels, labels, request.weights, *kept, *(() if request.labelled else label_arrays(archive))}
+    unread = [] if chosen else [other for other in archive.names if other not in used and archive.shapes[other]]
 
+    def load(rows: slice) -> list[Any]:
+        return _take_rows(_as_features(archive[name], f"{path}:{name}")[0], rows)
 
-def _share_of(X: Any, ranks: Ranks) -> Any:
-    if ranks.size == 1:
-        return X
-    share = ranks.share(X.shape[0])
-    if isinstance(X, np.ndarray):
-        return X[share].copy()  # lets go of the other rows
-    if isinstance(X, Tensor) and X.layout == torch.strided:
-        return X[share]
-    return as_matrix(X, check_finite=False).take(torch.arange(share.start, share.stop))
-
-
-def as_features(array: Any, where: object) -> Any:
-    """The array itself, if it is a matrix of real numbers within the limits."""
-    if getattr(array, "ndim", None) != 2:
-        found = f"has shape {tuple(array.shape)}" if hasattr(array, "shape") else f"is a {type(array).__name__}"
-        raise ValueError(f"{where} {found}, but features must be a matrix with one example a row")
-    if array.is_complex() or array.is_quantized if isinstance(array, Tensor) else array.dtype.kind not in "biuf":
-        raise ValueError(f"{where} holds {array.dtype}, but features must be real numbers")
-    check_shape(where, *array.shape)
-    return array
+    return Part(path, shape, load, y, weights, kept, unread=unread)
 
 
 def as_column(values: Any, where: object) -> np.ndarray:
     """Labels (n,) or targets (n, k) in memory. A single column of whole numbers or text is labels."""
-    shape = (len(values),) if isinstance(values, list | tuple) else getattr(values, "shape", ())
+    shape = getattr(values, "shape", ())
     if not shape:
         raise ValueError(f"{where} is a single value, but one for each row is needed")
     check_memory(where, 8 * math.prod(shape), "use fewer targets")
-    array = np.array(as_array(values, str(where), shape[0]))
+    pieces = values.arrays if isinstance(values, Batches) else [values]
+    array = np.concatenate([as_array(piece, str(where), piece.shape[0]) for piece in pieces])
     if array.dtype.kind not in "biufUSO":
         raise ValueError(f"{where} holds {array.dtype}, but labels must be numbers or text")
     is_single = array.ndim == 2 and array.shape[1] == 1
     return array[:, 0] if is_single and (array.dtype.kind != "f" or (array == array.round()).all()) else array
 
 
-def _open_npz(path: Path) -> Loaders:
-    with zipfile.ZipFile(path) as archive:
-        members = [name for name in archive.namelist() if name.endswith(".npy")]
-    loaders: Loaders = {name.removesuffix(".npy"): partial(_npz_member, path, name) for name in members}
-    if {"format", "shape", "data"} <= loaders.keys():
-        parts = {name: loaders.pop(name) for name in _SPARSE_PARTS if name in loaders}
-        loaders["X"] = partial(_scipy_sparse, path, parts)
-    return loaders
+def _as_features(array: Any, where: object) -> tuple[list[Any], tuple[int, int]]:
+    """The array as matrices of real numbers, one after another, and their shape together."""
+    pieces = list(array.arrays) if isinstance(array, Batches) else [array]
+    dtype = pieces[0].dtype
+    if isinstance(pieces[0], Tensor) and dtype not in _TORCH_REALS:
+        raise ValueError(f"{where} holds {dtype}, which is not read: save real features as tensor.float()")
+    if not isinstance(pieces[0], Tensor) and dtype.kind not in "biuf":
+        advice = "save pandas.DataFrame(array) as Parquet or CSV" if dtype.names else "save array.astype('float32')"
+        raise ValueError(f"{where} holds {dtype}, but features must be real numbers: {advice}")
+    shape = _matrix_shape(tuple(array.shape), where)
+    return [piece if piece.ndim == 2 else piece.reshape(len(piece), shape[1]) for piece in pieces], shape
 
 
-def _npz_member(path: Path, name: str) -> np.ndarray:
-    try:
-        with zipfile.ZipFile(path) as archive, archive.open(name) as file:
-            return read_npy_stream(file, f"{path}:{name.removesuffix('.npy')}", archive.getinfo(name).file_size)
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-        raise ValueError(f"{path} is cut short or damaged: {error}") from error
+def _matrix_shape(shape: tuple[int, ...], where: object) -> tuple[int, int]:
+    """Sides of length 1 are dropped, such as those that a network's pooling leaves in (n, d, 1, 1)."""
+    if len(shape) < 2 or sum(side != 1 for side in shape[1:]) > 1:
+        advice = ": pool it, or save array.reshape(len(array), -1)" if len(shape) > 2 else ""
+        raise ValueError(f"{where} has shape {shape}, but features must be a matrix with one example a row{advice}")
+    check_shape(where, max(shape[0], 1), math.prod(shape[1:]))  # one of several files may have no rows
+    return shape[0], math.prod(shape[1:])
 
 
-def _scipy_sparse(path: Path, parts: Loaders) -> Any:
-    import scipy.sparse
-
-    for load in parts.values():
-        load()  # SciPy would trust the sizes in their headers
-    try:
-        matrix = scipy.sparse.load_npz(path)
-        if hasattr(matrix, "check_format"):
-            matrix.check_format(full_check=True)
-    except (ValueError, KeyError, TypeError, AttributeError, NotImplementedError, OverflowError) as error:
-        raise ValueError(f"{path} is a damaged SciPy sparse matrix: {error}") from error
-    return matrix
+def _take_rows(pieces: list[Any], rows: slice) -> list[Any]:
+    keeper = RowKeeper(rows)
+    shares = [(piece, keeper.part_of_next(piece.shape[0])) for piece in pieces]
+    return [_slice_rows(*pair) for pair in [pair for pair in shares if pair[1].stop > pair[1].start] or shares[:1]]
 
 
-def _open_safetensors(path: Path) -> Loaders:
-    try:
-        file = safetensors.safe_open(str(path), framework="pt")
-    except safetensors.SafetensorError as error:
-        raise ValueError(f"{path} is cut short or damaged: {error}") from error
-    if "tracenorm_torch" in (file.metadata() or {}):
-        raise ValueError(f"{path} is a model or checkpoint, where data is needed")
-    names = file.keys()
-    return {name: partial(file.get_tensor, name) for name in names}
-
-
-def _open_torch(path: Path) -> Loaders:
-    try:
-        with torch.sparse.check_sparse_tensor_invariants(), warnings.catch_warnings(action="ignore"):
-            content = torch.load(path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
-    except pickle.UnpicklingError as error:
-        raise ValueError(
-            f"{path} holds pickled objects, which are never loaded because they can run code: "
-            "save a tensor, or a dict of tensors and lists"
-        ) from error
-    except Exception as error:  # torch.load fails on damage with errors of every kind
-        raise ValueError(f"{path} is cut short or damaged: torch cannot load it") from error
-    if not isinstance(content, dict):
-        is_several = isinstance(content, list | tuple) and content and isinstance(content[0], Tensor)
-        content = {f"arr_{index}": entry for index, entry in enumerate(content if is_several else [content])}
-    return {str(name): partial(content.get, name) for name in content}
+def _slice_rows(X: Any, rows: slice) -> Any:
+    if rows == slice(0, X.shape[0]):
+        return X
+    if isinstance(X, Hdf5Rows):
+        return X.window(rows)
+    if isinstance(X, np.memmap) or (isinstance(X, Tensor) and X.layout == torch.strided):
+        return X[rows]
+    if isinstance(X, np.ndarray):
+        return X[rows].copy()  # lets go of the other rows
+    if hasattr(X, "tocsr"):
+        return X.tocsr()[rows]
+    return as_matrix(X, check_finite=False).take(torch.arange(rows.start, rows.stop))

@@ -37,13 +37,20 @@ def read_npy_stream(file: IO[bytes], where: object, size: int | None = None) -> 
     return content.view(dtype).reshape(shape, order=order)
 
 
-def _header(file: IO[bytes], where: object, size: int | None) -> tuple[tuple[int, ...], Literal["C", "F"], np.dtype]:
+def read_npy_shape(file: IO[bytes], where: object) -> tuple[int, ...]:
+    return _parse_header(file, where)[0]
+
+
+def _parse_header(file: IO[bytes], where: object) -> tuple[tuple[int, ...], bool, np.dtype]:
     try:
         is_old = npy_format.read_magic(file) == (1, 0)
-        read = npy_format.read_array_header_1_0 if is_old else npy_format.read_array_header_2_0
-        shape, is_fortran, dtype = read(file)
+        return (npy_format.read_array_header_1_0 if is_old else npy_format.read_array_header_2_0)(file)
     except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
         raise ValueError(f"{where} is cut short or damaged: its .npy header cannot be read") from error
+
+
+def _header(file: IO[bytes], where: object, size: int | None) -> tuple[tuple[int, ...], Literal["C", "F"], np.dtype]:
+    shape, is_fortran, dtype = _parse_header(file, where)
     if dtype.hasobject:
         raise ValueError(
             f"{where} holds pickled Python objects, which are never loaded because they can run code: "

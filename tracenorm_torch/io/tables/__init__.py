@@ -1,1 +1,1 @@
-"""Delimited tables."""
+"""Tables: delimited text, and formats whose columns have types."""

@@ -1,0 +1,59 @@
+"""The classes that a command keeps, and their readable names."""
+
+from argparse import Namespace, _ActionsContainer
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from tracenorm_torch.io.class_lists import read_class_names, read_kept_classes
+from tracenorm_torch.io.dataset import Dataset
+from tracenorm_torch.io.labels import matched_codes
+from tracenorm_torch.io.text import listed
+from tracenorm_torch.linalg.operators.conversion import as_matrix
+from tracenorm_torch.runtime.collectives import Ranks
+from tracenorm_torch.targets import Label
+
+
+def add_class_arguments(parser: _ActionsContainer, *, names: bool = True) -> None:
+    parser.add_argument("--classes", metavar="FILE", help="keep only the examples of the classes listed, one a line")
+    if names:
+        parser.add_argument("--class-names", metavar="FILE", help="lines of a class and its readable name, for reports")
+
+
+def class_inputs(args: Namespace, classes: Sequence[Label]) -> dict[str, Any]:
+    """What the flags say about the training data's classes, as entries for a model's `inputs`."""
+    inputs: dict[str, Any] = {}
+    if args.classes:
+        classes = inputs["kept_classes"] = read_kept_classes(Path(args.classes), classes)
+    if getattr(args, "class_names", None):
+        inputs["class_names"] = read_class_names(Path(args.class_names), classes)
+    return inputs
+
+
+def rows_of_classes(labels: np.ndarray, classes: Sequence[Label]) -> np.ndarray:
+    return np.flatnonzero(matched_codes(labels, classes)[0] >= 0)
+
+
+def keep_classes(data: Dataset, classes: Sequence[Label] | None, where: str, ranks: Ranks) -> Dataset:
+    """The examples of these classes, or all of them for None. Features on disk stay there."""
+    if classes is None or data.y is None or data.y.ndim != 1:
+        return data
+    rows = rows_of_classes(data.y, classes)
+    total = sum(ranks.gather(len(rows)))
+    if total == 0:
+        raise ValueError(f"{where} has no example of the classes that are kept: {listed(classes)}")
+    if total == data.total_rows:
+        return data
+    is_plain = type(data.X) is np.ndarray
+    return replace(
+        data,
+        X=data.X[rows] if is_plain else as_matrix(data.X, check_finite=False).take(torch.from_numpy(rows)),
+        y=data.y[rows],
+        total_rows=total,
+        weights=None if data.weights is None else data.weights[rows],
+        files=None if data.files is None else [data.files[row] for row in rows],
+    )

@@ -1,0 +1,50 @@
+"""Signs that the labels of a command's training data are not what the user meant."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from tracenorm_torch.cli.session import Session
+from tracenorm_torch.io.labels import is_one_hot, matched_codes
+from tracenorm_torch.io.numbers import is_number, plain_number
+from tracenorm_torch.io.text import listed
+from tracenorm_torch.targets import Label, distinct_labels
+
+_MISSING_LABELS = {"NA", "N/A", "#N/A", "NaN", "nan", "NULL"}
+_PLAUSIBLE_CLASSES = 20  # so few may each have only a row or two
+
+
+def question_classes(classes: list[Label], rows: int, where: str) -> None:
+    """Any column can pass for labels, so look for the signs of a wrong or untidy one."""
+    values = [plain_number(label) if isinstance(label, str) else label for label in classes]
+    if len(classes) > max(_PLAUSIBLE_CLASSES, rows / 2):
+        if all(is_number(str(label)) for label in classes) and any(value is None or value % 1 for value in values):
+            raise ValueError(
+                f"the labels of {where} are {len(classes):,} different numbers such as {classes[-1]}, not classes: "
+                "choose others with --labels, or for a regression give --targets or an (n, k) array"
+            )
+        if len(classes) == rows:
+            warnings.warn(f"every row of {where} has a label of its own: are these the labels?", stacklevel=1)
+    if None not in values and len(set(values)) < len(classes):
+        warnings.warn("labels are text, so spellings such as 1 and 1.0 are different classes", stacklevel=1)
+    for label in sorted(_MISSING_LABELS.intersection(classes)):
+        warnings.warn(f"the label {label!r} is taken for a class: remove its rows if it means missing", stacklevel=1)
+
+
+def check_shared_classes(labels: np.ndarray, where: object, classes: Sequence[Label]) -> None:
+    """Refuse held-out labels of another naming, such as ImageNet's numbers beside its synsets."""
+    if (matched_codes(labels, classes)[0] < 0).all():
+        raise ValueError(
+            f"no label of {where} is a class of the training data: it has {listed(distinct_labels(labels)[0])}, "
+            f"and the training data {listed(classes)}"
+        )
+
+
+def suggest_loss(targets: np.ndarray, session: Session) -> None:
+    """A matrix is fitted as a regression, even one that looks like labels."""
+    kinds = session.ranks.gather((bool(np.isin(targets, (0, 1)).all()), is_one_hot(targets)))
+    if all(is_binary for is_binary, _ in kinds):
+        are_classes = targets.shape[1] > 1 and all(one_hot for _, one_hot in kinds)
+        use = "one-hot classes give --loss multinomial" if are_classes else "many labels a row give --loss logistic"
+        session.say(f"the targets are all 0 or 1, and are fitted as a regression: for {use}")

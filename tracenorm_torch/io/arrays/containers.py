@@ -1,0 +1,106 @@
+"""Files of named arrays, opened without reading the arrays: .npz, safetensors, .pt and HDF5."""
+
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial
+from pathlib import Path
+from typing import IO, Any
+
+import safetensors
+
+from tracenorm_torch.checks import suggestion
+from tracenorm_torch.io.arrays.hdf5 import list_hdf5, open_hdf5_array
+from tracenorm_torch.io.arrays.npy import read_npy_shape, read_npy_stream
+from tracenorm_torch.io.arrays.torch_files import read_torch
+from tracenorm_torch.io.text import listed, quoted
+
+_SPARSE_PARTS = ("format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets", "_is_array")
+Shape = tuple[int, ...]
+Entries = dict[str, tuple[Shape, Callable[[], Any]]]  # each array's shape, and the way to it
+
+
+class Archive:
+    """Arrays by name, each read when it is first asked for. Those within groups or dicts have names such as a/b."""
+
+    def __init__(self, path: Path, kind: str) -> None:
+        openers = {"npz": _open_npz, "safetensors": _open_safetensors, "torch": _open_torch, "hdf5": _open_hdf5}
+        entries = openers[kind](path)
+        self.path, self.names = path, list(entries)
+        self.shapes = {name: shape for name, (shape, _) in entries.items()}
+        self._loaders = {name: cache(loader) for name, (_, loader) in entries.items()}
+
+    def __getitem__(self, name: str) -> Any:
+        return self._loaders[self.check_name(name)]()
+
+    def check_name(self, name: str) -> str:
+        """The archive's own spelling of a name that a user gave."""
+        if (own := name if name in self._loaders else name.removeprefix("/")) not in self._loaders:
+            raise ValueError(
+                f"{quoted(name)} is neither a file nor an array of {self.path}, which holds "
+                f"{listed(self.names)}{suggestion(name, self.names)}"
+            )
+        return own
+
+
+def _open_npz(path: Path) -> Entries:
+    entries: Entries = {}
+    with zipfile.ZipFile(path) as archive:
+        names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+    for name in names:
+        with _npz_member(path, name) as (file, _):
+            entries[name] = read_npy_shape(file, f"{path}:{name}"), partial(_read_npz_array, path, name)
+    if {"format", "shape", "data"} <= entries.keys():
+        for name in entries.keys() & _SPARSE_PARTS:
+            entries.pop(name)[1]()  # SciPy would trust the sizes in their headers
+        matrix = _read_scipy_sparse(path)
+        entries["X"] = matrix.shape, lambda: matrix
+    return entries
+
+
+@contextmanager
+def _npz_member(path: Path, name: str) -> Iterator[tuple[IO[bytes], int]]:
+    try:
+        with zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as file:
+            yield file, archive.getinfo(f"{name}.npy").file_size
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        raise ValueError(f"{path} is cut short or damaged: {error}") from error
+
+
+def _read_npz_array(path: Path, name: str) -> Any:
+    with _npz_member(path, name) as (file, size):
+        return read_npy_stream(file, f"{path}:{name}", size)
+
+
+def _read_scipy_sparse(path: Path) -> Any:
+    import scipy.sparse
+
+    try:
+        matrix = scipy.sparse.load_npz(path)
+        if hasattr(matrix, "check_format"):
+            matrix.check_format(full_check=True)
+    except (ValueError, KeyError, TypeError, AttributeError, NotImplementedError, OverflowError) as error:
+        raise ValueError(f"{path} is a damaged SciPy sparse matrix: {error}") from error
+    return matrix
+
+
+def _open_safetensors(path: Path) -> Entries:
+    try:
+        file = safetensors.safe_open(str(path), framework="pt")
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"{path} is cut short or damaged: {error}") from error
+    if "tracenorm_torch" in (file.metadata() or {}):
+        raise ValueError(f"{path} is a model or checkpoint, where data is needed")
+    names = file.keys()
+    return {name: (tuple(file.get_slice(name).get_shape()), partial(file.get_tensor, name)) for name in names}
+
+
+def _open_torch(path: Path) -> Entries:
+    arrays = read_torch(path)
+    shapes = {name: tuple(getattr(array, "shape", ())) for name, array in arrays.items()}
+    return {name: (shape, partial(arrays.get, name)) for name, shape in shapes.items()}
+
+
+def _open_hdf5(path: Path) -> Entries:
+    return {name: (shape, partial(open_hdf5_array, path, name)) for name, shape in list_hdf5(path).items()}

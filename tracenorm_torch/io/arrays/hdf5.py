@@ -1,0 +1,84 @@
+"""HDF5 files, whose matrices stay on disk."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tracenorm_torch.io.formats import import_extra
+
+
+class Hdf5Rows:
+    """A run of rows of a chunked or compressed dataset. Indexing reads them, which is all that `Streamed` needs."""
+
+    ndim = 2
+
+    def __init__(self, path: Path, dataset: Any, rows: range) -> None:
+        self.path, self.dataset, self.rows = path, dataset, rows
+        self.shape, self.dtype = (len(rows), int(np.prod(dataset.shape[1:]))), dataset.dtype
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, wanted: slice | np.ndarray) -> np.ndarray:
+        with _reporting_damage(self.path):
+            if isinstance(wanted, slice):
+                rows = self.rows[wanted]
+                return self.dataset[rows.start : rows.stop].reshape(len(rows), self.shape[1])
+            return self._gather(wanted + self.rows.start)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def window(self, rows: slice) -> "Hdf5Rows":
+        """Some of the rows, still unread."""
+        return Hdf5Rows(self.path, self.dataset, self.rows[rows])
+
+    def _gather(self, rows: np.ndarray) -> np.ndarray:
+        """Rows in any order, from one read of each chunk that holds any: h5py's own lists of rows are very slow."""
+        height = (self.dataset.chunks or (1,))[0]
+        gathered, chunk_of_row = np.empty((len(rows), self.shape[1]), self.dtype), rows // height
+        for chunk in np.unique(chunk_of_row):
+            block = self.dataset[chunk * height : (chunk + 1) * height].reshape(-1, self.shape[1])
+            gathered[chunk_of_row == chunk] = block[rows[chunk_of_row == chunk] % height]
+        return gathered
+
+
+def list_hdf5(path: Path) -> dict[str, tuple[int, ...]]:
+    """The shape of each dataset, at any depth."""
+    h5py, shapes = import_extra("h5py", path), {}
+
+    def visit(name: str, node: Any) -> None:
+        if "pandas_type" in node.attrs:
+            raise ValueError(f"{path} is a pandas store: load it with pandas.read_hdf, and save it with to_parquet")
+        if isinstance(node, h5py.Dataset):
+            shapes[name] = node.shape or ()
+
+    with _reporting_damage(path), h5py.File(path, "r") as file:
+        file.visititems(visit)
+    return shapes
+
+
+def open_hdf5_array(path: Path, name: str) -> Any:
+    """A matrix of numbers as a memory map, or as `Hdf5Rows` if it is not stored in one piece. All else in memory."""
+    h5py = import_extra("h5py", path)
+    with _reporting_damage(path):
+        dataset = h5py.File(path, "r")[name]  # the file closes with the last reference to its dataset
+        if h5py.check_string_dtype(dataset.dtype):
+            return np.asarray(dataset.asstr("utf-8", "backslashreplace")[()])
+        if dataset.ndim < 2 or dataset.dtype.kind not in "biuf" or dataset.size == 0:
+            return np.asarray(dataset[()])
+        offset = dataset.id.get_offset()
+        if offset is not None and dataset.id.get_storage_size() == dataset.nbytes:
+            return np.memmap(path, dataset.dtype, "r", offset, dataset.shape)
+        return Hdf5Rows(path, dataset, range(len(dataset)))
+
+
+@contextmanager
+def _reporting_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError, KeyError) as error:
+        raise ValueError(f"{path} is damaged, or HDF5 cannot read it: {error}") from error

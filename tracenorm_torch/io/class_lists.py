@@ -1,0 +1,71 @@
+"""Files that list classes: those to keep, and their readable names."""
+
+import csv
+import json
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from tracenorm_torch.io.files import suffix_of
+from tracenorm_torch.io.labels import matched_codes
+from tracenorm_torch.io.text import lines_of, listed, tidy
+from tracenorm_torch.targets import Label
+
+
+def read_kept_classes(path: Path, classes: Sequence[Label]) -> list[Label]:
+    """Those of `classes` that the file lists, one a line. A line may go on with a name."""
+    entries = _read_entries(path, classes)
+    if unknown := [key for code, key, _ in entries if code < 0]:
+        raise ValueError(
+            f"{path} lists {len(unknown):,} class(es) that the data lacks: {listed(unknown)}. "
+            f"The data has {listed(classes)}"
+        )
+    if not entries:
+        raise ValueError(f"{path} lists no class")
+    return [classes[code] for code in sorted({code for code, _, _ in entries})]
+
+
+def read_class_names(path: Path, classes: Sequence[Label]) -> dict[str, str]:
+    """A name for each of `classes`, by the class as text. The file may name other classes too."""
+    names = {str(classes[code]): name for code, _, name in _read_entries(path, classes) if code >= 0 and name}
+    if unnamed := [label for label in classes if str(label) not in names]:
+        raise ValueError(f"{path} has no name for {listed(unnamed)}: each line must hold a class and then its name")
+    return names
+
+
+def _read_entries(path: Path, classes: Sequence[Label]) -> list[tuple[int, str, str]]:
+    """Each entry's position in `classes` or −1, its class as the file spells it, and its name."""
+    pairs = _read_json(path) if suffix_of(path) == ".json" else _read_lines(path, classes)
+    codes = matched_codes(np.array([key for key, _ in pairs], dtype=object), classes)[0].tolist()
+    entries = [(code, key, name) for code, (key, name) in zip(codes, pairs, strict=True)]
+    has_header = suffix_of(path) in (".csv", ".tsv") and len(codes) > 1 and codes[0] < 0 <= min(codes[1:])
+    return entries[has_header:]
+
+
+def _read_lines(path: Path, classes: Sequence[Label]) -> list[tuple[str, str]]:
+    known, pairs = {tidy(str(label)) for label in classes}, []
+    for _, line in lines_of(path):
+        text = tidy(line)
+        if text.startswith('"') or (suffix_of(path) == ".csv" and text):
+            cells = next(csv.reader([text], delimiter=";" if ";" in text and "," not in text else ","))
+            pairs.append((tidy(cells[0]), ",".join(cells[1:]).strip()))
+        elif text in known or (text and not text.startswith("#")):
+            ends = [len(text), *(gap.start() for gap in reversed(list(re.finditer(r"[\s,;:]+", text))))]
+            end = next((end for end in ends if text[:end] in known), ends[-1])  # a class may hold blanks too
+            pairs.append((text[:end], text[end:].lstrip(" \t,;:")))
+    return pairs
+
+
+def _read_json(path: Path) -> list[tuple[str, str]]:
+    """A list of classes, {class: name}, or {index: [class, name]} as in imagenet_class_index.json."""
+    try:
+        content = json.loads("".join(text for _, text in lines_of(path)))
+    except json.JSONDecodeError as error:
+        raise ValueError(f"{path} is not valid JSON: {error}") from error
+    if not isinstance(content, list | dict):
+        raise ValueError(f"{path} must hold a list of classes, or an object that gives each class a name")
+    items = content.items() if isinstance(content, dict) else [(entry, "") for entry in content]
+    pairs = [value if isinstance(value, list) and len(value) == 2 else (key, value) for key, value in items]
+    return [(tidy(str(key)), tidy(str(name))) for key, name in pairs]

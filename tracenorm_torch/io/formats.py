@@ -1,0 +1,109 @@
+"""Telling a file's format from its content, and naming the formats that are not read."""
+
+import re
+import zipfile
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from tracenorm_torch.io.files import is_compressed, opened, suffix_of
+from tracenorm_torch.io.text import encoding_of
+
+ARCHIVES = ("npz", "safetensors", "torch", "hdf5")
+COLUMNAR = ("parquet", "arrow", "jsonl")
+BINARY_SUFFIXES = (
+    *(".npy", ".npz", ".safetensors", ".pt", ".pth"),
+    *(".h5", ".hdf5", ".parquet", ".pq", ".arrow", ".feather"),
+)
+_OPENING_BYTES = 2**14  # room for the comments that open an ARFF file
+_OLD_TORCH_MAGIC = re.escape(bytes.fromhex("8a0a6cfc9c46f9206aa85019"))
+_SIGNATURES = {
+    rb"PK(\x03\x04|\x05\x06)": "zip",
+    rb".{4}\x00{4}\{": "safetensors",
+    rb".{0,52}" + _OLD_TORCH_MAGIC: "torch",
+    rb"\x89HDF": "hdf5",
+    rb"PAR1[\x00-\x1f]": "parquet",
+    rb"ARROW1\x00|\xff{4}": "arrow",
+}
+_AS_NPZ = "save the arrays with numpy.savez"
+_FOREIGN_BINARY = {
+    rb"\x80[\x02-\x05]": "a pickle, which is never loaded because it can run code: save it as .npy",
+    rb"MATLAB \d": f"a MATLAB file: load it with scipy.io.loadmat, and {_AS_NPZ}",
+    rb"\xd0\xcf\x11\xe0": "an Excel workbook: save the sheet as CSV",
+    rb"SQLite format": "an SQLite database: export the table as CSV",
+    rb"%PDF": "a PDF document: save the data as CSV",
+    rb"RD[XAB][23]\n|X\n\x00\x00\x00": "an R data file: save the table with write.csv",
+    rb"<stata_dta>": "a Stata file: export it as CSV",
+    rb"\$FL[23]@": "an SPSS file: export it as CSV",
+    rb"Obj\x01": "an Avro file: convert it to Parquet",
+    rb"ORC[\x00-\x1f]": "an ORC file: convert it to Parquet",
+    rb"CDF[\x01\x02\x05]": f"a NetCDF file: {_AS_NPZ}",
+    rb"\x00\x00[\x08-\x0e][\x01-\x04]": f"an IDX file, as MNIST comes: {_AS_NPZ}, with one example a row",
+    rb"\x28\xb5\x2f\xfd": "compressed with Zstandard: decompress it first",
+    rb"\x04\x22\x4d\x18": "compressed with LZ4: decompress it first",
+    rb"7z\xbc\xaf|Rar!\x1a": "a 7z or RAR archive: unpack it first",
+    rb".{257}ustar[\x00 ]": "a tar archive: unpack it first",
+}
+_FOREIGN_TEXT = {
+    r"%%MatrixMarket": "a Matrix Market file: load it with scipy.io.mmread, and save it with scipy.sparse.save_npz",
+    r"((%[^\n]*)?\r?\n)*\s*@relation\s": "an ARFF file: convert it to CSV, or to svmlight if it is sparse",
+    r"\s*<(\?xml|!doctype|html)": "an XML or HTML document: save the data as CSV",
+    r"version https://git-lfs": "a Git LFS pointer, not the data itself: fetch that with `git lfs pull`",
+    r'\s*(\[\s*[\[{]|\[\s*\n|\{\s*\n\s*")': "a JSON document: save it as JSON Lines, with one object a line, or as CSV",
+}
+_FOREIGN_SUFFIXES = {
+    (".tfrecord", ".tfrecords"): f"a TFRecord file: {_AS_NPZ}",
+    (".joblib", ".pkl", ".pickle"): _FOREIGN_BINARY[rb"\x80[\x02-\x05]"],
+    (".fvecs", ".bvecs", ".ivecs"): "a file of raw vectors: save them as .npy",
+}
+_EXTRAS = {"pyarrow": "parquet", "h5py": "hdf5"}
+
+
+def format_of(path: Path) -> str:
+    """One of npy, text, `ARCHIVES` and `COLUMNAR`. Any other format is refused by name."""
+    with opened(path) as file:
+        start = file.read(_OPENING_BYTES)
+    if not start:
+        raise ValueError(f"{path} is empty")
+    if start.startswith(b"\x93NUMPY"):
+        return "npy"
+    for signature, kind in _SIGNATURES.items():
+        if re.match(signature, start, re.DOTALL):
+            if is_compressed(path):
+                raise ValueError(f"{path} is a compressed archive of arrays: decompress it first")
+            return _zip_format(path) if kind == "zip" else kind
+    text, suffix = start.decode(encoding_of(start), errors="replace"), suffix_of(path)
+    foreign = [what for signature, what in _FOREIGN_BINARY.items() if re.match(signature, start, re.DOTALL)]
+    foreign += [what for signature, what in _FOREIGN_TEXT.items() if re.match(signature, text, re.IGNORECASE)]
+    foreign += [what for suffixes, what in _FOREIGN_SUFFIXES.items() if suffix in suffixes]
+    if foreign:
+        raise ValueError(f"{path} is {foreign[0]}")
+    if suffix in BINARY_SUFFIXES:
+        raise ValueError(f"{path} is damaged, or is not the {suffix} file that its name says")
+    return "jsonl" if re.match(r'\s*\{\s*"[^"\n]*"\s*:', text) else "text"
+
+
+def import_extra(module: str, path: Path) -> Any:
+    """An optional library that this file needs."""
+    library = module.partition(".")[0]
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ValueError(
+            f"reading {path} needs {library}: pip install 'tracenorm-torch[{_EXTRAS[library]}]'"
+        ) from error
+
+
+def _zip_format(path: Path) -> str:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = archive.namelist()
+    except zipfile.BadZipFile as error:
+        raise ValueError(f"{path} is cut short or damaged: {error}") from error
+    if any(name.endswith("data.pkl") for name in names):
+        return "torch"
+    if any(name.endswith(".npy") for name in names):
+        return "npz"
+    if "[Content_Types].xml" in names or "content.xml" in names:
+        raise ValueError(f"{path} is a spreadsheet or document: save the sheet as CSV")
+    raise ValueError(f"{path} is a zip archive without arrays: unpack it first")

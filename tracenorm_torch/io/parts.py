@@ -1,0 +1,115 @@
+"""A data set in one or several files, of which each process loads only its own rows."""
+
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tracenorm_torch.io.dataset import Dataset, RowKeeper
+from tracenorm_torch.io.files import in_natural_order
+from tracenorm_torch.io.formats import BINARY_SUFFIXES
+from tracenorm_torch.io.limits import fits_in_memory
+from tracenorm_torch.io.text import listed
+from tracenorm_torch.linalg.operators.streamed import Streamed
+from tracenorm_torch.runtime.collectives import Ranks
+from tracenorm_torch.runtime.memory import MIB
+
+_SMALL_PIECE_BYTES = 16 * MIB  # a product with a smaller block of rows is slow, so such pieces are joined
+
+
+@dataclass(frozen=True)
+class Part:
+    """One file. Its labels, weights and kept columns are in memory, and its features are not."""
+
+    path: Path | str
+    shape: tuple[int, int]
+    load: Callable[[slice], list[Any]]  # matrices that hold these rows, one after another
+    y: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    kept: Mapping[str, np.ndarray] = field(default_factory=dict)
+    inputs: dict[str, Any] = field(default_factory=dict)
+    unread: Sequence[str] = ()  # arrays that the user may think are in use
+
+
+def join_parts(parts: Sequence[Part], ranks: Ranks) -> Dataset:
+    """This process's share of the features, with the labels and weights of all rows."""
+    first = parts[0]
+    for part in parts:
+        _check_part(part, first)
+    if unread := list(dict.fromkeys(name for part in parts for name in part.unread)):
+        path = next(part.path for part in parts if part.unread)
+        warnings.warn(f"{path} also holds {listed(unread)}, which is not read as part of this data", stacklevel=1)
+    rows = sum(part.shape[0] for part in parts)
+    keeper = RowKeeper(ranks.share(rows))
+    shares = [(part, keeper.part_of_next(part.shape[0])) for part in parts]
+    own = [(part, share) for part, share in shares if share.stop > share.start] or shares[:1]
+    X = _join_features([piece for part, share in own for piece in part.load(share)], first.path)
+    y, weights = (_join_column([getattr(part, name) for part in parts]) for name in ("y", "weights"))
+    kept = {name: np.concatenate([part.kept[name] for part in parts]) for name in first.kept}
+    return Dataset(X, y, rows, weights, first.inputs, kept=kept)
+
+
+def data_files_in(folder: Path) -> list[Path]:
+    """The folder's files of arrays or columns, in numeric order."""
+    files = (path for path in folder.iterdir() if path.suffix.lower() in BINARY_SUFFIXES and path.name[0] not in "._")
+    return in_natural_order(files)
+
+
+def check_series(folder: Path, paths: list[Path]) -> list[Path]:
+    """The files, if their names differ only in numbers and hashes."""
+    if not paths:
+        raise ValueError(f"{folder} holds no data: no files of features, and no images")
+    if len({re.sub(r"[0-9a-f]{8,}|\d+", "", path.name) for path in paths}) > 1:
+        raise ValueError(
+            f"{folder} holds {listed(path.name for path in paths)}, which are not one numbered series: "
+            "name the files to use"
+        )
+    return paths
+
+
+def _check_part(part: Part, first: Part) -> None:
+    if part.shape[1] != first.shape[1]:
+        raise ValueError(f"{part.path} has {part.shape[1]} features, but {first.path} has {first.shape[1]}")
+    if (part.y is None) != (first.y is None):
+        raise ValueError(f"only one of {first.path} and {part.path} has labels")
+    if part.y is not None and first.y is not None and part.y.shape[1:] != first.y.shape[1:]:
+        raise ValueError(f"the labels of {first.path} and of {part.path} differ in shape")
+    for name, column in {"labels": part.y, "weights": part.weights, **part.kept}.items():
+        if column is not None and len(column) != part.shape[0]:
+            raise ValueError(f"{part.path} has {part.shape[0]} rows but its array of {name} has {len(column)}")
+
+
+def _join_column(columns: list[np.ndarray | None]) -> np.ndarray | None:
+    present = [column for column in columns if column is not None]
+    if len({column.dtype.kind in "biuf" for column in present}) > 1:
+        present = [column.astype(object) for column in present]  # NumPy would turn the numbers into text
+    return np.concatenate(present) if present else None
+
+
+def _join_features(pieces: list[Any], where: object) -> Any:
+    if all(hasattr(piece, "tocsr") for piece in pieces) and len(pieces) > 1:
+        import scipy.sparse
+
+        return scipy.sparse.vstack(pieces, format="csr")
+    if any(hasattr(piece, "tocsr") or hasattr(piece, "first_bad_row") or _is_sparse_tensor(piece) for piece in pieces):
+        if len(pieces) > 1:
+            raise ValueError(f"{where}: sparse parts can be joined only if scipy.sparse.save_npz wrote them all")
+        return pieces[0]
+    if len(pieces) == 1 and isinstance(pieces[0], np.ndarray | Tensor):
+        return pieces[0]
+    streamed = Streamed(pieces)
+    size = streamed.shape[0] * streamed.shape[1] * streamed.dtype.itemsize
+    stays_on_disk = any(isinstance(piece, np.memmap) or not isinstance(piece, np.ndarray | Tensor) for piece in pieces)
+    if stays_on_disk or size > _SMALL_PIECE_BYTES * len(pieces) or not fits_in_memory(2 * size):
+        return streamed
+    return streamed.to_dense() if isinstance(pieces[0], Tensor) else streamed.to_dense().numpy()
+
+
+def _is_sparse_tensor(piece: Any) -> bool:
+    return isinstance(piece, Tensor) and piece.layout != torch.strided
