@@ -5,8 +5,9 @@ import torch
 from PIL import Image
 from torchvision import models
 
-from tests.pictures import striped_images, stripes
-from tracenorm_torch.features import BackboneEncoder, load_encoder
+from tests.pictures import striped_images, stripes, write_class_folders
+from tracenorm_torch.features import BackboneEncoder, FeatureFolder, load_encoder, write_features
+from tracenorm_torch.features.backbones.classifiers import describe_timm
 from tracenorm_torch.features.encoder_file import encoder_from_record
 from tracenorm_torch.storage import Record
 
@@ -34,6 +35,71 @@ def test_a_timm_model_gives_timms_own_features(tmp_path):
     assert (tmp_path / "encoder.safetensors").stat().st_size < 1000
     features = load_encoder(tmp_path / "encoder.safetensors").encode([PHOTO])
     assert torch.cosine_similarity(features, expected) > 0.995
+
+
+@pytest.mark.parametrize("photo", [PHOTO, PHOTO.rotate(90, expand=True).convert("L")], ids=["wide", "tall grey"])
+@pytest.mark.parametrize("crop_pct", [0.8, 1.0, 1.25])
+@pytest.mark.parametrize("shape", [(120, 120), (160, 120)])
+@pytest.mark.parametrize("crop_mode", ["center", "squash", "border"])
+def test_images_are_prepared_as_timm_prepares_them(crop_mode, shape, crop_pct, photo):
+    config = {"input_size": (3, *shape), "crop_mode": crop_mode, "crop_pct": crop_pct, "interpolation": "bicubic"}
+    config |= {"mean": (0.4, 0.5, 0.6), "std": (0.3, 0.2, 0.1)}
+    network = torch.nn.Flatten()
+    network.pretrained_cfg = config
+    expected = timm.data.create_transform(**config)(photo.convert("RGB")).flatten()
+    assert torch.cosine_similarity(BackboneEncoder(network).encode([photo]), expected[None]) > 0.97
+
+
+def test_a_timm_name_brings_its_crop_mode_but_a_released_file_keeps_its_own():
+    name, steps = describe_timm("timm/coat_lite_medium_384")
+    assert steps.crop_mode == "squash"
+    released = {"resize": 384, "crop": 384, "interpolation": "bicubic", "mean": steps.mean, "std": steps.std}
+    record = Record(fields={"kind": "backbone", "name": name, "dim": 512, "preprocessing": released})
+    encoder = encoder_from_record(record)
+    assert encoder.to_record() == record
+    assert encoder.resized(PHOTO) == PHOTO.resize((384, 384), Image.Resampling.BICUBIC, box=(75, 0, 375, 300))
+
+
+class OwnNetwork(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layers = torch.nn.Sequential(torch.nn.Conv2d(3, 2, 5), torch.nn.BatchNorm2d(2), torch.nn.Dropout())
+
+    def forward(self, images):
+        return self.layers(images).view(len(images), 2 * 4 * 8)
+
+
+def test_a_users_module_is_left_as_it_was_and_must_be_handed_over_after_loading(tmp_path):
+    network, photos = OwnNetwork(), write_class_folders(tmp_path / "photos", 1)
+    encoder = BackboneEncoder(network, image_size=(8, 12), crop_pct=1, mean=0.5, std=[1, 2, 4])
+    features = write_features(photos, tmp_path / "out", encoder).X.to_dense()
+    assert network.training
+    pixels = torch.randint(256, (2, 3, 8, 12), dtype=torch.uint8)
+    expected = network.eval()((pixels / 255 - 0.5) / torch.tensor([1, 2, 4])[:, None, None])
+    torch.testing.assert_close(encoder.encode(pixels), torch.nn.functional.normalize(expected))
+    loaded = FeatureFolder.open(tmp_path / "out").encoder
+    with pytest.raises(ValueError, match="your own OwnNetwork.*use_network"):
+        loaded.encode(photos)
+    with pytest.raises(ValueError, match="other weights"):
+        loaded.use_network(OwnNetwork())
+    loaded.use_network(network)
+    torch.testing.assert_close(loaded.encode(photos), features)
+
+
+@pytest.mark.parametrize(
+    ("network", "keywords", "cause"),
+    [
+        (OwnNetwork(), {}, "cannot take images of size 224 x 224; set image_size"),
+        (torch.nn.Flatten(0), {}, "a row of features for each image"),
+        (torch.nn.Flatten(), {"std": 0}, "std must be above 0"),
+        (torch.nn.Flatten(), {"mean": [0, 1]}, "red, green and blue"),
+        (torch.nn.Flatten(), {"crop_mode": "fit"}, "crop_mode"),
+        (len, {}, "name or an nn.Module"),
+    ],
+)
+def test_a_module_or_setting_that_cannot_work_is_named(network, keywords, cause):
+    with pytest.raises(ValueError, match=cause):
+        BackboneEncoder(network, **keywords)
 
 
 def test_a_torchvision_model_gives_what_its_classifier_is_fed(no_download, capsys):

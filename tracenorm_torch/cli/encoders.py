@@ -18,7 +18,11 @@ _SETTINGS = [field.name for field in fields(FisherSettings)]
 def add_encoder_arguments(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("encoding images (by default, Fisher vectors that suit their size and colour)")
     source = group.add_mutually_exclusive_group()
-    source.add_argument("--backbone", metavar="NAME", help="a pretrained network: resnet50, timm/resnet18.a1_in1k, ...")
+    source.add_argument(
+        "--backbone",
+        metavar="NAME",
+        help="a pretrained network: resnet50, timm/resnet18.a1_in1k, facebook/dinov2-small",
+    )
     source.add_argument("--encoder", metavar="PATH", help="use the encoder of this feature folder, model or file")
     group.add_argument("--image-size", type=int, metavar="N", help="resize images to about N x N pixels")
     group.add_argument("--components", type=int, metavar="K", help="Gaussians in each mixture")

@@ -9,6 +9,7 @@ from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.features.codebook import check_components
 from tracenorm_torch.features.local import COLOR_DIM, SIFT_DIM, Grid
 
+LEAST_IMAGE_SIZE = 8
 MOST_IMAGE_SIZE, MOST_SCALES, MOST_PATCHES, MOST_DIM = 4096, 16, 2**20, 2**22
 _ASPECT_STEPS = 5  # per doubling; 4:3, 3:2 and 16:9 all lie within 2% of a step
 _MOST_ASPECT = 4
@@ -35,7 +36,7 @@ class FisherSettings:
             if getattr(self, name) not in (True, False):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
         checked = {
-            "image_size": _count("image_size", self.image_size, 8, MOST_IMAGE_SIZE),
+            "image_size": _count("image_size", self.image_size, LEAST_IMAGE_SIZE, MOST_IMAGE_SIZE),
             "cell": _count("cell", self.cell, 1, self.image_size // 2),
             "stride": _count("stride", self.stride, 1, self.image_size),
             "scales": _count("scales", self.scales, 1, MOST_SCALES),
@@ -56,7 +57,7 @@ class FisherSettings:
     @classmethod
     def suited_to(cls, side: float, colorful: bool, given: dict[str, Any]) -> "FisherSettings":
         """The settings given, completed for images whose typical area is side²."""
-        size = _count("image_size", given.get("image_size", _working_size(side)), 8, MOST_IMAGE_SIZE)
+        size = _count("image_size", given.get("image_size", _working_size(side)), LEAST_IMAGE_SIZE, MOST_IMAGE_SIZE)
         cell = check_count("cell", given.get("cell", min(8, size // 8)))
         color = given.get("color", colorful)
         defaults: dict[str, Any] = {

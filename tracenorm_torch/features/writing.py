@@ -4,6 +4,7 @@ import shutil
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -62,7 +63,7 @@ def write_features(
                 job.enter_context(sole_writer(Path(out)))
                 options = {"encoder": encoder.fingerprint()}
                 begin(Path(out), listing, lambda: encoder, str(dtype).removeprefix("torch."), options, ranks.size)
-        return complete(Path(out), listing, encoder.device, ranks, skip_unreadable, progress)
+        return complete(Path(out), listing, encoder.device, ranks, skip_unreadable, progress, encoder)
 
 
 def scan_for_encoding(images: PathLike) -> ImageFolder:
@@ -103,13 +104,24 @@ def begin(
 
 
 def complete(
-    out: Path, images: ImageFolder, device: Device, ranks: Ranks, skip_unreadable: bool, progress: bool | None
+    out: Path,
+    images: ImageFolder,
+    device: Device,
+    ranks: Ranks,
+    skip_unreadable: bool,
+    progress: bool | None,
+    loaded: ImageEncoder | None = None,
 ) -> FeatureFolder:
-    """Write the missing shards. Processes take one each and then compare notes, so that a failure ends all soon."""
+    """Write the missing shards. Processes take one each and then compare notes, so that a failure ends all soon.
+
+    `loaded` stands in for the folder's encoder if it is the same one: it may hold a network that the index cannot.
+    """
     with ranks.failing_together():
         folder = FeatureFolder.open(out)
         if folder.listed != images.names:
             raise ValueError(f"{images.root} does not hold the images that {out} lists")
+        if loaded is not None and loaded.fingerprint() == folder.encoder.fingerprint():
+            folder = replace(folder, encoder=loaded)
         encoder, paths, missing = folder.encoder.to(device), images.paths, folder.missing_shards()
     with progress_bar(len(paths), ranks.is_first and progress, len(paths) - images_left(folder)) as bar:
         missing = ranks.gather(missing)[0]

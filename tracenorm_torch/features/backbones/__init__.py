@@ -1,0 +1,1 @@
+"""Where pretrained networks come from, and how images are prepared for them."""
