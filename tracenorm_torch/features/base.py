@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 
 ENCODER = Format("feature encoder", version=2)
 OnUnreadable = Callable[[int, UnreadableImage], None]
-_IMAGES_PER_TASK = 16
+_IMAGES_PER_TASK = 16  # for a decoding thread, so that handing out tasks costs little
+_CPU_BLOCK, _GPU_BLOCK = 128, 1024  # images decoded ahead, among which those of one shape form batches
 
 
 class Encoder(ABC):
@@ -37,18 +38,52 @@ class Encoder(ABC):
 
     @abstractmethod
     def to(self, device: Device) -> Self:
-        """The same encoder on another device."""
+        """Move to another device.
+
+        Args:
+            device: Where to encode. None leaves it where it is.
+
+        Returns:
+            The same encoder there. This one does not change.
+        """
 
     @abstractmethod
     def to_record(self) -> Record:
-        """What `encoder_from_record` needs to make this encoder again."""
+        """Describe the encoder for a file.
+
+        Returns:
+            The tensors and fields that `from_record` needs.
+        """
+
+    @classmethod
+    @abstractmethod
+    def from_record(cls, record: Record) -> Self:
+        """Make an encoder again from a file's contents.
+
+        Args:
+            record: What `to_record` gave.
+
+        Returns:
+            The encoder, on the CPU.
+        """
 
     def save(self, path: PathLike) -> None:
-        """Write the encoder alone, atomically. `load_encoder` reads it."""
+        """Write the encoder alone, atomically and with a checksum. `load_encoder` reads it.
+
+        Args:
+            path: The safetensors file to write.
+
+        Raises:
+            OSError: If the file cannot be written.
+        """
         ENCODER.write(path, self.to_record())
 
     def fingerprint(self) -> str:
-        """A digest that two encoders share only if their features mean the same."""
+        """Identify the encoder.
+
+        Returns:
+            A digest that two encoders share only if their features mean the same.
+        """
         record = self.to_record()
         digest = hashlib.sha256(json.dumps(record.fields, sort_keys=True).encode())
         for name in sorted(record.tensors):
@@ -62,10 +97,18 @@ class ImageEncoder(Encoder):
     least_side: int  # JPEG files may be decoded at a lower resolution, down to this many pixels a side
 
     def encode(self, images: Any, *, progress: bool | None = None) -> Tensor:
-        """Features (n, dim) in float32, on the encoder's device.
+        """Turn images into rows of features.
 
-        `images` is a folder, a file, a stack of images, or a list of paths, Pillow images, arrays or tensors.
-        Pixels are uint8, or floats between 0 and 1.
+        Args:
+            images: A folder, a file, a stack of images, or a list of paths, Pillow images, arrays or tensors. Pixels
+                are uint8, or floats between 0 and 1.
+            progress: Whether to draw a progress bar. By default only on a terminal.
+
+        Returns:
+            Features (n, dim) in float32, on the encoder's device.
+
+        Raises:
+            ValueError: If an image cannot be read.
         """
         sources = as_sources(images)
         result = torch.empty(len(sources), self.dim, dtype=torch.float32, device=self.device)
@@ -77,9 +120,17 @@ class ImageEncoder(Encoder):
         return result
 
     def blocks(self, sources: Sequence[Any], on_unreadable: OnUnreadable | None = None) -> Iterator[Tensor]:
-        """Features in order, a block of rows at a time. With `on_unreadable`, such files are reported and left out."""
+        """Encode images a few at a time, in constant memory.
+
+        Args:
+            sources: Paths, Pillow images, arrays or CPU tensors.
+            on_unreadable: Gets the index and error of each damaged file, which is then left out. By default it raises.
+
+        Yields:
+            Blocks of rows (b, dim), in order.
+        """
         pixels = decoded(sources, self.resized, self.least_side, on_unreadable)
-        while block := list(islice(pixels, 128 if self.device.type == "cpu" else 1024)):
+        while block := list(islice(pixels, _CPU_BLOCK if self.device.type == "cpu" else _GPU_BLOCK)):
             with solving():
                 features = torch.empty(len(block), self.dim, dtype=torch.float32, device=self.device)
                 for rows, batch in batches_of_one_shape(block, self.batch_size, self.device):
@@ -88,15 +139,37 @@ class ImageEncoder(Encoder):
 
     @abstractmethod
     def resized(self, image: "Image") -> "Image":
-        """The image at the size that `encode_batch` takes. It is called from several threads."""
+        """Bring an image to the size that `encode_batch` takes. It is called from several threads.
+
+        Args:
+            image: An upright 8-bit image.
+
+        Returns:
+            The resized image.
+        """
 
     @abstractmethod
     def batch_size(self, height: int, width: int) -> int:
-        """How many resized images to encode at once."""
+        """Choose a batch that suits the device.
+
+        Args:
+            height: Of the resized images.
+            width: Of the resized images.
+
+        Returns:
+            How many of them to encode at once.
+        """
 
     @abstractmethod
     def encode_batch(self, images: Tensor) -> Tensor:
-        """Features (b, dim) of resized images (b, 3, height, width) with values in [0, 1]."""
+        """Encode images that are already resized and on the device.
+
+        Args:
+            images: (b, 3, height, width), with values in [0, 1].
+
+        Returns:
+            Features (b, dim).
+        """
 
 
 def as_sources(images: Any) -> Sequence[Any]:

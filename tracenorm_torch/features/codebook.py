@@ -15,6 +15,7 @@ from tracenorm_torch.linalg.operators.conversion import Device, as_device
 from tracenorm_torch.linalg.small import on_host
 from tracenorm_torch.runtime.kernels import product, solving
 from tracenorm_torch.runtime.randomness import generator_from
+from tracenorm_torch.runtime.summation import row_product
 from tracenorm_torch.storage import Record
 
 MOST_COMPONENTS = 4096
@@ -22,6 +23,8 @@ _SAMPLE_PER_COMPONENT, _LEAST_SAMPLE, _MOST_SAMPLE = 500, 50_000, 500_000
 # Gradients vanish for descriptors that a component fits exactly, so a tight mixture of few, regular images hides
 # which components an image uses. Broad components keep that in the variance gradients.
 _VARIANCE_FLOOR = 0.3
+_EM_TOL = 0.02  # loose: a codebook need only cover the descriptors
+_USUAL_AXES = 64
 
 
 def sample_size(components: int) -> int:
@@ -47,11 +50,11 @@ class Codebook:
     def fit(cls, sample: Tensor, positions: Tensor | None, components: int, axes: int, seed: int | None) -> "Codebook":
         centre = sample.mean(0)
         centred = sample - centre
-        directions = torch.linalg.eigh(on_host(product(centred.T, centred))).eigenvectors.flip(1)[:, :axes]
+        directions = torch.linalg.eigh(on_host(row_product(centred, centred))).eigenvectors.flip(1)[:, :axes]
         directions *= directions.gather(0, directions.abs().argmax(0, keepdim=True)).sign()  # the same on any machine
         basis = directions.to(sample.device, sample.dtype).contiguous()
         points = _with_positions(product(centred, basis), positions)
-        mixture = GaussianMixture.fit(points, components, tol=0.02, variance_floor=_VARIANCE_FLOOR, seed=seed)
+        mixture = GaussianMixture.fit(points, components, tol=_EM_TOL, variance_floor=_VARIANCE_FLOOR, seed=seed)
         return cls(centre, basis, mixture)
 
     @cached_property
@@ -86,7 +89,23 @@ def _with_positions(points: Tensor, positions: Tensor | None) -> Tensor:
 
 
 class DescriptorEncoder(Encoder):
-    """Fisher vectors of a user's own local descriptors, with a PCA and a mixture that `fit` learns."""
+    """Fisher vectors of your own local descriptors (Perronnin, Sánchez and Mensink, 2010). Get one from `fit`.
+
+    Args:
+        codebook: The PCA and the mixture.
+        power: The exponent that entries are raised to, keeping their sign, before a row gets unit length.
+
+    Attributes:
+        dim: The number of features: 2 · components · descriptor_dim.
+        device: Where it encodes.
+
+    Example:
+        >>> import torch
+        >>> from tracenorm_torch.features import DescriptorEncoder
+        >>> sets = [torch.randn(count, 8) for count in (50, 20, 0)]
+        >>> DescriptorEncoder.fit(sets, components=2, descriptor_dim=4).encode(sets).shape
+        torch.Size([3, 16])
+    """
 
     kind = "descriptors"
 
@@ -105,13 +124,28 @@ class DescriptorEncoder(Encoder):
         seed: int | None = 0,
         device: Device = None,
     ) -> Self:
-        """Learn from (sets, n, D) or a list of (nᵢ, D) matrices. PCA keeps `descriptor_dim` axes, or up to 64."""
+        """Learn a PCA and a Gaussian mixture from a sample of the descriptors.
+
+        Args:
+            descriptors: (sets, n, D), or a list of (nᵢ, D) matrices.
+            components: Gaussians in the mixture.
+            descriptor_dim: The axes that PCA keeps. By default up to 64.
+            power: The exponent that entries are raised to, keeping their sign, before a row gets unit length.
+            seed: Picks the sample and the mixture's start. None draws afresh.
+            device: Where to work. By default, where the descriptors are.
+
+        Returns:
+            The fitted encoder.
+
+        Raises:
+            ValueError: If the descriptors are not finite, differ in length, or are fewer than the components.
+        """
         components, power = check_components(components), check_number("power", power, above=0, most=1)
         sets = [one for one in descriptor_sets(descriptors) if len(one)]
         if (total := sum(map(len, sets))) < components:
             raise ValueError(f"{components} components need at least as many descriptors, not {total}")
         width = sets[0].shape[1]
-        axes = min(64, width) if descriptor_dim is None else check_count("descriptor_dim", descriptor_dim)
+        axes = min(_USUAL_AXES, width) if descriptor_dim is None else check_count("descriptor_dim", descriptor_dim)
         check_number("descriptor_dim", axes, most=width)
         with solving():
             sample = _sample(sets, sample_size(components), generator_from(seed))
@@ -121,7 +155,17 @@ class DescriptorEncoder(Encoder):
             return cls(Codebook.fit(sample, None, components, axes, seed), power)
 
     def encode(self, descriptors: Any) -> Tensor:
-        """One row of unit length for each set, in float32 on the encoder's device. An empty set gives zeros."""
+        """Turn each set of descriptors into a row of features.
+
+        Args:
+            descriptors: (sets, n, D), or a list of (nᵢ, D) matrices.
+
+        Returns:
+            Rows of unit length (sets, dim), in float32 on the encoder's device. An empty set gives zeros.
+
+        Raises:
+            ValueError: If the descriptors are not finite, or not of the length that it was fitted on.
+        """
         sets = descriptor_sets(descriptors, len(self.codebook.axes))
         with solving():
             return encode_sets(sets, self.codebook.kernel, self.power, True, self.codebook.project)

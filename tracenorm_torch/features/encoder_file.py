@@ -11,7 +11,19 @@ AnyEncoder = FisherEncoder | BackboneEncoder | DescriptorEncoder
 
 
 def load_encoder(path: PathLike, *, device: Device = None) -> AnyEncoder:
-    """The encoder that `encoder.save` wrote, on the CPU unless `device` says otherwise."""
+    """Read an encoder that `encoder.save` wrote. No code in the file is run.
+
+    Args:
+        path: The encoder's safetensors file.
+        device: Where it will encode. By default the CPU.
+
+    Returns:
+        A `FisherEncoder`, `BackboneEncoder` or `DescriptorEncoder`, whichever was saved.
+
+    Raises:
+        ValueError: If the file is damaged, holds no encoder or is of a newer format.
+        OSError: If the file cannot be opened.
+    """
     with ENCODER.read(path) as record:
         encoder = encoder_from_record(record)
     return encoder.to(device)

@@ -30,10 +30,30 @@ _WIDTHS = {"sift": SIFT_DIM, "color": COLOR_DIM}
 _IMAGES_SURVEYED, _IMAGES_SAMPLED = 128, 1024
 _SURVEY_SIDE = 512  # above any default working size, so that a JPEG decoded at this size still counts as large
 _LEAST_TINT = 2  # grey levels between a pixel's channels, on average; a grey JPEG stays below it
+_LEAST_COLOR_SHARE = 0.1  # of the images, for colour statistics to be worth their features
 
 
 class FisherEncoder(ImageEncoder):
-    """Dense RootSIFT and colour statistics, each pooled to a Fisher vector over a spatial pyramid. See `fit`."""
+    """Fisher vectors of images (Perronnin, Sánchez and Mensink, 2010). Get one from `fit`.
+
+    Dense RootSIFT and colour statistics are each pooled over a spatial pyramid.
+
+    Args:
+        settings: The values of the keywords of `fit`.
+        codebooks: The PCA and mixture for "sift", and for "color" if it is used.
+
+    Attributes:
+        settings: As given.
+        dim: The number of features.
+        device: Where it encodes.
+
+    Example:
+        >>> import torch
+        >>> from tracenorm_torch.features import FisherEncoder
+        >>> images = torch.rand(4, 32, 32)
+        >>> FisherEncoder.fit(images, components=2, descriptor_dim=8, scales=1).encode(images).shape
+        torch.Size([4, 32])
+    """
 
     kind = "fisher"
 
@@ -60,17 +80,31 @@ class FisherEncoder(ImageEncoder):
         seed: int | None = 0,
         device: Device = None,
     ) -> Self:
-        """Learn the PCA and mixtures from a sample of `images`, in any form that `encode` takes.
+        """Learn the PCA and mixtures from a sample of up to 1,024 images.
 
         A setting left at None is chosen from the images' size and colour, and `settings` shows the outcome.
 
-        components: Gaussians in each mixture.
-        descriptor_dim: a descriptor's length after PCA, of which two entries are its position if `positions`.
-        color: add colour statistics, with a mixture of their own.
-        pyramid: levels of rows x columns to pool over, such as "1x1,3x1".
-        image_size: images are resized to an area of image_size².
-        cell, stride, scales: a patch is 4 × 4 cells of `cell` pixels, every `stride` pixels, at `scales` sizes.
-        power: the exponent that entries are raised to before the vector gets unit length.
+        Args:
+            images: In any form that `encode` takes.
+            components: Gaussians in each mixture.
+            descriptor_dim: A descriptor's length after PCA, of which two entries are its position if `positions`.
+            color: Add colour statistics, with a mixture of their own.
+            pyramid: Levels of rows x columns to pool over, such as "1x1,3x1".
+            positions: Append each patch's position to its descriptor.
+            image_size: Images are resized to an area of image_size².
+            cell: A patch is 4 × 4 cells of this many pixels a side.
+            stride: Pixels from one patch to the next.
+            scales: How many sizes of the image to describe, √2 apart.
+            power: The exponent that entries are raised to, keeping their sign, before a row gets unit length.
+            skip_unreadable: Leave damaged files out of the sample.
+            seed: Picks the sample and the mixtures' start. None draws afresh.
+            device: Where to work. By default the CPU, or where a tensor of images is.
+
+        Returns:
+            The fitted encoder.
+
+        Raises:
+            ValueError: If an image cannot be read, or a setting is out of range.
         """
         asked = {"components": components, "descriptor_dim": descriptor_dim, "color": color, "pyramid": pyramid}
         asked |= {"positions": positions, "image_size": image_size, "cell": cell, "stride": stride, "scales": scales}
@@ -160,7 +194,7 @@ def _survey(sources: Sequence[Any], skip_unreadable: bool) -> tuple[float, bool]
     if not facts:
         raise ValueError("there are no readable images to fit the encoder on")
     sides, tints = np.stack(facts).T
-    return float(np.median(sides)), bool(np.mean(tints > _LEAST_TINT) >= 0.1)
+    return float(np.median(sides)), bool(np.mean(tints > _LEAST_TINT) >= _LEAST_COLOR_SHARE)
 
 
 def _sample_descriptors(

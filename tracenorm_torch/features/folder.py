@@ -35,20 +35,39 @@ _MOST_SHARDS = 100  # every memory map keeps a file open, and some systems allow
 class FeatureFolder:
     """Features on disk, as `write_features` and `tracenorm features` leave them. Get one from `open`.
 
-    `X` streams the rows, `y` holds their labels, `names` their image files, and `encoder` made them.
+    `tn.fit(folder.X, folder.y)` trains on them.
+
+    Attributes:
+        path: The folder.
+        encoder: What made the features.
+        listed: Every image's file name, with those that turned out to be unreadable.
+        shards: How many .npy files hold the rows.
+        dtype: How they are stored: "float32", "float16" or "bfloat16".
+        images_fingerprint: A digest of the images, by which a resumed run knows them.
+        options: How the encoder was asked for.
     """
 
     path: Path
     encoder: ImageEncoder
-    listed: list[str]  # every image, with those that turn out to be unreadable
+    listed: list[str]
     shards: int
     dtype: str
     images_fingerprint: str
-    options: dict[str, Any]  # how the encoder was asked for
+    options: dict[str, Any]
 
     @classmethod
     def open(cls, path: PathLike) -> "FeatureFolder":
-        """Read the folder's index. The rows stay on disk."""
+        """Read a folder's index. The rows stay on disk.
+
+        Args:
+            path: The feature folder.
+
+        Returns:
+            The folder, which may be unfinished.
+
+        Raises:
+            ValueError: If it is no feature folder, or its index is damaged.
+        """
         if not is_feature_folder(path):
             raise ValueError(f"{path} is not a feature folder: it has no {INDEX_NAME}")
         with INDEX.read(Path(path, INDEX_NAME)) as record:
@@ -62,6 +81,7 @@ class FeatureFolder:
 
     @property
     def X(self) -> Streamed:
+        """The features (images, dim), streamed from disk."""
         return self.rows(slice(0, len(self.names)))
 
     @property
@@ -72,6 +92,7 @@ class FeatureFolder:
 
     @cached_property
     def names(self) -> list[str]:
+        """The image file of each row. An unfinished folder raises a ValueError."""
         if missing := self.missing_shards():
             raise ValueError(
                 f"{self.path} is unfinished, with {len(missing)} of {self.shards} shards missing: "
@@ -81,31 +102,65 @@ class FeatureFolder:
         return [name for row, name in enumerate(self.listed) if row not in skipped]
 
     def rows(self, share: slice) -> Streamed:
+        """Stream a part of `X`, such as one process's share.
+
+        Args:
+            share: The consecutive rows wanted.
+
+        Returns:
+            Those rows, still on disk.
+        """
         keeper = RowKeeper(share)
         return Streamed([shard[keeper.part_of_next(len(shard))] for shard in map(self._map, range(self.shards))])
 
     def span(self, shard: int) -> slice:
-        """The part of `listed` that a shard stands for."""
+        """Find the images of a shard.
+
+        Args:
+            shard: Its number, from 0.
+
+        Returns:
+            The part of `listed` that it stands for.
+        """
         return slice(len(self.listed) * shard // self.shards, len(self.listed) * (shard + 1) // self.shards)
 
     def missing_shards(self) -> list[int]:
+        """Find what is left to encode.
+
+        Returns:
+            The numbers of the shards that are not written yet.
+        """
         return [shard for shard in range(self.shards) if not self._shard_path(shard).exists()]
 
     def skipped_in(self, shard: int) -> dict[int, str]:
-        """Positions in `listed` that have no row, and why."""
+        """Find the unreadable images of a shard.
+
+        Args:
+            shard: Its number, from 0.
+
+        Returns:
+            Their positions in `listed`, each with its reason.
+        """
         if not self._skipped_path(shard).exists():
             return {}
         with SKIPPED.read(self._skipped_path(shard)) as record:
             return {int(row): str(reason) for row, reason in record.fields.items()}
 
     def write_index(self) -> None:
+        """Write the index, which holds the encoder and the file names, atomically."""
         names = np.frombuffer("\0".join(self.listed).encode(errors="surrogateescape"), np.uint8)
         fields = {"shards": self.shards, "dtype": self.dtype, "images": self.images_fingerprint}
         record = Record({"names": as_tensor(names)}, fields | {"options": self.options})
         INDEX.write(self.path / INDEX_NAME, record.including("encoder", self.encoder.to_record()))
 
     def write_shard(self, shard: int, blocks: Iterable[Tensor], skipped: dict[int, str]) -> None:
-        """`skipped` fills as the blocks are drawn. The shard appears last, so that it is complete if it is there."""
+        """Write a shard. Its file appears last, so that it is complete if it is there.
+
+        Args:
+            shard: Its number, from 0.
+            blocks: Its rows, a few at a time.
+            skipped: As `skipped_in` will give it. It may fill as the blocks are drawn.
+        """
         with replacing(self._shard_path(shard)) as temporary:
             with temporary.open("wb") as file:
                 write_rows(file, blocks, self.encoder.dim, self.dtype)

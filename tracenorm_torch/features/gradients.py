@@ -1,7 +1,7 @@
 """Fisher vectors of sets of descriptors, after Perronnin, Sánchez and Mensink (2010)."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,9 @@ from tracenorm_torch.features.mixture import GaussianMixture, moments, posterior
 from tracenorm_torch.linalg.operators.streamed import as_tensor
 from tracenorm_torch.runtime.kernels import batched_product, product, solving
 from tracenorm_torch.runtime.memory import MIB, rows_per_chunk
+from tracenorm_torch.runtime.summation import PIECE_ROWS, RowSum
+
+_LEAST_SET_COST = 64  # in descriptors: however small a set is, its sums take about as much room
 
 
 def fisher_vectors(
@@ -24,11 +27,26 @@ def fisher_vectors(
     normalize: bool = True,
     dtype: torch.dtype = torch.float32,
 ) -> Tensor:
-    """One row (2·K·D) for each set of descriptors: the gradients for the mixture's means, then for its deviations.
+    """Compute the improved Fisher vector (Perronnin, Sánchez and Mensink, 2010) of each set of descriptors.
 
-    `descriptors` is (sets, n, D), or a list of (nᵢ, D) matrices. Entries are raised to `power`, keeping their sign,
-    and rows get unit length if `normalize`. An empty set gives zeros. The work is done in `dtype`, on the
-    mixture's device.
+    Args:
+        descriptors: (sets, n, D), or a list of (nᵢ, D) matrices.
+        mixture: K Gaussians in D dimensions. The work is done on its device.
+        power: The exponent that entries are raised to, keeping their sign.
+        normalize: Give each row unit length.
+        dtype: The working precision: torch.float32 or torch.float64.
+
+    Returns:
+        (sets, 2·K·D): the gradients for the mixture's means, then for its deviations. An empty set gives zeros.
+
+    Raises:
+        ValueError: If the descriptors are not finite, or not of length D.
+
+    Example:
+        >>> from tracenorm_torch.features import GaussianMixture, fisher_vectors
+        >>> standard = GaussianMixture([1.0], [[0.0]], [[1.0]])
+        >>> fisher_vectors([[[1.0], [1.0]]], standard).abs()
+        tensor([[1., 0.]])
     """
     power = check_number("power", power, above=0, most=1)
     if dtype not in (torch.float32, torch.float64):
@@ -52,8 +70,14 @@ class FisherKernel:
 
     def gradients(self, descriptors: Tensor, shares: Tensor) -> Tensor:
         """(b, regions, 2·K·D) from descriptors (b, n, D), and their weights (b or 1, regions, n) in each region."""
-        pieces = 1 + descriptors.shape[1] // (self.descriptors_at_once + 1)
-        sums = reduce(torch.add, map(self._sums, descriptors.tensor_split(pieces, 1), shares.tensor_split(pieces, 2)))
+        pieces = 1 + descriptors.shape[1] // (min(self.descriptors_at_once, PIECE_ROWS) + 1)
+        terms = map(self._sums, descriptors.tensor_split(pieces, 1), shares.tensor_split(pieces, 2))
+        sums = next(terms)
+        if pieces > 1:
+            total = RowSum(sums, *sums.shape)
+            for term in chain([sums], terms):
+                total.add(term)
+            sums = total.total()
         counts, first, second = split_sums(sums)  # each (b, regions, K, ·)
         shift = torch.addcmul(first, counts, self.means, value=-1)
         spread = torch.addcmul(second, self.means, first + shift, value=-1).mul_(self.precisions).sub_(counts)
@@ -123,6 +147,6 @@ def _batches(sizes: list[int], most: int) -> Iterator[list[int]]:
     order = sorted(range(len(sizes)), key=sizes.__getitem__, reverse=True)
     start = 0
     while start < len(order):
-        count = max(1, most // max(sizes[order[start]], 64))
+        count = max(1, most // max(sizes[order[start]], _LEAST_SET_COST))
         yield order[start : start + count]
         start += count

@@ -9,18 +9,30 @@ from torch import Tensor
 
 from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.linalg.operators.conversion import Device, as_matrix
-from tracenorm_torch.runtime.kernels import product, solving
+from tracenorm_torch.runtime.kernels import product, solving, summing_dtype
 from tracenorm_torch.runtime.memory import MIB, rows_per_chunk
 from tracenorm_torch.runtime.randomness import generator_from
+from tracenorm_torch.runtime.summation import RowSum
 
 _NEGLIGIBLE = 1e-25  # smaller posteriors would lead to denormal numbers, on which processors crawl
+_LEAST_SPREAD = 1e-6  # of the largest variance: the yardstick of a constant dimension
+_LEAST_COUNT = 1e-6  # so that an empty component divides by no zero
 _KMEANS_STEPS = 5
 _SEEDING_ROWS_PER_COMPONENT = 64
 
 
 @dataclass(frozen=True, eq=False)
 class GaussianMixture:
-    """K Gaussians in D dimensions: `weights` (K,), `means` (K, D) and `variances` (K, D), as tensors or arrays."""
+    """K Gaussians with diagonal covariances in D dimensions. Give the parts as tensors or arrays, or use `fit`.
+
+    Attributes:
+        weights: (K,), positive.
+        means: (K, D).
+        variances: (K, D), positive.
+
+    Raises:
+        ValueError: If the shapes do not fit together, or a weight or variance is not positive.
+    """
 
     weights: Tensor
     means: Tensor
@@ -49,9 +61,22 @@ class GaussianMixture:
         seed: int | None = 0,
         device: Device = None,
     ) -> "GaussianMixture":
-        """EM on points (n, D) from a k-means start, until the mean log-likelihood gains less than `tol` in a step.
+        """Fit a mixture by EM (Dempster, Laird and Rubin, 1977), from a k-means start.
 
-        No variance falls below `variance_floor` times the data's own in that dimension.
+        Args:
+            points: (n, D). float64 is worked in float64, and all else in float32.
+            components: K, the number of Gaussians.
+            tol: It stops when the mean log-likelihood gains less than this in a step.
+            max_iter: The most steps.
+            variance_floor: No variance falls below this share of the data's own in that dimension.
+            seed: Picks the start. None draws afresh.
+            device: Where to work. By default, where the points are.
+
+        Returns:
+            The fitted mixture.
+
+        Raises:
+            ValueError: If the points are not finite, or are fewer than the components.
         """
         components, max_iter = check_count("components", components), check_count("max_iter", max_iter)
         tol, floor = check_number("tol", tol, least=0), check_number("variance_floor", variance_floor, above=0)
@@ -62,7 +87,7 @@ class GaussianMixture:
             centre = data.mean(0)
             data = data - centre
             spread = data.square().mean(0)
-            spread = spread.clamp(min=1e-6 * spread.max()) if spread.max() > 0 else torch.ones_like(spread)
+            spread = spread.clamp(min=_LEAST_SPREAD * spread.max()) if spread.max() > 0 else torch.ones_like(spread)
             parts = _moments_in_chunks(data, components)
             sums = _kmeans_sums(parts, _spread_out_seeds(data, components, generator_from(seed)))
             likelihood = -math.inf
@@ -75,12 +100,31 @@ class GaussianMixture:
             return cls(weights, means + centre, variances)
 
     def to(self, device: torch.device, dtype: torch.dtype | None = None) -> "GaussianMixture":
+        """Move to another device or precision.
+
+        Args:
+            device: Where to put the parts.
+            dtype: torch.float32 or torch.float64. By default their own.
+
+        Returns:
+            The same mixture there.
+        """
         if device == self.means.device and dtype in (None, self.means.dtype):
             return self
         return GaussianMixture(*(part.to(device, dtype) for part in (self.weights, self.means, self.variances)))
 
     def log_likelihood(self, points: Any) -> Tensor:
-        """The log-density (n,) at each of the points (n, D)."""
+        """Evaluate the mixture's density.
+
+        Args:
+            points: (n, D).
+
+        Returns:
+            The log-density at each point, (n,).
+
+        Raises:
+            ValueError: If the points are not finite, or not of length D.
+        """
         data = as_matrix(points, "points", dtype=self.means.dtype, device=self.means.device).to_dense()
         if data.shape[1] != self.means.shape[1]:
             raise ValueError(f"points have {data.shape[1]} dimensions, but the mixture has {self.means.shape[1]}")
@@ -89,7 +133,11 @@ class GaussianMixture:
             return product(form, moments(data, centre).T).logsumexp(0)
 
     def centred_form(self) -> tuple[Tensor, Tensor]:
-        """The mixture's mean, and the matrix that takes `moments` about it to each component's joint log-density."""
+        """Write the log-densities as one matrix product.
+
+        Returns:
+            The mixture's mean c, and the (K, 2D + 1) matrix from [x − c, (x − c)², 1] to each joint log-density.
+        """
         centre = self.weights @ self.means  # expanding the square about zero would cancel digits
         return centre, _log_density_form(self.weights, self.means - centre, self.variances)
 
@@ -127,18 +175,19 @@ def _moments_in_chunks(data: Tensor, components: int) -> list[Tensor]:
 
 def _expect(parts: list[Tensor], form: Tensor) -> tuple[Tensor, float]:
     """Each component's share of the moments (K, 2D + 1), and the mean log-likelihood."""
-    sums, total = torch.zeros_like(form), form.new_zeros(())
+    sums = RowSum(form, *form.shape)
+    total = form.new_zeros((), dtype=summing_dtype(form.device))
     for part in parts:
         log_densities = product(form, part.T)
         shares = posteriors(log_densities)
-        sums += product(shares, part)
+        sums.add_product(shares, part)
         total += (log_densities.amax(0) - shares.amax(0).log()).sum()  # logsumexp, without a second exp
-    return sums, float(total) / sum(map(len, parts))
+    return sums.total(), float(total) / sum(map(len, parts))
 
 
 def _maximize(sums: Tensor, least_variances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     counts, first, second = split_sums(sums)
-    counts = counts + 1e-6  # a component may be empty
+    counts = counts + _LEAST_COUNT
     means = first / counts
     return (counts / counts.sum())[:, 0], means, (second / counts - means.square()).clamp(min=least_variances)
 
@@ -163,10 +212,11 @@ def _kmeans_sums(parts: list[Tensor], centres: Tensor) -> Tensor:
     """Each cluster's sum of moments after a few of Lloyd's steps."""
     for _ in range(_KMEANS_STEPS):
         closeness = torch.cat([centres, torch.zeros_like(centres), -0.5 * centres.square().sum(1, keepdim=True)], 1).T
-        sums = centres.new_zeros(closeness.T.shape)
+        total = RowSum(centres, *closeness.T.shape)
         for part in parts:
             scores = product(part, closeness)
-            sums += product(torch.zeros_like(scores).scatter_(1, scores.argmax(1, keepdim=True), 1.0).T, part)
+            total.add_product(torch.zeros_like(scores).scatter_(1, scores.argmax(1, keepdim=True), 1.0).T, part)
+        sums = total.total()
         counts, first, _ = split_sums(sums)
         centres = torch.where(counts > 0, first / counts, centres)
     return sums

@@ -1,7 +1,7 @@
 """From the matrix that a user hands to `tn.linalg` to a checked operator."""
 
 import sys
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,15 +16,6 @@ from tracenorm_torch.linalg.operators.streamed import Streamed, as_tensor
 from tracenorm_torch.runtime.collectives import Ranks, ranks_of
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.runtime.memory import budget_bytes
-
-
-class Placement(TypedDict, total=False):
-    """The keywords of `as_operator`, which every decomposition takes too."""
-
-    center: bool
-    device: Device
-    process_group: object
-    memory_budget: float | str | None
 
 
 def as_operator(
@@ -42,8 +33,20 @@ def as_operator(
             consecutive rows; or a LinearOperator, ours or SciPy's.
         center: Take each column's mean off, implicitly.
         device: Where to work. By default, where A is.
-        process_group: A holds only this rank's rows. Results with one row for each row of A are spread alike.
+        process_group: A holds only this process's rows. Results with one row for each row of A are spread alike.
         memory_budget: Bytes, or text such as "4GiB". By default, half of the free memory.
+
+    Returns:
+        A `LinearOperator`, in float64 for float64 input and else in float32.
+
+    Raises:
+        ValueError: If A is empty or holds anything but finite real numbers, or an operator is to be centred or moved.
+
+    Example:
+        >>> import torch
+        >>> import tracenorm_torch as tn
+        >>> tn.linalg.as_operator([[1, 0], [3, 4]], center=True) @ torch.ones(2)
+        tensor([-3.,  3.])
     """
     operator = unscanned_operator(
         A, center=center, device=device, process_group=process_group, memory_budget=memory_budget
@@ -81,14 +84,14 @@ def unscanned_operator(
 
 
 def check_entries(operator: LinearOperator) -> None:
-    """Name the first row of a data matrix that holds NaN or infinity, on all ranks."""
+    """Name the first row of a data matrix that holds NaN or infinity, in all processes."""
     with operator.ranks.failing_together():
         if isinstance(operator, RowMatrix):
             as_matrix(operator, "A")
 
 
 def shared_budget(operator: LinearOperator, memory_budget: float | str | None) -> int:
-    """The least budget of any rank, so that all of them plan alike."""
+    """The least budget of any process, so that all of them plan alike."""
     return min(operator.ranks.gather(budget_bytes(memory_budget, operator.device)))
 
 

@@ -7,12 +7,14 @@ from tracenorm_torch.linalg.small import largest_entry, thin_qr
 from tracenorm_torch.runtime.collectives import ALONE, Ranks
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.randomness import gaussian
+from tracenorm_torch.runtime.summation import row_product
 
 _MOST_ROUNDS = 4  # of reorthogonalisation; one is the rule
+_SAFE_OVERLAP = 0.1  # squared: a round that removes less than this leaves no error for another
 
 
 class Basis:
-    """Up to `capacity` orthonormal columns, well short of the whole space. Their rows may be spread over ranks."""
+    """Up to `capacity` orthonormal columns, well short of the whole space. Their rows may be spread out."""
 
     def __init__(self, first: Tensor, capacity: int, ranks: Ranks = ALONE) -> None:
         self.ranks, self.width = ranks, 0
@@ -53,14 +55,14 @@ class Basis:
             if overlap > torch.finfo(block.dtype).eps:  # else the columns are still orthonormal
                 fresh, correction = thin_qr(fresh, self.ranks)
                 triangle = correction @ triangle
-            if not overlap > 0.1:
+            if not overlap > _SAFE_OVERLAP:
                 break
         self._append(fresh)
         return torch.cat([known, triangle])
 
     def _split(self, block: Tensor, skip: int = 0) -> tuple[Tensor, Tensor]:
         columns = self.columns[:, skip:]
-        coefficients = self.ranks.sum(product(columns.T, block))
+        coefficients = self.ranks.sum(row_product(columns, block))
         rest = product(columns, -coefficients).add_(block)
         return torch.nn.functional.pad(coefficients, (0, 0, skip, 0)), rest
 

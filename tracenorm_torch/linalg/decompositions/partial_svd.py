@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,9 +12,9 @@ from torch import Tensor
 from tracenorm_torch.checks import ConvergenceWarning, check_choice, check_count, check_number
 from tracenorm_torch.linalg.decompositions.krylov import Bidiagonalization, value_errors
 from tracenorm_torch.linalg.decompositions.power import Triplets, dense_triplets, starting_block, whole_shape
-from tracenorm_torch.linalg.intake import Placement, check_entries, shared_budget, unscanned_operator
+from tracenorm_torch.linalg.intake import check_entries, shared_budget, unscanned_operator
 from tracenorm_torch.linalg.operators.base import LinearOperator
-from tracenorm_torch.linalg.operators.conversion import as_matrix
+from tracenorm_torch.linalg.operators.conversion import Device, as_matrix
 from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.linalg.operators.streamed import Streamed
@@ -24,6 +24,11 @@ from tracenorm_torch.runtime.randomness import generator_from
 
 _MOST_BLOCKS = 12  # in a Krylov basis; beyond it, orthogonalising costs more than a restart loses
 _ZERO = 16  # rounding units of the largest value, under which a value counts as zero
+_LEAST_BLOCKS = 4  # that the matrix's smaller side must hold for a Krylov basis to fit
+_CHEAP_BLOCKS = 8  # under this many, a dense SVD is the quicker
+_DENSE_COPIES, _TEMPORARY_BLOCKS = 4, 6  # in memory at once, in a dense SVD and beside a Krylov basis
+_LEAST_WIDTH, _LEAST_STREAMED_WIDTH = 16, 32  # of a block; a narrower one takes as long for a pass
+_WIDE_ROW = 1024  # columns from which reading a row outweighs orthogonalising the wider block
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +36,9 @@ class PartialSVD:
     """A ≈ U diag(S) Vh. It unpacks as `U, S, Vh`.
 
     Attributes:
+        U: The left singular vectors, (rows, rank).
+        S: The singular values in falling order, (rank,).
+        Vh: The right singular vectors, (rank, columns).
         passes: Products with A or Aᵀ, each of which reads the data once.
         method: "lanczos", "exact" or "randomized".
         error: The estimated relative error of the least accurate value; None if it was not estimated.
@@ -63,38 +71,63 @@ def svd(
     method: str = "auto",
     max_passes: int = 1000,
     seed: int | None = None,
-    **placement: Unpack[Placement],
+    center: bool = False,
+    device: Device = None,
+    process_group: object = None,
+    memory_budget: float | str | None = None,
 ) -> PartialSVD:
-    """The `rank` largest singular values and their vectors, each value within a relative error of `tol`.
+    """Find the largest singular values and their vectors, to a stated accuracy.
 
-    If that is out of reach it gives a ConvergenceWarning and `converged == False`. Values under 16 rounding units of
-    the largest count as zero. A rank above the matrix's size gives all the triplets that there are.
+    It runs block Lanczos bidiagonalisation (Golub, Luk and Overton, 1981). If `tol` is out of reach it gives a
+    ConvergenceWarning and `converged == False`. Values under 16 rounding units of the largest count as zero.
 
     Args:
-        A: Any matrix or operator that `as_operator` takes; its keywords apply here too.
+        A: A matrix or operator of any kind that `as_operator` takes.
+        rank: How many triplets to find. A rank above the matrix's size gives all that there are.
+        tol: The relative error allowed in each value.
         method: "lanczos" (block Krylov from a random start), "exact" (a dense SVD), or "auto" for the cheaper.
             A matrix too small for a Krylov basis is always solved exactly.
         max_passes: The most products with A or Aᵀ.
         seed: Makes the result repeatable.
+        center: Take each column's mean off, implicitly, as PCA needs.
+        device: Where to work. By default, where A is.
+        process_group: A holds only this process's rows. Results with one row for each row of A are spread alike.
+        memory_budget: Bytes, or text such as "4GiB". By default, half of the free memory.
+
+    Returns:
+        A `PartialSVD`, which unpacks as `U, S, Vh`.
+
+    Raises:
+        ValueError: If A is empty or not finite, or a setting is out of range.
+
+    Example:
+        >>> import torch
+        >>> import tracenorm_torch as tn
+        >>> U, S, Vh = tn.linalg.svd(torch.diag(torch.arange(200.0)), 2, seed=0)
+        >>> S.round()
+        tensor([199., 198.])
     """
     rank, max_passes = check_count("rank", rank), check_count("max_passes", max_passes, least=2)
     tol, method = check_number("tol", tol, least=0), check_choice("method", method, ("auto", "lanczos", "exact"))
-    operator = unscanned_operator(A, **placement)  # the first product shows any NaN, which saves a pass
-    job = _Job(
+    # The first product shows any NaN, which saves a pass.
+    operator = unscanned_operator(
+        A, center=center, device=device, process_group=process_group, memory_budget=memory_budget
+    )
+    plan = _SVDPlan(
         rank=min(rank, *whole_shape(operator)),
         tol=tol,
         method=method,
-        budget=shared_budget(operator, placement.get("memory_budget")),
+        budget=shared_budget(operator, memory_budget),
         generator=generator_from(seed, operator.ranks),
     )
     with solving():
         try:
-            result = job.solve(operator, max_passes)
+            result = plan.solve(operator, max_passes)
         except NotFiniteError:
             check_entries(operator)
             raise
         if not result.converged and result.passes + 2 <= max_passes:
-            result = job.refine(operator, result, max_passes - result.passes)
+            result = plan.refine(operator, result, max_passes - result.passes)
     if not result.converged:
         cause = "max_passes was reached" if result.passes + 2 > max_passes else f"{operator.dtype} resolves no more"
         message = f"after {result.passes} passes the singular values may be off by {result.error:.2g}"
@@ -103,7 +136,7 @@ def svd(
 
 
 @dataclass(frozen=True)
-class _Job:
+class _SVDPlan:
     rank: int
     tol: float
     method: str
@@ -114,11 +147,13 @@ class _Job:
         rows, columns = whole_shape(operator)
         size, width = min(rows, columns), self._block_width(operator)
         tallest = max(operator.ranks.gather(operator.shape[0]))
-        is_small = size < 8 * width and 4 * tallest * columns * operator.dtype.itemsize <= self.budget
-        if self.method == "exact" or size < 4 * width or (self.method == "auto" and is_small):
+        is_small = (
+            size < _CHEAP_BLOCKS * width and _DENSE_COPIES * tallest * columns * operator.dtype.itemsize <= self.budget
+        )
+        if self.method == "exact" or size < _LEAST_BLOCKS * width or (self.method == "auto" and is_small):
             triplets = dense_triplets(operator)
             return self._result(triplets, self._error(on_host(triplets[1]), 0, operator.dtype), 1, "exact")
-        affordable = self.budget // (width * (tallest + columns) * operator.dtype.itemsize) - 6  # 6 for temporaries
+        affordable = self.budget // (width * (tallest + columns) * operator.dtype.itemsize) - _TEMPORARY_BLOCKS
         blocks = max(2, min(_MOST_BLOCKS, affordable, 3 * size // (4 * width) - 1))
         run = Bidiagonalization(operator, starting_block(operator, width, self.generator), blocks)
         return self._iterate(run, size, max_passes)
@@ -146,7 +181,8 @@ class _Job:
 
     def _block_width(self, operator: LinearOperator) -> int:
         """Wider than the rank, so that no repeated value is missed. From disk, a wide block costs little more."""
-        least = 32 if operator.ranks.any(isinstance(operator, Streamed)) and operator.shape[1] >= 1024 else 16
+        is_slow_to_read = operator.ranks.any(isinstance(operator, Streamed)) and operator.shape[1] >= _WIDE_ROW
+        least = _LEAST_STREAMED_WIDTH if is_slow_to_read else _LEAST_WIDTH
         return max(least, 8 * math.ceil((self.rank + max(8, self.rank // 4)) / 8))
 
     def _error(self, values: Tensor, errors: Tensor | float, dtype: torch.dtype) -> float:

@@ -1,6 +1,6 @@
 """Decompositions that choose columns or rows: partial QR, pivoted QR and row extraction."""
 
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,16 +9,25 @@ from tracenorm_torch.checks import check_count
 from tracenorm_torch.linalg.decompositions.basis import Basis
 from tracenorm_torch.linalg.decompositions.power import unit_columns, whole_shape
 from tracenorm_torch.linalg.decompositions.sketching import Sketch
-from tracenorm_torch.linalg.intake import Placement, as_operator
+from tracenorm_torch.linalg.intake import as_operator
 from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.small import check_products, on_host, stacked
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
 
+_LEAST_SQUARE = 1e-20  # under it, the squares of smaller columns underflow in float32
+
 
 class PartialQR(NamedTuple):
-    """A[:, order] ≈ Q @ R, with Q (rows, rank) orthonormal and R (rank, columns) upper triangular."""
+    """A[:, order] ≈ Q @ R.
+
+    Attributes:
+        Q: Orthonormal columns, (rows, rank).
+        R: Upper triangular, (rank, columns).
+        order: All the columns' indices, with the chosen ones first.
+    """
 
     Q: Tensor
     R: Tensor
@@ -26,7 +35,12 @@ class PartialQR(NamedTuple):
 
 
 class RowExtraction(NamedTuple):
-    """A ≈ weights @ A[rows], where weights[rows] is the identity. Spread rows are counted over all ranks, in order."""
+    """A ≈ weights @ A[rows].
+
+    Attributes:
+        rows: The chosen rows' indices. Rows that are spread are counted over all processes, in order.
+        weights: (A's rows, rank), where weights[rows] is the identity.
+    """
 
     rows: Tensor
     weights: Tensor
@@ -40,12 +54,37 @@ def partial_qr(
     power_iterations: int = 2,
     sketch: str = "gaussian",
     seed: int | None = None,
-    **placement: Unpack[Placement],
+    center: bool = False,
+    device: Device = None,
+    process_group: object = None,
+    memory_budget: float | str | None = None,
 ) -> PartialQR:
-    """The pivoted QR of the approximation that `randomized_svd` finds with the same arguments."""
+    """Find the pivoted QR of the approximation that `randomized_svd` makes.
+
+    It follows Halko, Martinsson and Tropp (2011), in 2 + 2·power_iterations passes.
+
+    Args:
+        A: A matrix or operator of any kind that `as_operator` takes.
+        rank: How many columns to choose.
+        oversampling: Columns of the sketch beyond the rank.
+        power_iterations: Each takes two more passes over the data, and helps where the spectrum decays slowly.
+        sketch: "gaussian", or "srft" for a subsampled randomized Fourier transform, which wants about 20 extra columns.
+        seed: Makes the result repeatable.
+        center: Take each column's mean off, implicitly, as PCA needs.
+        device: Where to work. By default, where A is.
+        process_group: A holds only this process's rows. Results with one row for each row of A are spread alike.
+        memory_budget: Bytes, or text such as "4GiB". By default, half of the free memory.
+
+    Returns:
+        A `PartialQR`, which unpacks as `Q, R, order`.
+
+    Raises:
+        ValueError: If A is empty or not finite, or a setting is out of range.
+    """
     plan = Sketch(rank, oversampling, power_iterations, sketch)
+    operator = as_operator(A, center=center, device=device, process_group=process_group, memory_budget=memory_budget)
     with solving():
-        left, values, right = plan.svd(as_operator(A, **placement), seed)
+        left, values, right = plan.svd(operator, seed)
         rotation, triangle, order = _host_pivoted_qr(values[:, None] * right)
         return PartialQR(left @ rotation.to(left), triangle.to(left), order.to(left.device))
 
@@ -58,14 +97,35 @@ def row_extraction(
     power_iterations: int = 2,
     sketch: str = "gaussian",
     seed: int | None = None,
-    **placement: Unpack[Placement],
+    center: bool = False,
+    device: Device = None,
+    process_group: object = None,
+    memory_budget: float | str | None = None,
 ) -> RowExtraction:
-    """An interpolative decomposition: `rank` rows of A, and the weights that make every other row from them.
+    """Choose rows of A, and the weights that make every other row from them: an interpolative decomposition.
 
-    The arguments are those of `randomized_svd`, and the error is at most 1 + ‖weights‖₂ times its error.
+    It follows Halko, Martinsson and Tropp (2011). The error is at most 1 + ‖weights‖₂ times `randomized_svd`'s.
+
+    Args:
+        A: A matrix or operator of any kind that `as_operator` takes.
+        rank: How many rows to choose.
+        oversampling: Columns of the sketch beyond the rank.
+        power_iterations: Each takes two more passes over the data, and helps where the spectrum decays slowly.
+        sketch: "gaussian", or "srft" for a subsampled randomized Fourier transform, which wants about 20 extra columns.
+        seed: Makes the result repeatable.
+        center: Take each column's mean off, implicitly, as PCA needs.
+        device: Where to work. By default, where A is.
+        process_group: A holds only this process's rows. Results with one row for each row of A are spread alike.
+        memory_budget: Bytes, or text such as "4GiB". By default, half of the free memory.
+
+    Returns:
+        A `RowExtraction`, which unpacks as `rows, weights`.
+
+    Raises:
+        ValueError: If A is empty or not finite, or a setting is out of range.
     """
     plan = Sketch(rank, oversampling, power_iterations, sketch)
-    operator = as_operator(A, **placement)
+    operator = as_operator(A, center=center, device=device, process_group=process_group, memory_budget=memory_budget)
     with solving():
         left = plan.svd(operator, seed).U
         whole, _ = stacked(left, operator.ranks)
@@ -73,10 +133,33 @@ def row_extraction(
         return RowExtraction(rows, left @ torch.linalg.inv(on_host(whole[rows])).to(left))
 
 
-def pivoted_qr(A: Any, rank: int, **placement: Unpack[Placement]) -> PartialQR:
-    """The first `rank` steps of Businger and Golub's QR with column pivoting. Each step takes two passes."""
+def pivoted_qr(
+    A: Any,
+    rank: int,
+    *,
+    center: bool = False,
+    device: Device = None,
+    process_group: object = None,
+    memory_budget: float | str | None = None,
+) -> PartialQR:
+    """Take the first steps of QR with column pivoting (Businger and Golub, 1965).
+
+    Args:
+        A: A matrix or operator of any kind that `as_operator` takes.
+        rank: How many columns to choose. Each takes two passes over the data.
+        center: Take each column's mean off, implicitly, as PCA needs.
+        device: Where to work. By default, where A is.
+        process_group: A holds only this process's rows. Results with one row for each row of A are spread alike.
+        memory_budget: Bytes, or text such as "4GiB". By default, half of the free memory.
+
+    Returns:
+        A `PartialQR`, which unpacks as `Q, R, order`.
+
+    Raises:
+        ValueError: If A is empty or not finite, or a setting is out of range.
+    """
     rank = check_count("rank", rank)
-    operator = as_operator(A, **placement)
+    operator = as_operator(A, center=center, device=device, process_group=process_group, memory_budget=memory_budget)
     with solving():
         basis, rows, pivots = _pivot(operator, min(rank, *whole_shape(operator)))
         places = torch.arange(operator.shape[1], device=operator.device)
@@ -110,7 +193,7 @@ def _first_squares(operator: LinearOperator) -> Tensor:
     zeros = torch.zeros(operator.shape[1], dtype=operator.dtype, device=operator.device)
     if isinstance(operator, RowMatrix):
         squares = operator.column_squares(zeros.new_ones(operator.shape[0]), zeros).double()
-        if 1e-20 < squares.max() < torch.inf:  # else float32 squares left their range
+        if _LEAST_SQUARE < squares.max() < torch.inf:  # else float32 squares left their range
             return squares
     return _remaining_squares(operator, zeros.new_empty(operator.shape[0], 0), zeros.new_empty(0, len(zeros)))
 

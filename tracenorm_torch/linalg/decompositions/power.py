@@ -24,7 +24,7 @@ def power_iteration(
 
 
 def whole_shape(operator: LinearOperator) -> tuple[int, int]:
-    """The shape, with the rows of all ranks."""
+    """The shape, with the rows of all processes."""
     return sum(operator.ranks.gather(operator.shape[0])), operator.shape[1]
 
 

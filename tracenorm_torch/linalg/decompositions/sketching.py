@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,14 +19,19 @@ from tracenorm_torch.linalg.decompositions.power import (
     unit_columns,
     whole_shape,
 )
-from tracenorm_torch.linalg.intake import Placement, as_operator, shared_budget
+from tracenorm_torch.linalg.intake import as_operator, shared_budget
 from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.small import check_products, largest_entry, on_host, orthonormalize
 from tracenorm_torch.runtime.kernels import product, solving
 from tracenorm_torch.runtime.randomness import generator_from
+from tracenorm_torch.runtime.summation import row_product
 
 _FIRST_BLOCK = 16
+_ROUNDING_IN_EPS = 32  # a relative error under this many eps cannot be certified
+_BOUND_SLACK = 0.1  # of the spectral bound on the remainder
+_REMOVE_ABOVE = 0.8  # times the target: what remains then passes in spite of that slack
 
 
 def range_finder(
@@ -37,19 +42,37 @@ def range_finder(
     power_iterations: int = 2,
     sketch: str = "gaussian",
     seed: int | None = None,
-    **placement: Unpack[Placement],
+    center: bool = False,
+    device: Device = None,
+    process_group: object = None,
+    memory_budget: float | str | None = None,
 ) -> Tensor:
-    """Q with rank + oversampling orthonormal columns (at most A's size), such that A ≈ Q Qᵀ A.
+    """Find orthonormal columns Q such that A ≈ Q Qᵀ A, from a random sketch.
+
+    It follows Halko, Martinsson and Tropp (2011), in 1 + 2·power_iterations passes.
 
     Args:
-        A: Any matrix or operator that `as_operator` takes; its keywords apply here too.
+        A: A matrix or operator of any kind that `as_operator` takes.
+        rank: The rank of the approximation that Q should rival.
+        oversampling: Columns of the sketch beyond the rank.
         power_iterations: Each takes two more passes over the data, and helps where the spectrum decays slowly.
         sketch: "gaussian", or "srft" for a subsampled randomized Fourier transform, which wants about 20 extra columns.
         seed: Makes the result repeatable.
+        center: Take each column's mean off, implicitly, as PCA needs.
+        device: Where to work. By default, where A is.
+        process_group: A holds only this process's rows. Results with one row for each row of A are spread alike.
+        memory_budget: Bytes, or text such as "4GiB". By default, half of the free memory.
+
+    Returns:
+        Q, with rank + oversampling columns, or as many as A's smaller side.
+
+    Raises:
+        ValueError: If A is empty or not finite, or a setting is out of range.
     """
     plan = Sketch(rank, oversampling, power_iterations, sketch)
+    operator = as_operator(A, center=center, device=device, process_group=process_group, memory_budget=memory_budget)
     with solving():
-        return plan.basis(as_operator(A, **placement), seed)
+        return plan.basis(operator, seed)
 
 
 def randomized_svd(
@@ -60,29 +83,83 @@ def randomized_svd(
     power_iterations: int = 2,
     sketch: str = "gaussian",
     seed: int | None = None,
-    **placement: Unpack[Placement],
+    center: bool = False,
+    device: Device = None,
+    process_group: object = None,
+    memory_budget: float | str | None = None,
 ) -> PartialSVD:
-    """The SVD within the range that `range_finder` finds, in 2 + 2·power_iterations passes.
+    """Take the SVD within the range that `range_finder` finds, in 2 + 2·power_iterations passes.
 
-    The work is fixed and the accuracy is not checked: on a flat spectrum the values come out low. `svd` checks it.
+    It follows Halko, Martinsson and Tropp (2011). The work is fixed and the accuracy is not checked: on a flat
+    spectrum the values come out low. `svd` checks it.
+
+    Args:
+        A: A matrix or operator of any kind that `as_operator` takes.
+        rank: How many triplets to find.
+        oversampling: Columns of the sketch beyond the rank.
+        power_iterations: Each takes two more passes over the data, and helps where the spectrum decays slowly.
+        sketch: "gaussian", or "srft" for a subsampled randomized Fourier transform, which wants about 20 extra columns.
+        seed: Makes the result repeatable.
+        center: Take each column's mean off, implicitly, as PCA needs.
+        device: Where to work. By default, where A is.
+        process_group: A holds only this process's rows. Results with one row for each row of A are spread alike.
+        memory_budget: Bytes, or text such as "4GiB". By default, half of the free memory.
+
+    Returns:
+        A `PartialSVD`, which unpacks as `U, S, Vh`.
+
+    Raises:
+        ValueError: If A is empty or not finite, or a setting is out of range.
+
+    Example:
+        >>> import torch
+        >>> import tracenorm_torch as tn
+        >>> tn.linalg.randomized_svd(torch.ones(40, 90), 1, seed=0).S.round()
+        tensor([60.])
     """
     plan = Sketch(rank, oversampling, power_iterations, sketch)
+    operator = as_operator(A, center=center, device=device, process_group=process_group, memory_budget=memory_budget)
     with solving():
-        return plan.svd(as_operator(A, **placement), seed)
+        return plan.svd(operator, seed)
 
 
 def adaptive_range_finder(
-    A: Any, tol: float, *, max_rank: int | None = None, seed: int | None = None, **placement: Unpack[Placement]
+    A: Any,
+    tol: float,
+    *,
+    max_rank: int | None = None,
+    seed: int | None = None,
+    center: bool = False,
+    device: Device = None,
+    process_group: object = None,
+    memory_budget: float | str | None = None,
 ) -> Tensor:
-    """Orthonormal Q, grown until ‖A − Q Qᵀ A‖₂ ≤ tol·‖A‖₂ is certified (with a chance of failure under 1e-6).
+    """Grow orthonormal columns Q until ‖A − Q Qᵀ A‖₂ ≤ tol·‖A‖₂ is certified.
 
-    If `max_rank` or rounding stops it first, it gives a ConvergenceWarning.
+    It follows Halko, Martinsson and Tropp (2011). The certificate fails with a chance under 1e-6. If `max_rank` or
+    rounding stops it first, it gives a ConvergenceWarning.
+
+    Args:
+        A: A matrix or operator of any kind that `as_operator` takes.
+        tol: The relative error allowed, in the spectral norm.
+        max_rank: The most columns.
+        seed: Makes the result repeatable.
+        center: Take each column's mean off, implicitly, as PCA needs.
+        device: Where to work. By default, where A is.
+        process_group: A holds only this process's rows. Results with one row for each row of A are spread alike.
+        memory_budget: Bytes, or text such as "4GiB". By default, half of the free memory.
+
+    Returns:
+        Q, (rows, as many columns as it took).
+
+    Raises:
+        ValueError: If A is empty or not finite, or a setting is out of range.
     """
     tol = check_number("tol", tol, above=0)
     limit = math.inf if max_rank is None else check_count("max_rank", max_rank)
-    operator = as_operator(A, **placement)
-    generator, budget = generator_from(seed, operator.ranks), shared_budget(operator, placement.get("memory_budget"))
-    limit, floor = int(min(limit, *whole_shape(operator))), 32 * torch.finfo(operator.dtype).eps
+    operator = as_operator(A, center=center, device=device, process_group=process_group, memory_budget=memory_budget)
+    generator, budget = generator_from(seed, operator.ranks), shared_budget(operator, memory_budget)
+    limit, floor = int(min(limit, *whole_shape(operator))), _ROUNDING_IN_EPS * torch.finfo(operator.dtype).eps
     rest, norm = _Remainder(operator), 0.0
     with solving():
         while True:
@@ -91,11 +168,12 @@ def adaptive_range_finder(
             norm = max(norm, error)
             target = max(tol, floor) * norm
             if error <= target:
-                bound = spectral_bound(rest, generator, 0.1, budget)
+                bound = spectral_bound(rest, generator, _BOUND_SLACK, budget)
                 vectors, values, error = bound.U, bound.S, bound.upper
             if error <= target or rest.width == limit:
                 break
-            rest.remove(vectors[:, : min(limit - rest.width, max(1, int((values > 0.8 * target).sum())))])
+            count = max(1, int((values > _REMOVE_ABOVE * target).sum()))
+            rest.remove(vectors[:, : min(limit - rest.width, count)])
     if error > tol * norm:
         cause = f"{operator.dtype} resolves no more" if error <= target else f"the basis has reached {limit} columns"
         message = f"the relative error is about {error / norm:.2g}, short of tol={tol:g}: {cause}"
@@ -177,5 +255,5 @@ class _Remainder(LinearOperator):
 
     def _outside(self, block: Tensor) -> Tensor:
         for _ in range(2 if self.width else 0):  # the second round removes the first one's rounding errors
-            block = block - product(self.basis, self.ranks.sum(product(self.basis.T, block)))
+            block = block - product(self.basis, self.ranks.sum(row_product(self.basis, block)))
         return block

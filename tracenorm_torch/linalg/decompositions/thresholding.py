@@ -1,6 +1,6 @@
 """Singular value thresholding: the prox of the trace norm."""
 
-from typing import Any, Unpack
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,8 +13,9 @@ from tracenorm_torch.linalg.decompositions.power import (
     triplets_within,
     whole_shape,
 )
-from tracenorm_torch.linalg.intake import Placement, as_operator
+from tracenorm_torch.linalg.intake import as_operator
 from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.small import check_products, largest_entry, on_host, orthonormalize
 from tracenorm_torch.runtime.kernels import product, solving
@@ -22,6 +23,8 @@ from tracenorm_torch.runtime.randomness import generator_from
 
 _SPARE = 10  # columns beyond the rank, at least
 _PASSES_PER_WIDTH = 8  # then a wider block is the quicker way on
+_ROUNDING_IN_EPS = 32  # residuals get no smaller than this many eps of σ₁
+_GRAM_NOISE, _LEAST_GRAM_TOL = 1e-7, 1e-6  # times σ₁: a float64 Gram matrix resolves half of the digits
 
 
 def singular_value_threshold(
@@ -31,18 +34,41 @@ def singular_value_threshold(
     tol: float = 1e-5,
     start: Factored | None = None,
     seed: int | None = None,
-    **placement: Unpack[Placement],
+    center: bool = False,
+    device: Device = None,
+    process_group: object = None,
+    memory_budget: float | str | None = None,
 ) -> Factored:
-    """The Z that minimises ‖Z − A‖²/2 + level·‖Z‖*: A with its singular values lowered by `level`, or to zero.
+    """Lower A's singular values by `level`, or to zero. It finds the rank of the answer by itself.
+
+    The answer Z minimises ‖Z − A‖²/2 + level·‖Z‖* (Cai, Candès and Shen, 2010).
 
     Args:
-        A: Any matrix or operator that `as_operator` takes; its keywords apply here too.
+        A: A matrix or operator of any kind that `as_operator` takes.
+        level: How much to take off each singular value.
         tol: The error allowed in the Frobenius norm, relative to ‖A‖₂. With 0 it takes a dense SVD.
         start: The answer for a nearby matrix, which saves passes.
         seed: Makes the result repeatable.
+        center: Take each column's mean off, implicitly, as PCA needs.
+        device: Where to work. By default, where A is.
+        process_group: A holds only this process's rows. Results with one row for each row of A are spread alike.
+        memory_budget: Bytes, or text such as "4GiB". By default, half of the free memory.
+
+    Returns:
+        Z as a `Factored` matrix.
+
+    Raises:
+        ValueError: If A is empty or not finite, or a setting is out of range.
+
+    Example:
+        >>> import torch
+        >>> import tracenorm_torch as tn
+        >>> Z = tn.linalg.singular_value_threshold(torch.diag(torch.tensor([5.0, 3, 1])), 2)
+        >>> Z.rank, round(Z.trace_norm(), 3)
+        (2, 4.0)
     """
     level, tol = check_number("level", level, least=0), check_number("tol", tol, least=0)
-    operator = as_operator(A, **placement)
+    operator = as_operator(A, center=center, device=device, process_group=process_group, memory_budget=memory_budget)
     if start is not None and (not isinstance(start, Factored) or start.shape[1] != operator.shape[1]):
         raise ValueError(f"start must be a Factored matrix with {operator.shape[1]} columns, as A has")
     generator = generator_from(seed, operator.ranks)
@@ -67,7 +93,7 @@ def threshold(
     A solver that corrects its own errors may settle for `enough_passes` with a block that holds the rank.
     """
     size = min(whole_shape(operator))
-    tol = max(tol, 32 * torch.finfo(operator.dtype).eps)
+    tol = max(tol, _ROUNDING_IN_EPS * torch.finfo(operator.dtype).eps)
     width, passes = _width_for(0 if start is None else start.shape[1]), 0
     sample = None
     while 3 * width <= size:
@@ -84,7 +110,7 @@ def threshold(
             return shrunk((left, values, start), level)
         if not has_room or passes == _PASSES_PER_WIDTH:
             width, passes, sample = 2 * width, 0, None
-    return exact_threshold(operator, level) if tol < 1e-6 else _gram_threshold(operator, level)
+    return exact_threshold(operator, level) if tol < _LEAST_GRAM_TOL else _gram_threshold(operator, level)
 
 
 def exact_threshold(operator: LinearOperator, level: float) -> Factored:
@@ -107,7 +133,7 @@ def _gram_threshold(operator: LinearOperator, level: float) -> Factored:
     precise = tall.double() / unit
     squares, vectors = torch.linalg.eigh(on_host(ranks.sum(precise.T @ precise)))
     values = unit * squares.flip(0).clamp(min=0).sqrt()
-    values = values[values > max(level, 1e-7 * float(values[0]))]
+    values = values[values > max(level, _GRAM_NOISE * float(values[0]))]
     vectors, roots = vectors.flip(1)[:, : len(values)], (values - level).sqrt()
     long, short = product(tall, (vectors * (roots / values)).to(tall)), (vectors * roots).to(tall)
     return Factored(short, long) if is_wide else Factored(long, short)

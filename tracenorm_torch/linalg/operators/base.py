@@ -9,38 +9,69 @@ from tracenorm_torch.runtime.collectives import ALONE, Ranks
 
 
 class LinearOperator(ABC):
-    """A matrix A. A subclass sets `shape` (and `dtype`, `device` if need be) and writes the two products.
+    """A matrix A that is known only through its products.
 
-    When rows are spread over `ranks`, `shape` and `matmul` speak of this rank's rows, and `rmatmul` of all rows.
+    A subclass sets `shape` (and `dtype` and `device` if need be) and writes `matmul` and `rmatmul`. When rows are
+    spread over processes, `shape` and `matmul` speak of this process's rows, and `rmatmul` of all rows.
+
+    Attributes:
+        shape: The numbers of rows and columns.
+        dtype: The type of the blocks that it takes and gives. By default float32.
+        device: Where they lie. By default the CPU.
+        ranks: The processes over which the rows are spread.
+        peers: Processes that each see the whole of A, and take every product together.
     """
 
     shape: tuple[int, int]
     dtype: torch.dtype = torch.float32
     device: torch.device = torch.device("cpu")
     ranks: Ranks = ALONE
-    peers: Ranks = ALONE  # ranks that each see the whole of A, and take every product together
+    peers: Ranks = ALONE
 
     @abstractmethod
     def matmul(self, block: Tensor) -> Tensor:
-        """A @ block: (columns, m) to (rows, m)."""
+        """Multiply by A. `A @ block` does the same, and also takes a vector.
+
+        Args:
+            block: (columns, m).
+
+        Returns:
+            A @ block, (rows, m).
+        """
 
     @abstractmethod
     def rmatmul(self, block: Tensor) -> Tensor:
-        """Aᵀ @ block: (rows, m) to (columns, m)."""
+        """Multiply by Aᵀ.
+
+        Args:
+            block: (rows, m).
+
+        Returns:
+            Aᵀ @ block, (columns, m).
+        """
 
     def __matmul__(self, block: Tensor) -> Tensor:
         return self.matmul(block[:, None])[:, 0] if block.ndim == 1 else self.matmul(block)
 
     @property
     def T(self) -> "LinearOperator":
+        """The transposed operator."""
         return Transposed(self)
 
     def is_costly_to_gather(self) -> bool:
-        """Whether peers would spend much of `to_dense` on exchanging it. All must ask together."""
+        """Say whether products are cheaper than the dense matrix. All peers must ask together.
+
+        Returns:
+            Whether they would spend much of `to_dense` on exchanging it.
+        """
         return False
 
     def to_dense(self) -> Tensor:
-        """The whole matrix."""
+        """Form the whole matrix.
+
+        Returns:
+            A tensor (rows, columns).
+        """
         if self.shape[0] < self.shape[1] and self.ranks.size == 1:
             return self.rmatmul(torch.eye(self.shape[0], dtype=self.dtype, device=self.device)).T
         return self.matmul(torch.eye(self.shape[1], dtype=self.dtype, device=self.device))

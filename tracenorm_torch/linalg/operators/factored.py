@@ -8,7 +8,15 @@ from tracenorm_torch.linalg.small import on_host
 
 
 class Factored(LinearOperator):
-    """left @ right.T, with left (d, r) and right (k, r)."""
+    """The matrix left @ right.T, kept as its two thin factors.
+
+    Args:
+        left: (d, r). The factors are not copied.
+        right: (k, r).
+
+    Raises:
+        ValueError: If the factors are not matrices of one width.
+    """
 
     def __init__(self, left: Tensor, right: Tensor) -> None:
         if left.ndim != 2 or right.ndim != 2 or left.shape[1] != right.shape[1]:
@@ -18,6 +26,16 @@ class Factored(LinearOperator):
 
     @classmethod
     def zeros(cls, shape: tuple[int, int], dtype: torch.dtype, device: torch.device) -> "Factored":
+        """Make the zero matrix.
+
+        Args:
+            shape: (d, k).
+            dtype: The factors' type.
+            device: Where they lie.
+
+        Returns:
+            A matrix whose factors have no columns.
+        """
         return cls(*(torch.zeros(size, 0, dtype=dtype, device=device) for size in shape))
 
     @property
@@ -41,10 +59,13 @@ class Factored(LinearOperator):
         return Factored(self.left, self.right * scale)
 
     def balancing(self) -> tuple[Tensor, Tensor, Tensor]:
-        """(A, S, B) such that left @ A = U √S and right @ B = V √S, where U S Vᵀ is the SVD.
+        """Find the small matrices that turn the factors into those of the SVD, U S Vᵀ.
 
-        They are float64 on the host. Values at rounding level are left out. Anything linear in a factor, such as
-        X @ left, follows along by the same small matrix.
+        Values at rounding level are left out. Anything linear in a factor, such as X @ left, follows along by the same
+        small matrix.
+
+        Returns:
+            (A, S, B) such that left @ A = U √S and right @ B = V √S, in float64 on the host.
         """
         left_root, right_root = _gram_root(self.left), _gram_root(self.right)
         inner_left, values, inner_right = torch.linalg.svd(left_root @ right_root.T, full_matrices=False)
@@ -54,17 +75,33 @@ class Factored(LinearOperator):
         return right_root.T @ inner_right / values.sqrt(), values, left_root.T @ inner_left / values.sqrt()
 
     def svd(self) -> tuple[Tensor, Tensor, Tensor]:
-        """U (d, r), S (r,) and Vh (r, k)."""
+        """Take the singular value decomposition from the factors.
+
+        Returns:
+            U (d, r), S (r,) and Vh (r, k).
+        """
         left, right = torch.linalg.qr(self.left), torch.linalg.qr(self.right)
         inner = torch.linalg.svd(on_host(left.R) @ on_host(right.R).T, full_matrices=False)
         inner_left, values, inner_right = (part.to(self.device, self.dtype) for part in inner)
         return left.Q @ inner_left, values, inner_right @ right.Q.T
 
     def trace_norm(self) -> float:
+        """Compute the trace norm from the factors.
+
+        Returns:
+            The sum of the singular values.
+        """
         return float(torch.linalg.svdvals(_gram_root(self.left) @ _gram_root(self.right).T).sum())
 
     def recompressed(self, max_rank: int | None = None) -> "Factored":
-        """The same matrix at its least width (or its best approximation at `max_rank`), with balanced factors."""
+        """Narrow the factors to the matrix's rank.
+
+        Args:
+            max_rank: Keep only this many of the largest singular values.
+
+        Returns:
+            The same matrix, or its best approximation at `max_rank`, with balanced factors.
+        """
         to_left, _, to_right = self.balancing()
         return Factored(
             self.left @ to_left[:, :max_rank].to(self.left), self.right @ to_right[:, :max_rank].to(self.right)
