@@ -33,10 +33,9 @@ from tracenorm_torch.vector.coordinate.methods import (
 )
 from tracenorm_torch.vector.density import density_path
 from tracenorm_torch.vector.fit import fit_linear
-from tracenorm_torch.vector.newton_path import newton_path
-from tracenorm_torch.vector.newton_result import NewtonPathResult
-from tracenorm_torch.vector.path import fit_linear_path
-from tracenorm_torch.vector.result import LinearPathResult, LinearResult
+from tracenorm_torch.vector.fitter import LinearResult
+from tracenorm_torch.vector.newton_path import NewtonPathResult, newton_path
+from tracenorm_torch.vector.path import LinearPathResult, fit_linear_path
 
 if TYPE_CHECKING:
     from tracenorm_torch import features as features

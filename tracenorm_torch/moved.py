@@ -26,12 +26,13 @@ _MOVED = {
     "linalg.streamed": "linalg.operators.streamed",
     # The vector wing
     "linear.composite": "vector.composite",
-    "linear.result": "vector.result",
-    "paths.newton_result": "vector.newton_result",
+    "linear.result.LinearPathResult": "vector.path.LinearPathResult",
+    "linear.result.LinearResult": "vector.fitter.LinearResult",
+    "paths.newton_result": "vector.newton_path",
     "solvers.coordinate.methods": "vector.coordinate.methods",
-    "solvers.newton.course": "vector.newton.course",
+    "solvers.newton.course": "vector.newton.state",
     "solvers.newton.equations": "vector.newton.equations",
-    "solvers.newton.loss_term": "vector.newton.loss_term",
+    "solvers.newton.loss_term.LossTerm": "vector.risk.linear.LinearRisk",
     # The driver
     "solvers.base": "driver.solver",
     "solvers.driver": "driver.loop",

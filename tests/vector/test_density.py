@@ -35,7 +35,7 @@ def test_each_density_integrates_to_one_and_is_optimal():
         (GRID[:, None], 0.1, {}, "2 basis functions, but nodes has 1"),
         (quadratics(GRID), [0.1, 0.2], {}, "each of the 161 nodes"),
         (quadratics(GRID), -1, {}, "at least 0"),
-        (quadratics(GRID), 0.1, {"intercept": False}, "takes no intercept"),
+        (quadratics(GRID), 0.1, {"method": "plain"}, "needs a step"),
     ],
 )
 def test_bad_input_is_refused_by_name(nodes, volumes, options, message):

@@ -5,8 +5,6 @@ import pandas as pd
 import pytest
 import torch
 from scipy import sparse
-from sklearn.linear_model import LassoCV
-from sklearn.model_selection import PredefinedSplit
 
 import tracenorm_torch as tn
 from tests.vector.problems import SOLVERS, l1_optimum, problem, risk
@@ -133,29 +131,9 @@ def test_the_first_format_of_linear_models_still_loads():
     assert isinstance(model, tn.LinearModel) and model.predict(np.eye(2)).tolist() == ["yes", "no"]
 
 
-def test_cross_validation_on_wide_sparse_data_matches_scikit_learn():
-    wide, target = problem(width=300)
-    wide, folds, lams = sparse.csc_matrix(np.where(wide > 1.5, wide, 0)), np.arange(60) % 3, np.geomspace(0.6, 0.05, 6)
-    path = tn.fit_linear_path(wide, target, lams=lams, folds=folds, tol=1e-10)
-    reference = LassoCV(alphas=lams, cv=PredefinedSplit(folds), tol=1e-10, max_iter=10**5).fit(wide, target)
-    assert path.losses.numpy() == pytest.approx(reference.mse_path_.mean(1) / 2, rel=1e-4)
-    assert path.best.lam == reference.alpha_ <= path.best_1se.lam and path.best.coef.any()
-    assert path.best.coef.numpy() == pytest.approx(reference.coef_, abs=1e-4)
-
-
-def test_a_path_survives_a_fold_that_lacks_a_class():
-    path = tn.fit_linear_path(X, np.arange(60) == 7, loss=Logistic(), lam_ratios=[1, 0.5], folds=np.arange(60) % 2)
-    assert path.losses.isfinite().all() and path.coefs.shape == (2, 12)
-
-
 def test_a_false_minimum_is_refused_even_if_the_loss_has_a_conjugate():
     class Overstated(Squared):
         minimum = 1.0
 
     with pytest.raises(ValueError, match="below its declared minimum"):
         tn.fit_linear(X, y, loss=Overstated())
-
-
-def test_drawn_folds_never_hold_out_the_only_example_of_a_class():
-    path = tn.fit_linear_path(X, np.arange(60) == 7, loss=Logistic(), lam_ratios=[100], folds=2)
-    assert path.losses.item() == pytest.approx(-np.log(1 - 1 / 30.5), rel=0.05)

@@ -37,9 +37,20 @@ class AtomicNorm(Penalty):
 
     The unit ball may be cut by a cone. `value` is optional: without it a solver charges the weights that it gave to
     the atoms, which bound the norm from above. With a `prox(point, step)` as well, proximal gradient applies.
+
+    Attributes:
+        is_low_rank: Whether atoms have rank one, so that weights are best kept as thin factors.
+
+    Example:
+        >>> import torch, tracenorm_torch as tn
+        >>> class Maximum(tn.penalties.AtomicNorm):
+        ...     def oracle(self, gradient):
+        ...         return -gradient.sign(), gradient.abs().sum()
+        >>> Maximum().oracle(torch.tensor([2.0, -1.0]))
+        (tensor([-1.,  1.]), tensor(3.))
     """
 
-    is_low_rank: ClassVar[bool] = False  # whether atoms have rank one, and weights are best kept as thin factors
+    is_low_rank: ClassVar[bool] = False
 
     @abstractmethod
     def oracle(self, gradient: Tensor) -> tuple[Tensor, Tensor | float]:
@@ -87,7 +98,7 @@ class AtomicNorm(Penalty):
     def atom(self, gradient: LinearOperator, generator: torch.Generator, start: Tensor | None = None) -> Atom:
         """The oracle as a solver calls it at every step: quick, warm-started, and with no promise of a bound."""
         dense = gradient.to_dense()
-        atom = self._consulted(dense)[0]
+        atom = self._call_oracle(dense)[0]
         return Atom(atom, -(dense * atom).sum())
 
     def dual_norm(
@@ -95,7 +106,7 @@ class AtomicNorm(Penalty):
     ) -> DualNorm:
         """A proven bound, within a factor 1 + slack, using about `budget` bytes."""
         dense = gradient.to_dense()
-        atom, bound = self._consulted(dense)
+        atom, bound = self._call_oracle(dense)
         terms = dense * atom
         upper, reached, size = torch.stack([bound, -terms.sum(), terms.abs().sum()]).tolist()
         if not upper >= reached - size * torch.finfo(dense.dtype).eps ** 0.5:
@@ -114,7 +125,7 @@ class AtomicNorm(Penalty):
         found = self.dual_norm(gradient, generator, 1e-9, budget, None)
         return found.upper, found.leading
 
-    def _consulted(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    def _call_oracle(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         match self.oracle(gradient.clone(memory_format=torch.contiguous_format)):
             case (Tensor() as atom, bound) if atom.shape == gradient.shape:
                 return atom.to(gradient), torch.as_tensor(bound, dtype=gradient.dtype, device=gradient.device)

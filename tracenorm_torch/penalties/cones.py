@@ -17,7 +17,14 @@ _ROUNDING = 1e-5  # relative to the trace: the error that a matrix stored in flo
 
 @dataclass(frozen=True)
 class NonNegative(AtomicNorm):
-    """`L1()` or a `GroupLasso`, on weights of at least 0."""
+    """`L1()` or a `GroupLasso`, on weights of at least 0.
+
+    Args:
+        norm: The norm within the cone, `L1()` by default.
+
+    Raises:
+        ValueError: If `norm` is of another kind.
+    """
 
     norm: L1 | GroupLasso = field(default_factory=L1)
 
@@ -58,16 +65,16 @@ class PositiveSemidefinite(AtomicNorm):
 
     def oracle(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """v vᵀ for the gradient's lowest eigenvalue, or zero if none is negative."""
-        vector, slope, error = _steepest(gradient)
-        return (vector @ vector.T).to(gradient.dtype), slope + error
+        vector, descent, error = _steepest(gradient)
+        return (vector @ vector.T).to(gradient.dtype), descent + error
 
     def atom(self, gradient: LinearOperator, generator: torch.Generator, start: Tensor | None = None) -> Atom:
-        vector, slope, _ = _steepest(gradient.to_dense())
-        return Atom(Factored(vector, vector), slope)
+        vector, descent, _ = _steepest(gradient.to_dense())
+        return Atom(Factored(vector, vector), descent)
 
 
 def _steepest(gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The atom's vector as a column, its slope, and the rounding error in that slope."""
+    """The atom's vector as a column, its rate of descent, and the rounding error in that rate."""
     values, vectors = torch.linalg.eigh(_symmetric(gradient))
     error = 4 * torch.finfo(values.dtype).eps * values.abs().max()
     return vectors[:, :1] * (values[0] < 0), (-values[0]).clamp(min=0), error * (values[0] < error)

@@ -8,17 +8,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
-from tracenorm_torch.penalties.total_variation import grid_edges
-
+Edges = tuple[np.ndarray, np.ndarray]  # the tail and the head of each
 _CAPACITY = 2**26  # SciPy's flows are 32-bit integers, and a point supplies at most a capacity for each of its edges
 
 
-def steepest_set(supplies: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, float]:
+def steepest_set(supplies: np.ndarray, shape: tuple[int, ...], edges: Edges) -> tuple[np.ndarray, float]:
     """For (points, signals) supplies, the best set's indicator over its perimeter, and a bound on its ratio.
 
     Dinkelbach's method: a minimum cut at the best ratio so far gives a better set, until the flow carries everything.
     """
-    grid, atom, ratio = _Grid(shape), np.zeros_like(supplies), 0.0
+    grid, atom, ratio = _Grid(shape, edges), np.zeros_like(supplies), 0.0
     signals = np.arange(supplies.shape[1])  # those that no flow has carried yet
     sets, loads = supplies > 0, grid.loads(np.zeros((len(grid.tails), len(signals))), supplies)
     while len(signals):
@@ -28,23 +27,23 @@ def steepest_set(supplies: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarr
             break
         atom[:], ratio = 0, ratios[best]
         atom[:, signals[best]] = sets[:, best] / perimeters[best]
-        flows, sets = grid.carried(supplies[:, signals], ratio)
+        flows, sets = grid.carry(supplies[:, signals], ratio)
         loads[signals] = grid.loads(flows, supplies[:, signals])
         signals, sets = signals[sets.any(0)], sets[:, sets.any(0)]
     return atom, float(loads.max())
 
 
 class _Grid:
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self.tails, self.heads = grid_edges(shape)
+    def __init__(self, shape: tuple[int, ...], edges: Edges) -> None:
+        self.tails, self.heads = edges
         self.snake = np.arange(1)  # a path along edges through every point
         for side in shape[::-1]:
             self.snake = np.concatenate([i * len(self.snake) + self.snake[:: -1 if i % 2 else 1] for i in range(side)])
-        edges = np.arange(len(self.tails))
-        signs = np.repeat([1.0, -1.0], len(edges))
-        self.outflow = sparse.csr_array((signs, (np.append(self.tails, self.heads), np.tile(edges, 2))))
+        numbers = np.arange(len(self.tails))
+        signs = np.repeat([1.0, -1.0], len(numbers))
+        self.outflow = sparse.csr_array((signs, (np.append(self.tails, self.heads), np.tile(numbers, 2))))
 
-    def carried(self, supplies: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    def carry(self, supplies: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
         """A maximum flow (edges, signals) within about this level, and the points on the source's side of its cut."""
         (points, signals), unit = supplies.shape, level / _CAPACITY
         amounts = np.empty((points, signals))

@@ -11,14 +11,27 @@ from torch import Tensor
 
 from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.penalties.atomic import AtomicNorm
+from tracenorm_torch.penalties.base import TableRows
 
 
 @dataclass(frozen=True)
 class GroupLasso(AtomicNorm):
-    """Σ weight · ‖β_group‖, over groups that hold each feature once. A matrix's features are its rows.
+    """Σ weight · ‖β_group‖, over groups that hold each feature once (Yuan and Lin, 2006).
 
-    `groups` is lists of feature indices, a label for each feature, or the size of consecutive groups. With none, each
-    row is a group. `weights` has a positive number for each group (for labels, in their sorted order), 1 by default.
+    A matrix's features are its rows.
+
+    Args:
+        groups: Lists of feature indices, a label for each feature, or the size of consecutive groups. By default each
+            feature is a group.
+        weights: A positive number for each group (for labels, in their sorted order), 1 by default.
+
+    Raises:
+        ValueError: If a feature is in no group or in two, or a weight is not positive.
+
+    Example:
+        >>> import torch, tracenorm_torch as tn
+        >>> float(tn.penalties.GroupLasso([[0, 1], [2]])(torch.tensor([3.0, 4.0, -1.0])))
+        6.0
     """
 
     groups: int | Sequence[int] | Sequence[str] | Sequence[Sequence[int]] | None = None
@@ -56,6 +69,10 @@ class GroupLasso(AtomicNorm):
     def row_scales(self, scales: Tensor) -> Tensor:
         members, factors = self.layout(scales)
         return torch.zeros_like(factors).scatter_reduce_(0, members, scales, "amax")[members]
+
+    def tabulate(self, features: int) -> TableRows:
+        members, factors = self.layout(torch.empty(features, dtype=torch.float64, device="cpu"))
+        return TableRows(norm=factors.numpy(), blocks=members.numpy())
 
     def layout(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's group (d,) and each group's weight (groups,), on the point's device."""

@@ -18,8 +18,15 @@ from tracenorm_torch.penalties.groups import GroupLasso, listed
 class OverlappingGroups(AtomicNorm):
     """The least Σ weight · ‖part‖ over ways to write the weights as a sum of parts, each within one group.
 
-    So the features in use are a union of groups. `groups` is lists of feature indices that cover every feature, and
-    `weights` has a positive number for each group, 1 by default. A matrix's features are its rows.
+    This is the latent group lasso (Jacob, Obozinski and Vert, 2009). The features in use are a union of groups.
+    A matrix's features are its rows.
+
+    Args:
+        groups: Lists of feature indices, which together cover every feature.
+        weights: A positive number for each group, 1 by default.
+
+    Raises:
+        ValueError: If a feature is in no group, or the weights do not suit the groups.
     """
 
     groups: Sequence[Sequence[int]]

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.penalties.base import Penalty
+from tracenorm_torch.penalties.derivatives import Derivatives, QuadraticDerivatives
 from tracenorm_torch.runtime.kernels import solving
 
 _SLACK = 1e-5  # of the matrix's size: room for one that was computed in float32
@@ -16,6 +17,12 @@ class QuadraticForm(Penalty):
     """βᵀ M β, for a symmetric positive semidefinite M: a kernel matrix, or a measure of roughness.
 
     Negative eigenvalues of the size of float32's rounding are made positive, so that the penalty is convex.
+
+    Args:
+        matrix: M, of shape (p, p): a tensor, array or sparse matrix. A dense float64 copy is kept on the host.
+
+    Raises:
+        ValueError: If M is not square, symmetric and positive semidefinite.
     """
 
     @solving()
@@ -43,6 +50,9 @@ class QuadraticForm(Penalty):
         """The minimiser of step · penalty(x) + ‖x − point‖² / 2, for one step. It solves a linear system."""
         system = 2 * float(step) * self._matrix_for(point) + torch.eye(len(point), device=point.device)
         return torch.linalg.solve(system, point)
+
+    def differentiate(self, features: int) -> Derivatives:
+        return QuadraticDerivatives(self, features)
 
     def _matrix_for(self, weights: Tensor) -> Tensor:
         if len(weights) != len(self.matrix):

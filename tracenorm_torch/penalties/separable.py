@@ -10,12 +10,20 @@ from torch import Tensor
 
 from tracenorm_torch.checks import check_number
 from tracenorm_torch.penalties.atomic import AtomicNorm
-from tracenorm_torch.penalties.base import Penalty
+from tracenorm_torch.penalties.base import Penalty, TableRows
+from tracenorm_torch.penalties.derivatives import Derivatives, PowerDerivatives
+from tracenorm_torch.penalties.prox import power_prox, soft_threshold
 
 
 @dataclass(frozen=True)
 class L1(AtomicNorm):
-    """Σ |βⱼ|."""
+    """Σ |βⱼ|: the lasso's penalty (Tibshirani, 1996). It favours few non-zero weights.
+
+    Example:
+        >>> import torch, tracenorm_torch as tn
+        >>> tn.penalties.L1().prox(torch.tensor([3.0, -0.5]), 1.0).tolist()
+        [2.0, 0.0]
+    """
 
     def value(self, weights: Tensor) -> Tensor:
         return weights.abs().sum()
@@ -33,10 +41,16 @@ class L1(AtomicNorm):
     def row_scales(self, scales: Tensor) -> Tensor:
         return scales
 
+    def tabulate(self, features: int) -> TableRows:
+        return TableRows(norm=1.0)
+
+    def differentiate(self, features: int) -> Derivatives:
+        return PowerDerivatives(self, features, kink=1, factor=0)
+
 
 @dataclass(frozen=True)
 class L2(Penalty):
-    """‖β‖² / 2."""
+    """‖β‖² / 2: the penalty of ridge regression (Hoerl and Kennard, 1970)."""
 
     def value(self, weights: Tensor) -> Tensor:
         return weights.square().sum() / 2
@@ -45,10 +59,23 @@ class L2(Penalty):
         """The minimiser of step · penalty(x) + ‖x − point‖² / 2."""
         return point / (1 + step)
 
+    def tabulate(self, features: int) -> TableRows:
+        return TableRows(square=1.0)
+
+    def differentiate(self, features: int) -> Derivatives:
+        return PowerDerivatives(self, features, kink=0, factor=1 / 2)
+
 
 @dataclass(frozen=True)
 class ElasticNet(Penalty):
-    """l1_ratio · ‖β‖₁ + (1 − l1_ratio) · ‖β‖² / 2."""
+    """l1_ratio · ‖β‖₁ + (1 − l1_ratio) · ‖β‖² / 2 (Zou and Hastie, 2005).
+
+    Args:
+        l1_ratio: The weight of the ℓ1 norm, from 0 to 1.
+
+    Raises:
+        ValueError: If `l1_ratio` is outside that range.
+    """
 
     l1_ratio: float = 0.5
 
@@ -62,10 +89,23 @@ class ElasticNet(Penalty):
         """The minimiser of step · penalty(x) + ‖x − point‖² / 2."""
         return soft_threshold(point, step * self.l1_ratio) / (1 + step * (1 - self.l1_ratio))
 
+    def tabulate(self, features: int) -> TableRows:
+        return TableRows(norm=self.l1_ratio, square=1 - self.l1_ratio)
+
+    def differentiate(self, features: int) -> Derivatives:
+        return PowerDerivatives(self, features, kink=self.l1_ratio, factor=(1 - self.l1_ratio) / 2)
+
 
 @dataclass(frozen=True)
 class Lq(Penalty):
-    """Σ |βⱼ|^q, for q ≥ 1."""
+    """Σ |βⱼ|^q: the penalty of bridge regression (Frank and Friedman, 1993).
+
+    Args:
+        q: The exponent, at least 1.
+
+    Raises:
+        ValueError: If `q` is below 1, where the penalty is not convex.
+    """
 
     q: float = 1.5
 
@@ -82,10 +122,28 @@ class Lq(Penalty):
             return soft_threshold(point, step)
         return point / (1 + 2 * step) if self.q == 2 else power_prox(point, step, self.q)
 
+    def tabulate(self, features: int) -> TableRows:
+        if self.q == 1:
+            return TableRows(norm=1.0)
+        return TableRows(square=2.0) if self.q == 2 else TableRows(power=1.0, exponent=self.q)
+
+    def differentiate(self, features: int) -> Derivatives:
+        if self.q == 1:
+            return PowerDerivatives(self, features, kink=1, factor=0)
+        return PowerDerivatives(self, features, kink=0, factor=1, q=self.q)
+
 
 @dataclass(frozen=True)
 class Box(Penalty):
-    """The constraint lower ≤ β ≤ upper: 0 inside, infinite outside. A bound is one number, or one per feature."""
+    """The constraint lower ≤ β ≤ upper: 0 inside, infinite outside. By default it is β ≥ 0.
+
+    Args:
+        lower: One number, or one for each feature. It may be −inf.
+        upper: Likewise. It may be inf.
+
+    Raises:
+        ValueError: If a bound is NaN, the bounds differ in length, or the box is empty.
+    """
 
     lower: float | Sequence[float] = 0.0
     upper: float | Sequence[float] = math.inf
@@ -107,6 +165,10 @@ class Box(Penalty):
         """The nearest point of the box, whatever the step."""
         return point.clamp(*self.bounds_like(point))
 
+    def tabulate(self, features: int) -> TableRows:
+        lower, upper = self.bounds_like(torch.zeros((), dtype=torch.float64, device="cpu").expand(features))
+        return TableRows(lower=lower.numpy(), upper=upper.numpy())
+
     def bounds_like(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """Both bounds on the point's device, ready to broadcast against it."""
         lower, upper = self._bounds
@@ -118,30 +180,6 @@ class Box(Penalty):
     @cached_property
     def _bounds(self) -> Sequence[Tensor]:
         return torch.broadcast_tensors(_bound("lower", self.lower), _bound("upper", self.upper))
-
-
-def soft_threshold(point: Tensor, threshold: float | Tensor) -> Tensor:
-    return point - point.clamp(-threshold, threshold)  # type: ignore[arg-type]
-
-
-def power_prox(point: Tensor, step: float | Tensor, q: float) -> Tensor:
-    """The prox of |x|^q, for q > 1: the root of x + step · q · x^(q − 1) = |point|.
-
-    Its logarithm is convex in log x, so Newton's method falls to the root from any upper bound.
-    """
-    precise = point.to(torch.promote_types(point.dtype, torch.float32))
-    target = precise.abs().clamp(min=torch.finfo(precise.dtype).tiny).log()
-    factor = (torch.zeros_like(precise) + step * q).log()
-    root = torch.minimum(target, (target - factor) / (q - 1))
-    for _ in range(power_prox_steps(q)):
-        other = factor + (q - 1) * root
-        root = root - (torch.logaddexp(root, other) - target) / (1 + (q - 2) * torch.sigmoid(other - root))
-    return (precise.sign() * root.exp()).to(point.dtype)
-
-
-def power_prox_steps(q: float) -> int:
-    """Newton steps that reach float64's precision."""
-    return 6 + math.ceil(abs(math.log(q - 1)))
 
 
 def _bound(name: str, bound: object) -> Tensor:

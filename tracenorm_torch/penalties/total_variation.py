@@ -11,17 +11,26 @@ from torch import Tensor
 from tracenorm_torch.checks import check_count
 from tracenorm_torch.linalg.small import on_host
 from tracenorm_torch.penalties.atomic import AtomicNorm
+from tracenorm_torch.penalties.base import TableRows
 
-_STEPS_BETWEEN_CHECKS = 20
-_MOST_CHECKS, _MOST_WARM_CHECKS = 250, 10
+_STEPS_BETWEEN_CHECKS = 20  # a check of the prox's duality gap costs about a step, and waits for the device
+_MOST_CHECKS = 250
+_MOST_WARM_CHECKS = 10  # the next call carries on where this one stops
 
 
 @dataclass(frozen=True)
 class TotalVariation(AtomicNorm):
     """The summed size of the differences between neighbouring features: on a chain, or on a grid of the given `shape`.
 
-    A grid's features are in row-major order. At each of its points the forward differences count by their Euclidean
-    norm if `isotropic`, and else by their absolute values; on a chain the two agree. A matrix is a signal per column.
+    It favours weights that are piecewise constant (Rudin, Osher and Fatemi, 1992). A matrix is a signal per column.
+
+    Args:
+        shape: The sides of the grid, whose features are in row-major order. By default the features form a chain.
+        isotropic: Whether the forward differences at a point count by their Euclidean norm, and not by their absolute
+            values. On a chain the two agree.
+
+    Raises:
+        ValueError: If a side is not a positive whole number, or `isotropic` is not a bool.
     """
 
     shape: tuple[int, ...] | None = None
@@ -97,12 +106,19 @@ class TotalVariation(AtomicNorm):
         else:
             from tracenorm_torch.penalties.flows import steepest_set
 
-            indicator, bound = steepest_set(supplies.numpy(), tuple(grid.shape[:-1]))
+            shape = tuple(grid.shape[:-1])
+            indicator, bound = steepest_set(supplies.numpy(), shape, grid_edges(shape))
             atom = torch.from_numpy(indicator)
         return (atom - atom.mean(0)).reshape(gradient.shape).to(gradient), bound
 
     def free_direction(self, features: int) -> Tensor:
         return torch.ones(features, device="cpu")
+
+    def tabulate(self, features: int) -> TableRows:
+        tails, heads = grid_edges(self.on_grid(torch.empty(features, device="cpu")).shape[:-1])
+        order = np.argsort(tails, kind="stable")
+        blocks = np.unique(tails[order], return_inverse=True)[1] if self.isotropic else None
+        return TableRows(norm=1.0, blocks=blocks, edges=(tails[order], heads[order]))
 
     def on_grid(self, weights: Tensor) -> Tensor:
         """The weights as (*shape, signals)."""

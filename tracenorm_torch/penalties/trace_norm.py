@@ -19,12 +19,18 @@ from tracenorm_torch.runtime.memory import budget_bytes
 from tracenorm_torch.runtime.randomness import generator_from
 
 _NARROW = 256  # up to this size a dense matrix is cheaper than iteration
-_WIDTH = 64
+_WIDTH = 64  # vectors in a block: enough to separate the top singular values, which crowd near the optimum
 
 
 @dataclass(frozen=True)
 class TraceNorm(AtomicNorm):
-    """The sum of a matrix's singular values. It favours low rank."""
+    """The sum of a matrix's singular values. It favours low rank (Fazel, Hindi and Boyd, 2001).
+
+    Example:
+        >>> import torch, tracenorm_torch as tn
+        >>> float(tn.penalties.TraceNorm()(torch.diag(torch.tensor([3.0, -4.0]))))
+        7.0
+    """
 
     is_low_rank: ClassVar[bool] = True
 

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from tracenorm_torch.matrix.path.result import PathResult
 from tracenorm_torch.plot.canvas import add_legend, panels
-from tracenorm_torch.vector.newton_result import NewtonPathResult
+from tracenorm_torch.vector.newton_path import NewtonPathResult
 
 _NAMED = 8  # coefficients; the others are grey
 

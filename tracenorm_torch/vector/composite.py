@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,21 +19,35 @@ from tracenorm_torch.vector.coordinate.methods import (
     PrimalDualCoordinateDescent,
     check_solver,
 )
+from tracenorm_torch.vector.fitter import Penalties
 from tracenorm_torch.vector.risk.data import per_feature
-from tracenorm_torch.vector.settings import Penalties
 
 
 @dataclass(frozen=True)
 class CompositeResult:
-    """A solution, and how close to optimal and to feasible it is."""
+    """What `tn.solve_composite` returns: a solution, and how close to optimal and to feasible it is.
 
-    x: Tensor  # (p,), in float64
-    objective: float  # without any constraint on Ax
-    lower_bound: float  # −inf where none is known
+    Attributes:
+        x: The (p,) solution, in float64. It is always within the bounds of `penalty`.
+        objective: Its objective, without any constraint on Ax.
+        lower_bound: A proven bound below the optimum, or −inf where none is known.
+        gap: (objective − lower_bound) / |objective|.
+        residual: The optimality residual, which takes the gap's place where no bound is known. Otherwise None.
+        violation: The most by which an entry of Ax is outside its bounds.
+        multipliers: One for each row of A: the y of the Lagrangian f(x) + g(x) + yᵀAx − h*(y). None without A.
+        status: Why the run ended.
+        iterations: The solver's iterations.
+        seconds: The time that the run took.
+        history: An `Iteration` for each iteration.
+    """
+
+    x: Tensor
+    objective: float
+    lower_bound: float
     gap: float
-    residual: float | None  # the optimality residual, which takes the gap's place where no bound is known
-    violation: float  # the most by which an entry of Ax is outside its bounds; x is always inside its own
-    multipliers: Tensor | None  # one for each row of A: the y of the Lagrangian f(x) + g(x) + yᵀAx − h*(y)
+    residual: float | None
+    violation: float
+    multipliers: Tensor | None
     status: Status
     iterations: int
     seconds: float
@@ -40,6 +55,7 @@ class CompositeResult:
 
     @property
     def converged(self) -> bool:
+        """Whether the gap, or where there is no bound the residual, is within `tol`."""
         return self.status.converged
 
 
@@ -67,39 +83,63 @@ def solve_composite(
     """Minimise mean loss(Xx, y) + ½ xᵀ·quadratic·x + linearᵀx + penalty(x) + h(Ax). Any term may be left out.
 
     Args:
-        X, y, loss, sample_weight: as in `fit_linear`, but there is no intercept.
+        X: (n, p) features: a tensor, array, memory map, sparse matrix or DataFrame. It is never modified.
+        y: (n,) numbers, or any two labels for a two-class loss. The later label in sorted order is positive.
+        loss: Any loss of one score, `Squared()` by default. There is no intercept.
+        sample_weight: (n,) weights of at least 0.
         quadratic: (p, p), symmetric and positive semidefinite, dense or sparse.
-        linear: (p,).
-        penalty: a penalty, a list of them to add up, or a mapping from penalties to their weights.
-        A, h: a (q, p) matrix, dense or sparse, and penalties on Ax in the same forms. `Box(b, b)` means Ax = b.
+        linear: (p,) numbers.
+        penalty: A penalty, a list of them to add up, or a mapping from penalties to their weights.
+        A: A (q, p) matrix, dense or sparse.
+        h: Built-in penalties on Ax, in the forms of `penalty`. `Box(b, b)` means Ax = b.
         solver: `CoordinateDescent()` by default, or `PrimalDualCoordinateDescent()` if the problem is not separable.
+        tol: The relative duality gap to reach, or the optimality residual where no lower bound is known.
+        max_iter: A limit on the iterations, by default the solver's own.
+        max_seconds: A limit on the time. Stopping short of `tol` gives a `ConvergenceWarning`, and a true gap.
         init: (p,) values to start from.
+        device: Where the products run, by default where the first tensor among the arguments is.
+        seed: For the order of the coordinates, 0 by default.
+        callback: Called with each `Iteration`. Returning True ends the run.
+        progress: Whether to show a progress line, by default only on a terminal.
 
-    The other arguments are `fit_linear`'s.
+    Returns:
+        A `CompositeResult`.
+
+    Raises:
+        ValueError: If an argument is bad, the shapes disagree, `quadratic` is not symmetric and positive semidefinite,
+            the solver does not take the problem, or the one copy of X will not fit in memory.
+
+    Example:
+        >>> import tracenorm_torch as tn
+        >>> box = tn.penalties.Box(0, 1)
+        >>> tn.solve_composite(quadratic=[[2.0, 0.0], [0.0, 2.0]], linear=[-1.0, -6.0], penalty=box).x.tolist()
+        [0.5, 1.0]
     """
-    from tracenorm_torch.vector.coordinate.session import Session
+    from tracenorm_torch.vector.coordinate.runner import CoordinateRunner, check_room_for_copy
     from tracenorm_torch.vector.risk.certificate import violations
-    from tracenorm_torch.vector.risk.composite import composite_problem, composite_smooth
+    from tracenorm_torch.vector.risk.composite import make_problem, make_smooth_part
 
     controls = Controls(tol, max_iter, max_seconds, callback, progress)
     solver = None if solver is None else check_solver(solver)
+    likely = solver or (CoordinateDescent() if A is None else PrimalDualCoordinateDescent())
+    check_room = partial(check_room_for_copy, solver=likely, penalty=penalty)
     with solving():
-        smooth = composite_smooth(X, y, loss, sample_weight, quadratic, linear, A, device)
-        problem, to_rows_of_A = composite_problem(smooth, penalty, A, h)
+        smooth = make_smooth_part(X, y, loss, sample_weight, quadratic, linear, A, device, check_room)
+        problem, find_multipliers = make_problem(smooth, penalty, A, h)
         solver = solver or (CoordinateDescent() if problem.coupling is None else PrimalDualCoordinateDescent())
-        session = Session(problem, solver, 0 if seed is None else seed)
-        start = None if init is None else session.position_at(per_feature(init, "init", smooth.design.width), 0.0)
-        run = session.run(1.0, controls, start)
+        runner = CoordinateRunner(problem, solver, 0 if seed is None else seed)
+        start = None if init is None else runner.iterate_at(per_feature(init, "init", smooth.design.width), 0.0)
+        run = runner.run(1.0, controls, start)
     warn_if_short(run, tol)
     state, place = run.state, smooth.design.matrix.device
     return CompositeResult(
-        x=torch.from_numpy(state.position.coef).to(place),
+        x=torch.from_numpy(state.iterate.coef).to(place),
         objective=state.report.objective,
         lower_bound=run.lower_bound,
         gap=run.gap,
         residual=state.report.residual,
-        violation=float(violations(problem, state.position.coef)[0].max(initial=0)),
-        multipliers=None if A is None else torch.from_numpy(to_rows_of_A(state.duals)).to(place),
+        violation=float(violations(problem, state.iterate.coef)[0].max(initial=0)),
+        multipliers=None if A is None else torch.from_numpy(find_multipliers(state.duals)).to(place),
         status=run.status,
         iterations=run.iterations,
         seconds=run.seconds,

@@ -1,17 +1,19 @@
 """Density estimation by penalised likelihood, as a Newton path."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.operators.conversion import as_matrix
+from tracenorm_torch.driver.loop import Iteration
+from tracenorm_torch.linalg.operators.conversion import Device, as_matrix
 from tracenorm_torch.losses import Loss
+from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.targets import as_numbers, as_weights, normalized
-from tracenorm_torch.vector.newton_path import newton_path
-from tracenorm_torch.vector.newton_result import NewtonPathResult
+from tracenorm_torch.vector.newton_path import NewtonPathResult, newton_path
 
 
 class _LogDensity(Loss):
@@ -28,31 +30,89 @@ class _LogDensity(Loss):
 
 
 def density_path(
-    sample: Any, nodes: Any, volumes: Any, *, sample_weight: Any = None, **options: Any
+    sample: Any,
+    nodes: Any,
+    volumes: Any,
+    *,
+    sample_weight: Any = None,
+    penalty: Penalty | None = None,
+    start: float | None = None,
+    stop: float | None = None,
+    step: float | None = None,
+    tol: float | None = None,
+    method: str = "corrected",
+    hessian_every: int = 1,
+    max_seconds: float | None = None,
+    device: Device = None,
+    callback: Callable[[Iteration], object] | None = None,
+    progress: bool | None = None,
 ) -> NewtonPathResult:
-    """The densities exp(φ(x) @ coef + intercept) that minimise mean negative log-likelihood + lam·penalty.
+    """Follow the densities exp(φ(x) @ coef + intercept) that minimise mean negative log-likelihood + lam·penalty.
 
-    `sample` (n, p) holds the basis functions φ at the observations, and `nodes` (m, p) holds them at the nodes of a
-    quadrature rule over the domain, whose weights are `volumes`: (m,), or one number for cells of equal size.
-    The other options are those of `newton_path`.
+    The intercept makes each density integrate to one (Silverman, 1982).
+
+    Args:
+        sample: (n, p): the basis functions φ at the observations.
+        nodes: (m, p): the basis functions at the nodes of a quadrature rule over the domain.
+        volumes: That rule's (m,) weights, or one number for cells of equal size.
+        sample_weight: (n,) weights of at least 0, for the observations.
+        penalty: `L1()` by default; or `L2`, `ElasticNet`, `Lq`, `QuadraticForm`, or your own with only a `value`.
+        start: The first lam, by default where the coefficients vanish.
+        stop: The last lam, above or below `start`. By default it is where the coefficients are barely held back.
+        step: The distance between points. By default it adapts, and every lam at which a variable enters or leaves is
+            a point.
+        tol: The bound on every entry of `optimality`, by default 1e-8 of the gradient's natural size.
+        method: "corrected", or "plain" for a single Newton step a point, as in Rosset's paper. That needs a `step`,
+            and warns of its gaps only if `tol` is given.
+        hessian_every: For the plain method, the number of steps that may share a Hessian.
+        max_seconds: A limit on the time. A path that is cut short keeps its points, with a `ConvergenceWarning`.
+        device: Where the products run, by default where `sample` is.
+        callback: Called with each `Iteration`. Returning True ends the run.
+        progress: Whether to show a progress line, by default only on a terminal.
+
+    Returns:
+        A `NewtonPathResult`, whose `coefs` and `intercepts` give the densities.
+
+    Raises:
+        ValueError: For the reasons that `newton_path` has, or if the nodes or volumes do not suit the sample.
+
+    Example:
+        >>> import tracenorm_torch as tn
+        >>> path = tn.density_path([[0.0], [1.0], [1.0], [1.0]], [[0.0], [1.0]], 1.0, start=0, stop=0)
+        >>> (path.coefs[0] + path.intercepts[0]).exp().round(decimals=4).tolist()
+        [0.75]
     """
-    if fixed := sorted({"loss", "intercept", "offset"} & set(options)):
-        raise ValueError(f"density_path takes no {fixed[0]}: the likelihood and its normalisation set it")
     observed = as_matrix(sample, "sample", dtype=torch.float64)
     basis = as_matrix(nodes, "nodes", dtype=torch.float64, device=observed.device).to_dense()
     if observed.shape[1] != basis.shape[1]:
         raise ValueError(f"sample has {observed.shape[1]} basis functions, but nodes has {basis.shape[1]}")
-    sizes = _volumes(volumes, len(basis))
+    sizes = _check_volumes(volumes, len(basis))
     shares = normalized(as_weights(sample_weight, observed.shape[0])).to(observed.device)
-    # With a free intercept, minimising −mean f(xᵢ) + ∫ exp f makes exp f integrate to one (Silverman, 1982).
+    # With a free intercept, minimising −mean f(xᵢ) + ∫ exp f makes exp f integrate to one.
     # The first term is linear in φ, so one row stands for the whole sample.
     rows = torch.cat([observed.rmatmul(shares[:, None]).T, basis])
     is_sample = torch.cat([sizes.new_ones(1), torch.zeros_like(sizes)])
     weights = torch.cat([sizes.new_ones(1), sizes / sizes.sum()])
-    return newton_path(rows, is_sample, loss=_LogDensity(float(sizes.sum())), sample_weight=weights, **options)
+    return newton_path(
+        rows,
+        is_sample,
+        loss=_LogDensity(float(sizes.sum())),
+        sample_weight=weights,
+        penalty=penalty,
+        start=start,
+        stop=stop,
+        step=step,
+        tol=tol,
+        method=method,
+        hessian_every=hessian_every,
+        max_seconds=max_seconds,
+        device=device,
+        callback=callback,
+        progress=progress,
+    )
 
 
-def _volumes(volumes: Any, count: int) -> Tensor:
+def _check_volumes(volumes: Any, count: int) -> Tensor:
     given = np.asarray(volumes.detach().cpu() if isinstance(volumes, Tensor) else volumes)
     if count == 0 or given.shape not in ((), (count,)):
         raise ValueError(f"volumes must be one number or one for each of the {count} nodes, not of shape {given.shape}")

@@ -1,121 +1,247 @@
-"""From checked data to fitted linear models, one lam after another. It loads numba."""
+"""From a user's arrays to fitted linear models, one lam after another. A `LinearFitter` loads numba."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from tracenorm_torch.driver.loop import Controls, Run, warn_if_short
-from tracenorm_torch.driver.solver import Status, relative_gap
+from tracenorm_torch.checks import check_count
+from tracenorm_torch.driver.loop import Iteration, Run
+from tracenorm_torch.driver.solver import Status, check_bound, relative_gap
+from tracenorm_torch.linalg.operators.conversion import Device
+from tracenorm_torch.losses import Loss, Squared
 from tracenorm_torch.models.linear import LinearModel
-from tracenorm_torch.penalties.splitting import coupling_of, split, weighted
-from tracenorm_torch.penalties.terms import LOWER
-from tracenorm_torch.vector.coordinate.session import Session
-from tracenorm_torch.vector.coordinate.task import State
-from tracenorm_torch.vector.result import LinearResult
-from tracenorm_torch.vector.risk.data import LinearData, per_feature
-from tracenorm_torch.vector.risk.design import Scaled
-from tracenorm_torch.vector.risk.problem import Position, Problem, Smooth
-from tracenorm_torch.vector.settings import LinearSettings
+from tracenorm_torch.penalties import L1, Penalty
+from tracenorm_torch.vector.coordinate.methods import CoordinateDescent, CoordinateSolver, check_solver
+from tracenorm_torch.vector.risk.data import LinearData, load_data, per_feature
+from tracenorm_torch.vector.risk.linear import LinearRisk
+
+if TYPE_CHECKING:
+    from tracenorm_torch.vector.coordinate.state import CoordinateState
+    from tracenorm_torch.vector.risk.problem import ProfiledIterate
+
+Penalties = Penalty | Sequence[Penalty] | Mapping[Any, float]
+
+
+@dataclass(frozen=True)
+class LinearResult:
+    """What `tn.fit_linear` returns: a linear model, and how close to optimal it is.
+
+    Attributes:
+        model: The fitted `LinearModel`, which takes X as it was given.
+        objective: That model's objective.
+        lower_bound: A proven bound below the optimum, or −inf where none is known.
+        gap: (objective − lower_bound) / |objective|.
+        residual: The optimality residual, which takes the gap's place where no bound is known. Otherwise None.
+        lam: The penalty's strength.
+        lambda_max: The least lam at which every penalised coefficient is zero. A smooth penalty has ℓ1's.
+        status: Why the run ended.
+        iterations: The solver's iterations.
+        seconds: The time that the fit took.
+        note: A remark on an answer that may surprise, or None.
+        history: An `Iteration` for each iteration.
+    """
+
+    model: LinearModel
+    objective: float
+    lower_bound: float
+    gap: float
+    residual: float | None
+    lam: float
+    lambda_max: float
+    status: Status
+    iterations: int
+    seconds: float
+    note: str | None
+    history: list[Iteration] = field(repr=False)
+
+    @property
+    def coef(self) -> Tensor:
+        """The model's (p,) coefficients."""
+        return self.model.coef.detach()
+
+    @property
+    def intercept(self) -> float:
+        """The model's intercept, or 0 if it has none."""
+        return 0.0 if self.model.intercept is None else self.model.intercept.item()
+
+    @property
+    def converged(self) -> bool:
+        """Whether the gap, or where there is no bound the residual, is within `tol`."""
+        return self.status.converged
+
+
+@dataclass(frozen=True)
+class LinearSettings:
+    """What a fit and a path share, apart from the data."""
+
+    loss: Loss
+    penalty: Penalties
+    solver: CoordinateSolver
+    intercept: bool
+    standardize: bool
+    penalty_factor: Any
+    seed: int
+
+    @staticmethod
+    def from_arguments(
+        loss: Any, penalty: Any, solver: Any, intercept: bool, standardize: bool, penalty_factor: Any, seed: int | None
+    ) -> "LinearSettings":
+        return LinearSettings(
+            Squared() if loss is None else loss,
+            L1() if penalty is None else penalty,
+            CoordinateDescent() if solver is None else check_solver(solver),
+            bool(intercept),
+            bool(standardize),
+            penalty_factor,
+            0 if seed is None else check_count("seed", seed, least=0),
+        )
+
+    def load_data(self, X: Any, y: Any, sample_weight: Any, offset: Any, device: Device) -> LinearData:
+        from tracenorm_torch.vector.coordinate.runner import check_room_for_copy
+
+        check_room = partial(check_room_for_copy, solver=self.solver, penalty=self.penalty)
+        return load_data(X, y, self.loss, sample_weight, offset=offset, device=device, check_room=check_room)
+
+    def make_risk(self, data: LinearData) -> LinearRisk:
+        from tracenorm_torch.vector.risk.host_design import make_design
+
+        return LinearRisk.on_host(data, self.loss, self.intercept, make_design)
+
+
+@dataclass(frozen=True)
+class _Solution:
+    """A model for X as given, and its own measures."""
+
+    coef: np.ndarray
+    intercept: float
+    objective: float
+    residual: float | None
 
 
 class LinearFitter:
-    """The solver works on the coefficients of the scaled features. The model takes X as given."""
+    """The solver works on centred and scaled features. The model takes X as given."""
 
     def __init__(self, data: LinearData, settings: LinearSettings) -> None:
-        self.data, self.settings, width = data, settings, data.matrix.shape[1]
-        terms, rest = split(weighted(settings.penalty), width, _factors(settings.penalty_factor, width), False)
-        smooth = Smooth.of(data, settings.loss, settings.intercept)
-        self.bounds, self.scale = terms, _unit_scale(smooth) if settings.standardize else None
-        if self.scale is not None:
-            smooth = replace(smooth, design=Scaled(smooth.design, self.scale))
-            if terms.has_bounds:  # they hold for the model's own coefficients
-                terms = terms._replace(table=terms.full_table().copy())
-                terms.table[:, LOWER:] /= self.scale[:, None]
-        self.session = Session(Problem.of(smooth, terms, coupling_of(rest, width)), settings.solver, settings.seed)
+        from tracenorm_torch.vector.coordinate.runner import CoordinateRunner
+        from tracenorm_torch.vector.risk.problem import CompositeProblem, SmoothPart
+        from tracenorm_torch.vector.risk.splitting import list_summands, make_coupling, split_separable
 
-    def start_from(self, init: Any) -> Position | None:
+        self.data, self.settings = data, settings
+        width = data.matrix.shape[1]
+        summands, factors = list_summands(settings.penalty, width), _check_factors(settings.penalty_factor, width)
+        penalty, rest = split_separable(summands, width, factors, is_coupled=False)
+        self.bounds = penalty.as_table() if penalty.has_bounds else None  # they hold for the model's own coefficients
+        self.risk = settings.make_risk(data)
+        self.scales = _find_unit_scales(self.risk) if settings.standardize else None
+        if self.scales is not None:
+            self.risk = self.risk.rescale(self.scales)
+            penalty = penalty if self.bounds is None else self.bounds.divide_bounds(self.scales)
+        problem = CompositeProblem.of(SmoothPart(self.risk), penalty, make_coupling(rest, width))
+        self.runner = CoordinateRunner(problem, settings.solver, settings.seed)
+
+    def start_from(self, init: Any) -> "ProfiledIterate | None":
         """A fit, a model or a vector of coefficients, as a starting point."""
         if init is None:
             return None
-        model, intercept = init.model if isinstance(init, LinearResult) else init, self.session.origin.intercept
-        if isinstance(model, LinearModel):
-            init, intercept = model.coef, 0.0 if model.intercept is None else model.intercept.item()
-        coef = per_feature(init, "init", self.data.matrix.shape[1])
-        return self.session.position_at(coef if self.scale is None else coef / self.scale, intercept)
+        model = init.model if isinstance(init, LinearResult) else init
+        is_model = isinstance(model, LinearModel)
+        coef = self._scale(per_feature(model.coef if is_model else init, "init", self.data.matrix.shape[1]))
+        if not is_model or model.intercept is None:
+            return self.runner.iterate_at(coef, self.runner.origin.intercept)
+        return self.runner.iterate_at(coef, model.intercept.item() + float(self.risk.centring_shift(coef)))
 
-    def fit(self, lam: float, controls: Controls, start: Position | None) -> tuple[LinearResult, Position]:
-        """The fit, and its position, from which the next may start."""
-        run = self.session.run(lam, controls, start)
-        warn_if_short(run, controls.tol)
-        return self._result(run, lam, controls.tol), run.state.position
+    def to_given_units(self, iterate: "ProfiledIterate") -> tuple[np.ndarray, float]:
+        """The coefficients and the intercept for X as given."""
+        coef = iterate.coef if self.scales is None else self._clip(iterate.coef * self.scales)
+        return coef, iterate.intercept - float(self.risk.centring_shift(iterate.coef))
 
-    def unscaled(self, position: Position) -> np.ndarray:
-        return position.coef if self.scale is None else self.bounds.clip(position.coef * self.scale)
-
-    def _result(self, run: Run[State], lam: float, tol: float) -> LinearResult:
-        position, report = run.state.position, run.state.report
-        coef, intercept, objective, gap = self.unscaled(position), position.intercept, report.objective, run.gap
+    def make_result(self, run: "Run[CoordinateState]", lam: float, tol: float) -> LinearResult:
+        report, floor = run.state.report, self.runner.gap_floor
+        solution = _Solution(*self.to_given_units(run.state.iterate), report.objective, report.residual)
         if self.data.matrix.dtype == torch.float32:
-            narrow, level, rounded = self._in_float32(coef, position, lam)
-            new_gap = relative_gap(rounded, run.lower_bound, self.session.gap_floor)
-            if (new_gap <= tol) if run.status is Status.CONVERGED else (rounded - objective <= tol * abs(objective)):
-                coef, intercept, objective, gap = narrow, level, rounded, new_gap
-        on_device = torch.from_numpy(coef).to(self.data.matrix.device)
-        model = LinearModel(
-            on_device, intercept if self.settings.intercept else None, self.data.classes, link=self.settings.loss.link
-        )
+            rounded = self._round_to_float32(solution, run.state, lam)
+            solution = rounded if self._is_as_good(rounded, run, tol) else solution
+        check_bound(solution.objective, run.lower_bound, floor)
+        bound = min(run.lower_bound, solution.objective)
+        gap = relative_gap(solution.objective, bound, floor)
+        coef = torch.from_numpy(solution.coef).to(self.data.matrix.device)
+        intercept = solution.intercept if self.settings.intercept else None
+        model = LinearModel(coef, intercept, self.data.classes, link=self.settings.loss.link)
         model.inputs = {} if self.data.columns is None else {"columns": self.data.columns}
-        bound = min(run.lower_bound, objective)
-        model.fit_info = {"objective": objective, "lam": lam, "converged": run.status.converged}
-        model.fit_info |= {"lower_bound": bound, "gap": gap} if report.residual is None else {}
+        certificate = {"lower_bound": bound, "gap": gap} if report.residual is None else {}
+        model.fit_info = {"objective": solution.objective, "lam": lam, "converged": run.status.converged} | certificate
         return LinearResult(
             model=model,
-            objective=objective,
+            objective=solution.objective,
             lower_bound=bound,
             gap=gap,
-            residual=report.residual,
+            residual=solution.residual,
             lam=lam,
-            lambda_max=self.session.lambda_max,
+            lambda_max=self.runner.lambda_max,
             status=run.status,
             iterations=run.iterations,
             seconds=run.seconds,
-            note=self._note(run, lam),
+            note=self._write_note(run, lam),
             history=run.history,
         )
 
-    def _in_float32(self, coef: np.ndarray, position: Position, lam: float) -> tuple[np.ndarray, float, float]:
-        """The coefficients rounded without leaving their bounds, the intercept, and the objective of that model."""
-        narrow, level = coef.astype(np.float32), float(np.float32(position.intercept))
-        outside = np.flatnonzero(self.bounds.clip(narrow) != narrow)
-        narrow[outside] = np.nextafter(
-            narrow[outside], np.float32(np.inf) * np.sign(coef - narrow)[outside].astype(np.float32)
-        )
-        solved = narrow.astype(np.float64) if self.scale is None else narrow / self.scale
-        problem = self.session.problem.scaled(lam)
-        rounded = replace(position, coef=solved, scored=problem.smooth.score(solved, level))
-        is_inside = np.array_equal(self.bounds.clip(narrow), narrow)  # a box may hold no float32 number
-        return narrow, level, problem.objective(rounded) if is_inside else np.inf
+    def _scale(self, coef: np.ndarray) -> np.ndarray:
+        return coef.astype(np.float64) if self.scales is None else coef / self.scales
 
-    def _note(self, run: Run[State], lam: float) -> str | None:
-        session = self.session
-        if run.status.converged and run.state.position is session.origin and not session.origin.coef.any():
-            if not session.origin.gradient.any():
+    def _clip(self, coef: np.ndarray) -> np.ndarray:
+        return coef if self.bounds is None else self.bounds.clip(coef)
+
+    def _round_to_float32(self, solution: _Solution, state: "CoordinateState", lam: float) -> _Solution:
+        """The coefficients are rounded without leaving their bounds."""
+        from tracenorm_torch.vector.risk.certificate import OptimalityResidual
+
+        coef, intercept = solution.coef.astype(np.float32), float(np.float32(solution.intercept))
+        outside = np.flatnonzero(self._clip(coef) != coef)
+        inwards = np.float32(np.inf) * np.sign(solution.coef - coef)[outside].astype(np.float32)
+        coef[outside] = np.nextafter(coef[outside], inwards)
+        if not np.array_equal(self._clip(coef), coef):  # a box may hold no float32 number
+            return _Solution(coef, intercept, np.inf, None if solution.residual is None else np.inf)
+        problem, scaled = self.runner.problem.with_strength(lam), self._scale(coef)
+        centred_intercept = intercept + float(self.risk.centring_shift(scaled))
+        evaluation = self.risk.evaluate(scaled, centred_intercept)
+        objective = problem.objective(replace(state.iterate, coef=scaled, evaluation=evaluation))
+        if solution.residual is None:
+            return _Solution(coef, intercept, objective, None)
+        iterate = problem.profile(scaled, centred_intercept, evaluation)
+        residual = OptimalityResidual(problem, self.runner.origin).measure(iterate, state.duals)
+        return _Solution(coef, intercept, objective, residual)
+
+    def _is_as_good(self, rounded: _Solution, run: "Run[CoordinateState]", tol: float) -> bool:
+        """Whether the run's status is as true of the rounded model."""
+        if run.status is Status.CONVERGED:
+            return relative_gap(rounded.objective, run.lower_bound, self.runner.gap_floor) <= tol
+        if run.status is Status.STATIONARY and not (rounded.residual or 0.0) <= tol:
+            return False
+        return rounded.objective - run.state.report.objective <= tol * abs(run.state.report.objective)
+
+    def _write_note(self, run: "Run[CoordinateState]", lam: float) -> str | None:
+        runner = self.runner
+        if run.status.converged and run.state.iterate is runner.origin and not runner.origin.coef.any():
+            if not runner.origin.gradient.any():
                 return "all coefficients are zero: no feature can lower the loss, so lambda_max is 0"
-            if session.selects and lam >= session.lambda_max:
-                return f"all coefficients are zero: lam={lam:g} is at least lambda_max={session.lambda_max:g}"
+            if runner.has_kink and lam >= runner.lambda_max:
+                return f"all coefficients are zero: lam={lam:g} is at least lambda_max={runner.lambda_max:g}"
         return None if run.state.report.residual is None else "no lower bound is known here: see `residual`, not `gap`"
 
 
-def _unit_scale(smooth: Smooth) -> np.ndarray:
+def _find_unit_scales(risk: LinearRisk) -> np.ndarray:
     """1 / standard deviation. A column that is constant up to the data's rounding is not scaled."""
-    means, variances = smooth.design.moments(smooth.risk.weights, True)
-    varies = variances > (2 * torch.finfo(smooth.design.matrix.dtype).eps * means) ** 2
-    return 1 / np.sqrt(np.where(varies, variances, 1))
+    means, variances = risk.design.moments(risk.loss.host_weights, True)
+    rounding = 2 * torch.finfo(risk.design.matrix.dtype).eps * (means + risk.centres.numpy())
+    return 1 / np.sqrt(np.where(variances > rounding**2, variances, 1))
 
 
-def _factors(given: Any, width: int) -> np.ndarray | None:
+def _check_factors(given: Any, width: int) -> np.ndarray | None:
     factors = None if given is None else per_feature(given, "penalty_factor", width)
     if factors is not None and (factors < 0).any():
         raise ValueError(f"penalty_factor is negative for feature {np.argmax(factors < 0)} (counting from 0)")

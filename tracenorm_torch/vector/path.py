@@ -1,29 +1,80 @@
 """`fit_linear_path`: warm-started fits over a range of lam, with the best chosen by cross-validation."""
 
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import check_count, descending_grid
-from tracenorm_torch.driver.loop import Controls, Iteration, warn_if_short
+from tracenorm_torch.driver.loop import Controls, Iteration, Run, warn_at_caller, warn_if_short
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.selection.splits import Splitter
+from tracenorm_torch.selection.stopping import Score, best_index, has_turned
 from tracenorm_torch.targets import as_array, distinct_labels, normalized
 from tracenorm_torch.vector.coordinate.methods import CoordinateSolver
-from tracenorm_torch.vector.result import LinearPathResult
-from tracenorm_torch.vector.risk.data import LinearData, linear_data
-from tracenorm_torch.vector.settings import LinearSettings, Penalties
+from tracenorm_torch.vector.fitter import LinearFitter, LinearResult, LinearSettings, Penalties
+from tracenorm_torch.vector.risk.data import LinearData
+
+if TYPE_CHECKING:
+    from tracenorm_torch.vector.coordinate.state import CoordinateState
+    from tracenorm_torch.vector.risk.problem import ProfiledIterate
 
 _GRID_SIZE = 30
+_LEAST_RATIO, _LEAST_WIDE_RATIO = 1e-3, 1e-2  # with more features than rows, a smaller lam only interpolates
+_LARGEST_SMOOTH_RATIO = 100  # a smooth penalty makes no zeros, and at ℓ1's lambda_max holds back little
+_ENDS_THE_PATH = (Status.INTERRUPTED, Status.CALLBACK, Status.MAX_SECONDS)
+
+
+@dataclass(frozen=True)
+class LinearPathResult:
+    """What `tn.fit_linear_path` returns.
+
+    Attributes:
+        results: A `LinearResult` on all rows for each lam, from the largest to the least.
+        losses: Each lam's held-out loss, or None if no lam was cross-validated.
+        standard_errors: The standard errors of those losses over the folds, or None.
+        complete: False if `max_seconds`, the callback or Ctrl-C cut the path short.
+    """
+
+    results: list[LinearResult] = field(repr=False)
+    losses: Tensor | None
+    standard_errors: Tensor | None
+    complete: bool = True
+
+    @property
+    def lams(self) -> Tensor:
+        """Each fit's lam."""
+        return torch.tensor([result.lam for result in self.results], dtype=torch.float64, device="cpu")
+
+    @property
+    def coefs(self) -> Tensor:
+        """(lams, p), in float64."""
+        return torch.stack([result.coef.double() for result in self.results])
+
+    @property
+    def best(self) -> LinearResult:
+        """The fit of least held-out loss."""
+        return self._find_first_within(0)
+
+    @property
+    def best_1se(self) -> LinearResult:
+        """The fit of largest lam whose held-out loss is within one standard error of the least."""
+        return self._find_first_within(1)
+
+    def _find_first_within(self, errors: int) -> LinearResult:
+        if self.losses is None or self.standard_errors is None:
+            raise ValueError("this path was not cross-validated, so it has no best fit")
+        best = best_index(_as_scores(self.losses))
+        allowed = self.losses[best] + errors * self.standard_errors[best].nan_to_num(0)
+        return self.results[int((self.losses <= allowed).int().argmax())]
 
 
 def fit_linear_path(
@@ -33,6 +84,7 @@ def fit_linear_path(
     lams: Sequence[float] | None = None,
     lam_ratios: Sequence[float] | None = None,
     folds: Any = 5,
+    patience: int | None = None,
     loss: Loss | None = None,
     penalty: Penalties | None = None,
     solver: CoordinateSolver | None = None,
@@ -43,71 +95,164 @@ def fit_linear_path(
     sample_weight: Any = None,
     tol: float = 1e-4,
     max_iter: int | None = None,
+    max_seconds: float | None = None,
     device: Device = None,
     seed: int | None = None,
     callback: Callable[[Iteration], object] | None = None,
     progress: bool | None = None,
 ) -> LinearPathResult:
-    """`fit_linear` at each of `lams` or `lam_ratios`, with cross-validation. The other arguments are `fit_linear`'s.
+    """Run `fit_linear` from the largest lam to the least, each fit starting from the last, and cross-validate.
 
-    By default there are 30 ratios, from 1 down to 0.001, or to 0.01 if p > n. A smooth penalty starts at 100.
-    `folds` is a number of folds (drawn by `seed`, and stratified for two classes), each row's fold, or None.
+    The scheme is that of glmnet (Friedman, Hastie and Tibshirani, 2010).
+
+    Args:
+        X: (n, p) features: a tensor, array, memory map, sparse matrix or DataFrame. It is never modified.
+        y: (n,) numbers, or any two labels for a two-class loss. The later label in sorted order is positive.
+        lams: The strengths to fit.
+        lam_ratios: The strengths as shares of `lambda_max`. Give at most one of the two. By default there are 30, from
+            1 down to 0.001, or to 0.01 if p > n. A smooth penalty starts at 100.
+        folds: A number of folds, which are stratified for two classes; or each row's fold; or None for no validation.
+        patience: Stop once the held-out loss has risen, and set no record for this many lams. By default, never.
+        loss: Any loss of one score, `Squared()` by default.
+        penalty: `L1()` by default. A list is a sum, and a mapping from penalties to numbers is a weighted sum. A
+            separable `Penalty` of your own needs `value` and `prox`.
+        solver: `CoordinateDescent()` by default. Total variation needs `PrimalDualCoordinateDescent()`.
+        intercept: Whether to fit one. It is never penalised.
+        standardize: Whether to penalise the coefficients of features scaled to unit variance. The model takes X as
+            given.
+        penalty_factor: (p,) factors of at least 0 on each feature's penalty. 0 leaves a feature unpenalised.
+        offset: (n,) numbers added to the scores.
+        sample_weight: (n,) weights of at least 0.
+        tol: The relative duality gap to reach, or the optimality residual where no lower bound is known.
+        max_iter: A limit on each fit's iterations, by default the solver's own.
+        max_seconds: A limit on the whole path. The lams that all folds have reached by then are kept, with a
+            `ConvergenceWarning`.
+        device: Where X's products run, by default where X is.
+        seed: For the folds and the order of the coordinates, 0 by default.
+        callback: Called with each `Iteration` of each fit. Returning True ends the path.
+        progress: Whether to show a progress line, by default only on a terminal.
+
+    Returns:
+        A `LinearPathResult`, whose `best` and `best_1se` are the chosen fits.
+
+    Raises:
+        ValueError: For the reasons that `fit_linear` has, or if the grid or the folds are bad.
+
+    Example:
+        >>> import numpy as np, tracenorm_torch as tn
+        >>> X = np.random.default_rng(0).normal(size=(30, 4))
+        >>> path = tn.fit_linear_path(X, X[:, 0], lam_ratios=[1, 0.1], folds=3)
+        >>> path.best.coef.nonzero().tolist()
+        [[0]]
     """
-    from tracenorm_torch.vector.fitter import LinearFitter
-
     if lams is not None and lam_ratios is not None:
         raise ValueError("give either lam_ratios or lams, not both")
     name, given = ("lam_ratios", lam_ratios) if lams is None else ("lams", lams)
     grid = None if given is None else descending_grid(name, given)
-    controls = Controls(tol, max_iter, None, callback, progress)
-    settings = LinearSettings.checked(loss, penalty, solver, intercept, standardize, penalty_factor, seed)
+    if patience is not None and check_count("patience", patience) and folds is None:
+        raise ValueError("patience needs folds: it stops the path when the held-out loss has risen")
+    controls = Controls(tol, max_iter, max_seconds, callback, progress)
+    settings = LinearSettings.from_arguments(loss, penalty, solver, intercept, standardize, penalty_factor, seed)
     with solving():
-        data = linear_data(X, y, settings.loss, sample_weight, offset=offset, device=device)
-        masks = [] if folds is None else _fold_masks(folds, data, len(y), settings.seed)
+        data = settings.load_data(X, y, sample_weight, offset, device)
+        masks = [] if folds is None else _make_masks(folds, data, len(y), settings.seed)
         fitter = LinearFitter(data, settings)
-        if grid is None:
-            least = 1e-2 if data.matrix.shape[1] > data.matrix.shape[0] else 1e-3
-            grid = np.geomspace(1 if fitter.session.selects else 100, least, _GRID_SIZE).tolist()
-        grid = grid if lams is not None else [ratio * fitter.session.lambda_max for ratio in grid]
-        results, start = [], None
-        for lam in grid:
-            result, start = fitter.fit(lam, _restarted(controls), start)
-            results.append(result)
-            if result.status in (Status.INTERRUPTED, Status.CALLBACK):
-                return LinearPathResult(results, None, None)
-        return LinearPathResult(results, *_cross_validate(data, settings, masks, grid, controls))
+        grid = grid or _make_default_ratios(fitter)
+        grid = grid if lams is not None else [ratio * fitter.runner.lambda_max for ratio in grid]
+        return _follow(fitter, masks, grid, controls, patience)
 
 
-def _cross_validate(
-    data: LinearData, settings: LinearSettings, masks: list[Tensor], lams: list[float], controls: Controls
-) -> tuple[Tensor | None, Tensor | None]:
-    """The held-out loss and its standard error, each fold counting by its weight. None if a fold is interrupted."""
-    from tracenorm_torch.vector.fitter import LinearFitter
-    from tracenorm_torch.vector.risk.problem import Smooth
-
-    if not masks:
-        return None, None
-    losses = np.empty((len(masks), len(lams)))
-    for fold, mask in enumerate(masks):
-        training, held = (data.take(rows.nonzero()[:, 0]) for rows in (~mask, mask))
-        fitter, judge, start = LinearFitter(training, settings), Smooth.of(held, settings.loss, False), None
-        for index, lam in enumerate(lams):
-            run = fitter.session.run(lam, _restarted(controls), start)
-            warn_if_short(run, controls.tol)
-            if run.status in (Status.INTERRUPTED, Status.CALLBACK):
-                return None, None
-            start = run.state.position
-            losses[fold, index] = judge.score(fitter.unscaled(start), start.intercept).risk
-    table, weights = torch.from_numpy(losses), normalized(torch.stack(masks).double() @ data.weights.cpu())
-    mean = weights @ table
-    return mean, (weights @ (table - mean) ** 2 / (len(table) - 1)).sqrt()
+class _CutShort(Exception):
+    """A run has ended for a reason that ends the whole path. Its argument is that run's status."""
 
 
-def _restarted(controls: Controls) -> Controls:
-    return replace(controls, started=time.perf_counter())
+class _WarmStarts:
+    """Runs of one fitter, each from where the last ended, within the time that the path has left."""
+
+    def __init__(self, fitter: LinearFitter, controls: Controls) -> None:
+        self.fitter, self.controls = fitter, controls
+        self.start: ProfiledIterate | None = None
+
+    def run(self, lam: float) -> "Run[CoordinateState]":
+        now, limit = time.perf_counter(), self.controls.max_seconds
+        left = None if limit is None else max(limit - (now - self.controls.started), 0.0)
+        run = self.fitter.runner.run(lam, replace(self.controls, started=now, max_seconds=left), self.start)
+        self.start = run.state.iterate
+        if run.status not in _ENDS_THE_PATH:
+            warn_if_short(run, self.controls.tol)
+        return run
 
 
-def _fold_masks(folds: Any, data: LinearData, given_rows: int, seed: int) -> list[Tensor]:
+class _Fold:
+    """Fits without some rows, and their losses on those rows."""
+
+    def __init__(self, whole: LinearFitter, mask: Tensor, controls: Controls) -> None:
+        training, held_out = (whole.data.take(rows.nonzero()[:, 0]) for rows in (~mask, mask))
+        self.fits = _WarmStarts(LinearFitter(training, whole.settings), controls)
+        self.held_out = whole.settings.make_risk(held_out)
+
+    def score(self, lam: float) -> float:
+        run = self.fits.run(lam)
+        if run.status in _ENDS_THE_PATH:
+            raise _CutShort(run.status)
+        coef, intercept = self.fits.fitter.to_given_units(run.state.iterate)
+        return self.held_out.evaluate(coef, intercept + float(self.held_out.centring_shift(coef))).risk
+
+
+def _follow(
+    fitter: LinearFitter, masks: list[Tensor], lams: list[float], controls: Controls, patience: int | None
+) -> LinearPathResult:
+    """Fit all rows and then each fold, for one stage of lams after another."""
+    fits, folds = _WarmStarts(fitter, controls), (_Fold(fitter, mask, controls) for mask in masks)
+    # A path that may stop early takes one lam at a time. Any other needs only one fold's rows in memory at a time.
+    may_stop = patience is not None or controls.max_seconds is not None
+    stages = [[lam] for lam in lams] if may_stop else [lams]
+    kept_folds: Iterable[_Fold] = list(folds) if may_stop else folds
+    fold_weights = [float(fitter.data.weights.cpu()[mask].sum()) for mask in masks]
+    results: list[LinearResult] = []
+    losses = np.empty((len(masks), 0))  # (folds, lams)
+    try:
+        for stage in stages:
+            for lam in stage:
+                results.append(fitter.make_result(fits.run(lam), lam, controls.tol))
+                if results[-1].status in _ENDS_THE_PATH:
+                    raise _CutShort(results[-1].status)
+            if masks:
+                losses = np.hstack([losses, [[fold.score(lam) for lam in stage] for fold in kept_folds]])
+                if has_turned(_as_scores(_pool(losses, fold_weights)[0]), patience):
+                    break
+    except _CutShort as cut:
+        results = results[: losses.shape[1] or None]
+        state = "cross-validated" if losses.size else "fitted, without held-out losses"
+        warn_at_caller(
+            f"the path ends early, with {len(results)} of {len(lams)} lams {state}: {cut.args[0].explanation}"
+        )
+        complete = False
+    else:
+        complete = True
+    means, errors = _pool(losses, fold_weights) if losses.size else (None, None)
+    return LinearPathResult(results, means, errors, complete)
+
+
+def _pool(losses: np.ndarray, fold_weights: list[float]) -> tuple[Tensor, Tensor]:
+    """Each lam's held-out loss and its standard error, with each fold counting by its weight."""
+    table = torch.from_numpy(losses)
+    weights = normalized(table.new_tensor(fold_weights))
+    means = weights @ table
+    return means, (weights @ (table - means) ** 2 / (len(table) - 1)).sqrt()
+
+
+def _as_scores(losses: Tensor) -> list[Score]:
+    return [Score(loss) for loss in losses.tolist()]
+
+
+def _make_default_ratios(fitter: LinearFitter) -> list[float]:
+    rows, width = fitter.data.matrix.shape
+    largest = 1 if fitter.runner.has_kink else _LARGEST_SMOOTH_RATIO
+    return np.geomspace(largest, _LEAST_WIDE_RATIO if width > rows else _LEAST_RATIO, _GRID_SIZE).tolist()
+
+
+def _make_masks(folds: Any, data: LinearData, given_rows: int, seed: int) -> list[Tensor]:
     if isinstance(folds, Integral):
         codes = None if data.classes is None else (data.targets > 0).long()
         return Splitter(data.weights, codes, seed).folds(check_count("folds", folds, least=2))

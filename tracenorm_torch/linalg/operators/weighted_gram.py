@@ -3,32 +3,45 @@
 import numpy as np
 from numba import uint64
 
-from tracenorm_torch.linalg.operators.columns import Columns
+from tracenorm_torch.linalg.operators.columns import ColumnMatrix
 from tracenorm_torch.runtime.compiled import compiled
 
 _BAND = 512  # rows at a time, so that they stay in the cache
+_SPARSE_SHARE = 1 / 8  # of the entries: with fewer stored, a sparse product beats a dense one
 
 
-def weighted_gram(columns: Columns, means: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """X̃ᵀ diag(weights) X̃ in float64, where X̃ is X less `means`: its weighted means, or zeros."""
-    width = columns.width
-    if 8 * len(columns.values) < width * columns.height:
-        weighted = columns._replace(values=columns.values * weights[columns.rows]).to_scipy()
-        return (columns.to_scipy().T @ weighted).toarray() - weights.sum() * np.outer(means, means)
-    result = np.zeros((width + 3, width + 3))
-    _add_gram(np.ascontiguousarray(columns.to_array()), means, np.sqrt(weights), np.zeros((width + 3, _BAND)), result)
-    return result[:width, :width].copy()
+def weighted_gram(
+    columns: ColumnMatrix, means: np.ndarray, weights: np.ndarray, chosen: np.ndarray | None = None
+) -> np.ndarray:
+    """X̃ᵀ diag(weights) X̃ in float64, where X̃ is X's chosen columns, or all, less `means`: weighted means, or zeros."""
+    if chosen is not None and not columns.is_dense:
+        columns, means, chosen = columns.take(chosen), means[chosen], None
+    if len(columns.values) < _SPARSE_SHARE * columns.width * columns.height:
+        plain = columns.to_scipy()
+        weighted = type(plain)((plain.data * weights[columns.rows], plain.indices, plain.indptr), shape=plain.shape)
+        return (plain.T @ weighted).toarray() - weights.sum() * np.outer(means, means)
+    chosen = np.arange(columns.width) if chosen is None else chosen
+    width, stored, means = len(chosen), np.ascontiguousarray(columns.stored_array()), means[chosen]
+    if len(columns.affine):
+        centres, scales = columns.affine[chosen].T
+        means = centres + means / scales
+    padded = np.zeros((width + 3, width + 3))
+    _add_gram(stored, chosen, means, np.sqrt(weights), np.zeros((width + 3, _BAND)), padded)
+    return padded[:width, :width] * np.outer(scales, scales) if len(columns.affine) else padded[:width, :width].copy()
 
 
 @compiled
-def _add_gram(columns: np.ndarray, means: np.ndarray, roots: np.ndarray, band: np.ndarray, result: np.ndarray) -> None:
+def _add_gram(
+    columns: np.ndarray, chosen: np.ndarray, means: np.ndarray, roots: np.ndarray, band: np.ndarray, result: np.ndarray
+) -> None:
     """Tiles of 4 × 2 entries, summed in registers. Unlike a BLAS call, it needs no centred float64 copy of X."""
-    width, height = columns.shape
+    width, height = len(chosen), columns.shape[1]
     for start in range(0, height, _BAND):
         first, count = uint64(start), uint64(min(_BAND, height - start))
         for j in range(width):
+            column = uint64(chosen[j])
             for row in range(count):
-                band[j, row] = (columns[j, first + row] - means[j]) * roots[first + row]
+                band[j, row] = (columns[column, first + row] - means[j]) * roots[first + row]
         for i in range(0, width, 4):
             for j in range(0, i + 4, 2):
                 a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0

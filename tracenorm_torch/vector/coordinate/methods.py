@@ -8,21 +8,26 @@ from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.driver.solver import Goal, Solver
 
 if TYPE_CHECKING:
-    from tracenorm_torch.vector.coordinate.task import State, Stepper, Task
+    from tracenorm_torch.vector.coordinate.state import CoordinateState, ProblemInstance, Stepper
 
 
-class CoordinateSolver(Solver["Task", "State"]):
+class CoordinateSolver(Solver["ProblemInstance", "CoordinateState"]):
     """What the methods share. Unless a method says otherwise, an iteration updates each block once on average."""
 
     default_max_iter: ClassVar[int] = 50_000
     patience: ClassVar[int] = 200
     needs_separable: ClassVar[bool] = True
+    runs_on_device: ClassVar[bool] = False  # whether its copy of X is on X's device, and not on the host
+
+    def uses_working_set(self, blocks: int) -> bool:
+        """Whether it copies only the columns in use, for a penalty of this many blocks."""
+        return False
 
     @abstractmethod
-    def stepper(self, task: "Task") -> "Stepper":
-        """The method's working memory for one run."""
+    def make_stepper(self, instance: "ProblemInstance") -> "Stepper":
+        """The method's working state for one run."""
 
-    def start(self, problem: "Task", goal: Goal) -> "State":
+    def start(self, problem: "ProblemInstance", goal: Goal) -> "CoordinateState":
         if self.needs_separable and (coupling := problem.problem.coupling) is not None:
             raise ValueError(
                 f"{type(self).__name__} needs a separable penalty, and {coupling.name} is not separable here: "
@@ -30,18 +35,30 @@ class CoordinateSolver(Solver["Task", "State"]):
             )
         return problem.state_at(problem.start)
 
-    def step(self, problem: "Task", state: "State", goal: Goal) -> "State":
-        return (state.stepper or self.stepper(problem)).advance(state, goal)
+    def step(self, problem: "ProblemInstance", state: "CoordinateState", goal: Goal) -> "CoordinateState":
+        return (state.stepper or self.make_stepper(problem)).advance(state, goal)
 
-    def finish(self, problem: "Task", state: "State", goal: Goal) -> "State":
-        return problem.completed(state)
+    def finish(self, problem: "ProblemInstance", state: "CoordinateState", goal: Goal) -> "CoordinateState":
+        return problem.complete(state)
 
 
 @dataclass(frozen=True, kw_only=True)
 class CoordinateDescent(CoordinateSolver):
     """Proximal Newton steps on a working set, each solved by compiled coordinate descent. The fastest on a CPU.
 
-    An iteration is one Newton step. `working_set` is the number of blocks in the first working set.
+    An iteration is one Newton step (Lee, Sun and Saunders, 2014). The sweeps that minimise its quadratic model use
+    Anderson extrapolation (Bertrand and Massias, 2021).
+
+    Args:
+        working_set: The number of blocks in the first working set. A block is a coefficient, or a group of them.
+
+    Raises:
+        ValueError: If `working_set` is not a positive whole number.
+
+    Example:
+        >>> import tracenorm_torch as tn
+        >>> tn.fit_linear([[0.0], [1.0], [2.0]], [0, 2, 4], solver=tn.CoordinateDescent(working_set=10)).converged
+        True
     """
 
     working_set: int = 100
@@ -51,18 +68,28 @@ class CoordinateDescent(CoordinateSolver):
     def __post_init__(self) -> None:
         check_count("working_set", self.working_set)
 
-    def stepper(self, task: "Task") -> "Stepper":
+    def uses_working_set(self, blocks: int) -> bool:
+        return blocks > self.working_set
+
+    def make_stepper(self, instance: "ProblemInstance") -> "Stepper":
         from tracenorm_torch.vector.coordinate.working_set import WorkingSetNewton
 
-        return WorkingSetNewton(task, self.working_set)
+        return WorkingSetNewton(instance, self.working_set)
 
 
 @dataclass(frozen=True, kw_only=True)
 class RandomCoordinateDescent(CoordinateSolver):
-    """Randomized proximal block coordinate descent (RCDC): block i is drawn in proportion to Lᵢ^theta, with step 1/Lᵢ.
+    """Randomized proximal block coordinate descent (RCDC; Nesterov, 2012, and Richtárik and Takáč, 2014).
 
-    The loss is differentiated every `refresh` steps, or once an iteration by default. In between, the steps follow its
-    quadratic upper bound, which for `Squared` is the loss itself.
+    A block with the Lipschitz constant Lᵢ takes steps of 1/Lᵢ. An iteration is as many steps as there are blocks.
+
+    Args:
+        theta: Block i is drawn in proportion to Lᵢ^theta. With 0, all are equally likely.
+        refresh: The steps between differentiations of the loss, by default an iteration's. In between, the steps follow
+            its quadratic upper bound, which for `Squared` is the loss itself.
+
+    Raises:
+        ValueError: If `theta` is not a finite number, or `refresh` is not a positive whole number.
     """
 
     theta: float = 0.0
@@ -73,38 +100,50 @@ class RandomCoordinateDescent(CoordinateSolver):
         if self.refresh is not None:
             check_count("refresh", self.refresh)
 
-    def stepper(self, task: "Task") -> "Stepper":
+    def make_stepper(self, instance: "ProblemInstance") -> "Stepper":
         from tracenorm_torch.vector.coordinate.randomized import Randomized
 
-        return Randomized(task, self.refresh, self.theta)
+        return Randomized(instance, self.refresh, self.theta)
 
 
 @dataclass(frozen=True, kw_only=True)
 class AcceleratedCoordinateDescent(CoordinateSolver):
     """APPROX (Fercoq and Richtárik, 2015), in torch on the data's device: the method for GPUs.
 
-    Each step updates `tau` blocks at once, an eighth of all by default. With `restart`, momentum is dropped when the
-    objective rises or the error has fallen well, which gives a linear rate on strongly convex problems.
+    Args:
+        tau: The number of blocks that a step updates at once, an eighth of all by default.
+        restart: Whether to drop the momentum when the objective rises or the error has fallen well. That gives a
+            linear rate on strongly convex problems.
+
+    Raises:
+        ValueError: If `tau` is not a positive whole number.
     """
 
     tau: int | None = None
     restart: bool = True
+    runs_on_device: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.tau is not None:
             check_count("tau", self.tau)
 
-    def stepper(self, task: "Task") -> "Stepper":
+    def make_stepper(self, instance: "ProblemInstance") -> "Stepper":
         from tracenorm_torch.vector.coordinate.accelerated import Accelerated
 
-        return Accelerated(task, self.tau, self.restart)
+        return Accelerated(instance, self.tau, self.restart)
 
 
 @dataclass(frozen=True, kw_only=True)
 class PrimalDualCoordinateDescent(CoordinateSolver):
     """The method of Fercoq and Bianchi (2019) for f(x) + g(x) + h(Ax), with step sizes that meet its condition.
 
-    `refresh` is as in `RandomCoordinateDescent`, to which it reduces when there is no h.
+    It takes the penalties that are not separable, and reduces to `RandomCoordinateDescent` when there is no h.
+
+    Args:
+        refresh: The steps between differentiations of the loss, by default an iteration's.
+
+    Raises:
+        ValueError: If `refresh` is not a positive whole number.
     """
 
     refresh: int | None = None
@@ -115,11 +154,15 @@ class PrimalDualCoordinateDescent(CoordinateSolver):
         if self.refresh is not None:
             check_count("refresh", self.refresh)
 
-    def stepper(self, task: "Task") -> "Stepper":
+    def make_stepper(self, instance: "ProblemInstance") -> "Stepper":
         from tracenorm_torch.vector.coordinate.primal_dual import PrimalDual
         from tracenorm_torch.vector.coordinate.randomized import Randomized
 
-        return Randomized(task, self.refresh) if task.problem.coupling is None else PrimalDual(task, self.refresh)
+        return (
+            Randomized(instance, self.refresh)
+            if instance.problem.coupling is None
+            else PrimalDual(instance, self.refresh)
+        )
 
 
 def check_solver(solver: object) -> CoordinateSolver:

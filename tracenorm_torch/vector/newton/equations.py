@@ -8,10 +8,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tracenorm_torch.penalties.derivatives import Derivatives
-from tracenorm_torch.penalties.separable import soft_threshold
-from tracenorm_torch.vector.newton.loss_term import LossTerm
+from tracenorm_torch.penalties.prox import soft_threshold
+from tracenorm_torch.vector.risk.linear import LinearRisk
 
 _RIDGES = (1e-13, 1e-10, 1e-7, 1e-4, 1e-1)  # on a unit diagonal; the first suits any Hessian that is merely singular
+_LEAST_DIAGONAL = 1e-250  # below it, scaling a row to a unit diagonal would overflow
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Equations:
     Vectors have an entry for each coefficient and a last one for the intercept.
     """
 
-    risk: LossTerm
+    risk: LinearRisk
     penalty: Derivatives
     kinks: Tensor
     tolerance: Tensor
@@ -39,19 +40,19 @@ class Equations:
     def free(self, signs: Tensor) -> Tensor:
         return self.smooth() | (signs != 0)
 
-    def pull(self, points: Tensor, signs: Tensor | float = 0.0) -> Tensor:
+    def penalty_gradient(self, points: Tensor, signs: Tensor | float = 0.0) -> Tensor:
         """∇J on a face, for one point or a batch. Without signs, that of J's smooth remainder."""
-        slopes = self.penalty.gradients(torch.atleast_2d(points)[:, :-1])
-        return F.pad(slopes, (0, 1)).view(points.shape) + self.kinks * signs
+        gradient = self.penalty.gradients(torch.atleast_2d(points)[:, :-1])
+        return F.pad(gradient, (0, 1)).view(points.shape) + self.kinks * signs
 
     def gaps(self, lams: Tensor | float, points: Tensor, gradients: Tensor) -> Tensor:
         """The subgradient of least size, for the columns as the user gave them. `lams` is a number or (m, 1)."""
-        slopes = gradients + lams * self.pull(points, self.signs(points))
-        slopes[..., -1] *= self.risk.has_intercept
-        slopes[..., :-1] += slopes[..., -1:] * self.risk.centre
-        return torch.where(points == 0, soft_threshold(slopes, lams * self.kinks), slopes)
+        gradient = gradients + lams * self.penalty_gradient(points, self.signs(points))
+        gradient[..., -1] *= self.risk.has_intercept
+        gradient[..., :-1] += gradient[..., -1:] * self.risk.centres
+        return torch.where(points == 0, soft_threshold(gradient, lams * self.kinks), gradient)
 
-    def excess(self, gaps: Tensor) -> Tensor:
+    def scaled_gap(self, gaps: Tensor) -> Tensor:
         """Each point's largest gap, in tolerances. NaN counts as infinite."""
         return (gaps.abs() / self.tolerance).nan_to_num(torch.inf, torch.inf).amax(-1)
 
@@ -62,16 +63,16 @@ class Equations:
         total[: len(index), : len(index)] += lam * self.penalty.hessian(point[:-1], index)
         return total
 
-    def moved(self, lam: float, point: Tensor, step: Tensor, free: Tensor, diagonal: Tensor) -> Tensor:
+    def move(self, lam: float, point: Tensor, step: Tensor, free: Tensor, diagonal: Tensor) -> Tensor:
         """The point after a Newton step. `diagonal` is that of the loss's Hessian in the free entries."""
-        softness = torch.zeros_like(point).masked_scatter(free, torch.where(diagonal > 0, lam / diagonal, 0))
-        return torch.cat([self.penalty.moved(point[:-1], step[:-1], softness[:-1]), point[-1:] + step[-1:]])
+        prox_steps = torch.zeros_like(point).masked_scatter(free, torch.where(diagonal > 0, lam / diagonal, 0))
+        return torch.cat([self.penalty.move(point[:-1], step[:-1], prox_steps[:-1]), point[-1:] + step[-1:]])
 
 
-def solver_for(hessian: Tensor, free: Tensor) -> Callable[[Tensor], Tensor]:
+def factorize(hessian: Tensor, free: Tensor) -> Callable[[Tensor], Tensor]:
     """Multiplication by the inverse of a Hessian in the free entries, for vectors or rows. Other entries become 0."""
     diagonal = hessian.diagonal()
-    scale = torch.where(diagonal > 1e-250, diagonal.rsqrt(), 1)
+    scale = torch.where(diagonal > _LEAST_DIAGONAL, diagonal.rsqrt(), 1)
     balanced = hessian * scale * scale[:, None]
     for ridge in _RIDGES:
         balanced.diagonal().add_(ridge)

@@ -3,93 +3,120 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from tracenorm_torch.penalties.derivatives import Derivatives
-from tracenorm_torch.vector.newton.equations import Equations, solver_for
-from tracenorm_torch.vector.newton.loss_term import LossTerm
-from tracenorm_torch.vector.newton.settle import settle
+from tracenorm_torch.vector.newton.damped import solve_damped
+from tracenorm_torch.vector.newton.equations import Equations, factorize
+from tracenorm_torch.vector.risk.linear import LinearRisk
 
-_DEFAULT_TOL = 1e-8  # of a typical column's spread times a typical slope of the loss
+_DEFAULT_TOL = 1e-8  # of a typical column's spread times a typical derivative of the loss
 _ROUNDING = 1e-13  # no gap can be held below this share of the terms that it sums
-_STAGE_RATIO = 10
+_STAGE_RATIO = 10  # between the lams through which a first solution is approached
+_STAGE_TOL = 1e-3  # relative: those need only be near enough for the next to converge fast
+_LEAST_TOLERANCE = 1e-200  # so that a gap can be divided by it
+_SAFE_RATIO = 1e-4  # of lambda_max, as the lam to suggest for separable data
+_LONG_STEP, _FLATTENING = 0.1, 0.7  # on an exponential tail, Newton's step has length 1, and divides curvature by e
+_LEAST_RISE = 1e-6  # relative: a smaller one may come from the step's own error
+_SMALL_FIT = 0.01  # of a coefficient's lone fit: with a smooth penalty, that counts as zero
 
 
 @dataclass(frozen=True)
-class Setup:
+class PathSetup:
     """A problem's equations, and what its model without features shows."""
 
     equations: Equations
-    wanted: Tensor  # the tolerance asked for; that of the equations is no finer than rounding allows
+    requested: Tensor  # the tolerance asked for; that of the equations is no finer than rounding allows
     finest: Tensor
     null_point: Tensor
-    top: float  # a lam at which the coefficients are zero, or nearly so
+    lambda_max: float  # a lam at which the coefficients are zero, or nearly so
 
-    def solution(self, lam: float) -> Tensor:
+    def solve(self, lam: float) -> Tensor:
         """The optimum, approached from above, so that at lam = 0 it is the limit of the path."""
-        point, stage = self.null_point, self.top
-        while (stage := stage / _STAGE_RATIO) > max(lam, _DEFAULT_TOL * self.top / _STAGE_RATIO**2):
-            rough = self.finest * max(1.0, 1e-3 * stage / self.top / _ROUNDING)
-            point = settle(replace(self.equations, tolerance=rough), stage, point).point
-        point = settle(replace(self.equations, tolerance=self.finest), lam, point).point
+        point, stage = self.null_point, self.lambda_max
+        while (stage := stage / _STAGE_RATIO) > max(lam, _DEFAULT_TOL * self.lambda_max / _STAGE_RATIO**2):
+            loose = self.finest * max(1.0, _STAGE_TOL * stage / self.lambda_max / _ROUNDING)
+            point = solve_damped(replace(self.equations, tolerance=loose), stage, point).point
+        point = solve_damped(replace(self.equations, tolerance=self.finest), lam, point).point
         if lam == 0 and _runs_away(self.equations, point, self.equations.free(self.equations.signs(point))):
             raise ValueError(
                 "the data are separable, wholly or in part, so at lam = 0 the coefficients are infinite: keep start "
-                f"and stop above 0, for example at {1e-4 * self.top:.1g}"
+                f"and stop above 0, for example at {_SAFE_RATIO * self.lambda_max:.1g}"
             )
         return point
 
 
-def set_up(risk: LossTerm, penalty: Derivatives, tol: float | None) -> Setup:
-    zeros = torch.zeros_like(risk.sizes)
+def set_up(risk: LinearRisk, penalty: Derivatives, tol: float | None) -> PathSetup:
+    zeros = torch.zeros_like(risk.spreads)
+    magnitudes = torch.from_numpy(np.append(risk.magnitudes, 1.0))
     equations = Equations(risk, penalty, F.pad(penalty.kinks, (0, 1)), zeros)
-    null_point = _null_point(equations) if risk.has_intercept else zeros
-    slope, rounding = risk.slope_sizes(null_point)
-    if not math.isfinite(slope + rounding):
-        raise ValueError(f"{type(risk.loss).__name__} has no finite derivatives at the model without features")
-    finest = (_ROUNDING * rounding * risk.sizes).clamp(min=1e-200)
+    null_point = _fit_intercept(equations) if risk.has_intercept else zeros
+    derivative, rounding = _measure_derivatives(risk, null_point)
+    if not math.isfinite(derivative + rounding):
+        raise ValueError(f"{type(risk.loss.function).__name__} has no finite derivatives at the model without features")
+    risk.loss.function.check_closed_forms(risk.scores(null_point), risk.loss.targets)
+    finest = (_ROUNDING * rounding * magnitudes).clamp(min=_LEAST_TOLERANCE)
     if tol is None:
         varying = risk.spreads[:-1][risk.spreads[:-1] > 0]
         spreads = risk.spreads.clamp(max=float(varying.median()) if len(varying) else 1.0)
         spreads[-1] = 1.0
-        wanted = torch.maximum(_DEFAULT_TOL * slope * torch.where(spreads > 0, spreads, risk.sizes), finest)
+        requested = torch.maximum(_DEFAULT_TOL * derivative * torch.where(spreads > 0, spreads, magnitudes), finest)
     else:
-        wanted = torch.full_like(finest, tol)
-    equations = replace(equations, tolerance=torch.maximum(wanted, finest))
-    return Setup(equations, wanted, finest, null_point, _top(equations, null_point))
+        requested = torch.full_like(finest, tol)
+    equations = replace(equations, tolerance=torch.maximum(requested, finest))
+    return PathSetup(equations, requested, finest, null_point, _find_lambda_max(equations, null_point))
 
 
-def _null_point(equations: Equations) -> Tensor:
+def _measure_derivatives(risk: LinearRisk, point: Tensor) -> tuple[float, float]:
+    """The root mean squares of the loss's derivatives, and of their rounding errors in units of epsilon."""
+    scores = risk.scores(point)
+    derivatives = risk.loss.derivatives(scores)
+    both = torch.stack([derivatives, derivatives.abs() + risk.loss.curvatures(scores) * scores.abs()])
+    size, rounding = risk.loss.mean(both.square()).sqrt().tolist()
+    return size, rounding
+
+
+def _fit_intercept(equations: Equations) -> Tensor:
     """The best intercept for zero coefficients."""
     point = torch.zeros_like(equations.kinks)
     alone = torch.arange(len(point), device="cpu") == len(point) - 1
-    tolerance = torch.full_like(point, math.inf).masked_fill(alone, 1e-200)
-    point = settle(replace(equations, tolerance=tolerance), 0.0, point, alone).point
+    tolerance = torch.full_like(point, math.inf).masked_fill(alone, _LEAST_TOLERANCE)
+    point = solve_damped(replace(equations, tolerance=tolerance), 0.0, point, alone).point
     if _runs_away(equations, point, alone):
         raise ValueError("the best intercept is infinite, as it is when every count is 0: check y, or fit no intercept")
     return point
 
 
 def _runs_away(equations: Equations, point: Tensor, free: Tensor) -> bool:
-    """Whether a point of tiny gradient lies on the loss's tail: Newton's step is still long, and flattens the loss."""
+    """Whether a point of tiny gradient lies on the loss's tail, and so stands for a minimum at infinity.
+
+    There Newton's step is still long, it flattens the loss, and the risk does not rise however far it is continued.
+    """
     risk = equations.risk
-    curvatures = risk.curvatures(point)
-    step = -solver_for(risk.hessian(curvatures, free), free)(risk.gradient(point))
-    moves = risk.scores(step[None])[0]
-    before, after = (torch.stack([curvatures, risk.curvatures(point + step)]) @ (risk.weights * moves**2)).tolist()
-    return float(moves.abs().max()) > 0.1 and 0 < after < 0.7 * before
+    scores, (value, gradient) = risk.scores(point), risk.value_and_gradient(point)
+    curvatures = risk.loss.curvatures(scores)
+    step = -factorize(risk.hessian(curvatures, free), free)(gradient)
+    moves = risk.score_changes(step[None])[0]
+    before, after = risk.loss.mean(torch.stack([curvatures, risk.loss.curvatures(scores + moves)]) * moves**2).tolist()
+    length = float(moves.abs().max())
+    if not (length > _LONG_STEP and 0 < after < _FLATTENING * before):
+        return False
+    past_all_targets = 1 + 2 * float((scores - risk.loss.targets).abs().max()) / length
+    far_value = float(risk.loss.value_and_derivatives(scores + past_all_targets * moves)[0])
+    return far_value <= value + _LEAST_RISE * abs(value)
 
 
-def _top(equations: Equations, point: Tensor) -> float:
+def _find_lambda_max(equations: Equations, point: Tensor) -> float:
     """The lam at which the first variable enters. Without kinks, one that holds each to 1% of its lone fit."""
     risk, kinked = equations.risk, equations.kinks > 0
     gradient = risk.gradient(point)
     if kinked.any():
-        top = float((gradient[kinked].abs() / equations.kinks[kinked]).max())
+        lambda_max = float((gradient[kinked].abs() / equations.kinks[kinked]).max())
     else:
-        curvature = float(risk.curvatures(point) @ risk.weights) or 1.0
-        small = torch.where(risk.spreads > 0, -0.01 * gradient / (curvature * risk.spreads**2), 0)
-        top = float(-(gradient @ small) / (equations.pull(small) @ small))
-    return top if 0 < top < math.inf else 1.0  # else the path is constant
+        curvature = risk.loss.typical_curvature(risk.scores(point), risk.curvatures(point))
+        small = torch.where(risk.spreads > 0, -_SMALL_FIT * gradient / (curvature * risk.spreads**2), 0)
+        lambda_max = float(-(gradient @ small) / (equations.penalty_gradient(small) @ small))
+    return lambda_max if 0 < lambda_max < math.inf else 1.0  # else the path is constant

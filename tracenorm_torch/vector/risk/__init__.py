@@ -1,1 +1,4 @@
-"""Problems in one coefficient vector, in float64 on the host. All but `data` load numba."""
+"""The risk of one coefficient vector, on which both coordinate descent and Newton paths stand, and its certificate.
+
+`data`, `design`, `mean_loss` and `linear` are light to import. The other modules load numba.
+"""

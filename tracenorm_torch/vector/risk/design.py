@@ -1,144 +1,178 @@
-"""A data matrix as coordinate descent needs it: float64 products with host vectors, and chosen columns."""
+"""The design matrix: float64 products with X, whatever its type and place, and copies of chosen columns."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from copy import copy
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.centered import column_moments
-from tracenorm_torch.linalg.operators.columns import Columns, gather_columns
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
-from tracenorm_torch.vector.risk.data import SparseColumns
+from tracenorm_torch.runtime.memory import MIB, rows_per_chunk
+from tracenorm_torch.vector.risk.data import check_copy_fits
+
+if TYPE_CHECKING:
+    from tracenorm_torch.linalg.operators.columns import ColumnMatrix
+
+_SAMPLED_ROWS = 15  # enough that a few outliers hide no column's level
+_FAR = 64  # interquartile ranges from zero: a column that is nearer loses under two digits to its mean
+_CONSTANT = 1e-13  # a column that strays less than this from its centre, relatively, is constant up to rounding
+_LEAST_GRAM_ROWS = 512  # in one product; fewer would spend the time on reading and writing the result
 
 
 class Design(ABC):
-    """A matrix X. Whatever its own precision, products are exact to float64's rounding."""
+    """(X − centres) · scales, column by column, without a copy of X. Vectors are float64 arrays on the host.
+
+    Centres come off each entry before it is multiplied, so a mean that dwarfs a column's spread cancels no digits.
+    """
 
     width: int
-    matrix: RowMatrix  # on its own device, before `scale`; a working set has none
-    scale: np.ndarray | None = None
+    matrix: RowMatrix  # X, on its own device; a working set has none
+    centres: np.ndarray | None = None
+    scales: np.ndarray | None = None
 
-    @abstractmethod
     def times(self, coef: np.ndarray) -> np.ndarray:
-        """X @ coef."""
+        """The matrix times a vector."""
+        return self._times(coef if self.scales is None else coef * self.scales)
 
-    @abstractmethod
     def dots(self, vector: np.ndarray) -> np.ndarray:
-        """Xᵀ @ vector."""
+        """The transpose times a vector."""
+        return self._dots(vector) if self.scales is None else self._dots(vector) * self.scales
 
-    @abstractmethod
-    def columns(self, chosen: np.ndarray | None = None) -> Columns:
-        """The chosen columns, or all of them, on the host."""
+    def columns(self, chosen: np.ndarray | None = None) -> "ColumnMatrix":
+        """The chosen columns, or all of them, on the host and in X's own type."""
+        affine = (part if part is None or chosen is None else part[chosen] for part in (self.centres, self.scales))
+        return self._gather(chosen).with_affine(*affine)
 
     def moments(self, weights: np.ndarray, centre: bool) -> tuple[np.ndarray, np.ndarray]:
         """Each column's mean (0 unless `centre`) and mean square about it, for weights that sum to one."""
-        both = column_moments(in_float64(self.matrix), torch.from_numpy(weights).to(self.matrix.device))
-        means, variances = torch.stack(both).cpu().numpy()
+        means, squares = self._moments(weights, centre)
+        return (means, squares) if self.scales is None else (means * self.scales, squares * self.scales**2)
+
+    def rescale(self, scales: np.ndarray) -> Self:
+        """The design with each column times its scale."""
+        other = copy(self)
+        other.scales = scales
+        return other
+
+    def centre_far_columns(self, weights: np.ndarray) -> Self:
+        """The design with a typical value taken off each column that lies far from zero. It reads only a few rows."""
+        rows = np.searchsorted(weights.cumsum(), (np.arange(_SAMPLED_ROWS) + 0.5) / _SAMPLED_ROWS)
+        full, sample = self._sample(rows)
+        lower, median, upper = np.sort(sample, axis=0)[_SAMPLED_ROWS // 4 :: (_SAMPLED_ROWS + 1) // 4]
+        is_far = np.abs(median) / _FAR > upper - lower
+        if not is_far.any():
+            return self
+        other, centres = copy(self), np.zeros(self.width)
+        centres[full[is_far]] = median[is_far]
+        other.centres = centres
+        return other
+
+    def to_operator(self) -> RowMatrix:
+        """X − centres, in float64 on X's device."""
+        matrix = self.matrix
+        if isinstance(matrix, Sparse) and (matrix.dtype != torch.float64 or self.centres is not None):
+            values = matrix.values.double()
+            if self.centres is not None:  # only full columns have one
+                values = values - self._upload(self.centres)[matrix.columns]
+            return Sparse(matrix.starts, matrix.columns, values, matrix.shape)
+        matrix = matrix if matrix.dtype == torch.float64 else _Widened(matrix)
+        return matrix if self.centres is None else matrix.shifted(self._upload(self.centres))
+
+    @abstractmethod
+    def _times(self, coef: np.ndarray) -> np.ndarray:
+        """(X − centres) @ coef."""
+
+    @abstractmethod
+    def _dots(self, vector: np.ndarray) -> np.ndarray:
+        """(X − centres)ᵀ @ vector."""
+
+    @abstractmethod
+    def _gather(self, chosen: np.ndarray | None) -> "ColumnMatrix":
+        """X's own columns."""
+
+    @abstractmethod
+    def _sample(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The columns that store an entry in every row, and their entries in these rows."""
+
+    def _moments(self, weights: np.ndarray, centre: bool) -> tuple[np.ndarray, np.ndarray]:
+        means, variances = torch.stack(column_moments(self.to_operator(), self._upload(weights))).cpu().numpy()
+        if self.centres is not None:
+            variances = np.where(variances > (_CONSTANT * self.centres) ** 2, variances, 0)
         return (means, variances) if centre else (np.zeros_like(means), variances + means**2)
 
-
-def design_of(matrix: RowMatrix) -> Design:
-    if matrix.device.type != "cpu" or not isinstance(matrix, Dense | Sparse):
-        return _Elsewhere(matrix)
-    if isinstance(matrix, SparseColumns):
-        design = ByColumns(_on_host(matrix.transposed))
-    elif isinstance(matrix, Sparse):
-        design = ByColumns(Columns.from_scipy(_on_host(matrix).to_scipy().T))
-    elif matrix.tensor.T.is_contiguous():
-        design = ByColumns(Columns.dense(matrix.tensor.T.numpy()))
-    else:
-        return _ByRows(matrix)
-    design.matrix = matrix
-    return design
+    def _upload(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(self.matrix.device)
 
 
-class ByColumns(Design):
-    """Sparse or column-major data on the host."""
-
-    def __init__(self, stored: Columns) -> None:
-        self.stored, self.width = stored, stored.width
-
-    def times(self, coef: np.ndarray) -> np.ndarray:
-        return self.stored.times(coef)
-
-    def dots(self, vector: np.ndarray) -> np.ndarray:
-        return self.stored.dots(vector)
-
-    def columns(self, chosen: np.ndarray | None = None) -> Columns:
-        return self.stored if chosen is None else self.stored.take(chosen)
-
-    def moments(self, weights: np.ndarray, centre: bool) -> tuple[np.ndarray, np.ndarray]:
-        return self.stored.moments(weights, centre)
-
-
-class Scaled(Design):
-    """Each column times a factor, without a copy."""
-
-    scale: np.ndarray
-
-    def __init__(self, design: Design, scale: np.ndarray) -> None:
-        self.design, self.scale, self.width, self.matrix = design, scale, design.width, design.matrix
-
-    def times(self, coef: np.ndarray) -> np.ndarray:
-        return self.design.times(coef * self.scale)
-
-    def dots(self, vector: np.ndarray) -> np.ndarray:
-        return self.design.dots(vector) * self.scale
-
-    def columns(self, chosen: np.ndarray | None = None) -> Columns:
-        return self.design.columns(chosen).scaled(self.scale if chosen is None else self.scale[chosen])
-
-    def moments(self, weights: np.ndarray, centre: bool) -> tuple[np.ndarray, np.ndarray]:
-        means, squares = self.design.moments(weights, centre)
-        return means * self.scale, squares * self.scale**2
-
-
-class _ByRows(Design):
-    """Row-major data on the host. Only the columns asked for are ever transposed."""
-
-    def __init__(self, matrix: Dense) -> None:
-        self.matrix, self.array, self.width = matrix, matrix.tensor.numpy(), matrix.shape[1]
-        self.transposed = Columns.dense(self.array)
-
-    def times(self, coef: np.ndarray) -> np.ndarray:
-        return self.transposed.dots(coef)
-
-    def dots(self, vector: np.ndarray) -> np.ndarray:
-        return self.transposed.times(vector)
-
-    def columns(self, chosen: np.ndarray | None = None) -> Columns:
-        chosen = np.arange(self.width) if chosen is None else chosen
-        result = np.empty((len(chosen), len(self.array)), self.array.dtype)
-        gather_columns(self.array, chosen, result)
-        return Columns.dense(result)
-
-
-class _Elsewhere(Design):
-    """Data on a GPU or on disk. Products run there, and only vectors and chosen columns reach the host."""
+class DeviceDesign(Design):
+    """Products in torch, where X is: on a GPU, on disk or on the host. Only vectors and chosen columns travel."""
 
     def __init__(self, matrix: RowMatrix) -> None:
-        self.matrix, self.precise, self.width = matrix, in_float64(matrix), matrix.shape[1]
+        self.matrix, self.width = matrix, matrix.shape[1]
+        self.operator = self.to_operator()
 
-    def times(self, coef: np.ndarray) -> np.ndarray:
-        return self.precise.matmul(self._there(coef)[:, None])[:, 0].cpu().numpy()
+    def centre_far_columns(self, weights: np.ndarray) -> Self:
+        other = super().centre_far_columns(weights)
+        if other is not self:
+            other.operator = other.to_operator()
+        return other
 
-    def dots(self, vector: np.ndarray) -> np.ndarray:
-        return self.precise.rmatmul(self._there(vector)[:, None])[:, 0].cpu().numpy()
+    def times_batch(self, coefs: Tensor, intercepts: Tensor) -> Tensor:
+        """The scores (m, n) of coefficients (m, p) and intercepts (m, 1), all on the device. It applies no scales."""
+        if isinstance(self.operator, Dense):
+            return torch.addmm(intercepts, coefs, self.operator.tensor.T)
+        return (self.operator.matmul(coefs.T).T + intercepts).contiguous()
 
-    def columns(self, chosen: np.ndarray | None = None) -> Columns:
-        index = self._there(np.arange(self.width) if chosen is None else chosen)
-        if isinstance(self.precise, Sparse):
-            return _on_host(self.precise.transposed.take(index))
-        result = torch.empty(len(index), self.matrix.shape[0], dtype=self.matrix.dtype, device="cpu")
-        for rows, block in self.matrix.blocks():
-            result[:, rows] = block[:, index].cpu().T
-        return Columns.dense(result.numpy())
+    def dots_batch(self, vectors: Tensor) -> Tensor:
+        """The transpose of `times_batch`: (m, n) to (m, p + 1)."""
+        return torch.cat([self.operator.rmatmul(vectors.T).T, vectors.sum(1, keepdim=True)], 1)
 
-    def _there(self, vector: np.ndarray) -> Tensor:
-        return torch.from_numpy(vector).to(self.matrix.device)
+    def gram(self, weights: Tensor, chosen: Tensor) -> Tensor:
+        """The weighted Gram matrix of the chosen columns and a last column of ones, on the device."""
+        total = weights.new_zeros(len(chosen) + 1, len(chosen) + 1)
+        size = max(_LEAST_GRAM_ROWS, rows_per_chunk(8 * len(total), weights.device, cpu_bytes=MIB // 2))
+        for rows, block in self.operator.blocks():
+            for piece, roots in zip(block.split(size), weights[rows].clamp(min=0).sqrt().split(size), strict=True):
+                part = weights.new_empty(len(total), len(piece))
+                part[-1] = 1
+                torch.index_select(piece.T, 0, chosen, out=part[:-1])
+                total.addmm_(part.mul_(roots), part.T)
+        return total
+
+    def _times(self, coef: np.ndarray) -> np.ndarray:
+        return self.operator.matmul(self._upload(coef)[:, None])[:, 0].cpu().numpy()
+
+    def _dots(self, vector: np.ndarray) -> np.ndarray:
+        return self.operator.rmatmul(self._upload(vector)[:, None])[:, 0].cpu().numpy()
+
+    def _gather(self, chosen: np.ndarray | None) -> "ColumnMatrix":
+        from tracenorm_torch.linalg.operators.columns import ColumnMatrix
+
+        index = self._upload(np.arange(self.width) if chosen is None else chosen)
+        if isinstance(self.matrix, Sparse):
+            return ColumnMatrix.from_rows_of(self.matrix.transposed.take(index))
+        return ColumnMatrix.dense(copy_columns(self.matrix, index, torch.device("cpu")).numpy())
+
+    def _sample(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not isinstance(self.matrix, Sparse):
+            return np.arange(self.width), self.matrix.take(torch.from_numpy(rows)).to_dense().cpu().numpy()
+        stored = self.matrix.transposed
+        full = (stored.starts.diff() == self.matrix.shape[0]).nonzero()[:, 0]
+        return full.cpu().numpy(), stored.values[stored.starts[full] + self._upload(rows)[:, None]].cpu().numpy()
+
+
+def copy_columns(matrix: RowMatrix, chosen: Tensor, device: torch.device) -> Tensor:
+    """matrix[:, chosen].T, made a block at a time so that there is no second copy."""
+    check_copy_fits(matrix, len(chosen), device)
+    result = torch.empty(len(chosen), matrix.shape[0], dtype=matrix.dtype, device=device)
+    for rows, block in matrix.blocks():
+        result[:, rows] = block[:, chosen].to(device).T
+    return result
 
 
 class _Widened(RowMatrix):
@@ -152,17 +186,3 @@ class _Widened(RowMatrix):
 
     def take(self, rows: Tensor) -> RowMatrix:
         return _Widened(self.matrix.take(rows))
-
-
-def in_float64(matrix: RowMatrix) -> RowMatrix:
-    if matrix.dtype == torch.float64:
-        return matrix
-    if isinstance(matrix, Sparse):
-        return Sparse(matrix.starts, matrix.columns, matrix.values.double(), matrix.shape)
-    return _Widened(matrix)
-
-
-def _on_host(matrix: Sparse) -> Columns:
-    """The matrix's rows, as the columns of its transpose."""
-    starts, columns, values = (part.cpu().numpy() for part in (matrix.starts, matrix.columns, matrix.values))
-    return Columns.sparse(starts, columns, values, matrix.shape[1])

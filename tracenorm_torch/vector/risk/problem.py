@@ -5,142 +5,130 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import torch
 
 from tracenorm_torch.linalg.operators.columns import inner
-from tracenorm_torch.losses import Loss
-from tracenorm_torch.penalties.splitting import Coupling
-from tracenorm_torch.penalties.terms import LOWER, NORM, POWER, SQUARE, UPPER, Terms
-from tracenorm_torch.vector.risk.data import LinearData
-from tracenorm_torch.vector.risk.design import ByColumns, Design, design_of
-from tracenorm_torch.vector.risk.scores import FreeDirections, Scored, ScoreRisk
+from tracenorm_torch.vector.risk.design import Design
+from tracenorm_torch.vector.risk.free import UnpenalisedDirections
+from tracenorm_torch.vector.risk.host_design import ColumnMajorDesign
+from tracenorm_torch.vector.risk.linear import LinearRisk
+from tracenorm_torch.vector.risk.mean_loss import Evaluation, MeanLoss
+from tracenorm_torch.vector.risk.splitting import Coupling, SeparablePenalty
 
-MOST_FREE_FEATURES = 1000  # a bound takes Newton steps in all of them at once
-_MOST_FREE_ENTRIES = 2**26
+_MOST_FREE_FEATURES = 1000  # a bound takes Newton steps in all of them at once
+_MOST_FREE_ENTRIES = 2**26  # their columns are held in float64: 512 MiB
 
 
 @dataclass(frozen=True)
-class Point:
+class LinearIterate:
     coef: np.ndarray
     intercept: float
-    scored: Scored
+    evaluation: Evaluation
     quadratic: float  # ½ xᵀQx
 
 
 @dataclass(frozen=True)
-class Position(Point):
-    """A point whose intercept and free directions are at their best, with the smooth part's derivatives there."""
+class ProfiledIterate(LinearIterate):
+    """An iterate whose intercept and unpenalised features have been minimised out, with its gradient."""
 
     gradient: np.ndarray  # of the risk and the quadratic term, without c
-    is_settled: bool  # whether that best was reached
+    is_flat: bool  # whether that minimum was reached
 
 
 @dataclass(frozen=True)
-class Smooth:
-    """The differentiable part. All vectors are float64 arrays on the host."""
+class SmoothPart:
+    """risk(x) + ½ xᵀQx + cᵀx. All vectors are float64 arrays on the host."""
 
-    design: Design
-    risk: ScoreRisk
-    offset: np.ndarray
-    has_intercept: bool
+    risk: LinearRisk
     linear: np.ndarray | None = None
     quadratic: Design | None = None
     diagonal: np.ndarray | None = None  # of Q
 
-    @staticmethod
-    def of(data: LinearData, loss: Loss, has_intercept: bool) -> "Smooth":
-        risk = ScoreRisk(loss, data.targets, data.weights)
-        return Smooth(design_of(data.matrix), risk, data.offset.cpu().numpy(), has_intercept)
+    @property
+    def design(self) -> Design:
+        return self.risk.design
 
-    @cached_property
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """The columns' means, which an intercept absorbs, and their mean squares about those."""
-        if not len(self.offset):
-            return np.zeros(self.design.width), np.zeros(self.design.width)
-        return self.design.moments(self.risk.weights, self.has_intercept)
+    @property
+    def loss(self) -> MeanLoss:
+        return self.risk.loss
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.risk.loss.host_weights
 
     def curvatures(self, of_loss: float) -> np.ndarray:
         """The second derivative in each coordinate, if the loss's is this in every row."""
-        return of_loss * self.moments[1] + (0 if self.diagonal is None else self.diagonal)
-
-    def score(self, coef: np.ndarray, intercept: float) -> Scored:
-        return self.risk.at(self.offset + intercept + (self.design.times(coef) if coef.any() else 0))
+        return of_loss * self.risk.moments[1] + (0 if self.diagonal is None else self.diagonal)
 
     def with_linear(self, gradient: np.ndarray) -> np.ndarray:
         return gradient if self.linear is None else gradient + self.linear
 
-    def take(self, features: np.ndarray) -> "Smooth":
+    def take(self, features: np.ndarray) -> "SmoothPart":
         """The same function of some coordinates, with all others at zero."""
         linear, diagonal = (None if part is None else part[features] for part in (self.linear, self.diagonal))
-        quadratic = self.quadratic and ByColumns(self.quadratic.columns(features).take_rows(features))
-        design = ByColumns(self.design.columns(features))
-        return replace(self, design=design, linear=linear, quadratic=quadratic, diagonal=diagonal)
+        quadratic = self.quadratic and ColumnMajorDesign(self.quadratic.columns(features).take_rows(features))
+        design, centres = ColumnMajorDesign(self.design.columns(features)), self.risk.centres.numpy()[features]
+        risk = replace(self.risk, design=design, centres=torch.from_numpy(centres))
+        return SmoothPart(risk, linear, quadratic, diagonal)
 
 
 @dataclass(frozen=True)
-class Problem:
-    """Make one with `Problem.of`."""
+class CompositeProblem:
+    """Make one with `CompositeProblem.of`."""
 
-    smooth: Smooth
-    terms: Terms
-    coupling: Coupling | None
-    free: FreeDirections
-    free_features: np.ndarray  # whose columns are among the free directions
+    smooth: SmoothPart
+    penalty: SeparablePenalty  # g
+    coupling: Coupling | None  # h(Ax)
+    free: UnpenalisedDirections
+    free_features: np.ndarray  # whose columns are among those directions
     shifts_freely: bool  # whether adding a constant to all coefficients is among them
 
     @staticmethod
-    def of(smooth: Smooth, terms: Terms, coupling: Coupling | None) -> "Problem":
-        is_free = ~terms.table[:, :LOWER].any(1) & np.isinf(terms.table[:, LOWER:]).all(1)
-        is_plain, rows = smooth.linear is None and smooth.quadratic is None, len(smooth.offset)
+    def of(smooth: SmoothPart, penalty: SeparablePenalty, coupling: Coupling | None) -> "CompositeProblem":
+        risk, is_free = smooth.risk, penalty.is_unpenalised()
+        is_plain, rows = smooth.linear is None and smooth.quadratic is None, len(risk.offset)
         shifts = bool(is_plain and is_free.all() and coupling is not None and coupling.is_total_variation)
-        features, columns, sizes = np.empty(0, np.int64), np.empty((0, rows)), np.empty(0)
+        features, columns, magnitudes = np.empty(0, np.int64), np.empty((0, rows)), np.empty(0)
         if shifts:
-            columns = smooth.design.times(np.ones(smooth.design.width))[None]
-            sizes = np.sqrt(smooth.moments[0] ** 2 + smooth.moments[1]).sum(keepdims=True)
+            columns = risk.design.times(np.ones(risk.design.width))[None]
+            magnitudes = risk.magnitudes.sum(keepdims=True)
         elif is_plain and coupling is None and is_free.any() and not is_free.all():
-            found = terms.take(np.flatnonzero(is_free))[1]
-            if len(found) <= min(MOST_FREE_FEATURES, _MOST_FREE_ENTRIES // rows):
-                features, columns = found, smooth.design.columns(found).to_array().astype(np.float64)
-                sizes = np.abs(columns).max(1)
-        free = FreeDirections(smooth.risk, columns, sizes, smooth.has_intercept)
-        return Problem(smooth, terms, coupling, free, features, shifts)
+            found = penalty.members[np.repeat(is_free, np.diff(penalty.starts))]
+            if len(found) <= min(_MOST_FREE_FEATURES, _MOST_FREE_ENTRIES // rows):
+                features, columns = found, risk.design.columns(found).to_array().astype(np.float64, copy=False)
+                magnitudes = np.abs(columns).max(1) + np.abs(risk.centres.numpy()[found])
+        free = UnpenalisedDirections(risk.loss, columns, magnitudes, risk.has_intercept)
+        return CompositeProblem(smooth, penalty, coupling, free, features, shifts)
 
-    def scaled(self, lam: float) -> "Problem":
+    def with_strength(self, lam: float) -> "CompositeProblem":
         """The problem with its penalties times `lam`. Bounds stay as they are."""
-        return replace(
-            self, terms=self.terms._replace(strength=lam), coupling=self.coupling and self.coupling.scaled(lam)
-        )
+        coupling = self.coupling and self.coupling.with_strength(lam)
+        return replace(self, penalty=self.penalty.with_strength(lam), coupling=coupling)
 
-    def take(self, blocks: np.ndarray) -> tuple["Problem", np.ndarray]:
+    def take(self, blocks: np.ndarray) -> tuple["CompositeProblem", np.ndarray]:
         """The problem in some blocks, the free ones among them, with all others at zero. Also their coordinates."""
-        terms, features = self.terms.take(blocks)
+        penalty, features = self.penalty.as_table().take(blocks)
         free = self.free_features
         if len(free):
             order = np.argsort(features)
             free = order[np.searchsorted(features, free, sorter=order)]
-        return replace(self, smooth=self.smooth.take(features), terms=terms, free_features=free), features
+        return replace(self, smooth=self.smooth.take(features), penalty=penalty, free_features=free), features
 
     @cached_property
     def has_bound(self) -> bool:
         """Whether shrinking the gradient always gives a feasible dual point."""
-        terms, linear = self.terms, self.smooth.linear
-        if (self.coupling is not None and self.coupling.terms.has_bounds) or self.smooth.risk.loss.minimum == -math.inf:
+        is_constrained = self.coupling is not None and self.coupling.penalty.has_bounds
+        if is_constrained or self.smooth.loss.function.minimum == -math.inf:
             return False
         if self.shifts_freely:
-            return terms.strength > 0
-        table, up, down = terms.table, np.zeros(1), np.zeros(1)
-        if linear is not None:
-            down = np.sqrt(terms.over_blocks(np.add, linear**2)) if terms.has_groups else linear[terms.members]
-            up = down if terms.has_groups else -down
-        norm, curved = terms.strength * table[:, NORM], terms.strength * (table[:, SQUARE] + table[:, POWER]) > 0
-        held = ((up < norm) | np.isfinite(table[:, UPPER])) & ((down < norm) | np.isfinite(table[:, LOWER]))
-        loose = ~(curved | held)
-        return not loose.any() or int((np.diff(terms.starts) * loose).sum()) == len(self.free_features)
+            return self.penalty.strength > 0
+        return self.penalty.count_unbounded(self.smooth.linear) in (0, len(self.free_features))
 
-    def locate(self, coef: np.ndarray, intercept: float, scored: Scored | None = None) -> Position:
-        """Settle a point along the free directions, and differentiate there."""
+    def profile(self, coef: np.ndarray, intercept: float, evaluation: Evaluation | None = None) -> ProfiledIterate:
+        """Minimise along the unpenalised directions, and differentiate there."""
         smooth = self.smooth
-        scored, move, is_settled = self.free.settle(scored or smooth.score(coef, intercept))
-        gradient, quadratic = smooth.design.dots(self.free.pulls(scored)), 0.0
+        evaluation, move, is_flat = self.free.minimize(evaluation or smooth.risk.evaluate(coef, intercept))
+        gradient, quadratic = smooth.design.dots(self.free.project_gradient(evaluation)), 0.0
         if self.shifts_freely:
             coef, gradient = coef + move[0], gradient - gradient.mean()
         elif len(self.free_features):
@@ -148,13 +136,13 @@ class Problem:
             coef[self.free_features] += move[:-1]
             gradient[self.free_features] = 0
         if smooth.quadratic is not None:
-            pushed = smooth.quadratic.times(coef)
-            gradient, quadratic = gradient + pushed, inner(coef, pushed) / 2
-        return Position(coef, intercept + float(move[-1]), scored, quadratic, gradient, is_settled)
+            product = smooth.quadratic.times(coef)
+            gradient, quadratic = gradient + product, inner(coef, product) / 2
+        return ProfiledIterate(coef, intercept + float(move[-1]), evaluation, quadratic, gradient, is_flat)
 
-    def objective(self, point: Point) -> float:
+    def objective(self, point: LinearIterate) -> float:
         """The objective, with constraints on Ax left out."""
         coef, linear = point.coef, self.smooth.linear
-        value = point.scored.risk + point.quadratic + self.terms.value(coef)
+        value = point.evaluation.risk + point.quadratic + self.penalty.value(coef)
         value += 0 if linear is None else inner(linear, coef)
-        return value + (0 if self.coupling is None else self.coupling.terms.value(self.coupling.matrix @ coef))
+        return value + (0 if self.coupling is None else self.coupling.penalty.value(self.coupling.matrix @ coef))

@@ -6,45 +6,50 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.vector.newton.corrector import Linearization
-from tracenorm_torch.vector.newton.course import Points
+from tracenorm_torch.vector.newton.damped import evaluate, solve_damped
 from tracenorm_torch.vector.newton.equations import Equations
-from tracenorm_torch.vector.newton.settle import evaluate, settle
+from tracenorm_torch.vector.newton.state import PathPoints
 
-_NODES = (0.15, 0.35, 0.65, 0.85)  # shares of the way at which a long batch measures the cubic's error
+_NODES = (0.15, 0.35, 0.65, 0.85)  # fractions of the way at which a long batch measures the cubic's error
+_LONG_BATCH = 4 * len(_NODES)  # points; for fewer, solving the nodes costs more than it saves
+_NODE_MARGIN = 0.1  # of the tolerance: nodes must be better than the points that are interpolated from them
+_ROUNDING_MARGIN = 10  # of the ends' gaps, where rounding kept those from the tolerance
 _MOST_CORRECTIONS = 8
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Segment:
     equations: Equations
     origin: Linearization
     end: Linearization
 
-    def midway_excess(self) -> float:
+    def midway_gap(self) -> float:
         """The cubic's gap where it is largest, in units of the gap allowed."""
         if self.end.lam == self.origin.lam:
             return 0.0
         middle = (self.origin.lam + self.end.lam) / 2
         point = self._cubic(self.end.tangent.new_tensor([[middle]]))[0]
-        return evaluate(self.equations, middle, point).excess / self._allowance()
+        return evaluate(self.equations, middle, point).scaled_gap / self._allowance()
 
-    def solved(self, lams: Tensor) -> Points:
+    def solve_at(self, lams: Tensor) -> PathPoints:
         """The points at these lams, each with its own gap."""
         points = self._cubic(lams[:, None])
-        if len(lams) > 4 * len(_NODES):
+        if len(lams) > _LONG_BATCH:
             points += self._cubic_error(lams[:, None])
         gaps, missed = self._correct(lams[:, None], points)
         for index in missed.tolist():
-            rescued = settle(self.equations, float(lams[index]), points[index - 1] if index else self.origin.at.point)
+            rescued = solve_damped(
+                self.equations, float(lams[index]), points[index - 1] if index else self.origin.at.point
+            )
             points[index], gaps[index] = rescued.point, rescued.gaps
-        return Points(lams, points, gaps)
+        return PathPoints(lams, points, gaps)
 
-    def _shares(self, lams: Tensor) -> Tensor:
+    def _fractions(self, lams: Tensor) -> Tensor:
         return (lams - self.origin.lam) / (self.end.lam - self.origin.lam)
 
     def _cubic(self, lams: Tensor) -> Tensor:
         """Hermite's interpolation of both ends and their tangents, at lams (m, 1)."""
-        origin, end, t = self.origin, self.end, self._shares(lams)
+        origin, end, t = self.origin, self.end, self._fractions(lams)
         span, chord = end.lam - origin.lam, end.at.point - origin.at.point
         bend = (1 - t) * (span * origin.tangent - chord) - t * (span * end.tangent - chord)
         return torch.where(t == 1, end.at.point, origin.at.point + t * (chord + (1 - t) * bend))
@@ -55,11 +60,11 @@ class Stretch:
         def basis(t: Tensor) -> Tensor:
             return (t * (1 - t)) ** 2 * t ** torch.arange(len(_NODES), device="cpu")
 
-        shares = lams.new_tensor(_NODES)[:, None]
-        nodes = self.origin.lam + shares * (self.end.lam - self.origin.lam)
+        fractions = lams.new_tensor(_NODES)[:, None]
+        nodes = self.origin.lam + fractions * (self.end.lam - self.origin.lam)
         points = self._cubic(nodes)
-        self._correct(nodes, points, margin=0.1)
-        return basis(self._shares(lams)) @ torch.linalg.solve(basis(shares), points - self._cubic(nodes))
+        self._correct(nodes, points, margin=_NODE_MARGIN)
+        return basis(self._fractions(lams)) @ torch.linalg.solve(basis(fractions), points - self._cubic(nodes))
 
     def _correct(self, lams: Tensor, points: Tensor, margin: float = 1.0) -> tuple[Tensor, Tensor]:
         """Newton steps in place, with a blend of the ends' Hessians. Returns the gaps, and the rows that still miss."""
@@ -68,15 +73,17 @@ class Stretch:
         for _ in range(_MOST_CORRECTIONS):
             gradients = equations.risk.gradients(points[pending])
             gaps[pending] = equations.gaps(lams[pending], points[pending], gradients)
-            misses = equations.excess(gaps[pending]) > allowed
+            misses = equations.scaled_gap(gaps[pending]) > allowed
             pending = pending[misses]
             if not len(pending):
                 break
-            residuals = gradients[misses] + lams[pending] * equations.pull(points[pending], self.end.signs)
-            points[pending] -= self.origin.solve(residuals).lerp(self.end.solve(residuals), self._shares(lams[pending]))
+            residuals = gradients[misses] + lams[pending] * equations.penalty_gradient(points[pending], self.end.signs)
+            points[pending] -= self.origin.solve(residuals).lerp(
+                self.end.solve(residuals), self._fractions(lams[pending])
+            )
         return gaps, pending
 
     def _allowance(self) -> float:
-        """The excess to ask of points between the ends: 1, unless rounding kept the ends themselves from it."""
-        worst = max(self.origin.at.excess, self.end.at.excess)
-        return 1.0 if worst <= 1 else 10 * worst
+        """The scaled gap to ask of points between the ends: 1, unless rounding kept the ends themselves from it."""
+        worst = max(self.origin.at.scaled_gap, self.end.at.scaled_gap)
+        return 1.0 if worst <= 1 else _ROUNDING_MARGIN * worst

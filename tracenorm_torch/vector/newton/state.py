@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.driver.solver import Report, Status
+from tracenorm_torch.vector.newton.damped import TrialPoint
 from tracenorm_torch.vector.newton.equations import Equations
-from tracenorm_torch.vector.newton.settle import Trial
 
 
 class Event(NamedTuple):
@@ -19,22 +19,22 @@ class Event(NamedTuple):
     enters: bool
 
 
-class Points(NamedTuple):
+class PathPoints(NamedTuple):
     lams: Tensor  # (m,)
     points: Tensor  # (m, p + 1)
     gaps: Tensor  # (m, p + 1)
 
     @staticmethod
-    def single(lam: float, trial: Trial) -> "Points":
-        return Points(trial.point.new_tensor([lam]), trial.point[None], trial.gaps[None])
+    def single(lam: float, trial: TrialPoint) -> "PathPoints":
+        return PathPoints(trial.point.new_tensor([lam]), trial.point[None], trial.gaps[None])
 
     @staticmethod
-    def joined(parts: "tuple[Points, ...] | list[Points]") -> "Points":
-        return Points(*(torch.cat(column) for column in zip(*parts, strict=True)))
+    def join(parts: "tuple[PathPoints, ...] | list[PathPoints]") -> "PathPoints":
+        return PathPoints(*(torch.cat(column) for column in zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True)
-class Course:
+class PathProblem:
     """A path to follow from the solution `first`. Without a grid, the solver records its own steps."""
 
     equations: Equations
@@ -43,20 +43,20 @@ class Course:
     stop: float
     grid: Tensor | None
 
-    def report(self, lam: float, trial: Trial, halt: Status | None = None) -> Report:
+    def report(self, lam: float, trial: TrialPoint, halt: Status | None = None) -> Report:
         """For the driver, the residual is the share of the way that is left."""
         left = 0.0 if lam == self.stop else (self.stop - lam) / (self.stop - self.start)
         return Report(trial.objective, rank=int(trial.point[:-1].count_nonzero()), residual=left, halt=halt)
 
 
 @dataclass(frozen=True)
-class Progress:
+class PathState:
     report: Report
-    recorded: tuple[Points, ...]
+    recorded: tuple[PathPoints, ...]
     events: tuple[Event, ...]
 
 
-def events_between(before: Tensor, after: Tensor, lam: float) -> tuple[Event, ...]:
+def list_events(before: Tensor, after: Tensor, lam: float) -> tuple[Event, ...]:
     """The events that turn one face's signs into another's. A change of sign is two."""
     changed = before != after
     leaving, entering = ((changed & (signs != 0)).nonzero()[:, 0].tolist() for signs in (before, after))

@@ -1,0 +1,86 @@
+"""Runs on one problem, at one penalty strength or at several in turn."""
+
+import math
+import warnings
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from tracenorm_torch.driver.loop import Controls, Run, drive
+from tracenorm_torch.driver.solver import gap_floor
+from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.runtime.randomness import generator_from
+from tracenorm_torch.vector.coordinate.methods import CoordinateSolver
+from tracenorm_torch.vector.coordinate.state import CoordinateState, ProblemInstance
+from tracenorm_torch.vector.risk.data import check_copy_fits, count_copyable_columns
+from tracenorm_torch.vector.risk.problem import CompositeProblem, ProfiledIterate
+from tracenorm_torch.vector.risk.splitting import list_summands, split_separable
+from tracenorm_torch.vector.risk.table import NORM
+
+
+class CoordinateRunner:
+    """A problem at lam = 1, with its origin: the best point whose penalised coefficients are zero, or nearest zero."""
+
+    def __init__(self, problem: CompositeProblem, solver: CoordinateSolver, seed: int | None) -> None:
+        self.problem, self.solver, self.generator = problem, solver, generator_from(seed)
+        loss, coef = problem.smooth.loss, problem.penalty.clip(np.zeros(problem.smooth.design.width))
+        evaluation = problem.smooth.risk.evaluate(coef, 0.0)
+        if not math.isfinite(evaluation.risk):
+            where = "at the scores of the offset, and of the allowed coefficients nearest zero"
+            where = where if evaluation.scores.any() else "when the scores are zero"
+            raise ValueError(f"{type(loss.function).__name__} is NaN or infinite {where}")
+        self.origin = problem.profile(coef, 0.0, evaluation)
+        loss.function.check_closed_forms(torch.from_numpy(self.origin.evaluation.scores), loss.targets)
+        self.gap_floor = gap_floor(self.origin.evaluation.risk, evaluation.risk)
+
+    @property
+    def lambda_max(self) -> float:
+        """A lam from which the origin is optimal, the least for separable penalties. Without a kink, that of ℓ1."""
+        return self._threshold[0]
+
+    @property
+    def has_kink(self) -> bool:
+        """Whether a large enough lam leaves only the origin."""
+        return self._threshold[1]
+
+    def iterate_at(self, coef: np.ndarray, intercept: float) -> ProfiledIterate:
+        has_intercept = self.problem.smooth.risk.has_intercept
+        return self.problem.profile(self.problem.penalty.clip(coef), intercept if has_intercept else 0.0)
+
+    def run(self, lam: float, controls: Controls, start: ProfiledIterate | None = None) -> Run[CoordinateState]:
+        """A start that is worse than the origin is passed over, unless constraints make them hard to compare."""
+        problem = self.problem.with_strength(lam)
+        is_constrained = problem.coupling is not None and problem.coupling.penalty.has_bounds
+        if start is None or not (is_constrained or problem.objective(start) < problem.objective(self.origin)):
+            start = self.origin
+        instance = ProblemInstance(problem, self.origin, start, self.generator)
+        run = drive(self.solver, instance, replace(controls, gap_floor=self.gap_floor))
+        run.state = replace(instance.complete(run.state), stepper=None)
+        return run
+
+    @cached_property
+    def _threshold(self) -> tuple[float, bool]:
+        penalty, coupling, gradient = self.problem.penalty, self.problem.coupling, self.origin.gradient
+        if coupling is not None and self.problem.shifts_freely:
+            penalty, gradient = coupling.penalty, coupling.balance(gradient)
+        elif coupling is not None and not penalty.has_kink:
+            penalty = penalty.as_table().with_norms(coupling.penalty.table[:, NORM].max())
+        return penalty.find_lambda_max(self.origin.coef, gradient)
+
+
+def check_room_for_copy(matrix: RowMatrix, solver: CoordinateSolver, penalty: object) -> None:
+    """For X on disk: refuse a fit whose one copy of X cannot fit in memory, and warn if only a working set can."""
+    width, device = matrix.shape[1], matrix.device if solver.runs_on_device else torch.device("cpu")
+    if (room := count_copyable_columns(matrix, device)) >= width:
+        return
+    separable, rest = split_separable(list_summands(penalty, width), width, None, is_coupled=False)
+    makes_zeros = not rest and (separable.has_kink or separable.has_bounds)
+    if not (makes_zeros and room and solver.uses_working_set(separable.blocks)):
+        check_copy_fits(matrix, width, device)
+    warnings.warn(
+        f"a copy of X would not fit in memory, so the fit can go on only while at most {room:,} of the {width:,} "
+        "features are in use",
+        stacklevel=2,
+    )
