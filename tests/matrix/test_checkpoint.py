@@ -106,7 +106,7 @@ def rewrite(path, version=1, **tensors):
         (lambda path: path.write_bytes(b""), "cut short"),
         (lambda path: torch.save({"left": 1}, path), "not a checkpoint"),
         (lambda path: tn.fit(X, Y).model.save(path), "holds a model, not a checkpoint"),
-        (lambda path: rewrite(path, version=2), "newer than this release"),
+        (lambda path: rewrite(path, version=3), "newer than this release"),
         (lambda path: rewrite(path, left=None), "damaged.*no entry 'left'"),
         (lambda path: rewrite(path, bias=torch.zeros(2)), "damaged.*wrong shape"),
         (lambda path: rewrite(path, bias=torch.full((3,), torch.nan)), "damaged.*NaN"),

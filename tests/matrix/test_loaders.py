@@ -71,6 +71,12 @@ def test_a_column_of_whole_numbers_gets_one_warning(name):
     assert len(caught) == 1
 
 
+@pytest.mark.parametrize("entry_point", [partial(tn.fit, lam_ratio=1.0), partial(tn.fit_path, lam_ratios=[1.0])])
+def test_an_array_with_a_column_of_whole_numbers_gets_the_warning_too(entry_point):
+    with pytest.warns(UserWarning, match="taken as regression targets"):
+        entry_point(X, y[:, None].float())
+
+
 def test_a_regression_that_is_plainly_meant_gets_no_warning():
     assert tn.lambda_max(DataLoader(TensorDataset(X, y[:, None]), 8), loss=tn.losses.Squared()) > 0
     assert tn.lambda_max(DataLoader(TensorDataset(X, X[:, :1]), 8)) > 0

@@ -27,8 +27,11 @@ from tracenorm_torch.driver.solver import (
     relative_gap,
 )
 from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.deadline import finishing_by
 from tracenorm_torch.runtime.kernels import solving
 
+_GRACE = 0.1  # of max_seconds, in which a proof is still as tight as ever
+_LEAST_GRACE = 0.5  # seconds, so that a small problem never hurries
 _SAVING_SHARE = 0.05  # of the time may go into checkpoints
 
 
@@ -68,6 +71,11 @@ class Controls:
             check_number("max_seconds", self.max_seconds, least=0)
         if self.callback is not None and not callable(self.callback):
             raise ValueError(f"callback must be a function of one argument, not {self.callback!r}")
+
+    def time_limit(self) -> contextlib.AbstractContextManager[None]:
+        """A block in which the set-up and the last proof hurry, once `max_seconds` and a little grace have run out."""
+        limit = math.inf if self.max_seconds is None else self.max_seconds
+        return finishing_by(self.started + limit + max(_LEAST_GRACE, _GRACE * limit))
 
     @property
     def shows_progress(self) -> bool:
@@ -165,14 +173,14 @@ def drive(
     return run
 
 
-def warn_if_short(run: Run[Any], tol: float) -> None:
+def warn_if_short(run: Run[Any], tol: float, cause: str | None = None) -> None:
     """Warn, at the user's own line, if the run ended short of `tol`."""
     if run.status.converged:
         return
     residual = run.state.report.residual
     reached = f"a gap of {run.gap:.2g}" if residual is None else f"an optimality residual of {residual:.2g}"
-    message = f"stopped after {run.iterations} iterations at {reached}, short of tol={tol:g}: {run.status.explanation}"
-    warn_at_caller(message)
+    message = f"stopped after {run.iterations} iterations at {reached}, short of tol={tol:g}"
+    warn_at_caller(f"{message}: {cause or run.status.explanation}")
 
 
 def warn_at_caller(message: str) -> None:

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from tracenorm_torch.runtime.collectives import Ranks
 
-_MEMORY = 12
-_TRIES = 25
+MEMORY = 12  # pairs; each keeps three vectors
+_TRIES = 25  # of a line search
 
 
 @dataclass(frozen=True)
@@ -29,9 +29,10 @@ def descend(
     precondition: Callable[[Tensor], Tensor],
     steps: int,
     ranks: Ranks,
+    memory: int = MEMORY,
 ) -> Iterator[tuple[Probe, float]]:
     """Ever better probes and what each gained, for `steps` or while rounding allows. Each evaluation syncs once."""
-    pairs: deque[tuple[Tensor, Tensor, Tensor, Tensor]] = deque(maxlen=_MEMORY)  # s, y, P y and 1 / sᵀy
+    pairs: deque[tuple[Tensor, Tensor, Tensor, Tensor]] = deque(maxlen=memory)  # s, y, P y and 1 / sᵀy
     scaled, scale = precondition(probe.gradient), probe.gradient.new_ones(())
     for _ in range(steps):
         direction = _direction(probe.gradient, scaled, pairs, scale)

@@ -7,12 +7,15 @@ from typing import Any
 from torch import Tensor
 
 from tracenorm_torch.driver.loop import Iteration, Run, Tally
+from tracenorm_torch.linalg.decompositions.spectrum import Spectrum
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.matrix.data.task import Task
 from tracenorm_torch.matrix.risk.base import Point
+from tracenorm_torch.runtime.collectives import Ranks
 from tracenorm_torch.storage import Format, PathLike, Record, check_writable, remove_leftovers
 
-CHECKPOINT = Format("checkpoint", version=1)
+CHECKPOINT = Format("checkpoint", version=2)
+_OF_VERSION_1 = {"ridge": 0.0, "whiten": 0.0}  # settings that it did not store
 _MOST_NAMED = 4  # columns or classes in a message
 
 
@@ -25,21 +28,26 @@ class CheckpointFile:
             if self.risk.ranks.is_first:
                 check_writable(path)
                 remove_leftovers(path)
-        self.layout, self.fingerprint = data.layout(), data.fingerprint()
+        self.layout, self.fingerprint, self.spectrum = data.layout(), data.fingerprint(), data.spectrum
 
-    def identified(self, record: Record) -> Record:
+    def identify(self, record: Record) -> Record:
         """The record with what `differences` needs."""
         fields = {"settings": self.settings, "layout": self.layout}
-        return Record(record.tensors, {**fields, **record.fields}).including("data", Record(self.fingerprint.sums))
+        record = Record(record.tensors, {**fields, **record.fields}).including("data", Record(self.fingerprint.sums))
+        if self.spectrum is None:
+            return record
+        tensors = {"vectors": self.spectrum.vectors, "values": self.spectrum.values}
+        return record.including("whitening", Record(tensors, {"mean": self.spectrum.mean}))
 
     def differences(self, record: Record) -> list[str]:
         """How the fit that the record belongs to differs from this one."""
         found = _differences(record.fields["layout"], self.layout)
         if not found and (difference := self.fingerprint.difference((record.part("data") or Record()).tensors)):
-            found = [self._described(*difference)]
-        return found + _differences(record.fields["settings"], self.settings)
+            found = [self._describe(*difference)]
+        defaults = {name: value for name, value in _OF_VERSION_1.items() if name in self.settings}
+        return found + _differences(defaults | record.fields["settings"], self.settings)
 
-    def _described(self, aspect: str, places: list[int]) -> str:
+    def _describe(self, aspect: str, places: list[int]) -> str:
         names, kind = self.layout.get("classes"), "class"
         if aspect in ("features", "values") or names is None:
             names, kind = None, "column" if aspect == "features" else "row" if aspect == "values" else "output"
@@ -70,7 +78,7 @@ class Checkpoint(CheckpointFile):
         }
         with self.risk.ranks.failing_together():
             if self.risk.ranks.is_first:
-                CHECKPOINT.write(self.path, self.identified(Record(tensors, fields)))
+                CHECKPOINT.write(self.path, self.identify(Record(tensors, fields)))
 
     def read(self) -> tuple[Point, Tally] | None:
         """Where the run had got to, or None if there is no file yet. Its bound is left to be proved again."""
@@ -102,6 +110,17 @@ class Checkpoint(CheckpointFile):
             raise ValueError("its factors have the wrong shape")
         if not all(part.isfinite().all() for part in (left, right, bias) if part is not None):
             raise ValueError("its factors hold NaN or infinity")
+
+
+def stored_spectrum(kind: Format, path: PathLike | None, ranks: Ranks) -> Spectrum | None:
+    """What a checkpoint keeps of its whitening, if there is one, so that a resumed run solves the very same problem."""
+    spectrum = None
+    with ranks.failing_together():
+        if path is not None and ranks.is_first and os.path.isfile(path):
+            with kind.read(path) as record:
+                if (part := record.part("whitening")) is not None:
+                    spectrum = Spectrum(part.tensors["vectors"], part.tensors["values"], float(part.fields["mean"]))
+    return ranks.agree(spectrum)
 
 
 def _differences(saved: dict[str, Any], wanted: dict[str, Any]) -> list[str]:

@@ -14,27 +14,41 @@ from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.losses.base import check_loss
+from tracenorm_torch.matrix.data.examples import dwarfs_spread, working_dtype
 from tracenorm_torch.matrix.data.task import Task
-from tracenorm_torch.matrix.data.training_set import working_dtype
-from tracenorm_torch.matrix.fitter import Fitter
+from tracenorm_torch.matrix.fitter import Fitter, WarmStart
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.risk.entries import EntryRisk, entries_at
 from tracenorm_torch.matrix.settings import Method, Strength, checked_init
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
-from tracenorm_torch.runtime.kernels import solving
+from tracenorm_torch.runtime.kernels import solving, summing_dtype
 from tracenorm_torch.runtime.memory import budget_bytes
 from tracenorm_torch.storage import PathLike
 
 
 @dataclass(frozen=True)
 class CompletionResult(FitResult):
-    """A fit whose model holds the completed matrix of scores, model.left @ model.right.T + model.bias."""
+    """A fit whose model holds the completed matrix of scores, model.left @ model.right.T + model.bias.
+
+    Its attributes are those of `FitResult`.
+    """
 
     @torch.no_grad()
     def predict(self, rows: Any, columns: Any) -> Tensor:
-        """The entries at these indices, which are broadcast together."""
+        """Some entries of the completed matrix.
+
+        Args:
+            rows: Whole numbers, in any shape.
+            columns: The same, broadcast together with `rows`.
+
+        Returns:
+            The entries, in that shape.
+
+        Raises:
+            ValueError: If an index is not a whole number within the matrix.
+        """
         model = self.model
         rows, columns = torch.broadcast_tensors(
             _indices(rows, "rows", model.left), _indices(columns, "columns", model.right)
@@ -73,24 +87,78 @@ def complete_matrix(
 ) -> CompletionResult:
     """Fit a low-rank matrix to some of its entries, and prove how close to optimal it is.
 
-    `observed` is a sparse matrix, whose stored entries (zeros too) are the observed ones, or a dense matrix with NaN
-    or a mask elsewhere. The risk is the mean loss over those entries, `Squared()` by default. `intercept` adds a free
-    offset to each column. The other arguments are those of `tn.fit`.
+    The risk is the mean loss over the observed entries, as in Harchaoui, Juditsky and Nemirovski (2015).
+
+    Args:
+        observed: A sparse matrix, whose stored entries (zeros too) are the observed ones, or a dense matrix with NaN
+            or a mask elsewhere.
+        lam: The penalty's weight. Give at most one of this and the next three.
+        lam_ratio: lam as a share of `lambda_max`; 0.05 by default.
+        radius: Find the least risk with ‖W‖ at most this.
+        target_risk: Find the least ‖W‖ with at most this risk.
+        loss: Any loss of single entries, `Squared()` by default.
+        penalty: The norm, `TraceNorm()` by default.
+        solver: By default the quickest that suits the norm.
+        intercept: Whether to add a free offset to each column.
+        tol: The relative duality gap to reach. Stopping short of it gives a `ConvergenceWarning`.
+        max_iter: A limit on iterations.
+        max_seconds: A limit on the time. The gap is true whatever ends the run.
+        max_rank: A limit on the rank.
+        init: A model or result to start from.
+        device: Where to work; by default where `observed` is.
+        seed: Makes the run repeatable.
+        callback: Called with each `Iteration`. Returning True ends the run.
+        progress: Whether to show a progress line; by default only on a terminal.
+        checkpoint: A file to save the run in as it goes, and to resume from if it exists.
+        memory_budget: Bytes, or text such as "4GiB", for temporaries.
+
+    Returns:
+        The completed matrix in factors, with its certificate.
+
+    Raises:
+        ValueError: If an argument is bad, or `observed` has no entries or an infinite one.
+
+    Example:
+        >>> import numpy as np, tracenorm_torch as tn
+        >>> observed = np.array([[1.0, 2.0, 3.0], [2.0, np.nan, 6.0], [3.0, 6.0, 9.0]])
+        >>> round(float(tn.complete_matrix(observed, lam_ratio=0.001).predict(1, 1)))
+        4
     """
     strength, method = Strength(lam, lam_ratio, radius, target_risk), Method.checked(penalty, solver, max_rank, seed)
     controls, start = Controls(tol, max_iter, max_seconds, callback, progress), checked_init(init)
     loss = check_loss(Squared() if loss is None else loss)
     if isinstance(loss, Multinomial):
         raise ValueError("Multinomial needs whole rows of scores: for entries of 0 and 1 use Logistic()")
-    with solving():
+    with solving(), controls.time_limit():
         entries = _checked_entries(as_matrix(observed, "observed", device=device, check_finite=False))
         loss.check_targets(entries.values)
-        dtype = working_dtype(entries.dtype, entries.device, tol, len(entries.values))
-        precise = Sparse(entries.starts, entries.columns, entries.values.to(dtype), entries.shape)
-        risk = EntryRisk(precise, loss, intercept, budget_bytes(memory_budget, entries.device))
-        task = Task(risk, {"loss": repr(loss), "intercept": intercept, "entries": len(entries.values)})
-        task.model_dtype = entries.dtype
-        return CompletionResult(**vars(Fitter(task, method).fit(strength, controls, start, checkpoint)))
+        values = entries.values
+        is_far = len(values) > 1 and dwarfs_spread(values.mean(), values.std())
+        dtype = working_dtype(entries.dtype, entries.device, tol, len(values), is_far)
+        budget = budget_bytes(memory_budget, entries.device)
+        task = _Entries(EntryRisk(_in_dtype(entries, dtype), loss, intercept, budget), entries.dtype)
+        result, _ = Fitter(task, method).fit(strength, controls, WarmStart.of(start), checkpoint)
+        return CompletionResult(**vars(result))
+
+
+class _Entries(Task):
+    risk: EntryRisk
+
+    def __init__(self, risk: EntryRisk, model_dtype: torch.dtype) -> None:
+        settings = {"loss": repr(risk.loss), "intercept": risk.has_intercept, "entries": len(risk.targets)}
+        super().__init__(risk, settings, model_dtype)
+
+    def can_widen(self) -> bool:
+        return self.risk.dtype != summing_dtype(self.risk.device)
+
+    def widen(self) -> "_Entries":
+        risk = self.risk
+        observed = _in_dtype(risk.observed, summing_dtype(risk.device))
+        return _Entries(EntryRisk(observed, risk.loss, risk.has_intercept, risk.budget), self.model_dtype)
+
+
+def _in_dtype(entries: Sparse, dtype: torch.dtype) -> Sparse:
+    return Sparse(entries.starts, entries.columns, entries.values.to(dtype), entries.shape)
 
 
 def _checked_entries(matrix: RowMatrix) -> Sparse:

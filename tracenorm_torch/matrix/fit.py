@@ -3,11 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
+from tracenorm_torch.checks import check_number
 from tracenorm_torch.driver.loop import Controls, Iteration
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
-from tracenorm_torch.matrix.data.training_set import TrainingSet, examples_from
-from tracenorm_torch.matrix.fitter import Fitter
+from tracenorm_torch.matrix.checkpoint import CHECKPOINT, stored_spectrum
+from tracenorm_torch.matrix.data.examples import ClassWeight, examples_from
+from tracenorm_torch.matrix.data.training_set import TrainingSet
+from tracenorm_torch.matrix.fitter import Fitter, WarmStart
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.settings import Method, Strength, checked_init
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
@@ -26,12 +29,15 @@ def fit(
     lam_ratio: float | None = None,
     radius: float | None = None,
     target_risk: float | None = None,
+    ridge: float = 0.0,
     loss: Loss | None = None,
     penalty: Penalty | None = None,
     solver: MatrixSolver[Any] | None = None,
     intercept: bool = True,
     standardize: bool = False,
+    whiten: float = 0.0,
     sample_weight: Any = None,
+    class_weight: ClassWeight = None,
     tol: float = 1e-3,
     max_iter: int | None = None,
     max_seconds: float | None = None,
@@ -47,42 +53,73 @@ def fit(
 ) -> FitResult:
     """Fit low-rank weights W and an intercept, and prove how close to optimal they are.
 
-    The risk is the mean loss. Give at most one of `lam` (least risk + lam·‖W‖), `lam_ratio` (lam as a share of
-    `lambda_max`; 0.05 by default), `radius` (a limit on ‖W‖) and `target_risk` (least ‖W‖ with at most that risk).
+    It minimises risk + lam·‖W‖ + ridge·‖W‖²_F / 2, where the risk is the weighted mean loss, by conditional gradient
+    (Harchaoui, Juditsky and Nemirovski, 2015). Give at most one of `lam`, `lam_ratio`, `radius` and `target_risk`.
+    `tn.tune` chooses the settings for you, and its model is usually more accurate.
 
     Args:
         X: (n, d) features: a tensor, array, memory map, sparse matrix or DataFrame. It is never modified.
             It may also be a DataLoader of (features, targets) batches, which is read once; then leave out y.
         y: (n,) labels, or (n, k) targets.
+        lam: The penalty's weight.
+        lam_ratio: lam as a share of `lambda_max`; 0.05 by default.
+        radius: Find the least risk with ‖W‖ at most this.
+        target_risk: Find the least ‖W‖ with at most this risk.
+        ridge: The weight of ‖W‖²_F / 2 beside the trace norm. It goes with `lam` or `lam_ratio`.
         loss: `Multinomial()` for labels and `Squared()` for targets by default.
-        penalty: the norm, `TraceNorm()` by default.
-        solver: by default `BlockConditionalGradient()` for the trace norm, and the quickest that suits any other.
-        intercept: whether to fit one. It is never penalised.
-        standardize: penalise the weights of features scaled to unit variance. The model takes X as given.
+        penalty: A norm, `TraceNorm()` by default, or `L2()` for lam·‖W‖²_F / 2 alone.
+        solver: By default `BlockConditionalGradient()` for the trace norm, and the quickest that suits any other.
+        intercept: Whether to fit one. It is never penalised.
+        standardize: Penalise the weights of features scaled to unit variance. The model takes X as given.
+        whiten: Penalise the weights of X @ (I + whiten·Σ/σ²)^(−1/2), where Σ is the covariance within classes (for
+            targets, the total covariance) and σ² its mean diagonal. 0.1 and 1 are usual. The model takes X as given.
         sample_weight: (n,) weights of at least 0.
-        tol: the relative duality gap to reach. Stopping short of it gives a `ConvergenceWarning`.
-        max_iter, max_seconds, max_rank: limits. The gap is true whichever ends the run, as it is after Ctrl-C.
-        init: a model or result to start from.
-        device: where to work; by default where X is.
-        seed: makes the run repeatable.
-        callback: called with each `Iteration`. Returning True ends the run.
-        progress: whether to show a progress line; by default only on a terminal.
-        checkpoint: a file to save the run in as it goes, and to resume from if it exists.
-        process_group: ranks that each pass their own rows. All get the same model.
-        memory_budget: bytes, or text such as "4GiB", for temporaries; half of the free memory by default.
+        class_weight: "balanced", or a mapping from labels to positive numbers. It multiplies the sample weights.
+        tol: The relative duality gap to reach. Stopping short of it gives a `ConvergenceWarning`.
+        max_iter: A limit on iterations, those of a checkpoint included.
+        max_seconds: A limit on the time, the set-up included. The gap is true whatever ends the run, Ctrl-C too.
+        max_rank: A limit on the model's rank.
+        init: A model or result to start from. Its classes are matched by label.
+        device: Where to work; by default where X is.
+        seed: Makes the run repeatable.
+        callback: Called with each `Iteration`. Returning True ends the run.
+        progress: Whether to show a progress line; by default only on a terminal.
+        checkpoint: A file to save the run in as it goes, and to resume from if it exists.
+        process_group: Processes that each pass their own rows. All get the same model.
+        memory_budget: Bytes, or text such as "4GiB", for temporaries; half of the free memory by default.
+
+    Returns:
+        The model, with its objective and a proven lower bound on the optimum.
+
+    Raises:
+        ValueError: If an argument or the data is bad, the checkpoint belongs to another fit, or `target_risk` is
+            proven to be out of reach.
+
+    Example:
+        >>> import tracenorm_torch as tn
+        >>> from sklearn.datasets import load_iris
+        >>> X, y = load_iris(return_X_y=True)
+        >>> result = tn.fit(X, y, lam_ratio=0.03, ridge=1e-4, whiten=1.0)
+        >>> result.converged, result.model.predict(X[:2]).tolist()
+        (True, [0, 0])
     """
     ranks = ranks_of(process_group)
     with ranks.failing_together():
         strength = Strength(lam, lam_ratio, radius, target_risk)
-        method = Method.checked(penalty, solver, max_rank, seed)
+        method = Method.checked(penalty, solver, max_rank, seed, check_number("ridge", ridge))
+        method.check_strength(strength)
         controls = Controls(tol, max_iter, max_seconds, callback, progress, ranks)
-        start = checked_init(init)
-    with ranks.failing_together(), solving():
-        examples = examples_from(
-            X, y, loss, sample_weight, tol=tol, device=device, memory_budget=memory_budget, ranks=ranks
+        start = WarmStart.of(checked_init(init))
+        check_number("whiten", whiten, least=0)
+    with ranks.failing_together(), solving(), controls.time_limit():
+        placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "ranks": ranks}
+        examples = examples_from(X, y, loss, sample_weight, class_weight=class_weight, tol=tol, **placement)
+        spectrum = stored_spectrum(CHECKPOINT, checkpoint if whiten else None, ranks)
+        data = TrainingSet.prepare(
+            examples, intercept=intercept, standardize=standardize, whiten=whiten, spectrum=spectrum
         )
-        data = TrainingSet(examples, intercept=intercept, standardize=standardize)
-        return Fitter(data, method).fit(strength, controls, start, checkpoint)
+        result, _ = Fitter(data, method).fit(strength, controls, start, checkpoint)
+        return result
 
 
 def lambda_max(
@@ -93,14 +130,39 @@ def lambda_max(
     penalty: Penalty | None = None,
     intercept: bool = True,
     standardize: bool = False,
+    whiten: float = 0.0,
     sample_weight: Any = None,
+    class_weight: ClassWeight = None,
     device: Device = None,
     process_group: Any = None,
     memory_budget: float | str | None = None,
 ) -> float:
-    """The least lam at which W = 0 is optimal. The arguments are those of `fit`."""
+    """The least lam at which W = 0 is optimal: the dual norm of the gradient there.
+
+    Args:
+        X: (n, d) features, in any form that `tn.fit` takes.
+        y: (n,) labels, or (n, k) targets.
+        loss: `Multinomial()` for labels and `Squared()` for targets by default.
+        penalty: A norm, `TraceNorm()` by default. For `L2()` it is the trace norm's, which `lam_ratio` is a share of.
+        intercept: Whether the model has one.
+        standardize: Take it on features scaled to unit variance.
+        whiten: Take it on whitened features, as `tn.fit` makes them.
+        sample_weight: (n,) weights of at least 0.
+        class_weight: "balanced", or a mapping from labels to positive numbers.
+        device: Where to work; by default where X is.
+        process_group: Processes that each pass their own rows.
+        memory_budget: Bytes, or text such as "4GiB", for temporaries.
+
+    Returns:
+        The same number on every process.
+
+    Raises:
+        ValueError: If an argument or the data is bad.
+    """
     ranks = ranks_of(process_group)
     with ranks.failing_together(), solving():
-        method = Method.checked(penalty)
-        examples = examples_from(X, y, loss, sample_weight, device=device, memory_budget=memory_budget, ranks=ranks)
-        return Fitter(TrainingSet(examples, intercept=intercept, standardize=standardize), method).origin.lambda_max
+        method = Method.checked(penalty, ridge=0.0)
+        placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "ranks": ranks}
+        examples = examples_from(X, y, loss, sample_weight, class_weight=class_weight, **placement)
+        data = TrainingSet.prepare(examples, intercept=intercept, standardize=standardize, whiten=whiten)
+        return Fitter(data, method).origin.lambda_max

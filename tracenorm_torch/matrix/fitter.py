@@ -1,168 +1,272 @@
-"""From a prepared problem to a result: warm starts, checkpoints, the run, and the model it gives."""
+"""From a prepared task to a result: the start, the checkpoint, the run, and the model that it gives."""
 
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 
-from tracenorm_torch.driver.loop import Controls, Run, drive, warn_if_short
-from tracenorm_torch.driver.solver import Status, gap_floor, relative_gap
+from tracenorm_torch.driver.loop import Controls, Run, Tally, drive, warn_if_short
+from tracenorm_torch.driver.solver import Goal, Status, check_bound, relative_gap
+from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.matrix.checkpoint import Checkpoint
 from tracenorm_torch.matrix.data.task import Task
 from tracenorm_torch.matrix.result import FitResult
-from tracenorm_torch.matrix.risk.formulations import Constrained, Formulation, LeastNorm, Penalised
-from tracenorm_torch.matrix.risk.origin import Origin, origin_of
+from tracenorm_torch.matrix.risk.base import Point
+from tracenorm_torch.matrix.risk.floor import floor_at_optimum
+from tracenorm_torch.matrix.risk.formulations import Formulation, ridge_term
+from tracenorm_torch.matrix.risk.origin import Origin, find_origin
 from tracenorm_torch.matrix.settings import Method, Strength
-from tracenorm_torch.matrix.solvers.base import MatrixState, Problem
+from tracenorm_torch.matrix.solvers.base import MatrixSolver, MatrixState, Problem
+from tracenorm_torch.matrix.solvers.monitor import GapMonitor, MonitoredState
+from tracenorm_torch.matrix.solvers.one_atom import tidy
 from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.runtime.deadline import is_overdue
 from tracenorm_torch.runtime.kernels import solving
+from tracenorm_torch.runtime.memory import free_bytes
 from tracenorm_torch.runtime.randomness import generator_from
 from tracenorm_torch.storage import PathLike
+
+_ROUNDING_POWER = 0.55  # rounding explains no error in a bound above eps to this power: 2e-4 in float32
+_COARSE_BIAS = 1e-4  # an intercept whose last place is larger moves the scores when it is rounded
+_STATE_COPIES = 8  # about how many matrices of the factors' size, and of X @ left's, a solver holds
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """A model to start from, and on a path the solver's last states, which know the way there."""
+
+    model: LowRankLinear
+    states: tuple[MatrixState, ...] = ()  # of the same task
+
+    @classmethod
+    def of(cls, model: LowRankLinear | None) -> "WarmStart | None":
+        return None if model is None else cls(model)
 
 
 class Fitter:
     """One task (a training set, or `Task(risk)` for any risk) and method, to be solved at any strengths."""
 
-    def __init__(self, data: Task, method: Method) -> None:
-        self.data, self.method, self.risk = data, method, data.risk
-        self._last_model: LowRankLinear | None = None
-        self._trail: tuple[MatrixState, ...] = ()
+    def __init__(self, task: Task, method: Method) -> None:
+        self.task, self.method, self.risk = task, method, task.risk
 
     @cached_property
     def origin(self) -> Origin:
         with solving():
-            return origin_of(self.risk, self.method.penalty)
+            return find_origin(self.risk, self.method.norm)
+
+    def with_method(self, method: Method) -> "Fitter":
+        """The same task under another ridge or solver, for the same norm. The origin is found once for both."""
+        other = Fitter(self.task, method)
+        other.origin = self.origin
+        return other
+
+    def settings(self) -> dict[str, Any]:
+        """What defines the problem, apart from the data and the strength."""
+        return self.task.settings | self.method.settings()
 
     @solving()
     def fit(
         self,
         strength: Strength,
         controls: Controls,
-        init: LowRankLinear | None = None,
+        start: WarmStart | None = None,
         checkpoint: PathLike | None = None,
-    ) -> FitResult:
-        if (init is not None or checkpoint is not None) and not self.method.penalty.has_value:
-            name = type(self.method.penalty).__name__
-            raise ValueError(f"init and checkpoint need the norm of given weights: define {name}.value(weights)")
-        self._check_ranks_agree(strength, controls, init, checkpoint)
-        file = None if checkpoint is None else Checkpoint(checkpoint, self.data, self.settings(strength))
-        start, tally = (file and file.read()) or (None if init is None else self.data.point_of(init), None)
-        if tally is not None or init is not self._last_model:
-            self._trail = ()
-        problem = self._problem(strength, start)
-        controls = replace(controls, gap_floor=self._gap_floor(problem.form))
-        run = drive(self.method.solver, problem, controls, save=file.write if file else None, resumed=tally)
-        model = self.data.model_of(run.state.answer)
-        for part in model.parameters():  # ranks on unlike hardware round differently
-            part.copy_(self.risk.ranks.first(part))
-        self._last_model, self._trail = model, (*self._trail[-1:], run.state)
-        objective = self._objective_of(model, problem, run)
-        lower_bound = min(run.lower_bound, objective)
-        run.gap = relative_gap(objective, lower_bound, controls.gap_floor)
-        if run.status is Status.CONVERGED and run.gap > controls.tol:  # rounding the model to float32 lost it
-            run.status = Status.STALLED
-        warn_if_short(run, controls.tol)
-        result = FitResult(
-            model,
-            objective,
-            lower_bound,
-            run.gap,
-            run.state.lam,
-            self.origin.lambda_max,
-            run.status,
-            run.probabilistic,
-            run.iterations,
-            run.seconds,
-            0 if tally is None else tally.iterations,
-            self._note(problem.form, run),
-            run.history,
-        )
-        model.fit_info = self._fit_info(strength, result)
-        return result
+        needs_proof: bool = True,
+    ) -> tuple[FitResult, WarmStart]:
+        """The result, and the start for the next point of a path. With no proof, the run ends on its estimated gap."""
+        self._check_start(strength, controls, start, checkpoint)
+        file = None if checkpoint is None else Checkpoint(checkpoint, self.task, strength.settings() | self.settings())
+        point, tally = (file and file.read()) or (None, None)
+        states = () if start is None or tally is not None else start.states
+        form = self._formulation(strength)
+        rounding = torch.finfo(self.risk.dtype).eps ** _ROUNDING_POWER
+        controls = replace(controls, gap_floor=form.gap_floor(self.origin), rounding=rounding)
+        solver, save = self.method.solver_for(form), None if file is None else file.write
 
-    def _check_ranks_agree(
-        self, strength: Strength, controls: Controls, init: LowRankLinear | None, checkpoint: PathLike | None
+        # A path that has had to go on in float64 stays there.
+        fitter = self._wider if states and states[-1].answer.right.dtype != self.risk.dtype else self
+        if point is None and start is not None:
+            point = states[-1].answer if states else self.task.point_of(start.model)
+        run = fitter._run(solver, form, point, states, needs_proof, controls, save, tally)
+        if run.status is Status.STALLED and fitter._has_room_to_widen(run.state.answer.rank):
+            fitter, states = self._wider, ()
+            earlier_seconds = 0.0 if tally is None else tally.seconds  # the clock has not been restarted
+            so_far = Tally(run.lower_bound, run.probabilistic, run.iterations, run.history, earlier_seconds)
+            point = fitter._adopt(run.state.answer)
+            run = fitter._run(solver, form, point, states, needs_proof, controls, save, so_far)
+
+        result = fitter._result(solver, form, run, controls, needs_proof)
+        result = replace(result, lambda_max=self.origin.lambda_max, resumed_from=tally.iterations if tally else 0)
+        if needs_proof:
+            result.model.fit_info = strength.settings() | self.settings() | _outcome(result, solver)
+        return result, WarmStart(result.model, (*states[-1:], run.state))
+
+    @solving()
+    def objective_of(self, model: LowRankLinear, form: Formulation) -> float:
+        """The objective of a feasible model, from its own rounded weights."""
+        point = self.task.point_of(model)
+        value = float(self.risk.value(point))
+        if form.ridge:
+            value += ridge_term(form, point.weights.singular_values())
+        return self.risk.ranks.agree(form.objective(value, self.method.norm.of_factors(point.weights)))
+
+    def _check_start(
+        self, strength: Strength, controls: Controls, start: WarmStart | None, checkpoint: PathLike | None
     ) -> None:
+        norm = self.method.norm
+        if (start is not None or checkpoint is not None) and not norm.has_value:
+            name = type(norm).__name__
+            raise ValueError(f"init and checkpoint need the norm of given weights: define {name}.value(weights)")
         if self.risk.ranks.size == 1:
             return
-        size = None if init is None else sum(float(part.cpu().double().norm()) for part in init.parameters())
+        size = None if start is None else sum(float(part.cpu().double().norm()) for part in start.model.parameters())
         run = {
             "solver": repr(self.method.solver),
             "max_iter": controls.max_iter,
             "init": None if size is None else f"a model of size {size:.9g}",
             "checkpoint": None if checkpoint is None else "a file",
         }
-        self.risk.ranks.check_same(self.settings(strength) | run)
+        self.risk.ranks.check_same(strength.settings() | self.settings() | run)
 
-    def _problem(self, strength: Strength, start: Any) -> Problem:
-        if strength.target_risk is not None and strength.target_risk < self.risk.minimum:
-            raise ValueError(
-                f"no model reaches target_risk={strength.target_risk:g}: the loss is never below {self.risk.minimum:g}"
-            )
-        origin, form = self.origin, strength.formulation(self.origin.lambda_max)
-        if isinstance(form, LeastNorm) and origin.lambda_max == 0 and form.target < origin.value:
-            raise form.out_of_reach(origin.value)
-        if start is None or self._is_trivial(form):
-            start, self._trail = origin.point, ()
-        generator = generator_from(self.method.seed, self.risk.ranks)
-        margin = max(4 * torch.finfo(self.data.model_dtype).eps, 1e-13)
-        method = self.method
-        return Problem(self.risk, method.penalty, form, origin, start, generator, method.max_rank, margin, self._trail)
+    def _formulation(self, strength: Strength) -> Formulation:
+        risk, origin = self.risk, self.origin
+        form = self.method.formulation(strength, origin.lambda_max)
+        form.check_reachable(risk, origin)
+        if risk.minimum == -torch.inf and risk.dual_value(origin.point, 0.5) == -torch.inf:
+            return form.with_floor(partial(floor_at_optimum, risk, self.method.norm, origin))
+        return form
 
-    def _is_trivial(self, form: Formulation) -> bool:
-        """Whether W = 0 is the answer."""
-        if isinstance(form, Penalised):
-            return form.lam >= self.origin.lambda_max * (1 - 1e-6)
-        if isinstance(form, Constrained):
-            return form.radius == 0 or self.origin.lambda_max == 0
-        return form.target >= self.origin.value
+    def _run(
+        self,
+        solver: MatrixSolver[Any],
+        form: Formulation,
+        start: Point | None,
+        states: tuple[MatrixState, ...],
+        needs_proof: bool,
+        controls: Controls,
+        save: Callable[[Run[Any]], None] | None,
+        resumed: Tally | None,
+    ) -> Run[Any]:
+        if start is None or form.is_solved_by_zero(self.origin):
+            start, states = self.origin.point, ()
+        problem = Problem(
+            risk=self.risk,
+            norm=self.method.norm,
+            form=form,
+            origin=self.origin,
+            start=start,
+            generator=generator_from(self.method.seed, self.risk.ranks),
+            max_rank=self.method.max_rank,
+            margin=max(4 * torch.finfo(self.task.model_dtype).eps, 1e-13),
+            earlier_states=states,
+            needs_proof=needs_proof,
+            can_widen=self._can_widen,
+        )
+        solver = _OutOfTime() if is_overdue(self.risk.ranks) else solver
+        return drive(solver, problem, controls, save=save, resumed=resumed)
 
-    def _gap_floor(self, form: Formulation) -> float:
-        return 0.0 if isinstance(form, LeastNorm) else gap_floor(self.origin.value, self.origin.value_at_zero)
+    @cached_property
+    def _can_widen(self) -> bool:
+        return self.task.can_widen()
 
-    def _objective_of(self, model: LowRankLinear, problem: Problem, run: Run[Any]) -> float:
-        """The run's objective, taken again where the model is a rounded copy of its answer, or its norm a bound."""
-        is_exact = model.left.dtype == self.risk.dtype and problem.norm.is_low_rank and not _has_coarse_bias(model)
-        if is_exact or not problem.norm.has_value:
-            return run.state.report.objective
-        risk, norm = self._risk_and_norm(model)
-        if run.state.report.objective == torch.inf or isinstance(problem.form, Penalised):
-            return problem.form.objective(risk, norm)
-        return norm if isinstance(problem.form, LeastNorm) else risk
+    @cached_property
+    def _wider(self) -> "Fitter":
+        return Fitter(self.task.widen(), self.method)
 
-    def penalised_objective(self, model: LowRankLinear, lam: float) -> float:
-        return Penalised(lam).objective(*self._risk_and_norm(model))
+    def _has_room_to_widen(self, rank: int) -> bool:
+        if not self._can_widen:
+            return False
+        rows = self.risk.row_count // self.risk.ranks.size + sum(self.risk.shape)
+        needed = _STATE_COPIES * rows * (rank + 1) * torch.float64.itemsize
+        return not self.risk.ranks.any(needed > free_bytes(self.risk.device))
 
-    @solving()
-    def _risk_and_norm(self, model: LowRankLinear) -> tuple[float, float]:
-        point = self.data.point_of(model)
-        return self.risk.ranks.agree((float(self.risk.value(point)), self.method.penalty.of_factors(point.weights)))
+    def _adopt(self, point: Point) -> Point:
+        """A point of the same task in a lower precision."""
+        left, right = point.left.to(self.risk.dtype), point.right.to(self.risk.dtype)
+        return self.risk.point(Factored(left, right), None if point.bias is None else point.bias.to(right))
 
-    def _note(self, form: Formulation, run: Run[Any]) -> str | None:
-        if run.state.report.rank == 0 and run.status.converged:
-            if self.origin.lambda_max == 0:
+    def _result(
+        self, solver: MatrixSolver[Any], form: Formulation, run: Run[Any], controls: Controls, needs_proof: bool
+    ) -> FitResult:
+        answer, objective = run.state.answer, run.state.report.objective
+        if needs_proof and not solver.has_balanced_answer:
+            answer, _ = answer.recompress(self.risk.ranks)
+        model = self.task.model_of(answer)
+        for part in model.parameters():  # processes on unlike hardware round differently
+            part.copy_(self.risk.ranks.first(part))
+        if needs_proof and objective < torch.inf and self._may_differ(model, solver):
+            objective = self.objective_of(model, form)
+
+        check_bound(objective, run.lower_bound, controls.gap_floor, controls.rounding)
+        lower_bound = min(run.lower_bound, objective)
+        run.gap = relative_gap(objective, lower_bound, controls.gap_floor)
+        is_lost_in_rounding = run.status is Status.CONVERGED and run.gap > controls.tol
+        if is_lost_in_rounding:
+            run.status = Status.STALLED
+        note = self._note(form, run, is_lost_in_rounding)
+        if needs_proof:
+            warn_if_short(run, controls.tol, note)
+        return FitResult(
+            model=model,
+            objective=objective,
+            lower_bound=lower_bound,
+            gap=run.gap,
+            lam=form.ridge if self.method.is_l2 else run.state.lam,
+            lambda_max=self.origin.lambda_max,
+            status=run.status,
+            probabilistic=run.probabilistic,
+            iterations=run.iterations,
+            seconds=run.seconds,
+            resumed_from=0,
+            note=note,
+            history=run.history,
+            ridge=self.method.ridge,
+            whitening=self.task.whitening,
+        )
+
+    def _may_differ(self, model: LowRankLinear, solver: MatrixSolver[Any]) -> bool:
+        """Whether the model's objective may not be the run's: it is a rounded copy, or the run's norm was a bound."""
+        norm = self.method.norm
+        is_rounded = model.left.dtype != self.risk.dtype or not solver.has_balanced_answer
+        if model.bias is not None:  # it may cancel a large mean of the features
+            is_rounded |= float(model.bias.abs().max()) * torch.finfo(model.bias.dtype).eps > _COARSE_BIAS
+        return norm.has_value and (is_rounded or not norm.is_low_rank)
+
+    def _note(self, form: Formulation, run: Run[Any], is_lost_in_rounding: bool) -> str | None:
+        origin, status = self.origin, run.status
+        if run.state.report.rank == 0 and status.converged:
+            if origin.lambda_max == 0:
                 return "rank 0: lambda_max is 0, so no feature says anything about the targets"
-            if isinstance(form, Penalised) and self._is_trivial(form):
-                return f"rank 0: lam is at least lambda_max ({self.origin.lambda_max:.6g}), so W = 0 is optimal"
+            if form.given_lam is not None and form.is_solved_by_zero(origin):
+                return f"rank 0: lam is at least lambda_max ({origin.lambda_max:.6g}), so W = 0 is optimal"
             return "rank 0: W = 0 is within tol of the optimum"
-        if run.status is not Status.CONVERGED:
-            return run.status.explanation
+        if is_lost_in_rounding and self.task.model_dtype == torch.float32:
+            return "tol was reached, but rounding the model to float32 loses it: pass float64 data for a float64 model"
+        if status is Status.STALLED and self.risk.dtype == torch.float32:
+            return f"{status.explanation}. That is float32, and this fit could not go on in float64"
+        if status is Status.MAX_SECONDS and origin.is_hurried:
+            return f"{status.explanation} during the set-up, so lambda_max may be only an estimate"
+        if status is not Status.CONVERGED:
+            return status.explanation
         return "the lower bound is probabilistic: it fails with a chance under 1e-6" if run.probabilistic else None
 
-    def settings(self, strength: Strength | None = None) -> dict[str, Any]:
-        """What defines the problem, apart from the data."""
-        given = {name: value for name, value in (vars(strength) if strength else {}).items() if value is not None}
-        penalty = repr(self.method.penalty)
-        penalty = type(self.method.penalty).__name__ if " at 0x" in penalty else penalty
-        return given | self.data.settings | {"penalty": penalty, "max_rank": self.method.max_rank}
 
-    def _fit_info(self, strength: Strength, result: FitResult) -> dict[str, Any]:
-        names = ("lam", "lambda_max", "objective", "lower_bound", "gap", "converged", "probabilistic", "iterations")
-        outcome = {name: getattr(result, name) for name in names}
-        return self.settings(strength) | outcome | {"solver": repr(self.method.solver), "status": str(result.status)}
+class _OutOfTime(MatrixSolver[MonitoredState]):
+    """It stays at the start and proves nothing, for a run whose time was spent before its first step."""
+
+    def start(self, problem: Problem, goal: Goal) -> MonitoredState:
+        monitor, is_origin = GapMonitor.first(problem), problem.start is problem.origin.point
+        value = problem.origin.value if is_origin else float(problem.risk.value(problem.start))
+        point, norms = tidy(problem, problem.start, monitor.norm)
+        monitor = monitor.move(problem, point, value, norms)
+        return MonitoredState(replace(monitor, report=replace(monitor.report, halt=Status.MAX_SECONDS)))
+
+    def step(self, problem: Problem, state: MonitoredState, goal: Goal) -> MonitoredState:
+        return state
 
 
-def _has_coarse_bias(model: LowRankLinear) -> bool:
-    """Whether rounding the intercept moves the scores, as it does where it cancels a large mean of the features."""
-    return model.bias is not None and float(model.bias.abs().max()) * torch.finfo(model.bias.dtype).eps > 1e-4
+def _outcome(result: FitResult, solver: MatrixSolver[Any]) -> dict[str, Any]:
+    names = ("lam", "lambda_max", "objective", "lower_bound", "gap", "converged", "probabilistic", "iterations")
+    return {name: getattr(result, name) for name in names} | {"solver": repr(solver), "status": str(result.status)}

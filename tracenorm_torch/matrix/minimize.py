@@ -1,7 +1,6 @@
 """`minimize`: any smooth convex function of a matrix, under a norm."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,23 +12,19 @@ from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.driver.loop import Controls, Iteration
 from tracenorm_torch.linalg.operators.conversion import Device, as_device, as_matrix
 from tracenorm_torch.matrix.data.task import Task
-from tracenorm_torch.matrix.fitter import Fitter
+from tracenorm_torch.matrix.fitter import Fitter, WarmStart
 from tracenorm_torch.matrix.result import FitResult
-from tracenorm_torch.matrix.risk.floor import floor_at_optimum
-from tracenorm_torch.matrix.risk.formulations import Penalised
 from tracenorm_torch.matrix.risk.function import FunctionRisk
 from tracenorm_torch.matrix.settings import Method, Strength, checked_init
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
-from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.runtime.memory import budget_bytes
-from tracenorm_torch.runtime.randomness import generator_from
 
 
 @dataclass(frozen=True)
 class MinimizeResult(FitResult):
-    """A `FitResult` whose `model` holds the factors of the matrix found."""
+    """A `FitResult` whose `model` holds the factors of the matrix found. Its attributes are those of `FitResult`."""
 
     def to_dense(self) -> Tensor:
         """The whole matrix."""
@@ -60,25 +55,52 @@ def minimize(
 ) -> MinimizeResult:
     """Minimise function(W) + lam·‖W‖ over matrices W, or either other formulation of `tn.fit`, with a certificate.
 
-    The function takes the place of the risk, and the arguments that are not listed here are those of `tn.fit`.
+    The function takes the place of the risk. The method is that of Harchaoui, Juditsky and Nemirovski (2015).
 
     Args:
-        function: from a dense tensor to a scalar tensor, in torch. It is taken to be convex and differentiable, and
+        function: From a dense tensor to a scalar tensor, in torch. It is taken to be convex and differentiable, and
             must be finite at zero. Each call must compute the same function.
         shape: W's.
-        minimum: a number that the function never goes below, if one is known. It saves a search for a stand-in.
-        dtype, device: W's, and so those of the tensors that the function uses. By default torch's own defaults.
-        init: a matrix, model or result to start from.
+        lam: The penalty's weight. Give at most one of this and the next three.
+        lam_ratio: lam as a share of `lambda_max`; 0.05 by default.
+        radius: Find the least risk with ‖W‖ at most this.
+        target_risk: Find the least ‖W‖ with at most this risk.
+        minimum: A number that the function never goes below, if one is known. It saves a search for a stand-in.
+        penalty: The norm, `TraceNorm()` by default.
+        solver: By default the quickest that suits the norm.
+        dtype: W's, and so that of the tensors that the function uses. By default torch's own default.
+        device: W's, likewise.
+        tol: The relative duality gap to reach. Stopping short of it gives a `ConvergenceWarning`.
+        max_iter: A limit on iterations.
+        max_seconds: A limit on the time. The gap is true whatever ends the run.
+        max_rank: A limit on the rank.
+        init: A matrix, model or result to start from.
+        seed: Makes the run repeatable.
+        callback: Called with each `Iteration`. Returning True ends the run.
+        progress: Whether to show a progress line; by default only on a terminal.
+
+    Returns:
+        The matrix in factors, with its certificate.
+
+    Raises:
+        ValueError: If an argument is bad, the function is not finite or shows itself not to be convex, or the
+            objective seems to have no minimum.
+
+    Example:
+        >>> import torch, tracenorm_torch as tn
+        >>> target = torch.tensor([[3.0, 0.0], [0.0, 0.5]])
+        >>> tn.minimize(lambda W: (W - target).square().sum() / 2, (2, 2), lam=1.0).model.rank
+        1
     """
     strength, method = Strength(lam, lam_ratio, radius, target_risk), Method.checked(penalty, solver, max_rank, seed)
     controls = Controls(tol, max_iter, max_seconds, callback, progress)
     risk = _checked_risk(function, shape, minimum, dtype, device)
     start = checked_init(_as_model(init) if isinstance(init, Tensor) else init)
-    fitter = Fitter(Task(risk), method)
-    form = strength.formulation(fitter.origin.lambda_max)
-    if minimum is None and isinstance(form, Penalised) and form.lam > 0:
-        risk.minimum = _floor(risk, method, form.lam, controls)
-    return MinimizeResult(**vars(fitter.fit(strength, controls, start)))
+    if minimum is None and not strength.is_constraint and method.norm.free_direction(shape[0]) is not None:
+        raise ValueError(f"{type(method.norm).__name__} leaves a direction free: give the function's minimum=")
+    with controls.time_limit():
+        result, _ = Fitter(Task(risk), method).fit(strength, controls, WarmStart.of(start))
+    return MinimizeResult(**vars(result))
 
 
 def _checked_risk(function: Any, shape: Any, minimum: float | None, dtype: Any, device: Device) -> FunctionRisk:
@@ -98,19 +120,3 @@ def _as_model(matrix: Tensor) -> LowRankLinear:
     dense = as_matrix(matrix, "init").to_dense()
     identity = torch.eye(min(dense.shape), dtype=dense.dtype, device=dense.device)
     return LowRankLinear(dense, identity) if len(dense) >= dense.shape[1] else LowRankLinear(identity, dense.T)
-
-
-@solving()
-def _floor(risk: FunctionRisk, method: Method, lam: float, controls: Controls) -> float:
-    if method.penalty.free_direction(risk.shape[0]) is not None:
-        raise ValueError(f"{type(method.penalty).__name__} leaves a direction free: give the function's minimum=")
-    deadline = math.inf if controls.max_seconds is None else controls.started + controls.max_seconds
-    floor = floor_at_optimum(
-        risk, method.penalty, lam, generator_from(method.seed), lambda: time.perf_counter() >= deadline
-    )
-    if floor == -math.inf and time.perf_counter() < deadline:
-        raise ValueError(
-            f"the function's slope stayed above lam={lam:g} wherever it was tried, so the objective may have no "
-            "minimum: raise lam, use radius=, or give minimum= if the function has a lower bound"
-        )
-    return floor

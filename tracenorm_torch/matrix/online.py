@@ -27,8 +27,26 @@ from tracenorm_torch.targets import Label, as_array, as_numbers, as_weights, cod
 class OnlineConditionalGradient:
     """Conditional gradient that sees each batch once: call `partial_fit(X, y)`, and read `model` at any time.
 
-    Give `lam` or `radius`, and `classes` if y holds labels. The other arguments are those of `tn.fit`. It keeps an
-    average of the gradients as a dense matrix, and no examples, so it proves no gap.
+    It keeps an average of the gradients as a dense matrix (Zhang, Shen, Mokhtari, Hassani and Karbasi, 2020), and no
+    examples, so it proves no gap.
+
+    Args:
+        lam: The penalty's weight. Give this or `radius`.
+        radius: A limit on the norm.
+        classes: All the labels, if y holds labels.
+        loss: `Multinomial()` for labels and `Squared()` for targets by default.
+        penalty: The norm, `TraceNorm()` by default.
+        intercept: Whether to fit one.
+        max_rank: A limit on the rank.
+        device: Where to work; by default where the first batch is.
+        seed: Makes the run repeatable.
+
+    Attributes:
+        examples_seen: The rows of all batches so far.
+        model: A copy of the model so far.
+
+    Raises:
+        ValueError: If an argument is bad.
     """
 
     def __init__(
@@ -46,22 +64,34 @@ class OnlineConditionalGradient:
     ) -> None:
         if (lam is None) == (radius is None):
             raise ValueError("give one of lam and radius")
-        price = 0.0 if lam is None else check_number("lam", lam, least=0)
-        reach = math.inf if radius is None else check_number("radius", radius, above=0) * (1 - 1e-6)
+        weight_of_norm = 0.0 if lam is None else check_number("lam", lam, least=0)
+        limit = math.inf if radius is None else check_number("radius", radius, above=0) * (1 - 1e-6)
         method = Method.checked(penalty, None, max_rank, seed)
-        if method.penalty.free_direction(1) is not None:
+        if method.norm.free_direction(1) is not None:
             raise ValueError(f"{type(penalty).__name__} leaves a part of the weights free: use tn.fit")
         self.classes = None if classes is None else _checked_classes(classes)
         self.loss = check_loss((Squared() if classes is None else Multinomial()) if loss is None else loss)
         self.examples_seen = 0
         self._intercept, self._device, self._weight_seen = intercept, device, 0.0
-        self._steps = AveragedSteps(method.penalty, price, reach, max_rank, generator_from(seed))
+        self._steps = AveragedSteps(method.norm, weight_of_norm, limit, max_rank, generator_from(seed))
         self._state: Averaged | None = None
         self._centre: Tensor | None = None  # the first batch's mean: any fixed centre keeps the intercept apart
 
     @solving()
     def partial_fit(self, X: Any, y: Any, *, sample_weight: Any = None) -> Self:
-        """Take one step on a batch. A batch that is refused changes nothing."""
+        """Take one step on a batch.
+
+        Args:
+            X: (n, d) features, in any form that `tn.fit` takes.
+            y: (n,) labels, or (n, k) targets.
+            sample_weight: (n,) weights of at least 0.
+
+        Returns:
+            This learner.
+
+        Raises:
+            ValueError: If the batch is bad, or unlike the earlier ones. It then changes nothing.
+        """
         matrix = self._checked_features(X)
         targets, weights = self._checked_targets(y, matrix), as_weights(sample_weight, matrix.shape[0])
         if (weight := float(weights.sum())) == 0:
@@ -74,8 +104,7 @@ class OnlineConditionalGradient:
         features = center_columns(matrix, Moments(centre, variance))
         outputs = targets.shape[1] if self.classes is None else len(self.classes)
         budget = budget_bytes(None, matrix.device)
-        batch = ExampleRisk(features, targets, weights, self.loss, outputs, self._intercept, budget)
-        batch.column_squares = variance
+        batch = ExampleRisk(features, targets, weights, self.loss, outputs, self._intercept, budget, variance)
         share = 2 * weight / (self._weight_seen + 2 * weight)  # later batches, met nearer the optimum, count more
         # Real targets may lie far from 0. Classes that the first batch lacks would have no finite intercept.
         state = self._state or Averaged.at_zero(batch, fits_intercept=self.loss.link == "identity")

@@ -13,7 +13,7 @@ from tracenorm_torch.checks import check_choice
 from tracenorm_torch.driver.loop import Iteration
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
-from tracenorm_torch.matrix.data.batches import split_batch, warn_of_label_column
+from tracenorm_torch.matrix.data.batches import split_batch
 from tracenorm_torch.matrix.data.loaders import find_distributed_sampler, reading_once
 from tracenorm_torch.matrix.fit import fit
 from tracenorm_torch.matrix.result import FitResult
@@ -138,8 +138,6 @@ def linear_probe(
         device = device_of(unwrap(backbone)) if device is None else device
     with ranks.failing_together():
         own = _run_backbone(backbone, loader, output, pooling, progress if ranks.is_first else False, seed)
-        if own is not None and loss is None:
-            warn_of_label_column(own.y)
     # A rank with no batches learns the shapes from the others.
     empties = ranks.gather(None if own is None else own.without_rows())
     X, y, readout = _first_of([own, *empties])

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -14,16 +13,19 @@ from tracenorm_torch.checks import descending_grid
 from tracenorm_torch.driver.loop import Controls
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
-from tracenorm_torch.matrix.data.training_set import Examples, TrainingSet, examples_from
+from tracenorm_torch.matrix.data.examples import Examples, examples_from
+from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.fitter import Fitter
+from tracenorm_torch.matrix.path.checkpoint import Finished
 from tracenorm_torch.matrix.path.held_out import HeldOut, pooled_score
+from tracenorm_torch.matrix.path.runner import PathRunner, restart_clock
 from tracenorm_torch.matrix.path.selection import Selection
-from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.settings import Method, Strength
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.selection.stopping import Score, best_index, has_turned
-from tracenorm_torch.sklearn.base import finished, seed_of
+from tracenorm_torch.sklearn.base import pass_on_interrupt, seed_of
 from tracenorm_torch.sklearn.classifier import ClassWeight, LowRankClassifier, TraceNormClassifier
 from tracenorm_torch.targets import as_weights
 
@@ -79,35 +81,50 @@ class TraceNormClassifierCV(LowRankClassifier):
         check_scoring(self, self.scoring)
         method = Method.checked(None, self.solver, self.max_rank, seed_of(self.random_state))
         with solving():
-            options: dict[str, Any] = {"tol": self._tol, "device": self.device, "memory_budget": self.memory_budget}
+            options: dict[str, Any] = {
+                "tol": self._tol,
+                "device": self.device,
+                "memory_budget": self.memory_budget,
+            }
             examples = examples_from(X, y, self.loss, weights, **options)
         whole = self._fitter(examples, method)
         folds = self._folds(examples, method, check_cv(self.cv, y, classifier=True).split(X, y, groups), weights > 0)
         given = None if sample_weight is None else as_weights(sample_weight, len(y)).numpy()
-        lams, scores, table = [ratio * whole.origin.lambda_max for ratio in ratios], [], []
+        table: list[list[float]] = []
+
+        def score(models: list[LowRankLinear]) -> Score:
+            table.append(
+                [self._score(model, fold.test, X, y, given) for fold, model in zip(folds, models, strict=True)]
+            )
+            loss = pooled_score([fold.held_out for fold in folds], models).loss
+            return Score(loss, float(np.nan_to_num(np.mean(table[-1]), nan=-np.inf)))
+
         controls = Controls(self._tol, self.max_iter, progress=bool(self.verbose))
-        for lam in lams:
-            for fold in folds:
-                fold.model = finished(fold.fitter.fit(Strength(lam=lam), controls, fold.model)).model
-            table.append([self._score(fold, X, y, given) for fold in folds])
-            loss = pooled_score([fold.held_out for fold in folds], [fold.model for fold in folds]).loss
-            scores.append(Score(loss, float(np.nan_to_num(np.mean(table[-1]), nan=-np.inf))))
-            if has_turned(scores, selection.patience):
-                break
+        runner = PathRunner(
+            strengths=[Strength(lam_ratio=ratio) for ratio in ratios],
+            whole=None,
+            folds=[fold.fitter for fold in folds],
+            score=score,
+            reason_to_end=lambda scores: "turned" if has_turned(scores, selection.patience) else None,
+            controls=controls,
+            finished=Finished(whole.origin.lambda_max),
+        )
+        pass_on_interrupt(runner.run())
         if np.isnan(table).any(1).all():
             raise ValueError("the score is NaN in some fold at every lam: choose another scoring or cv")
-        best = best_index(scores)
-        self._keep(self._solved(partial(self._refit, whole, lams[best]), X))
-        self.lam_ratios_, self.lams_ = np.array(ratios[: len(table)]), np.array(lams[: len(table)])
-        self.scores_, self.lam_ratio_, self.best_score_ = np.array(table), ratios[best], scores[best].accuracy
+        best = best_index(runner.finished.scores)
+        self.lam_ratios_ = np.array(ratios[: len(table)])
+        self.lams_ = self.lam_ratios_ * whole.origin.lambda_max
+        self.scores_, self.lam_ratio_ = np.array(table), ratios[best]
+        self.best_score_ = runner.finished.scores[best].accuracy
+        self._keep(whole.fit(Strength(lam=self.lams_[best]), restart_clock(controls))[0])
         return self
-
-    def _refit(self, whole: Fitter, lam: float, tol: float, max_iter: int | None, init: Any) -> FitResult:
-        return whole.fit(Strength(lam=lam), Controls(tol, max_iter, progress=bool(self.verbose)), init)
 
     def _fitter(self, examples: Examples, method: Method) -> Fitter:
         with solving():
-            return Fitter(TrainingSet(examples, intercept=self.fit_intercept, standardize=self.standardize), method)
+            return Fitter(
+                TrainingSet.prepare(examples, intercept=self.fit_intercept, standardize=self.standardize), method
+            )
 
     def _folds(self, examples: Examples, method: Method, splits: Iterable[Any], is_scored: np.ndarray) -> list["_Fold"]:
         """A fold gives no weight to the rows that it must not see, so that all folds share one copy of X."""
@@ -123,23 +140,24 @@ class TraceNormClassifierCV(LowRankClassifier):
             raise ValueError("no fold of cv tests on a class that it trains on: use a stratified or shuffled splitter")
         return folds
 
-    def _score(self, fold: "_Fold", X: Any, y: np.ndarray, weights: np.ndarray | None) -> float:
+    def _score(
+        self, model: LowRankLinear, test: np.ndarray, X: Any, y: np.ndarray, weights: np.ndarray | None
+    ) -> float:
         """The score of the fold's model, dressed as the estimator that a scorer expects."""
         classifier = TraceNormClassifier(loss=self.loss)
-        classifier.model_, classifier.n_features_in_ = fold.model, self.n_features_in_
-        classifier.classes_ = np.array(fold.model.classes, dtype=self.classes_.dtype)
-        weighing = {} if weights is None else {"sample_weight": weights[fold.test]}
-        return check_scoring(classifier, self.scoring)(classifier, X[fold.test], y[fold.test], **weighing)
+        classifier.model_, classifier.n_features_in_ = model, self.n_features_in_
+        classifier.classes_ = np.array(model.classes, dtype=self.classes_.dtype)
+        weighing = {} if weights is None else {"sample_weight": weights[test]}
+        return check_scoring(classifier, self.scoring)(classifier, X[test], y[test], **weighing)
 
 
 @dataclass
 class _Fold:
-    """One split, and its model at the last lam."""
+    """One split."""
 
     fitter: Fitter
     held_out: HeldOut
     test: np.ndarray
-    model: Any = None
 
 
 def _with_classes_of(examples: Examples, rows: torch.Tensor) -> Examples:

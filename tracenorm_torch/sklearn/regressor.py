@@ -8,7 +8,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import validate_data
 
 from tracenorm_torch.linalg.operators.conversion import Device
-from tracenorm_torch.losses import Loss
+from tracenorm_torch.losses import Loss, Squared
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.sklearn.base import ACCEPTED, LowRankEstimator
 
@@ -56,6 +56,10 @@ class TraceNormRegressor(MultiOutputMixin, RegressorMixin, LowRankEstimator):
         X = self._checked(X)
         values = self.model_.predict(X)
         return values[:, 0] if self._has_one_target else values
+
+    def _fit_options(self) -> dict[str, Any]:
+        """With the loss named, `tn.fit` does not warn that whole numbers may be labels."""
+        return super()._fit_options() | {"loss": Squared() if self.loss is None else self.loss}
 
     def _per_target(self, values: torch.Tensor) -> Any:
         return values.numpy()[0] if self._has_one_target else values.numpy()

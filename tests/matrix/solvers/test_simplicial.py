@@ -114,13 +114,13 @@ def test_both_searches_agree_with_slsqp(has_origin, seed):
     random = np.random.default_rng(seed)
     A, centre, loads = random.normal(size=(9, 4)), random.normal(size=4), random.uniform(0.2, 2, 4)
 
-    def sample(shares):
-        scores = A @ (shares - centre)
-        return Sample(shares, np.logaddexp(scores, -scores).sum(), A.T @ np.tanh(scores))
+    def sample(weights):
+        scores = A @ (weights - centre)
+        return Sample(weights, np.logaddexp(scores, -scores).sum(), A.T @ np.tanh(scores))
 
     simplex, start = Simplex(sample, loads, has_origin, 2e-16, lambda: False), sample(0.25 / loads)
-    limit = {"type": "ineq" if has_origin else "eq", "fun": lambda shares: 1 - loads @ shares}
-    best = minimize(lambda s: sample(s)[1:], start.shares, jac=True, bounds=[(0, None)] * 4, constraints=limit).fun
-    for shares in (projected_search(simplex, start, A.T @ A, 20)[0], ellipsoid_search(simplex, start)):
-        assert (shares >= 0).all() and (1 - 1e-9) * (not has_origin) <= loads @ shares <= 1 + 1e-9
-        assert sample(shares).value - best <= 0.05 * (start.value - best)
+    limit = {"type": "ineq" if has_origin else "eq", "fun": lambda weights: 1 - loads @ weights}
+    best = minimize(lambda s: sample(s)[1:], start.weights, jac=True, bounds=[(0, None)] * 4, constraints=limit).fun
+    for weights in (projected_search(simplex, start, A.T @ A, 20)[0], ellipsoid_search(simplex, start)):
+        assert (weights >= 0).all() and (1 - 1e-9) * (not has_origin) <= loads @ weights <= 1 + 1e-9
+        assert sample(weights).value - best <= 0.05 * (start.value - best)

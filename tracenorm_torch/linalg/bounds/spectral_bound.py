@@ -14,6 +14,8 @@ from tracenorm_torch.linalg.bounds.lanczos import Lanczos
 from tracenorm_torch.linalg.decompositions.power import triplets_along
 from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.small import on_host, orthonormalize, thin_qr
+from tracenorm_torch.runtime.collectives import Ranks
+from tracenorm_torch.runtime.deadline import is_overdue
 from tracenorm_torch.runtime.randomness import gaussian
 
 FAILURE_CHANCE = 1e-9  # of one probabilistic bound
@@ -22,6 +24,7 @@ _ALWAYS_EXACT = 256  # columns; the work then takes about a megabyte
 _WIDEST_BLOCK = 128
 _DEFLATED_BLOCK = 32
 _MOST_STEPS = 400
+_HURRIED_MARGIN = 0.25  # on σ₁², once time is up; it then grows fourfold a step, so the search ends within a few
 _MOST_STORED = 2**26  # entries of Lanczos vectors, however large the budget: more save few steps
 
 
@@ -53,12 +56,18 @@ def spectral_bound(
         start = None if start is None or not start.shape[1] else operator.matmul(start)
         bound = spectral_bound(operator.T, generator, slack, budget, start, count)
         return replace(bound, U=bound.V, V=bound.U)
-    size, budget = operator.shape[1], min(operator.ranks.gather(budget))
-    is_cheaper = size <= max(4096, 64 / math.sqrt(max(slack, 1e-5)))  # Lanczos takes about that many columns
-    is_spared = size > 4 * count and operator.is_costly_to_gather()  # Lanczos exchanges only thin blocks
-    if size <= _ALWAYS_EXACT or (is_cheaper and not is_spared and 24 * size**2 <= budget):
+    budget = min(operator.ranks.gather(budget))
+    if suits_gram_matrix(operator, slack, budget, count):
         return _exact_bound(operator, generator, slack, budget, start, count)
     return _lanczos_bound(operator, generator, slack, budget, start, count)
+
+
+def suits_gram_matrix(operator: LinearOperator, slack: float, budget: int, count: int) -> bool:
+    """Whether the smaller Gram matrix fits the budget, and is the cheaper way to a bound."""
+    size = min(operator.shape) if operator.ranks.size == 1 else operator.shape[1]
+    is_cheaper = size <= max(4096, 64 / math.sqrt(max(slack, 1e-5)))  # Lanczos takes about that many columns
+    is_spared = size > 4 * count and operator.is_costly_to_gather()  # Lanczos exchanges only thin blocks
+    return size <= _ALWAYS_EXACT or (is_cheaper and not is_spared and 24 * size**2 <= budget)
 
 
 @cache
@@ -125,7 +134,9 @@ def _directly(run: _Search, margin: float, count: int) -> tuple[float, Tensor]:
         run.step(precision=margin / 32)
         if run.excludes(level := run.tridiagonal.lower * (1 + 0.95 * margin)):
             break
-        if steps >= _MOST_STEPS:
+        if is_overdue(_sharers(run.operator)):
+            margin = max(4 * margin, _HURRIED_MARGIN)
+        elif steps >= _MOST_STEPS:
             margin *= 2  # settle for a looser bound
     return run.scale**2 * level, run.leading_vectors(count)  # 0 if A sent the Gaussian block to 0
 
@@ -141,7 +152,13 @@ def _by_deflation(run: _Search, rest: Deflated, margin: float, count: int) -> tu
             break
         if run.excludes(room):
             return level * rest.scale**2, orthonormalize(torch.cat([rest.known, run.leading_vectors(count)], 1))
+        if is_overdue(_sharers(rest)):
+            break
     return None
+
+
+def _sharers(operator: LinearOperator) -> Ranks:
+    return operator.peers if operator.peers.size > 1 else operator.ranks
 
 
 def _block_plan(operator: LinearOperator, budget: int) -> tuple[int, int]:

@@ -85,13 +85,21 @@ class Factored(LinearOperator):
         inner_left, values, inner_right = (part.to(self.device, self.dtype) for part in inner)
         return left.Q @ inner_left, values, inner_right @ right.Q.T
 
+    def singular_values(self) -> Tensor:
+        """Compute the singular values from the factors.
+
+        Returns:
+            Them all, in falling order, in float64 on the host.
+        """
+        return torch.linalg.svdvals(_gram_root(self.left) @ _gram_root(self.right).T)
+
     def trace_norm(self) -> float:
         """Compute the trace norm from the factors.
 
         Returns:
             The sum of the singular values.
         """
-        return float(torch.linalg.svdvals(_gram_root(self.left) @ _gram_root(self.right).T).sum())
+        return float(self.singular_values().sum())
 
     def recompressed(self, max_rank: int | None = None) -> "Factored":
         """Narrow the factors to the matrix's rank.

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.operators.centered import Centered
 from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.linalg.operators.whitening import Whitened
 from tracenorm_torch.runtime.kernels import has_fast_bfloat16
 from tracenorm_torch.runtime.summation import RowSum
 
 
-class Rough(RowMatrix):
+class LowPrecision(RowMatrix):
     """A dense matrix whose product with Xᵀ rounds each block on the way, so that no second copy of X is kept."""
 
     def __init__(self, matrix: RowMatrix) -> None:
@@ -22,7 +23,7 @@ class Rough(RowMatrix):
         return self.matrix.blocks()
 
     def take(self, rows: Tensor) -> RowMatrix:
-        return Rough(self.matrix.take(rows))
+        return LowPrecision(self.matrix.take(rows))
 
     def matmul(self, block: Tensor) -> Tensor:
         return self.matrix.matmul(block)
@@ -34,14 +35,16 @@ class Rough(RowMatrix):
         return total.total().T
 
 
-def can_be_rough(dtype: torch.dtype, device: torch.device) -> bool:
+def has_low_precision(dtype: torch.dtype, device: torch.device) -> bool:
     return dtype == torch.float32 and has_fast_bfloat16(device)
 
 
-def roughened(matrix: RowMatrix) -> RowMatrix:
+def in_low_precision(matrix: RowMatrix) -> RowMatrix:
     """The matrix with a quicker product with Xᵀ, if the hardware has one for it."""
-    if matrix.is_sparse or not can_be_rough(matrix.dtype, matrix.device):
+    if matrix.is_sparse or not has_low_precision(matrix.dtype, matrix.device):
         return matrix
     if isinstance(matrix, Centered):
-        return Centered(Rough(matrix.matrix), matrix.mean, matrix.scale)
-    return Rough(matrix)
+        return Centered(LowPrecision(matrix.matrix), matrix.mean, matrix.scale)
+    if isinstance(matrix, Whitened):
+        return Whitened(in_low_precision(matrix.matrix), matrix.whitening)
+    return LowPrecision(matrix)

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from tracenorm_torch.linalg.decompositions.spectrum import Spectrum
 from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.linalg.operators.whitening import Whitening
 from tracenorm_torch.matrix.data.fingerprint import Fingerprint
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.models.low_rank import LowRankLinear
@@ -13,9 +16,29 @@ from tracenorm_torch.models.low_rank import LowRankLinear
 class Task:
     """Any risk, the way between its points and models, and what tells its checkpoints from another's."""
 
-    def __init__(self, risk: Risk, settings: dict[str, Any] | None = None) -> None:
-        self.risk, self.model_dtype = risk, risk.dtype
+    def __init__(
+        self, risk: Risk, settings: dict[str, Any] | None = None, model_dtype: torch.dtype | None = None
+    ) -> None:
+        self.risk, self.model_dtype = risk, model_dtype or risk.dtype
         self.settings = settings or {}  # what defines the risk, apart from its data
+
+    @property
+    def spectrum(self) -> Spectrum | None:
+        """What a checkpoint must keep of a whitening."""
+        return None
+
+    @property
+    def whitening(self) -> Whitening | None:
+        """The map from the features as given to those that the risk sees, if they are whitened."""
+        return None
+
+    def can_widen(self) -> bool:
+        """Whether the same task can be had in a higher precision. All processes must ask together."""
+        return False
+
+    def widen(self) -> "Task":
+        """That task. Its points are this one's."""
+        raise NotImplementedError
 
     def model_of(self, point: Point) -> LowRankLinear:
         left, right = point.left.to(self.model_dtype), point.right.to(self.model_dtype)
@@ -23,7 +46,7 @@ class Task:
 
     def point_of(self, model: LowRankLinear) -> Point:
         """A model of the same shape, as a start."""
-        left, right = self._factors_of(model)
+        left, right = self._factors_of(model, self.risk.shape[1])
         return self.risk.point(Factored(left, right), None if model.bias is None else model.bias.detach().to(right))
 
     def layout(self) -> dict[str, Any]:
@@ -33,9 +56,9 @@ class Task:
         risk = self.risk
         return Fingerprint.of_gradient(risk, risk.point(Factored.zeros(risk.shape, risk.dtype, risk.device)))
 
-    def _factors_of(self, model: LowRankLinear) -> tuple[Tensor, Tensor]:
+    def _factors_of(self, model: LowRankLinear, outputs: int) -> tuple[Tensor, Tensor]:
         """A starting model's, checked, and placed as the risk wants them."""
-        if (model.in_features, model.out_features) != self.risk.shape:
+        if (model.in_features, model.out_features) != (self.risk.shape[0], outputs):
             raise ValueError(
                 f"init maps {model.in_features} features to {model.out_features} scores, "
                 f"but this data has {self.risk.shape[0]} and {self.risk.shape[1]}"

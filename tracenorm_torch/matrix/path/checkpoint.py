@@ -3,6 +3,7 @@
 import math
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,31 +19,40 @@ from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.selection.stopping import Score
 from tracenorm_torch.storage import Format, Record
 
-PATH_CHECKPOINT = Format("path checkpoint", version=1)
+PATH_CHECKPOINT = Format("path checkpoint", version=2)
 
 
 @dataclass
 class Finished:
     """The points that are done."""
 
-    lambda_max: float  # kept, because another number of ranks would round it otherwise
+    lambda_max: float  # kept, because another number of processes would round it otherwise
     results: list[FitResult] = field(default_factory=list)
     scores: list[Score] = field(default_factory=list)
     fold_models: list[LowRankLinear] = field(default_factory=list)  # of the last point, to start the next from
+
+    @property
+    def count(self) -> int:
+        return max(len(self.results), len(self.scores))
+
+    def add(self, results: list[FitResult], scores: list[Score], fold_models: list[LowRankLinear]) -> None:
+        self.results += results
+        self.scores += scores
+        self.fold_models = fold_models
 
 
 class PathCheckpoint(CheckpointFile):
     def fit_file(self, point: int, fit: int) -> str:
         return f"{os.fspath(self.path)}.point{point}-{fit}"
 
-    def write(self, finished: Finished, strengths: list[Strength]) -> None:
+    def write(self, finished: Finished, strengths: Sequence[Strength]) -> None:
         ranks = self.risk.ranks
         with ranks.failing_together():
             if ranks.is_first:
-                PATH_CHECKPOINT.write(self.path, self.identified(_record(finished, strengths)))
+                PATH_CHECKPOINT.write(self.path, self.identify(_record(finished, strengths)))
                 self._remove_fit_files()
 
-    def read(self, strengths: list[Strength]) -> Finished | None:
+    def read(self, strengths: Sequence[Strength]) -> Finished | None:
         """The finished points, which must begin this path, or None if there is no file yet."""
         ranks, finished = self.risk.ranks, None
         with ranks.failing_together():
@@ -58,12 +68,14 @@ class PathCheckpoint(CheckpointFile):
         """A user's loss or norm may have settings that its repr hides. Stored bounds would then be another's."""
         floor = 1e-6 * abs(fitter.origin.value)
         for result in finished.results:
-            found = fitter.penalised_objective(result.model, result.lam)
+            found = fitter.objective_of(
+                result.model, fitter.method.formulation(Strength(lam=result.lam), result.lambda_max)
+            )
             if not math.isclose(found, result.objective, rel_tol=max(tol, 1e-4), abs_tol=floor):
                 change = f"the objective at lam={result.lam:.3g} was {result.objective:.6g} and is now {found:.6g}"
                 raise self.refusal([f"its loss or penalty differs: {change}"])
 
-    def _checked_contents(self, strengths: list[Strength]) -> Finished:
+    def _checked_contents(self, strengths: Sequence[Strength]) -> Finished:
         with PATH_CHECKPOINT.read(self.path) as record:
             differences, finished = self.differences(record), _finished_from(record)
             if record.fields["strengths"] != [asdict(strength) for strength in strengths[: len(finished.results)]]:
@@ -79,7 +91,7 @@ class PathCheckpoint(CheckpointFile):
                 file.unlink(missing_ok=True)
 
 
-def _record(finished: Finished, strengths: list[Strength]) -> Record:
+def _record(finished: Finished, strengths: Sequence[Strength]) -> Record:
     fields = {
         "lambda_max": finished.lambda_max,
         "strengths": [asdict(strength) for strength in strengths[: len(finished.results)]],
@@ -94,7 +106,7 @@ def _record(finished: Finished, strengths: list[Strength]) -> Record:
 
 
 def _facts(result: FitResult) -> dict[str, Any]:
-    facts = {name: value for name, value in vars(result).items() if name != "model"}
+    facts = {name: value for name, value in vars(result).items() if name not in ("model", "whitening")}
     return facts | {"history": [asdict(line) for line in result.history], "resumed_from": result.iterations}
 
 

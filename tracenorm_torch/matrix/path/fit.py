@@ -1,15 +1,24 @@
 """`fit_path`: certified fits at many lams, and the choice among them."""
 
+import time
 from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from tracenorm_torch.checks import descending_grid
+from tracenorm_torch.checks import check_number, descending_grid
 from tracenorm_torch.driver.loop import Controls, Iteration
+from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
-from tracenorm_torch.matrix.data.training_set import TrainingSet, examples_from
+from tracenorm_torch.matrix.checkpoint import stored_spectrum
+from tracenorm_torch.matrix.data.examples import ClassWeight, examples_from
+from tracenorm_torch.matrix.data.training_set import TrainingSet
+from tracenorm_torch.matrix.fitter import Fitter
+from tracenorm_torch.matrix.path.checkpoint import PATH_CHECKPOINT, Finished, PathCheckpoint
+from tracenorm_torch.matrix.path.held_out import pooled_score
 from tracenorm_torch.matrix.path.result import PathResult
-from tracenorm_torch.matrix.path.runner import Descent
+from tracenorm_torch.matrix.path.runner import ENDS_THE_PATH, PathRunner
 from tracenorm_torch.matrix.path.selection import Selection
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.settings import Method, Strength, checked_init
@@ -18,10 +27,13 @@ from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.runtime.collectives import ranks_of
 from tracenorm_torch.runtime.kernels import solving
+from tracenorm_torch.selection.stopping import Score, best_index, has_turned, is_improving
 from tracenorm_torch.storage import PathLike
 
 DEFAULT_LAM_RATIOS = tuple(10 ** (-step / 5) for step in range(31))
 _ALWAYS_TRIED = 16  # of them; badly scaled features need the rest, and other data would only pay for them
+DEFAULT_RIDGES = tuple(10 ** (4 - step / 2) for step in range(23))  # in `ridge_unit`s
+_RIDGES_ALWAYS_TRIED = 11
 
 
 def fit_path(
@@ -33,12 +45,15 @@ def fit_path(
     validation: tuple[Any, ...] | float | None = None,
     folds: int | None = None,
     patience: int | None = 2,
+    ridge: float = 0.0,
     loss: Loss | None = None,
     penalty: Penalty | None = None,
     solver: MatrixSolver[Any] | None = None,
     intercept: bool = True,
     standardize: bool = False,
+    whiten: float = 0.0,
     sample_weight: Any = None,
+    class_weight: ClassWeight = None,
     tol: float = 1e-3,
     max_iter: int | None = None,
     max_seconds: float | None = None,
@@ -55,30 +70,71 @@ def fit_path(
     """Solve `tn.fit`'s penalised problem from the largest lam down, each from the last, and choose on held-out data.
 
     The best point has the highest held-out accuracy, or for a regression the least held-out loss. Every result is
-    fitted to all of X and has its own certificate. The other arguments are those of `tn.fit`: `max_iter` limits each
-    fit, while `max_seconds`, Ctrl-C and a callback that returns True end the path.
+    fitted to all of X and has its own certificate. With `penalty=L2()` this is the usual linear-probe protocol.
 
     Args:
-        lam_ratios: shares of `lambda_max`, in any order. By default five a decade from 1 to 0.001, and on towards
-            1e-6 while the held-out loss still falls.
-        lams: the penalty's weights themselves, instead.
+        X: (n, d) features, in any form that `tn.fit` takes.
+        y: (n,) labels, or (n, k) targets.
+        lam_ratios: Shares of `lambda_max`, in any order. By default five a decade from 1 to 0.001, and on towards
+            1e-6 while the held-out loss still falls. With `L2()` the default is two lams a decade, from 10,000 to 0.1
+            times (mean variance / n), and on likewise.
+        lams: The penalty's weights themselves, instead.
         validation: (X, y) or (X, y, sample_weight) to score on, or a share of the rows to hold out, such as 0.2.
-        folds: the number of folds of a cross-validation, instead. With neither, nothing is chosen.
-        patience: stop once this many points in a row have improved neither held-out loss nor accuracy. None: never.
+        folds: The number of folds of a cross-validation, instead. With neither, nothing is chosen.
+        patience: Stop once this many points in a row have improved neither held-out loss nor accuracy. None: never.
+        ridge: The weight of ‖W‖²_F / 2 beside the trace norm, at every point.
+        loss: `Multinomial()` for labels and `Squared()` for targets by default.
+        penalty: A norm, `TraceNorm()` by default, or `L2()`.
+        solver: By default the quickest that suits the penalty.
+        intercept: Whether to fit one.
+        standardize: Penalise the weights of features scaled to unit variance.
+        whiten: Penalise the weights of whitened features, as in `tn.fit`. A fold never sees its held-out rows.
+        sample_weight: (n,) weights of at least 0.
+        class_weight: "balanced", or a mapping from labels to positive numbers. It weighs held-out rows too.
+        tol: The relative duality gap of each fit.
+        max_iter: A limit on each fit's iterations.
+        max_seconds: A limit on the whole path's time.
+        max_rank: A limit on each model's rank.
+        init: A model or result to start the first point from.
+        device: Where to work; by default where X is.
+        seed: Draws the held-out rows, and makes the run repeatable.
+        callback: Called with each `Iteration` of each fit. Returning True ends the path, as Ctrl-C does.
+        progress: Whether to show a progress line; by default only on a terminal.
+        checkpoint: A file to save the path in as it goes, and to resume from if it exists.
+        process_group: Processes that each pass their own rows, and their own share of any validation set.
+        memory_budget: Bytes, or text such as "4GiB", for temporaries.
+
+    Returns:
+        The fits, their held-out scores, and the best.
+
+    Raises:
+        ValueError: If an argument or the data is bad, or the checkpoint belongs to another path.
+
+    Example:
+        >>> import tracenorm_torch as tn
+        >>> from sklearn.datasets import load_iris
+        >>> path = tn.fit_path(*load_iris(return_X_y=True), lam_ratios=[0.3, 0.03], validation=0.2)
+        >>> path.best.converged, len(path.results)
+        (True, 2)
     """
     ranks = ranks_of(process_group)
     with ranks.failing_together():
         strengths, start = strengths_from(lam_ratios, lams), checked_init(init)
-        method = Method.checked(penalty, solver, max_rank, seed)
+        method = Method.checked(penalty, solver, max_rank, seed, check_number("ridge", ridge))
         selection = Selection.checked(validation, folds, patience, method.seed)
         controls = Controls(tol, max_iter, max_seconds, callback, progress, ranks)
-    with ranks.failing_together(), solving():
-        examples = examples_from(
-            X, y, loss, sample_weight, tol=tol, device=device, memory_budget=memory_budget, ranks=ranks
+        check_number("whiten", whiten, least=0)
+    with ranks.failing_together(), solving(), controls.time_limit():
+        placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "ranks": ranks}
+        examples = examples_from(X, y, loss, sample_weight, class_weight=class_weight, tol=tol, **placement)
+        spectrum = stored_spectrum(PATH_CHECKPOINT, checkpoint if whiten else None, ranks)
+        data = TrainingSet.prepare(
+            examples, intercept=intercept, standardize=standardize, whiten=whiten, spectrum=spectrum
         )
-        data = TrainingSet(examples, intercept=intercept, standardize=standardize)
-        required = _ALWAYS_TRIED if lam_ratios is None and lams is None else len(strengths)
-        return Descent(data, method, strengths, selection, controls, checkpoint).run(start, required)
+        required = len(strengths)
+        if lam_ratios is None and lams is None:
+            strengths, required = _default_grid(data, method)
+        return _follow(data, method, strengths, required, selection, controls, start, checkpoint)
 
 
 def strengths_from(lam_ratios: Any, lams: Any) -> list[Strength]:
@@ -89,3 +145,88 @@ def strengths_from(lam_ratios: Any, lams: Any) -> list[Strength]:
         return [Strength(lam=lam) for lam in descending_grid("lams", lams)]
     ratios = descending_grid("lam_ratios", DEFAULT_LAM_RATIOS if lam_ratios is None else lam_ratios)
     return [Strength(lam_ratio=ratio) for ratio in ratios]
+
+
+def _default_grid(data: TrainingSet, method: Method) -> tuple[list[Strength], int]:
+    """The strengths, and how many of them are tried even if the held-out loss has ceased to fall."""
+    if not method.is_l2:
+        return strengths_from(None, None), _ALWAYS_TRIED
+    unit = data.ridge_unit()
+    return [Strength(lam=unit * ridge) for ridge in DEFAULT_RIDGES], _RIDGES_ALWAYS_TRIED
+
+
+def _follow(
+    data: TrainingSet,
+    method: Method,
+    strengths: list[Strength],
+    required: int,
+    selection: Selection,
+    controls: Controls,
+    init: LowRankLinear | None,
+    checkpoint: PathLike | None,
+) -> PathResult:
+    """The path. Points beyond the first `required` are tried only while they pay."""
+    whole, split = Fitter(data, method), selection.split(data.examples)
+    folds = [Fitter(data.with_weights(weights), method) for weights in split.training_weights]
+    score = partial(pooled_score, split.held_out) if split.held_out else None
+    settings = whole.settings() | selection.settings() | {"tol": float(controls.tol)}
+    file = None if checkpoint is None else PathCheckpoint(checkpoint, data, settings)
+
+    finished = None if file is None else file.read(strengths)
+    if file is not None and finished is not None:
+        file.check_objectives(finished, whole, controls.tol)
+        finished.results = [replace(result, whitening=data.whitening) for result in finished.results]
+        if not folds:  # the validation set may be another
+            finished.scores = [] if score is None else [score([result.model]) for result in finished.results]
+    else:
+        finished = Finished(whole.origin.lambda_max)
+        file = None if whole.origin.is_hurried else file  # an estimate of lambda_max must not be kept
+        if file is not None:
+            file.write(finished, strengths)
+    resumed_points = finished.count
+
+    def reason_to_end(scores: list[Score]) -> str | None:
+        if finished.count >= required and not is_improving(scores):
+            return "complete"
+        return "turned" if has_turned(scores, selection.patience) else None
+
+    runner = PathRunner(
+        strengths=strengths,
+        whole=whole,
+        folds=folds,
+        score=score,
+        reason_to_end=reason_to_end,
+        controls=controls,
+        finished=finished,
+        file=file,
+    )
+    status = runner.run(init, required)
+
+    results, scores = finished.results + ([runner.unfinished] if runner.unfinished else []), finished.scores
+    best = None if score is None else best_index(scores) if scores else 0
+    has_accuracy = score is not None and data.examples.classes is not None
+    return PathResult(
+        results=results,
+        lams=[result.lam for result in results],
+        lambda_max=finished.lambda_max,
+        losses=None if score is None else [point.loss for point in scores],
+        accuracies=[point.accuracy or 0.0 for point in scores] if has_accuracy else None,
+        best_index=best,
+        status=status,
+        resumed_points=resumed_points,
+        seconds=time.perf_counter() - controls.started,
+        note="; ".join(_notes(finished.results, status, best, split.unknown_rows)) or None,
+    )
+
+
+def _notes(results: list[FitResult], status: str, best: int | None, unknown_rows: int) -> list[str]:
+    notes, count = [], len(results)
+    if status in ENDS_THE_PATH:
+        notes.append(f"the path ends after {count} finished points: {Status(status).explanation}")
+    if count > 1 and best == count - 1 and results[-1].lam > 0:
+        notes.append("the smallest lam did best, so a smaller one may do better")
+    elif count > 1 and best == 0 and results[0].model.rank:
+        notes.append("the largest lam did best, so a larger one may do better")
+    if unknown_rows:
+        notes.append(f"{unknown_rows:,} validation rows count as wrong: training has no example of their class")
+    return notes

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.factored import Factored
-from tracenorm_torch.matrix.data.training_set import Examples
+from tracenorm_torch.matrix.data.examples import Examples
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.models.inputs import columns_by_name
 from tracenorm_torch.models.low_rank import LowRankLinear
@@ -85,4 +85,7 @@ def _like(training: Examples, X: Any, y: Any, sample_weight: Any = None) -> Exam
         training.loss.check_targets(targets)
     else:
         targets = codes_of(values, training.classes).to(like.device)
-    return replace(training, matrix=matrix, targets=targets, weights=as_weights(sample_weight, matrix.shape[0]))
+    weights = as_weights(sample_weight, matrix.shape[0])
+    if training.class_factors is not None:
+        weights = weights * torch.where(targets.cpu() >= 0, training.class_factors[targets.cpu()], 1.0)
+    return replace(training, matrix=matrix, targets=targets, weights=weights)

@@ -9,8 +9,19 @@ from tracenorm_torch.matrix.result import FitResult
 class PathResult:
     """Fits to all the rows, from the largest lam down, and the one that did best on held-out data.
 
-    `losses` and `accuracies` are the held-out scores of the finished points. They are None if nothing was held out, and
-    the second also for a regression. A path that was cut short may end with one more, unfinished result.
+    Attributes:
+        results: A fit for each point. A path that was cut short may end with an unfinished one.
+        lams: Their lams.
+        lambda_max: The least lam at which W = 0 is optimal.
+        losses: The held-out loss of each finished point, or None if nothing was held out.
+        accuracies: Their held-out accuracy, or None if nothing was held out or the targets are not labels.
+        best_index: The best point's, or None if nothing was held out.
+        status: "complete", "turned", "max_seconds", "interrupted" or "callback".
+        resumed_points: The finished points that came from a checkpoint.
+        seconds: The time taken.
+        note: Anything that needs saying about the choice, or None.
+        best: The fit that did best on held-out data, or None if nothing was held out.
+        lam_ratios: The lams as shares of `lambda_max`.
     """
 
     results: list[FitResult] = field(repr=False)
@@ -18,11 +29,11 @@ class PathResult:
     lambda_max: float
     losses: list[float] | None
     accuracies: list[float] | None
-    best_index: int | None  # None if nothing was held out
-    status: str  # "complete", "turned", "max_seconds", "interrupted" or "callback"
-    resumed_points: int  # finished points that came from a checkpoint
+    best_index: int | None
+    status: str
+    resumed_points: int
     seconds: float
-    note: str | None  # anything that needs saying about the choice
+    note: str | None
 
     @property
     def best(self) -> FitResult | None:

@@ -1,16 +1,24 @@
-"""How lam is chosen: which rows are held out, which point is best, and when the scores have turned."""
+"""A user's choice of the rows to hold out."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from tracenorm_torch.checks import check_count, check_number
-from tracenorm_torch.matrix.data.training_set import Examples
+from tracenorm_torch.matrix.data.examples import Examples
+from tracenorm_torch.matrix.path.held_out import HeldOut, validation_set
 from tracenorm_torch.selection.splits import Splitter
+
+
+class Split(NamedTuple):
+    """The rows to fit and to score. A fold gives its held-out rows no weight, so that all folds share one copy of X."""
+
+    training_weights: list[Tensor]  # for each fold; there is none beside a validation set
+    held_out: list[HeldOut]
+    unknown_rows: int  # of a validation set, whose class the training rows lack
 
 
 @dataclass(frozen=True)
@@ -35,13 +43,17 @@ class Selection:
         folds = None if folds is None else check_count("folds", folds, least=2)
         return cls(validation, share, folds, None if patience is None else check_count("patience", patience), seed or 0)
 
-    def masks(self, examples: Examples) -> list[Tensor]:
-        """The rows that each further model must not see."""
+    def split(self, examples: Examples) -> Split:
+        if self.validation is not None:
+            part, unknown_rows = validation_set(self.validation, examples)
+            return Split([], [part], unknown_rows)
+        if self.folds is None and self.share is None:
+            return Split([], [], 0)
         codes = None if examples.classes is None else examples.targets
-        splitter = partial(Splitter, examples.weights, codes, self.seed, examples.matrix.ranks)
-        if self.folds is not None:
-            return splitter().folds(self.folds)
-        return [] if self.share is None else [splitter().share(self.share)]
+        splitter = Splitter(examples.weights, codes, self.seed, examples.matrix.ranks)
+        masks = splitter.folds(self.folds) if self.folds is not None else [splitter.share(self.share or 0.0)]
+        held_out = [HeldOut(examples, mask.nonzero()[:, 0]) for mask in masks]
+        return Split([examples.weights * ~mask for mask in masks], held_out, 0)
 
     def settings(self) -> dict[str, Any]:
         """What a checkpoint's scores depend on. Those of a validation set are taken again."""

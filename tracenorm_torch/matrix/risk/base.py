@@ -15,6 +15,8 @@ from tracenorm_torch.runtime.collectives import ALONE, Ranks
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.summation import row_product
 
+_LEAST_CURVATURE = 1e-8  # of any score, relative to the largest
+
 
 @dataclass(frozen=True)
 class Point:
@@ -45,7 +47,7 @@ class Point:
             product(self.left, to_left), product(self.right, to_right), self.bias, product(self.embedded, to_left)
         )
 
-    def recompressed(self, ranks: Ranks = ALONE, max_rank: int | None = None) -> tuple["Point", Tensor]:
+    def recompress(self, ranks: Ranks = ALONE, max_rank: int | None = None) -> tuple["Point", Tensor]:
         """The same point with factors U√S and V√S of least width, and S in float64 on the host."""
         to_left, values, to_right = ranks.agree(self.weights.balancing())
         return self.mixed(to_left[:, :max_rank], to_right[:, :max_rank]), values[:max_rank]
@@ -64,9 +66,9 @@ class Evaluation(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """A rough, separable model of the Hessian, for rows embedded in q dimensions. It only preconditions."""
+    """An approximate, separable model of the Hessian, for rows embedded in q dimensions. It only preconditions."""
 
-    mass: Tensor  # (k,): the curvature in each intercept
+    diagonal: Tensor  # (k,): the Hessian's diagonal in the intercept
     centres: Tensor  # (k, q): the mean of the rows under each score's curvature; zero without an intercept
     covariance: Tensor  # (q, q): of the rows about those centres
     along: Tensor  # (r,): the mean curvature of the scores along each column of `right`
@@ -74,11 +76,19 @@ class Curvature(NamedTuple):
     common: Tensor | float = 1.0  # the curvature of moving all scores together, relative to one by one; 0 for a softmax
 
 
-def centred_moments(mass: Tensor, sums: Tensor, squares: Tensor, has_intercept: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """A `Curvature`'s mass, centres and covariance, from the rows' weighted sums (k, q) and sum of squares (q, q)."""
-    mass = mass.clamp(min=mass.max().clamp(min=torch.finfo(mass.dtype).tiny ** 0.5) * 1e-8)
-    centres = sums / mass[:, None] if has_intercept else torch.zeros_like(sums)
-    return mass, centres, (squares - product(centres.T * mass, centres)) / mass.sum()
+def centred_moments(
+    diagonal: Tensor, sums: Tensor, squares: Tensor, has_intercept: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A `Curvature`'s first three fields, from the rows' weighted sums (k, q) and sum of squares (q, q)."""
+    diagonal = positive_diagonal(diagonal)
+    centres = sums / diagonal[:, None] if has_intercept else torch.zeros_like(sums)
+    return diagonal, centres, (squares - product(centres.T * diagonal, centres)) / diagonal.sum()
+
+
+def positive_diagonal(diagonal: Tensor) -> Tensor:
+    """A Hessian's diagonal with no entry so small that dividing by it would overflow."""
+    largest = diagonal.max().clamp(min=torch.finfo(diagonal.dtype).tiny ** 0.5)
+    return diagonal.clamp(min=_LEAST_CURVATURE * largest)
 
 
 class Risk(ABC):
@@ -146,6 +156,10 @@ class Risk(ABC):
         """A sketch of Xᵀ diag(row_shares) X."""
         return None
 
+    def guess_intercept(self) -> Tensor | None:
+        """Where the search for the intercept of zero weights begins."""
+        return torch.zeros(self.shape[1], dtype=self.dtype, device=self.device) if self.has_intercept else None
+
     def with_best_intercept(self, point: Point) -> tuple[Point, float]:
         """The point with its intercept optimised, and what a dual value there must give up for rounding in it."""
         return point, 0.0
@@ -156,7 +170,7 @@ class Risk(ABC):
     def check_minimum(self, point: Point) -> None:  # noqa: B027
         """Raise ValueError if this point shows `minimum` to be wrong."""
 
-    def rough(self) -> "Risk":
+    def in_low_precision(self) -> "Risk":
         """The same values, with quicker gradients of about three digits where the hardware has them."""
         return self
 

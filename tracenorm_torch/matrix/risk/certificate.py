@@ -8,16 +8,19 @@ from torch import Tensor
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.risk.formulations import Formulation
 from tracenorm_torch.matrix.risk.free import with_best_free_part
-from tracenorm_torch.penalties.atomic import AtomicNorm, DualNorm
+from tracenorm_torch.matrix.risk.ridge import ridge_bound, split_gradient
+from tracenorm_torch.penalties.atomic import AtomicNorm
 
-_ROUNDING = 8  # machine epsilons given up, in the dual value and again in the dual norm
+_VALUE_ROUNDING = 8  # machine epsilons given up in the dual value, which is summed in float64
+_GRADIENT_ROUNDING = 64  # and in the dual norm, whose sums take a few thousand rows in the working precision
 
 
 @dataclass(frozen=True)
 class Certificate:
     point: Point  # the one certified, with its intercept optimised
     lower_bound: float
-    dual_norm: DualNorm
+    probabilistic: bool
+    leading: Tensor | None  # the gradient's leading right vectors, if the proof found them
 
 
 def certify(
@@ -35,13 +38,20 @@ def certify(
     """
     risk.check_minimum(point)
     point, allowance = with_best_free_part(risk, norm, point)
-    dual_norm = norm.dual_norm(risk.gradient(point), generator, slack, risk.budget, start)
-    rounding = _ROUNDING * torch.finfo(risk.dtype).eps
+    trivial = form.trivial_bound(risk)
+    if allowance == torch.inf:
+        return Certificate(point, trivial, False, None)
+    eps = torch.finfo(risk.dtype).eps
+    enlargement = 1 + _GRADIENT_ROUNDING * eps
 
     def dual_value(shrink: float) -> float:
         value = risk.dual_value(point, shrink)
-        return value - rounding * abs(value) - shrink * allowance
+        return value - _VALUE_ROUNDING * eps * abs(value) - shrink * allowance
 
-    bound = form.lower_bound(dual_value, risk.ranks.agree(dual_norm.upper) * (1 + rounding))
-    trivial = form.trivial_bound(risk)
-    return Certificate(point, bound if bound > trivial else trivial, dual_norm)
+    if form.ridge:
+        splits, dual_norm = split_gradient(risk, form, point, generator, slack, start)
+        bound = max(ridge_bound(form, dual_value, split.scaled(enlargement)) for split in splits)
+    else:
+        dual_norm = norm.dual_norm(risk.gradient(point), generator, slack, risk.budget, start)
+        bound = form.lower_bound(dual_value, risk.ranks.agree(dual_norm.upper) * enlargement)
+    return Certificate(point, bound if bound > trivial else trivial, dual_norm.probabilistic, dual_norm.leading)

@@ -44,8 +44,8 @@ class _HeldGradient(LinearOperator):
         self.gradient, self.features = gradient, gradient.features
         self.shape, self.dtype, self.device = gradient.shape, gradient.dtype, gradient.device
         held = gradient.residual.weights.new_empty(gradient.residual.shape)
-        for rows, slopes in gradient.residual.slopes():
-            torch.mul(slopes, gradient.residual.weights[rows], out=held[rows])
+        for rows, part in gradient.residual.gradients():
+            torch.mul(part, gradient.residual.weights[rows], out=held[rows])
         self.residual = Dense(held)
 
     def matmul(self, block: Tensor) -> Tensor:

@@ -38,9 +38,9 @@ class EntryRisk(Risk):
         return self._mean(self.loss.values(self._scores(point), self.targets))
 
     def evaluate(self, point: Point) -> Evaluation:
-        values, slopes = self.loss.value_and_gradient(self._scores(point), self.targets)
-        residual = self._spread(slopes)
-        in_right = residual.rmatmul(torch.cat([point.embedded, slopes.new_ones(self.shape[0], 1)], 1))
+        values, gradient = self.loss.value_and_gradient(self._scores(point), self.targets)
+        residual = self._spread(gradient)
+        in_right = residual.rmatmul(torch.cat([point.embedded, gradient.new_ones(self.shape[0], 1)], 1))
         return Evaluation(self._mean(values), residual.matmul(point.right), in_right[:, :-1], in_right[:, -1])
 
     def residual(self, point: Point) -> Sparse:
@@ -50,11 +50,11 @@ class EntryRisk(Risk):
         return float(self._mean(self.loss.dual_values(self._scores(point), self.targets, shrink)))
 
     def curvature(self, point: Point, rows: Tensor) -> Curvature:
-        bends = self._spread(self.loss.curvature(self._scores(point), self.targets))
-        moments = bends.rmatmul(torch.cat([rows, rows.new_ones(len(rows), 1)], 1))
-        squares = product(rows.T, rows * bends.matmul(rows.new_ones(self.shape[1], 1)))
-        mass, centres, covariance = centred_moments(moments[:, -1], moments[:, :-1], squares, self.has_intercept)
-        return Curvature(mass, centres, covariance, mass @ point.right**2)
+        hessian = self._spread(self.loss.curvature(self._scores(point), self.targets))
+        moments = hessian.rmatmul(torch.cat([rows, rows.new_ones(len(rows), 1)], 1))
+        squares = product(rows.T, rows * hessian.matmul(rows.new_ones(self.shape[1], 1)))
+        diagonal, centres, covariance = centred_moments(moments[:, -1], moments[:, :-1], squares, self.has_intercept)
+        return Curvature(diagonal, centres, covariance, diagonal @ point.right**2)
 
     def atom_curvatures(self, point: Point, embedded: Tensor, right: Tensor) -> Tensor:
         return (
@@ -67,15 +67,15 @@ class EntryRisk(Risk):
         scores = self._scores(replace(point, bias=None))
 
         def evaluate(bias: Tensor) -> tuple[Tensor, Tensor]:
-            values, slopes = self.loss.value_and_gradient(scores + bias[self.columns], self.targets)
-            return self._mean(values), self._column_totals(slopes)
+            values, gradient = self.loss.value_and_gradient(scores + bias[self.columns], self.targets)
+            return self._mean(values), self._column_totals(gradient)
 
-        def sizes(bias: Tensor) -> tuple[Tensor, Tensor]:
+        def measure(bias: Tensor) -> tuple[Tensor, Tensor]:
             shifted = scores + bias[self.columns]
-            flow = self.loss.value_and_gradient(shifted, self.targets)[1].abs()
-            return self._column_totals(self.loss.curvature(shifted, self.targets)), self._column_totals(flow)
+            term_sizes = self.loss.value_and_gradient(shifted, self.targets)[1].abs()
+            return self._column_totals(self.loss.curvature(shifted, self.targets)), self._column_totals(term_sizes)
 
-        bias, allowance = best_intercept(evaluate, sizes, point.bias, self.ranks)
+        bias, allowance = best_intercept(evaluate, measure, point.bias, self.ranks)
         return replace(point, bias=bias), allowance
 
     def check_closed_forms(self, origin: Point) -> None:

@@ -8,18 +8,18 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.decompositions.covariance import Covariance
-from tracenorm_torch.linalg.operators.low_precision import can_be_rough, roughened
+from tracenorm_torch.linalg.operators.low_precision import has_low_precision, in_low_precision
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.losses.base import Loss
 from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, Point, Risk, centred_moments
-from tracenorm_torch.matrix.risk.intercept import best_intercept
+from tracenorm_torch.matrix.risk.intercept import best_intercept, invert_link
 from tracenorm_torch.matrix.risk.residual import Gradient, Residual
 from tracenorm_torch.matrix.risk.within import ExamplesWithin
 from tracenorm_torch.runtime.kernels import product, summing_dtype
 from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.runtime.summation import RowSum, row_product, weighted_total
 
-_CHEAP_WORK = 2**25  # n·d·k
+_CHEAP_WORK = 2**25  # n·d·k of a problem whose certificate takes about as long as a step's overhead
 
 
 class ExampleRisk(Risk):
@@ -34,7 +34,9 @@ class ExampleRisk(Risk):
         outputs: int,
         intercept: bool,
         budget: int,
+        column_squares: Tensor | None = None,
     ) -> None:
+        self.column_squares = column_squares
         self.features, self.targets, self.loss = features, targets, loss
         self.shape, self.has_intercept, self.budget = (features.shape[1], outputs), intercept, budget
         self.dtype, self.device, self.ranks = features.dtype, features.device, features.ranks
@@ -71,21 +73,35 @@ class ExampleRisk(Risk):
         weighted = torch.cat([point.embedded, torch.ones_like(values)[:, None]], 1).mul_(self.weights[:, None])
         in_factor, right = RowSum(values, point.rank + 1, self.shape[1]), point.right.contiguous()
         for rows, scores in self.scores(point):
-            values[rows], slopes = self.loss.value_and_gradient(scores, self.targets[rows])
-            in_embedded[rows] = product(slopes, right)
-            in_factor.add_product(weighted[rows].T, slopes)
+            values[rows], gradient = self.loss.value_and_gradient(scores, self.targets[rows])
+            in_embedded[rows] = product(gradient, right)
+            in_factor.add_product(weighted[rows].T, gradient)
         value, in_right = self.ranks.sum_each(self._total(values), in_factor.total())
         return Evaluation(value, in_embedded.mul_(self.weights[:, None]), in_right[:-1].T, in_right[-1])
+
+    def evaluate_dense(self, weights: Tensor, bias: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """The value at dense weights (d, k), and its gradient in them and in the intercept."""
+        values, residual = torch.empty_like(self.weights), self.embed(weights)
+        for rows, scores in self.dense_scores(residual, bias):
+            values[rows], gradient = self.loss.value_and_gradient(scores, self.targets[rows])
+            torch.mul(gradient, self.weights[rows, None], out=residual[rows])
+        value, in_bias = self.ranks.sum_each(self._total(values), residual.sum(0))
+        return value, self.pull_back(residual), in_bias
+
+    def dense_scores(self, products: Tensor, bias: Tensor | None) -> Iterator[tuple[slice, Tensor]]:
+        """The scores in chunks, from X @ W, which they overwrite."""
+        for rows in chunks(len(self.targets), self._chunk_rows):
+            yield rows, products[rows] if bias is None else products[rows].add_(bias)
 
     def within(self, rows: Tensor) -> ExamplesWithin:
         size = min(self._chunk_rows, rows_per_chunk(rows.shape[1] * self.dtype.itemsize, self.device, None, 2 * MIB))
         return ExamplesWithin(rows, self.targets, self._exact_weights, self.loss, self.ranks, size, self.backward_dtype)
 
     def residual(self, point: Point) -> Residual:
-        def slopes() -> Iterator[tuple[slice, Tensor]]:
+        def gradients() -> Iterator[tuple[slice, Tensor]]:
             return ((rows, self.loss.value_and_gradient(s, self.targets[rows])[1]) for rows, s in self.scores(point))
 
-        return Residual(slopes, self.weights, self.shape[1], self.ranks)
+        return Residual(gradients, self.weights, self.shape[1], self.ranks)
 
     def gradient(self, point: Point) -> Gradient:
         return Gradient(self.features, self.residual(point), self.budget)
@@ -98,7 +114,7 @@ class ExampleRisk(Risk):
 
     def curvature(self, point: Point, rows: Tensor) -> Curvature:
         moments, along = rows.new_zeros(rows.shape[1] + 1, self.shape[1]), rows.new_zeros(point.rank)
-        row_mass, squares = torch.empty_like(self.weights), rows.new_zeros(rows.shape[1], rows.shape[1])
+        row_curvatures, squares = torch.empty_like(self.weights), rows.new_zeros(rows.shape[1], rows.shape[1])
         sample = rows.new_zeros(2)  # 1ᵀ H 1 and the trace of H, over the first chunk
         for part, scores in self.scores(point):
             diagonal = self.loss.curvature(scores, self.targets[part])
@@ -107,13 +123,15 @@ class ExampleRisk(Risk):
                 sample += self.weights[part] @ torch.stack([common.sum(1), diagonal.sum(1)], 1)
             weighted = torch.cat([rows[part] * self.weights[part, None], self.weights[part, None]], 1)
             moments += row_product(weighted, diagonal)
-            row_mass[part] = diagonal.sum(1).clamp_(min=0)
-            squares += row_product(weighted, rows[part] * row_mass[part, None])[:-1]
+            row_curvatures[part] = diagonal.sum(1).clamp_(min=0)
+            squares += row_product(weighted, rows[part] * row_curvatures[part, None])[:-1]
             along += self.weights[part] @ self.loss.curvature_along(scores, self.targets[part], point.right)
         moments, squares, along, sample = self.ranks.sum_each(moments, squares, along, sample)
-        mass, centres, covariance = centred_moments(moments[-1], moments[:-1].T, squares, self.has_intercept)
+        totals, centres, covariance = centred_moments(moments[-1], moments[:-1].T, squares, self.has_intercept)
         share = (sample[0] / sample[1]).abs().nan_to_num(1.0, 1.0)
-        return Curvature(mass, centres, covariance, along.clamp(min=0), self.weights * row_mass / mass.sum(), share)
+        return Curvature(
+            totals, centres, covariance, along.clamp(min=0), self.weights * row_curvatures / totals.sum(), share
+        )
 
     def covariance(self, row_shares: Tensor, width: int, generator: torch.Generator) -> Covariance:
         return Covariance.sketched(self.features, row_shares, width, generator)
@@ -125,6 +143,19 @@ class ExampleRisk(Risk):
             total += self.weights[rows] @ (along * embedded[rows] ** 2)
         return self.ranks.sum(total)
 
+    def guess_intercept(self) -> Tensor | None:
+        """The scores that predict the mean target."""
+        if not self.has_intercept:
+            return None
+        means = self._exact_weights.new_zeros(self.shape[1])
+        if self.targets.ndim == 1:
+            means.index_add_(0, self.targets, self._exact_weights)
+        else:
+            for rows in chunks(len(self.targets), self._chunk_rows):
+                targets = self.targets[rows] > 0 if self.loss.two_class else self.targets[rows]
+                means += self._exact_weights[rows] @ targets.to(means.dtype)
+        return invert_link(self.loss.link, self.ranks.sum(means)).to(self.dtype)
+
     def with_best_intercept(self, point: Point) -> tuple[Point, float]:
         if point.bias is None:
             return point, 0.0
@@ -134,20 +165,22 @@ class ExampleRisk(Risk):
         def evaluate(bias: Tensor) -> tuple[Tensor, Tensor]:
             values, gradient = torch.empty_like(self.weights), self._exact_weights.new_zeros(self.shape[1])
             for rows, scores in self.scores(replace(point, bias=bias)):
-                values[rows], slopes = self.loss.value_and_gradient(scores, self.targets[rows])
-                gradient += slopes.mul_(self.weights[rows, None]).sum(0)  # a matrix product would round more
+                values[rows], terms = self.loss.value_and_gradient(scores, self.targets[rows])
+                gradient += terms.mul_(self.weights[rows, None]).sum(0)  # a matrix product would round more
             value, gradient = self.ranks.sum_each(self._total(values), gradient)
             return value + unit, gradient.to(self.dtype)
 
-        def sizes(bias: Tensor) -> tuple[Tensor, Tensor]:
-            mass, flow = bias.new_zeros(2, self.shape[1])
+        def measure(bias: Tensor) -> tuple[Tensor, Tensor]:
+            diagonal, term_sizes = bias.new_zeros(2, self.shape[1])
             for rows, scores in self.scores(replace(point, bias=bias)):
-                mass += self.weights[rows] @ self.loss.curvature(scores, self.targets[rows])
-                flow += self.weights[rows] @ self.loss.value_and_gradient(scores, self.targets[rows])[1].abs()
-            mass, flow = self.ranks.sum_each(mass, flow + unit * self.weights.norm() / self.shape[1])
-            return mass, flow
+                diagonal += self.weights[rows] @ self.loss.curvature(scores, self.targets[rows])
+                term_sizes += self.weights[rows] @ self.loss.value_and_gradient(scores, self.targets[rows])[1].abs()
+            diagonal, term_sizes = self.ranks.sum_each(
+                diagonal, term_sizes + unit * self.weights.norm() / self.shape[1]
+            )
+            return diagonal, term_sizes
 
-        bias, allowance = best_intercept(evaluate, sizes, point.bias, self.ranks)
+        bias, allowance = best_intercept(evaluate, measure, point.bias, self.ranks)
         return replace(point, bias=bias), allowance
 
     def check_closed_forms(self, origin: Point) -> None:
@@ -157,6 +190,8 @@ class ExampleRisk(Risk):
 
     def check_minimum(self, point: Point) -> None:
         """Refuse a loss that goes below the minimum it declares, or is not finite: a bound would be false."""
+        if self.loss.is_built_in:
+            return
         extremes = self.weights.new_tensor([-torch.inf, 0.0])
         for rows, scores in self.scores(point):
             values = self.loss.values(scores, self.targets[rows])
@@ -166,11 +201,11 @@ class ExampleRisk(Risk):
             raise ValueError(f"{type(self.loss).__name__} gave NaN on this data")
         self.loss.check_value(-lowest, self.dtype)
 
-    def rough(self) -> "ExampleRisk":
-        rough = copy(self)
-        rough.features = roughened(self.features)
-        rough.backward_dtype = torch.bfloat16 if can_be_rough(self.dtype, self.device) else self.dtype
-        return rough
+    def in_low_precision(self) -> "ExampleRisk":
+        quick = copy(self)
+        quick.features = in_low_precision(self.features)
+        quick.backward_dtype = torch.bfloat16 if has_low_precision(self.dtype, self.device) else self.dtype
+        return quick
 
     def _total(self, values: Tensor) -> Tensor:
         return weighted_total(values, self._exact_weights)

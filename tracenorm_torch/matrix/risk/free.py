@@ -35,33 +35,33 @@ def best_free_part(risk: Risk, point: Point, free: Point) -> tuple[Point, float]
         return replace(free, bias=best.bias), allowance
     outputs = risk.shape[1]
 
-    def unpacked(position: Tensor) -> Point:
+    def unpack(position: Tensor) -> Point:
         return replace(free, right=position[:outputs, None], bias=None if free.bias is None else position[outputs:])
 
-    def packed(own: Tensor, of_intercept: Tensor | None) -> Tensor:
+    def pack(own: Tensor, of_intercept: Tensor | None) -> Tensor:
         return own if free.bias is None or of_intercept is None else torch.cat([own, of_intercept])
 
     def evaluate(position: Tensor) -> tuple[Tensor, Tensor]:
-        found = risk.evaluate(joined(point, unpacked(position)))
-        return found.value, packed(found.right[:, -1], found.bias)
+        found = risk.evaluate(join(point, unpack(position)))
+        return found.value, pack(found.right[:, -1], found.bias)
 
-    def sizes(position: Tensor) -> tuple[Tensor, Tensor]:
-        whole = joined(point, unpacked(position))
-        mass = risk.curvature(whole, free.embedded).mass
-        flow = risk.ranks.sum((1 + free.embedded[:, 0].abs()) @ risk.residual(whole).to_dense().abs())
-        return packed(mass, mass), packed(flow, flow)
+    def measure(position: Tensor) -> tuple[Tensor, Tensor]:
+        whole = join(point, unpack(position))
+        diagonal = risk.curvature(whole, free.embedded).diagonal
+        term_sizes = risk.ranks.sum((1 + free.embedded[:, 0].abs()) @ risk.residual(whole).to_dense().abs())
+        return pack(diagonal, diagonal), pack(term_sizes, term_sizes)
 
-    position, allowance = best_intercept(evaluate, sizes, packed(free.right[:, 0], free.bias), risk.ranks)
-    return unpacked(position), allowance
+    position, allowance = best_intercept(evaluate, measure, pack(free.right[:, 0], free.bias), risk.ranks)
+    return unpack(position), allowance
 
 
 def with_best_free_part(risk: Risk, norm: AtomicNorm, point: Point) -> tuple[Point, float]:
     """The best point of the same norm, and the allowance. A dual point is feasible only there."""
     free, allowance = best_free_part(risk, point, free_part(risk, norm, point.bias))
-    return joined(point, free), allowance
+    return join(point, free), allowance
 
 
-def joined(point: Point, other: Point) -> Point:
+def join(point: Point, other: Point) -> Point:
     """The sum of both weights, with the other's intercept."""
     if other.rank == 0:
         return replace(point, bias=other.bias)

@@ -17,7 +17,7 @@ _MOST_PROBES = 8
 
 
 class FunctionRisk(Risk):
-    """function(W). With no `declared_minimum`, a penalised fit first needs `minimum` from `floor_at_optimum`."""
+    """function(W), never below `minimum`."""
 
     def __init__(
         self,
@@ -26,10 +26,10 @@ class FunctionRisk(Risk):
         dtype: torch.dtype,
         device: torch.device,
         budget: int,
-        declared_minimum: float = -math.inf,
+        minimum: float = -math.inf,
     ) -> None:
         self.function, self.shape, self.dtype, self.device, self.budget = function, shape, dtype, device, budget
-        self.minimum = self.declared_minimum = declared_minimum
+        self.minimum = minimum
         self.is_cheap = math.prod(shape) * min(shape) <= _CHEAP_WORK
 
     def value(self, point: Point) -> Tensor:
@@ -70,18 +70,18 @@ class FunctionRisk(Risk):
         (width, outputs), times, generator = (rows.shape[1], self.shape[1]), self._hessian(point), generator_from(0)
         count = min(_MOST_PROBES, 1 + 2 * width // outputs)
         probes = gaussian(width, count * outputs, generator, self.dtype, self.device)
-        images = on_host(torch.cat([rows.T @ times(rows @ probe) for probe in probes.split(outputs, 1)], 1))
-        trace = float((images * on_host(probes)).sum()) / count
+        products = on_host(torch.cat([rows.T @ times(rows @ probe) for probe in probes.split(outputs, 1)], 1))
+        trace = float((products * on_host(probes)).sum()) / count
         if 0 < trace < math.inf:
-            axes, values, _ = torch.linalg.svd(images, full_matrices=False)
+            axes, values, _ = torch.linalg.svd(products, full_matrices=False)
             least = values[-1] * (len(values) < width)  # for the directions that the products did not reach
             covariance = (axes * (values - least)) @ axes.T + least * torch.eye(width, device="cpu")
-            mass = images.reshape(-1, outputs).norm(dim=0)
-            covariance, mass = covariance / covariance.trace(), mass * (trace / mass.sum())
+            diagonal = products.reshape(-1, outputs).norm(dim=0)
+            covariance, diagonal = covariance / covariance.trace(), diagonal * (trace / diagonal.sum())
         else:
-            covariance, mass = images.new_zeros(width, width), images.new_ones(outputs)
-        covariance, mass = covariance.to(rows), mass.clamp(min=1e-8 * float(mass.max())).to(rows)
-        return Curvature(mass, rows.new_zeros(outputs, width), covariance, mass @ point.right.square())
+            covariance, diagonal = products.new_zeros(width, width), products.new_ones(outputs)
+        covariance, diagonal = covariance.to(rows), diagonal.clamp(min=1e-8 * float(diagonal.max())).to(rows)
+        return Curvature(diagonal, rows.new_zeros(outputs, width), covariance, diagonal @ point.right.square())
 
     def atom_curvatures(self, point: Point, embedded: Tensor, right: Tensor) -> Tensor:
         """From one product, along all the atoms at once. It counts their couplings too, so it errs high."""
@@ -93,8 +93,8 @@ class FunctionRisk(Risk):
         if not is_finite:
             where = "a matrix that the solver reached" if point.rank else "the zero matrix, where every run begins"
             raise ValueError(f"the function or its gradient is not finite at {where}")
-        if lowest < self.declared_minimum - 64 * torch.finfo(self.dtype).eps * (1 + abs(self.declared_minimum)):
-            raise ValueError(f"the function gave {lowest:.6g}, below minimum={self.declared_minimum:g}")
+        if lowest < self.minimum - 64 * torch.finfo(self.dtype).eps * (1 + abs(self.minimum)):
+            raise ValueError(f"the function gave {lowest:.6g}, below minimum={self.minimum:g}")
 
     def _hessian(self, point: Point) -> Callable[[Tensor], Tensor]:
         """Products with the Hessian. They only precondition, so zeros will do where autograd has none."""

@@ -8,38 +8,60 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.lbfgs import Probe, descend
 from tracenorm_torch.runtime.collectives import Ranks
+from tracenorm_torch.runtime.deadline import is_overdue
 
-_ROUNDS, _STEPS = 30, 20  # the curvature is measured anew in each round
+_ROUNDS = 30  # the curvature is measured anew in each
+_STEPS = 20  # in a round
+_HURRIED_STEPS = 8  # once time is up; from the end of a solver's step it seldom takes more
+_LEAST_MEAN = 1e-12  # of a class that no row has
 
 
 def best_intercept(
     evaluate: Callable[[Tensor], tuple[Tensor, Tensor]],
-    sizes: Callable[[Tensor], tuple[Tensor, Tensor]],
+    measure: Callable[[Tensor], tuple[Tensor, Tensor]],
     bias: Tensor,
     ranks: Ranks,
 ) -> tuple[Tensor, float]:
     """The intercept, and an allowance for what is left of its gradient: infinite if that is more than rounding.
 
-    `evaluate` gives the risk and its gradient. `sizes` gives, for each score, the curvature and the sum of the
-    absolute values of the gradient's terms.
+    `evaluate` gives the risk and its gradient. `measure` gives the Hessian's diagonal, and for each score the sum of
+    the absolute values of the gradient's terms.
     """
-    eps, best = torch.finfo(bias.dtype).eps, math.inf
+    eps, least_error, steps = torch.finfo(bias.dtype).eps, math.inf, 0
     for _ in range(_ROUNDS):
-        mass, flow = sizes(bias)
+        diagonal, term_sizes = measure(bias)
         probe = Probe(bias, *evaluate(bias))
         # A score that no row asks for has its best intercept at minus infinity: leave it once it is far enough.
-        is_spent = (mass <= eps * mass.max()) & (probe.gradient.abs() <= eps * flow.max() / len(bias))
+        is_spent = (diagonal <= eps * diagonal.max()) & (probe.gradient.abs() <= eps * term_sizes.max() / len(bias))
         # Without curvature (a linear stretch of the loss), try a step the size of the intercept.
-        mass = torch.maximum(mass, probe.gradient.abs() / (4 * (1 + bias.abs()))).clamp(min=eps**2 * flow.max() + 1e-30)
-        steps = mass.reciprocal().masked_fill_(is_spent, 0)
-        rounding = 2 * eps * (flow + mass * bias.abs()).sum()  # of the terms, and of the intercept itself
-        left, noise = ranks.read(probe.gradient.abs().sum(), rounding)
-        if left > 2 * noise:
-            for probe, _ in descend(probe, lambda b: Probe(b, *evaluate(b)), steps.mul, _STEPS, ranks):  # noqa: B020
-                if (left := ranks.read(probe.gradient.abs().sum())[0]) <= 2 * noise:
+        diagonal = torch.maximum(diagonal, probe.gradient.abs() / (4 * (1 + bias.abs())))
+        diagonal = diagonal.clamp(min=eps**2 * term_sizes.max() + 1e-30)
+        inverse = diagonal.reciprocal().masked_fill_(is_spent, 0)
+        rounding = 2 * eps * (term_sizes + diagonal * bias.abs()).sum()  # of the terms, and of the intercept itself
+        error, noise = ranks.read(probe.gradient.abs().sum(), rounding)
+        if error > 2 * noise:
+            for probe, _ in descend(probe, lambda b: Probe(b, *evaluate(b)), inverse.mul, _STEPS, ranks):  # noqa: B020
+                (error,) = ranks.read(probe.gradient.abs().sum())
+                if error <= 2 * noise:
                     break
+                steps += 1
+                if steps >= _HURRIED_STEPS and is_overdue(ranks):
+                    return probe.position, math.inf
         bias = probe.position
-        if left <= 2 * noise or (left <= max(256, 1e-9 / eps) * noise and left > best / 2):
+        has_levelled_off = least_error / 2 < error <= max(256, 1e-9 / eps) * noise
+        if error <= 2 * noise or has_levelled_off:
             return bias, 2 * ranks.read(probe.gradient.abs() @ (1 + bias.abs()))[0]
-        best = min(best, left)
+        least_error = min(least_error, error)
     return bias, math.inf
+
+
+def invert_link(link: str | None, means: Tensor) -> Tensor:
+    """The scores that predict these mean targets, as a first guess at the intercept. Zeros for an unknown link."""
+    if link == "exp":
+        return means.clamp(min=_LEAST_MEAN).log()
+    if link == "softmax":
+        logs = means.clamp(min=_LEAST_MEAN).log()
+        return logs - (logs * (means > 0)).sum() / (means > 0).sum().clamp(min=1)
+    if link in ("sigmoid", "sigmoid2"):
+        return means.logit(_LEAST_MEAN) / (2 if link == "sigmoid2" else 1)
+    return means if link == "identity" else torch.zeros_like(means)

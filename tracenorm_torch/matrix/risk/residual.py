@@ -21,28 +21,28 @@ class Residual(LinearOperator):
     """Each example's derivative in its scores, times its weight, (n, k). Every product computes it anew."""
 
     def __init__(
-        self, slopes: Callable[[], Iterator[tuple[slice, Tensor]]], weights: Tensor, outputs: int, ranks: Ranks
+        self, gradients: Callable[[], Iterator[tuple[slice, Tensor]]], weights: Tensor, outputs: int, ranks: Ranks
     ) -> None:
-        self.slopes, self.weights, self.ranks = slopes, weights[:, None], ranks
+        self.gradients, self.weights, self.ranks = gradients, weights[:, None], ranks
         self.shape, self.dtype, self.device = (len(weights), outputs), weights.dtype, weights.device
 
     def matmul(self, block: Tensor) -> Tensor:
         result, block = empty_matrix(block, self.shape[0], block.shape[1]), block.contiguous()
-        for rows, slopes in self.slopes():
-            result[rows] = product(slopes, block)
+        for rows, gradient in self.gradients():
+            result[rows] = product(gradient, block)
         return result.mul_(self.weights)
 
     def rmatmul(self, block: Tensor) -> Tensor:
         total = RowSum(block, block.shape[1], self.shape[1])
-        for rows, slopes in self.slopes():
-            total.add_product((block[rows] * self.weights[rows]).T, slopes)
+        for rows, gradient in self.gradients():
+            total.add_product((block[rows] * self.weights[rows]).T, gradient)
         return self.ranks.sum(total.total()).T
 
     def columns(self, wanted: slice) -> Tensor:
         """Some dense columns, stored column by column, as a product with Xᵀ likes them."""
         result = self.weights.new_empty(wanted.stop - wanted.start, self.shape[0]).T
-        for rows, slopes in self.slopes():
-            torch.mul(slopes[:, wanted], self.weights[rows], out=result[rows])
+        for rows, gradient in self.gradients():
+            torch.mul(gradient[:, wanted], self.weights[rows], out=result[rows])
         return result
 
     def to_dense(self) -> Tensor:
@@ -67,15 +67,20 @@ class Gradient(LinearOperator):
         return self.peers.size > 1 and work < _WORK_PER_NUMBER
 
     def to_dense(self) -> Tensor:
+        if self.shape[0] <= self._panel_width() < self.shape[1]:  # one pass over the scores, not one a panel
+            return self.rmatmul(torch.eye(self.shape[0], dtype=self.dtype, device=self.device)).T
         return self._by_panels(self.features.rmatmul)
 
     def stored(self) -> LinearOperator:
         """For many products, none of which reads X. Each rank keeps its own dense term, so no d×k matrix travels."""
         return _SumOverRanks(Dense(self._by_panels(self.features.local_rmatmul)), self.peers)
 
-    def _by_panels(self, pull_back: Callable[[Tensor], Tensor]) -> Tensor:
+    def _panel_width(self) -> int:
         longest = max(self.peers.gather(max(self.features.shape)))
-        width = max(1, min(self.budget // 8, _PANEL_BYTES) // (longest * self.dtype.itemsize))
+        return max(1, min(self.budget // 8, _PANEL_BYTES) // (longest * self.dtype.itemsize))
+
+    def _by_panels(self, pull_back: Callable[[Tensor], Tensor]) -> Tensor:
+        width = self._panel_width()
         if width >= self.shape[1]:
             return pull_back(self.residual.to_dense())
         dense = torch.empty(self.shape[::-1], dtype=self.dtype, device=self.device).T

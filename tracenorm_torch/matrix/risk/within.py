@@ -45,10 +45,10 @@ class ExamplesWithin:
     def _in_weights(self, weights: Tensor, bias: Tensor | None, values: Tensor) -> Tensor:
         total = RowSum(weights, len(weights) + 1, weights.shape[1])
         for span, columns in zip(self.spans, self.columns, strict=True):
-            values[span], slopes = self.loss.value_and_gradient(
+            values[span], gradient = self.loss.value_and_gradient(
                 product(self.rows[span], weights, bias), self.targets[span]
             )
-            total.add_product(columns, slopes.to(self.backward_dtype))
+            total.add_product(columns, gradient.to(self.backward_dtype))
         return total.total()
 
     def _in_factors(self, left: Tensor, right: Tensor, bias: Tensor | None, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -57,10 +57,10 @@ class ExamplesWithin:
         forward, backward = right.T.contiguous(), right.to(self.backward_dtype).contiguous()
         for span, columns in zip(self.spans, self.columns, strict=True):
             embedded = product(self.rows[span], left)
-            values[span], slopes = self.loss.value_and_gradient(product(embedded, forward, bias), self.targets[span])
-            slopes = slopes.to(self.backward_dtype)
-            in_left.add_product(columns, product(slopes, backward))
-            in_right.add_product(self._weighted_columns(span, embedded), slopes)
+            values[span], gradient = self.loss.value_and_gradient(product(embedded, forward, bias), self.targets[span])
+            gradient = gradient.to(self.backward_dtype)
+            in_left.add_product(columns, product(gradient, backward))
+            in_right.add_product(self._weighted_columns(span, embedded), gradient)
         return in_left.total(), in_right.total()
 
     def _weighted_columns(self, span: slice, rows: Tensor | None = None) -> Tensor:

@@ -1,7 +1,7 @@
 """A problem in a d×k matrix, and what all its solvers have in common."""
 
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import ClassVar, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -9,12 +9,12 @@ from torch import Tensor
 from tracenorm_torch.driver.solver import Report, Solver
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.risk.certificate import Certificate, certify
-from tracenorm_torch.matrix.risk.formulations import Formulation, Penalised
+from tracenorm_torch.matrix.risk.formulations import Formulation
 from tracenorm_torch.matrix.risk.origin import Origin
 from tracenorm_torch.penalties.atomic import AtomicNorm
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Problem:
     risk: Risk
     norm: AtomicNorm
@@ -24,18 +24,25 @@ class Problem:
     generator: torch.Generator
     max_rank: int | None = None
     margin: float = 0.0  # stay this far inside a constraint, relatively, so that it holds for the rounded model
-    trail: tuple["MatrixState", ...] = ()  # on a path: the final states at the lams before, the last being `start`
+    earlier_states: tuple["MatrixState", ...] = ()  # on a path: the last states at the lams before, up to `start`
+    needs_proof: bool = True  # a fit that only serves to choose a setting stops on the estimated gap
+    can_widen: bool = False  # whether a run that stalls will go on in float64
 
     @property
     def has_bound(self) -> bool:
-        return self.form != Penalised(0.0) or self.origin.lambda_max == 0
+        return self.form.has_bound or self.origin.lambda_max == 0
+
+    @property
+    def gradient_noise(self) -> float:
+        """The dual norm that rounding alone can give the gradient."""
+        return 8 * torch.finfo(self.risk.dtype).eps * self.origin.lambda_max
 
     def certify(self, point: Point, slack: float, start: Tensor | None = None) -> Certificate:
         return certify(self.risk, self.norm, self.form, point, self.generator, slack, start)
 
     def feasible(self, point: Point, norm: float) -> tuple[Point, float]:
-        """The best feasible multiple of a point with this norm, and its objective."""
-        return self.form.feasible(self.risk, point, float(self.risk.value(point)), norm, self.margin)
+        """The best feasible multiple of a point with this norm, and its objective, with no ridge."""
+        return self.form.make_feasible(self.risk, point, float(self.risk.value(point)), norm, self.margin)
 
 
 class MatrixState(Protocol):
@@ -56,3 +63,6 @@ MatrixStateT = TypeVar("MatrixStateT", bound=MatrixState)
 
 class MatrixSolver(Solver[Problem, MatrixStateT]):
     """A solver for `tn.fit`."""
+
+    takes_ridge: ClassVar[bool] = False
+    has_balanced_answer: ClassVar[bool] = True  # whether low-rank weights come as U√S and V√S

@@ -1,4 +1,4 @@
-"""Where an iterate stands: its feasible answer, its gap, and the ball to search next, in every formulation."""
+"""The gap monitor of every matrix solver: it estimates the duality gap cheaply, and proves it when that will pay."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,154 +9,208 @@ from torch import Tensor
 
 from tracenorm_torch.driver.solver import Goal, Report, Status
 from tracenorm_torch.matrix.risk.base import Point
-from tracenorm_torch.matrix.risk.dense import dense_point
-from tracenorm_torch.matrix.risk.formulations import Constrained, LeastNorm, Penalised
+from tracenorm_torch.matrix.risk.certificate import Certificate
+from tracenorm_torch.matrix.risk.formulations import DualValue, ridge_term
+from tracenorm_torch.matrix.risk.ridge import best_split, ridge_bound
 from tracenorm_torch.matrix.solvers.base import Problem
-from tracenorm_torch.penalties.atomic import Atom
 
-_OVERSHOOT = 1.5  # of the radius beyond its lower estimate, until a risk target has been met
-_PROOF_EVERY = 10  # surveys, where proofs are cheap
+_PROOF_THRESHOLD = 0.92  # of tol: an estimate is a little hopeful, and the proof needs slack
+_BACK_OFF = 0.7  # of that threshold, after each proof that fell short
+_LEAST_GAP = 1e-14  # an estimate at rounding level is worth proving whatever tol is
+_MOST_SLACK = 0.05  # in the dual norm: beyond it a proof gets no cheaper
+_RANK_LIMIT_GAP = 1e-2  # max_rank is blamed only once the gap without it is this small, or within tol
+_RADIUS_GROWTH = 1.5  # of the ball beyond the bound on the norm, until a risk target has been met
+_BEYOND_ITERATE = 100  # a target is out of reach if it takes this many times the iterate's norm,
+_BEYOND_DATA = 1000  # and this many times the norm that the data's smallest column would call for
 
 
 @dataclass(frozen=True)
-class Witness:
-    """The point whose residual promises the best lower bound so far. Proving it may wait until that is enough."""
+class DualCandidate:
+    """A point whose residual may give a good bound, and what a solver has seen of the gradient G there."""
 
     point: Point
-    promise: float
-    leading: Tensor | None
-    is_proved: bool = False
+    risk: float  # without any ridge
+    pairing: float  # ⟨G, W⟩
+    spectrum: Tensor  # on the host: G's leading singular values, or just its dual norm, estimated from below
+    leading: Tensor | None  # the oracle's warm start
+
+    @property
+    def dual_norm(self) -> float:
+        return float(self.spectrum.max())
 
 
-@dataclass(frozen=True)
-class Standing:
-    """A risk target is met from above: each step lowers the risk in the ball of the last feasible norm."""
+@dataclass(frozen=True, kw_only=True)
+class GapMonitor:
+    """The feasible answer at a solver's iterate, and the best that is known of the lower bound."""
 
     report: Report
     answer: Point
-    lam: float
+    lam: float  # that would give this answer
     norm: float  # of the iterate, or a bound on it
     radius: float  # of the ball to search next; infinite under a penalty
     unlimited: float = math.inf  # the objective without max_rank
-    witness: Witness | None = None
-    surveys: int = 0
+    candidate: DualCandidate | None = None
+    estimated_bound: float = -math.inf  # the candidate's
+    certificate: Certificate | None = None  # the candidate's, once it is proved
+    failed_proofs: int = 0
 
     @classmethod
-    def first(cls, problem: Problem) -> "Standing":
+    def first(cls, problem: Problem) -> Self:
         """Before the start has been looked at. Only its norm is known."""
-        form, start, norm = problem.form, problem.start, 0.0
-        if start is not problem.origin.point and (norm := problem.norm.of_factors(start.weights)) == math.inf:
+        start = problem.start
+        norm = 0.0 if start is problem.origin.point else problem.norm.of_factors(start.weights)
+        if norm == math.inf:
             raise ValueError(f"init is outside the cone of {problem.norm}")
-        norm = problem.risk.ranks.agree(norm)
-        radius = form.radius if isinstance(form, Constrained) else norm if isinstance(form, LeastNorm) else math.inf
-        lam = form.lam if isinstance(form, Penalised) else problem.origin.lambda_max
-        return cls(Report(math.inf, form.trivial_bound(problem.risk)), start, lam, norm, radius)
+        return cls.at(problem, problem.risk.ranks.agree(norm))
 
-    def moved(self, problem: Problem, point: Point, value: float, norm_bound: float) -> "Standing":
-        """At a new iterate with this risk. What is known of the bound stays."""
-        risk, form = problem.risk, problem.form
-        point, sizes = _tidied(problem, point, norm_bound)
-        norm = float(sizes.sum())
-        answer, objective = form.feasible(risk, point, value, norm, problem.margin)
-        unlimited = objective
+    @classmethod
+    def at(cls, problem: Problem, norm: float) -> Self:
+        """The same, where the start's norm is known or does not matter."""
+        form = problem.form
+        lam = problem.origin.lambda_max if form.given_lam is None else form.given_lam
+        report = Report(math.inf, form.trivial_bound(problem.risk))
+        return cls(report=report, answer=problem.start, lam=lam, norm=norm, radius=form.search_radius(norm))
+
+    def move(self, problem: Problem, point: Point, risk: float, norms: Tensor, lam: float | None = None) -> Self:
+        """At a new iterate with this risk. `norms` sum to its norm: for low rank, they are its singular values."""
+        form, norm = problem.form, float(norms.sum())
+        answer, unlimited = form.make_feasible(
+            problem.risk, point, risk + ridge_term(form, norms), norm, problem.margin
+        )
+        objective = unlimited
         if problem.max_rank is not None and point.rank > problem.max_rank:
             kept = slice(problem.max_rank)
             cut = Point(point.left[:, kept], point.right[:, kept], point.bias, point.embedded[:, kept])
-            answer, objective = problem.feasible(cut, float(sizes[kept].sum()))
-        radius = unlimited if isinstance(form, LeastNorm) and unlimited < math.inf else self.radius
-        residual = None if problem.has_bound else math.inf  # until it is surveyed
-        report = replace(self.report, objective=objective, rank=answer.rank, residual=residual, halt=None)
-        return replace(self, report=report, answer=answer, norm=norm, radius=radius, unlimited=unlimited)
-
-    def surveyed(self, problem: Problem, goal: Goal, point: Point, norm_bound: float, atom: Atom) -> "Standing":
-        """At a new iterate with its best free part, and the oracle's atom there. A gap that looks small is proved."""
-        risk, form = problem.risk, problem.form
-        found = risk.evaluate(point)
-        value, pull, top = risk.ranks.read(found.value, -(found.right * point.right).sum(), atom.slope.clamp(min=0))
-        now = self.moved(problem, point, value, norm_bound)
-        lam = self.lam if isinstance(form, Penalised) else max(pull, 0.0) / now.norm if now.norm else top
-        now = replace(now, lam=lam, surveys=self.surveys + 1)
-        if not problem.has_bound:
-            return now._with_residual(goal, top / problem.origin.lambda_max)
-        promise = form.lower_bound(lambda shrink: value + pull if shrink == 1 else risk.dual_value(point, shrink), top)
-        if self.witness is None or promise > self.witness.promise:
-            now = replace(now, witness=Witness(point, promise, atom.leading))
-        if isinstance(form, LeastNorm) and now.unlimited == math.inf:
-            return now._short_of_target(problem, form, value, top, promise)
-        return now._judged(problem, goal)
-
-    def proved(self, problem: Problem, goal: Goal) -> "Standing":
-        """With the witness's bound."""
-        witness, objective = self.witness, self.report.objective
-        if witness is None or witness.is_proved:
-            return self
-        slack = min(max(abs(goal.tol - goal.gap(objective, witness.promise)), goal.tol / 8) / 4, 0.05)
-        if not isinstance(problem.form, LeastNorm) and self.lam * self.norm > abs(objective) > 0:
-            slack *= abs(objective) / (self.lam * self.norm)
-        proof, report = problem.certify(witness.point, slack, witness.leading), self.report
-        if proof.lower_bound > report.lower_bound:
-            report = replace(report, lower_bound=proof.lower_bound, probabilistic=proof.dual_norm.probabilistic)
-        return replace(self, report=report, witness=replace(witness, promise=report.lower_bound, is_proved=True))
-
-    def _judged(self, problem: Problem, goal: Goal) -> "Standing":
-        assert self.witness is not None
-        gap, unlimited_gap = (
-            goal.gap(value, self.witness.promise) for value in (self.report.objective, self.unlimited)
+            answer, objective = problem.feasible(cut, float(norms[kept].sum()))
+            objective += ridge_term(form, norms[kept])
+        residual = None if problem.has_bound and problem.needs_proof else math.inf  # until the gap is estimated
+        return replace(
+            self,
+            report=replace(self.report, objective=objective, rank=answer.rank, residual=residual, halt=None),
+            answer=answer,
+            lam=self.lam if lam is None else lam,
+            norm=norm,
+            radius=form.search_radius(unlimited) if unlimited < math.inf else self.radius,
+            unlimited=unlimited,
         )
-        is_held_back = gap > goal.tol and unlimited_gap <= min(gap / 8, max(goal.tol, 1e-2))
-        now = replace(self, report=replace(self.report, estimated_gap=gap, halt=_halt(is_held_back)))
-        is_due = problem.risk.is_cheap and self.surveys % _PROOF_EVERY == 1
-        return now.proved(problem, goal) if is_due or gap <= max(0.95 * goal.tol, 1e-14) else now
 
-    def _with_residual(self, goal: Goal, residual: float) -> "Standing":
+    def estimate(self, problem: Problem, goal: Goal, candidate: DualCandidate, keep_better: bool = False) -> Self:
+        """With the gap estimated from the iterate's own candidate, or if asked from an earlier, better one."""
+        if not problem.has_bound:
+            return self._with_residual(goal, candidate.dual_norm / problem.origin.lambda_max)
+
+        # D's tangent costs no pass over the scores, and is never below D.
+        bound = _estimated_bound(problem, candidate, lambda shrink: candidate.risk - shrink * candidate.pairing)
+        if keep_better or goal.gap(self.report.objective, bound) <= self.proof_threshold(goal):
+            bound = _estimated_bound(problem, candidate, _dual_value_of(problem, candidate))
+        now = self
+        if not keep_better or self.candidate is None or bound > self.estimated_bound:
+            now = replace(self, candidate=candidate, estimated_bound=bound, certificate=None)
+
+        gap, unlimited_gap = (goal.gap(value, now.estimated_bound) for value in (self.report.objective, self.unlimited))
+        is_held_back = gap > goal.tol and unlimited_gap <= min(gap / 8, max(goal.tol, _RANK_LIMIT_GAP))
+        residual = None if problem.needs_proof else gap
+        halt = Status.MAX_RANK if is_held_back else None
+        return replace(now, report=replace(self.report, estimated_gap=gap, residual=residual, halt=halt))
+
+    def is_proof_due(self, goal: Goal) -> bool:
+        """Whether the estimate says that a proof would end the run."""
+        return self.candidate is not None and self._estimated_gap(goal) <= self.proof_threshold(goal)
+
+    def can_prove(self, problem: Problem) -> bool:
+        """Whether there is a candidate that has not been proved, and a proof is wanted."""
+        return problem.needs_proof and self.candidate is not None and self.certificate is None
+
+    def prove(self, problem: Problem, goal: Goal, is_last: bool = False) -> Self:
+        """With the candidate's proven bound. The last proof of a run that ends short of tol may be looser."""
+        if self.candidate is None or not self.can_prove(problem):
+            return self
+        gap = self._estimated_gap(goal)
+        slack = max(goal.tol, gap) / 8 if is_last else max(goal.tol - gap, goal.tol / 4) / 2
+        slack = min(slack, _MOST_SLACK) / problem.form.bound_sensitivity(self.report.objective, self.lam, self.norm)
+        certificate, report = problem.certify(self.candidate.point, slack, self.candidate.leading), self.report
+        if certificate.lower_bound > report.lower_bound:
+            report = replace(report, lower_bound=certificate.lower_bound, probabilistic=certificate.probabilistic)
+        return replace(
+            self,
+            report=report,
+            estimated_bound=report.lower_bound,
+            certificate=certificate,
+            failed_proofs=self.failed_proofs + self.is_proof_due(goal),
+        )
+
+    def grow_ball(self, problem: Problem, candidate: DualCandidate) -> Self:
+        """While a risk target has not been met: a larger ball, and a measure of progress in place of the gap."""
+        form, origin = problem.form, problem.origin
+        remaining = form.shortfall(candidate.risk) / max(form.shortfall(origin.value), 1e-300)
+        report = replace(self.report, estimated_gap=remaining + candidate.dual_norm / origin.lambda_max)
+        least_norm = _estimated_bound(problem, candidate, _dual_value_of(problem, candidate))
+        return replace(self, report=report, radius=max(self.radius, _RADIUS_GROWTH * least_norm))
+
+    def give_up_target(self, problem: Problem, candidate: DualCandidate) -> Self:
+        """The gradient has vanished while the risk is above its target. That is an error, if it can be proved."""
+        form, origin = problem.form, problem.origin
+        if not problem.can_widen:
+            least_norm = problem.certify(candidate.point, _MOST_SLACK, candidate.leading).lower_bound
+            least_norm = min(least_norm, form.shortfall(candidate.risk) / problem.gradient_noise)
+            usual_norm = form.shortfall(origin.value) / origin.lambda_max * _spread_of_columns(problem)
+            if least_norm >= max(_BEYOND_ITERATE * self.norm, _BEYOND_DATA * usual_norm):
+                raise form.out_of_reach(candidate.risk, least_norm)
+        return replace(self, report=replace(self.report, halt=Status.STALLED))
+
+    def _estimated_gap(self, goal: Goal) -> float:
+        return goal.gap(self.report.objective, self.estimated_bound)
+
+    def proof_threshold(self, goal: Goal) -> float:
+        """The estimated gap at which a proof is tried."""
+        return max(_PROOF_THRESHOLD * goal.tol * _BACK_OFF**self.failed_proofs, _LEAST_GAP)
+
+    def _with_residual(self, goal: Goal, residual: float) -> Self:
         given_up = goal.gap(self.report.objective, self.unlimited)
-        halt = _halt(given_up > goal.tol >= residual)
+        halt = Status.MAX_RANK if given_up > goal.tol >= residual else None
         return replace(self, report=replace(self.report, residual=max(residual, given_up), halt=halt))
-
-    def _short_of_target(
-        self, problem: Problem, form: LeastNorm, value: float, top: float, promise: float
-    ) -> "Standing":
-        """A larger ball. The target is out of reach if the gradient has vanished while the risk is still above it."""
-        is_flat = top <= 4 * torch.finfo(problem.risk.dtype).eps ** 0.5 * problem.origin.lambda_max
-        if is_flat and 100 * top * self.norm < value - form.target:
-            raise form.out_of_reach(value)
-        remaining = (value - form.target) / max(problem.origin.value - form.target, 1e-300)
-        report = replace(self.report, estimated_gap=max(remaining, 0.0) + top / problem.origin.lambda_max)
-        return replace(self, report=report, radius=max(self.radius, _OVERSHOOT * promise))
 
 
 @dataclass(frozen=True)
-class StandingState:
-    """A solver's state, which answers the driver from its standing."""
+class MonitoredState:
+    """A solver's state, which answers the driver from its gap monitor."""
 
-    standing: Standing
+    monitor: GapMonitor
 
     @property
     def report(self) -> Report:
-        return self.standing.report
+        return self.monitor.report
 
     @property
     def answer(self) -> Point:
-        return self.standing.answer
+        return self.monitor.answer
 
     @property
     def lam(self) -> float:
-        return self.standing.lam
+        return self.monitor.lam
 
-    def proved(self, problem: Problem, goal: Goal) -> Self:
-        return replace(self, standing=self.standing.proved(problem, goal))
-
-
-def _tidied(problem: Problem, point: Point, norm_bound: float) -> tuple[Point, Tensor]:
-    """The point at its least width, and numbers that sum to its norm: for low rank, its singular values."""
-    risk = problem.risk
-    if problem.norm.is_low_rank:
-        return point.recompressed(risk.ranks)
-    if point.rank > min(risk.shape):
-        point = dense_point(risk, point.weights.to_dense(), point.bias)
-    norm = risk.ranks.agree(problem.norm.tightened(point.weights, norm_bound)) if norm_bound else 0.0
-    return point, torch.tensor([norm], dtype=torch.float64, device="cpu")
+    def with_last_proof(self, problem: Problem, goal: Goal) -> Self:
+        return replace(self, monitor=self.monitor.prove(problem, goal, is_last=True))
 
 
-def _halt(is_held_back: bool) -> Status | None:
-    return Status.MAX_RANK if is_held_back else None
+def _estimated_bound(problem: Problem, candidate: DualCandidate, dual_value: DualValue) -> float:
+    form = problem.form
+    if form.ridge:
+        return ridge_bound(form, dual_value, best_split(form, candidate.spectrum, candidate.pairing))
+    return form.lower_bound(dual_value, candidate.dual_norm)
+
+
+def _dual_value_of(problem: Problem, candidate: DualCandidate) -> DualValue:
+    def dual_value(shrink: float) -> float:
+        return candidate.risk - candidate.pairing if shrink == 1 else problem.risk.dual_value(candidate.point, shrink)
+
+    return dual_value
+
+
+def _spread_of_columns(problem: Problem) -> float:
+    """The ratio of the largest column of X to the smallest that is not zero."""
+    squares = problem.risk.column_squares
+    if squares is None:
+        return 1.0
+    smallest = torch.where(squares > 0, squares, squares.max()).min()
+    return problem.risk.ranks.read((squares.max() / smallest).sqrt())[0]

@@ -1,1 +1,1 @@
-"""The default solver: conditional gradient with a block of atoms a step."""
+"""The default solver: conditional gradient with a block of atoms a step. Start reading at `solver.py`."""

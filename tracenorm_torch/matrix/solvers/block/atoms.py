@@ -1,5 +1,6 @@
 """The conditional-gradient move: bring in every atom that pays, and re-weigh them all."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -7,65 +8,86 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.small import on_host, thin_svd, without
 from tracenorm_torch.matrix.risk.base import Point, Risk
-from tracenorm_torch.matrix.solvers.block.merit import Price
-from tracenorm_torch.matrix.solvers.block.subspace import Subspace
+from tracenorm_torch.matrix.solvers.base import Problem
+from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
+from tracenorm_torch.matrix.solvers.block.state import Iterate
+from tracenorm_torch.matrix.solvers.subspace import Subspace
 from tracenorm_torch.runtime.kernels import product
+
+_STEP_LENGTHS = [2.0**-power for power in (*range(7), *range(9, 34, 3))]  # halving, and then faster
+_LONG_MOVE = 0.01  # of the merit: a move that gains less is not worth refining, as the correction follows
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """The descent direction's leading singular triplets within a subspace, orthogonal to the present atoms."""
+    """The negative gradient's singular triplets within a subspace, orthogonal to the present atoms."""
 
     left: Tensor  # (q, m)
     right: Tensor  # (k, m)
-    slopes: Tensor  # (m,) on the host: the singular values
-    present_slopes: Tensor  # (r,) on the host: how fast the risk falls along each present atom
+    rates: Tensor  # (m,) on the host: the singular values, which say how fast the risk falls along each
+    present_rates: Tensor  # (r,) on the host: the same for the present atoms
 
     def count_above(self, level: float) -> int:
-        return int((self.slopes > level).sum())
+        return int((self.rates > level).sum())
 
 
-def candidates_within(risk: Risk, space: Subspace, point: Point, sizes: Tensor) -> Candidates:
-    """The Rayleigh-Ritz half of a power iteration, for a balanced point with these singular values."""
-    roots = sizes.sqrt().to(point.right)
-    left, right = point.left / roots, point.right / roots
-    descent = risk.residual(point).rmatmul(space.rows).neg_()  # (k, q)
-    present_slopes = (right * product(descent, left)).sum(0)
-    new_right, slopes, new_left = thin_svd(without(without(descent, right).T, left).T)
-    count = max(0, min(descent.shape) - point.rank)
-    slopes, present_slopes = risk.ranks.agree((on_host(slopes[:count]), on_host(present_slopes)))
-    return Candidates(
-        risk.ranks.first(new_left[:, :count]), risk.ranks.first(new_right[:, :count]), slopes, present_slopes
-    )
+def find_candidates(risk: Risk, space: Subspace, iterate: Iterate) -> Candidates:
+    """The Rayleigh-Ritz half of a power iteration, for an iterate inside the subspace."""
+    left, right = iterate.singular_vectors()
+    descent = risk.residual(iterate.point).rmatmul(space.rows).neg_()  # (k, q): −Gᵀ @ basis
+    present_rates = (right * product(descent, left)).sum(0)
+    new_right, rates, new_left = thin_svd(without(without(descent, right).T, left).T)
+    count = max(0, min(descent.shape) - iterate.point.rank)
+    rates, present_rates = risk.ranks.agree((on_host(rates[:count]), on_host(present_rates)))
+    new_left, new_right = (risk.ranks.first(vectors[:, :count]) for vectors in (new_left, new_right))
+    return Candidates(new_left, new_right, rates, present_rates)
 
 
-def reweighed(
-    risk: Risk, space: Subspace, point: Point, sizes: Tensor, value: float, new: Candidates, count: int, price: Price
-) -> Point:
-    """The point with `count` candidates added. Each atom takes its own Newton step, and one that reaches 0 leaves."""
-    roots = sizes.sqrt().to(point.right)
-    left = torch.cat([point.left / roots, new.left[:, :count]], 1)
-    right = torch.cat([point.right / roots, new.right[:, :count]], 1)
-    embedded = product(space.rows, left)
-    total, lam = price.at(value, float(sizes.sum()))
-    gains = torch.cat([new.present_slopes, new.slopes[:count]]) - lam
-    curvatures = risk.ranks.agree(on_host(risk.atom_curvatures(point, embedded, right)))
-    # Where the loss is flat, no step should promise more than the whole objective.
-    curvatures = torch.maximum(curvatures, gains.clamp(min=0) ** 2 / (2 * abs(total) + 1e-300)).clamp(min=1e-300)
-    present = torch.cat([sizes, sizes.new_zeros(count)])
-    move = (present + gains / curvatures).clamp(min=0) - present
-    best, least, length = point, total + 2 * torch.finfo(risk.dtype).eps * abs(total), 1.0
-    for attempt in range(16):
-        tried = present + length * move
-        kept = tried.nonzero()[:, 0].to(right.device)
-        roots = tried[tried > 0].sqrt().to(right)
-        moved = Point(left[:, kept] * roots, right[:, kept] * roots, point.bias, embedded[:, kept].mul_(roots))
-        reached = price.at(float(risk.value(moved)), float(tried.sum()))[0]
+def add_atoms(problem: Problem, space: Subspace, iterate: Iterate, merit: AugmentedLagrangian, most: int) -> Iterate:
+    """The iterate with up to `most` new atoms. Each atom takes its own Newton step, and one that reaches 0 leaves."""
+    risk, ridge = problem.risk, problem.form.ridge
+    before, lam = merit.value_and_lam(iterate.risk, iterate.singular_values)
+
+    found = find_candidates(risk, space, iterate)
+    room = (problem.max_rank or min(risk.shape)) - iterate.point.rank
+    count = min(found.count_above(max(lam, problem.gradient_noise)), room, most)
+    left, right = iterate.singular_vectors()
+    left = torch.cat([left, found.left[:, :count]], 1)
+    right = torch.cat([right, found.right[:, :count]], 1)
+    atoms = Point(left, right, iterate.point.bias, product(space.rows, left))
+    weights = torch.cat([iterate.singular_values, iterate.singular_values.new_zeros(count)])
+
+    gains = torch.cat([found.present_rates, found.rates[:count]]) - lam - ridge * weights
+    curvatures = risk.ranks.agree(on_host(risk.atom_curvatures(iterate.point, atoms.embedded, right))) + ridge
+    # Where the loss is flat, no step should predict more than there is to gain.
+    curvatures = torch.maximum(curvatures, gains.clamp(min=0) ** 2 / (2 * _headroom(problem, before) + 1e-300))
+    move = (weights + gains / curvatures.clamp(min=1e-300)).clamp(min=0) - weights
+
+    best, least = None, before + 2 * torch.finfo(risk.dtype).eps * abs(before)
+    for length in _STEP_LENGTHS:
+        tried = _weigh(risk, atoms, weights + length * move, lam)
+        reached = merit.value(tried)
         if reached <= least:
-            best, least = moved, reached
-        elif best is not point:
+            best, least = tried, reached
+        elif best is not None:
             break
-        if best is not point and total - reached < 0.01 * abs(total):  # only a long move is worth refining
+        if best is not None and before - reached < _LONG_MOVE * abs(before):
             break
-        length /= 2 if attempt < 6 else 8
-    return best
+    return best or Iterate(iterate.point, iterate.singular_values, iterate.risk, lam)
+
+
+def _weigh(risk: Risk, atoms: Point, weights: Tensor, lam: float) -> Iterate:
+    """The iterate with these weights on orthonormal atoms."""
+    kept = weights.nonzero()[:, 0].to(risk.device)
+    weights = weights[weights > 0]
+    roots = weights.sqrt().to(atoms.right)
+    left, right, embedded = (part[:, kept].mul_(roots) for part in (atoms.left, atoms.right, atoms.embedded))
+    point = Point(left, right, atoms.bias, embedded)
+    return Iterate(point, weights, float(risk.value(point)), lam)
+
+
+def _headroom(problem: Problem, merit: float) -> float:
+    """About how far the merit can still fall."""
+    if problem.risk.minimum == -math.inf:
+        return max(abs(merit), problem.form.risk_scale(problem.origin))
+    return abs(merit - problem.risk.minimum)

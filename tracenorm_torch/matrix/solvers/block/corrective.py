@@ -5,104 +5,92 @@ from torch import Tensor
 
 from tracenorm_torch.driver.solver import Goal
 from tracenorm_torch.linalg.lbfgs import Probe, descend
-from tracenorm_torch.linalg.small import on_host
 from tracenorm_torch.matrix.risk.base import Curvature, Point, Risk
-from tracenorm_torch.matrix.solvers.block.merit import Price
-from tracenorm_torch.matrix.solvers.block.subspace import Subspace
+from tracenorm_torch.matrix.solvers.base import Problem
+from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
+from tracenorm_torch.matrix.solvers.block.preconditioner import FactorPreconditioner
+from tracenorm_torch.matrix.solvers.block.sketch import LEAST_PROBES
+from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate
+from tracenorm_torch.matrix.solvers.subspace import Subspace
 from tracenorm_torch.runtime.kernels import product, summing_dtype
 
-_MOST_STEPS = 60
-_LEAST_GAIN = 0.015
+_MOST_ITERATIONS = 60  # by then the preconditioner is stale
+_LEAST_GAIN = 0.015  # of what the correction has gained: when three iterations add less, new atoms will do better
+_LEAST_ITERATIONS = (8, 40)  # the range of the count that balances the correction's cost against the rest of a step
+_LOSS_COST = 64  # multiply-adds that a loss's derivative costs for each score
+_FAR_GAP = 0.2  # above it the subspace is still poor, and half as many iterations will do
 
 
-class Correction:
-    """The smooth problem in (U, V, b), laid out as one vector, from a point with factors U√S and V√S."""
+def correct(
+    problem: Problem, goal: Goal, space: Subspace, iterate: Iterate, merit: AugmentedLagrangian, last: BlockState
+) -> tuple[Iterate, Curvature]:
+    """The iterate after L-BFGS, which runs until it adds little, and the curvature that preconditioned it."""
+    risk = problem.risk
+    function = _FactoredMerit(risk.in_low_precision() if last.sketch.is_low_precision else risk, space, iterate, merit)
+    curvature = risk.curvature(iterate.point, space.rows)
+    preconditioner = FactorPreconditioner(risk, curvature, iterate.point, iterate.lam, problem.form.ridge)
+    least_iterations = _least_iterations(risk, space, iterate.point.rank, last.report.estimated_gap)
 
-    def __init__(self, risk: Risk, space: Subspace, point: Point, price: Price, lam: float) -> None:
-        self.risk, self.space, self.price, self.start = risk, space, price, point
+    def precondition(gradient: Tensor) -> Tensor:
+        return _pack(*preconditioner.apply(*function.unpack(gradient)))
+
+    first = function.evaluate(function.start)
+    position, gains = first.position, []
+    for probe, gain in descend(first, function.evaluate, precondition, _MOST_ITERATIONS, risk.ranks):
+        position = probe.position
+        gains.append(gain)
+        if goal.expired() or (len(gains) >= least_iterations and sum(gains[-3:]) <= _LEAST_GAIN * sum(gains)):
+            break
+
+    left, right, bias = function.unpack(position)
+    point = Point(left, right, bias if risk.has_intercept else None, product(space.rows, left))
+    point, singular_values = point.recompress(risk.ranks)
+    value = float(risk.value(point))
+    _, lam = merit.value_and_lam(value, singular_values)
+    return Iterate(point, singular_values, value, lam), curvature
+
+
+class _FactoredMerit:
+    """The merit as a smooth function of (left, right, bias), laid out as one vector."""
+
+    def __init__(self, risk: Risk, space: Subspace, iterate: Iterate, merit: AugmentedLagrangian) -> None:
+        point = iterate.point
+        self.risk, self.merit = risk, merit
         self.risk_within = risk.within(space.rows)
-        self.curvature = risk.curvature(point, space.rows)
-        self.precondition = _Preconditioner(self.curvature, point, lam, risk)
+        self.shapes = point.left.shape, point.right.shape
+        bias = point.right.new_zeros(risk.shape[1]) if point.bias is None else point.bias
+        self.start = _pack(point.left, point.right, bias)
 
-    def solved(self, goal: Goal, least_steps: int) -> Point:
-        """Descend until the last few iterations add little to what this step has gained."""
-        bias = self.start.right.new_zeros(self.risk.shape[1]) if self.start.bias is None else self.start.bias
-        first = self.evaluate(_packed(self.start.left, self.start.right, bias))
-        position, gains = first.position, []
-        for probe, gain in descend(first, self.evaluate, self._preconditioned, _MOST_STEPS, self.risk.ranks):
-            position = probe.position
-            gains.append(gain)
-            if goal.expired() or (len(gains) >= least_steps and sum(gains[-3:]) <= _LEAST_GAIN * sum(gains)):
-                break
-        return self.point(position)
-
-    def _preconditioned(self, gradient: Tensor) -> Tensor:
-        return self.precondition(*self.parts(gradient))
-
-    def parts(self, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        left, right, bias = vector.split([self.start.left.numel(), self.start.right.numel(), self.risk.shape[1]])
-        return left.view(self.start.left.shape), right.view(self.start.right.shape), bias
-
-    def point(self, position: Tensor) -> Point:
-        left, right, bias = self.parts(position)
-        return Point(left, right, bias if self.risk.has_intercept else None, product(self.space.rows, left))
+    def unpack(self, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        left_shape, right_shape = self.shapes
+        left, right, bias = vector.split([left_shape.numel(), right_shape.numel(), self.risk.shape[1]])
+        return left.view(left_shape), right.view(right_shape), bias
 
     def evaluate(self, position: Tensor) -> Probe:
-        left, right, bias = self.parts(position)
-        found = self.risk_within(left, right, bias if self.risk.has_intercept else None)
-        factors = position[: -self.risk.shape[1]]
-        norm = factors.square().sum(dtype=summing_dtype(factors.device)) / 2
-        value, risk_slope, norm_slope = self.price.total(found.value, norm)
-        gradient = _packed(found.embedded, found.right, found.bias * self.risk.has_intercept).mul_(risk_slope)
-        gradient[: len(factors)].addcmul_(factors, norm_slope.to(factors.dtype))
+        left, right, bias = self.unpack(position)
+        wide = summing_dtype(position.device)
+        value, in_left, in_right, in_bias = self.risk_within(left, right, bias if self.risk.has_intercept else None)
+        if ridge := self.merit.form.ridge:
+            left_gram, right_gram = product(left.T, left), product(right.T, right)
+            value = value + ridge / 2 * (left_gram * right_gram).sum(dtype=wide)
+            in_left = in_left + product(left, ridge * right_gram)
+            in_right = in_right + product(right, ridge * left_gram)
+        factors = position[: -len(bias)]
+        value, in_risk, in_norm = self.merit.evaluate(value, factors.square().sum(dtype=wide) / 2)
+        gradient = _pack(in_left, in_right, in_bias * self.risk.has_intercept).mul_(in_risk)
+        gradient[: len(factors)].addcmul_(factors, in_norm.to(factors.dtype))
         return Probe(position, value, gradient)
 
 
-class _Preconditioner:
-    """A separable guess at the inverse Hessian, in each factor.
-
-    Each intercept follows its class's weights, so that the scores at the class's centre stay put: that removes the
-    stiffest directions. Two more terms speed up the slackest: changes of small singular values, on which lam has no
-    hold, and moves of all classes together, on which only lam has one.
-    """
-
-    def __init__(self, curvature: Curvature, point: Point, lam: float, risk: Risk) -> None:
-        left, covariance, along = on_host(point.left), on_host(curvature.covariance), on_host(curvature.along)
-        sizes = left.square().sum(0)
-        spread = left.T @ covariance @ left
-        (variances, axes), (spreads, spread_axes) = risk.ranks.agree((_spectrum(covariance), _spectrum(spread)))
-        floor = torch.finfo(risk.dtype).eps * float(variances.max() * along.max()) if point.rank else 0.0
-        lam = max(lam, floor, torch.finfo(risk.dtype).tiny ** 0.5)
-        own = (spread.diagonal().clamp(min=0) / sizes)[:, None] * (along / sizes)
-        core = (own + own.T) * (sizes[:, None] + sizes)
-        self.mass, self.centres, self.right = curvature.mass, curvature.centres, point.right
-        self.axes, self.spread_axes = axes.to(self.mass), spread_axes.to(self.mass)
-        self.left_scale = (1 / (variances[:, None] * along + lam)).to(self.mass)
-        self.right_scale = 1 / (self.mass[:, None] * spreads.to(self.mass) + lam)
-        typical = self.mass.mean() * spreads.to(self.mass)
-        self.common_scale = (1 / (curvature.common * typical + lam) - 1 / (typical + lam)).clamp(min=0)
-        self.core_scale = (1 / (core + lam / 100) - 1 / (core + 2 * lam)).to(self.mass) / 4
-        self.class_centres = product(self.centres, point.left)
-        roots = sizes.sqrt().to(self.mass)
-        self.unit_left, self.unit_right = point.left / roots, point.right / roots
-
-    def __call__(self, in_left: Tensor, in_right: Tensor, in_bias: Tensor) -> Tensor:
-        common = self.spread_axes @ (in_right.mean(0) @ self.spread_axes * self.common_scale)
-        in_left = in_left - product(self.centres.T, in_bias[:, None] * self.right)
-        in_right = in_right - in_bias[:, None] * self.class_centres
-        core = self.unit_left.T @ in_left + product(self.unit_right.T, in_right)
-        core = (core + core.T) * self.core_scale
-        left = self.axes @ (self.axes.T @ in_left * self.left_scale) + self.unit_left @ core
-        right = product(product(in_right, self.spread_axes) * self.right_scale, self.spread_axes.T)
-        right += product(self.unit_right, core)
-        followed = (product(self.centres, left) * self.right + self.class_centres * right).sum(1)
-        return _packed(left, right + common, in_bias / self.mass - followed)
+def _least_iterations(risk: Risk, space: Subspace, rank: int, gap: float | None) -> int:
+    """About as many iterations as the rest of a step costs, by a count of multiply-adds a row."""
+    size, outputs = space.size, risk.shape[1]
+    iteration_cost = min(2 * size * outputs, 2 * size * rank + 3 * rank * outputs) + _LOSS_COST * outputs
+    cost_of_reading = 2 * risk.row_cost * (rank + LEAST_PROBES)
+    fewest, most = _LEAST_ITERATIONS
+    count = min(fewest + round(cost_of_reading / iteration_cost), most)
+    return count // 2 + 2 if gap is not None and gap > _FAR_GAP else count
 
 
-def _spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    values, vectors = torch.linalg.eigh(matrix)
-    return values.abs(), vectors
-
-
-def _packed(*parts: Tensor) -> Tensor:
+def _pack(*parts: Tensor) -> Tensor:
     return torch.cat([part.flatten() for part in parts])

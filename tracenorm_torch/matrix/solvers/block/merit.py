@@ -1,51 +1,62 @@
-"""One smooth trade of risk against norm that serves all three formulations."""
+"""The smooth function that a step of the block method lowers."""
 
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tracenorm_torch.matrix.risk.formulations import Constrained, Formulation, LeastNorm
+from tracenorm_torch.matrix.risk.formulations import Constraint, Formulation, ridge_term
+from tracenorm_torch.matrix.solvers.base import Problem
+from tracenorm_torch.matrix.solvers.block.state import Iterate
 
-_STIFFNESS = 16
+_STIFFNESS = 16  # a constraint's scale over the width of its bend: stiffer meets it sooner, but slows L-BFGS
+_LEAST_SLOPE = 0.25  # of the constrained amount, far inside the constraint
+_SLOPE_RANGE = 3.0  # and how much steeper it is far outside
 
 
 @dataclass(frozen=True)
-class Price:
-    """risk + lam · norm, in which a constraint bends the slope of its own side, as in the method of multipliers.
+class AugmentedLagrangian:
+    """Merit function for the penalised, radius and target-risk problems.
 
-    The slope is unchanged where the constraint is just met, and from a quarter to 3.25 times as steep elsewhere. So
-    each step finds the next lam along with its solution, and the right lam is a fixed point.
+    It is risk + lam · norm, in which a constraint bends the slope of its own side, as in the method of multipliers.
+    The slope is unchanged where the constraint is just met. So each step finds the next lam along with its solution,
+    and the right lam is a fixed point. With no constraint it is the objective itself.
     """
 
     form: Formulation
     lam: float
-    width: float  # of the bend
+    constraint: Constraint | None
 
     @classmethod
-    def near(cls, form: Formulation, lam: float, risk: float, norm: float) -> "Price":
-        if isinstance(form, Constrained):
-            return cls(form, lam, max(form.radius, 1e-300) / _STIFFNESS)
-        if isinstance(form, LeastNorm):
-            return cls(form, lam, max(lam * norm, abs(risk - form.target) / 4, 1e-300) / _STIFFNESS)
-        return cls(form, lam, 0.0)
+    def near(cls, problem: Problem, iterate: Iterate) -> Self:
+        return cls(problem.form, iterate.lam, problem.form.constraint(iterate.lam, iterate.risk, iterate.norm))
 
-    def total(self, risk: Tensor, norm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The value, and its slopes in risk and in norm."""
-        norm, risk_slope, norm_slope = norm.to(risk.dtype), torch.ones_like(risk), torch.ones_like(risk)
-        if isinstance(self.form, Constrained):
-            norm, norm_slope = self._bent(norm, self.form.radius)
-        if isinstance(self.form, LeastNorm):
-            risk, risk_slope = self._bent(risk, self.form.target)
-        return risk + self.lam * norm, risk_slope, self.lam * norm_slope
+    def evaluate(self, risk: Tensor, norm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The value, and its derivatives in the risk (which includes any ridge term) and in the norm."""
+        norm = norm.to(risk.dtype)
+        in_risk = in_norm = torch.ones_like(risk)
+        if self.constraint is not None and self.constraint.is_on_norm:
+            norm, in_norm = _bend(norm, self.constraint)
+        elif self.constraint is not None:
+            risk, in_risk = _bend(risk, self.constraint)
+        return risk + self.lam * norm, in_risk, self.lam * in_norm
 
-    def at(self, risk: float, norm: float) -> tuple[float, float]:
-        """The value, and the lam in effect."""
-        value, risk_slope, norm_slope = self.total(*torch.tensor([risk, norm], dtype=torch.float64, device="cpu"))
-        return float(value), float(norm_slope / risk_slope)
+    def value_and_lam(self, risk: float, singular_values: Tensor) -> tuple[float, float]:
+        """The value at weights with this risk and these singular values, and the lam in effect there."""
+        norm = singular_values.sum()
+        value, in_risk, in_norm = self.evaluate(norm.new_tensor(risk + ridge_term(self.form, singular_values)), norm)
+        return float(value), float(in_norm / in_risk)
 
-    def _bent(self, amount: Tensor, limit: float) -> tuple[Tensor, Tensor]:
-        excess = (amount - limit) / self.width - math.log(3)
-        return amount / 4 + 3 * self.width * F.softplus(excess, threshold=40), 0.25 + 3 * torch.sigmoid(excess)
+    def value(self, iterate: Iterate) -> float:
+        return self.value_and_lam(iterate.risk, iterate.singular_values)[0]
+
+
+def _bend(amount: Tensor, constraint: Constraint) -> tuple[Tensor, Tensor]:
+    """A convex function of the constrained amount, whose derivative is 1 at the limit, and that derivative."""
+    width = max(constraint.scale, 1e-300) / _STIFFNESS
+    excess = (amount - constraint.limit) / width - math.log(_SLOPE_RANGE / (1 - _LEAST_SLOPE) - 1)
+    value = _LEAST_SLOPE * amount + _SLOPE_RANGE * width * F.softplus(excess, threshold=40)
+    return value, _LEAST_SLOPE + _SLOPE_RANGE * torch.sigmoid(excess)

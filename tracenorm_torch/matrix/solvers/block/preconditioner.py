@@ -1,53 +1,63 @@
-"""How the block method turns gradients into directions. It learns more of X's covariance only when progress is slow."""
+"""The block method's two guesses at the inverse Hessian: one among all features, and one within the subspace."""
 
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.decompositions.covariance import Covariance
+from tracenorm_torch.linalg.small import on_host
 from tracenorm_torch.matrix.risk.base import Curvature, Point, Risk
+from tracenorm_torch.runtime.kernels import product
 
 _SLOW = 0.3  # a step that gains this share of the last step's gain shows poor conditioning
-_WIDEST = 2048
+_WIDTHS = (16, 256, 2048)  # of a sketch of the covariance: the least that helps, the first tried, and the most
+_STEPS_BEFORE_WIDENING = 3  # a sketch costs about a step, so it must have time to pay
+_STEPS_BEFORE_REFRESHING = 8  # the same, for one that cannot be made wider
+_CORE_DAMPING = 0.01  # of lam: it limits the step in a singular value on which the risk has no hold either
 
 
 @dataclass(frozen=True)
-class Steering:
+class FeaturePreconditioner:
+    """It turns the gradient's products into directions, and learns more of X's covariance when progress is slow."""
+
     covariance: Covariance | None
-    stiffness: float = 0.0  # the scores' typical curvature
+    curvature: float = 0.0  # typical, of the loss in its scores
     gain: float = math.inf  # of the last step
     age: int = 0  # steps since the covariance was measured
 
     @classmethod
-    def first(cls, risk: Risk) -> "Steering":
+    def first(cls, risk: Risk) -> Self:
         return cls(None if risk.column_squares is None else Covariance.of_diagonal(risk.column_squares))
 
     @property
-    def kept_size(self) -> int:
-        """A subspace up to this size is not shrunk: it costs little, and a hard problem needs the memory."""
-        return 256 if self.covariance is not None and self.covariance.width else 64
+    def has_sketch(self) -> bool:
+        return self.covariance is not None and self.covariance.width > 0
 
-    def directions(self, point: Point, sizes: Tensor, lam: float, images: Tensor) -> Tensor:
-        """The gradient's images, with those of the present atoms turned into Newton steps for them."""
-        directions = images.clone()
-        own = directions[:, : point.rank].addcmul_(point.left, (lam * sizes.rsqrt()).to(images))  # 0 at the optimum
-        if self.covariance is not None and self.stiffness > 0 and point.rank:
-            shifts = (lam / (self.stiffness * sizes)).clamp(1e-30, 1e30)
+    def directions(self, point: Point, singular_values: Tensor, lam: float, ridge: float, products: Tensor) -> Tensor:
+        """G @ [V, probes], with the present atoms' columns turned into Newton steps for their left vectors."""
+        directions = products.clone()
+        penalty_rates = (lam + ridge * singular_values) * singular_values.rsqrt()
+        own = directions[:, : point.rank].addcmul_(point.left, penalty_rates.to(products))  # 0 at the optimum
+        if self.covariance is not None and self.curvature > 0 and point.rank:
+            shifts = ((lam / singular_values + ridge) / self.curvature).clamp(1e-30, 1e30)
             own.copy_(self.covariance.solve(own, shifts)).nan_to_num_(0.0, 0.0, 0.0)
         return directions
 
-    def after(
+    def update(
         self, risk: Risk, curvature: Curvature, norm: float, gain: float, columns: int, generator: torch.Generator
-    ) -> "Steering":
-        """The steering for the next step, which will read X with this many columns."""
-        stiffness = risk.ranks.read(curvature.along.sum())[0] / norm if norm else 0.0
-        now = replace(self, stiffness=stiffness, gain=gain, age=self.age + 1)
+    ) -> Self:
+        """The preconditioner for the next step, which will read X with this many columns."""
+        typical = risk.ranks.read(curvature.along.sum())[0] / norm if norm else 0.0
+        now = replace(self, curvature=typical, gain=gain, age=self.age + 1)
         if self.covariance is None or curvature.row_shares is None or not 0 < _SLOW * self.gain < gain:
             return now
-        width = min(max(256, 2 * columns, 2 * self.covariance.width), _affordable_width(risk, columns))
-        if width < 16 or now.age < (3 if width > self.covariance.width else 8):
+        least, first, most = _WIDTHS
+        width = min(max(first, 2 * columns, 2 * self.covariance.width), most, _affordable_width(risk, columns))
+        wait = _STEPS_BEFORE_WIDENING if width > self.covariance.width else _STEPS_BEFORE_REFRESHING
+        if width < least or now.age < wait:
             return now
         return replace(now, covariance=risk.covariance(curvature.row_shares, width, generator), age=0)
 
@@ -57,4 +67,63 @@ def _affordable_width(risk: Risk, columns: int) -> int:
     features, rows = risk.shape[0], risk.row_count
     by_work = math.sqrt(2 * rows * risk.row_cost * max(columns, 32) / features)
     by_memory = risk.budget / (16 * risk.dtype.itemsize * max(features, rows / risk.ranks.size))
-    return int(min(_WIDEST, features, rows, by_work, by_memory))
+    return int(min(features, rows, by_work, by_memory))
+
+
+class FactorPreconditioner:
+    """A Kronecker-factored guess at the inverse Hessian in each factor, at a point with factors U√S and V√S.
+
+    Each intercept follows its class's weights, so that the scores at the class's centre stay put: that removes the
+    stiffest directions. Two more terms speed up the slackest: changes of small singular values, on which lam has no
+    hold, and moves of all classes together, on which only the penalty has one.
+    """
+
+    def __init__(self, risk: Risk, curvature: Curvature, point: Point, lam: float, ridge: float) -> None:
+        left, covariance, along = on_host(point.left), on_host(curvature.covariance), on_host(curvature.along)
+        singular_values = left.square().sum(0)
+        embedded_covariance = left.T @ covariance @ left  # (r, r)
+        self.diagonal, self.centres, self.right = curvature.diagonal, curvature.centres, point.right
+        self.embedded_centres = product(self.centres, point.left)
+        like = self.diagonal
+
+        # The left factor: the rows' covariance, times the loss's curvature along each column of the right one.
+        variances, axes = risk.ranks.agree(_eigenpairs(covariance))
+        floor = torch.finfo(risk.dtype).eps * float(variances.max() * along.max()) if point.rank else 0.0
+        lam = max(lam, floor, torch.finfo(risk.dtype).tiny ** 0.5)
+        damping = lam + ridge * singular_values  # the penalty's curvature in each column of either factor
+        self.left_axes = axes.to(like)
+        self.left_scale = (1 / (variances[:, None] * along + damping)).to(like)
+
+        # The right factor: the embedded rows' covariance, in the damping's metric, times each class's curvature.
+        units = (lam / damping).sqrt()
+        variances, axes = risk.ranks.agree(_eigenpairs(units[:, None] * embedded_covariance * units))
+        variances = variances.to(like)
+        self.right_axes = (units[:, None] * axes).to(like)
+        self.right_scale = 1 / (self.diagonal[:, None] * variances + lam)
+        typical = self.diagonal.mean() * variances
+        self.common_scale = (1 / (curvature.common * typical + lam) - 1 / (typical + lam)).clamp(min=0)
+
+        # The core Uᵀ W V, which both factors move together.
+        own = (embedded_covariance.diagonal().clamp(min=0) / singular_values)[:, None] * (along / singular_values)
+        core = (own + own.T + 2 * ridge) * (singular_values[:, None] + singular_values)
+        self.core_scale = (1 / (core + _CORE_DAMPING * lam) - 1 / (core + 2 * lam)).to(like) / 4
+        roots = singular_values.sqrt().to(like)
+        self.unit_left, self.unit_right = point.left / roots, point.right / roots
+
+    def apply(self, in_left: Tensor, in_right: Tensor, in_bias: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """From the gradient's three parts to a step's."""
+        common = self.right_axes @ (in_right.mean(0) @ self.right_axes * self.common_scale)
+        in_left = in_left - product(self.centres.T, in_bias[:, None] * self.right)
+        in_right = in_right - in_bias[:, None] * self.embedded_centres
+        core = self.unit_left.T @ in_left + product(self.unit_right.T, in_right)
+        core = (core + core.T) * self.core_scale
+        left = self.left_axes @ (self.left_axes.T @ in_left * self.left_scale) + self.unit_left @ core
+        right = product(product(in_right, self.right_axes) * self.right_scale, self.right_axes.T)
+        right += product(self.unit_right, core)
+        followed = (product(self.centres, left) * self.right + self.embedded_centres * right).sum(1)
+        return left, right + common, in_bias / self.diagonal - followed
+
+
+def _eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = torch.linalg.eigh(matrix)
+    return values.abs(), vectors

@@ -2,56 +2,66 @@
 
 import math
 from dataclasses import replace
-from typing import cast
 
 import torch
-from torch import Tensor
 
 from tracenorm_torch.linalg.decompositions.power import starting_block
 from tracenorm_torch.matrix.risk.base import Point
-from tracenorm_torch.matrix.risk.formulations import Penalised
 from tracenorm_torch.matrix.solvers.base import Problem
-from tracenorm_torch.matrix.solvers.block.preconditioner import Steering
-from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate
-from tracenorm_torch.matrix.solvers.block.subspace import Subspace
+from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
+from tracenorm_torch.matrix.solvers.block.preconditioner import FeaturePreconditioner
+from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate, Sketch
+from tracenorm_torch.matrix.solvers.subspace import Subspace
+
+_LONGEST_SECANT = 2.0  # in steps of log lam as long as the last
 
 
-def first_iterate(problem: Problem, block_size: int, may_be_rough: bool) -> Iterate:
+def cold_start(problem: Problem, block_size: int, allows_low_precision: bool) -> tuple[Iterate, Sketch]:
+    """At `problem.start`, with probes from the leading vectors that lambda_max found."""
     risk = problem.risk
-    point, sizes = problem.start.recompressed(risk.ranks, problem.max_rank)
-    space = Subspace.empty(risk).extended(risk, point.left) if point.rank else Subspace.empty(risk)
+    point, singular_values = problem.start.recompress(risk.ranks, problem.max_rank)
+    space = Subspace.empty(risk).extend(risk, point.left) if point.rank else Subspace.empty(risk)
     width = risk.shape[1] if risk.shape[1] <= 2 * block_size else block_size
     probes = starting_block(risk.gradient(point), width, problem.generator, problem.origin.leading)
-    value, lam = float(risk.value(point)), _first_lam(problem, point, sizes)
-    is_rough = may_be_rough and not risk.is_cheap and point.rank == 0
-    return Iterate(point, sizes, value, lam, space, probes, is_rough, Steering.first(risk))
+    lam = problem.form.given_lam
+    if lam is None:
+        lam = _implied_lam(problem, point, float(singular_values.sum()))
+    is_low_precision = allows_low_precision and not risk.is_cheap and point.rank == 0
+    sketch = Sketch(space, probes, FeaturePreconditioner.first(risk), is_low_precision)
+    return Iterate(point, singular_values, float(risk.value(point)), lam), sketch
 
 
-def continued(problem: Problem, form: Penalised) -> Iterate:
-    """The last lam's iterate, with its subspace and probes, moved along the secant in log lam if that is better."""
-    risk, (*earlier, last) = problem.risk, (cast(BlockState, state).iterate for state in problem.trail)
-    last_lam, steering = last.lam, replace(last.steering, gain=math.inf)
-    last = replace(last, lam=form.lam, steering=steering, is_rough=False, failed_proofs=0, is_held_back=False)
-    if not (earlier and earlier[0].point.rank and last.point.rank and 0 < form.lam < last_lam < earlier[0].lam):
-        return last
-    reach = min(math.log(form.lam / last_lam) / math.log(last_lam / earlier[0].lam), 2.0)
-    space = last.space if last.space.is_whole else last.space.extended(risk, earlier[0].point.left)
-    new, old = space.inside(last.point), space.inside(earlier[0].point)
-    ahead = Point(
+def path_start(problem: Problem) -> tuple[Iterate, Sketch] | None:
+    """The last lam's iterate and sketch, moved along the secant in log lam if that is better. None off a path."""
+    lam, states = problem.form.given_lam, [state for state in problem.earlier_states if isinstance(state, BlockState)]
+    if lam is None or not states or states[-1] is not problem.earlier_states[-1]:
+        return None
+    earlier, last, sketch = states[0].iterate, states[-1].iterate, states[-1].sketch
+    iterate = replace(last, lam=lam)
+    sketch = Sketch(sketch.space, sketch.probes, replace(sketch.preconditioner, gain=math.inf), is_low_precision=False)
+    if not (earlier.point.rank and last.point.rank and 0 < lam < last.lam < earlier.lam):
+        return iterate, sketch
+
+    space = sketch.space if sketch.space.is_whole else sketch.space.extend(problem.risk, earlier.point.left)
+    length = min(math.log(lam / last.lam) / math.log(last.lam / earlier.lam), _LONGEST_SECANT)
+    ahead = _extrapolate(space.inside(earlier.point), space.inside(last.point), length)
+    point, singular_values = ahead.recompress(problem.risk.ranks, last.point.rank)
+    predicted = Iterate(space.outside(point), singular_values, float(problem.risk.value(point)), lam)
+    merit = AugmentedLagrangian.near(problem, iterate)
+    return min(iterate, predicted, key=merit.value), replace(sketch, space=space)
+
+
+def _extrapolate(old: Point, new: Point, length: float) -> Point:
+    """new + length · (new − old)."""
+    return Point(
         torch.cat([new.left, old.left], 1),
-        torch.cat([(1 + reach) * new.right, -reach * old.right], 1),
-        None if new.bias is None or old.bias is None else torch.lerp(old.bias, new.bias, 1 + reach),
+        torch.cat([(1 + length) * new.right, -length * old.right], 1),
+        None if new.bias is None or old.bias is None else torch.lerp(old.bias, new.bias, 1 + length),
         torch.cat([new.embedded, old.embedded], 1),
     )
-    point, sizes = ahead.recompressed(risk.ranks, new.rank)
-    value = float(risk.value(point))
-    if form.objective(value, float(sizes.sum())) < form.objective(last.value, last.norm):
-        return replace(last, point=space.outside(point), sizes=sizes, value=value, space=space)
-    return replace(last, space=space)
 
 
-def _first_lam(problem: Problem, point: Point, sizes: Tensor) -> float:
-    if isinstance(problem.form, Penalised):
-        return problem.form.lam
-    slope = -problem.risk.ranks.read((problem.risk.evaluate(point).right * point.right).sum())[0]
-    return slope / float(sizes.sum()) if slope > 0 else problem.origin.lambda_max
+def _implied_lam(problem: Problem, point: Point, norm: float) -> float:
+    """The lam at which scaling the point gains nothing."""
+    (pairing,) = problem.risk.ranks.read((problem.risk.evaluate(point).right * point.right).sum())
+    return -pairing / norm if pairing < 0 else problem.origin.lambda_max

@@ -12,11 +12,10 @@ from torch import Tensor
 from tracenorm_torch.checks import check_choice
 from tracenorm_torch.driver.solver import Goal
 from tracenorm_torch.matrix.risk.base import Point
-from tracenorm_torch.matrix.risk.dense import held_gradient
-from tracenorm_torch.matrix.risk.formulations import Penalised
 from tracenorm_torch.matrix.risk.free import with_best_free_part
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, Problem
-from tracenorm_torch.matrix.solvers.monitor import Standing, StandingState
+from tracenorm_torch.matrix.solvers.monitor import GapMonitor, MonitoredState
+from tracenorm_torch.matrix.solvers.one_atom import ask_oracle, estimate_gap, tidy
 from tracenorm_torch.matrix.solvers.proximal.variables import DenseVariables, ThinVariables
 from tracenorm_torch.penalties.atomic import AtomicNorm
 from tracenorm_torch.penalties.trace_norm import TraceNorm
@@ -24,24 +23,26 @@ from tracenorm_torch.runtime.randomness import gaussian
 
 T = TypeVar("T")
 
-_SURVEY_EVERY = 10  # steps; a survey costs another gradient
-_TRIES = 60
+_ESTIMATE_EVERY = 10  # steps; an estimate of the gap costs another gradient
+_TRIES = 60  # of the backtracking search
+_LOOSEST_PROX = 1e-2  # the accuracy asked of an iterative prox, relative to the weights, while steps are long
+_PROX_SHARE = 0.05  # and later, relative to the last step
 
 
-class Position(NamedTuple):
-    variables: Any  # in the state's `form`
+class ProximalPoint(NamedTuple):
+    variables: Any  # in the state's `space`
     point: Point
 
 
 @dataclass(frozen=True)
-class ProximalState(StandingState):
-    form: Any  # ThinVariables or DenseVariables
-    now: Position
-    last: Position
+class ProximalState(MonitoredState):
+    space: Any  # ThinVariables or DenseVariables
+    now: ProximalPoint
+    last: ProximalPoint
     step: float
     bias_scale: float  # the intercept's step is this many times as long
     level: float  # the lam of the last prox
-    accuracy: float = 1e-2  # asked of an iterative prox, relative to the weights
+    accuracy: float = _LOOSEST_PROX  # asked of an iterative prox, relative to the weights
     age: int = 0  # steps since momentum was restarted
     count: int = 0
     leading: Tensor | None = None
@@ -51,8 +52,11 @@ class ProximalState(StandingState):
 class ProximalGradient(MatrixSolver[ProximalState]):
     """Accelerated proximal gradient, for any norm with a prox. It is the default for those other than the trace norm.
 
-    For the trace norm the prox is singular value thresholding: with `svd="randomized"` by warm-started power iteration
-    on the factors, and with "exact" from the SVD of the dense matrix.
+    It is FISTA (Beck and Teboulle, 2009), with backtracking and adaptive restarts (O'Donoghue and Candès, 2015).
+
+    Args:
+        svd: How the trace norm's prox, singular value thresholding, is taken: "randomized" by warm-started power
+            iteration on the factors, or "exact" from the SVD of the dense matrix.
     """
 
     svd: str = "randomized"
@@ -74,71 +78,77 @@ class ProximalGradient(MatrixSolver[ProximalState]):
                 "use ConditionalGradient()"
             )
         is_thin = isinstance(problem.norm, TraceNorm)
-        form: Any = ThinVariables(problem, self.svd == "exact") if is_thin else DenseVariables(problem)
-        standing, variables = Standing.first(problem), form.of(problem.start)
-        now, spread = Position(variables, form.point(variables, problem.start.bias)), _spread(problem, form.scales)
-        state = ProximalState(standing, form, now, now, 1 / spread, spread, standing.lam)
-        return _surveyed(problem, goal, state, problem.start, standing.norm)
+        space: Any = ThinVariables(problem, self.svd == "exact") if is_thin else DenseVariables(problem)
+        monitor, variables = GapMonitor.first(problem), space.of(problem.start)
+        now, spread = (
+            ProximalPoint(variables, space.point(variables, problem.start.bias)),
+            _spread(problem, space.scales),
+        )
+        state = ProximalState(monitor, space, now, now, 1 / spread, spread, monitor.lam)
+        return _estimate_gap(problem, goal, state, problem.start, monitor.norm)
 
     def step(self, problem: Problem, state: ProximalState, goal: Goal) -> ProximalState:
         """A gradient step from beyond the iterate, then the prox, shortened until the risk is below its model."""
-        risk, form, ahead, step = problem.risk, state.form, _ahead(state), state.step
+        risk, space, ahead, step = problem.risk, state.space, _extrapolate(state), state.step
         found = risk.evaluate(ahead.point)
-        gradient = form.gradient(ahead.point, found)
+        gradient = space.gradient(ahead.point, found)
         for _ in range(_TRIES):
-            prox = form.prox(ahead.variables, gradient, step, state.now.variables, state.accuracy)
-            variables, norm, level = _within(problem, state, prox)
+            prox = space.prox(ahead.variables, gradient, step, state.now.variables, state.accuracy)
+            variables, norm, level = _prox_within_ball(problem, state, prox)
             bias_move = -step * state.bias_scale * found.bias * risk.has_intercept
-            point = form.point(variables, None if ahead.point.bias is None else ahead.point.bias + bias_move)
+            point = space.point(variables, None if ahead.point.bias is None else ahead.point.bias + bias_move)
             move = variables + ahead.variables * -1.0
             before, value, slope, square, size, turn = risk.ranks.read(
                 found.value,
                 risk.value(point),
-                form.pairing(gradient, move) + found.bias @ bias_move,
-                form.inner(move, move) + bias_move @ bias_move / state.bias_scale,
-                form.inner(variables, variables),
-                form.inner(move, variables + state.now.variables * -1.0),
+                space.pairing(gradient, move) + found.bias @ bias_move,
+                space.inner(move, move) + bias_move @ bias_move / state.bias_scale,
+                space.inner(variables, variables),
+                space.inner(move, variables + state.now.variables * -1.0),
             )
-            bend, noise = value - before - slope, 16 * torch.finfo(risk.dtype).eps * (abs(before) + level * norm)
-            if bend <= square / (2 * step) + noise:
+            excess, noise = value - before - slope, 16 * torch.finfo(risk.dtype).eps * (abs(before) + level * norm)
+            if excess <= square / (2 * step) + noise:
                 break
-            step *= min(max(square / (2 * step * bend), 0.01), 0.5) if math.isfinite(bend) else 0.01
+            step *= min(max(square / (2 * step * excess), 0.01), 0.5) if math.isfinite(excess) else 0.01
         else:
             return replace(state, last=state.now, age=0)
         if square / (2 * step) > 4 * noise:  # a longer step next time, where rounding lets us see that there is room
-            step *= 1.1 if bend > 0.01 * square / step or state.count > 10 else 4
-        moved = replace(state, now=Position(variables, point), last=state.now, step=step, level=level)
-        accuracy = min(1e-2, 0.05 * math.sqrt(abs(square) / size)) if size > 0 else 1e-2
+            step *= 1.1 if excess > 0.01 * square / step or state.count > 10 else 4
+        moved = replace(state, now=ProximalPoint(variables, point), last=state.now, step=step, level=level)
+        accuracy = min(_LOOSEST_PROX, _PROX_SHARE * math.sqrt(abs(square) / size)) if size > 0 else _LOOSEST_PROX
         moved = replace(moved, accuracy=accuracy, age=0 if turn < 0 else state.age + 1, count=state.count + 1)
-        if moved.count % _SURVEY_EVERY == 0:
-            return _surveyed(problem, goal, moved, point, norm)
-        return replace(moved, standing=replace(state.standing.moved(problem, point, value, norm), lam=level))
+        if moved.count % _ESTIMATE_EVERY == 0:
+            return _estimate_gap(problem, goal, moved, point, norm)
+        point, norms = tidy(problem, point, norm)
+        return replace(moved, monitor=state.monitor.move(problem, point, value, norms, level))
 
     def finish(self, problem: Problem, state: ProximalState, goal: Goal) -> ProximalState:
-        if state.count % _SURVEY_EVERY:
-            state = _surveyed(problem, goal, state, state.now.point, state.standing.norm)
-        return state.proved(problem, goal)
+        if state.count % _ESTIMATE_EVERY:
+            state = _estimate_gap(problem, goal, state, state.now.point, state.monitor.norm)
+        return state.with_last_proof(problem, goal)
 
 
-def _ahead(state: ProximalState) -> Position:
+def _extrapolate(state: ProximalState) -> ProximalPoint:
     now, last, momentum = state.now, state.last, state.age / (state.age + 3)
     if momentum == 0:
         return now
-    point = state.form.beyond(now.point, last.point, momentum)
+    point = state.space.beyond(now.point, last.point, momentum)
     if now.point.bias is not None and last.point.bias is not None:
         point = replace(point, bias=now.point.bias.lerp(last.point.bias, -momentum))
-    return Position(now.variables * (1 + momentum) + last.variables * -momentum, point)
+    return ProximalPoint(now.variables * (1 + momentum) + last.variables * -momentum, point)
 
 
-def _within(problem: Problem, state: ProximalState, prox: Callable[[float], tuple[T, float]]) -> tuple[T, float, float]:
+def _prox_within_ball(
+    problem: Problem, state: ProximalState, prox: Callable[[float], tuple[T, float]]
+) -> tuple[T, float, float]:
     """The prox at lam, or at the least lam that brings it into the ball. Also its norm, and that lam."""
-    if isinstance(problem.form, Penalised):
-        return *prox(problem.form.lam), problem.form.lam
+    if (given := problem.form.given_lam) is not None:
+        return *prox(given), given
     from scipy.optimize import brentq
 
     @cache
     def excess(lam: float) -> float:
-        return prox(lam)[1] - state.standing.radius
+        return prox(lam)[1] - state.monitor.radius
 
     precision = max(16 * torch.finfo(problem.risk.dtype).eps, state.accuracy / 100, 1e-12)
     least, factor = 1e-12 * problem.origin.lambda_max, 1.02
@@ -153,10 +163,11 @@ def _within(problem: Problem, state: ProximalState, prox: Callable[[float], tupl
     return *prox(lam), lam
 
 
-def _surveyed(problem: Problem, goal: Goal, state: ProximalState, point: Point, norm: float) -> ProximalState:
+def _estimate_gap(problem: Problem, goal: Goal, state: ProximalState, point: Point, norm: float) -> ProximalState:
     point = with_best_free_part(problem.risk, problem.norm, point)[0]
-    atom = problem.norm.atom(held_gradient(problem.risk, point), problem.generator, state.leading)
-    return replace(state, standing=state.standing.surveyed(problem, goal, point, norm, atom), leading=atom.leading)
+    atom = ask_oracle(problem, point, state.leading)
+    monitor = estimate_gap(problem, goal, state.monitor, point, norm, atom, state.count // _ESTIMATE_EVERY)
+    return replace(state, monitor=monitor, leading=atom.leading)
 
 
 def _spread(problem: Problem, scales: Tensor | None) -> float:

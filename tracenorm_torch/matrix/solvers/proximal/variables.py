@@ -14,7 +14,7 @@ from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.linalg.small import on_host
 from tracenorm_torch.matrix.risk.base import Evaluation, Point
 from tracenorm_torch.matrix.risk.dense import dense_gradient, dense_point, held_gradient
-from tracenorm_torch.matrix.risk.free import joined
+from tracenorm_torch.matrix.risk.free import join
 from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.runtime.kernels import summing_dtype
 
@@ -35,7 +35,7 @@ class ThinVariables:
 
     def beyond(self, point: Point, last: Point, momentum: float) -> Point:
         """The weights of point + momentum · (point − last), without touching X."""
-        return joined(replace(point, right=point.right * (1 + momentum)), replace(last, right=last.right * -momentum))
+        return join(replace(point, right=point.right * (1 + momentum)), replace(last, right=last.right * -momentum))
 
     def gradient(self, point: Point, found: Evaluation) -> LinearOperator:
         return Dense(self.risk.gradient(point).to_dense()) if self.exact else held_gradient(self.risk, point)
@@ -44,20 +44,20 @@ class ThinVariables:
         self, variables: Factored, gradient: LinearOperator, step: float, near: Factored, accuracy: float
     ) -> Callable[[float], tuple[Factored, float]]:
         """The proximal step and its norm, for any lam. One decomposition serves every lam above its own."""
-        least, found, sizes = math.inf, near, torch.zeros(0)
+        least, found, singular_values = math.inf, near, torch.zeros(0)
 
         def at(lam: float) -> tuple[Factored, float]:
-            nonlocal least, found, sizes
+            nonlocal least, found, singular_values
             if lam < least:
                 if self.exact:
                     found = exact_threshold(Dense(variables.to_dense() - step * gradient.to_dense()), step * lam)
                 else:
                     moved = Sum((1.0, variables), (-step, gradient))
                     found = threshold(moved, step * lam, self.generator, found.right, accuracy)
-                least, sizes = lam, self.risk.ranks.agree(on_host(found.left.square().sum(0)))
-            lowered = sizes - step * (lam - least)
+                least, singular_values = lam, self.risk.ranks.agree(on_host(found.left.square().sum(0)))
+            lowered = singular_values - step * (lam - least)
             rank = int((lowered > 0).sum())
-            roots = (lowered[:rank] / sizes[:rank]).sqrt().to(found.left)
+            roots = (lowered[:rank] / singular_values[:rank]).sqrt().to(found.left)
             return Factored(found.left[:, :rank] * roots, found.right[:, :rank] * roots), float(lowered[:rank].sum())
 
         return at

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.linalg.small import on_host
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.risk.dense import dense_point
-from tracenorm_torch.matrix.solvers.simplicial.active_set import Memory, Search
+from tracenorm_torch.matrix.solvers.simplicial.active_set import ActiveSet, Search
 from tracenorm_torch.matrix.solvers.simplicial.simplex import Sample, model_minimum
 from tracenorm_torch.penalties.atomic import Atom, AtomicNorm
 
@@ -27,8 +28,11 @@ class Averaged:
     gradient: Tensor  # (d + 1, k): the last row is the intercept's
     before: tuple[Factored, Tensor | None]
     stiffness: np.ndarray  # the mean curvature along the weights and along the atoms, at unit norm
-    mass: Tensor  # (k,): the mean curvature in each intercept
+    diagonal: Tensor  # (k,): the mean Hessian diagonal in the intercept
     leading: Tensor | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"diagonal" if name == "mass" else name: value for name, value in state.items()})  # 0.1.0
 
     @classmethod
     def at_zero(cls, risk: Risk, fits_intercept: bool) -> "Averaged":
@@ -53,37 +57,37 @@ class AveragedSteps:
         point = batch.point(now.weights, now.bias)
         gradient = _gradient(batch, point) + (1 - share) * (now.gradient - _gradient(batch, batch.point(*now.before)))
         atom = self.norm.atom(Dense(gradient[:-1]), self.generator, now.leading)
-        memory = Memory.at(batch, self.norm, now.weights, now.bias, now.norm).with_atom(batch, atom.weights)
-        hessian = memory.searched(batch, Search(self.lam, math.inf, steps=0)).hessian
-        sizes = np.maximum(memory.norms, 1e-100)
+        active = ActiveSet.at(batch, self.norm, now.weights, now.bias, now.norm).with_atom(batch, atom.weights)
+        hessian = active.search(batch, Search(self.lam, math.inf, steps=0)).hessian
+        norms = np.maximum(active.norms, 1e-100)
         stiffness = now.stiffness.copy()
-        stiffness[-len(sizes) :] += share * (hessian.diagonal() / sizes**2 - stiffness[-len(sizes) :])
-        slopes = on_host(memory.hull.pairings(Dense(gradient[:-1]))).numpy() + self.lam * memory.norms
-        best = self._best_shares(memory, slopes, hessian + np.diag(stiffness[-len(sizes) :] * sizes**2))
+        stiffness[-len(norms) :] += share * (hessian.diagonal() / norms**2 - stiffness[-len(norms) :])
+        derivatives = on_host(active.hull.pairings(Dense(gradient[:-1]))).numpy() + self.lam * active.norms
+        best = self._best_weights(active, derivatives, hessian + np.diag(stiffness[-len(norms) :] * norms**2))
         damping = _damping(batch, atom)
-        found = replace(memory, shares=memory.shares + damping * (best - memory.shares))
-        mass = batch.curvature(point, point.embedded[:, :0]).mass
-        mean_mass, bias = now.mass.lerp(mass, share), now.bias
+        found = replace(active, weights=active.weights + damping * (best - active.weights))
+        diagonal = batch.curvature(point, point.embedded[:, :0]).diagonal
+        mean_diagonal, bias = now.diagonal.lerp(diagonal, share), now.bias
         if bias is not None:
             bias = bias - damping * gradient[-1] / torch.maximum(
-                mass + mean_mass, gradient[-1].abs() / (1 + bias.abs())
+                diagonal + mean_diagonal, gradient[-1].abs() / (1 + bias.abs())
             )
-        weights, norm = self._tidied(batch, found)
-        return Averaged(weights, bias, norm, gradient, (now.weights, now.bias), stiffness, mean_mass, atom.leading)
+        weights, norm = self._tidy(batch, found)
+        return Averaged(weights, bias, norm, gradient, (now.weights, now.bias), stiffness, mean_diagonal, atom.leading)
 
-    def _best_shares(self, memory: Memory, slopes: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+    def _best_weights(self, active: ActiveSet, derivatives: np.ndarray, hessian: np.ndarray) -> np.ndarray:
         """On the quadratic model. The weights may also grow along themselves, as far as the ball allows."""
-        at = Sample(memory.shares, 0.0, slopes)
-        return model_minimum(at, hessian, memory.norms / self.radius, has_origin=True, eps=1e-7)
+        at = Sample(active.weights, 0.0, derivatives)
+        return model_minimum(at, hessian, active.norms / self.radius, has_origin=True, eps=1e-7)
 
-    def _tidied(self, batch: Risk, memory: Memory) -> tuple[Factored, float]:
-        if not memory.norm_bound:
+    def _tidy(self, batch: Risk, active: ActiveSet) -> tuple[Factored, float]:
+        if not active.norm_bound:
             return Factored.zeros(batch.shape, batch.dtype, batch.device), 0.0
         if self.norm.is_low_rank:
-            point, sizes = memory.point.recompressed(max_rank=self.max_rank)
-            return point.weights, float(sizes.sum())
-        weights = dense_point(batch, memory.point.weights.to_dense(), None).weights
-        return weights, self.norm.tightened(weights, memory.norm_bound)
+            point, norms = active.point.recompress(max_rank=self.max_rank)
+            return point.weights, float(norms.sum())
+        weights = dense_point(batch, active.point.weights.to_dense(), None).weights
+        return weights, self.norm.tightened(weights, active.norm_bound)
 
 
 def _gradient(risk: Risk, point: Point) -> Tensor:

@@ -1,4 +1,4 @@
-"""The search over a few shares by the ellipsoid method, which needs no curvature but many samples."""
+"""The search over a few convex weights by the ellipsoid method, which needs no curvature but many samples."""
 
 import math
 
@@ -10,13 +10,13 @@ _ENOUGH = 1e-2  # it ends when what it may still gain is under this share of wha
 
 
 def ellipsoid_search(simplex: Simplex, start: Sample) -> np.ndarray:
-    """The best shares found. The ellipsoid is centre + axes @ (unit ball), in the weights of the vertices."""
-    count = len(start.shares)
+    """The best weights found. The ellipsoid is centre + axes @ (unit ball), in the weights of the vertices."""
+    count = len(start.weights)
     size = count if simplex.has_origin else count - 1  # without the origin, the last vertex takes what is left
-    to_shares, corner = np.eye(count, size), np.zeros(count)
+    to_weights, corner = np.eye(count, size), np.zeros(count)
     if not simplex.has_origin:
-        to_shares[-1], corner[-1] = -1, 1
-    to_shares, corner = to_shares / simplex.loads[:, None], corner / simplex.loads
+        to_weights[-1], corner[-1] = -1, 1
+    to_weights, corner = to_weights / simplex.loads[:, None], corner / simplex.loads
     best, floor = start, -math.inf
     centre, axes = np.full(size, 1 / (size + 1)), np.eye(size)
     for _ in range(100 * size * (size + 1)):
@@ -24,11 +24,11 @@ def ellipsoid_search(simplex: Simplex, start: Sample) -> np.ndarray:
             normal, depth = -np.eye(size)[centre.argmin()], -centre.min()
         elif centre.sum() > 1:
             normal, depth = np.ones(size), centre.sum() - 1
-        elif not math.isfinite((found := simplex.sample(np.maximum(corner + to_shares @ centre, 0))).value):
+        elif not math.isfinite((found := simplex.sample(np.maximum(corner + to_weights @ centre, 0))).value):
             normal, depth = centre, 0.0  # the loss overflowed: turn back
         else:
             best = found if found.value < best.value else best
-            normal, depth = found.gradient @ to_shares, found.value - best.value
+            normal, depth = found.gradient @ to_weights, found.value - best.value
             floor = max(floor, found.value - float(np.linalg.norm(normal @ axes)))
             if best.value - floor <= _ENOUGH * (start.value - best.value) + simplex.eps * abs(best.value):
                 break
@@ -36,7 +36,7 @@ def ellipsoid_search(simplex: Simplex, start: Sample) -> np.ndarray:
         if not depth < width or simplex.expired():
             break
         centre, axes = _cut(centre, axes, normal @ axes / width, depth / width)
-    return best.shares
+    return best.weights
 
 
 def _cut(centre: np.ndarray, axes: np.ndarray, unit: np.ndarray, depth: float) -> tuple[np.ndarray, np.ndarray]:

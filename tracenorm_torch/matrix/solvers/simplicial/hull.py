@@ -10,7 +10,7 @@ from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.small import on_host, thin_qr
 from tracenorm_torch.matrix.risk.base import Evaluation, Point, Risk
 from tracenorm_torch.matrix.risk.dense import is_tall
-from tracenorm_torch.matrix.solvers.block.subspace import Subspace
+from tracenorm_torch.matrix.solvers.subspace import Subspace
 from tracenorm_torch.penalties.atomic import AtomicNorm
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.summation import row_product
@@ -24,27 +24,27 @@ class ThinHull:
     rights: Tensor  # (m, k, q)
     needed: int = 0  # the basis's size when it was last compressed
 
-    def including(self, risk: Risk, weights: Factored | Tensor) -> "ThinHull":
+    def include(self, risk: Risk, member: Factored | Tensor) -> "ThinHull":
         space = self.space
-        if isinstance(weights, Tensor):
-            right = product(weights.T, space.basis)
+        if isinstance(member, Tensor):
+            right = product(member.T, space.basis)
         else:
-            space = space if space.is_whole else space.extended(risk, weights.left)
-            right = product(weights.right, product(weights.left.T, space.basis))
+            space = space if space.is_whole else space.extend(risk, member.left)
+            right = product(member.right, product(member.left.T, space.basis))
         rights = self.rights.new_zeros(len(self.rights) + 1, *right.shape)
         rights[:-1, :, : self.space.size], rights[-1] = self.rights, right
         return ThinHull(space, rights, self.needed)
 
-    def with_combination(self, shares: Tensor) -> "ThinHull":
-        return replace(self, rights=torch.cat([self.rights, _combined(shares, self.rights)[None]]))
+    def with_combination(self, weights: Tensor) -> "ThinHull":
+        return replace(self, rights=torch.cat([self.rights, _combine(weights, self.rights)[None]]))
 
-    def keeping(self, risk: Risk, members: Tensor) -> "ThinHull":
+    def keep(self, risk: Risk, members: Tensor) -> "ThinHull":
         """Some members. Whenever the basis has grown by a quarter, it is cut down to what they span."""
         rights = self.rights[members]
         if self.space.size <= self.needed * 5 // 4 + 8 or not len(rights):
             return replace(self, rights=rights)
-        sizes = rights.abs().amax((1, 2), keepdim=True).clamp(min=torch.finfo(risk.dtype).tiny)
-        _, values, axes = torch.linalg.svd(on_host(thin_qr((rights / sizes).flatten(0, 1))[1]), full_matrices=False)
+        scales = rights.abs().amax((1, 2), keepdim=True).clamp(min=torch.finfo(risk.dtype).tiny)
+        _, values, axes = torch.linalg.svd(on_host(thin_qr((rights / scales).flatten(0, 1))[1]), full_matrices=False)
         rotation = risk.ranks.agree(axes[values > 8 * torch.finfo(risk.dtype).eps * values[0]].T).to(rights)
         if rotation.shape[1] == self.space.size:
             return ThinHull(self.space, rights, self.space.size)
@@ -55,16 +55,16 @@ class ThinHull:
         """The same members, with the scores of another risk's examples."""
         return replace(self, space=Subspace(self.space.basis, risk.embed(self.space.basis)))
 
-    def point(self, shares: Tensor) -> Point:
-        return Point(self.space.basis, _combined(shares, self.rights), None, self.space.rows)
+    def point(self, weights: Tensor) -> Point:
+        return Point(self.space.basis, _combine(weights, self.rights), None, self.space.rows)
 
-    def slopes(self, risk: Risk, found: Evaluation) -> Tensor:
-        """The risk's derivative in each share, from its evaluation at a `point`, to which columns may be added."""
-        return _paired(self.rights, found.right[:, : self.space.size])
+    def gradient(self, risk: Risk, found: Evaluation) -> Tensor:
+        """The risk's derivative in each weight, from its evaluation at a `point`, to which columns may be added."""
+        return _pair(self.rights, found.right[:, : self.space.size])
 
     def pairings(self, matrix: LinearOperator) -> Tensor:
         """⟨matrix, member⟩ for each member."""
-        return _paired(self.rights, matrix.rmatmul(self.space.basis))
+        return _pair(self.rights, matrix.rmatmul(self.space.basis))
 
 
 @dataclass(frozen=True)
@@ -74,14 +74,14 @@ class DenseHull:
     members: Tensor  # (m, d, k)
     scores: Tensor  # (m, n, k)
 
-    def including(self, risk: Risk, weights: Factored | Tensor) -> "DenseHull":
-        dense = weights if isinstance(weights, Tensor) else weights.to_dense()
+    def include(self, risk: Risk, member: Factored | Tensor) -> "DenseHull":
+        dense = member if isinstance(member, Tensor) else member.to_dense()
         return self._with(dense, risk.embed(dense))
 
-    def with_combination(self, shares: Tensor) -> "DenseHull":
-        return self._with(_combined(shares, self.members), _combined(shares, self.scores))
+    def with_combination(self, weights: Tensor) -> "DenseHull":
+        return self._with(_combine(weights, self.members), _combine(weights, self.scores))
 
-    def keeping(self, risk: Risk, members: Tensor) -> "DenseHull":
+    def keep(self, risk: Risk, members: Tensor) -> "DenseHull":
         return DenseHull(self.members[members], self.scores[members])
 
     def seen_by(self, risk: Risk) -> "DenseHull":
@@ -89,16 +89,16 @@ class DenseHull:
         scores = scores.reshape(len(scores), len(self.members), risk.shape[1])
         return DenseHull(self.members, scores.transpose(0, 1).contiguous())
 
-    def point(self, shares: Tensor) -> Point:
-        identity = torch.eye(self.members.shape[2], dtype=shares.dtype, device=shares.device)
-        return Point(_combined(shares, self.members), identity, None, _combined(shares, self.scores))
+    def point(self, weights: Tensor) -> Point:
+        identity = torch.eye(self.members.shape[2], dtype=weights.dtype, device=weights.device)
+        return Point(_combine(weights, self.members), identity, None, _combine(weights, self.scores))
 
-    def slopes(self, risk: Risk, found: Evaluation) -> Tensor:
+    def gradient(self, risk: Risk, found: Evaluation) -> Tensor:
         gradient = found.embedded[:, : risk.shape[1]].reshape(-1, 1)
         return risk.ranks.sum(row_product(self.scores.flatten(1).T, gradient)[:, 0])
 
     def pairings(self, matrix: LinearOperator) -> Tensor:
-        return _paired(self.members, matrix.to_dense())
+        return _pair(self.members, matrix.to_dense())
 
     def _with(self, member: Tensor, scores: Tensor) -> "DenseHull":
         return DenseHull(torch.cat([self.members, member[None]]), torch.cat([self.scores, scores[None]]))
@@ -116,9 +116,9 @@ def empty_hull(risk: Risk, norm: AtomicNorm) -> Hull:
     return DenseHull(space.basis.new_zeros(0, features, outputs), space.basis.new_zeros(0, len(space.rows), outputs))
 
 
-def _combined(shares: Tensor, stack: Tensor) -> Tensor:
-    return (shares @ stack.flatten(1)).reshape(stack.shape[1:])
+def _combine(weights: Tensor, stack: Tensor) -> Tensor:
+    return (weights @ stack.flatten(1)).reshape(stack.shape[1:])
 
 
-def _paired(stack: Tensor, matrix: Tensor) -> Tensor:
+def _pair(stack: Tensor, matrix: Tensor) -> Tensor:
     return stack.flatten(1) @ matrix.flatten()

@@ -1,7 +1,7 @@
 """Conditional gradient as Harchaoui, Juditsky and Nemirovski give it: one atom a step."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -10,25 +10,29 @@ from torch import Tensor
 
 from tracenorm_torch.checks import check_choice, check_count, check_number
 from tracenorm_torch.driver.solver import Goal
-from tracenorm_torch.matrix.risk.dense import held_gradient
-from tracenorm_torch.matrix.risk.formulations import Penalised
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, Problem
-from tracenorm_torch.matrix.solvers.monitor import Standing, StandingState
-from tracenorm_torch.matrix.solvers.simplicial.active_set import Memory, Search
+from tracenorm_torch.matrix.solvers.monitor import GapMonitor, MonitoredState
+from tracenorm_torch.matrix.solvers.one_atom import ask_oracle, estimate_gap
+from tracenorm_torch.matrix.solvers.simplicial.active_set import ActiveSet, Search
 from tracenorm_torch.penalties.atomic import Atom
 
-_MOST_MEMBERS = 512
+_MOST_MEMBERS = 512  # of an active set: the search's work grows as their cube
+_LEAST_RADIUS = 1e-150  # its square is still a number
 
 
 @dataclass(frozen=True)
-class SimplicialState(StandingState):
-    memory: Memory
+class SimplicialState(MonitoredState):
+    active: ActiveSet
     atom: Atom  # the oracle's answer at the present point
+    count: int  # of steps
 
 
 @dataclass(frozen=True, kw_only=True)
 class ConditionalGradient(MatrixSolver[SimplicialState]):
     """The paper's method, for any norm with an oracle: add one atom, then search among the remembered points.
+
+    It is the memory-M simplicial method of Harchaoui, Juditsky and Nemirovski, "Conditional gradient algorithms for
+    norm-regularized smooth convex optimization" (2015).
 
     Args:
         memory: how many iterates and atoms a search covers. With 0 it is a line search on a ball, and the search over
@@ -54,70 +58,75 @@ class ConditionalGradient(MatrixSolver[SimplicialState]):
             raise ValueError("the ellipsoid search needs a small memory: give memory=5, or search='projected'")
 
     def start(self, problem: Problem, goal: Goal) -> SimplicialState:
-        standing = Standing.first(problem)
-        if self.search == "ellipsoid" and reach_of(problem, standing, self.norm_bound) == math.inf:
+        monitor = GapMonitor.first(problem)
+        if self.search == "ellipsoid" and search_settings(problem, goal, monitor, self.norm_bound).radius == math.inf:
             raise ValueError(
                 "this problem gives no bound on its norm, which the ellipsoid search needs: set norm_bound"
             )
-        return first_state(problem, goal, standing)
+        return first_state(problem, goal, monitor)
 
     def step(self, problem: Problem, state: SimplicialState, goal: Goal) -> SimplicialState:
-        """Add the best atom, re-weigh all that is remembered, and ask the oracle again."""
-        risk, standing, memory = problem.risk, state.standing, self._remembered(problem, state)
-        is_new = self._is_new(problem, memory, state.atom)
+        """Add the best atom, re-weigh the active set, and ask the oracle again."""
+        active = self._prune(problem, state)
+        is_new = self._is_new(problem, active, state.atom)
         if is_new:
-            memory = memory.with_atom(risk, state.atom.weights)
-        is_segment = self.memory == 0 and standing.radius < math.inf and is_new and bool(memory.shares.any())
-        reach = reach_of(problem, standing, self.norm_bound)
-        search = Search(price_of(problem), reach, not is_segment, method=self.search, expired=goal.expired)
-        return surveyed(problem, goal, memory.searched(risk, search), standing, state.atom.leading)
+            active = active.with_atom(problem.risk, state.atom.weights)
+        is_segment = self.memory == 0 and state.monitor.radius < math.inf and is_new and bool(active.weights.any())
+        search = search_settings(problem, goal, state.monitor, self.norm_bound)
+        search = replace(search, has_origin=not is_segment, method=self.search)
+        return next_state(problem, goal, active.search(problem.risk, search), state)
 
     def finish(self, problem: Problem, state: SimplicialState, goal: Goal) -> SimplicialState:
-        return state.proved(problem, goal)
+        return state.with_last_proof(problem, goal)
 
-    def _remembered(self, problem: Problem, state: SimplicialState) -> Memory:
-        risk, memory = problem.risk, state.memory
-        if not memory.is_searched:
-            return memory
+    def _prune(self, problem: Problem, state: SimplicialState) -> ActiveSet:
+        """The active set, cut down to what `memory` and the budget allow."""
+        risk, active = problem.risk, state.active
+        if not active.is_searched:
+            return active
         if self.memory is not None:
-            return memory.latest(risk, state.standing.norm, max(self.memory, 1), max(self.memory - 1, 0))
-        rows = max(risk.ranks.gather(len(memory.free.embedded)))
+            return active.keep_latest(risk, state.monitor.norm, max(self.memory, 1), max(self.memory - 1, 0))
+        rows = max(risk.ranks.gather(len(active.free.embedded)))
         member_bytes = (rows + risk.shape[0]) * risk.shape[1] * risk.dtype.itemsize
-        if len(memory.shares) >= min(_MOST_MEMBERS, max(4, risk.budget // (4 * member_bytes))):
-            sizes = memory.shares * memory.norms
-            is_light = sizes <= np.median(sizes)
-            memory = memory.merged(is_light, math.fsum(sizes[is_light]))
-        return memory.keeping(risk, memory.shares > 0)
+        if len(active.weights) >= min(_MOST_MEMBERS, max(4, risk.budget // (4 * member_bytes))):
+            norms = active.weights * active.norms
+            is_light = norms <= np.median(norms)
+            active = active.merge(is_light, math.fsum(norms[is_light]))
+        return active.keep(risk, active.weights > 0)
 
-    def _is_new(self, problem: Problem, memory: Memory, atom: Atom) -> bool:
+    def _is_new(self, problem: Problem, active: ActiveSet, atom: Atom) -> bool:
         """Whether the atom descends at all, and, if all atoms are kept, by more than one of those."""
         risk, known = problem.risk, 0.0
-        if self.memory is None and memory.is_atom.any():
-            known = max(0.0, -float(memory.slopes(risk, memory.shares)[1][memory.is_atom].min()))
+        if self.memory is None and active.is_atom.any():
+            _, gradient = active.evaluate(risk, active.weights)
+            known = max(0.0, -float(gradient[active.is_atom].min()))
         return risk.ranks.agree(float(atom.slope) > known * (1 + torch.finfo(risk.dtype).eps ** 0.75))
 
 
-def price_of(problem: Problem) -> float:
-    """What a search pays for norm: nothing inside a ball."""
-    return problem.form.lam if isinstance(problem.form, Penalised) else 0.0
+def search_settings(problem: Problem, goal: Goal, monitor: GapMonitor, norm_bound: float | None = None) -> Search:
+    """What a search pays for norm (nothing inside a ball), and how far along an atom it may go: the radius, or D⁺."""
+    lam = problem.form.given_lam
+    if lam is None:
+        return Search(0.0, max(monitor.radius, _LEAST_RADIUS), expired=goal.expired)
+    least_risk = problem.form.trivial_bound(problem.risk)
+    bound = norm_bound or ((problem.origin.value - least_risk) / lam if lam else math.inf)
+    return Search(lam, max(bound, 2 * monitor.norm, _LEAST_RADIUS), expired=goal.expired)
 
 
-def reach_of(problem: Problem, standing: Standing, given: float | None = None) -> float:
-    """How far along an atom a search may go: the radius, or D⁺."""
-    if not isinstance(problem.form, Penalised):
-        return max(standing.radius, 1e-150)
-    lam = problem.form.lam
-    bound = given or ((problem.origin.value - problem.risk.minimum) / lam if lam else math.inf)
-    return max(bound, 2 * standing.norm, 1e-150)
+def first_state(problem: Problem, goal: Goal, monitor: GapMonitor) -> SimplicialState:
+    active = ActiveSet.at(problem.risk, problem.norm, problem.start.weights, problem.start.bias, monitor.norm)
+    return _consult_oracle(problem, goal, active, monitor, problem.origin.leading, 0)
 
 
-def first_state(problem: Problem, goal: Goal, standing: Standing) -> SimplicialState:
-    memory = Memory.at(problem.risk, problem.norm, problem.start.weights, problem.start.bias, standing.norm)
-    return surveyed(problem, goal, memory, standing, problem.origin.leading)
+def next_state(problem: Problem, goal: Goal, active: ActiveSet, last: SimplicialState) -> SimplicialState:
+    return _consult_oracle(problem, goal, active, last.monitor, last.atom.leading, last.count + 1)
 
 
-def surveyed(problem: Problem, goal: Goal, memory: Memory, last: Standing, leading: Tensor | None) -> SimplicialState:
-    memory = memory.with_best_free_part(problem.risk)
-    point = memory.point if memory.shares.any() else memory.free
-    atom = problem.norm.atom(held_gradient(problem.risk, point), problem.generator, leading)
-    return SimplicialState(last.surveyed(problem, goal, point, memory.norm_bound, atom), memory, atom)
+def _consult_oracle(
+    problem: Problem, goal: Goal, active: ActiveSet, monitor: GapMonitor, leading: Tensor | None, count: int
+) -> SimplicialState:
+    active = active.with_best_free_part(problem.risk)
+    point = active.point if active.weights.any() else active.free
+    atom = ask_oracle(problem, point, leading)
+    monitor = estimate_gap(problem, goal, monitor, point, active.norm_bound, atom, count)
+    return SimplicialState(monitor, active, atom, count)

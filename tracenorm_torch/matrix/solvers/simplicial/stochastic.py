@@ -14,14 +14,13 @@ from tracenorm_torch.linalg.operators.base import Sum
 from tracenorm_torch.matrix.risk.dense import held_gradient
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, Problem
-from tracenorm_torch.matrix.solvers.monitor import Standing
-from tracenorm_torch.matrix.solvers.simplicial.active_set import Memory, Search
+from tracenorm_torch.matrix.solvers.monitor import GapMonitor
+from tracenorm_torch.matrix.solvers.simplicial.active_set import ActiveSet, Search
 from tracenorm_torch.matrix.solvers.simplicial.solver import (
     SimplicialState,
     first_state,
-    price_of,
-    reach_of,
-    surveyed,
+    next_state,
+    search_settings,
 )
 
 _ITERATES = 4  # remembered
@@ -33,6 +32,11 @@ class StochasticConditionalGradient(MatrixSolver[SimplicialState]):
 
     An iteration takes the full gradient once, and holds it as a dense matrix. Then each of `steps` batches, corrected
     by it, gives an atom and a search. Last, the atoms are re-weighed on all the examples, so noise never does harm.
+    It follows Hazan and Luo, "Variance-reduced and projection-free stochastic optimization" (2016).
+
+    Args:
+        batch_size: The rows in a mini-batch.
+        steps: The mini-batches, and so the atoms, in an iteration.
     """
 
     batch_size: int = 512
@@ -54,37 +58,37 @@ class StochasticConditionalGradient(MatrixSolver[SimplicialState]):
                 f"StochasticConditionalGradient holds a dense gradient of {size:,} bytes, which is over memory_budget: "
                 "use the default solver"
             )
-        return first_state(problem, goal, Standing.first(problem))
+        return first_state(problem, goal, GapMonitor.first(problem))
 
     def step(self, problem: Problem, state: SimplicialState, goal: Goal) -> SimplicialState:
-        risk, standing, memory = problem.risk, state.standing, state.memory
-        if memory.is_searched:
-            memory = memory.latest(risk, standing.norm, _ITERATES, self.steps)
-        memory = memory.with_atom(risk, state.atom.weights)
-        search = Search(price_of(problem), reach_of(problem, standing), expired=goal.expired)
-        explored = self._explored(problem, state, memory, search)
-        shares = np.append(memory.shares, np.zeros(len(explored.shares) - len(memory.shares)))
-        memory = replace(explored.seen_by(risk), shares=shares, hessian=memory.hessian)
-        return surveyed(problem, goal, memory.searched(risk, search), standing, state.atom.leading)
+        risk, active = problem.risk, state.active
+        if active.is_searched:
+            active = active.keep_latest(risk, state.monitor.norm, _ITERATES, self.steps)
+        active = active.with_atom(risk, state.atom.weights)
+        search = search_settings(problem, goal, state.monitor)
+        explored = self._explore(problem, state, active, search)
+        weights = np.append(active.weights, np.zeros(len(explored.weights) - len(active.weights)))
+        active = replace(explored.seen_by(risk), weights=weights, hessian=active.hessian)
+        return next_state(problem, goal, active.search(risk, search), state)
 
     def finish(self, problem: Problem, state: SimplicialState, goal: Goal) -> SimplicialState:
-        return state.proved(problem, goal)
+        return state.with_last_proof(problem, goal)
 
-    def _explored(self, problem: Problem, state: SimplicialState, memory: Memory, search: Search) -> Memory:
-        """The memory with an atom from each batch. A batch's risk is tilted to have the full gradient at the start."""
+    def _explore(self, problem: Problem, state: SimplicialState, active: ActiveSet, search: Search) -> ActiveSet:
+        """The active set with an atom from each batch, whose risk is tilted to start with the full gradient."""
         assert isinstance(problem.risk, ExampleRisk)
-        snapshot, leading = state.memory.point, state.atom.leading
+        snapshot, leading = state.active.point, state.atom.leading
         full = problem.risk.gradient(snapshot).stored()
         for rows, batch in self._batches(problem.risk, problem.generator):
             before = held_gradient(batch, replace(snapshot, embedded=snapshot.embedded[rows]))
             tilt = Sum((1.0, full), (-1.0, before))
-            memory = memory.seen_by(batch).searched(batch, replace(search, tilt=tilt, steps=2))
-            gradient = Sum((1.0, held_gradient(batch, memory.point)), *tilt.terms)
+            active = active.seen_by(batch).search(batch, replace(search, tilt=tilt, steps=2))
+            gradient = Sum((1.0, held_gradient(batch, active.point)), *tilt.terms)
             atom = problem.norm.atom(gradient, problem.generator, leading)
-            memory, leading = memory.with_atom(batch, atom.weights), atom.leading
+            active, leading = active.with_atom(batch, atom.weights), atom.leading
             if search.expired():
                 break
-        return memory
+        return active
 
     def _batches(self, risk: ExampleRisk, generator: torch.Generator) -> Iterator[tuple[Tensor, ExampleRisk]]:
         """This rank's rows of each batch, and their risk. Batches are drawn from the rows of all ranks."""

@@ -11,6 +11,10 @@ from tracenorm_torch.runtime.collectives import Ranks
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.memory import empty_matrix
 
+_LEAST_NEW = 64  # machine epsilons: a direction with less of its square outside the basis is rounding noise
+_REORTHOGONALISE = 0.02  # where a direction kept less of its square, rounding was magnified: a second round mends it
+_STILL_NEW = 0.25  # in that round, a real direction keeps nearly all of it
+
 
 @dataclass(frozen=True)
 class Subspace:
@@ -37,18 +41,20 @@ class Subspace:
     def is_whole(self) -> bool:
         return self.size == len(self.basis)
 
-    def extended(self, risk: Risk, directions: Tensor) -> "Subspace":
+    def extend(self, risk: Risk, directions: Tensor) -> "Subspace":
         """With what is new in these directions, at the cost of one product with X."""
         largest = torch.maximum(directions.amax(0), -directions.amin(0))
         directions = directions / largest.clamp(min=torch.finfo(risk.dtype).tiny)  # so that squares stay in range
-        directions, share = self._orthonormal_remainder(directions, 64 * torch.finfo(risk.dtype).eps, risk.ranks)
-        if share < 0.02:  # rounding has been magnified, and a second round mends it
-            directions, _ = self._orthonormal_remainder(directions, 0.25, risk.ranks)
+        directions, share = self._orthonormal_remainder(
+            directions, _LEAST_NEW * torch.finfo(risk.dtype).eps, risk.ranks
+        )
+        if share < _REORTHOGONALISE:
+            directions, _ = self._orthonormal_remainder(directions, _STILL_NEW, risk.ranks)
         rows = empty_matrix(self.rows, len(self.rows), self.size + directions.shape[1])
         rows[:, : self.size], rows[:, self.size :] = self.rows, risk.embed(directions)
         return Subspace(torch.cat([self.basis, directions], 1), rows)
 
-    def restricted(self, kept: list[Tensor], ranks: Ranks) -> "Subspace":
+    def restrict(self, kept: list[Tensor], ranks: Ranks) -> "Subspace":
         """The part that these blocks of coordinates span. The whole space stays whole."""
         coordinates = torch.cat(kept, 1)
         if self.is_whole or coordinates.shape[1] >= self.size:
@@ -69,7 +75,7 @@ class Subspace:
         directions -= product(self.basis, known)
         gram, known_squares = on_host(product(directions.T, directions)), on_host(known.square().sum(0))
         rounding = torch.finfo(directions.dtype).eps * known_squares
-        lengths = (gram.diagonal() + (known_squares if cutoff > 0.1 else rounding)).sqrt().clamp(min=1e-150)
+        lengths = (gram.diagonal() + (known_squares if cutoff == _STILL_NEW else rounding)).sqrt().clamp(min=1e-150)
         squares, vectors = torch.linalg.eigh(gram / lengths / lengths[:, None])
         kept = squares > cutoff
         mixture = vectors[:, kept] / squares[kept].sqrt() / lengths[:, None]

@@ -1,0 +1,49 @@
+"""The weighted covariance of a matrix's rows, as an operator."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.runtime.memory import chunks
+from tracenorm_torch.runtime.summation import group_sums
+
+_LEAST_PANEL = 128  # columns in one pass over X, if the budget allows; narrower products run well below full speed
+
+
+class Groups(NamedTuple):
+    codes: Tensor  # (n,)
+    number: int
+
+
+class Scatter(LinearOperator):
+    """Σ wᵢ (xᵢ − mᵢ)(xᵢ − mᵢ)ᵀ, (d, d), where mᵢ is the mean of row i's group, or zero if there are no groups.
+
+    It is the same on every process. A product reads X twice, and forms neither the means nor a copy of X.
+    """
+
+    def __init__(self, matrix: RowMatrix, weights: Tensor, groups: Groups | None, budget: int) -> None:
+        self.matrix, self.weights, self.groups, self.peers = matrix, weights[:, None], groups, matrix.ranks
+        self.shape, self.dtype, self.device = (matrix.shape[1], matrix.shape[1]), matrix.dtype, matrix.device
+        rows = max(1, *matrix.ranks.gather(matrix.shape[0]))
+        affordable = budget // (8 * rows * self.dtype.itemsize)
+        self._panel = max(8, min(affordable, max(_LEAST_PANEL, matrix.shape[1] // 8)))
+
+    def matmul(self, block: Tensor) -> Tensor:
+        result = block.new_empty(block.shape)
+        for columns in chunks(block.shape[1], self._panel):
+            result[:, columns] = self.matrix.rmatmul(self._weigh_deviations(self.matrix.matmul(block[:, columns])))
+        return result
+
+    def rmatmul(self, block: Tensor) -> Tensor:
+        return self.matmul(block)
+
+    def _weigh_deviations(self, rows: Tensor) -> Tensor:
+        rows.mul_(self.weights)
+        if self.groups is None:
+            return rows
+        sums, totals = self.peers.sum_each(group_sums(rows, *self.groups), group_sums(self.weights, *self.groups))
+        means = (sums / totals.clamp(min=torch.finfo(totals.dtype).tiny)).to(self.dtype)
+        return rows.addcmul_(means[self.groups.codes], self.weights, value=-1)

@@ -1,0 +1,98 @@
+"""The end of a block step: the gradient's products, the gap that they suggest, and its proof."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.driver.solver import Goal, Status
+from tracenorm_torch.linalg.small import largest_entry, on_host, thin_svd, without
+from tracenorm_torch.matrix.risk.base import Risk
+from tracenorm_torch.matrix.solvers.base import Problem
+from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate, Sketch
+from tracenorm_torch.matrix.solvers.monitor import DualCandidate, GapMonitor
+from tracenorm_torch.runtime.kernels import product
+
+_VANISHED = 0.7  # a lam under eps to this power, times lambda_max, is lost in rounding
+_SETTLED = 0.01  # of tol: a smaller change in the objective shows that it has settled at max_rank
+
+
+def estimate_gap(problem: Problem, goal: Goal, monitor: GapMonitor, iterate: Iterate, sketch: Sketch) -> BlockState:
+    """The state at an iterate, with its gap estimated, and proved if that looks worth the cost."""
+    risk = problem.risk
+    right = sketch.right_vectors(iterate)
+    products = _gradient_products(risk, iterate, sketch, right)
+    spectrum, pairing = risk.ranks.agree((_singular_values(products), _pairing(iterate, products)))
+    candidate = DualCandidate(iterate.point, iterate.risk, pairing, spectrum, right)
+
+    monitor = monitor.move(problem, iterate.point, iterate.risk, iterate.singular_values, iterate.lam)
+    monitor = monitor.estimate(problem, goal, candidate)
+    if monitor.report.objective == math.inf:
+        monitor = monitor.grow_ball(problem, candidate)
+    state = BlockState(monitor, iterate, sketch, products)
+    if not (monitor.can_prove(problem) and (risk.is_cheap or monitor.is_proof_due(goal))):
+        return state
+
+    state = prove_gap(problem, goal, state)
+    if goal.gap(state.report.objective, state.report.lower_bound) <= goal.tol:
+        return state
+    right = state.sketch.right_vectors(state.iterate)
+    return replace(state, gradient_products=_gradient_products(risk, state.iterate, state.sketch, right))
+
+
+def prove_gap(problem: Problem, goal: Goal, state: BlockState, is_last: bool = False) -> BlockState:
+    """The state with a proven bound, and with probes for any direction that the proof found and they had missed."""
+    risk, monitor, iterate = problem.risk, state.monitor, state.iterate
+    if monitor.candidate is None or not monitor.can_prove(problem):
+        return state
+    fresh = risk.point(iterate.point.weights, iterate.point.bias)  # X @ left, free of the subspace's rounding
+    monitor = replace(monitor, candidate=replace(monitor.candidate, point=fresh)).prove(problem, goal, is_last)
+    certificate = monitor.certificate
+    assert certificate is not None
+
+    iterate = replace(iterate, point=certificate.point, risk=float(risk.value(certificate.point)))
+    singular_values = risk.ranks.agree(iterate.point.weights.singular_values())  # the basis is orthonormal to rounding
+    monitor = monitor.move(problem, iterate.point, iterate.risk, singular_values)
+
+    probes = state.sketch.probes
+    if certificate.leading is not None and state.gradient_products.shape[1] < risk.shape[1]:
+        _, right = iterate.singular_vectors()
+        missed = risk.ranks.first(thin_svd(without(certificate.leading, right))[0])
+        probes = torch.cat([missed, probes], 1)[:, : probes.shape[1]]
+    return replace(state, monitor=monitor, iterate=iterate, sketch=replace(state.sketch, probes=probes))
+
+
+def halt_at_limits(problem: Problem, goal: Goal, state: BlockState, last: BlockState) -> BlockState:
+    """The state, marked if max_rank stops it, or if a risk target stays out of reach as lam vanishes."""
+    monitor, objective = state.monitor, state.report.objective
+    least_lam = torch.finfo(problem.risk.dtype).eps ** _VANISHED * problem.origin.lambda_max
+    has_lam_vanished = objective == math.inf and state.lam <= least_lam
+    has_settled = abs(last.report.objective - objective) <= _SETTLED * goal.tol * abs(objective)
+    if (has_lam_vanished or has_settled) and all(_is_held_back(problem, goal, one) for one in (state, last)):
+        return replace(state, monitor=replace(monitor, report=replace(state.report, halt=Status.MAX_RANK)))
+    if has_lam_vanished and monitor.candidate is not None:
+        return replace(state, monitor=monitor.give_up_target(problem, monitor.candidate))
+    return state
+
+
+def _is_held_back(problem: Problem, goal: Goal, state: BlockState) -> bool:
+    """Whether max_rank keeps out an atom that would pay."""
+    return state.iterate.point.rank == problem.max_rank and state.sketch.next_rate > state.lam * (1 + goal.tol)
+
+
+def _gradient_products(risk: Risk, iterate: Iterate, sketch: Sketch, right: Tensor) -> Tensor:
+    """G @ right. It reads X once."""
+    return (risk.in_low_precision() if sketch.is_low_precision else risk).gradient(iterate.point).matmul(right)
+
+
+def _pairing(iterate: Iterate, products: Tensor) -> float:
+    """⟨G, W⟩."""
+    along_atoms = (products[:, : iterate.point.rank] * iterate.point.left).sum(0)
+    return float(on_host(along_atoms) @ iterate.singular_values.sqrt())
+
+
+def _singular_values(block: Tensor) -> Tensor:
+    scale = largest_entry(block).clamp(min=torch.finfo(block.dtype).tiny)
+    unit = block / scale
+    return float(scale) * torch.linalg.eigvalsh(on_host(product(unit.T, unit))).clamp(min=0).sqrt()

@@ -1,0 +1,67 @@
+"""How the block method's subspace grows and shrinks, and which probes look for the next atoms."""
+
+from dataclasses import replace
+
+from tracenorm_torch.linalg.decompositions.power import starting_block
+from tracenorm_torch.matrix.risk.base import Curvature
+from tracenorm_torch.matrix.solvers.base import Problem
+from tracenorm_torch.matrix.solvers.block.atoms import find_candidates
+from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
+from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate, Sketch
+from tracenorm_torch.matrix.solvers.subspace import Subspace
+
+LEAST_PROBES = 24  # enough to resolve the singular values that crowd just under lam
+_KERNEL_WIDTH = 16  # columns that matrix kernels work on at once
+_FEW_FEATURES = 128  # up to here the subspace may as well be the whole space
+_KEPT_SIZE = 64  # a subspace up to this size is not shrunk: it costs little
+_KEPT_SIZE_IF_HARD = 256  # an ill-conditioned problem needs a longer memory
+_LOW_PRECISION_GAIN = 0.02  # after a step that gains this share of the merit, three digits are enough for the next
+
+
+def expand_subspace(problem: Problem, state: BlockState) -> Subspace:
+    """The subspace with the gradient's products added, preconditioned. It reads X once."""
+    risk, iterate, space = problem.risk, state.iterate, state.sketch.space
+    if space.is_whole:
+        return space
+    if risk.shape[0] <= max(space.size + 2 * state.gradient_products.shape[1], _FEW_FEATURES):
+        return Subspace.whole(risk)
+    directions = state.sketch.preconditioner.directions(
+        iterate.point, iterate.singular_values, iterate.lam, problem.form.ridge, state.gradient_products
+    )
+    return space.extend(risk, directions)
+
+
+def update_sketch(
+    problem: Problem,
+    last: Sketch,
+    space: Subspace,
+    before: Iterate,
+    after: Iterate,
+    merit: AugmentedLagrangian,
+    curvature: Curvature,
+) -> Sketch:
+    """The sketch for the next step, from this step's first and last iterates inside the subspace."""
+    risk, rank = problem.risk, after.point.rank
+    ahead = find_candidates(risk, space, after)
+    width = _probe_count(rank, paying=ahead.count_above(max(after.lam, problem.gradient_noise)))
+    gain = merit.value(before) - merit.value(after)
+
+    preconditioner = last.preconditioner
+    if not space.is_whole:
+        preconditioner = preconditioner.update(risk, curvature, after.norm, gain, rank + width, problem.generator)
+    if space.size > (_KEPT_SIZE_IF_HARD if preconditioner.has_sketch else _KEPT_SIZE):
+        space = space.restrict([after.point.left, before.point.left[:, :rank], ahead.left[:, :width]], risk.ranks)
+    return replace(
+        last,
+        space=space,
+        probes=starting_block(risk.gradient(after.point), width, problem.generator, ahead.right),
+        preconditioner=preconditioner,
+        is_low_precision=last.is_low_precision and gain > _LOW_PRECISION_GAIN * abs(merit.value(after)),
+        next_rate=float(ahead.rates[0]) if len(ahead.rates) else 0.0,
+    )
+
+
+def _probe_count(rank: int, paying: int) -> int:
+    """Enough to double the rank while many atoms pay, filled up to the width that kernels work in."""
+    count = max(LEAST_PROBES, min(2 * paying, rank))
+    return count + -(rank + count) % _KERNEL_WIDTH

@@ -1,0 +1,26 @@
+"""A time limit for the searches that lie outside a solver's steps: the set-up before them, and the proof after."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from tracenorm_torch.runtime.collectives import ALONE, Ranks
+
+_DEADLINE: ContextVar[float] = ContextVar("deadline", default=math.inf)
+
+
+@contextmanager
+def finishing_by(moment: float) -> Iterator[None]:
+    """Inside the block, searches settle for less once `time.perf_counter()` has passed this moment."""
+    token = _DEADLINE.set(moment)
+    try:
+        yield
+    finally:
+        _DEADLINE.reset(token)
+
+
+def is_overdue(ranks: Ranks = ALONE) -> bool:
+    """Whether the deadline has passed on any of the processes, which must all ask together."""
+    return ranks.any(time.perf_counter() > _DEADLINE.get())
