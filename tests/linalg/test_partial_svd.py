@@ -85,3 +85,11 @@ def test_a_seed_repeats_the_result():
 def test_a_bad_argument_is_named(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
         tn.linalg.svd(torch.eye(3), **{"rank": 1, **bad})
+
+
+def test_very_many_sorted_float32_rows_cost_no_digits():
+    steps = torch.arange(1_000_000)
+    A = torch.stack([1.0 * (steps > 333_333), 0.1 * (steps > 500_000), 0.3 + 0 * steps, 0.3 + 0 * steps], 1)
+    U, S, _ = tn.linalg.svd(A, 2)
+    torch.testing.assert_close(S.double(), torch.linalg.svdvals(A.double())[:2], rtol=3e-5, atol=0)
+    torch.testing.assert_close(U.double().T @ U.double(), torch.eye(2).double(), rtol=0, atol=1e-4)

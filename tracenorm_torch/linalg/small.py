@@ -5,9 +5,11 @@ from torch import Tensor
 
 from tracenorm_torch.runtime.collectives import ALONE, Ranks
 from tracenorm_torch.runtime.kernels import product
-from tracenorm_torch.runtime.summation import row_product
+from tracenorm_torch.runtime.summation import PIECE_ROWS, row_product
 
 _LEAST_CHOLESKY_WORK = 2**20  # multiply-adds; below this Householder QR is as quick
+_LONG_ROWS = 16 * PIECE_ROWS  # up to here one float32 QR keeps about five digits
+_CPU_QR_ROWS, _GPU_QR_ROWS = 2 * PIECE_ROWS, 16 * PIECE_ROWS  # in one float32 QR; on a GPU each costs many launches
 
 
 class NotFiniteError(ValueError):
@@ -42,7 +44,7 @@ def stacked(block: Tensor, ranks: Ranks) -> tuple[Tensor, slice]:
 
 def thin_qr(block: Tensor, ranks: Ranks = ALONE) -> tuple[Tensor, Tensor]:
     """Q and R with Q R = block. Q is orthonormal even if the block is rank-deficient. Rows may be spread."""
-    basis, triangle = _cholesky_qr(block) or torch.linalg.qr(block)
+    basis, triangle = _cholesky_qr(block) or _householder_qr(block)
     if ranks.size == 1:
         return basis, triangle
     # Tall-skinny QR: factorise the stack of every rank's triangle.
@@ -67,6 +69,17 @@ def thin_svd(block: Tensor, ranks: Ranks = ALONE) -> tuple[Tensor, Tensor, Tenso
 def without(block: Tensor, basis: Tensor) -> Tensor:
     """The part of the block that is orthogonal to an orthonormal basis."""
     return block - basis @ row_product(basis, block)
+
+
+def _householder_qr(block: Tensor) -> tuple[Tensor, Tensor]:
+    """LAPACK's sums lose digits in step with the rows, so a long float32 block is factorised in pieces."""
+    most_rows = max(_CPU_QR_ROWS if block.device.type == "cpu" else _GPU_QR_ROWS, 8 * block.shape[1])
+    if block.dtype == torch.float64 or len(block) <= max(_LONG_ROWS, 2 * most_rows) or block.shape[1] == 0:
+        return torch.linalg.qr(block)
+    pieces = [torch.linalg.qr(piece) for piece in block.tensor_split(len(block) // most_rows)]
+    rotation, triangle = _householder_qr(torch.cat([piece.R for piece in pieces]))
+    turns = rotation.split(block.shape[1])
+    return torch.cat([piece.Q @ turn for piece, turn in zip(pieces, turns, strict=True)]), triangle
 
 
 def _cholesky_qr(block: Tensor) -> tuple[Tensor, Tensor] | None:
