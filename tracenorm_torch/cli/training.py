@@ -223,7 +223,7 @@ def _spell_like(held: Dataset, train: Dataset, classes: list[Label]) -> Dataset:
 
 
 def _introduce(train: Dataset, classes: list[Label], args: Namespace, session: Session) -> None:
-    columns = train.inputs.get("label_columns") or ()
+    columns = train.inputs.get("label_columns") or []
     if classes:
         outputs = f"{len(classes):,} classes" + (f" in column {columns[0]!r}" if len(columns) == 1 else "")
     else:
