@@ -93,7 +93,11 @@ def test_columns_of_very_different_scales_get_a_hint(tracenorm):
 
 @pytest.mark.parametrize(
     ("labels", "message"),
-    [(["1", "2", "NA", "1"] * 35, "'NA' is taken for a class"), (["1", "1.0"] * 70, "1 and 1.0 are different classes")],
+    [
+        (["1", "2", "NA", "1"] * 35, "'NA' is taken for a class"),
+        (["1", "1.0"] * 70, "1 and 1.0 are different classes"),
+        (["dog", "cat"] * 69 + ["DOG.", "cat"], "'DOG.' is taken for another class than 'dog'"),
+    ],
 )
 def test_untidy_labels_get_a_warning(tracenorm, labels, message):
     Path("y.txt").write_text("\n".join(labels))

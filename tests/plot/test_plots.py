@@ -1,10 +1,12 @@
 import io
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 import tracenorm_torch as tn
 from tests.matrix.path.data import RATIOS, blobs
@@ -41,11 +43,31 @@ def test_selection_shows_scores_ranks_and_the_best_lam(path):
     assert rank.lines[1].get_xdata()[0] == path.lam_ratios[path.best_index]
 
 
-def test_convergence_shows_a_paths_fits_in_turn(path):
-    places, gaps = tn.plot.convergence(path, against="iteration").axes[0].lines[0].get_data()
-    history = [line.gap for result in path.results for line in result.history]
-    assert gaps[np.isfinite(gaps)].tolist() == [gap for gap in history if gap > 0] != []
-    assert places[-1] == len(history)
+def test_selection_zooms_on_the_best_scores_and_labels_its_line(path):
+    scored = replace(path, accuracies=[0.01, 0.8, 0.82, 0.81, 0.79], lams=[1, 0.5, 0.2, 0.1, 0.05], best_index=2)
+    scored = replace(scored, results=path.results[:1] * 5, losses=[5, 1, 0.9, 0.95, 1], lambda_max=1)
+    accuracy = tn.plot.selection(scored).axes[0]
+    assert 75 < accuracy.get_ylim()[0] < 79
+    assert accuracy.lines[1].get_xdata().tolist() == [1]
+    assert accuracy.get_legend().get_texts()[0].get_text() == "chosen: 0.2"
+
+
+def test_convergence_shows_a_fits_gaps_and_a_paths_costs(path):
+    gaps = tn.plot.convergence(path.results[-1]).axes[0].lines[0].get_ydata()
+    assert gaps[np.isfinite(gaps)].tolist() == [line.gap for line in path.results[-1].history if line.gap > 0] != []
+    costs, gaps = rendered(tn.plot.convergence(path, against="iteration")).axes
+    assert [bar[1, 1] for bar in costs.collections[0].get_segments()] == [fit.iterations for fit in path.results]
+    assert gaps.lines[0].get_ydata()[-1] == path.results[-1].gap
+
+
+@pytest.mark.parametrize("count", [8, 150])
+def test_names_do_not_overlap_and_targets_count_from_one(count):
+    right = torch.randn(count, 2, generator=torch.Generator().manual_seed(0)) ** 3
+    figure = tn.plot.classes(tn.LowRankLinear(torch.eye(2), right))
+    figure.draw_without_rendering()
+    boxes = [Text.get_window_extent(text) for text in figure.axes[0].texts]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)
+    assert count > 8 or {text.get_text() for text in figure.axes[0].texts} == {f"target_{n}" for n in range(1, 9)}
 
 
 def test_classes_sit_along_the_leading_singular_directions(path):

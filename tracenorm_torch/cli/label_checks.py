@@ -1,5 +1,6 @@
 """Signs that the labels of a command's training data are not what the user meant."""
 
+import unicodedata
 import warnings
 from collections.abc import Sequence
 
@@ -12,6 +13,7 @@ from tracenorm_torch.io.text import listed
 from tracenorm_torch.targets import Label, distinct_labels
 
 _MISSING_LABELS = {"NA", "N/A", "#N/A", "NaN", "nan", "NULL"}
+_TYPO_RARITY = 3  # a spelling that is this many times rarer than its twin is likely a slip
 _PLAUSIBLE_CLASSES = 20  # so few may each have only a row or two
 
 
@@ -30,6 +32,17 @@ def question_classes(classes: list[Label], rows: int, where: str) -> None:
         warnings.warn("labels are text, so spellings such as 1 and 1.0 are different classes", stacklevel=1)
     for label in sorted(_MISSING_LABELS.intersection(classes)):
         warnings.warn(f"the label {label!r} is taken for a class: remove its rows if it means missing", stacklevel=1)
+
+
+def question_spellings(labels: np.ndarray) -> None:
+    """Warn of a rare label that differs from a common one only in letter case, width or a final stop."""
+    found, positions = distinct_labels(labels)
+    counts, commonest = np.bincount(positions), dict[str, int]()
+    for code in np.argsort(-counts, kind="stable").tolist():
+        usual = commonest.setdefault(unicodedata.normalize("NFKC", str(found[code])).casefold().rstrip("."), code)
+        if _TYPO_RARITY * counts[code] <= counts[usual]:
+            warnings.warn(f"the label {found[code]!r} is taken for another class than {found[usual]!r}", stacklevel=1)
+            return
 
 
 def check_shared_classes(labels: np.ndarray, where: object, classes: Sequence[Label]) -> None:

@@ -29,7 +29,7 @@ from tracenorm_torch.cli.images import (
     list_images,
     names_images,
 )
-from tracenorm_torch.cli.label_checks import check_shared_classes, question_classes, suggest_loss
+from tracenorm_torch.cli.label_checks import check_shared_classes, question_classes, question_spellings, suggest_loss
 from tracenorm_torch.cli.measuring import add_report_arguments, check_targets, measure
 from tracenorm_torch.cli.outputs import check_outputs
 from tracenorm_torch.cli.report import fit_summary, show_report
@@ -168,6 +168,7 @@ def _settle_classes(train: Any, args: Namespace, session: Session) -> tuple[Any,
     if isinstance(train, ImageSet):
         return train.keep_classes(kept), kept or classes
     question_classes(classes, train.total_rows, where)
+    question_spellings(train.y)
     return keep_classes(train, kept, where, ranks), kept or classes
 
 

@@ -1,6 +1,5 @@
 """Files that list classes: those to keep, and their readable names."""
 
-import csv
 import json
 import re
 from collections.abc import Sequence
@@ -10,8 +9,11 @@ import numpy as np
 
 from tracenorm_torch.io.files import suffix_of
 from tracenorm_torch.io.labels import matched_codes
+from tracenorm_torch.io.tables.records import Delimited
 from tracenorm_torch.io.text import lines_of, listed, tidy
 from tracenorm_torch.targets import Label
+
+_GAP = re.compile(r"[\s,;:]+")  # between a class and its name
 
 
 def read_kept_classes(path: Path, classes: Sequence[Label]) -> list[Label]:
@@ -37,24 +39,37 @@ def read_class_names(path: Path, classes: Sequence[Label]) -> dict[str, str]:
 
 def _read_entries(path: Path, classes: Sequence[Label]) -> list[tuple[int, str, str]]:
     """Each entry's position in `classes` or −1, its class as the file spells it, and its name."""
-    pairs = _read_json(path) if suffix_of(path) == ".json" else _read_lines(path, classes)
+    suffix = suffix_of(path)
+    if suffix == ".json":
+        pairs = _read_json(path)
+    else:
+        pairs = (_read_table if suffix in (".csv", ".tsv") else _read_lines)(path, classes)
     codes = matched_codes(np.array([key for key, _ in pairs], dtype=object), classes)[0].tolist()
-    entries = [(code, key, name) for code, (key, name) in zip(codes, pairs, strict=True)]
-    has_header = suffix_of(path) in (".csv", ".tsv") and len(codes) > 1 and codes[0] < 0 <= min(codes[1:])
-    return entries[has_header:]
+    return [(code, key, " ".join(name.split())) for code, (key, name) in zip(codes, pairs, strict=True)]
+
+
+def _read_table(path: Path, classes: Sequence[Label]) -> list[tuple[str, str]]:
+    """The column with the most classes, and the first other column for the names. Rows above the first class go."""
+    table = Delimited.sniff(path)
+    table = Delimited(path, ",") if table.delimiter == " " else table
+    rows = [[tidy(cell) for cell in table.cells(text)] for _, text in table.records()]
+    width = max([2, *map(len, rows)])
+    cells = np.array([row + [""] * (width - len(row)) for row in rows], dtype=object).reshape(-1, width)
+    is_class = np.array([matched_codes(column, classes)[0] >= 0 for column in cells.T])
+    key_at = int(is_class.sum(1).argmax())
+    name_at = key_at + 1 if key_at + 1 < width and cells[:, key_at + 1].any() else int(key_at == 0)
+    first = int(is_class[key_at].argmax()) if rows else 0
+    return [(row[key_at], row[name_at]) for row in cells[first:]]
 
 
 def _read_lines(path: Path, classes: Sequence[Label]) -> list[tuple[str, str]]:
     known, pairs = {tidy(str(label)) for label in classes}, []
     for _, line in lines_of(path):
         text = tidy(line)
-        if text.startswith('"') or (suffix_of(path) == ".csv" and text):
-            cells = next(csv.reader([text], delimiter=";" if ";" in text and "," not in text else ","))
-            pairs.append((tidy(cells[0]), ",".join(cells[1:]).strip()))
-        elif text in known or (text and not text.startswith("#")):
-            ends = [len(text), *(gap.start() for gap in reversed(list(re.finditer(r"[\s,;:]+", text))))]
-            end = next((end for end in ends if text[:end] in known), ends[-1])  # a class may hold blanks too
-            pairs.append((text[:end], text[end:].lstrip(" \t,;:")))
+        if text in known or (text and not text.startswith("#")):
+            ends = [len(text), *reversed([gap.start() for gap in _GAP.finditer(text)])]
+            end = next((end for end in ends if text[:end].strip('"') in known), ends[-1])  # a class may hold blanks
+            pairs.append((text[:end].strip('"'), _GAP.sub("", text[end:], count=1).strip('"')))
     return pairs
 
 

@@ -80,7 +80,7 @@ def format_of(path: Path) -> str:
         raise ValueError(f"{path} is {foreign[0]}")
     if suffix in BINARY_SUFFIXES:
         raise ValueError(f"{path} is damaged, or is not the {suffix} file that its name says")
-    return "jsonl" if re.match(r'\s*\{\s*"[^"\n]*"\s*:', text) else "text"
+    return "jsonl" if suffix in (".jsonl", ".ndjson") or re.match(r'\s*\{\s*"[^"\n]*"\s*:', text) else "text"
 
 
 def import_extra(module: str, path: Path) -> Any:

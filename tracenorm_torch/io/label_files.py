@@ -18,7 +18,7 @@ from tracenorm_torch.io.label_sets import parse_label_lists
 from tracenorm_torch.io.labels import typed_labels
 from tracenorm_torch.io.numbers import is_number
 from tracenorm_torch.io.parts import check_series, data_files_in
-from tracenorm_torch.io.tables.columnar import layout_of_source, read_values
+from tracenorm_torch.io.tables.columnar import layout_of_source, read_labels
 from tracenorm_torch.io.tables.columns import ColumnFinder
 from tracenorm_torch.io.tables.records import Delimited, filled_width
 from tracenorm_torch.io.tables.sources import open_source
@@ -84,12 +84,12 @@ def _archive_column(archive: Archive, name: str | None, rows: int | None, usual_
 def _typed_column(path: Path, kind: str, name: str | None, usual_names: tuple[str, ...]) -> np.ndarray:
     source = open_source(path, kind)
     if name is not None:
-        return read_values(source, ColumnFinder(layout_of_source(source)).choose(name))
+        return read_labels(source, ColumnFinder(layout_of_source(source)).choose(name))
     free = [at for at in range(len(source.names)) if at not in source.row_names]
     found = [at for at in free if source.names[at].casefold() in usual_names] or free
     if len(found) != 1:
         raise ValueError(f"{path} has the columns {listed(source.names)}: choose one, as in {path}:COLUMN")
-    return read_values(source, found[0])
+    return read_labels(source, found[0])
 
 
 def _plain_column(path: Path) -> tuple[list[Line], bool]:

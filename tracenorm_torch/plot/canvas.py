@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-_LONGEST_NAME = 24
+_LONGEST_NAME = 24  # characters; a longer one would crowd out its neighbours
 
 
 def panels(axes: Axes | Sequence[Axes] | None, count: int) -> tuple[Figure, list[Axes]]:
@@ -20,6 +20,15 @@ def panels(axes: Axes | Sequence[Axes] | None, count: int) -> tuple[Figure, list
         panel.spines[["top", "right"]].set_visible(False)
     root: Any = given[0].figure
     return root.figure, given
+
+
+def format_ratio_axis(panel: Axes, ratios: Sequence[float]) -> None:
+    """Make x the lam ratio, falling as a path runs."""
+    panel.set(xlabel="lam / lambda_max", xscale="log" if min(ratios) > 0 else "linear")
+    panel.xaxis.set_major_formatter("{x:g}")
+    if min(ratios) > 0:
+        panel.xaxis.set_minor_formatter("{x:g}" if max(ratios) < 10 * min(ratios) else "")
+    panel.xaxis.set_inverted(True)
 
 
 def name_of(label: object) -> str:

@@ -10,17 +10,31 @@ from matplotlib.figure import Figure
 
 from tracenorm_torch.linalg.small import on_host
 from tracenorm_torch.models.low_rank import LowRankLinear
-from tracenorm_torch.plot.canvas import name_of, panels
+from tracenorm_torch.plot.canvas import panels
+from tracenorm_torch.plot.names import name_points
+from tracenorm_torch.selection.evaluation import output_names
 from tracenorm_torch.targets import as_array, codes_of
 
-_MOST_EXAMPLES = 5000
-_MOST_NAMES = 40
+_MOST_EXAMPLES = 5000  # more dots only hide each other
+_MANY_CLASSES = 100  # beyond this the markers shrink
 
 
 def classes(model: LowRankLinear, X: Any = None, y: Any = None, *, axes: Axes | None = None) -> Figure:
-    """Each class's weights along the two leading singular directions of the model.
+    """Draw each class's weights along the two leading singular directions of a model.
 
-    Given labelled examples, it draws those instead, with each class's name at their mean. Crowded names are left out.
+    Names never overlap, so in a crowd only the outer classes get one. Targets without names count from `target_1`.
+
+    Args:
+        model: a fitted model.
+        X: examples (n, d) to draw instead, with each class's name at their mean.
+        y: their labels (n,).
+        axes: where to draw. By default it makes a figure.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: if only one of X and y is given, or they are given for a model without classes.
     """
     if (X is None) != (y is None) or (X is not None and model.classes is None):
         raise ValueError("give a classifier's X and y together, or neither")
@@ -36,13 +50,20 @@ def classes(model: LowRankLinear, X: Any = None, y: Any = None, *, axes: Axes | 
         panel.scatter(examples[shown, 0], examples[shown, 1], s=6, c=colours[codes[shown]], alpha=0.35, linewidths=0)
         places = _means(examples, codes, len(places))
     panel.scatter(
-        places[:, 0], places[:, 1], s=30 if len(places) <= 100 else 10, c=colours, edgecolors="black", linewidths=0.4
+        places[:, 0],
+        places[:, 1],
+        s=30 if len(places) <= _MANY_CLASSES else 10,
+        c=colours,
+        edgecolors="black",
+        linewidths=0.4,
     )
-    panel.margins(0.08)
-    for index in _uncrowded(places, np.ptp(panel.get_xlim()), np.ptp(panel.get_ylim())):
-        label = index if model.classes is None else model.classes[index]
-        panel.annotate(name_of(label), places[index], xytext=(3, 3), textcoords="offset points", fontsize="small")
-    panel.set(xlabel="first direction", ylabel="second direction" if model.rank > 1 else f"(the rank is {model.rank})")
+    panel.margins(0.1)
+    panel.ticklabel_format(scilimits=(-2, 4))  # longer numbers would run into each other
+    readable = model.inputs.get("class_names", {})
+    named = name_points(panel, places, [readable.get(str(label), label) for label in output_names(model)])
+    part = f" ({named} of {len(places):,} are named)" if named < np.isfinite(places[:, 0]).sum() else ""
+    panel.set_xlabel(f"first direction{part}")
+    panel.set_ylabel("second direction" if model.rank > 1 else f"(the rank is {model.rank})")
     return figure
 
 
@@ -60,18 +81,3 @@ def _means(examples: np.ndarray, codes: np.ndarray, count: int) -> np.ndarray:
     sizes = np.bincount(codes, minlength=count)[:, None]
     sums = np.stack([np.bincount(codes, column, count) for column in examples.T], 1)
     return sums / np.where(sizes > 0, sizes, np.nan)
-
-
-def _uncrowded(places: np.ndarray, width: float, height: float) -> list[int]:
-    """Classes whose names have room, the outermost first."""
-    present = np.flatnonzero(np.isfinite(places).all(1))
-    if len(present) <= 12:
-        return present.tolist()
-    cells = places / [0.1 * width, 0.05 * height]  # in the size of a name
-    chosen: list[int] = []
-    for index in present[np.argsort(-np.linalg.norm(places[present] - places[present].mean(0), axis=1))]:
-        if (np.abs(cells[chosen] - cells[index]).max(1) > 1).all():
-            chosen.append(int(index))
-        if len(chosen) == _MOST_NAMES:
-            break
-    return chosen

@@ -96,8 +96,10 @@ def _draw(path: tn.PathResult, file: str) -> None:
     figure = Figure(figsize=(11, 8), layout="constrained")
     scores, ranks, gaps, classes = figure.subplots(2, 2).flat
     plot.selection(path, axes=[scores, ranks])
-    plot.convergence(path, axes=gaps)
-    plot.classes(path.best.model, axes=classes)
-    gaps.set_title("each fit's convergence")
-    classes.set_title(f"the best model's {'classes' if path.best.model.classes else 'targets'}")
+    plot.convergence(path, against="iteration", axes=gaps)
+    gaps.set_title("each fit's cost and certificate")
+    model = path.best.model
+    outputs = "classes" if model.classes else "labels" if "label_names" in model.inputs else "targets"
+    classes.set_title(f"the chosen model's {outputs}")
+    plot.classes(model, axes=classes)
     save_figure(figure, file)

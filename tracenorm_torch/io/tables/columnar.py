@@ -27,10 +27,10 @@ def open_columnar(source: ColumnSource, chosen: str | None, request: Request) ->
     if roles.labels and roles.are_targets:
         y = _read_numbers(source, layout, roles.labels, everything)
     elif roles.labels:
-        y = read_values(source, roles.labels[0])
+        y = read_labels(source, roles.labels[0])
     if roles.weights:
         weights = _read_numbers(source, layout, roles.weights, everything)
-    kept = {layout.name(position): read_values(source, position) for position in roles.kept}
+    kept = {layout.name(position): _read_values(source, position) for position in roles.kept}
     width = _read_numbers(source, layout, roles.features, slice(0, 1)).shape[1]
     load = partial(_load_features, source, layout, roles.features, width)
     return Part(source.path, (source.rows, width), load, y, weights, kept, roles.as_inputs(layout))
@@ -44,7 +44,15 @@ def layout_of_source(source: ColumnSource) -> Layout:
     return Layout(source.path, [tidy(name) for name in source.names], len(columns), 1, sample, source.row_names)
 
 
-def read_values(source: ColumnSource, position: int) -> np.ndarray:
+def read_labels(source: ColumnSource, position: int) -> np.ndarray:
+    """A column with its text tidied, as that of a CSV file is. An empty text is a missing label."""
+    values = _read_values(source, position)
+    if values.dtype != object:
+        return values
+    return np.fromiter(((tidy(cell) or None) if isinstance(cell, str) else cell for cell in values), object)
+
+
+def _read_values(source: ColumnSource, position: int) -> np.ndarray:
     """A whole column, (n,). Lists come as tuples, and dates as text."""
     pieces = [columns[0] for columns in source.batches([position], slice(0, source.rows))]
     if any(piece.ndim == 2 or (piece.dtype == object and any(map(is_list, piece))) for piece in pieces):
