@@ -115,6 +115,12 @@ def test_a_process_decodes_only_its_row_groups(monkeypatch):
         read_data("a.parquet")
 
 
+def test_an_empty_partition_is_passed_over():
+    FORMS["parts"]("parts")
+    FRAME[:0].to_parquet("parts/0-part.parquet", index=False)
+    assert np.array_equal(read_data("parts").X, X)
+
+
 def test_hdf5_stays_on_disk_and_gives_rows_in_any_order():
     for name in ("plain.h5", "compressed.h5"):
         FORMS[name](name)

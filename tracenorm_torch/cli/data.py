@@ -69,7 +69,7 @@ def request_from(args: Namespace, session: Session) -> Request:
 def load_data(
     names: Sequence[str], request: Request, args: Namespace, session: Session, model: LowRankLinear | None = None
 ) -> Dataset:
-    """This rank's checked share of the examples, as features. They must match `model`, if one is given."""
+    """This process's checked share of the examples, as features. They must match `model`, if one is given."""
     data = open_data(names, request, args, session, model)
     if isinstance(data, Dataset):
         return data
@@ -84,7 +84,8 @@ def open_data(
     `trained` is the model or training data that the examples must match. If it kept only some classes, so do they.
     """
     request, where = replace(request, like=inputs_of(trained)), describe(names)
-    kept_classes = request.like.get("kept_classes")
+    if (kept_classes := request.like.get("kept_classes")) and request.labelled:
+        session.say(f"of {where}, only the examples of the {len(kept_classes):,} classes that were kept are used")
     with session.ranks.failing_together():
         if names_images(names):
             images = list_images(names, request, None if trained is None else trained.encoder)

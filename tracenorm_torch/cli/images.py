@@ -36,7 +36,7 @@ _MOST_BYTES_IN_MEMORY = 1024 * MIB
 
 @dataclass(frozen=True)
 class ImageSet:
-    """The images of all ranks and their labels, before any features are made or read."""
+    """The images of all processes and their labels, before any features are made or read."""
 
     where: Path
     files: list[str]
@@ -98,7 +98,7 @@ def check_readable(images: ImageSet, args: Namespace, session: Session) -> None:
 
 
 def encoder_of(images: ImageSet, args: Namespace, session: Session) -> ImageEncoder:
-    """The one that they have, or the one that the flags describe. The first rank fits it, so that all have the same."""
+    """Their own, or the one that the flags describe. The first process fits it, so that all have the same."""
     if images.encoder is not None:
         if images.folder is not None and hasattr(args, "backbone"):
             check_flags_describe(images.folder, args)
@@ -114,7 +114,7 @@ def encoder_of(images: ImageSet, args: Namespace, session: Session) -> ImageEnco
 
 
 def encode_images(images: ImageSet, encoder: ImageEncoder, args: Namespace, session: Session) -> Dataset:
-    """This rank's share of the examples."""
+    """This process's share of the examples."""
     ranks, share = session.ranks, session.ranks.share(len(images.files))
     skipped, total = dict[int, str](), len(images.files)
 

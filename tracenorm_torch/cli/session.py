@@ -14,7 +14,7 @@ from tracenorm_torch.runtime.collectives import Ranks
 
 @dataclass(frozen=True)
 class Session:
-    """Results go to stdout and everything else to stderr, from the first rank alone."""
+    """Results go to stdout and everything else to stderr, from the first process alone."""
 
     device: torch.device
     ranks: Ranks

@@ -30,9 +30,8 @@ from tracenorm_torch.cli.images import (
     names_images,
 )
 from tracenorm_torch.cli.label_checks import check_shared_classes, question_classes, question_spellings, suggest_loss
-from tracenorm_torch.cli.measuring import add_report_arguments, check_targets, measure
 from tracenorm_torch.cli.outputs import check_outputs
-from tracenorm_torch.cli.report import fit_summary, show_report
+from tracenorm_torch.cli.report import add_report_arguments, check_targets, fit_summary, measure, show_report
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.io.dataset import Dataset, Request

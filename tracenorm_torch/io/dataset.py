@@ -77,7 +77,7 @@ class Dataset:
 
 
 class RowKeeper:
-    """Follows batches of rows as they are parsed, and says which part of each is this rank's."""
+    """Follows batches of rows as they are parsed, and says which part of each is this process's."""
 
     def __init__(self, share: slice | None) -> None:
         self.share, self.seen = share, 0

@@ -33,16 +33,16 @@ def parse_label_lists(labels: np.ndarray) -> np.ndarray:
     return as_label_sets(lists) if all(isinstance(entry, Label) for row in lists for entry in row) else labels
 
 
-def stack_target_rows(lists: np.ndarray) -> np.ndarray:
-    """A matrix if the lists are rows of targets: of one length, and 0/1 or with fractions. Else the same lists."""
+def stack_even_lists(lists: np.ndarray) -> np.ndarray:
+    """Lists of one length are targets if they hold fractions or only 0 and 1, and plain labels if that length is 1."""
     if len({len(row) for row in lists}) > 1 or len(lists[0]) == 0:
         return lists
     matrix = np.array([list(row) for row in lists])
-    if matrix.dtype.kind == "f" or (
-        matrix.dtype.kind in "biu" and matrix.shape[1] > 1 and np.isin(matrix, (0, 1)).all()
-    ):
+    if matrix.dtype.kind == "f":
         return matrix
-    return lists
+    if matrix.shape[1] == 1:
+        return np.fromiter((row[0] for row in lists), object)
+    return matrix if matrix.dtype.kind in "biu" and np.isin(matrix, (0, 1)).all() else lists
 
 
 def encode_label_sets(sets: np.ndarray, names: Sequence[Label] | None, where: str) -> tuple[Any, list[Label]]:

@@ -44,7 +44,7 @@ def join_parts(parts: Sequence[Part], ranks: Ranks) -> Dataset:
         _check_part(part, first)
     if unread := list(dict.fromkeys(name for part in parts for name in part.unread)):
         path = next(part.path for part in parts if part.unread)
-        warnings.warn(f"{path} also holds {listed(unread)}, which is not read as part of this data", stacklevel=1)
+        warnings.warn(f"{path} also holds {listed(unread)}: that is not read as part of this data", stacklevel=1)
     rows = sum(part.shape[0] for part in parts)
     keeper = RowKeeper(ranks.share(rows))
     shares = [(part, keeper.part_of_next(part.shape[0])) for part in parts]

@@ -17,7 +17,7 @@ from tracenorm_torch.io.described import attach_inputs
 from tracenorm_torch.io.files import expand, in_natural_order, split_part
 from tracenorm_torch.io.formats import ARCHIVES, COLUMNAR, format_of
 from tracenorm_torch.io.label_files import WEIGHT_NAMES, names_a_file, read_column
-from tracenorm_torch.io.label_sets import are_label_sets, as_label_sets, encode_label_sets, stack_target_rows
+from tracenorm_torch.io.label_sets import are_label_sets, as_label_sets, encode_label_sets, stack_even_lists
 from tracenorm_torch.io.limits import check_shape
 from tracenorm_torch.io.parts import Part, check_series, data_files_in, join_parts
 from tracenorm_torch.io.svmlight import is_svmlight, read_svmlight
@@ -115,7 +115,7 @@ def inputs_of(trained: Any) -> dict[str, Any]:
 
 
 def read(names: Sequence[Any], request: Request) -> Dataset:
-    """This rank's share of the examples in these files, or in one DataFrame. It exchanges nothing with other ranks."""
+    """This process's share of the examples in these files, or in one DataFrame. It exchanges nothing."""
     label_file = request.labels if request.labels and names_a_file(request.labels) else None
     weight_file = request.weights if request.weights and names_a_file(request.weights) else None
     inside = replace(request, labels=None, labelled=False) if label_file else request
@@ -196,10 +196,16 @@ def _read_folder(folder: Path, request: Request) -> Dataset:
 
 def _open_parts(paths: list[Path], request: Request) -> list[Part]:
     """The files after the first are read as it was, so that their columns may come in any order."""
+    paths = [path for path in paths if not _is_empty_parquet(split_part(path)[0])] or paths
     first = _open_part(*split_part(paths[0]), request)
     if "columns" in first.inputs and not request.like:
         request = replace(request, like=first.inputs | {"features": first.shape[1]})
     return [first, *(_open_part(*split_part(path), request) for path in paths[1:])]
+
+
+def _is_empty_parquet(path: Path) -> bool:
+    """Spark and Dask write a file for a partition without rows."""
+    return format_of(path) == "parquet" and open_source(path, "parquet").rows == 0
 
 
 def _open_part(path: Path, chosen: str | None, request: Request) -> Part:
@@ -233,7 +239,7 @@ def _check_labels(y: np.ndarray, where: str, request: Request) -> tuple[Any, dic
     """The labels in their final form, and what a model must remember of them."""
     names = request.like.get("label_names")
     if are_label_sets(y) and names is None:
-        y = stack_target_rows(y)
+        y = stack_even_lists(y)
     if y.ndim == 2:
         as_numbers(y, where, torch.float64, torch.device("cpu"))
         return y, {}

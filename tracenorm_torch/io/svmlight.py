@@ -19,8 +19,9 @@ from tracenorm_torch.io.text import Line, batches, lines_of, quoted, tidy
 
 _BYTES_PER_ENTRY = 24  # 12, and as much again while the batches are joined
 _ENTRY = np.dtype([("index", np.int64), ("value", np.float64)])
-_START = re.compile(r"([^\s:]+\s+)??((?<=,\s)\s*[^\s:]+\s+)*(qid:\S+\s+)?\d+:[^\s:,;]+(\s|$)")
-_WHOLE_LINE = re.compile(r"([^\s:]+\s+)*?(qid:\S+\s+)?(\d+:[\d.eE+-]+(\s+|$))+")
+_LABELS = r"(([^\s:]*,\s+)*[^\s:]*[^\s:,]\s+)?(qid:\S+\s+)?"  # what may come before the entries
+_START = re.compile(_LABELS + r"\d+:[^\s:,;]+(\s|$)")
+_WHOLE_LINE = re.compile(_LABELS + r"(\d+:[\d.eE+-]+(\s+|$))+")
 _COUNTS = re.compile(r"\d+\s+\d+(\s+\d+)?")
 _LINES_SEARCHED = 200  # the first examples may have no features
 

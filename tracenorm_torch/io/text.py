@@ -12,7 +12,10 @@ from tracenorm_torch.io.files import opened
 from tracenorm_torch.io.limits import MAX_LINE_CHARACTERS
 
 Line = tuple[int, str]  # its number in the file, counting from 1, and its text
-_BATCH_CHARACTERS = 2**22
+_BATCH_CHARACTERS = 2**22  # large enough for NumPy's parser to be quick, and small beside the result
+_LINE_OVERHEAD = 32  # characters' worth of memory that even an empty line takes
+_SNIFFED_BYTES = 4096  # enough to see the zero bytes of UTF-16
+_LONGEST_QUOTE, _LONGEST_LIST = 40, 8  # so that a message stays a line or two
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -27,7 +30,7 @@ def encoding_of(start: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
-    even, odd = start[0:4096:2], start[1:4096:2]
+    even, odd = start[0:_SNIFFED_BYTES:2], start[1:_SNIFFED_BYTES:2]
     if odd.count(0) > len(odd) / 2 > even.count(0):
         return "utf-16-le"
     if even.count(0) > len(even) / 2 > odd.count(0):
@@ -42,7 +45,7 @@ def encoding_of(start: bytes) -> str:
 def lines_of(path: Path) -> Generator[Line, None, None]:
     """The file's lines, each ending in a plain newline unless it is the last."""
     with opened(path) as file:
-        encoding = encoding_of(file.read(4096))
+        encoding = encoding_of(file.read(_SNIFFED_BYTES))
         file.seek(0)
         # Eight-bit text is judged line by line, since its first accent may come anywhere.
         is_wide = encoding.startswith(("utf-16", "utf-32"))
@@ -53,7 +56,7 @@ def lines_of(path: Path) -> Generator[Line, None, None]:
                     raise ValueError(f"{path}, line {number}: over the limit of {MAX_LINE_CHARACTERS:,} characters")
                 if "\0" in line:
                     raise ValueError(f"{path}, line {number}: it holds a NUL byte, so the file is damaged or not text")
-                yield number, line if line.isascii() else _repaired(path, line)
+                yield number, line if line.isascii() else _decode_legacy_bytes(path, line)
         except UnicodeError as error:
             raise ValueError(f"{path} is cut short or damaged: it is not valid {encoding} text") from error
         finally:
@@ -66,7 +69,7 @@ def batches(lines: Iterable[Line]) -> Iterator[list[Line]]:
     size = 0
     for line in lines:
         batch.append(line)
-        size += len(line[1]) + 32
+        size += len(line[1]) + _LINE_OVERHEAD
         if size >= _BATCH_CHARACTERS:
             yield batch
             batch, size = [], 0
@@ -81,15 +84,15 @@ def tidy(text: str) -> str:
 
 def quoted(text: str) -> str:
     """Text from a file, short enough for a message."""
-    return repr(text if len(text) <= 40 else f"{text[:40]}...")
+    return repr(text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]}...")
 
 
 def listed(names: Iterable[object]) -> str:
     shown = [quoted(name) if isinstance(name, str) else str(name) for name in names]
-    return ", ".join(shown if len(shown) <= 8 else [*shown[:5], "...", *shown[-2:]])
+    return ", ".join(shown if len(shown) <= _LONGEST_LIST else [*shown[:5], "...", *shown[-2:]])
 
 
-def _repaired(path: Path, line: str) -> str:
+def _decode_legacy_bytes(path: Path, line: str) -> str:
     try:
         line.encode()
     except UnicodeEncodeError:

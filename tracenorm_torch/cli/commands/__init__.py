@@ -10,7 +10,7 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Command:
     summary: str
-    spreads: bool = False  # whether every rank of a torchrun job takes part; otherwise the first works alone
+    spreads: bool = False  # whether every process of a torchrun job takes part; otherwise the first works alone
 
 
 COMMANDS: dict[str, Command] = {

@@ -4,8 +4,7 @@ import time
 from argparse import ArgumentParser, Namespace
 
 from tracenorm_torch.cli.data import add_data_arguments, check_labelled, load_data, request_from
-from tracenorm_torch.cli.measuring import add_report_arguments, check_targets, measure
-from tracenorm_torch.cli.report import show_report
+from tracenorm_torch.cli.report import add_report_arguments, check_targets, measure, show_report
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.reading import describe
 from tracenorm_torch.models.files import load_low_rank

@@ -69,7 +69,7 @@ def _spell(cell: Any) -> str:
     if is_list(cell):
         entries = cell[:2]
         return str(entries.tolist() if hasattr(entries, "tolist") else list(entries))
-    return "" if cell is None else str(cell)[:100]
+    return "" if cell is None else str(cell)
 
 
 def _load_features(source: ColumnSource, layout: Layout, positions: list[int], width: int, rows: slice) -> list[Any]:

@@ -12,7 +12,7 @@ from tracenorm_torch.io.tables.vectors import is_vector
 from tracenorm_torch.io.text import quoted, tidy
 
 _MISSING = ("", "na", "n/a", "nan", "null", "none", "?", "-", "inf", "-inf")
-_VECTORS_SAMPLED = 9
+_ROWS_JUDGED = 10  # enough to outvote a faulty cell
 _LEAST_NUMBERED_COLUMNS = 4  # a row of data may well start 0,1,2
 Row = tuple[int, list[str]]
 
@@ -42,7 +42,7 @@ class Layout:
         return bool(cells) and 2 * sum(map(is_value, cells)) < len(cells)
 
     def holds_vectors(self, position: int) -> bool:
-        cells = self._filled_cells(position)[:_VECTORS_SAMPLED]
+        cells = self._filled_cells(position)[:_ROWS_JUDGED]
         return 2 * sum(map(is_vector, cells)) > len(cells)
 
     def _filled_cells(self, position: int) -> list[str]:
@@ -56,7 +56,7 @@ def layout_of(table: Delimited, request: Request) -> Layout:
         raise ValueError(f"{table.path} has no rows")
     body = [cells for _, cells in rows[len(rows) // 2 :]]
     width = Counter(map(filled_width, reversed(body))).most_common(1)[0][0]
-    full = [cells for cells in body if len(cells) >= width][-10:]
+    full = [cells for cells in body if len(cells) >= width][-_ROWS_JUDGED:]
     numeric = [at for at in range(width) if 2 * sum(is_value(cells[at]) for cells in full) >= len(full)]
     header = None if request.header is False else _header(rows, width, numeric, request)
     if header is None:

@@ -17,6 +17,7 @@ from tracenorm_torch.io.text import Line, lines_of
 _DELIMITERS = "\t;|, "  # in order of preference; the space stands for any run of blanks
 _SAMPLE_ROWS, _SAMPLE_CHARACTERS = 200, 2**16
 _LEAST_SAMPLE_ROWS = 12  # however long they are: a title and a header may come before the data
+_ROWS_JUDGED, _CELLS_JUDGED = 20, 100  # parsing more would not change the share of numbers
 _EVEN_SHARE = 0.9  # of rows that a delimiter must split alike; the rest may be titles or faults
 
 
@@ -103,7 +104,7 @@ class Delimited:
         width, count = Counter(map(len, reversed(rows))).most_common(1)[0]
         if width == 1:
             return _Merit()
-        usual = [row[:100] for row in rows if len(row) == width][-20:]
+        usual = [row[:_CELLS_JUDGED] for row in rows if len(row) == width][-_ROWS_JUDGED:]
         numbers = sum(is_value(cell) for row in usual for cell in row) / sum(map(len, usual))
         later = rows[len(rows) // 2 :]
         return _Merit(numbers, count / len(rows), sum(len(row) == width for row in later) >= _EVEN_SHARE * len(later))

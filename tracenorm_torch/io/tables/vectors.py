@@ -6,13 +6,18 @@ import numpy as np
 
 from tracenorm_torch.io.text import quoted
 
+_OPENING_CHARACTERS = 60  # a few entries
 _OPENING = re.compile(r"\s*(?:array\(|tensor\()?[\[({]+\s*(?:np\.float\d+\()?[+-]?(?:\.?\d|nan|inf)")
 _ENTRIES = re.compile(r"\s*(?:array\(|tensor\()?[\[({]+([^\[\]{}]*)(?:\]+(?:,[^\[\]]*)?\)?|[)}])\s*")
 
 
 def is_vector(cell: str) -> bool:
     """Whether it opens as a list of numbers does, and is one in its first few entries."""
-    return bool(_OPENING.match(cell)) and re.search(r"[\])}]\s*$", cell) is not None and _has_only_numbers(cell[:60])
+    return (
+        bool(_OPENING.match(cell))
+        and re.search(r"[\])}]\s*$", cell) is not None
+        and _has_only_numbers(cell[:_OPENING_CHARACTERS])
+    )
 
 
 def parse_vector(cell: str) -> np.ndarray:
