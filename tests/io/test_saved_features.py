@@ -121,6 +121,14 @@ def test_an_empty_partition_is_passed_over():
     assert np.array_equal(read_data("parts").X, X)
 
 
+@pytest.mark.parametrize("labels", [pd.cut(Y, 3), pd.to_datetime(Y, unit="D"), pd.array(Y, "Int64")])
+def test_labels_of_any_pandas_type_are_classes(labels):
+    frame = FRAME.assign(label=labels)
+    assert pd.factorize(read_data(frame).y)[0].tolist() == Y.tolist()
+    with pytest.raises(ValueError, match="row 4"):
+        read_data(frame.assign(label=frame["label"].mask(frame.index == 4)))
+
+
 def test_hdf5_stays_on_disk_and_gives_rows_in_any_order():
     for name in ("plain.h5", "compressed.h5"):
         FORMS[name](name)

@@ -49,7 +49,8 @@ def convergence(
         _draw_path(panel, results, against)
         return figure
     named = results if isinstance(results, Mapping) else {"proven gap": results}
-    lines, histories = [], []
+    lines = []
+    histories: list[Sequence[Iteration]] = []
     for index, result in enumerate(named.values()):
         fits = [fit.history[-1:] for fit in result.results] if isinstance(result, PathResult) else [result.history]
         lines += panel.plot(*_curve(fits, against, _proven), ".-", color=f"C{index}", markersize=5)

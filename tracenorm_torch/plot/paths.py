@@ -97,6 +97,6 @@ def _draw_scores(panel: Axes, ratios: np.ndarray, scores: np.ndarray, title: str
     is_beyond = sign * scores < worst_shown - margin
     if is_beyond.any():
         edge = sign * (worst_shown - margin)
-        panel.set_ylim(sorted((edge, sign * (merits[0] + margin))))
+        panel.set_ylim(*sorted((edge, sign * (merits[0] + margin))))
         marker = "v" if sign > 0 else "^"
         panel.plot(ratios[is_beyond], [edge] * is_beyond.sum(), marker, color=colour, markersize=5, clip_on=False)

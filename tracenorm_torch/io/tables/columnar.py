@@ -49,7 +49,18 @@ def read_labels(source: ColumnSource, position: int) -> np.ndarray:
     values = _read_values(source, position)
     if values.dtype != object:
         return values
-    return np.fromiter(((tidy(cell) or None) if isinstance(cell, str) else cell for cell in values), object)
+    return np.fromiter(map(_as_label, values), object)
+
+
+def _as_label(cell: Any) -> Any:
+    """Intervals, periods and other objects become text."""
+    if isinstance(cell, str):
+        return tidy(cell) or None
+    if isinstance(cell, int | float | bytes | tuple | np.generic):
+        return cell
+    import pandas as pd
+
+    return None if pd.isna(cell) else str(cell)
 
 
 def _read_values(source: ColumnSource, position: int) -> np.ndarray:
