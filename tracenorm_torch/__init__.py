@@ -18,6 +18,8 @@ from tracenorm_torch.matrix.solvers.block.solver import BlockConditionalGradient
 from tracenorm_torch.matrix.solvers.proximal.solver import ProximalGradient
 from tracenorm_torch.matrix.solvers.simplicial.solver import ConditionalGradient
 from tracenorm_torch.matrix.solvers.simplicial.stochastic import StochasticConditionalGradient
+from tracenorm_torch.matrix.tune.fit import tune
+from tracenorm_torch.matrix.tune.trials import Trial, TuneResult
 from tracenorm_torch.models.files import load
 from tracenorm_torch.models.linear import LinearModel
 from tracenorm_torch.models.low_rank import LowRankLinear
@@ -71,6 +73,8 @@ __all__ = [
     "RobustPCAResult",
     "Status",
     "StochasticConditionalGradient",
+    "Trial",
+    "TuneResult",
     "complete_matrix",
     "density_path",
     "evaluate",
@@ -87,6 +91,7 @@ __all__ = [
     "penalties",
     "robust_pca",
     "solve_composite",
+    "tune",
 ]
 
 _LOADED_ON_FIRST_USE = ("features", "io", "nn", "optim", "plot", "sklearn")

@@ -192,7 +192,7 @@ class Fitter:
     ) -> FitResult:
         answer, objective = run.state.answer, run.state.report.objective
         if needs_proof and not solver.has_balanced_answer:
-            answer, _ = answer.recompress(self.risk.ranks)
+            answer = self._balance(answer)
         model = self.task.model_of(answer)
         for part in model.parameters():  # processes on unlike hardware round differently
             part.copy_(self.risk.ranks.first(part))
@@ -225,6 +225,13 @@ class Fitter:
             ridge=self.method.ridge,
             whitening=self.task.whitening,
         )
+
+    def _balance(self, point: Point) -> Point:
+        """Dense weights as U√S and V√S. What all scores share only costs a softmax penalty, so it is left out."""
+        if not self.risk.ignores_common_shift:
+            return point.recompress(self.risk.ranks)[0]
+        point = replace(point, right=point.right - point.right.mean(0))
+        return point.recompress(self.risk.ranks, max_rank=self.risk.shape[1] - 1)[0]
 
     def _may_differ(self, model: LowRankLinear, solver: MatrixSolver[Any]) -> bool:
         """Whether the model's objective may not be the run's: it is a rounded copy, or the run's norm was a bound."""

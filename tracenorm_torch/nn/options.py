@@ -35,8 +35,8 @@ def check_fit_options(options: dict[str, Any]) -> None:
     def given(settings: Any) -> dict[str, Any]:
         return {field.name: options[field.name] for field in fields(settings) if field.name in options}
 
-    Strength(**given(Strength))
-    Method.checked(**given(Method))
+    method = Method.checked(*(options.get(name) for name in ("penalty", "solver", "max_rank", "seed")), ridge=0.0)
+    method.check_strength(Strength(**given(Strength)))
     Controls(**given(Controls))
     checked_init(options.get("init"))
     if options.get("loss") is not None:

@@ -15,6 +15,7 @@ from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.linalg.small import orthonormalize
 from tracenorm_torch.penalties.atomic import Atom, AtomicNorm, DualNorm
+from tracenorm_torch.runtime.deadline import is_overdue
 from tracenorm_torch.runtime.memory import budget_bytes
 from tracenorm_torch.runtime.randomness import generator_from
 
@@ -75,10 +76,10 @@ class TraceNorm(AtomicNorm):
         while True:
             run.step(precision=precision)
             previous, estimate = estimate, run.scale * run.tridiagonal.lower**0.5
-            if gradient.peers.agree(estimate <= previous * (1 + 4 * precision)):
+            if gradient.peers.agree(estimate <= previous * (1 + 4 * precision)) or is_overdue(gradient.peers):
                 return estimate, gradient.peers.first(run.leading_vectors(_WIDTH))
 
 
 def _dense_if_narrow(gradient: LinearOperator, budget: int) -> LinearOperator:
     rows, columns = gradient.shape
-    return Dense(gradient.to_dense()) if columns <= _NARROW and 16 * rows * columns <= budget else gradient
+    return Dense(gradient.to_dense()) if min(rows, columns) <= _NARROW and 16 * rows * columns <= budget else gradient

@@ -20,6 +20,11 @@ class Splitter:
         self._mine, self._rows = slice(first, first + len(own)), len(groups)
         self._why = "" if codes is None else " (a class's only example always stays in training)"
 
+    @property
+    def count(self) -> int:
+        """The rows of all processes that can be held out."""
+        return len(self._order)
+
     def folds(self, count: int) -> list[Tensor]:
         """A mask for each fold."""
         if len(self._order) < count:

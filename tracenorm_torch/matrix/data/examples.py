@@ -125,12 +125,17 @@ def examples_from(
         else:
             targets = codes_of(values, classes).clamp_(min=0).to(matrix.device)  # a row of no weight may have no class
         loss.check_targets(targets)
-    factors = _class_factors(class_weight, classes, targets, weights, ranks)
-    if factors is not None:
-        weights = weights * factors[targets.cpu()]
     inputs = recorded_inputs(X) | recorded_inputs(y)
     description = classes, column_names(X), model_dtype, min(budgets)
-    return Examples(matrix, targets, weights, loss, *description, inputs=inputs, class_factors=factors)
+    return weigh_classes(Examples(matrix, targets, weights, loss, *description, inputs=inputs), class_weight)
+
+
+def weigh_classes(examples: Examples, class_weight: ClassWeight) -> Examples:
+    """The examples with each row's weight multiplied by its class's."""
+    factors = _class_factors(class_weight, examples.classes, examples.targets, examples.weights, examples.matrix.ranks)
+    if factors is None:
+        return examples
+    return replace(examples, weights=examples.weights * factors[examples.targets.cpu()], class_factors=factors)
 
 
 def working_dtype(model_dtype: torch.dtype, device: torch.device, tol: float, size: int, is_far: bool) -> torch.dtype:

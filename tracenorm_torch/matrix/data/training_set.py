@@ -65,26 +65,27 @@ class TrainingSet(Task):
         moments = column_moments(matrix, normalized(examples.weights, matrix.ranks).to(matrix.device, matrix.dtype))
         scale = moments.unit_scale() if standardize else None
         feature_map, units = FeatureMap(moments, intercept, scale), 1 if scale is None else scale
-        if not intercept and dwarfs_spread(moments.mean * units, moments.variance.sqrt() * units):  # noqa: SIM102
-            if examples.can_widen():
-                examples = examples.widen()
-                feature_map = feature_map.to(examples.matrix.dtype)
-        if whiten:
-            if spectrum is None or len(spectrum.vectors) != matrix.shape[1]:
-                spectrum = feature_map.measure_spectrum(examples)
-            feature_map = replace(
-                feature_map, whiten=whiten, spectrum=spectrum.to(matrix.device, examples.matrix.dtype)
-            )
-        return cls(examples, feature_map)
+        is_far = not intercept and dwarfs_spread(moments.mean * units, moments.variance.sqrt() * units)
+        if is_far and examples.can_widen():
+            examples = examples.widen()
+            feature_map = feature_map.to(examples.matrix.dtype)
+        plain = cls(examples, feature_map)
+        return plain.with_whitening(whiten, spectrum) if whiten else plain
 
     def with_weights(self, weights: Tensor) -> Self:
         """The same settings for the same rows under other weights, such as 0 for those held out. X is shared."""
         options = {name: self.settings[name] for name in ("intercept", "standardize", "whiten")}
         return self.prepare(replace(self.examples, weights=weights), **options)
 
-    def with_whitening(self, whiten: float) -> Self:
-        """The same with another `whiten`. The covariance is measured once for them all."""
+    def standardized(self) -> Self:
+        """The same rows scaled to unit variance, and not whitened."""
+        return self.prepare(self.examples, intercept=self.feature_map.is_centred, standardize=True)
+
+    def with_whitening(self, whiten: float, stored: Spectrum | None = None) -> Self:
+        """The same with another `whiten`. The covariance is measured once for them all, or comes from a checkpoint."""
         spectrum = self.feature_map.spectrum
+        if stored is not None and len(stored.vectors) == self.risk.shape[0]:
+            spectrum = stored.to(self.risk.device, self.risk.dtype)
         if whiten and spectrum is None:
             spectrum = self.feature_map.measure_spectrum(self.examples)
         return type(self)(self.examples, replace(self.feature_map, whiten=whiten, spectrum=spectrum))
@@ -99,6 +100,11 @@ class TrainingSet(Task):
             return None
         scale = None if found.scale is None else found.scale.to(self.model_dtype)
         return Whitening(found.vectors.to(self.model_dtype), found.factors, scale)
+
+    def empty_point(self) -> Point:
+        """No weights, and the intercept that predicts the mean target."""
+        risk = self.risk
+        return risk.point(Factored.zeros(risk.shape, risk.dtype, risk.device), risk.guess_intercept())
 
     def ridge_unit(self) -> float:
         """The mapped features' mean square over the number of rows. Good ridges are 1 to 100 times this.

@@ -1,5 +1,6 @@
 """Scores of models on rows that they were not fitted to."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,14 +8,17 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.conversion import as_matrix
-from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.matrix.data.examples import Examples
-from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.models.inputs import columns_by_name
-from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.models.low_rank import LowRankLinear, score_blocks
 from tracenorm_torch.runtime.kernels import solving
+from tracenorm_torch.runtime.summation import weighted_total
+from tracenorm_torch.selection.metrics.base import host_zeros
 from tracenorm_torch.selection.stopping import Score
 from tracenorm_torch.targets import as_array, as_numbers, as_weights, codes_of
+
+_TAKEN_ENTRIES = 2**23  # of a dense X that are copied at once
 
 
 @dataclass(frozen=True)
@@ -24,25 +28,29 @@ class HeldOut:
     examples: Examples
     rows: Tensor | None = None
 
+    @property
+    def count(self) -> int:
+        return len(self.examples.targets if self.rows is None else self.rows)
+
+    def blocks(self, model: LowRankLinear) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """The model's scores, the targets, and the weights on the host, a few rows at a time."""
+        examples = self.examples
+        size = _TAKEN_ENTRIES // examples.matrix.shape[1] if isinstance(examples.matrix, Dense) else self.count
+        for part in [examples] if self.rows is None else map(examples.take, self.rows.split(max(1, size))):
+            for rows, scores in score_blocks(model, part.matrix):
+                yield scores, part.targets[rows], part.weights[rows]
+
     @solving()
     def totals(self, model: LowRankLinear) -> Tensor:
-        """Weighted sums over all ranks: the loss, the weight of the rows that have one, the hits, and all weight."""
-        data = self.examples if self.rows is None else self.examples.take(self.rows)
-        matrix, has_labels = data.matrix, data.classes is not None
-        risk = ExampleRisk(matrix, data.targets, data.weights, data.loss, data.outputs, True, data.budget)
-        left, right = (part.detach().to(matrix.dtype) for part in (model.left, model.right))
-        point = risk.point(Factored(left, right), None if model.bias is None else model.bias.detach().to(right))
-        losses, hits = risk.weights.new_zeros(2, matrix.shape[0])
-        for rows, scores in risk.scores(point):
-            targets = data.targets[rows]
-            losses[rows] = data.loss.values(scores, targets.clamp(min=0) if has_labels else targets)
-            if has_labels:
-                hits[rows] = scores.argmax(1) == targets
-        known = data.weights * (data.targets.cpu() >= 0) if has_labels else data.weights
-        loss = losses.cpu().double().masked_fill(known == 0, 0) @ known
-        return matrix.ranks.sum(
-            torch.stack([loss, known.sum(), hits.cpu().double() @ data.weights, data.weights.sum()])
-        )
+        """Weighted sums over all processes: the loss, the weight of the rows that have one, the hits, all weight."""
+        totals, has_labels = host_zeros(4), self.examples.classes is not None
+        for scores, targets, weights in self.blocks(model):
+            scores = scores.to(self.examples.matrix.dtype)
+            losses = self.examples.loss.values(scores, targets.clamp(min=0) if has_labels else targets)
+            known = weights * (targets.cpu() >= 0) if has_labels else weights
+            hits = weights @ (scores.argmax(1) == targets).cpu().double() if has_labels else host_zeros()
+            totals += torch.stack([weighted_total(losses.cpu(), known), known.sum(), hits, weights.sum()])
+        return self.examples.matrix.ranks.sum(totals)
 
 
 def pooled_score(parts: list[HeldOut], models: list[LowRankLinear]) -> Score:

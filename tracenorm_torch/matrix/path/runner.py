@@ -40,7 +40,8 @@ class PathRunner:
         done, status = self.finished, None
         whole_start = WarmStart.of(done.results[-1].model if done.results else init)
         # The folds never start from `init`, which may have seen their held-out rows.
-        starts = [whole_start, *map(WarmStart.of, done.fold_models or [None] * len(self.folds))]
+        fold_starts = [WarmStart.of(model) for model in done.fold_models] or [None] * len(self.folds)
+        starts = [whole_start, *fold_starts]
         shape, hidden = f"{{n}}/{{total}} {self.label} [{{elapsed}}{{postfix}}]", not self.controls.shows_progress
         total = max(len(self.strengths) if expected is None else expected, done.count)
         with tqdm(total=total, initial=done.count, bar_format=shape, disable=hidden) as bar:

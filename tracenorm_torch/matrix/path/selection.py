@@ -43,14 +43,17 @@ class Selection:
         folds = None if folds is None else check_count("folds", folds, least=2)
         return cls(validation, share, folds, None if patience is None else check_count("patience", patience), seed or 0)
 
+    def splitter(self, examples: Examples) -> Splitter:
+        codes = None if examples.classes is None else examples.targets
+        return Splitter(examples.weights, codes, self.seed, examples.matrix.ranks)
+
     def split(self, examples: Examples) -> Split:
         if self.validation is not None:
             part, unknown_rows = validation_set(self.validation, examples)
             return Split([], [part], unknown_rows)
         if self.folds is None and self.share is None:
             return Split([], [], 0)
-        codes = None if examples.classes is None else examples.targets
-        splitter = Splitter(examples.weights, codes, self.seed, examples.matrix.ranks)
+        splitter = self.splitter(examples)
         masks = splitter.folds(self.folds) if self.folds is not None else [splitter.share(self.share or 0.0)]
         held_out = [HeldOut(examples, mask.nonzero()[:, 0]) for mask in masks]
         return Split([examples.weights * ~mask for mask in masks], held_out, 0)

@@ -107,6 +107,7 @@ class Risk(ABC):
     column_squares: Tensor | None = None  # (d,): the mean square of each column of X
     row_count: int = 0  # of X, over all ranks
     row_cost: float = 0.0  # of embedding one row in one direction, in dense multiply-adds
+    ignores_common_shift: bool = False  # whether adding one number to all of a row's scores changes nothing
     is_cheap: bool = False  # whether a certificate costs so little that every step may have one
 
     def embed(self, left: Tensor) -> Tensor:

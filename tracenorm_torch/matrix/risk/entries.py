@@ -66,16 +66,15 @@ class EntryRisk(Risk):
             return point, 0.0
         scores = self._scores(replace(point, bias=None))
 
-        def evaluate(bias: Tensor) -> tuple[Tensor, Tensor]:
-            values, gradient = self.loss.value_and_gradient(scores + bias[self.columns], self.targets)
-            return self._mean(values), self._column_totals(gradient)
+        def evaluate(bias: Tensor, with_sizes: bool) -> tuple[Tensor, Tensor, Tensor | None]:
+            values, terms = self.loss.value_and_gradient(scores + bias[self.columns], self.targets)
+            term_sizes = self._column_totals(terms.abs()) if with_sizes else None
+            return self._mean(values), self._column_totals(terms), term_sizes
 
-        def measure(bias: Tensor) -> tuple[Tensor, Tensor]:
-            shifted = scores + bias[self.columns]
-            term_sizes = self.loss.value_and_gradient(shifted, self.targets)[1].abs()
-            return self._column_totals(self.loss.curvature(shifted, self.targets)), self._column_totals(term_sizes)
+        def hessian_diagonal(bias: Tensor) -> Tensor:
+            return self._column_totals(self.loss.curvature(scores + bias[self.columns], self.targets))
 
-        bias, allowance = best_intercept(evaluate, measure, point.bias, self.ranks)
+        bias, allowance = best_intercept(evaluate, hessian_diagonal, point.bias, self.ranks)
         return replace(point, bias=bias), allowance
 
     def check_closed_forms(self, origin: Point) -> None:

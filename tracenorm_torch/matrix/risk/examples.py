@@ -41,6 +41,7 @@ class ExampleRisk(Risk):
         self.shape, self.has_intercept, self.budget = (features.shape[1], outputs), intercept, budget
         self.dtype, self.device, self.ranks = features.dtype, features.device, features.ranks
         self.weights, self.minimum = weights.to(self.device, self.dtype), float(loss.minimum)
+        self.ignores_common_shift = loss.is_built_in and loss.link == "softmax" and outputs > 1
         self.backward_dtype = self.dtype
         self._exact_weights = weights.to(self.device, summing_dtype(self.device))
         self._chunk_rows = rows_per_chunk(outputs * self.dtype.itemsize, self.device, budget, cpu_bytes=4 * MIB)
@@ -162,25 +163,25 @@ class ExampleRisk(Risk):
         # Near a probability of 1, a value or slope rounds as 1 does, however small it is. The search must know.
         unit = float(self.loss.link == "softmax")
 
-        def evaluate(bias: Tensor) -> tuple[Tensor, Tensor]:
-            values, gradient = torch.empty_like(self.weights), self._exact_weights.new_zeros(self.shape[1])
+        def evaluate(bias: Tensor, with_sizes: bool) -> tuple[Tensor, Tensor, Tensor | None]:
+            values, sums = torch.empty_like(self.weights), self._exact_weights.new_zeros(2, self.shape[1])
             for rows, scores in self.scores(replace(point, bias=bias)):
                 values[rows], terms = self.loss.value_and_gradient(scores, self.targets[rows])
-                gradient += terms.mul_(self.weights[rows, None]).sum(0)  # a matrix product would round more
-            value, gradient = self.ranks.sum_each(self._total(values), gradient)
-            return value + unit, gradient.to(self.dtype)
+                sums[0] += terms.mul_(self.weights[rows, None]).sum(0)  # a matrix product would round more
+                if with_sizes:
+                    sums[1] += terms.abs_().sum(0)
+            sums[1] += unit * self.weights.norm() / self.shape[1]
+            value, sums = self.ranks.sum_each(self._total(values), sums)
+            gradient, term_sizes = sums.to(self.dtype)
+            return value + unit, gradient, term_sizes if with_sizes else None
 
-        def measure(bias: Tensor) -> tuple[Tensor, Tensor]:
-            diagonal, term_sizes = bias.new_zeros(2, self.shape[1])
+        def hessian_diagonal(bias: Tensor) -> Tensor:
+            diagonal = bias.new_zeros(self.shape[1])
             for rows, scores in self.scores(replace(point, bias=bias)):
                 diagonal += self.weights[rows] @ self.loss.curvature(scores, self.targets[rows])
-                term_sizes += self.weights[rows] @ self.loss.value_and_gradient(scores, self.targets[rows])[1].abs()
-            diagonal, term_sizes = self.ranks.sum_each(
-                diagonal, term_sizes + unit * self.weights.norm() / self.shape[1]
-            )
-            return diagonal, term_sizes
+            return self.ranks.sum(diagonal)
 
-        bias, allowance = best_intercept(evaluate, measure, point.bias, self.ranks)
+        bias, allowance = best_intercept(evaluate, hessian_diagonal, point.bias, self.ranks)
         return replace(point, bias=bias), allowance
 
     def check_closed_forms(self, origin: Point) -> None:

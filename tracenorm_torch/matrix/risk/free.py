@@ -41,17 +41,20 @@ def best_free_part(risk: Risk, point: Point, free: Point) -> tuple[Point, float]
     def pack(own: Tensor, of_intercept: Tensor | None) -> Tensor:
         return own if free.bias is None or of_intercept is None else torch.cat([own, of_intercept])
 
-    def evaluate(position: Tensor) -> tuple[Tensor, Tensor]:
-        found = risk.evaluate(join(point, unpack(position)))
-        return found.value, pack(found.right[:, -1], found.bias)
-
-    def measure(position: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(position: Tensor, with_sizes: bool) -> tuple[Tensor, Tensor, Tensor | None]:
         whole = join(point, unpack(position))
-        diagonal = risk.curvature(whole, free.embedded).diagonal
+        found = risk.evaluate(whole)
+        gradient = pack(found.right[:, -1], found.bias)
+        if not with_sizes:
+            return found.value, gradient, None
         term_sizes = risk.ranks.sum((1 + free.embedded[:, 0].abs()) @ risk.residual(whole).to_dense().abs())
-        return pack(diagonal, diagonal), pack(term_sizes, term_sizes)
+        return found.value, gradient, pack(term_sizes, term_sizes)
 
-    position, allowance = best_intercept(evaluate, measure, pack(free.right[:, 0], free.bias), risk.ranks)
+    def hessian_diagonal(position: Tensor) -> Tensor:
+        diagonal = risk.curvature(join(point, unpack(position)), free.embedded).diagonal
+        return pack(diagonal, diagonal)
+
+    position, allowance = best_intercept(evaluate, hessian_diagonal, pack(free.right[:, 0], free.bias), risk.ranks)
     return unpack(position), allowance
 
 

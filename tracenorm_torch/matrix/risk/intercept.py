@@ -17,20 +17,31 @@ _LEAST_MEAN = 1e-12  # of a class that no row has
 
 
 def best_intercept(
-    evaluate: Callable[[Tensor], tuple[Tensor, Tensor]],
-    measure: Callable[[Tensor], tuple[Tensor, Tensor]],
+    evaluate: Callable[[Tensor, bool], tuple[Tensor, Tensor, Tensor | None]],
+    hessian_diagonal: Callable[[Tensor], Tensor],
     bias: Tensor,
     ranks: Ranks,
 ) -> tuple[Tensor, float]:
     """The intercept, and an allowance for what is left of its gradient: infinite if that is more than rounding.
 
-    `evaluate` gives the risk and its gradient. `measure` gives the Hessian's diagonal, and for each score the sum of
-    the absolute values of the gradient's terms.
+    `evaluate` gives the risk, its gradient and, if asked, the sum of the absolute values of each entry's terms.
     """
     eps, least_error, steps = torch.finfo(bias.dtype).eps, math.inf, 0
+
+    def probe_at(position: Tensor) -> Probe:
+        return Probe(position, *evaluate(position, False)[:2])
+
+    def with_allowance(probe: Probe) -> tuple[Tensor, float]:
+        return probe.position, 2 * ranks.read(probe.gradient.abs() @ (1 + probe.position.abs()))[0]
+
     for _ in range(_ROUNDS):
-        diagonal, term_sizes = measure(bias)
-        probe = Probe(bias, *evaluate(bias))
+        value, gradient, term_sizes = evaluate(bias, True)
+        assert term_sizes is not None
+        probe = Probe(bias, value, gradient)
+        error, noise = ranks.read(gradient.abs().sum(), 2 * eps * term_sizes.sum())
+        if error <= 2 * noise:
+            return with_allowance(probe)
+        diagonal = hessian_diagonal(bias)
         # A score that no row asks for has its best intercept at minus infinity: leave it once it is far enough.
         is_spent = (diagonal <= eps * diagonal.max()) & (probe.gradient.abs() <= eps * term_sizes.max() / len(bias))
         # Without curvature (a linear stretch of the loss), try a step the size of the intercept.
@@ -38,9 +49,9 @@ def best_intercept(
         diagonal = diagonal.clamp(min=eps**2 * term_sizes.max() + 1e-30)
         inverse = diagonal.reciprocal().masked_fill_(is_spent, 0)
         rounding = 2 * eps * (term_sizes + diagonal * bias.abs()).sum()  # of the terms, and of the intercept itself
-        error, noise = ranks.read(probe.gradient.abs().sum(), rounding)
+        (noise,) = ranks.read(rounding)
         if error > 2 * noise:
-            for probe, _ in descend(probe, lambda b: Probe(b, *evaluate(b)), inverse.mul, _STEPS, ranks):  # noqa: B020
+            for probe, _ in descend(probe, probe_at, inverse.mul, _STEPS, ranks):  # noqa: B020
                 (error,) = ranks.read(probe.gradient.abs().sum())
                 if error <= 2 * noise:
                     break
@@ -50,7 +61,7 @@ def best_intercept(
         bias = probe.position
         has_levelled_off = least_error / 2 < error <= max(256, 1e-9 / eps) * noise
         if error <= 2 * noise or has_levelled_off:
-            return bias, 2 * ranks.read(probe.gradient.abs() @ (1 + bias.abs()))[0]
+            return with_allowance(probe)
         least_error = min(least_error, error)
     return bias, math.inf
 

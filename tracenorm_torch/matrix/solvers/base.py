@@ -1,17 +1,20 @@
 """A problem in a d×k matrix, and what all its solvers have in common."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
-from tracenorm_torch.driver.solver import Report, Solver
+from tracenorm_torch.driver.solver import Goal, Report, Solver
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.risk.certificate import Certificate, certify
 from tracenorm_torch.matrix.risk.formulations import Formulation
 from tracenorm_torch.matrix.risk.origin import Origin
 from tracenorm_torch.penalties.atomic import AtomicNorm
+
+LEAST_GAIN = 0.01  # of the objective at W = 0: a smaller gain counts as this, so that float32 can resolve a share of it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +39,17 @@ class Problem:
     def gradient_noise(self) -> float:
         """The dual norm that rounding alone can give the gradient."""
         return 8 * torch.finfo(self.risk.dtype).eps * self.origin.lambda_max
+
+    def gap(self, goal: Goal, objective: float, lower_bound: float) -> float:
+        """The relative gap. With no proof wanted it is relative to what there is to gain over W = 0, if that is less.
+
+        Under a strong penalty the objective hardly moves, while the direction of the weights still matters.
+        """
+        gap = goal.gap(objective, lower_bound)
+        if self.needs_proof or not 0 < gap < math.inf:
+            return gap
+        to_gain = max(self.origin.value - lower_bound, LEAST_GAIN * abs(self.origin.value))
+        return max(gap, (objective - lower_bound) / to_gain)
 
     def certify(self, point: Point, slack: float, start: Tensor | None = None) -> Certificate:
         return certify(self.risk, self.norm, self.form, point, self.generator, slack, start)

@@ -109,7 +109,7 @@ class GapMonitor:
 
         gap, unlimited_gap = (goal.gap(value, now.estimated_bound) for value in (self.report.objective, self.unlimited))
         is_held_back = gap > goal.tol and unlimited_gap <= min(gap / 8, max(goal.tol, _RANK_LIMIT_GAP))
-        residual = None if problem.needs_proof else gap
+        residual = None if problem.needs_proof else problem.gap(goal, self.report.objective, now.estimated_bound)
         halt = Status.MAX_RANK if is_held_back else None
         return replace(now, report=replace(self.report, estimated_gap=gap, residual=residual, halt=halt))
 

@@ -75,7 +75,7 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
         covariance = None  # a step that runs to its end needs a better one
         for probe, _ in descend(state.probe, objective.evaluate, preconditioner.apply, _ITERATIONS, ranks, memory):
             value, excess = ranks.read(probe.value, preconditioner.estimate_excess(probe.gradient))
-            if goal.gap(value, value - excess) <= wanted or goal.expired():
+            if problem.gap(goal, value, value - excess) <= wanted or goal.expired():
                 covariance = preconditioner.covariance
                 break
         return _estimate_gap(objective, goal, state.monitor, probe, covariance, preconditioner)

@@ -15,6 +15,7 @@ from tracenorm_torch.matrix.solvers.subspace import Subspace
 from tracenorm_torch.runtime.kernels import product
 
 _STEP_LENGTHS = [2.0**-power for power in (*range(7), *range(9, 34, 3))]  # halving, and then faster
+_SPENT = 0.01  # of the largest singular value: an atom that is on its way out has less
 _LONG_MOVE = 0.01  # of the merit: a move that gains less is not worth refining, as the correction follows
 
 
@@ -74,6 +75,25 @@ def add_atoms(problem: Problem, space: Subspace, iterate: Iterate, merit: Augmen
         if best is not None and before - reached < _LONG_MOVE * abs(before):
             break
     return best or Iterate(iterate.point, iterate.singular_values, iterate.risk, lam)
+
+
+def drop_spent_atoms(problem: Problem, iterate: Iterate, merit: AugmentedLagrangian) -> Iterate:
+    """The iterate without the atoms whose own Newton step would take them to zero.
+
+    The next step would drop them too. But under a ridge the gap closes so soon that there may be no next step.
+    """
+    risk, ridge, weights = problem.risk, problem.form.ridge, iterate.singular_values
+    if not ridge or not len(weights) or weights[-1] > _SPENT * weights[0]:
+        return iterate
+    left, right = iterate.singular_vectors()
+    atoms = Point(left, right, iterate.point.bias, iterate.point.embedded / weights.sqrt().to(right))
+    rates = -(risk.evaluate(iterate.point).right * iterate.point.right).sum(0)
+    curvatures = risk.atom_curvatures(iterate.point, atoms.embedded, right)
+    rates, curvatures = risk.ranks.agree((on_host(rates) / weights, on_host(curvatures)))
+    is_spent = weights * curvatures < iterate.lam - rates
+    if not is_spent.any():
+        return iterate
+    return min(_weigh(risk, atoms, weights * ~is_spent, iterate.lam), iterate, key=merit.value)
 
 
 def _weigh(risk: Risk, atoms: Point, weights: Tensor, lam: float) -> Iterate:

@@ -17,7 +17,7 @@ from typing import ClassVar
 from tracenorm_torch.checks import check_choice, check_count
 from tracenorm_torch.driver.solver import Goal
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, Problem
-from tracenorm_torch.matrix.solvers.block.atoms import add_atoms
+from tracenorm_torch.matrix.solvers.block.atoms import add_atoms, drop_spent_atoms
 from tracenorm_torch.matrix.solvers.block.corrective import correct
 from tracenorm_torch.matrix.solvers.block.gap import estimate_gap, halt_at_limits, prove_gap
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
@@ -71,6 +71,7 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
         if goal.expired():
             return state
         corrected, curvature = correct(problem, goal, space, grown, merit, state)
+        corrected = drop_spent_atoms(problem, corrected, merit)
 
         sketch = update_sketch(problem, state.sketch, space, before, corrected, merit, curvature)
         new_state = estimate_gap(problem, goal, state.monitor, corrected.outside(space), sketch)

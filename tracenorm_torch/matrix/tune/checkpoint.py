@@ -1,0 +1,58 @@
+"""The checkpoint of `tune`: its finished paths, and the best trial's models. The last fit has a file of its own."""
+
+import os
+from dataclasses import asdict, dataclass, field
+
+from tracenorm_torch.matrix.checkpoint import CheckpointFile
+from tracenorm_torch.matrix.tune.trials import Trial
+from tracenorm_torch.models.files import model_from, model_record
+from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.storage import Format, Record
+
+TUNE_CHECKPOINT = Format("tuning checkpoint", version=2)  # a version 1 would be taken to have no checksum
+
+
+@dataclass
+class Progress:
+    """What a search has come to. Its next path follows from this alone, so a resumed search goes the same way."""
+
+    paths: list[list[Trial]] = field(default_factory=list)
+    models: list[LowRankLinear] = field(default_factory=list)  # the best trial's, one for each fold
+
+
+class TuneCheckpoint(CheckpointFile):
+    @property
+    def last_fit_file(self) -> str:
+        return f"{os.fspath(self.path)}.refit"
+
+    def write(self, progress: Progress) -> None:
+        ranks = self.risk.ranks
+        with ranks.failing_together():
+            if ranks.is_first:
+                paths = [[asdict(trial) for trial in path] for path in progress.paths]
+                record = Record({}, {"paths": paths, "folds": len(progress.models)})
+                for fold, model in enumerate(progress.models):
+                    record = record.including(f"model{fold}", model_record(model))
+                TUNE_CHECKPOINT.write(self.path, self.identify(record))
+                if os.path.exists(self.last_fit_file):  # it belongs to a search that had got less far
+                    os.remove(self.last_fit_file)
+
+    def read(self) -> Progress | None:
+        """None if there is no file yet."""
+        ranks, progress = self.risk.ranks, None
+        with ranks.failing_together():
+            if ranks.is_first and os.path.exists(self.path):
+                progress = self._checked_contents()
+        if (progress := ranks.agree(progress)) is not None:
+            for model in progress.models:
+                model.to(self.risk.device)
+        return progress
+
+    def _checked_contents(self) -> Progress:
+        with TUNE_CHECKPOINT.read(self.path) as record:
+            differences = self.differences(record)
+            paths = [[Trial(**trial) for trial in path] for path in record.fields["paths"]]
+            models = [model_from(record.part(f"model{fold}") or Record()) for fold in range(record.fields["folds"])]
+        if differences:
+            raise self.refusal(differences)
+        return Progress(paths, models)

@@ -1,0 +1,150 @@
+"""Runs the trials that the search asks for, a short path at a time, and keeps the best."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from tracenorm_torch.driver.loop import Controls
+from tracenorm_torch.matrix.data.training_set import TrainingSet
+from tracenorm_torch.matrix.fitter import Fitter
+from tracenorm_torch.matrix.path.checkpoint import Finished
+from tracenorm_torch.matrix.path.runner import ENDS_THE_PATH, PathRunner
+from tracenorm_torch.matrix.settings import Method, Strength
+from tracenorm_torch.matrix.tune.checkpoint import Progress, TuneCheckpoint
+from tracenorm_torch.matrix.tune.scoring import Scorer
+from tracenorm_torch.matrix.tune.trials import Preference, Trial
+from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.selection.stopping import Score
+
+_RANK_HEADROOM = 8  # beyond twice max_rank: a trial is not followed far past the size that could be chosen
+
+
+class Geometry(NamedTuple):
+    """The norm that weights are measured in."""
+
+    standardize: bool
+    whiten: float
+
+
+class Stopped(Exception):
+    """Time, a signal or the callback ended the search. The argument is the status."""
+
+
+@dataclass
+class Experiment:
+    folds: list[TrainingSet]  # neither standardised nor whitened
+    scorer: Scorer
+    preference: Preference
+    method: Method  # the user's
+    controls: Controls
+    file: TuneCheckpoint | None
+    progress: Progress
+
+    def __post_init__(self) -> None:
+        self.trials: list[Trial] = []
+        self.best: Trial | None = None
+        self._paths_run = 0
+        self._measured = {False: self.folds}  # by `standardize`; they keep their covariance
+        self._fitters: dict[Geometry, list[Fitter]] = {}
+
+    def fitters(self, geometry: Geometry) -> list[Fitter]:
+        """One for each fold. They are kept, with their origins."""
+        if geometry not in self._fitters:
+            if geometry.standardize not in self._measured:
+                self._measured[True] = [fold.standardized() for fold in self.folds]
+            sets = [fold.with_whitening(geometry.whiten) for fold in self._measured[geometry.standardize]]
+            self._measured[geometry.standardize] = sets
+            self._fitters[geometry] = [Fitter(fold, self.method) for fold in sets]
+        return self._fitters[geometry]
+
+    def ridge_unit(self, geometry: Geometry) -> float:
+        task = self.fitters(geometry)[0].task
+        assert isinstance(task, TrainingSet)
+        return task.ridge_unit()
+
+    def cost(self, trial: Trial) -> float:
+        return self.preference.cost(trial, self.scorer.metric)
+
+    def is_allowed(self, trial: Trial) -> bool:
+        return self.method.max_rank is None or trial.rank <= self.method.max_rank
+
+    def best_of(self, trials: Sequence[Trial]) -> Trial | None:
+        """By the metric, and in a tie by the loss."""
+        allowed = filter(self.is_allowed, trials)
+        return min(allowed, key=lambda trial: (self.cost(trial), self.preference.cost(trial)), default=None)
+
+    def run_path(
+        self, geometry: Geometry, points: Sequence[tuple[float, float]], is_done: Callable[[list[Trial]], bool]
+    ) -> list[Trial]:
+        """The trials at these (ridge, lam_ratio), until `is_done`. Either all ridges are equal, or all lams are 0."""
+        self._paths_run += 1
+        if self._paths_run <= len(self.progress.paths):
+            trials = self.progress.paths[self._paths_run - 1]
+            self.trials += trials
+            self.best = self.best_of(self.trials)
+            return trials
+
+        trials = []
+        status = self._follow(geometry, points, is_done, trials) if points else "complete"
+        if status in ENDS_THE_PATH:
+            raise Stopped(status)
+        self.progress.paths.append(trials)
+        if self.file is not None:
+            self.file.write(self.progress)
+        return trials
+
+    def _follow(
+        self,
+        geometry: Geometry,
+        points: Sequence[tuple[float, float]],
+        is_done: Callable[[list[Trial]], bool],
+        trials: list[Trial],
+    ) -> str:
+        """Fill `trials`. The first fit starts from the best models so far."""
+        is_l2, max_rank = points[0][1] == 0, self.method.max_rank
+        method = replace(
+            self.method,
+            is_l2=is_l2,
+            ridge=0.0 if is_l2 else points[0][0],
+            solver=None if is_l2 else self.method.solver,
+            max_rank=None if is_l2 or max_rank is None else 2 * max_rank + _RANK_HEADROOM,
+        )
+        folds = [fitter.with_method(method) for fitter in self.fitters(geometry)]
+
+        def score(models: list[LowRankLinear]) -> Score:
+            ridge, lam_ratio = points[len(trials)]
+            trial = self._describe(geometry, ridge, lam_ratio, models)
+            trials.append(trial)
+            self.trials.append(trial)
+            if self.best_of([trial] if self.best is None else [self.best, trial]) is trial:
+                self.best, self.progress.models = trial, models
+            return Score(trial.loss)
+
+        kind = "L2" if is_l2 else "trace norm"
+        runner = PathRunner(
+            strengths=[Strength(lam=ridge) if is_l2 else Strength(lam_ratio=ratio) for ridge, ratio in points],
+            whole=None,
+            folds=folds,
+            score=score,
+            reason_to_end=lambda _: "turned" if trials and is_done(trials) else None,
+            controls=self.controls,
+            finished=Finished(folds[0].origin.lambda_max, fold_models=self.progress.models),
+            folds_need_proof=False,
+            label=f"trials: {kind}, {'standardised, ' * geometry.standardize}whiten {geometry.whiten:g}",
+        )
+        return runner.run(expected=1)
+
+    def _describe(self, geometry: Geometry, ridge: float, lam_ratio: float, models: list[LowRankLinear]) -> Trial:
+        scores, temperature = self.scorer.measure(models)
+        rank = min(max(model.rank for model in models), self.preference.full_rank)
+        features, outputs = self.folds[0].risk.shape
+        return Trial(
+            standardize=geometry.standardize,
+            whiten=geometry.whiten,
+            ridge=ridge,
+            lam_ratio=lam_ratio,
+            rank=rank,
+            size=rank * (features + outputs) + outputs,
+            scores=scores,
+            temperature=temperature,
+        )

@@ -1,0 +1,301 @@
+"""`tune`: the most accurate linear model, with nothing to choose."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from tracenorm_torch.checks import ConvergenceWarning
+from tracenorm_torch.driver.loop import Controls, Iteration, warn_at_caller
+from tracenorm_torch.driver.solver import Status
+from tracenorm_torch.linalg.operators.conversion import Device
+from tracenorm_torch.losses import Logistic, Loss, Multinomial
+from tracenorm_torch.matrix.checkpoint import CHECKPOINT, stored_spectrum
+from tracenorm_torch.matrix.data.examples import ClassWeight, Examples, examples_from, weigh_classes
+from tracenorm_torch.matrix.data.training_set import TrainingSet
+from tracenorm_torch.matrix.fitter import Fitter, WarmStart
+from tracenorm_torch.matrix.path.runner import restart_clock
+from tracenorm_torch.matrix.path.selection import Selection
+from tracenorm_torch.matrix.result import FitResult
+from tracenorm_torch.matrix.settings import Method, Strength
+from tracenorm_torch.matrix.solvers.base import LEAST_GAIN, MatrixSolver
+from tracenorm_torch.matrix.tune.checkpoint import Progress, TuneCheckpoint
+from tracenorm_torch.matrix.tune.experiment import Experiment, Geometry, Stopped
+from tracenorm_torch.matrix.tune.scoring import Scorer, check_metric
+from tracenorm_torch.matrix.tune.search import has_uneven_scales, search, usual_setting
+from tracenorm_torch.matrix.tune.trials import Preference, TuneResult
+from tracenorm_torch.penalties import L2
+from tracenorm_torch.runtime.collectives import ranks_of
+from tracenorm_torch.runtime.kernels import solving
+from tracenorm_torch.storage import PathLike
+
+_TRIAL_TOL = 1e-2  # of what a fit can gain: held-out scores settle long before the objective does
+_SEARCH_SHARE = 0.7  # of max_seconds; the rest is the refit's
+_FEW_ROWS = 4000  # with fewer, a fifth of them gives too noisy a score, and folds are cheap
+_FOLDS = 5
+_SHARE = 0.2
+_ENOUGH_ROWS = 50_000  # held out: more would only starve the fits
+_ENOUGH_A_CLASS = 5
+_LAM_INCREASE = 1.1  # at first, where the refit has a higher rank than max_rank
+
+
+def tune(
+    X: Any,
+    y: Any = None,
+    *,
+    validation: tuple[Any, ...] | float | None = None,
+    folds: int | None = None,
+    metric: str | None = None,
+    max_rank: int | None = None,
+    max_seconds: float | None = None,
+    loss: Loss | None = None,
+    solver: MatrixSolver[Any] | None = None,
+    intercept: bool = True,
+    sample_weight: Any = None,
+    class_weight: ClassWeight = None,
+    tol: float = 1e-3,
+    max_iter: int | None = None,
+    device: Device = None,
+    seed: int | None = None,
+    callback: Callable[[Iteration], object] | None = None,
+    progress: bool | None = None,
+    checkpoint: PathLike | None = None,
+    process_group: Any = None,
+    memory_budget: float | str | None = None,
+) -> TuneResult:
+    """Choose standardising, whitening, ridge and lam on held-out rows, and refit to all rows with a certificate.
+
+    Among near ties it prefers the smaller model. Probabilities are calibrated by a temperature (Guo, Pleiss, Sun and
+    Weinberger, 2017), and a model for many labels a row gets its thresholds, both from the held-out rows.
+
+    Args:
+        X: (n, d) features, in any form that `tn.fit` takes.
+        y: (n,) labels, or (n, k) targets. Columns of 0 and 1 are taken as labels, many to a row.
+        validation: (X, y) or (X, y, sample_weight) to score on, or a share of the rows to hold out.
+        folds: The number of folds of a cross-validation, instead. With neither, a fifth of the rows is held out, or
+            with under 4,000 rows there are five folds. A class's only example is never held out.
+        metric: What chooses. By default "log_loss" at the best temperature, which is less noisy than "accuracy",
+            "balanced_accuracy" or "top5". For many labels a row also "precision_at_1", "precision_at_3",
+            "precision_at_5", "map", "micro_f1" and "macro_f1". For a regression "loss", the default, or "rmse".
+        max_rank: Choose among converged fits of at most this rank.
+        max_seconds: A limit on the time. The search gets 70% of it, and the refit the rest.
+        loss: By default `Multinomial()` for labels, `Logistic()` for many a row, and `Squared()` for other targets.
+        solver: A `BlockConditionalGradient` with other settings.
+        intercept: Whether to fit one.
+        sample_weight: (n,) weights of at least 0.
+        class_weight: "balanced", or a mapping from labels to positive numbers. It is "balanced" by default if the
+            metric is "balanced_accuracy".
+        tol: The relative duality gap of the refit.
+        max_iter: A limit on each fit's iterations.
+        device: Where to work; by default where X is.
+        seed: Draws the held-out rows and the sketches; 0 by default.
+        callback: Called with each `Iteration` of each fit. Returning True ends the run, as Ctrl-C does: you then get
+            the best model so far, with a true but wide gap.
+        progress: Whether to show progress lines; by default only on a terminal.
+        checkpoint: A file to save the search in after each path, and to resume from if it exists.
+        process_group: Processes that each pass their own rows, and their own share of any validation set.
+        memory_budget: Bytes, or text such as "4GiB", for temporaries.
+
+    Returns:
+        The model, its certificate, its settings, and the trials. It prints as a table.
+
+    Raises:
+        ValueError: If an argument or the data is bad, or the checkpoint belongs to another run.
+
+    Example:
+        >>> import tracenorm_torch as tn
+        >>> from sklearn.datasets import load_iris
+        >>> X, y = load_iris(return_X_y=True)
+        >>> tuned = tn.tune(X, y, validation=0.3)
+        >>> tuned.best.converged, tuned.model.predict(X[:2]).tolist()
+        (True, [0, 0])
+    """
+    ranks = ranks_of(process_group)
+    with ranks.failing_together():
+        method = Method.checked(None, solver, max_rank, 0 if seed is None else seed, ridge=1.0)
+        selection = Selection.checked(validation, folds, None, method.seed)
+        controls = Controls(tol, max_iter, max_seconds, callback, progress, ranks)
+        check_metric(metric)
+    ranks.check_same({"metric": metric, "max_rank": max_rank, "seed": seed})
+    with ranks.failing_together(), solving(), controls.time_limit():
+        placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "ranks": ranks}
+        examples = examples_from(X, y, loss, sample_weight, tol=tol, **placement)
+        if class_weight is None and metric == "balanced_accuracy" and examples.classes is not None:
+            class_weight = "balanced"
+        loss = _loss_for_indicators(examples) if loss is None else loss
+        examples = weigh_classes(replace(examples, loss=loss or examples.loss), class_weight)
+        data = TrainingSet.prepare(examples, intercept=intercept)
+
+        selection = _with_default_split(selection, examples)
+        experiment = _set_up(data, method, selection, metric, controls, checkpoint)
+        resumed_trials = sum(map(len, experiment.progress.paths))
+        status = _run_search(experiment)
+        best, settings = _refit(data, experiment, controls, status)
+
+    given = {"loss": loss, "class_weight": class_weight, "intercept": None if intercept else False}
+    return TuneResult(
+        best=best,
+        settings=settings | {name: value for name, value in given.items() if value is not None},
+        trials=experiment.trials,
+        chosen=experiment.best,
+        metric=experiment.scorer.metric,
+        held_out=_describe_held_out(selection, experiment.scorer.rows),
+        status=status,
+        resumed_trials=resumed_trials,
+        seconds=time.perf_counter() - controls.started,
+        note=_note(experiment, status),
+    )
+
+
+def _loss_for_indicators(examples: Examples) -> Loss | None:
+    """Where the targets are columns of 0 and 1: the softmax's if each row has one 1, and else the logistic loss."""
+    targets, ranks = examples.targets, examples.matrix.ranks
+    if examples.classes is not None or examples.outputs == 1 or ranks.any(bool((targets * (1 - targets)).any())):
+        return None
+    return Logistic() if ranks.any(bool((targets.sum(1) != 1).any())) else Multinomial()
+
+
+def _with_default_split(selection: Selection, examples: Examples) -> Selection:
+    if not (selection.validation is None and selection.share is None and selection.folds is None):
+        return selection
+    rows = selection.splitter(examples).count
+    if rows < _FEW_ROWS:
+        return replace(selection, folds=min(_FOLDS, rows) if rows > 1 else None)
+    return replace(selection, share=min(_SHARE, max(_ENOUGH_ROWS, _ENOUGH_A_CLASS * examples.outputs) / rows))
+
+
+def _set_up(
+    data: TrainingSet,
+    method: Method,
+    selection: Selection,
+    metric: str | None,
+    controls: Controls,
+    checkpoint: PathLike | None,
+) -> Experiment:
+    """The experiment, with what a checkpoint has of it."""
+    examples, (features, outputs) = data.examples, data.risk.shape
+    split = selection.split(examples)
+    scorer = Scorer.of(split.held_out, examples, metric)
+    folds = [data.with_weights(weights) for weights in split.training_weights] or [data]
+    full_rank = min(features, outputs - data.risk.ignores_common_shift)
+    empty_loss = math.inf
+    if split.held_out:
+        empty_models = [fold.model_of(fold.empty_point()) for fold in folds]
+        empty_loss = next(iter(scorer.measure(empty_models).scores.values()))
+
+    settings = data.settings | selection.settings() | {"metric": scorer.metric, "max_rank": method.max_rank}
+    file = None if checkpoint is None else TuneCheckpoint(checkpoint, data, settings)
+    progress = (file and file.read()) or Progress()
+    seconds = None if controls.max_seconds is None else _SEARCH_SHARE * controls.max_seconds
+    trial_controls = replace(controls, tol=_TRIAL_TOL, max_seconds=seconds)
+    experiment = Experiment(folds, scorer, Preference(full_rank, empty_loss), method, trial_controls, file, progress)
+    if file is not None and (stored := experiment.best_of([trial for path in progress.paths for trial in path])):
+        loss = next(iter(scorer.measure(progress.models).scores.values()))
+        if not math.isclose(loss, stored.loss, rel_tol=1e-3):
+            change = f"the best trial's held-out loss was {stored.loss:.6g} and is now {loss:.6g}"
+            raise file.refusal([f"its validation set or its loss differs: {change}"])
+    return experiment
+
+
+def _run_search(experiment: Experiment) -> str:
+    try:
+        if experiment.scorer.parts:
+            search(experiment)
+    except Stopped as stop:
+        return str(stop)
+    except KeyboardInterrupt:  # between two paths
+        if experiment.controls.ranks.size > 1:
+            raise
+        return str(Status.INTERRUPTED)
+    return "complete"
+
+
+def _refit(
+    data: TrainingSet, experiment: Experiment, controls: Controls, status: str
+) -> tuple[FitResult, dict[str, Any]]:
+    """The chosen setting's fit to all rows, and the keywords of `tn.fit` for it."""
+    chosen, method = experiment.best, experiment.method
+    if chosen is None:
+        whiten, ridge_units, lam_ratio = usual_setting(experiment.preference.full_rank, method.max_rank)
+        geometry = Geometry(has_uneven_scales(experiment) and not data.examples.matrix.is_sparse, whiten)
+    else:
+        geometry, lam_ratio = Geometry(chosen.standardize, chosen.whiten), chosen.lam_ratio
+        ridge_units = chosen.ridge / experiment.ridge_unit(geometry)
+    file = experiment.file.last_fit_file if experiment.file is not None and status == "complete" else None
+    data = data.standardized() if geometry.standardize else data
+    data = data.with_whitening(geometry.whiten, stored_spectrum(CHECKPOINT, file, data.risk.ranks))
+    ridge = float(f"{ridge_units * data.ridge_unit():.2g}")
+    is_l2 = lam_ratio == 0
+    fitter = Fitter(data, replace(method, is_l2=is_l2, ridge=0.0 if is_l2 else ridge, max_rank=None))
+    fitter = fitter.with_method(replace(fitter.method, solver=None)) if is_l2 else fitter
+
+    start = WarmStart.of(experiment.progress.models[0] if experiment.progress.models else None)
+    strength = Strength(lam=ridge) if is_l2 else Strength(lam_ratio=lam_ratio)
+    is_cut_short = status in (Status.INTERRUPTED, Status.CALLBACK)
+    result = _prove_start(fitter, strength, controls, start, status) if is_cut_short else None
+    if result is None:
+        result = _fit_within_rank(fitter, strength, controls, start, file, method.max_rank)
+
+    model = result.model
+    if chosen is not None:
+        model.temperature = chosen.temperature
+        if model.link != "identity":
+            model.thresholds = experiment.scorer.choose_thresholds(experiment.progress.models, chosen.temperature)
+    penalty = {"penalty": L2(), "lam": ridge} if is_l2 else {"lam": result.lam, "ridge": ridge}
+    return result, {"standardize": geometry.standardize, "whiten": geometry.whiten} | penalty
+
+
+def _fit_within_rank(
+    fitter: Fitter,
+    strength: Strength,
+    controls: Controls,
+    start: WarmStart | None,
+    file: PathLike | None,
+    max_rank: int | None,
+) -> FitResult:
+    """The fit, at a larger lam if all the rows give a higher rank than the trial's did."""
+    increase = _LAM_INCREASE
+    while True:
+        result, start = fitter.fit(strength, restart_clock(controls), start, file)
+        # Under a strong penalty the objective hardly moves, and the direction of the weights needs a smaller gap.
+        to_gain = max(fitter.origin.value - result.lower_bound, LEAST_GAIN * abs(fitter.origin.value))
+        if result.converged and result.objective - result.lower_bound > _TRIAL_TOL * to_gain:
+            tighter = replace(controls, tol=_TRIAL_TOL * to_gain / abs(result.objective))
+            result, start = fitter.fit(strength, restart_clock(tighter), start, file)
+        if max_rank is None or result.model.rank <= max_rank or strength.lam_ratio is None:
+            return result
+        strength, increase, file = Strength(lam_ratio=strength.lam_ratio * increase), increase**1.5, None
+        if not result.converged:  # there is no time for more: keep the largest part
+            fitter, max_rank = fitter.with_method(replace(fitter.method, max_rank=max_rank)), None
+            start = WarmStart(result.model)
+
+
+def _prove_start(
+    fitter: Fitter, strength: Strength, controls: Controls, start: WarmStart | None, status: str
+) -> FitResult:
+    """The best trial's model as it is, with its gap on all the rows."""
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        result, _ = fitter.fit(strength, replace(restart_clock(controls), max_iter=0), start)
+    if result.converged:
+        return result
+    cause = Status(status).explanation
+    warn_at_caller(f"tuning stopped at a gap of {result.gap:.2g}, short of tol={controls.tol:g}: {cause}")
+    result.model.fit_info |= {"status": status}
+    return replace(result, status=Status(status), note=cause)
+
+
+def _describe_held_out(selection: Selection, rows: int) -> str:
+    if selection.folds is not None:
+        return f"{rows:,} rows in {selection.folds} folds"
+    return f"{rows:,} {'held-out' if selection.validation is None else 'validation'} rows"
+
+
+def _note(experiment: Experiment, status: str) -> str | None:
+    if not experiment.scorer.parts:
+        return "no rows can be held out, so nothing was tried, and the settings are usual ones"
+    if status == "complete":
+        return None
+    outcome = "the settings are usual ones" if experiment.best is None else "a longer one may do better"
+    return f"the search was cut short after {len(experiment.trials)} trials, so {outcome}: {Status(status).explanation}"
