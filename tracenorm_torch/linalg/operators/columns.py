@@ -10,6 +10,7 @@ from tracenorm_torch.runtime.compiled import compiled, inlined
 
 CONSTANT = 1e-13  # a column that strays less than this from its mean, relatively, is constant up to rounding
 _PIECE = 4096  # terms that are added one by one; adding the pieces' sums keeps the error from growing with the rows
+_SHORT = 16 * _PIECE  # rows; a sparse column of no more needs no pieces
 _BAND = 16  # rows that are transposed together: a cache line of float32
 
 
@@ -156,20 +157,22 @@ def _read_affine(columns: ColumnMatrix, j: int) -> tuple[float, float]:
 
 @inlined
 def column_dot(columns: ColumnMatrix, j: int, vector: np.ndarray) -> float:
-    first, last, total = uint64(columns.starts[j]), uint64(columns.starts[j + 1]), 0.0  # unsigned: no wrap-around
     centre, scale = _read_affine(columns, j)
-    start = first
-    while start < last:
-        stop, piece = min(start + uint64(_PIECE), last), 0.0
-        if len(columns.rows):
-            for entry in range(start, stop):
-                piece += (columns.values[entry] - centre) * vector[columns.rows[entry]]
-        else:
-            for row in range(start - first, stop - first):
-                piece += (columns.values[first + row] - centre) * vector[row]
-        total += piece
-        start = stop
-    return total * scale
+    first = columns.starts[j]
+    return scale * _add_products(columns, first, 0, columns.starts[j + 1] - first, centre, vector)
+
+
+@inlined
+def _add_products(columns: ColumnMatrix, first: int, start: int, stop: int, centre: float, vector: np.ndarray) -> float:
+    """Over the entries from `start` to `stop` of the column that begins at `first`."""
+    total = 0.0
+    if len(columns.rows):
+        for entry in range(uint64(first + start), uint64(first + stop)):  # unsigned: no wrap-around
+            total += (columns.values[entry] - centre) * vector[columns.rows[entry]]
+    else:
+        for row in range(uint64(start), uint64(stop)):
+            total += (columns.values[uint64(first) + row] - centre) * vector[row]
+    return total
 
 
 @inlined
@@ -210,39 +213,50 @@ def gather_columns(matrix: np.ndarray, chosen: np.ndarray, result: np.ndarray) -
 
 @compiled
 def multiply_rows(matrix: np.ndarray, centres: np.ndarray, coef: np.ndarray, result: np.ndarray) -> None:
-    """result = (matrix − centres) @ coef, for a row-major matrix. Without centres, the array is empty."""
+    """result = (matrix − centres) @ coef, for a row-major matrix."""
     for row in range(len(matrix)):
         total = 0.0
-        if len(centres):
-            for j in range(len(coef)):
-                total += (matrix[row, j] - centres[j]) * coef[j]
-        else:
-            for j in range(len(coef)):
-                total += matrix[row, j] * coef[j]
+        for j in range(len(coef)):
+            total += (matrix[row, j] - centres[j]) * coef[j]
         result[row] = total
 
 
 @compiled
 def add_rows(matrix: np.ndarray, centres: np.ndarray, vector: np.ndarray, piece: np.ndarray, total: np.ndarray) -> None:
-    """total += (matrix − centres)ᵀ @ vector, likewise. `piece` is zeros of total's shape, to work in."""
-    for start in range(0, len(matrix), _PIECE):
-        for row in range(uint64(start), uint64(min(start + _PIECE, len(matrix)))):
-            factor = vector[row]
-            if len(centres):
-                for j in range(len(total)):
-                    piece[j] += factor * (matrix[row, j] - centres[j])
-            elif factor != 0:
-                for j in range(len(total)):
-                    piece[j] += factor * matrix[row, j]
+    """total += (matrix − centres)ᵀ @ vector, four rows at a time. `piece` is zeros of total's shape, to work in."""
+    whole = len(matrix) - len(matrix) % 4
+    for start in range(0, whole, _PIECE):
+        for row in range(start, min(start + _PIECE, whole), 4):
+            a, b, c, d = uint64(row), uint64(row + 1), uint64(row + 2), uint64(row + 3)
+            wa, wb, wc, wd = vector[a], vector[b], vector[c], vector[d]
+            for j in range(len(total)):
+                centre = centres[j]
+                pair = wa * (matrix[a, j] - centre) + wb * (matrix[b, j] - centre)
+                piece[j] += pair + wc * (matrix[c, j] - centre) + wd * (matrix[d, j] - centre)
         for j in range(len(total)):
             total[j] += piece[j]
             piece[j] = 0.0
+    for row in range(whole, len(matrix)):
+        for j in range(len(total)):
+            total[j] += vector[row] * (matrix[row, j] - centres[j])
 
 
 @compiled
 def _dots(columns: ColumnMatrix, vector: np.ndarray, result: np.ndarray) -> None:
+    starts, rows, values = columns.starts, columns.rows, columns.values
+    if len(rows) and not len(columns.affine) and columns.height <= _SHORT:  # wide data: most columns are nearly empty
+        for j in range(len(result)):
+            total = 0.0
+            for entry in range(uint64(starts[j]), uint64(starts[j + 1])):
+                total += values[entry] * vector[rows[entry]]
+            result[j] = total
+        return
     for j in range(len(result)):
-        result[j] = column_dot(columns, j, vector)
+        centre, scale = _read_affine(columns, j)
+        total, count = 0.0, starts[j + 1] - starts[j]
+        for start in range(0, count, _PIECE):
+            total += _add_products(columns, starts[j], start, min(start + _PIECE, count), centre, vector)
+        result[j] = total * scale
 
 
 @compiled

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tracenorm_torch.linalg.operators.columns import inner
+from tracenorm_torch.linalg.operators.columns import ColumnMatrix, inner
 from tracenorm_torch.vector.coordinate.kernels import QuadraticModel
 from tracenorm_torch.vector.coordinate.proximal_gradient import ProximalGradientSubproblem
 from tracenorm_torch.vector.coordinate.quadratic import ModelBuilder
@@ -81,7 +81,7 @@ class ProximalNewton:
 
     def _make_line(self, point: LinearIterate, target: np.ndarray, model: QuadraticModel) -> "_Line":
         intercept_move = self.builder.intercept_move(model, point.evaluation, target - point.coef)
-        return _Line(self.problem, point, target, intercept_move)
+        return _Line(self.problem, self.builder.columns, point, target, intercept_move)
 
     def _adapt_damping(self, was_full: bool) -> None:
         if was_full:
@@ -94,12 +94,17 @@ class _Line:
     """The objective between a point and a target."""
 
     def __init__(
-        self, problem: CompositeProblem, start: LinearIterate, target: np.ndarray, intercept_move: float
+        self,
+        problem: CompositeProblem,
+        columns: ColumnMatrix,
+        start: LinearIterate,
+        target: np.ndarray,
+        intercept_move: float,
     ) -> None:
         self.problem, self.start, self.target, self.intercept_move = problem, start, target, intercept_move
         smooth = problem.smooth
         self.move = target - start.coef
-        self.score_move = smooth.design.times(self.move) + intercept_move
+        self.score_move = columns.times(self.move) + intercept_move
         self.risk_slope = inner(smooth.weights * start.evaluation.derivatives, self.score_move)
         product = np.zeros(len(target)) if smooth.quadratic is None else smooth.quadratic.times(self.move)
         self.quadratic_slope = inner(product, start.coef)

@@ -76,7 +76,7 @@ class WorkingSetNewton:
         priorities = penalty.as_table().priorities(iterate.coef, smooth.with_linear(iterate.gradient))
         blocks = np.flatnonzero(priorities > _NEAR)
         priorities = priorities[blocks]
-        needed, wanted = int(np.isinf(priorities).sum()), int((priorities > 1).sum())
+        needed, wanted = int(np.count_nonzero(np.isinf(priorities))), int(np.count_nonzero(priorities > 1))
         if wanted == needed and self.newton is not None and np.isin(blocks[priorities > 1], self.blocks).all():
             return self.blocks, True
         growth = _FAST_GROWTH if needed > _CROWDED * len(self.blocks) else _GROWTH

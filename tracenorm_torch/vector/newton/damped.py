@@ -87,7 +87,7 @@ def _take_damped_step(
             return trial, damping / _DAMPING_FACTOR
         if abs(trial.objective - current.objective) <= _NOISE / 10 * abs(current.objective):
             break
-        least = least or _LEAST_DAMPING * risk.loss.typical_curvature(risk.scores(point), curvatures)
+        least = least or _LEAST_DAMPING * risk.typical_curvature(point, curvatures)
         damping = max(_DAMPING_FACTOR * damping, least)
     return None, damping
 

@@ -116,7 +116,7 @@ def _find_lambda_max(equations: Equations, point: Tensor) -> float:
     if kinked.any():
         lambda_max = float((gradient[kinked].abs() / equations.kinks[kinked]).max())
     else:
-        curvature = risk.loss.typical_curvature(risk.scores(point), risk.curvatures(point))
+        curvature = risk.typical_curvature(point, risk.curvatures(point))
         small = torch.where(risk.spreads > 0, -_SMALL_FIT * gradient / (curvature * risk.spreads**2), 0)
         lambda_max = float(-(gradient @ small) / (equations.penalty_gradient(small) @ small))
     return lambda_max if 0 < lambda_max < math.inf else 1.0  # else the path is constant

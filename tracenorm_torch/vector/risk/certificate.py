@@ -21,11 +21,10 @@ def lower_bound(problem: CompositeProblem, iterate: ProfiledIterate, duals: np.n
         gradient = gradient + coupling.matrix.T @ duals
         if problem.shifts_freely:  # there is no g to take up what is left
             duals, gradient = duals + coupling.balance(gradient), np.zeros_like(gradient)
-        shrink, _ = coupling.penalty.conjugate(-duals, np.zeros_like(duals), shrink)
-    fixed = np.zeros(len(gradient)) if smooth.linear is None else smooth.linear
-    shrink, of_g = problem.penalty.conjugate(gradient, fixed, shrink)
+        shrink, _ = coupling.penalty.conjugate(-duals, None, shrink)
+    shrink, of_g = problem.penalty.conjugate(gradient, smooth.linear, shrink)
     if coupling is not None and duals is not None:
-        _, of_h = coupling.penalty.conjugate(-duals, np.zeros_like(duals), shrink)
+        _, of_h = coupling.penalty.conjugate(-duals, None, shrink)
     of_risk = inner(iterate.gradient, iterate.coef) - 2 * iterate.quadratic  # the risk's gradient · x
     bound = smooth.loss.minorant(iterate.evaluation, shrink) - shrink * of_risk - shrink**2 * iterate.quadratic
     bound -= of_g + of_h

@@ -18,8 +18,8 @@ from tracenorm_torch.vector.risk.data import check_copy_fits
 if TYPE_CHECKING:
     from tracenorm_torch.linalg.operators.columns import ColumnMatrix
 
-_SAMPLED_ROWS = 15  # enough that a few outliers hide no column's level
-_FAR = 64  # interquartile ranges from zero: a column that is nearer loses under two digits to its mean
+_SAMPLED_ROWS = 32  # evenly by weight, so a column that varies among them has a spread of that order
+_FAR = 64  # of those rows' ranges from zero: a column that is nearer loses few digits to its mean
 _CONSTANT = 1e-13  # a column that strays less than this from its centre, relatively, is constant up to rounding
 _LEAST_GRAM_ROWS = 512  # in one product; fewer would spend the time on reading and writing the result
 
@@ -63,12 +63,12 @@ class Design(ABC):
         """The design with a typical value taken off each column that lies far from zero. It reads only a few rows."""
         rows = np.searchsorted(weights.cumsum(), (np.arange(_SAMPLED_ROWS) + 0.5) / _SAMPLED_ROWS)
         full, sample = self._sample(rows)
-        lower, median, upper = np.sort(sample, axis=0)[_SAMPLED_ROWS // 4 :: (_SAMPLED_ROWS + 1) // 4]
-        is_far = np.abs(median) / _FAR > upper - lower
+        typical = sample[_SAMPLED_ROWS // 2]
+        is_far = np.abs(typical) / _FAR > np.ptp(sample, axis=0)
         if not is_far.any():
             return self
         other, centres = copy(self), np.zeros(self.width)
-        centres[full[is_far]] = median[is_far]
+        centres[full[is_far]] = typical[is_far]
         other.centres = centres
         return other
 

@@ -128,6 +128,9 @@ class LinearRisk:
         """Each example's second derivative, (n,) on the device."""
         return self.loss.curvatures(self.scores(point))
 
+    def typical_curvature(self, point: Tensor, curvatures: Tensor) -> float:
+        return self.loss.typical_curvature(self.scores(point), float(self.loss.mean(curvatures)))
+
     def hessian(self, curvatures: Tensor, free: Tensor) -> Tensor:
         """The Hessian in the entries of θ that the mask marks."""
         chosen = free[:-1].nonzero()[:, 0].to(self.loss.device)

@@ -15,6 +15,7 @@ from tracenorm_torch.runtime.summation import PIECE_ROWS
 
 EPS = float(np.finfo(np.float64).eps)
 _LONGEST_DOT = 16 * PIECE_ROWS  # a longer dot product's running sum would lose digits that a pairwise sum keeps
+_LONGEST_NUMPY_DOT = 2 * PIECE_ROWS  # a longer one would wake NumPy's pool of threads, to compete with torch's
 _VALUE_SLACK = 1e-9  # relative: how far rounding may take a user's loss below its declared minimum
 _UNDERFLOW = 1e-200  # a smaller mean curvature says only that the loss is linear here
 _LEAST_SECANT_SHARE = 1e-3  # a mean curvature below this share of the secant's would send Newton's steps too far
@@ -36,13 +37,14 @@ class MeanLoss:
         self.given, self.targets, self.weights, self.device = loss, targets, weights, weights.device
         is_elsewhere = any(tensor.device != self.device for tensor in chain(loss.parameters(), loss.buffers()))
         self.function = deepcopy(loss).to(self.device) if is_elsewhere else loss
+        self.is_built_in, self.rows = loss.is_built_in, len(weights)
 
     def to(self, device: torch.device) -> "MeanLoss":
         return MeanLoss(self.given, self.targets.to(device), self.weights.to(device))
 
     def mean(self, values: Tensor) -> Tensor:
         """The weighted mean along the last dimension."""
-        return values @ self.weights if len(self.weights) <= _LONGEST_DOT else (values * self.weights).sum(-1)
+        return values @ self.weights if self.rows <= _LONGEST_DOT else (values * self.weights).sum(-1)
 
     def value_and_derivatives(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         values, derivatives = self.function.value_and_gradient(scores, self.targets)
@@ -50,20 +52,19 @@ class MeanLoss:
 
     def derivatives(self, scores: Tensor) -> Tensor:
         """For scores (n,) or (m, n). The loss sees a batch as one long vector of examples."""
-        targets = self.targets if scores.numel() == len(self.targets) else self.targets.repeat(len(scores))
+        targets = self.targets if scores.numel() == self.rows else self.targets.repeat(len(scores))
         return self.function.gradient(scores.view(-1), targets).view(scores.shape)
 
     def curvatures(self, scores: Tensor) -> Tensor:
         """Each loss's second derivative in its score."""
         return self.function.curvature(scores, self.targets)
 
-    def typical_curvature(self, scores: Tensor, curvatures: Tensor) -> float:
-        """A positive scale for damping: the mean curvature, or where the loss is nearly linear, a share of a secant's.
+    def typical_curvature(self, scores: Tensor, mean: float) -> float:
+        """A positive scale for damping: the `mean` curvature, or if the loss is nearly linear, a share of a secant's.
 
         That secant takes the derivatives to zero over the distance from the scores to the targets.
         """
-        mean = float(self.mean(curvatures))
-        if self.function.is_built_in and mean > _UNDERFLOW:
+        if self.is_built_in and mean > _UNDERFLOW:
             return mean
         derivative, distance = self.mean(torch.stack([self.derivatives(scores), scores - self.targets]).abs()).tolist()
         typical = max(mean, _LEAST_SECANT_SHARE * derivative / (1 + distance))
@@ -71,7 +72,7 @@ class MeanLoss:
 
     @cached_property
     def largest_target(self) -> float:
-        return float(self.targets.abs().max()) if len(self.targets) else 0.0
+        return float(self.targets.abs().max()) if self.rows else 0.0
 
     # The methods below take NumPy arrays, and need the host to be the device.
 
@@ -82,28 +83,37 @@ class MeanLoss:
     def evaluate(self, scores: np.ndarray) -> Evaluation:
         """The risk is infinite where the loss overflows. A value below the loss's minimum is refused."""
         values, derivatives = self.function.value_and_gradient(torch.from_numpy(scores), self.targets)
-        risk = float(self.mean(values.double()))
+        risk = self._host_mean(values.numpy())
         if not math.isfinite(risk):
             return Evaluation(scores, math.inf, np.zeros_like(scores))
-        if not self.function.is_built_in:
+        if not self.is_built_in:
             self.function.check_value(float(values.min()) + _VALUE_SLACK * max(1, float(values.max())), torch.float64)
         return Evaluation(scores, risk, derivatives.numpy())
 
     def hessian_diagonal(self, scores: np.ndarray, damping: float) -> np.ndarray:
         """Each row's weight times its curvature, which is raised to `damping` times the typical one."""
         point = torch.from_numpy(scores)
-        curvatures = self.curvatures(point).nan_to_num(0, 0, 0)
-        return self.host_weights * np.maximum(curvatures.numpy(), damping * self.typical_curvature(point, curvatures))
+        curvatures = self.curvatures(point).numpy()
+        if not math.isfinite(mean := self._host_mean(curvatures)):
+            curvatures = np.nan_to_num(curvatures, nan=0, posinf=0, neginf=0)
+            mean = self._host_mean(curvatures)
+        return self.host_weights * np.maximum(curvatures, damping * self.typical_curvature(point, mean))
 
     def minorant(self, at: Evaluation, shrink: float) -> float:
         """The height at these scores of an affine function below the risk, with `shrink` times the risk's gradient."""
         if shrink == 1:
             return at.risk
         mixed = shrink * at.risk + (1 - shrink) * self.function.minimum
-        duals = torch.from_numpy(shrink * at.derivatives)
-        conjugates = self.function.conjugate(duals, self.targets)
+        duals = shrink * at.derivatives
+        conjugates = self.function.conjugate(torch.from_numpy(duals), self.targets)
         if conjugates is None:
             return mixed
-        products = duals * torch.from_numpy(at.scores)
-        exact = float(self.mean(products - conjugates)) - 4 * EPS * float(self.mean(products.abs()))
+        products = duals * at.scores
+        exact = self._host_mean(products - conjugates.numpy()) - 4 * EPS * self._host_mean(np.abs(products))
         return exact if exact > mixed else mixed
+
+    def _host_mean(self, values: np.ndarray) -> float:
+        """`mean`, without the cost of a call to torch."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            weights = self.host_weights
+            return float(weights @ values if self.rows <= _LONGEST_NUMPY_DOT else (weights * values).sum())

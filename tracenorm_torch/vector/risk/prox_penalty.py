@@ -44,7 +44,7 @@ class ProxPenalty:
     @property
     def minimum(self) -> float:
         """A lower bound on the penalty."""
-        return -self.conjugate(np.zeros(self.blocks), np.zeros(self.blocks), 0.0)[1]
+        return -self.conjugate(np.zeros(self.blocks), None, 0.0)[1]
 
     def with_strength(self, strength: float) -> "ProxPenalty":
         other = copy(self)
@@ -103,7 +103,7 @@ class ProxPenalty:
         factors = np.where(self.factors > 0, self.factors, 1.0)
         return 2 ** np.floor(np.log2(steps * factors)) / factors
 
-    def conjugate(self, gradient: np.ndarray, fixed: np.ndarray, most: float) -> tuple[float, float]:
+    def conjugate(self, gradient: np.ndarray, fixed: np.ndarray | None, most: float) -> tuple[float, float]:
         """The largest s ≤ most at which the conjugate is finite at −s · gradient, by bisection, and its value there."""
 
         def evaluate(shrink: float) -> float:

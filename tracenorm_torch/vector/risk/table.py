@@ -86,6 +86,8 @@ class TabulatedPenalty(NamedTuple):
     def find_lambda_max(self, origin: np.ndarray, gradient: np.ndarray) -> tuple[float, bool]:
         """The least strength at which zero is optimal, or ℓ1's if there is no kink; and whether there is one."""
         kinked = self if self.has_kink else self.with_norms(self.table[:, :LOWER].sum(1))
+        if threshold := kinked._l1_threshold():
+            return _largest_size(gradient) / threshold, self.has_kink
         priorities = kinked.priorities(np.zeros(len(gradient)), gradient)
         return float(priorities.max(initial=0, where=np.isfinite(priorities))), self.has_kink
 
@@ -144,11 +146,14 @@ class TabulatedPenalty(NamedTuple):
         _prox(self, result, steps)
         return result
 
-    def conjugate(self, gradient: np.ndarray, fixed: np.ndarray, most: float) -> tuple[float, float]:
+    def conjugate(self, gradient: np.ndarray, fixed: np.ndarray | None, most: float) -> tuple[float, float]:
         """The largest s ≤ most at which the conjugate is finite at −(s · gradient + fixed), and its value there.
 
         It must be finite at s = 0.
         """
+        if fixed is None and (threshold := self._l1_threshold()) and not self.table[0, SQUARE:LOWER].any():
+            return min(most, threshold / max(_largest_size(gradient), threshold)), 0.0
+        fixed = np.zeros(len(gradient)) if fixed is None else fixed
         shrink = _find_shrink(self, gradient, fixed, most)
         is_norm = not self.table[:, SQUARE : POWER + 1].any() and not self.has_bounds
         return shrink, 0.0 if is_norm else _conjugate(self, gradient, fixed, shrink)
@@ -156,8 +161,22 @@ class TabulatedPenalty(NamedTuple):
     def priorities(self, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """For each zero block, its gradient's norm over the penalty's threshold. Infinite for other blocks."""
         result = np.empty(self.blocks)
-        _priorities(self, point, gradient, result)
+        if threshold := self._l1_threshold():
+            np.abs(gradient, out=result)
+            result /= threshold
+            result[point != 0] = np.inf
+        else:
+            _priorities(self, point, gradient, result)
         return result
+
+    def _l1_threshold(self) -> float:
+        """The kink that every coordinate has alike, without groups or bounds. Else 0. It spares a loop over blocks."""
+        is_alike = len(self.table) == 1 and not (self.has_groups or self.has_bounds)
+        return self.strength * float(self.table[0, NORM]) if is_alike else 0.0
+
+
+def _largest_size(vector: np.ndarray) -> float:
+    return float(max(vector.max(), -vector.min()))
 
 
 @inlined
