@@ -55,8 +55,10 @@ class DeviceColumns(LinearOperator):
     def take(self, chosen: Tensor, on_host: np.ndarray) -> "DenseSelection | SparseSelection":
         scale, means = self.scale[chosen], self.means[chosen]
         if isinstance(self.stored, Tensor):
-            columns = self.stored[chosen] if self.centres is None else self.stored[chosen] - self.centres[chosen, None]
-            return DenseSelection(torch.addcmul(-means[:, None], columns, scale[:, None]))
+            columns = self.stored[chosen].double()
+            if self.centres is not None:
+                columns -= self.centres[chosen, None]
+            return DenseSelection(torch.addcmul(-means[:, None], columns, scale[:, None], out=columns))
         assert self.counts is not None
         firsts, size = self.stored.starts[chosen].long(), int(self.counts[on_host].sum())
         counts = self.stored.starts[chosen + 1] - firsts

@@ -18,7 +18,8 @@ def inverse_roots(diagonal: np.ndarray) -> np.ndarray:
 
 def top_singular_value(operator: LinearOperator, generator: torch.Generator) -> float:
     """An upper bound, within 2%."""
-    budget = max(_LEAST_BUDGET, _BUDGET_A_ROW * max(operator.shape))
+    rows, columns = operator.shape
+    budget = max(_LEAST_BUDGET, min(_BUDGET_A_ROW * max(rows, columns), rows * columns // 2))  # an eighth of float32 X
     return (
         spectral_bound(operator, generator, slack=_SLACK, budget=budget, count=1).upper if min(operator.shape) else 0.0
     )

@@ -12,7 +12,7 @@ from torch import Tensor
 from tracenorm_torch.linalg.operators.centered import column_moments
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
-from tracenorm_torch.runtime.memory import MIB, rows_per_chunk
+from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.vector.risk.data import check_copy_fits
 
 if TYPE_CHECKING:
@@ -170,9 +170,17 @@ def copy_columns(matrix: RowMatrix, chosen: Tensor, device: torch.device) -> Ten
     """matrix[:, chosen].T, made a block at a time so that there is no second copy."""
     check_copy_fits(matrix, len(chosen), device)
     result = torch.empty(len(chosen), matrix.shape[0], dtype=matrix.dtype, device=device)
-    for rows, block in matrix.blocks():
+    for rows, block in _cut_blocks(matrix):
         result[:, rows] = block[:, chosen].to(device).T
     return result
+
+
+def _cut_blocks(matrix: RowMatrix) -> Iterator[tuple[slice, Tensor]]:
+    """Blocks so small that a copy of one stays in a CPU's cache, and adds nothing to the memory in use."""
+    size = rows_per_chunk(8 * matrix.shape[1], matrix.device, cpu_bytes=2 * MIB)
+    for rows, block in matrix.blocks():
+        for part in chunks(len(block), size):
+            yield slice(rows.start + part.start, rows.start + part.stop), block[part]
 
 
 class _Widened(RowMatrix):
@@ -182,7 +190,7 @@ class _Widened(RowMatrix):
         self.matrix, self.shape, self.dtype, self.device = matrix, matrix.shape, torch.float64, matrix.device
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
-        return ((rows, block.double()) for rows, block in self.matrix.blocks())
+        return ((rows, block.double()) for rows, block in _cut_blocks(self.matrix))
 
     def take(self, rows: Tensor) -> RowMatrix:
         return _Widened(self.matrix.take(rows))
