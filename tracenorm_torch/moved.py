@@ -29,6 +29,7 @@ _MOVED = {
     "linear.result.LinearPathResult": "vector.path.LinearPathResult",
     "linear.result.LinearResult": "vector.fitter.LinearResult",
     "paths.newton_result": "vector.newton_path",
+    "risk.linear.data": "vector.risk.data",
     "solvers.coordinate.methods": "vector.coordinate.methods",
     "solvers.newton.course": "vector.newton.state",
     "solvers.newton.equations": "vector.newton.equations",

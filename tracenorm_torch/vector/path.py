@@ -183,7 +183,7 @@ class _WarmStarts:
         return run
 
 
-class _Fold:
+class _LinearFold:
     """Fits without some rows, and their losses on those rows."""
 
     def __init__(self, whole: LinearFitter, mask: Tensor, controls: Controls) -> None:
@@ -203,11 +203,11 @@ def _follow(
     fitter: LinearFitter, masks: list[Tensor], lams: list[float], controls: Controls, patience: int | None
 ) -> LinearPathResult:
     """Fit all rows and then each fold, for one stage of lams after another."""
-    fits, folds = _WarmStarts(fitter, controls), (_Fold(fitter, mask, controls) for mask in masks)
+    fits, folds = _WarmStarts(fitter, controls), (_LinearFold(fitter, mask, controls) for mask in masks)
     # A path that may stop early takes one lam at a time. Any other needs only one fold's rows in memory at a time.
     may_stop = patience is not None or controls.max_seconds is not None
     stages = [[lam] for lam in lams] if may_stop else [lams]
-    kept_folds: Iterable[_Fold] = list(folds) if may_stop else folds
+    kept_folds: Iterable[_LinearFold] = list(folds) if may_stop else folds
     fold_weights = [float(fitter.data.weights.cpu()[mask].sum()) for mask in masks]
     results: list[LinearResult] = []
     losses = np.empty((len(masks), 0))  # (folds, lams)

@@ -6,7 +6,7 @@ import torch
 from tracenorm_torch.linalg.operators.columns import ColumnMatrix, inner
 from tracenorm_torch.linalg.operators.weighted_gram import weighted_gram
 from tracenorm_torch.vector.coordinate.kernels import QuadraticModel
-from tracenorm_torch.vector.risk.mean_loss import Evaluation
+from tracenorm_torch.vector.risk.mean_loss import ScoreEvaluation
 from tracenorm_torch.vector.risk.problem import SmoothPart
 from tracenorm_torch.vector.risk.splitting import SeparablePenalty
 
@@ -31,7 +31,7 @@ class ModelBuilder:
             self.columns, curvatures, float(curvatures.sum()), means, diagonal, self.quadratic, none, none, none
         )
 
-    def expand_at(self, model: QuadraticModel, coef: np.ndarray, evaluation: Evaluation) -> QuadraticModel:
+    def expand_at(self, model: QuadraticModel, coef: np.ndarray, evaluation: ScoreEvaluation) -> QuadraticModel:
         """The model with the smooth part's own gradient at a point."""
         score_gradient = self.smooth.weights * evaluation.derivatives
         product = self.quadratic.times(coef) if self.quadratic.height else np.zeros(len(coef))
@@ -41,7 +41,7 @@ class ModelBuilder:
             coef_gradient=self.smooth.with_linear(product),
         )
 
-    def intercept_move(self, model: QuadraticModel, evaluation: Evaluation, move: np.ndarray) -> float:
+    def intercept_move(self, model: QuadraticModel, evaluation: ScoreEvaluation, move: np.ndarray) -> float:
         """The best change of intercept after a move of the coefficients, for the model expanded at `evaluation`."""
         if not self.smooth.risk.has_intercept:
             return 0.0

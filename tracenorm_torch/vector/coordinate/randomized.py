@@ -9,7 +9,7 @@ from tracenorm_torch.linalg.operators.columns import inner
 from tracenorm_torch.vector.coordinate.kernels import QuadraticModel, differentiate_coordinate, move_coordinate, sweep
 from tracenorm_torch.vector.coordinate.quadratic import ModelBuilder, step_sizes
 from tracenorm_torch.vector.coordinate.state import CoordinateState, ProblemInstance
-from tracenorm_torch.vector.risk.mean_loss import EPS, Evaluation
+from tracenorm_torch.vector.risk.mean_loss import EPS, ScoreEvaluation
 from tracenorm_torch.vector.risk.problem import ProfiledIterate
 from tracenorm_torch.vector.risk.prox_penalty import ProxPenalty
 
@@ -24,7 +24,7 @@ class CurvatureBound:
         self.loss = instance.problem.smooth.loss
         self.value = self.loss.function.curvature_bound or _GUESS_MARGIN * instance.residual.loss_curvature
 
-    def holds(self, before: Evaluation, after: Evaluation) -> bool:
+    def holds(self, before: ScoreEvaluation, after: ScoreEvaluation) -> bool:
         if self.loss.function.curvature_bound:
             return True
         weights, move = self.loss.host_weights, after.scores - before.scores

@@ -6,7 +6,7 @@ import numpy as np
 
 from tracenorm_torch.linalg.operators.columns import CONSTANT, ColumnMatrix, inner
 from tracenorm_torch.linalg.operators.weighted_gram import weighted_gram
-from tracenorm_torch.vector.risk.mean_loss import EPS, Evaluation, MeanLoss
+from tracenorm_torch.vector.risk.mean_loss import EPS, MeanLoss, ScoreEvaluation
 
 _COLLINEAR = 1e-10  # a combination of unit columns that is shorter than this counts as zero
 _FLAT = 1e-13  # of the derivatives' root mean square: a smaller gradient is the rounding of their sum
@@ -35,7 +35,7 @@ class UnpenalisedDirections:
             self.combinations = np.vstack([self.combinations, np.eye(1, len(columns) + 1, len(columns))])
         self.basis = ColumnMatrix.dense(basis)
 
-    def minimize(self, at: Evaluation) -> tuple[Evaluation, np.ndarray, bool]:
+    def minimize(self, at: ScoreEvaluation) -> tuple[ScoreEvaluation, np.ndarray, bool]:
         """Newton's method along the directions, within a trust radius.
 
         Returns the new scores, the move in each column's coefficient and the intercept, and whether the risk is flat.
@@ -59,7 +59,7 @@ class UnpenalisedDirections:
             radius = _RADIUS_GROWTH * fraction * length if fraction < 1 else math.inf
         return at, total @ self.combinations, is_flat
 
-    def project_gradient(self, at: Evaluation) -> np.ndarray:
+    def project_gradient(self, at: ScoreEvaluation) -> np.ndarray:
         """The risk's gradient in the scores, less the rounding that is left along the directions."""
         weights, derivatives = self.weights, at.derivatives
         if self.has_intercept and derivatives.min() == derivatives.max():
@@ -77,7 +77,7 @@ class UnpenalisedDirections:
         combinations = (left[:, kept] / singular_values[kept]).T * scale
         return combinations @ columns, np.column_stack([combinations, -combinations @ means])
 
-    def _solve_newton_system(self, at: Evaluation, gradient: np.ndarray) -> np.ndarray:
+    def _solve_newton_system(self, at: ScoreEvaluation, gradient: np.ndarray) -> np.ndarray:
         curvatures = self.loss.hessian_diagonal(at.scores, _LEAST_DAMPING)
         if len(gradient) == 1:
             return -gradient / inner(curvatures * self.basis.values, self.basis.values)
@@ -85,8 +85,8 @@ class UnpenalisedDirections:
         return -np.linalg.solve(hessian + _RIDGE * hessian.trace() * np.eye(len(hessian)), gradient)
 
     def _backtrack(
-        self, start: Evaluation, move: np.ndarray, slope: float, fraction: float
-    ) -> tuple[Evaluation, float]:
+        self, start: ScoreEvaluation, move: np.ndarray, slope: float, fraction: float
+    ) -> tuple[ScoreEvaluation, float]:
         """The slope along the move decides, since the risk itself cannot show the last steps' tiny gains."""
         weighted = self.weights * move
         for _ in range(_MOST_BACKTRACKS):

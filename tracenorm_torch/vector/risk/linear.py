@@ -15,7 +15,7 @@ from tracenorm_torch.losses.base import Loss
 from tracenorm_torch.runtime.memory import MIB, rows_per_chunk
 from tracenorm_torch.vector.risk.data import LinearData
 from tracenorm_torch.vector.risk.design import Design, DeviceDesign, copy_columns
-from tracenorm_torch.vector.risk.mean_loss import Evaluation, MeanLoss
+from tracenorm_torch.vector.risk.mean_loss import MeanLoss, ScoreEvaluation
 
 _HOST = torch.device("cpu")
 _LEAST_BATCH = 8  # points in one pass over X, even where their scores do not fit the cache
@@ -95,7 +95,7 @@ class LinearRisk:
         """This risk's intercept less that of the columns as the user gave them, for (p,) or (m, p) coefficients."""
         return torch.as_tensor(coefs, device=_HOST) @ self.centres
 
-    def evaluate(self, coef: np.ndarray, intercept: float) -> Evaluation:
+    def evaluate(self, coef: np.ndarray, intercept: float) -> ScoreEvaluation:
         """On the host."""
         return self.loss.evaluate(self.offset.numpy() + intercept + (self.design.times(coef) if coef.any() else 0))
 

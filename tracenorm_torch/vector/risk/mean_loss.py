@@ -22,7 +22,7 @@ _LEAST_SECANT_SHARE = 1e-3  # a mean curvature below this share of the secant's 
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class ScoreEvaluation:
     """Scores (n,) on the host, their mean loss, and each loss's derivative in its score."""
 
     scores: np.ndarray
@@ -80,15 +80,15 @@ class MeanLoss:
     def host_weights(self) -> np.ndarray:
         return self.weights.numpy()
 
-    def evaluate(self, scores: np.ndarray) -> Evaluation:
+    def evaluate(self, scores: np.ndarray) -> ScoreEvaluation:
         """The risk is infinite where the loss overflows. A value below the loss's minimum is refused."""
         values, derivatives = self.function.value_and_gradient(torch.from_numpy(scores), self.targets)
         risk = self._host_mean(values.numpy())
         if not math.isfinite(risk):
-            return Evaluation(scores, math.inf, np.zeros_like(scores))
+            return ScoreEvaluation(scores, math.inf, np.zeros_like(scores))
         if not self.is_built_in:
             self.function.check_value(float(values.min()) + _VALUE_SLACK * max(1, float(values.max())), torch.float64)
-        return Evaluation(scores, risk, derivatives.numpy())
+        return ScoreEvaluation(scores, risk, derivatives.numpy())
 
     def hessian_diagonal(self, scores: np.ndarray, damping: float) -> np.ndarray:
         """Each row's weight times its curvature, which is raised to `damping` times the typical one."""
@@ -99,7 +99,7 @@ class MeanLoss:
             mean = self._host_mean(curvatures)
         return self.host_weights * np.maximum(curvatures, damping * self.typical_curvature(point, mean))
 
-    def minorant(self, at: Evaluation, shrink: float) -> float:
+    def minorant(self, at: ScoreEvaluation, shrink: float) -> float:
         """The height at these scores of an affine function below the risk, with `shrink` times the risk's gradient."""
         if shrink == 1:
             return at.risk

@@ -12,7 +12,7 @@ from tracenorm_torch.vector.risk.design import Design
 from tracenorm_torch.vector.risk.free import UnpenalisedDirections
 from tracenorm_torch.vector.risk.host_design import ColumnMajorDesign
 from tracenorm_torch.vector.risk.linear import LinearRisk
-from tracenorm_torch.vector.risk.mean_loss import Evaluation, MeanLoss
+from tracenorm_torch.vector.risk.mean_loss import MeanLoss, ScoreEvaluation
 from tracenorm_torch.vector.risk.splitting import Coupling, SeparablePenalty
 
 _MOST_FREE_FEATURES = 1000  # a bound takes Newton steps in all of them at once
@@ -23,7 +23,7 @@ _MOST_FREE_ENTRIES = 2**26  # their columns are held in float64: 512 MiB
 class LinearIterate:
     coef: np.ndarray
     intercept: float
-    evaluation: Evaluation
+    evaluation: ScoreEvaluation
     quadratic: float  # ½ xᵀQx
 
 
@@ -124,7 +124,7 @@ class CompositeProblem:
             return self.penalty.strength > 0
         return self.penalty.count_unbounded(self.smooth.linear) in (0, len(self.free_features))
 
-    def profile(self, coef: np.ndarray, intercept: float, evaluation: Evaluation | None = None) -> ProfiledIterate:
+    def profile(self, coef: np.ndarray, intercept: float, evaluation: ScoreEvaluation | None = None) -> ProfiledIterate:
         """Minimise along the unpenalised directions, and differentiate there."""
         smooth = self.smooth
         evaluation, move, is_flat = self.free.minimize(evaluation or smooth.risk.evaluate(coef, intercept))

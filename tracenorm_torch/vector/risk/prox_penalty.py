@@ -184,7 +184,7 @@ class ProxPenalty:
             expected = np.where(is_even, prox, self._call_prox(point, step / 4))
             try:
                 found = self._call_prox(point, np.where(is_even, step, step / 4))
-            except (TypeError, ValueError, RuntimeError):
+            except Exception:  # code that was written for one number may fail in any way
                 return False
             if not np.allclose(found, expected, rtol=_SLACK, atol=0):
                 return False
