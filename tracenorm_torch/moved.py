@@ -28,6 +28,7 @@ _MOVED = {
     "linear.composite": "vector.composite",
     "linear.result.LinearPathResult": "vector.path.LinearPathResult",
     "linear.result.LinearResult": "vector.fitter.LinearResult",
+    "paths.density": "vector.density",
     "paths.newton_result": "vector.newton_path",
     "risk.linear.data": "vector.risk.data",
     "solvers.coordinate.methods": "vector.coordinate.methods",

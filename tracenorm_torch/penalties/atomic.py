@@ -54,10 +54,16 @@ class AtomicNorm(Penalty):
 
     @abstractmethod
     def oracle(self, gradient: Tensor) -> tuple[Tensor, Tensor | float]:
-        """The atom, shaped as the gradient, that minimises ⟨gradient, atom⟩ over the unit ball, and the dual norm.
+        """Find the atom that minimises ⟨gradient, atom⟩ over the unit ball.
 
-        The atom may be inexact, if it is in the ball. The number must be at least the largest ⟨−gradient, W⟩ over the
+        The atom may be inexact, if it is in the ball. The bound must be at least the largest ⟨−gradient, W⟩ over the
         ball: certificates rest on it.
+
+        Args:
+            gradient: A dense tensor of the weights' shape.
+
+        Returns:
+            The atom, of the gradient's shape, and an upper bound on the dual norm.
         """
 
     def value(self, weights: Tensor) -> Tensor:
@@ -65,38 +71,95 @@ class AtomicNorm(Penalty):
 
     @property
     def has_value(self) -> bool:
+        """Whether the norm defines `value`."""
         return type(self).value is not AtomicNorm.value
 
     def of_factors(self, weights: Factored) -> float:
-        """The norm of factored weights."""
+        """Evaluate the norm of factored weights.
+
+        Args:
+            weights: The (d, k) weights, as thin factors.
+
+        Returns:
+            The norm.
+        """
         return float(self.value(weights.to_dense()))
 
     def tightened(self, weights: Factored, bound: float) -> float:
-        """The norm if it is quick to find, and else the upper bound that a solver already has."""
+        """Improve a solver's bound on the norm.
+
+        Args:
+            weights: The (d, k) weights, as thin factors.
+            bound: An upper bound on their norm.
+
+        Returns:
+            The norm if it is quick to find, and else the bound.
+        """
         return self.of_factors(weights) if self.has_value else bound
 
     def free_direction(self, features: int) -> Tensor | None:
-        """A vector that any column of the weights may gain at no cost. The oracle leaves it out."""
+        """Find a vector that any column of the weights may gain at no cost. The oracle leaves it out.
+
+        Args:
+            features: The number of features, d.
+
+        Returns:
+            The (d,) vector, or None if there is none.
+        """
         return None
 
     def lifted(self, features: int) -> tuple["AtomicNorm", Tensor | None]:
-        """For a latent form: a simpler norm on copies of rows that sum to the weights, and each copy's feature."""
+        """Restate a latent norm as a simpler one, on copies of rows that sum to the weights.
+
+        Args:
+            features: The number of features, d.
+
+        Returns:
+            That norm, and each copy's feature. Without a latent form, the norm itself and None.
+        """
         return self, None
 
     def latent(self, weights: Tensor) -> Tensor:
-        """The copies of least norm."""
+        """Split weights into the copies of `lifted`.
+
+        Args:
+            weights: Dense weights, (d,) or (d, k).
+
+        Returns:
+            The copies of least norm.
+        """
         return weights
 
     def row_scales(self, scales: Tensor) -> Tensor | None:
-        """The least scales above these by which the prox's step may be divided row by row, if it may."""
+        """Find scales by which the prox's step may be divided, row by row.
+
+        Args:
+            scales: A positive number for each row of the weights.
+
+        Returns:
+            The least allowed scales above these, or None if the prox takes only one step.
+        """
         return None
 
     def repeated_prox(self) -> Callable[[Tensor, Any, float], Tensor]:
-        """The prox for a run of nearby points, given a point, a step and a relative accuracy that is enough."""
+        """Make the prox for a run of nearby points.
+
+        Returns:
+            A function of a point, a step and a relative accuracy that is enough.
+        """
         return lambda point, step, accuracy: self.prox(point, step)  # type: ignore[attr-defined]
 
     def atom(self, gradient: LinearOperator, generator: torch.Generator, start: Tensor | None = None) -> Atom:
-        """The oracle as a solver calls it at every step: quick, warm-started, and with no promise of a bound."""
+        """Call the oracle as a solver does at every step: quick, warm-started, and with no promise of a bound.
+
+        Args:
+            gradient: The (d, k) gradient, as an operator.
+            generator: For any random start.
+            start: The `leading` vectors of an earlier call, or None.
+
+        Returns:
+            The atom, its slope and a warm start.
+        """
         dense = gradient.to_dense()
         atom = self._call_oracle(dense)[0]
         return Atom(atom, -(dense * atom).sum())
@@ -104,7 +167,21 @@ class AtomicNorm(Penalty):
     def dual_norm(
         self, gradient: LinearOperator, generator: torch.Generator, slack: float, budget: int, start: Tensor | None
     ) -> DualNorm:
-        """A proven bound, within a factor 1 + slack, using about `budget` bytes."""
+        """Prove an upper bound on the dual norm.
+
+        Args:
+            gradient: The (d, k) gradient, as an operator.
+            generator: For any random start.
+            slack: The bound may be 1 + slack times the dual norm.
+            budget: About the most bytes to use.
+            start: The `leading` vectors of an earlier call, or None.
+
+        Returns:
+            The bound, whether it is probabilistic, and a warm start.
+
+        Raises:
+            ValueError: If the oracle's own atom contradicts its bound.
+        """
         dense = gradient.to_dense()
         atom, bound = self._call_oracle(dense)
         terms = dense * atom
@@ -121,7 +198,16 @@ class AtomicNorm(Penalty):
     def precise_dual_norm(
         self, gradient: LinearOperator, generator: torch.Generator, budget: int
     ) -> tuple[float, Tensor | None]:
-        """The dual norm to working precision, which need not be a proven bound, and a warm start."""
+        """Find the dual norm to working precision. It need not be a proven bound.
+
+        Args:
+            gradient: The (d, k) gradient, as an operator.
+            generator: For any random start.
+            budget: About the most bytes to use.
+
+        Returns:
+            The dual norm, and a warm start or None.
+        """
         found = self.dual_norm(gradient, generator, 1e-9, budget, None)
         return found.upper, found.leading
 

@@ -47,17 +47,41 @@ class Penalty(ABC):
 
     @abstractmethod
     def value(self, weights: Tensor) -> Tensor:
-        """The penalty of dense weights, as a scalar tensor."""
+        """Evaluate the penalty.
+
+        Args:
+            weights: Dense weights, (d,) or (d, k).
+
+        Returns:
+            A scalar tensor, which is infinite outside any constraint.
+        """
 
     def __call__(self, weights: Tensor) -> Tensor:
         return self.value(weights)
 
     def tabulate(self, features: int) -> TableRows | None:
-        """The penalty on this many coefficients, as the compiled loops read it. None if it has no such form."""
+        """Describe the penalty of a vector as the compiled loops of coordinate descent read it.
+
+        Args:
+            features: The number of features, d.
+
+        Returns:
+            The rows, or None if the penalty has no such form.
+        """
         return None
 
     def differentiate(self, features: int) -> Derivatives:
-        """The derivatives in this many coefficients, for Newton paths. By default they come from autograd."""
+        """Describe the penalty of a vector as Newton paths need it.
+
+        Args:
+            features: The number of features, d.
+
+        Returns:
+            Its kinks, and the derivatives of the rest. By default they come from autograd.
+
+        Raises:
+            ValueError: If the penalty is a built-in one that is not twice differentiable apart from terms |βⱼ|.
+        """
         if has_built_in_value(self):
             raise ValueError(
                 "Newton paths take L1, L2, ElasticNet, Lq, QuadraticForm or a twice differentiable penalty of your "

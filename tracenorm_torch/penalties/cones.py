@@ -36,11 +36,26 @@ class NonNegative(AtomicNorm):
         return self.norm.value(weights).masked_fill((weights < 0).any(), torch.inf)
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """The minimiser of step · penalty(x) + ‖x − point‖² / 2."""
+        """Minimise step · penalty(x) + ‖x − point‖² / 2.
+
+        Args:
+            point: A tensor of the weights' shape.
+            step: As for the norm's own prox.
+
+        Returns:
+            The minimiser x.
+        """
         return self.norm.prox(point.clamp(min=0), step)
 
     def oracle(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """The norm's own, for the entries that want to rise."""
+        """The norm's own, for the entries that want to rise.
+
+        Args:
+            gradient: A dense tensor of the weights' shape.
+
+        Returns:
+            The atom, of the gradient's shape, and an upper bound on the dual norm.
+        """
         return self.norm.oracle(gradient.clamp(max=0))
 
     def row_scales(self, scales: Tensor) -> Tensor:
@@ -59,12 +74,27 @@ class PositiveSemidefinite(AtomicNorm):
         return trace.masked_fill(error > _ROUNDING * trace, torch.inf)
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """The minimiser of step · penalty(x) + ‖x − point‖² / 2."""
+        """Minimise step · penalty(x) + ‖x − point‖² / 2.
+
+        Args:
+            point: A tensor of the weights' shape.
+            step: One number, of at least 0.
+
+        Returns:
+            The minimiser x.
+        """
         values, vectors = torch.linalg.eigh(_symmetric(point))
         return _symmetric(vectors * (values - step).clamp(min=0) @ vectors.T).to(point.dtype)
 
     def oracle(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """v vᵀ for the gradient's lowest eigenvalue, or zero if none is negative."""
+        """v vᵀ for the gradient's lowest eigenvalue, or zero if none is negative.
+
+        Args:
+            gradient: A dense tensor of the weights' shape.
+
+        Returns:
+            The atom, of the gradient's shape, and an upper bound on the dual norm.
+        """
         vector, descent, error = _steepest(gradient)
         return (vector @ vector.T).to(gradient.dtype), descent + error
 

@@ -49,7 +49,16 @@ class GroupLasso(AtomicNorm):
         return (factors * group_norms(weights, members, len(factors))).sum()
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """The minimiser of step · penalty(x) + ‖x − point‖² / 2. A tensor of steps must be constant in each group."""
+        """Minimise step · penalty(x) + ‖x − point‖² / 2.
+
+        Args:
+            point: A tensor of the weights' shape.
+            step: A number of at least 0, or a tensor of them that broadcasts against the point and is constant in each
+                group.
+
+        Returns:
+            The minimiser x.
+        """
         members, factors = self.layout(point)
         shape = (-1, *[1] * (point.ndim - 1))
         norms = group_norms(point, members, len(factors))[members].reshape(shape)
@@ -57,7 +66,14 @@ class GroupLasso(AtomicNorm):
         return point * (kept / norms.masked_fill(norms == 0, 1)).to(point.dtype)
 
     def oracle(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """One group, against the gradient where its norm is largest for the group's weight, and that ratio."""
+        """One group, against the gradient where its norm is largest for the group's weight, and that ratio.
+
+        Args:
+            gradient: A dense tensor of the weights' shape.
+
+        Returns:
+            The atom, of the gradient's shape, and an upper bound on the dual norm.
+        """
         members, factors = self.layout(gradient)
         scale = gradient.abs().max().clamp(min=torch.finfo(gradient.dtype).tiny)  # keeps squares within range
         unit = gradient / scale
@@ -75,7 +91,17 @@ class GroupLasso(AtomicNorm):
         return TableRows(norm=factors.numpy(), blocks=members.numpy())
 
     def layout(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        """Each row's group (d,) and each group's weight (groups,), on the point's device."""
+        """Assign a point's rows to the groups.
+
+        Args:
+            point: A tensor with a row for each feature.
+
+        Returns:
+            Each row's group (d,) and each group's weight (groups,), on the point's device.
+
+        Raises:
+            ValueError: If the groups hold another number of features, or the weights do not suit them.
+        """
         rows = len(point)
         if self.groups is None or isinstance(self.groups, int):
             size = self.groups or 1

@@ -47,7 +47,15 @@ class QuadraticForm(Penalty):
         return (weights * (self._matrix_for(weights) @ weights)).sum()
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """The minimiser of step · penalty(x) + ‖x − point‖² / 2, for one step. It solves a linear system."""
+        """Minimise step · penalty(x) + ‖x − point‖² / 2, by solving a linear system.
+
+        Args:
+            point: A tensor of the weights' shape.
+            step: One number, of at least 0.
+
+        Returns:
+            The minimiser x.
+        """
         system = 2 * float(step) * self._matrix_for(point) + torch.eye(len(point), device=point.device)
         return torch.linalg.solve(system, point)
 

@@ -29,11 +29,26 @@ class L1(AtomicNorm):
         return weights.abs().sum()
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """The minimiser of step · penalty(x) + ‖x − point‖² / 2."""
+        """Minimise step · penalty(x) + ‖x − point‖² / 2.
+
+        Args:
+            point: A tensor of the weights' shape.
+            step: A number of at least 0, or a tensor of them that broadcasts against the point.
+
+        Returns:
+            The minimiser x.
+        """
         return soft_threshold(point, step)
 
     def oracle(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """One entry, against the gradient's largest, and that entry's size."""
+        """One entry, against the gradient's largest, and that entry's size.
+
+        Args:
+            gradient: A dense tensor of the weights' shape.
+
+        Returns:
+            The atom, of the gradient's shape, and an upper bound on the dual norm.
+        """
         flat = gradient.flatten()
         largest, index = flat.abs().max(0, keepdim=True)
         return torch.zeros_like(flat).scatter_(0, index, -flat[index].sign()).view(gradient.shape), largest[0]
@@ -56,7 +71,15 @@ class L2(Penalty):
         return weights.square().sum() / 2
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """The minimiser of step · penalty(x) + ‖x − point‖² / 2."""
+        """Minimise step · penalty(x) + ‖x − point‖² / 2.
+
+        Args:
+            point: A tensor of the weights' shape.
+            step: A number of at least 0, or a tensor of them that broadcasts against the point.
+
+        Returns:
+            The minimiser x.
+        """
         return point / (1 + step)
 
     def tabulate(self, features: int) -> TableRows:
@@ -86,7 +109,15 @@ class ElasticNet(Penalty):
         return self.l1_ratio * L1().value(weights) + (1 - self.l1_ratio) * L2().value(weights)
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """The minimiser of step · penalty(x) + ‖x − point‖² / 2."""
+        """Minimise step · penalty(x) + ‖x − point‖² / 2.
+
+        Args:
+            point: A tensor of the weights' shape.
+            step: A number of at least 0, or a tensor of them that broadcasts against the point.
+
+        Returns:
+            The minimiser x.
+        """
         return soft_threshold(point, step * self.l1_ratio) / (1 + step * (1 - self.l1_ratio))
 
     def tabulate(self, features: int) -> TableRows:
@@ -117,7 +148,15 @@ class Lq(Penalty):
         return weights.square().sum() if self.q == 2 else weights.abs().pow(self.q).sum()
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """The minimiser of step · penalty(x) + ‖x − point‖² / 2."""
+        """Minimise step · penalty(x) + ‖x − point‖² / 2.
+
+        Args:
+            point: A tensor of the weights' shape.
+            step: A number of at least 0, or a tensor of them that broadcasts against the point.
+
+        Returns:
+            The minimiser x.
+        """
         if self.q == 1:
             return soft_threshold(point, step)
         return point / (1 + 2 * step) if self.q == 2 else power_prox(point, step, self.q)
@@ -162,7 +201,15 @@ class Box(Penalty):
         return (0 * weights).sum().masked_fill(outside, math.inf)
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """The nearest point of the box, whatever the step."""
+        """Project on the box.
+
+        Args:
+            point: A tensor of the weights' shape.
+            step: It has no effect.
+
+        Returns:
+            The nearest point of the box.
+        """
         return point.clamp(*self.bounds_like(point))
 
     def tabulate(self, features: int) -> TableRows:
@@ -170,7 +217,17 @@ class Box(Penalty):
         return TableRows(lower=lower.numpy(), upper=upper.numpy())
 
     def bounds_like(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        """Both bounds on the point's device, ready to broadcast against it."""
+        """Shape the bounds for a point.
+
+        Args:
+            point: A tensor with a row for each feature.
+
+        Returns:
+            The lower and the upper bound, on the point's device and ready to broadcast against it.
+
+        Raises:
+            ValueError: If the bounds are for another number of features.
+        """
         lower, upper = self._bounds
         if lower.ndim and point.shape[:1] != lower.shape:
             raise ValueError(f"Box has bounds for {len(lower)} features, but the weights are {tuple(point.shape)}")

@@ -46,16 +46,24 @@ class TotalVariation(AtomicNorm):
 
     @property
     def is_chain(self) -> bool:
+        """Whether the features lie along one axis."""
         return self.shape is None or sum(side > 1 for side in self.shape) <= 1
 
     def value(self, weights: Tensor) -> Tensor:
         return self._sizes(_differences(self.on_grid(weights))).sum()
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """The minimiser of step · penalty(x) + ‖x − point‖² / 2, for one step.
+        """Minimise step · penalty(x) + ‖x − point‖² / 2.
 
         On a chain it is exact, and computed on the host. On a grid it is iterated on the point's device, to a relative
         duality gap of 1e-10 (1e-5 below float64) or for 5,000 steps.
+
+        Args:
+            point: A tensor of the weights' shape.
+            step: One number, of at least 0.
+
+        Returns:
+            The minimiser x.
         """
         grid = self.on_grid(point.detach())
         if float(step) == 0:
@@ -72,7 +80,11 @@ class TotalVariation(AtomicNorm):
         return result.reshape(point.shape).to(point.device, point.dtype)
 
     def repeated_prox(self) -> Callable[[Tensor, float, float], Tensor]:
-        """On a grid each call carries on from the last one's dual solution."""
+        """Make the prox for a run of nearby points. On a grid, each call carries on from the last one's dual solution.
+
+        Returns:
+            A function of a point, a step and a relative accuracy that is enough.
+        """
         if self.is_chain:
             return super().repeated_prox()
         unit_dual: Tensor | None = None
@@ -93,6 +105,12 @@ class TotalVariation(AtomicNorm):
         """A jump on a chain, or the indicator of a set on a grid, in one signal. It is computed on the host.
 
         A constant costs nothing, so both the gradient and the atom have their means taken off.
+
+        Args:
+            gradient: A dense tensor of the weights' shape.
+
+        Returns:
+            The atom, of the gradient's shape, and an upper bound on the dual norm.
         """
         if self.isotropic and not self.is_chain:
             raise ValueError(
@@ -121,7 +139,17 @@ class TotalVariation(AtomicNorm):
         return TableRows(norm=1.0, blocks=blocks, edges=(tails[order], heads[order]))
 
     def on_grid(self, weights: Tensor) -> Tensor:
-        """The weights as (*shape, signals)."""
+        """Lay weights out on the grid.
+
+        Args:
+            weights: Dense weights, (d,) or (d, k).
+
+        Returns:
+            The weights as (*shape, signals).
+
+        Raises:
+            ValueError: If the grid has another number of points.
+        """
         shape = self.shape or (len(weights),)
         if len(weights) != math.prod(shape) and weights.shape[: len(shape)] != shape:
             raise ValueError(f"a grid of shape {shape} has {math.prod(shape)} features, but there are {len(weights)}")

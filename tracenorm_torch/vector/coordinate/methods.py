@@ -20,12 +20,26 @@ class CoordinateSolver(Solver["ProblemInstance", "CoordinateState"]):
     runs_on_device: ClassVar[bool] = False  # whether its copy of X is on X's device, and not on the host
 
     def uses_working_set(self, blocks: int) -> bool:
-        """Whether it copies only the columns in use, for a penalty of this many blocks."""
+        """Say whether the method copies only the columns in use.
+
+        Args:
+            blocks: The number of the penalty's blocks.
+
+        Returns:
+            False if it copies all of X.
+        """
         return False
 
     @abstractmethod
     def make_stepper(self, instance: "ProblemInstance") -> "Stepper":
-        """The method's working state for one run."""
+        """Make the method's working state for one run.
+
+        Args:
+            instance: The problem, and where to start.
+
+        Returns:
+            The object that takes the run's steps.
+        """
 
     def start(self, problem: "ProblemInstance", goal: Goal) -> "CoordinateState":
         if self.needs_separable and (coupling := problem.problem.coupling) is not None:
