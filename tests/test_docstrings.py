@@ -19,47 +19,29 @@ PROPERTIES = (property, cached_property)
 # Names whose docstrings are still to be written.
 PENDING: set[str] = set(
     """
-    AcceleratedCoordinateDescent AcceleratedCoordinateDescent.stepper AtomicNorm.atom AtomicNorm.dual_norm
-    AtomicNorm.free_direction AtomicNorm.has_value AtomicNorm.latent AtomicNorm.lifted AtomicNorm.of_factors
-    AtomicNorm.oracle AtomicNorm.precise_dual_norm AtomicNorm.repeated_prox AtomicNorm.row_scales
-    AtomicNorm.tightened AtomicNorm.value BlockConditionalGradient BlockConditionalGradient.finish
-    BlockConditionalGradient.start BlockConditionalGradient.step Box.bounds_like Box.prox Box.value CompletionResult
-    CompletionResult.predict CompletionResult.to_dense CompositeResult CompositeResult.converged
-    ConditionalGradient.finish ConditionalGradient.start ConditionalGradient.step CoordinateDescent
-    CoordinateDescent.stepper CoordinateSolver.finish CoordinateSolver.start CoordinateSolver.step ElasticNet.prox
-    ElasticNet.value Elementwise.targets_like Elementwise.total Exponential.conjugate Exponential.curvature
-    Exponential.value_and_gradient FisherVectorizer.fit FisherVectorizer.transform FitResult FitResult.converged
-    FrankWolfe.add_param_group GroupLasso.layout GroupLasso.oracle GroupLasso.prox GroupLasso.row_scales
-    GroupLasso.value Huber.conjugate Huber.curvature Huber.value_and_gradient Iteration L1.oracle L1.prox
-    L1.row_scales L1.value L2.prox L2.value LinearPathResult LinearPathResult.lams LinearResult LinearResult.coef
-    LinearResult.converged LinearResult.intercept Logistic.conjugate Logistic.curvature Logistic.gradient
-    Logistic.value_and_gradient Loss.check_targets Loss.check_value Loss.conjugate Loss.curvature
-    Loss.curvature_along Loss.dual_values Loss.gradient Loss.hessian_product Loss.value_and_gradient Loss.values
-    LowRankClassifier.decision_function LowRankClassifier.predict LowRankClassifier.predict_log_proba
-    LowRankClassifier.predict_proba LowRankClassifier.transform LowRankEstimator.intercept_ Lq.prox Lq.value
-    MinimizeResult MinimizeResult.to_dense Multinomial.check_targets Multinomial.conjugate Multinomial.curvature
-    Multinomial.curvature_along Multinomial.extra_repr Multinomial.hessian_product Multinomial.value_and_gradient
-    NewtonPathResult NewtonPathResult.at NewtonPathResult.converged NonNegative.oracle NonNegative.prox
-    NonNegative.row_scales NonNegative.value OnlineConditionalGradient OnlineConditionalGradient.partial_fit
-    OverlappingGroups.latent OverlappingGroups.lifted OverlappingGroups.oracle OverlappingGroups.prox
-    OverlappingGroups.tightened OverlappingGroups.value PathResult PathResult.lam_ratios Penalty.value
-    PenaltyOptimizer.add_param_group PenaltyOptimizer.load_state_dict PenaltyOptimizer.state_dict
-    Poisson.check_targets Poisson.conjugate Poisson.curvature Poisson.value_and_gradient PositiveSemidefinite.atom
-    PositiveSemidefinite.oracle PositiveSemidefinite.prox PositiveSemidefinite.value PrimalDualCoordinateDescent
-    PrimalDualCoordinateDescent.stepper ProximalGradient ProximalGradient.finish ProximalGradient.start
-    ProximalGradient.step ProximalGradient.suits QuadraticForm.prox QuadraticForm.value RandomCoordinateDescent
-    RandomCoordinateDescent.stepper Squared.conjugate Squared.curvature Squared.hessian_product
+    BlockConditionalGradient BlockConditionalGradient.finish BlockConditionalGradient.start
+    BlockConditionalGradient.step CompletionResult CompletionResult.predict CompletionResult.to_dense
+    ConditionalGradient.finish ConditionalGradient.start ConditionalGradient.step CoordinateSolver.finish
+    CoordinateSolver.start CoordinateSolver.step Elementwise.targets_like Elementwise.total Exponential.conjugate
+    Exponential.curvature Exponential.value_and_gradient FisherVectorizer.fit FisherVectorizer.transform FitResult
+    FitResult.converged FrankWolfe.add_param_group Huber.conjugate Huber.curvature Huber.value_and_gradient
+    Iteration Logistic.conjugate Logistic.curvature Logistic.gradient Logistic.value_and_gradient Loss.check_targets
+    Loss.check_value Loss.conjugate Loss.curvature Loss.curvature_along Loss.dual_values Loss.gradient
+    Loss.hessian_product Loss.value_and_gradient Loss.values LowRankClassifier.decision_function
+    LowRankClassifier.predict LowRankClassifier.predict_log_proba LowRankClassifier.predict_proba
+    LowRankClassifier.transform LowRankEstimator.intercept_ MinimizeResult MinimizeResult.to_dense
+    Multinomial.check_targets Multinomial.conjugate Multinomial.curvature Multinomial.curvature_along
+    Multinomial.extra_repr Multinomial.hessian_product Multinomial.value_and_gradient OnlineConditionalGradient
+    OnlineConditionalGradient.partial_fit PathResult PathResult.lam_ratios PenaltyOptimizer.add_param_group
+    PenaltyOptimizer.load_state_dict PenaltyOptimizer.state_dict Poisson.check_targets Poisson.conjugate
+    Poisson.curvature Poisson.value_and_gradient ProximalGradient ProximalGradient.finish ProximalGradient.start
+    ProximalGradient.step ProximalGradient.suits Squared.conjugate Squared.curvature Squared.hessian_product
     Squared.value_and_gradient SquaredHinge.conjugate SquaredHinge.curvature SquaredHinge.value_and_gradient
     StochasticConditionalGradient StochasticConditionalGradient.finish StochasticConditionalGradient.start
-    StochasticConditionalGradient.step TotalVariation.free_direction TotalVariation.is_chain TotalVariation.on_grid
-    TotalVariation.oracle TotalVariation.prox TotalVariation.repeated_prox TotalVariation.value TraceNorm.atom
-    TraceNorm.dual_norm TraceNorm.of_factors TraceNorm.oracle TraceNorm.precise_dual_norm TraceNorm.prox
-    TraceNorm.value TraceNormClassifier.fit TraceNormClassifierCV.fit TraceNormRegressor.fit
-    TraceNormRegressor.predict _Margin.check_targets _Margin.signs complete_matrix density_path fit fit_linear
-    fit_linear_path fit_path lambda_max losses.Huber minimize newton_path penalties.Box penalties.ElasticNet
-    penalties.GroupLasso penalties.Lq penalties.NonNegative penalties.OverlappingGroups penalties.QuadraticForm
-    penalties.TotalVariation plot.classes plot.coefficients plot.convergence plot.selection sklearn.FisherVectorizer
-    sklearn.TraceNormClassifier sklearn.TraceNormClassifierCV sklearn.TraceNormRegressor solve_composite
+    StochasticConditionalGradient.step TraceNormClassifier.fit TraceNormClassifierCV.fit TraceNormRegressor.fit
+    TraceNormRegressor.predict _Margin.check_targets _Margin.signs complete_matrix fit fit_path lambda_max
+    losses.Huber minimize plot.classes plot.coefficients plot.convergence plot.selection sklearn.FisherVectorizer
+    sklearn.TraceNormClassifier sklearn.TraceNormClassifierCV sklearn.TraceNormRegressor
     """.split()  # noqa: SIM905
 )
 
