@@ -1,5 +1,6 @@
-"""The classes that a command keeps, and their readable names."""
+"""The classes that a command keeps, their readable names, and their weights."""
 
+import re
 from argparse import Namespace, _ActionsContainer
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,19 +10,55 @@ from typing import Any
 import numpy as np
 import torch
 
+from tracenorm_torch.checks import check_number
 from tracenorm_torch.io.class_lists import read_class_names, read_kept_classes
 from tracenorm_torch.io.dataset import Dataset
 from tracenorm_torch.io.labels import matched_codes
+from tracenorm_torch.io.numbers import plain_number
 from tracenorm_torch.io.text import listed
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.runtime.collectives import Ranks
 from tracenorm_torch.targets import Label
+
+_PAIR = re.compile(r"(.+?)=([^=,]+)(?:,|$)", re.DOTALL)  # a label may hold commas and equals signs; a number cannot
 
 
 def add_class_arguments(parser: _ActionsContainer, *, names: bool = True) -> None:
     parser.add_argument("--classes", metavar="FILE", help="keep only the examples of the classes listed, one a line")
     if names:
         parser.add_argument("--class-names", metavar="FILE", help="lines of a class and its readable name, for reports")
+
+
+def add_class_weight_argument(parser: _ActionsContainer) -> None:
+    parser.add_argument(
+        "--class-weight", metavar="LABEL=W", nargs="+", help="weights of classes, such as spam=2, or the word balanced"
+    )
+
+
+def class_weight_from(words: Sequence[str] | None, classes: Sequence[Label]) -> dict[Label, float] | str | None:
+    """The words of --class-weight as `tn.fit` takes them, with labels spelt as the classes are."""
+    if not words:
+        return None
+    if not classes:
+        raise ValueError("--class-weight needs one label a row: for targets and label sets give --sample-weight")
+    if list(words) == ["balanced"]:
+        return "balanced"
+    weights: dict[Label, float] = {}
+    for label, weight in (pair for word in words for pair in _split_pairs(word)):
+        (code,), _ = matched_codes(np.array([label], dtype=object), classes)
+        if code < 0:
+            raise ValueError(f"--class-weight names {label!r}, which is not among the classes: {listed(classes)}")
+        if classes[code] in weights:
+            raise ValueError(f"--class-weight names {label!r} twice")
+        weights[classes[code]] = check_number(f"the --class-weight of {label!r}", plain_number(weight), above=0)
+    return weights
+
+
+def _split_pairs(word: str) -> list[tuple[str, str]]:
+    pairs = _PAIR.findall(word)
+    if not pairs or _PAIR.sub("", word) or any(plain_number(weight) is None for _, weight in pairs):
+        raise ValueError(f"--class-weight takes the word balanced alone, or pairs such as spam=2, not {word!r}")
+    return pairs
 
 
 def class_inputs(args: Namespace, classes: Sequence[Label]) -> dict[str, Any]:

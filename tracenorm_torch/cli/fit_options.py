@@ -2,14 +2,16 @@
 
 import inspect
 import re
-from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace, _ActionsContainer
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import tracenorm_torch as tn
 from tracenorm_torch.checks import check_count, check_number
+from tracenorm_torch.cli.classes import add_class_weight_argument
 from tracenorm_torch.cli.session import Session
+from tracenorm_torch.matrix.settings import Method, Strength
 from tracenorm_torch.runtime.memory import budget_bytes
 
 Makers = Mapping[str, Callable[..., Any]]
@@ -25,6 +27,7 @@ LOSSES: Makers = {
 }
 PENALTIES: Makers = {
     "trace-norm": tn.penalties.TraceNorm,
+    "l2": tn.penalties.L2,
     "l1": tn.penalties.L1,
     "group-lasso": tn.penalties.GroupLasso,
     "overlapping-groups": tn.penalties.OverlappingGroups,
@@ -40,13 +43,15 @@ SOLVERS: Makers = {
 }
 # For each keyword of tn.fit that takes an object: its choices, and the flags that go to its constructor.
 _PARTS: dict[str, tuple[Makers, tuple[str, ...]]] = {
-    "loss": (LOSSES, ("delta",)),
+    "loss": (LOSSES, ("delta", "label_smoothing")),
     "penalty": (PENALTIES, ("groups", "shape")),
     "solver": (SOLVERS, ("memory", "norm_bound", "search", "svd")),
 }
 _PLAIN = (
     "intercept",
     "standardize",
+    "ridge",
+    "whiten",
     "tol",
     "max_iter",
     "max_seconds",
@@ -67,42 +72,69 @@ def add_strength_arguments(parser: ArgumentParser) -> None:
     group.add_argument("--target-risk", type=float, metavar="R", help="least norm with a risk of at most R")
 
 
-def add_fit_arguments(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("the model").add_argument
-    add("--loss", type=_name, choices=LOSSES, help="default: multinomial for labels, squared for targets")
+def has_strength(args: Namespace) -> bool:
+    return any(getattr(args, name) is not None for name in _STRENGTHS)
+
+
+def add_fit_arguments(parser: ArgumentParser, *, tunes: bool = False) -> None:
+    """A command that `tunes` chooses the penalty and the solver itself, and has no flags for them."""
+    group = parser.add_argument_group("the model")
+    add = group.add_argument
+    default_loss = "multinomial for labels, logistic for many a row, squared for targets"
+    add("--loss", type=_name, choices=LOSSES, help=f"default: {default_loss}")
     add("--delta", type=float, help="where the huber loss turns linear (default: 1)")
-    add("--penalty", type=_name, choices=PENALTIES, help="default: trace-norm")
-    add("--groups", type=_groups, metavar="GROUPS", help="a size, or ranges of features from 0, such as 0-4,3-9+12")
-    add("--shape", type=_shape, metavar="HxW", help="the grid for total-variation (default: a chain)")
+    add("--label-smoothing", type=float, metavar="SHARE", help="of the multinomial loss's targets (default: 0)")
     add("--intercept", action=BooleanOptionalAction, help="fit an intercept (default: yes)")
-    add("--standardize", action=BooleanOptionalAction, help="scale features to unit variance; kept in the model")
     add("--sample-weight", metavar="FILE_OR_COLUMN", help="a weight for each row")
-    add = parser.add_argument_group("the run").add_argument
-    add("--solver", type=_name, choices=SOLVERS, help="default: the fastest that suits the problem")
-    add("--memory", type=int, metavar="N", help="atoms that the conditional-gradient solver remembers")
-    add("--norm-bound", type=float, metavar="D", help="its loose bound on the solution's norm (default: automatic)")
-    add("--search", choices=("projected", "ellipsoid"), help="its search among them (default: projected)")
-    add("--svd", choices=("randomized", "exact"), help="for proximal-gradient (default: randomized)")
+    add_class_weight_argument(group)
+    if not tunes:
+        _add_penalty_arguments(group)
+    group = parser.add_argument_group("the run")
+    if not tunes:
+        _add_solver_arguments(group)
+    add = group.add_argument
     add("--tol", type=float, metavar="T", help="stop at this relative duality gap (default: 1e-3)")
     add("--max-iter", type=int, metavar="N", help="stop after N iterations")
     add("--max-seconds", type=float, metavar="S", help="stop after S seconds")
     add("--max-rank", type=int, metavar="R", help="keep the rank at most R")
     add("--memory-budget", metavar="SIZE", help="working memory, such as 4GiB (default: half of what is free)")
     add("--dtype", choices=("float32", "float64"), help="working precision (default: float64 only for float64 or text)")
-    add("--seed", type=int, default=0, help="for the solver's random sketches (default: 0)")
+    add("--seed", type=int, default=0, help="for held-out rows and the solver's sketches (default: 0)")
     add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
+
+
+def _add_penalty_arguments(group: _ActionsContainer) -> None:
+    add = group.add_argument
+    add("--penalty", type=_name, choices=PENALTIES, help="default: trace-norm; l2 is lam * |W|^2 / 2 alone")
+    add("--groups", type=_groups, metavar="GROUPS", help="a size, or ranges of features from 0, such as 0-4,3-9+12")
+    add("--shape", type=_shape, metavar="HxW", help="the grid for total-variation (default: a chain)")
+    add("--ridge", type=float, metavar="R", help="the weight of |W|^2 / 2 beside the trace norm (default: 0)")
+    add("--standardize", action=BooleanOptionalAction, help="scale features to unit variance; kept in the model")
+    add("--whiten", type=float, metavar="S", help="whiten features this strongly, as 0.1 or 1; kept in the model")
+
+
+def _add_solver_arguments(group: _ActionsContainer) -> None:
+    add = group.add_argument
+    add("--solver", type=_name, choices=SOLVERS, help="default: the fastest that suits the problem")
+    add("--memory", type=int, metavar="N", help="atoms that the conditional-gradient solver remembers")
+    add("--norm-bound", type=float, metavar="D", help="its loose bound on the solution's norm (default: automatic)")
+    add("--search", choices=("projected", "ellipsoid"), help="its search among them (default: projected)")
+    add("--svd", choices=("randomized", "exact"), help="for proximal-gradient (default: randomized)")
 
 
 def fit_options(args: Namespace, session: Session) -> dict[str, Any]:
     """The keywords of `tn.fit` that the flags set. Call it before loading data, so that a mistake shows at once."""
     options = {name: value for name in (*_PLAIN, *_STRENGTHS) if (value := getattr(args, name, None)) is not None}
-    for name in options.keys() & {*_STRENGTHS, "tol", "max_seconds"}:
+    for name in options.keys() & {*_STRENGTHS, "ridge", "whiten", "tol", "max_seconds"}:
         check_number(name, options[name], least=0)
     for name in options.keys() & {"max_iter", "max_rank", "seed"}:
         check_count(name, options[name], least=int(name == "max_rank"))
     if "memory_budget" in options:
         budget_bytes(options["memory_budget"], session.device)
     options |= {keyword: part for keyword in _PARTS if (part := _part(keyword, args)) is not None}
+    penalty, solver, max_rank = (options.get(name) for name in ("penalty", "solver", "max_rank"))
+    method = Method.checked(penalty, solver, max_rank, ridge=options.get("ridge", 0.0))
+    method.check_strength(Strength(**{name: options[name] for name in options.keys() & _STRENGTHS}))
     if session.ranks.size > 1:
         options["process_group"] = session.ranks.group
     return options | {"device": session.device, "progress": session.progress}
@@ -110,8 +142,10 @@ def fit_options(args: Namespace, session: Session) -> dict[str, Any]:
 
 def _part(keyword: str, args: Namespace) -> Any:
     makers, flags = _PARTS[keyword]
-    choice = getattr(args, keyword)
-    settings = {flag: value for flag in flags if (value := getattr(args, flag)) is not None}
+    choice = getattr(args, keyword, None)
+    settings = {flag: value for flag in flags if (value := getattr(args, flag, None)) is not None}
+    if choice is None and "label_smoothing" in settings:
+        choice = "multinomial"
     for flag in settings:
         takers = [name for name, maker in makers.items() if flag in inspect.signature(maker).parameters]
         if choice not in takers:

@@ -17,14 +17,18 @@ from tracenorm_torch.selection.evaluation import evaluate
 from tracenorm_torch.selection.report import MetricReport, detail_tables, format_lines, metric_lines
 
 _FIT_FIELDS = (
-    *("objective", "lower_bound", "gap", "probabilistic", "lam", "converged", "status"),
+    *("objective", "lower_bound", "gap", "probabilistic", "lam", "ridge", "converged", "status"),
     *("iterations", "seconds", "resumed_from", "note"),
 )
 # The lines for people, in order. One is shown if the report has its key.
 _LINES = {
+    "tune_seconds": ("search", "{tune_seconds:.1f} s, with the refit"),
+    "resumed_trials": ("resumed", "after {resumed_trials} trials"),
+    "flags": ("settings", "{flags}"),
     "status": ("status", "{status} after {iterations} iteration{plural}, {seconds:.1f} s"),
     "resumed_from": ("resumed", "from iteration {resumed_from}"),
     "lam": ("lam", "{lam:.6g}"),
+    "ridge": ("ridge", "{ridge:.6g}"),
     "objective": ("objective", "{objective:.8g}"),
     "gap": ("gap", "{gap:.1e} (the optimum is at least {lower_bound:.8g})"),
     "probabilistic": ("", "this bound is probabilistic"),
@@ -84,7 +88,7 @@ def show_report(report: Mapping[str, Any], session: Session, *, as_json: bool) -
         session.show_json(report)
         return
     facts = dict(report, size=size_in_words(report.get("model_bytes", 0)), plural="s" * (report.get("iterations") != 1))
-    hidden = {name for name in ("resumed_from", "probabilistic") if not report.get(name)}
+    hidden = {name for name in ("resumed_from", "resumed_trials", "ridge", "probabilistic") if not report.get(name)}
     hidden |= {name for name, value in report.items() if value is None}
     hidden |= {name for name, value in report.items() if isinstance(value, float) and not math.isfinite(value)}
     opening, closing = (

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from tracenorm_torch.cli.classes import add_class_arguments, class_inputs, keep_classes
+from tracenorm_torch.cli.classes import add_class_arguments, class_inputs, class_weight_from, keep_classes
 from tracenorm_torch.cli.data import add_data_arguments, check_labelled, open_data, request_from
 from tracenorm_torch.cli.encoders import add_encoder_arguments
 from tracenorm_torch.cli.fit_options import add_fit_arguments
@@ -41,6 +41,7 @@ from tracenorm_torch.io.labels import is_one_hot, labels_of_one_hot, matched_cod
 from tracenorm_torch.io.reading import describe
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.losses import Logistic
+from tracenorm_torch.matrix.data.examples import ClassWeight
 from tracenorm_torch.runtime.memory import budget_bytes
 from tracenorm_torch.targets import Label, distinct_labels, sorted_classes
 
@@ -57,6 +58,7 @@ class Training:
     train: Dataset
     test: Dataset | None
     validation: Dataset | None = None
+    class_weight: ClassWeight = None
 
     def fit(self, function: Callable[..., Any], **options: Any) -> Any:
         """Call `tn.fit` or one of its kin, with the weights, any validation data, and label sets' logistic loss."""
@@ -64,10 +66,11 @@ class Training:
             options.setdefault("loss", Logistic())
         if self.validation is not None:
             options["validation"] = (self.validation.X, self.validation.y)
-        return function(self.train.X, self.train.y, sample_weight=self.train.weights, **options)
+        weights = {"sample_weight": self.train.weights, "class_weight": self.class_weight}
+        return function(self.train.X, self.train.y, **weights, **options)
 
 
-def add_training_arguments(parser: ArgumentParser) -> None:
+def add_training_arguments(parser: ArgumentParser, *, tunes: bool = False) -> None:
     add_data_arguments(parser)
     add_class_arguments(parser.add_argument_group("classes"))
     group = parser.add_argument_group("results")
@@ -76,31 +79,37 @@ def add_training_arguments(parser: ArgumentParser) -> None:
     add("--test-labels", metavar="FILE_OR_COLUMN", help="its labels (default: found as those of DATA were)")
     add("--out", metavar="MODEL", default="model.safetensors", help="where to save the model (default: %(default)s)")
     add_report_arguments(group)
-    add_fit_arguments(parser)
+    add_fit_arguments(parser, tunes=tunes)
     add_encoder_arguments(parser)
 
 
-def add_validation_arguments(group: _ActionsContainer, rivals: _ActionsContainer) -> None:
-    """`rivals` is the mutually exclusive group of the command's other ways to hold data out."""
-    rivals.add_argument("--validation", metavar="DATA", help="score on other data")
+def add_validation_arguments(group: _ActionsContainer, default: str) -> None:
+    """The ways to hold data out. `default` says in words what is held out without them."""
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--hold-out", type=float, metavar="SHARE", help=f"score on this share of DATA (default: {default})")
+    add("--folds", type=int, metavar="K", help="score by cross-validation")
+    add("--validation", metavar="DATA", help="score on other data")
     group.add_argument(
         "--validation-labels", metavar="FILE_OR_COLUMN", help="its labels (default: found as those of DATA were)"
     )
 
 
 def load_training(
-    args: Namespace, session: Session, outputs: Mapping[str, str | None] | None = None, *, hint_loss: bool = True
+    args: Namespace, session: Session, outputs: Mapping[str, str | None] | None = None, *, tunes: bool = False
 ) -> Training:
     """Check the outputs and all the data, and only then encode any images, so that no mistake waits for hours.
 
-    `outputs` are the command's files beside --out and --checkpoint, by flag. `hint_loss` suggests a loss for a 0/1
-    matrix that has none, which a command that chooses the loss itself does not want.
+    `outputs` are the command's files beside --out and --checkpoint, by flag. A command that `tunes` takes one-hot
+    rows for classes, and gives no hints on the settings that it is about to choose.
     """
     names = {role: name for role in _HELD_OUT if (name := getattr(args, role, None))}
     _check_files(args, names, outputs or {}, session)
     train = open_data(args.data, request_from(args, session), args, session, None)
     check_labelled(train, args.data, "--labels")
+    if args.loss == "multinomial" or args.label_smoothing is not None or (tunes and args.loss is None):
+        train = _decode_one_hot(train, session)
     train, classes = _settle_classes(train, args, session)
+    class_weight = class_weight_from(args.class_weight, classes)
     held: dict[str, Dataset | ImageSet] = {}
     if isinstance(train, ImageSet):
         like, held = _prepare_images(train, classes, names, args, session)
@@ -113,11 +122,11 @@ def load_training(
         role: encode_images(data, like.encoder, args, session) if isinstance(data, ImageSet) else data
         for role, data in held.items()
     }
-    _introduce(train, classes, args, session)
-    if hint_loss and args.loss is None and isinstance(train.y, np.ndarray) and train.y.ndim == 2:
-        suggest_loss(train.y, session)
+    _introduce(train, classes, session)
+    if not tunes:
+        _suggest_settings(train, args, session)
     validation = _spell_like(loaded["validation"], train, classes) if "validation" in loaded else None
-    return Training(_in_precision(train, args, session), loaded.get("test"), validation)
+    return Training(_in_precision(train, args, session), loaded.get("test"), validation, class_weight)
 
 
 def save_and_report(result: Any, training: Training, args: Namespace, session: Session, **more: Any) -> None:
@@ -148,12 +157,18 @@ def _check_files(args: Namespace, names: dict[str, str], outputs: Mapping[str, s
             check_outputs({"--checkpoint": args.checkpoint, "--out": args.out, **outputs}, inputs)
 
 
+def _decode_one_hot(train: Any, session: Session) -> Any:
+    """The data with labels in the place of its targets, if those are one-hot rows."""
+    y = train.y
+    if not (isinstance(y, np.ndarray) and y.ndim == 2 and all(session.ranks.gather(is_one_hot(y)))):
+        return train
+    names = (train.inputs.get("are_targets") and train.inputs["label_columns"]) or list(range(y.shape[1]))
+    return replace(train, y=labels_of_one_hot(y, names), inputs=train.inputs | {"one_hot_columns": names})
+
+
 def _settle_classes(train: Any, args: Namespace, session: Session) -> tuple[Any, list[Label]]:
     """The training data with only the classes to keep, and those classes. Targets and label sets have none."""
-    where, ranks, y = describe(args.data), session.ranks, train.y
-    if args.loss == "multinomial" and isinstance(y, np.ndarray) and y.ndim == 2 and all(ranks.gather(is_one_hot(y))):
-        names = (train.inputs.get("are_targets") and train.inputs["label_columns"]) or list(range(y.shape[1]))
-        train = replace(train, y=labels_of_one_hot(y, names), inputs=train.inputs | {"one_hot_columns": names})
+    where, ranks = describe(args.data), session.ranks
     if train.y.ndim == 2:
         if args.classes or (args.class_names and "label_names" not in train.inputs):
             raise ValueError(f"--{'classes' if args.classes else 'class-names'} needs one label a row, unlike {where}")
@@ -222,7 +237,7 @@ def _spell_like(held: Dataset, train: Dataset, classes: list[Label]) -> Dataset:
     return replace(held, y=np.where(codes >= 0, np.array(classes, dtype=object)[codes], held.y.astype(object)))
 
 
-def _introduce(train: Dataset, classes: list[Label], args: Namespace, session: Session) -> None:
+def _introduce(train: Dataset, classes: list[Label], session: Session) -> None:
     columns = train.inputs.get("label_columns") or []
     if classes:
         outputs = f"{len(classes):,} classes" + (f" in column {columns[0]!r}" if len(columns) == 1 else "")
@@ -231,6 +246,11 @@ def _introduce(train: Dataset, classes: list[Label], args: Namespace, session: S
     processes = session.ranks.size
     hardware = str(session.device) if processes == 1 else f"{processes} {session.device.type} processes"
     session.say(f"{train.total_rows:,} examples, {train.X.shape[1]:,} features, {outputs}, on {hardware}")
+
+
+def _suggest_settings(train: Dataset, args: Namespace, session: Session) -> None:
+    if args.loss is None and isinstance(train.y, np.ndarray) and train.y.ndim == 2:
+        suggest_loss(train.y, session)
     if args.standardize is None and "other_positions" in train.inputs and isinstance(train.X, np.ndarray):
         _suggest_standardizing(train.X, session)
 

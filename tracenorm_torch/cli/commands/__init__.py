@@ -15,7 +15,8 @@ class Command:
 
 COMMANDS: dict[str, Command] = {
     "demo": Command("Train a 1,000-class model on built-in data, with no download."),
-    "train": Command("Fit a certified low-rank classifier and save it.", spreads=True),
+    "tune": Command("Find the most accurate classifier, with nothing to choose, and save it.", spreads=True),
+    "train": Command("Fit a certified low-rank classifier with the settings given, and save it.", spreads=True),
     "path": Command("Choose lam on held-out data, save the best model and draw the path.", spreads=True),
     "newton": Command("Follow and draw the coefficients of one score as lam changes."),
     "predict": Command("Write a model's predictions as CSV."),

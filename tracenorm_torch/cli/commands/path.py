@@ -18,6 +18,8 @@ from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.path.fit import strengths_from
 from tracenorm_torch.matrix.path.selection import Selection
 
+_USUAL_SHARE = 0.2
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("choosing lam")
@@ -30,11 +32,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="shares of lambda_max (default: from 1 to 0.001 or less)",
     )
     add("--lams", type=float, nargs="+", metavar="L", help="the penalty's weights")
-    rivals = group.add_mutually_exclusive_group()
-    add = rivals.add_argument
-    add("--hold-out", type=float, default=0.2, metavar="SHARE", help="score on this share of DATA (default: 0.2)")
-    add("--folds", type=int, metavar="K", help="score by cross-validation")
-    add_validation_arguments(group, rivals)
+    add_validation_arguments(group, default=str(_USUAL_SHARE))
+    parser.set_defaults(hold_out=_USUAL_SHARE)
     add = group.add_argument
     add("--patience", type=int, default=2, metavar="N", help="stop after N worse points; 0 never stops (default: 2)")
     add("--plot", metavar="FILE", help="where to draw the path: .png, .svg or .pdf (default: a .png beside the model)")

@@ -1,0 +1,67 @@
+"""What the commands that call `tn.tune` do with its result."""
+
+from argparse import Namespace
+from dataclasses import asdict
+from typing import Any
+
+from tracenorm_torch.cli.encoders import as_flag
+from tracenorm_torch.cli.figures import save_figure
+from tracenorm_torch.cli.fit_options import LOSSES
+from tracenorm_torch.cli.session import Session
+from tracenorm_torch.cli.training import Training, save_and_report
+from tracenorm_torch.driver.solver import Status
+from tracenorm_torch.matrix.tune.trials import TuneResult
+
+
+def report_tuning(tuned: TuneResult, training: Training, args: Namespace, session: Session, plot: str | None) -> None:
+    """Save the model, print the table of trials and the report, and draw the trials in the file `plot`."""
+    plot = plot if tuned.trials else None
+    summary: dict[str, Any] = _summarise(tuned) | {"plot": plot}
+    if not args.json:
+        session.show(f"{tuned}\n")
+        summary |= {"flags": _spell_choice(summary["settings"]), "note": tuned.best.note}  # the table has the other
+    try:
+        save_and_report(tuned.best, training, args, session, **summary)
+    finally:
+        if plot is not None and session.ranks.is_first:
+            from tracenorm_torch.plot import trials
+
+            save_figure(trials(tuned), plot)
+    if tuned.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+
+
+def _summarise(tuned: TuneResult) -> dict[str, Any]:
+    """What the report adds to that of the refit."""
+    trials = [
+        asdict(trial) | {"plain_l2": trial.is_plain_l2, "chosen": trial is tuned.chosen} for trial in tuned.trials
+    ]
+    return {
+        "settings": _name_settings(tuned.settings),
+        "temperature": tuned.model.temperature,
+        "metric": tuned.metric,
+        "held_out": tuned.held_out,
+        "trials": trials,
+        "tune_status": tuned.status,
+        "tune_seconds": tuned.seconds,
+        "resumed_trials": tuned.resumed_trials,
+        "note": "; ".join(note for note in (tuned.best.note, tuned.note) if note) or None,
+    }
+
+
+def _name_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of `tn.fit` as a config of `train` would have them."""
+    named = settings | {"penalty": "l2" if "penalty" in settings else "trace-norm"}
+    if (loss := settings.get("loss")) is not None:
+        named["loss"] = next(name for name, maker in LOSSES.items() if type(loss) is maker)
+        named |= {name: value for name in ("delta", "label_smoothing") if (value := getattr(loss, name, None))}
+    if isinstance(weights := settings.get("class_weight"), dict):
+        named["class_weight"] = [f"{label}={weight!r}" for label, weight in weights.items()]
+    return named
+
+
+def _spell_choice(settings: dict[str, Any]) -> str:
+    """The flags of `train` for what was chosen."""
+    words = ["--standardize"] * settings["standardize"] + ["--penalty l2"] * (settings["penalty"] == "l2")
+    numbers = [f"{as_flag(name)} {settings[name]:.6g}" for name in ("whiten", "ridge", "lam") if settings.get(name)]
+    return " ".join(words + numbers)
