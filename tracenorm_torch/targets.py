@@ -1,6 +1,8 @@
 """From a user's labels, targets and sample weights to checked tensors."""
 
+import datetime
 import math
+import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -44,6 +46,9 @@ def distinct_labels(labels: np.ndarray, name: str = "y") -> tuple[list[Label], n
     if labels.dtype.kind in "biuU":
         found, inverse = np.unique(labels, return_inverse=True)
         return found.tolist(), inverse
+    if labels.dtype.kind in "mM":  # `tolist` would turn nanoseconds into bare numbers
+        found, first_rows, inverse = np.unique(labels, return_index=True, return_inverse=True)
+        return [_label(value, name, row) for value, row in zip(found, first_rows, strict=True)], inverse
     position_of: dict[Label, int] = {}
     positions = [
         position_of.setdefault(_label(v, name, row), len(position_of)) for row, v in enumerate(labels.tolist())
@@ -119,7 +124,29 @@ def normalized(weights: Tensor, ranks: Ranks = ALONE) -> Tensor:
     return weights / total
 
 
+def spell_label(value: Any) -> str | None:
+    """A date, duration, period or interval as text that a model's file can hold, and None for anything else.
+
+    The text depends on the value alone, and not on its type or unit.
+    """
+    pandas = sys.modules.get("pandas")
+    if pandas is not None and isinstance(value, pandas.Period | pandas.Interval):
+        return str(value)
+    if isinstance(value, datetime.time) or getattr(value, "tzinfo", None) is not None:
+        return value.isoformat()
+    if isinstance(value, datetime.date | datetime.timedelta):
+        convert = np.datetime64 if isinstance(value, datetime.date) else np.timedelta64
+        value = value.to_numpy() if hasattr(value, "to_numpy") else convert(value)
+    if not isinstance(value, np.datetime64 | np.timedelta64) or np.isnat(value):
+        return None
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, unit="auto"))
+    return str(value.astype("m8[us]").item())
+
+
 def _label(value: Any, name: str, row: int) -> Label:
+    if not isinstance(value, int | float | str) and (text := spell_label(value)) is not None:
+        return text
     value = value.item() if isinstance(value, np.generic) else value
     value = value.decode(errors="backslashreplace") if isinstance(value, bytes) else value
     if isinstance(value, float) and math.isfinite(value):

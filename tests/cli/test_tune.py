@@ -1,5 +1,5 @@
+import itertools
 import json
-import signal
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ from sklearn.metrics import f1_score
 
 import tracenorm_torch as tn
 from tests.matrix.path.data import blobs
+from tracenorm_torch.matrix.tune.scoring import Scorer
 
 X, Y = blobs()
 NAMES = np.array(["a,b", "=1", "007", "d", "e", "f"])[Y]
@@ -58,13 +59,14 @@ def test_tune_keeps_thresholds_for_label_sets(tracenorm):
 
 
 def test_ctrl_c_saves_the_best_model_so_far(tracenorm, monkeypatch):
-    steps, tune = iter(range(10**6)), tn.tune
+    calls, measure = itertools.count(), Scorer.measure
 
-    def interrupt(iteration):
-        if next(steps) == 8:
-            signal.raise_signal(signal.SIGINT)
+    def interrupt_the_fifth(*arguments):
+        if next(calls) == 4:
+            raise KeyboardInterrupt
+        return measure(*arguments)
 
-    monkeypatch.setattr(tn, "tune", lambda *data, **options: tune(*data, callback=interrupt, **options))
+    monkeypatch.setattr(Scorer, "measure", interrupt_the_fifth)
     outcome = tracenorm("tune t.csv --hold-out 0.3 --json")
     assert outcome.code == 130
     assert json.loads(outcome.out)["tune_status"] == "interrupted"

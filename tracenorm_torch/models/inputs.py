@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.operators.conversion import as_matrix, is_frame
+from tracenorm_torch.linalg.operators.conversion import as_matrix, column_names, is_frame
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.runtime.kernels import full_precision, summing_dtype
 from tracenorm_torch.runtime.memory import MIB
@@ -84,15 +84,17 @@ class _DataProduct(torch.autograd.Function):
 
 
 def columns_by_name(data: Any, columns: list[str] | None) -> Any:
-    """A DataFrame's columns in the model's order. Letter case matters only where it tells two columns apart."""
-    if not columns or not is_frame(data):
-        return data
-    if list(data.columns) == columns or not any(isinstance(name, str) for name in data.columns):
+    """The columns of a DataFrame, or of a table that `tn.io.read_data` read, in the model's order.
+
+    Letter case matters only where it tells two columns apart.
+    """
+    names = list(data.columns) if is_frame(data) else column_names(data) or []
+    if not columns or names == columns or not any(isinstance(name, str) for name in names):
         return data
     exact: dict[str, list[int]] = {}
     folded: dict[str, list[int]] = {}
     known = set(columns)
-    for position, name in enumerate(map(str, data.columns)):
+    for position, name in enumerate(map(str, names)):
         exact.setdefault(name, []).append(position)
         if name not in known:
             folded.setdefault(name.casefold(), []).append(position)
@@ -103,7 +105,7 @@ def columns_by_name(data: Any, columns: list[str] | None) -> Any:
             found = "several columns" if alike else "no column"
             raise ValueError(f"X has {found} named {column!r}, which the model needs")
         positions += alike
-    return data.iloc[:, positions]
+    return data.iloc[:, positions] if is_frame(data) else data[:, positions]
 
 
 def like(data: Any, values: Tensor) -> Any:

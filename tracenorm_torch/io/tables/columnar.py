@@ -14,6 +14,7 @@ from tracenorm_torch.io.tables.columns import roles_in
 from tracenorm_torch.io.tables.layout import Layout
 from tracenorm_torch.io.tables.sources import ColumnSource, is_list
 from tracenorm_torch.io.text import quoted, tidy
+from tracenorm_torch.targets import spell_label
 
 _SAMPLE_ROWS = 50  # enough to tell what a column holds
 
@@ -60,7 +61,7 @@ def _as_label(cell: Any) -> Any:
         return cell
     import pandas as pd
 
-    return None if pd.isna(cell) else str(cell)
+    return None if pd.isna(cell) else spell_label(cell) or str(cell)
 
 
 def _read_values(source: ColumnSource, position: int) -> np.ndarray:
@@ -71,7 +72,8 @@ def _read_values(source: ColumnSource, position: int) -> np.ndarray:
         return as_label_sets(cell if is_list(cell) else [cell] for cell in cells)
     values = np.concatenate(pieces)
     if values.dtype.kind in "mM":
-        return np.where(np.isnat(values), np.array(None), values.astype(str))
+        found, positions = np.unique(values, return_inverse=True)
+        return np.array([spell_label(value) for value in found], dtype=object)[positions]
     return values
 
 
