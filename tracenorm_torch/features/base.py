@@ -17,7 +17,7 @@ from tqdm import tqdm
 from tracenorm_torch.io.images.decoding import UnreadableImage, in_parallel, open_image
 from tracenorm_torch.io.images.folder import ImageFolder
 from tracenorm_torch.linalg.operators.conversion import Device
-from tracenorm_torch.runtime.kernels import solving
+from tracenorm_torch.runtime.kernels import full_precision, solving
 from tracenorm_torch.runtime.memory import chunks
 from tracenorm_torch.storage import Format, PathLike, Record
 
@@ -131,7 +131,7 @@ class ImageEncoder(Encoder):
         """
         pixels = decoded(sources, self.resized, self.least_side, on_unreadable)
         while block := list(islice(pixels, _CPU_BLOCK if self.device.type == "cpu" else _GPU_BLOCK)):
-            with solving():
+            with solving(), full_precision(cudnn=self.device.type == "cuda"):
                 features = torch.empty(len(block), self.dim, dtype=torch.float32, device=self.device)
                 for rows, batch in batches_of_one_shape(block, self.batch_size, self.device):
                     features[rows] = self.encode_batch(batch)

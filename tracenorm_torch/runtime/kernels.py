@@ -9,26 +9,26 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.runtime.memory import chunks, empty_matrix, needs_fresh_pages
+from tracenorm_torch.runtime.tf32 import without_tf32
 
 _LEAST_ONEDNN_WORK = 2**23  # multiply-adds; below this, setting up oneDNN costs more than it saves
 _TILE = 2**20  # entries that stay in a CPU's cache
 
 
 @contextmanager
-def full_precision() -> Iterator[None]:
-    """Make float32 mean float32, whatever the caller chose: no TF32 and no autocast."""
-    backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
-    loose = [(backend, backend.fp32_precision) for backend in backends if backend.fp32_precision in ("tf32", "bf16")]
+def full_precision(cudnn: bool = False) -> Iterator[None]:
+    """Make float32 mean float32, whatever the caller chose: no TF32 and no autocast. The flags end as they began.
+
+    A network on a GPU needs `cudnn` too. That is left off elsewhere, because it can make reading
+    `torch.backends.cudnn.allow_tf32` raise, as in a user's callback.
+    """
     casting = [kind for kind in ("cpu", "cuda") if torch.is_autocast_enabled(kind)]
     try:
-        for backend, _ in loose:
-            backend.fp32_precision = "ieee"
         for kind in casting:
             torch.set_autocast_enabled(kind, False)
-        yield
+        with without_tf32(cudnn):
+            yield
     finally:
-        for backend, precision in loose:
-            backend.fp32_precision = precision
         for kind in casting:
             torch.set_autocast_enabled(kind, True)
 
