@@ -147,9 +147,10 @@ class DescriptorEncoder(Encoder):
         width = sets[0].shape[1]
         axes = min(_USUAL_AXES, width) if descriptor_dim is None else check_count("descriptor_dim", descriptor_dim)
         check_number("descriptor_dim", axes, most=width)
+        place = as_device(sets[0].device if device is None else device)
         with solving():
             sample = _sample(sets, sample_size(components), generator_from(seed))
-            sample = sample.to(sets[0].device if device is None else as_device(device), torch.float32)
+            sample = sample.to(place, torch.float32)
             if not sample.isfinite().all():
                 raise ValueError("the descriptors have NaN or infinity")
             return cls(Codebook.fit(sample, None, components, axes, seed), power)

@@ -11,6 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from tracenorm_torch.checks import check_number
 from tracenorm_torch.features.mixture import GaussianMixture, moments, posteriors, split_sums
+from tracenorm_torch.linalg.operators.conversion import as_device
 from tracenorm_torch.linalg.operators.streamed import as_tensor
 from tracenorm_torch.runtime.kernels import batched_product, product, solving
 from tracenorm_torch.runtime.memory import MIB, rows_per_chunk
@@ -53,7 +54,7 @@ def fisher_vectors(
         raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}")
     sets = descriptor_sets(descriptors, mixture.means.shape[1])
     with solving():
-        return encode_sets(sets, FisherKernel(mixture.to(mixture.means.device, dtype)), power, normalize)
+        return encode_sets(sets, FisherKernel(mixture.to(as_device(mixture.means.device), dtype)), power, normalize)
 
 
 class FisherKernel:

@@ -41,18 +41,20 @@ def as_matrix(
         torch.float64 if source.dtype in (torch.float64, np.dtype("<f8"), np.dtype(">f8")) else torch.float32
     )
     own_device = source.device if isinstance(source, Tensor | RowMatrix) else torch.device("cpu")
-    matrix = _placed(source, dtype, own_device if device is None else as_device(device), budget)
+    matrix = _placed(source, dtype, as_device(own_device if device is None else device), budget)
     if check_finite and (row := matrix.first_bad_row()) is not None:
         raise ValueError(f"{name} has NaN or infinity in row {row} (counting from 0)")
     return matrix.spread_over(ranks)
 
 
 def as_device(device: torch.device | str | int) -> torch.device:
-    """A device that exists on this machine, with its index."""
+    """A device that exists on this machine and can do the work, with its index."""
     try:
         wanted = torch.device(device)
     except (RuntimeError, TypeError) as error:
         raise ValueError(f"device must be something like 'cpu' or 'cuda:0', not {device!r}") from error
+    if wanted.type == "mps":
+        raise ValueError("Apple's MPS is not supported, since it has no float64: use device='cpu', or data on the CPU")
     if wanted.type == "cuda" and (not torch.cuda.is_available() or (wanted.index or 0) >= torch.cuda.device_count()):
         raise ValueError(f"device {str(wanted)!r} was asked for, but torch finds no such GPU")
     try:

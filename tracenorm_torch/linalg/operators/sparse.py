@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import nullcontext
 from functools import cached_property
 from typing import NamedTuple
 
@@ -37,7 +38,7 @@ class Sparse(RowMatrix):
 
     @cached_property
     def transposed(self) -> "Sparse":
-        """This rank's rows as columns: products with it are much faster than through a transposed view."""
+        """This process's rows as columns: products with it are much faster than through a transposed view."""
         columns, order = self.columns.sort(stable=True)
         bounds = torch.arange(self.shape[1] + 1, dtype=columns.dtype, device=self.device)
         starts = torch.searchsorted(columns, bounds).to(self.starts.dtype)
@@ -134,9 +135,18 @@ class Sparse(RowMatrix):
     @cached_property
     def _csr_of_pieces(self) -> Tensor:
         starts = self.starts if self._pieces is None else self._pieces.starts
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            shape = (len(starts) - 1, self.shape[1])
-            return torch.sparse_csr_tensor(
-                starts, self.columns, self.values, shape, device=self.device, check_invariants=False
-            )
+        return _csr_tensor(starts, self.columns, self.values, (len(starts) - 1, self.shape[1]))
+
+
+def _csr_tensor(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    """An unchecked CSR tensor, from the operator behind `torch.sparse_csr_tensor`.
+
+    In torch 2.11 and 2.12 that function warns unless the process-wide flag for checks has been set, whatever it is
+    passed, and the flag cannot be unset again.
+    """
+    checks = torch.sparse.check_sparse_tensor_invariants
+    with warnings.catch_warnings(), checks(False) if checks.is_enabled() else nullcontext():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.ops.aten.sparse_compressed_tensor(
+            starts, columns, values, shape, dtype=values.dtype, layout=torch.sparse_csr, device=values.device
+        )

@@ -52,7 +52,8 @@ class Streamed(RowMatrix):
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         size = rows_per_block(self.shape[1] * max(4, self.dtype.itemsize), self.device, self.budget)
         shape = (min(size, self.shape[0]), self.shape[1])
-        deliver = (_Uploader if self.device.type == "cuda" else _Converter)(self, shape)
+        with torch.inference_mode(False):  # the reading thread is outside that mode, and could not fill its tensors
+            deliver = (_Uploader if self.device.type == "cuda" else _Converter)(self, shape)
         spans = list(self._spans(size))
         with ThreadPoolExecutor(1) as reader:
             ahead = reader.submit(deliver.prepare, spans[0], 0) if spans else None
