@@ -7,11 +7,13 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import pytest
 import torch
 
-from tests.pretend_cuda import Counters, pretend_cuda
+from tests.gpu_counters import count_traffic
+from tests.pretend_cuda import pretend_cuda
 
 
 def pytest_configure():
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell ignores it, and tests send Ctrl-C
+    torch.sparse.check_sparse_tensor_invariants.disable()  # left unset, torch 2.11 warns on the tests' own tensors
 
 
 def pytest_make_parametrize_id(val, argname):
@@ -21,9 +23,6 @@ def pytest_make_parametrize_id(val, argname):
 
 @pytest.fixture
 def gpu():
-    """CUDA for one test: a real GPU if there is one (its counters stay at zero), else a model of CUDA's rules."""
-    if torch.cuda.is_available():
-        yield Counters()
-    else:
-        with pretend_cuda() as counters:
-            yield counters
+    """CUDA for one test: a real GPU if there is one, else a model of CUDA's rules. Both count syncs and copies."""
+    with count_traffic() if torch.cuda.is_available() else pretend_cuda() as counters:
+        yield counters
