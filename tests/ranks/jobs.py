@@ -1,12 +1,14 @@
-"""Problems, and what a rank does with its share of one."""
+"""Problems, and what a process does with its share of one."""
 
 import warnings
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import cache
 
 import numpy as np
 import scipy.sparse
 import torch
+import torch.distributed as dist
 
 import tracenorm_torch as tn
 from tests import truth
@@ -26,6 +28,15 @@ def share(group, rows):
     """Uneven shares, of which the first of three is empty."""
     ends = {1: [0, rows], 2: [0, rows // 7, rows], 3: [0, 0, 2 * rows // 3, rows]}[group.size()]
     return slice(*ends[group.rank() : group.rank() + 2])
+
+
+def regroup(group, store, backend, current=None):
+    """A new job of the same processes, and this one's GPU."""
+    rank = group.rank()
+    dist.destroy_process_group()
+    torch.cuda.set_device(rank if current is None else current)
+    dist.init_process_group(backend, f"file://{store}", timedelta(seconds=120), world_size=2, rank=rank)
+    return dist.group.WORLD, torch.device("cuda", rank)
 
 
 @dataclass

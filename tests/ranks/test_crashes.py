@@ -1,4 +1,4 @@
-"""A run that is killed resumes, with any number of ranks."""
+"""A run that is killed resumes, with any number of processes."""
 
 import os
 import signal
@@ -15,7 +15,7 @@ OPTIONS = {"lam": 0.04, "tol": 1e-4, "seed": 0}
 
 
 def fit_until(group, number, iteration, **options):
-    """The last rank gets the signal. After the first iteration, no checkpoint falls due by the clock."""
+    """The last process gets the signal. After the first iteration, no checkpoint falls due by the clock."""
 
     def callback(line):
         if line.iteration == iteration and group.rank() == group.size() - 1:

@@ -1,4 +1,4 @@
-"""Whatever ends one rank ends all, with the cause. The ranks that fail stay alive, so no closed socket helps."""
+"""Whatever ends one process ends all, with the cause. Those that fail stay alive, so no closed socket helps."""
 
 import os
 import signal

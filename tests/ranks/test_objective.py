@@ -6,8 +6,7 @@ import torch
 
 import tracenorm_torch as tn
 from tests import truth
-from tests.processes import started
-from tests.ranks.jobs import fit, fit_rows, problem, share
+from tests.ranks.jobs import fit, fit_rows, problem, regroup, share
 
 SOLVERS = {  # and a gap that each reaches in a few iterations
     "block": (tn.BlockConditionalGradient(), 1e-4),
@@ -37,7 +36,7 @@ def assert_one_model(results):
 @pytest.mark.parametrize("form", ["lam", "radius", "target_risk"])
 @pytest.mark.parametrize(("solver", "name"), [*((solver, "small") for solver in SOLVERS), ("block", "wide")])
 def test_one_two_and_three_ranks_reach_one_objective(ranks, solver, name, form):
-    is_thorough = form == "lam" or (solver, name) == ("block", "small")  # three ranks crowd a small machine
+    is_thorough = form == "lam" or (solver, name) == ("block", "small")  # three processes crowd a small machine
     (solver, tol), strength, found = SOLVERS[solver], STRENGTHS[name][form], []
     for size, sparse in [(1, False), (2, form == "radius"), (3, True)][: 2 + is_thorough]:
         results = ranks.run(fit, name, sparse, size=size, solver=solver, tol=tol, seed=0, **{form: strength})
@@ -50,7 +49,7 @@ def test_one_two_and_three_ranks_reach_one_objective(ranks, solver, name, form):
 
 
 def fit_unlike_ranks(group, folder):
-    """One rank streams float16 from disk with a budget, and one has other kernels. Nothing is seeded."""
+    """One process streams float16 from disk with a budget, and one has other kernels. Nothing is seeded."""
     X, y = problem("wide")
     mine, options = share(group, len(y)), {}
     rows = X[mine].half().float()
@@ -76,7 +75,7 @@ def fit_with_options(group, regression):
     X, y = problem("small")
     mine = share(group, len(y))
     targets = (X[:, :3] * y[:, None])[mine] if regression else [f"class {label}" for label in y[mine].tolist()]
-    weights = (torch.arange(len(y)) % 3 * (y > 0))[mine]  # none for a class, and so for all rows of one rank
+    weights = (torch.arange(len(y)) % 3 * (y > 0))[mine]  # none for a class, and so for all rows of one process
     return fit_rows(group, X[mine] + 1000, targets, sample_weight=weights, standardize=True, tol=1e-7)
 
 
@@ -88,13 +87,17 @@ def test_weights_scaling_and_classes_come_from_all_rows(ranks, regression):
         assert (result.lam, result.objective) == pytest.approx((alone.lam, alone.objective), rel=1e-7)
 
 
-def test_two_ranks_on_gpus_reach_the_objective_of_one_cpu(tmp_path):
+def use_nccl(group, store):
+    regroup(group, store, "nccl")
+
+
+def test_two_ranks_on_gpus_reach_the_objective_of_one_cpu(gpus, tmp_path):
     X, y = problem("small")
-    with started(2, tmp_path, cuda=True) as gpus:
-        for solver, tol in SOLVERS.values():
-            options = {"lam": 0.05, "solver": solver, "tol": tol, "checkpoint": tmp_path / type(solver).__name__}
-            results = gpus.run(fit, "small", device="cuda", **options)
-            assert_one_model(results)
-            assert results[0].objective == pytest.approx(tn.fit(X, y, lam=0.05, tol=1e-6).objective, rel=tol)
-        assert gpus.run(fit, "small", sparse=True, device="cuda", **options)[0].resumed_from > 0
-        assert gpus.run(fit, "wide", lam=0.08, device="cuda", memory_budget="4MiB")[0].status == "converged"
+    gpus.run(use_nccl, tmp_path / "store")
+    for solver, tol in SOLVERS.values():
+        options = {"lam": 0.05, "solver": solver, "tol": tol, "checkpoint": tmp_path / type(solver).__name__}
+        results = gpus.run(fit, "small", device="cuda", **options)
+        assert_one_model(results)
+        assert results[0].objective == pytest.approx(tn.fit(X, y, lam=0.05, tol=1e-6).objective, rel=tol)
+    assert gpus.run(fit, "small", sparse=True, device="cuda", **options)[0].resumed_from > 0
+    assert gpus.run(fit, "wide", lam=0.08, device="cuda", memory_budget="4MiB")[0].status == "converged"

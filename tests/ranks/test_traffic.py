@@ -1,4 +1,4 @@
-"""What ranks send each other, and what they read."""
+"""What processes send each other, and what they read."""
 
 import io
 import json

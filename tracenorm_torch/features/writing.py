@@ -55,7 +55,7 @@ def write_features(
         ValueError: If an image is unreadable, the disk is too small, another run is writing to `out`, or `out` holds
             other files, or features of other images or settings.
     """
-    ranks = ranks_of(process_group)
+    ranks = ranks_of(process_group, encoder)
     with ExitStack() as job:
         with ranks.failing_together():
             listing = scan_for_encoding(images)

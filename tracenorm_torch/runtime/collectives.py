@@ -1,18 +1,18 @@
 """The one module that talks to torch.distributed.
 
-Every exchange opens with a roll call of one fixed size, in which each rank says what it is about to send. A rank that
+Every exchange opens with a roll call of one fixed size, in which each process says what it is about to send. One that
 has failed can therefore always answer with its error, wherever the others have got to, and none is left waiting.
-Small values travel in the roll call itself.
+Small values travel in the roll call itself. "Rank" is here torch's term: a process's number in its group.
 """
 
 import os
 import pickle
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, NamedTuple, TypeVar
-from weakref import WeakSet
+from weakref import WeakKeyDictionary, WeakSet
 
 import torch
 import torch.distributed as dist
@@ -20,9 +20,10 @@ from torch import Tensor
 
 T = TypeVar("T")
 
-_SLOT, _LENGTH = 256, 8  # bytes of one rank's answer in a roll call, and of the length that it starts with
+_SLOT, _LENGTH = 256, 8  # bytes of one process's answer in a roll call, and of the length that it starts with
 _FEW = 8  # numbers that fit in an answer
-_told: WeakSet[Any] = WeakSet()  # groups whose ranks are all leaving on an error, and must not be told of it again
+_told: WeakSet[Any] = WeakSet()  # groups whose processes are all leaving on an error, and must not be told again
+_gpus: WeakKeyDictionary[Any, torch.device] = WeakKeyDictionary()  # this process's GPU in each group
 
 
 class RankLostError(RuntimeError):
@@ -59,7 +60,7 @@ class Ranks:
         return self._combined(tensor, "MAX")
 
     def first(self, tensor: Tensor) -> Tensor:
-        """The first rank's copy of a tensor that has one shape everywhere."""
+        """The first process's copy of a tensor that has one shape everywhere."""
         return self._combined(tensor, "FIRST")
 
     def sum_each(self, *tensors: Tensor) -> list[Tensor]:
@@ -73,24 +74,24 @@ class Ranks:
         return any(self.gather(bool(flag)))
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's small Python value, in rank order."""
+        """Every process's small Python value, in the group's order."""
         return [value] if self.size == 1 else self._roll_call("gather", value)
 
     def agree(self, value: T) -> T:
-        """The first rank's copy of a small value on the host, for results that rounding could make differ."""
+        """The first process's copy of a small value on the host, for results that rounding could make differ."""
         return value if self.size == 1 else self._roll_call("agree", value if self.is_first else None)[0]
 
     def read(self, *scalars: Tensor) -> list[float]:
-        """The first rank's copies of scalar tensors: decisions are taken on these."""
+        """The first process's copies of scalar tensors: decisions are taken on these."""
         widest = max((scalar.dtype for scalar in scalars), key=lambda dtype: dtype.itemsize)
         return self.agree(torch.stack([scalar.to(widest) for scalar in scalars]).tolist())
 
     def share(self, count: int) -> slice:
-        """This rank's part of `count` rows, split evenly and in order."""
+        """This process's part of `count` rows, split evenly and in order."""
         return slice(count * self.index // self.size, count * (self.index + 1) // self.size)
 
     def check_same(self, arguments: dict[str, object]) -> None:
-        """Refuse, by name, an argument that is not the same on every rank."""
+        """Refuse, by name, an argument that is not the same in every process."""
         first, *others = self.gather(arguments)
         for index, other in enumerate(others, 1):
             for name in (name for name in first | other if first.get(name) != other.get(name)):
@@ -101,10 +102,10 @@ class Ranks:
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:
-        """An error that any rank meets inside the block ends it on all, and leaves the group fit for use.
+        """An error that any process meets inside the block ends it on all, and leaves the group fit for use.
 
-        Bad input is a ValueError everywhere. Any other error stays as it is on its rank, and is a RankLostError on
-        the others.
+        Bad input is a ValueError everywhere. Any other error stays as it is in its process, and is a RankLostError
+        in the others.
         """
         if self.size == 1:
             yield
@@ -124,7 +125,7 @@ class Ranks:
         try:
             answers = self._answers(own)
         except RankLostError:
-            return  # this rank's own error says more
+            return  # this process's own error says more
         _told.add(self.group)
         if is_mistake and any(answer != own for answer in answers):
             raise _first_error(answers) from error
@@ -138,7 +139,7 @@ class Ranks:
         return [answer[1] for answer in answers]
 
     def _answers(self, own: Any) -> list[Any]:
-        """What each rank says. An answer too long for its slot follows by broadcast."""
+        """What each process says. An answer too long for its slot follows by broadcast."""
         content = pickle.dumps(own)
         slot = (len(content).to_bytes(_LENGTH) + content[:_SLOT]).ljust(_SLOT)[:_SLOT]
         sent = self._staged(_as_tensor(slot))
@@ -163,7 +164,7 @@ class Ranks:
             found = rows[0] if operation == "FIRST" else rows.sum(0) if operation == "SUM" else rows.amax(0)
             return found.view(tensor.shape).to(tensor.device)
         staged = self._staged(tensor)
-        self._roll_call(purpose, None)
+        self._roll_call(f"{purpose} by {self._backends().get(staged.device.type)}", None)
         if operation == "FIRST":
             return self._broadcast(staged, 0).to(tensor.device)
         with self._exchange():
@@ -177,10 +178,18 @@ class Ranks:
 
     def _staged(self, tensor: Tensor) -> Tensor:
         """A contiguous copy where the backend wants it: gloo ignores strides, and NCCL takes only its own GPU."""
-        device = tensor.device
-        if dist.get_backend(self.group) in ("nccl", "cuda:nccl"):
-            device = torch.device("cuda", torch.cuda.current_device())
+        device, backends = tensor.device, self._backends()
+        if device.type not in backends:
+            device = torch.device("cpu" if "cpu" in backends else "cuda")
+        if backends.get(device.type) == "nccl":
+            device = _choose_gpu(self.group, device)
         return tensor.detach().to(device).clone(memory_format=torch.contiguous_format)
+
+    def _backends(self) -> dict[str, str]:
+        """The backend for each type of device. A group made without naming one has only NCCL on a GPU machine."""
+        if dist.get_backend(self.group) == "nccl":
+            return {"cuda": "nccl"}
+        return dict(pair.split(":") for pair in dist.get_backend_config(self.group).split(","))
 
     @contextmanager
     def _exchange(self) -> Iterator[None]:
@@ -189,6 +198,28 @@ class Ranks:
         except RuntimeError as error:
             _told.add(self.group)
             raise RankLostError(f"rank {self.index} lost contact with another rank: {error}") from error
+
+
+def _choose_gpu(group: Any, wanted: torch.device) -> torch.device:
+    """The GPU that the group is bound to, else the wanted one, else the current one.
+
+    The first choice stands: another GPU needs a new NCCL communicator, which all processes would have to make at once.
+    """
+    if group not in _gpus:
+        index = torch.cuda.current_device() if wanted.index is None else wanted.index
+        _gpus[group] = group.bound_device_id or torch.device("cuda", index)
+    return _gpus[group]
+
+
+def _find_gpu(places: tuple[object, ...]) -> torch.device | None:
+    """The first GPU among devices and things that have one. A bad device is for the call's own checks to refuse."""
+    for place in places:
+        named: Any = place if isinstance(place, torch.device | str | int) else getattr(place, "device", None)
+        with suppress(RuntimeError, TypeError):
+            device = torch.device(named)
+            if device.type == "cuda" and (device.index or 0) < torch.cuda.device_count():
+                return device
+    return None
 
 
 def _as_tensor(content: bytes) -> Tensor:
@@ -208,15 +239,20 @@ def _first_error(answers: list[Any]) -> Exception:
 ALONE = Ranks()
 
 
-def ranks_of(process_group: object) -> Ranks:
-    """The ranks behind a user's `process_group=` argument."""
+def ranks_of(process_group: object, *places: object) -> Ranks:
+    """The processes behind a user's `process_group=` argument.
+
+    `places` are the call's `device=` and its data. They say which GPU is this process's, before any tensor is sent.
+    """
     if process_group is not None and not (dist.is_available() and isinstance(process_group, dist.ProcessGroup)):
         raise ValueError(f"process_group must be a group such as torch.distributed.group.WORLD, not {process_group!r}")
+    if process_group is not None and (gpu := _find_gpu(places)) is not None:
+        _choose_gpu(process_group, gpu)
     return Ranks(process_group)
 
 
 def running_ranks() -> Ranks:
-    """All ranks of the job that the caller has already joined, if any."""
+    """All processes of the job that the caller has already joined, if any."""
     return Ranks(dist.group.WORLD) if dist.is_available() and dist.is_initialized() else ALONE
 
 

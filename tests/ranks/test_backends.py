@@ -1,0 +1,51 @@
+"""Each kind of group gets its tensors where it can take them."""
+
+import pytest
+import torch
+
+from tests.ranks.jobs import fit, regroup
+from tracenorm_torch.runtime.collectives import RankLostError, Ranks, ranks_of
+
+
+def exchange(group, store, backend):
+    group, gpu = regroup(group, store, backend)
+    sums = [Ranks(group).sum(torch.ones(20, device=device)) for device in ("cpu", gpu)]
+    return Ranks(group).gather(group.rank()), [(total.device.type, total.sum().item()) for total in sums]
+
+
+@pytest.mark.parametrize("backend", [None, "nccl", "cuda:nccl", "gloo", "cpu:gloo", "cpu:gloo,cuda:nccl"])
+def test_values_on_the_host_and_on_a_gpu_travel_with_any_backend(gpus, tmp_path, backend):
+    assert gpus.run(exchange, tmp_path / "store", backend) == [([0, 1], [("cpu", 40), ("cuda", 40)])] * 2
+
+
+def fit_without_naming_a_backend(group, store):
+    return fit(regroup(group, store, None)[0], "small", device="cuda").status
+
+
+def test_a_fit_needs_no_named_backend(gpus, tmp_path):
+    assert gpus.run(fit_without_naming_a_backend, tmp_path / "store") == ["converged"] * 2
+
+
+def exchange_without_set_device(group, store, told_by):
+    group, gpu = regroup(group, store, "nccl", current=0)
+    data = torch.ones(20, device=gpu)
+    ranks = ranks_of(group, *{"device": (str(gpu), None), "data": ("no device", data), "a sum": ()}[told_by])
+    if told_by == "a sum":
+        ranks.sum(data)
+    return ranks.gather(group.rank()), torch.cuda.current_device()
+
+
+@pytest.mark.parametrize("told_by", ["device", "data", "a sum"])
+def test_exchanges_go_through_the_datas_gpu_and_not_the_current_one(gpus, tmp_path, told_by):
+    assert gpus.run(exchange_without_set_device, tmp_path / "store", told_by) == [([0, 1], 0)] * 2
+
+
+def sum_by_unlike_backends(group, store):
+    group, gpu = regroup(group, store, "cpu:gloo,cuda:nccl")
+    return Ranks(group).sum(torch.ones(20, device=gpu if group.rank() else "cpu"))
+
+
+def test_processes_that_would_wait_in_different_backends_are_told_so(gpus, tmp_path):
+    for outcome in gpus.outcomes(sum_by_unlike_backends, tmp_path / "store"):
+        assert outcome.kind is RankLostError
+        assert "by nccl" in outcome.message
