@@ -18,7 +18,9 @@ set -euo pipefail
 images=${1:?give a folder that holds train/ and val/} work=${2:?give a folder for features and results}
 mkdir -p "$work"
 
-# Two minutes before the limit, go back into the queue. Slurm then sends SIGTERM, on which a fit saves its checkpoint.
+# Two minutes before the limit, go back into the queue. Slurm then sends SIGTERM at once, and both it and torchrun
+# kill the processes 30 seconds later by default. A fit saves if its passes over the data end by then. If not, the next
+# run resumes from the last checkpoint that was written on the way. Encoding keeps its finished shards.
 trap 'scontrol requeue "$SLURM_JOB_ID"; wait; exit' USR1
 
 first_node=$(scontrol show hostnames "$SLURM_JOB_NODELIST" | sed -n 1p)
