@@ -157,9 +157,18 @@ def _read_affine(columns: ColumnMatrix, j: int) -> tuple[float, float]:
 
 @inlined
 def column_dot(columns: ColumnMatrix, j: int, vector: np.ndarray) -> float:
+    first, last, total = uint64(columns.starts[j]), uint64(columns.starts[j + 1]), 0.0
     centre, scale = _read_affine(columns, j)
-    first = columns.starts[j]
-    return scale * _add_products(columns, first, 0, columns.starts[j + 1] - first, centre, vector)
+    if len(columns.rows):
+        for entry in range(first, last):
+            total += (columns.values[entry] - centre) * vector[columns.rows[entry]]
+    elif centre == 0:  # the usual case, and most of a dense sweep's time
+        for row in range(last - first):
+            total += columns.values[first + row] * vector[row]
+    else:
+        for row in range(last - first):
+            total += (columns.values[first + row] - centre) * vector[row]
+    return total * scale
 
 
 @inlined
@@ -196,6 +205,9 @@ def add_weighted_column(columns: ColumnMatrix, j: int, factor: float, weights: n
     if len(columns.rows):
         for entry in range(first, last):
             vector[columns.rows[entry]] += factor * weights[columns.rows[entry]] * (columns.values[entry] - centre)
+    elif centre == 0:
+        for row in range(last - first):
+            vector[row] += factor * weights[row] * columns.values[first + row]
     else:
         for row in range(last - first):
             vector[row] += factor * weights[row] * (columns.values[first + row] - centre)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.conversion import Device, as_matrix, column_names, is_frame
-from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.linalg.operators.streamed import Streamed
 from tracenorm_torch.losses.base import Loss, check_loss
@@ -18,7 +18,8 @@ from tracenorm_torch.runtime.memory import MIB, free_bytes
 from tracenorm_torch.targets import Label, as_vector, as_weights, distinct_labels, normalized, one_a_row, sorted_classes
 
 _HOST = torch.device("cpu")
-_SMALL_COPY = 16 * MIB  # not worth asking the system about
+_SMALL_COPY = 16 * MIB  # not worth asking the system about, which takes a millisecond
+_SMALL_COPY_OF_DENSE = 256 * MIB  # likewise for data in memory, whose fits are quicker
 _WORKING_VECTORS = 16  # float64 vectors with an entry for each row, that a fit needs beside its copy
 _SMALL_LABEL = 2**15  # whole numbers below it are labels that NumPy can sort out by itself
 
@@ -102,7 +103,7 @@ def load_data(
 def count_copyable_columns(matrix: RowMatrix, device: torch.device = _HOST) -> int:
     """How many of X's columns a dense copy on this device has room for. Sparse data stays sparse."""
     height, width = matrix.shape
-    if matrix.is_sparse or height * width * matrix.dtype.itemsize <= _SMALL_COPY:
+    if matrix.is_sparse or _is_small_copy(matrix, width):
         return width
     room = free_bytes(device) - _WORKING_VECTORS * 8 * height
     return min(max(room // (height * matrix.dtype.itemsize), 0), width)
@@ -112,7 +113,7 @@ def check_copy_fits(matrix: RowMatrix, columns: int, device: torch.device) -> No
     """Refuse a dense copy of this many of X's columns if there is no room for it."""
     height, width = matrix.shape
     size = height * columns * matrix.dtype.itemsize
-    if size > _SMALL_COPY and columns > count_copyable_columns(matrix, device):
+    if not _is_small_copy(matrix, columns) and columns > count_copyable_columns(matrix, device):
         what = "X" if columns == width else f"the {columns:,} columns of X that are in use"
         raise ValueError(
             f"the fit needs a copy of {what}, which will not fit in memory: it takes "
@@ -120,6 +121,11 @@ def check_copy_fits(matrix: RowMatrix, columns: int, device: torch.device) -> No
             f"{free_bytes(device) / 2**30:.3g} GiB is free on {device}. Use fewer rows or features, or tn.fit, which "
             "reads X in blocks"
         )
+
+
+def _is_small_copy(matrix: RowMatrix, columns: int) -> bool:
+    limit = _SMALL_COPY_OF_DENSE if isinstance(matrix, Dense) else _SMALL_COPY
+    return matrix.shape[0] * columns * matrix.dtype.itemsize <= limit
 
 
 def per_feature(values: Any, name: str, width: int) -> np.ndarray:

@@ -119,7 +119,7 @@ class LinearRisk:
         """At each row of (m, p + 1)."""
         size = max(_LEAST_BATCH, rows_per_chunk(8 * len(self.offset), self.loss.device, cpu_bytes=MIB // 2))
         batches = (self.score_changes(batch).add_(self.offset) for batch in points.split(size))
-        return torch.cat([self._chain(self.loss.derivatives(scores)) for scores in batches]).cpu()
+        return torch.cat([self._chain(derivatives) for derivatives in self.loss.batch_derivatives(batches)]).cpu()
 
     def gradient(self, point: Tensor) -> Tensor:
         return self.gradients(point[None])[0]

@@ -1,6 +1,7 @@
 """The weighted mean loss, as a function of one score a row. Only this module calls the loss."""
 
 import math
+from collections.abc import Iterable, Iterator
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property
@@ -51,9 +52,14 @@ class MeanLoss:
         return self.mean(values.double()), derivatives
 
     def derivatives(self, scores: Tensor) -> Tensor:
-        """For scores (n,) or (m, n). The loss sees a batch as one long vector of examples."""
-        targets = self.targets if scores.numel() == self.rows else self.targets.repeat(len(scores))
-        return self.function.gradient(scores.view(-1), targets).view(scores.shape)
+        return self.function.gradient(scores, self.targets)
+
+    def batch_derivatives(self, batches: Iterable[Tensor]) -> Iterator[Tensor]:
+        """For batches of scores (m, n), the first of which is the largest. The loss sees each as one long vector."""
+        targets = None
+        for scores in batches:
+            targets = self.targets.repeat(len(scores)) if targets is None else targets[: scores.numel()]
+            yield self.function.gradient(scores.view(-1), targets).view(scores.shape)
 
     def curvatures(self, scores: Tensor) -> Tensor:
         """Each loss's second derivative in its score."""
