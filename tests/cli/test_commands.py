@@ -202,11 +202,16 @@ def test_a_gpu_is_used_when_there_is_one(tracenorm, gpu):
 
 
 def test_the_demo_learns_and_its_next_steps_work(tracenorm):
-    outcome = tracenorm("demo --digits 2 --json")
+    outcome = tracenorm("demo --digits 1 --json")
+    assert any(trial["plain_l2"] for trial in outcome.json["trials"])
     assert outcome.json["converged"]
     assert outcome.json["accuracy"] > 0.7
     steps = [line.split("tracenorm ")[1] for line in outcome.err.splitlines() if "demo.safetensors" in line]
     assert [tracenorm(step).code for step in steps] == [0, 0]
+
+
+def test_the_demo_fits_once_at_a_given_lam(tracenorm):
+    assert tracenorm("demo --digits 1 --lam-ratio 1 --json").json["rank"] == 0
 
 
 def test_the_demo_tests_on_other_handwriting():

@@ -14,7 +14,7 @@ class Command:
 
 
 COMMANDS: dict[str, Command] = {
-    "demo": Command("Train a 1,000-class model on built-in data, with no download."),
+    "demo": Command("Tune a 1,000-class model on built-in data, with no download."),
     "tune": Command("Find the most accurate classifier, with nothing to choose, and save it.", spreads=True),
     "train": Command("Fit a certified low-rank classifier with the settings given, and save it.", spreads=True),
     "path": Command("Choose lam on held-out data, save the best model and draw the path.", spreads=True),

@@ -8,41 +8,50 @@ import numpy as np
 
 import tracenorm_torch as tn
 from tracenorm_torch.checks import check_count, check_number
+from tracenorm_torch.cli.figures import figure_path
 from tracenorm_torch.cli.outputs import check_outputs
 from tracenorm_torch.cli.report import size_in_words
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.cli.training import Training, save_and_report
+from tracenorm_torch.cli.tuning import report_tuning
 from tracenorm_torch.io.dataset import Dataset
 from tracenorm_torch.storage import replacing
 
-_TRAINING_EXAMPLES_PER_CLASS, _TEST_EXAMPLES_PER_CLASS = 25, 3
+_TRAINING_EXAMPLES_PER_CLASS, _TEST_EXAMPLES_PER_CLASS = 8, 3
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", metavar="MODEL", default="demo.safetensors", help="where to save the model (default: %(default)s)")
-    add("--lam-ratio", type=float, default=0.05, metavar="R", help="lam as a share of lambda_max (default: 0.05)")
+    add("--lam-ratio", type=float, metavar="R", help="fit once, at this share of lambda_max (default: tune)")
     add("--digits", type=int, choices=(1, 2, 3), default=3, help="digits in each number (default: 3)")
     add("--seed", type=int, default=0, help="for the choice of digits and for the solver (default: 0)")
     add("--json", action="store_true", help="print the report as one JSON object")
 
 
 def run(args: Namespace, session: Session) -> None:
-    check_number("--lam-ratio", args.lam_ratio, least=0)
+    if args.lam_ratio is not None:
+        check_number("--lam-ratio", args.lam_ratio, least=0)
     check_count("--seed", args.seed, least=0)
     test_file = str(Path(args.out).parent / f"{Path(args.out).stem}-test.npz")
-    check_outputs({"--out": args.out, "the test data": test_file}, [args.config])
+    plot = figure_path(None, args.out) if args.lam_ratio is None else None
+    check_outputs({"--out": args.out, "the test data": test_file, "the plot": plot}, [args.config])
     train, test = handwritten_numbers(args.digits, args.seed)
     session.say(
         f"Learning to read {10**args.digits:,} handwritten numbers from {train.total_rows:,} examples "
         f"of {train.X.shape[1]} pixels. The test set is made of other digits.\n"
     )
-    result = tn.fit(
-        train.X, train.y, lam_ratio=args.lam_ratio, seed=args.seed, device=session.device, progress=session.progress
-    )
     with replacing(test_file) as temporary, temporary.open("wb") as file:
         np.savez_compressed(file, X=test.X, y=np.asarray(test.y))
-    save_and_report(result, Training(train, test), args, session)
+    training = Training(train, test)
+    options = {"seed": args.seed, "device": session.device, "progress": session.progress}
+    if args.lam_ratio is None:
+        session.say("Tuning: it tries plain L2 logistic regression, then whitening, then a low rank.\n")
+        result = training.fit(tn.tune, **options)
+        report_tuning(result, training, args, session, plot)
+    else:
+        result = training.fit(tn.fit, lam_ratio=args.lam_ratio, **options)
+        save_and_report(result, training, args, session)
     model, files = result.model, shlex.join([args.out, test_file])
     dense = size_in_words(model.in_features * model.out_features * model.left.element_size())
     session.say(
@@ -50,8 +59,8 @@ def run(args: Namespace, session: Session) -> None:
         "Try next (in a checkout, `scripts/run` stands for `tracenorm`):\n"
         f"  tracenorm predict {files} --top 3\n"
         f"  tracenorm evaluate {files}\n"
-        "  tracenorm train table.csv --labels COLUMN --standardize\n"
-        "  tracenorm train photos/train --test photos/test"
+        "  tracenorm tune table.csv --labels COLUMN\n"
+        "  tracenorm tune photos/train --test photos/test"
     )
 
 
