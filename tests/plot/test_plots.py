@@ -93,3 +93,26 @@ def test_a_model_of_rank_zero_is_drawn_on_given_axes(path):
     assert rendered(tn.plot.convergence({"none": path.results[0]}, axes=second)) is figure
     with pytest.raises(ValueError, match="needs 2 axes"):
         tn.plot.selection(path, axes=first)
+
+
+def test_an_l2_path_is_drawn_against_lam_with_the_weights_norm():
+    ridges = tn.fit_path(X, Y, penalty=tn.penalties.L2(), lams=[1, 0.1], validation=0.25)
+    norm = tn.plot.selection(ridges).axes[1]
+    expected = [np.linalg.norm(fit.model.weight.detach()) for fit in ridges.results]
+    assert norm.get_xlabel() == "lam"
+    np.testing.assert_allclose(norm.lines[0].get_xydata(), np.c_[[1, 0.1], expected])
+
+
+@pytest.mark.parametrize(("labels", "x"), [(Y, "size"), (Y == 1, "ridge")])
+def test_trials_are_all_drawn_with_the_chosen_one_and_plain_l2_marked(labels, x):
+    tuned = tn.tune(X, labels, validation=0.3, metric="accuracy")
+    accuracy, loss = tn.plot.trials(tuned).axes
+    lines = {marker: [line for line in accuracy.lines if line.get_marker() in marker] for marker in ("os", "*", "None")}
+    drawn = sorted(tuple(point) for line in lines["os"] for point in line.get_xydata())
+    assert drawn == sorted((getattr(trial, x), 100 * trial.scores["accuracy"]) for trial in tuned.trials)
+    assert lines["*"][0].get_xydata().tolist() == [[getattr(tuned.chosen, x), 100 * tuned.chosen.scores["accuracy"]]]
+    (dashed,) = [line for line in lines["None"] if line.get_linestyle() == "--"]
+    assert dashed.get_ydata()[0] == max(100 * trial.scores["accuracy"] for trial in tuned.trials if trial.is_plain_l2)
+    assert loss.get_ylabel() == "held-out log loss"
+    with pytest.raises(ValueError, match="no trial"):
+        tn.plot.trials(replace(tuned, trials=[]))

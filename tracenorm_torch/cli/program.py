@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             _run(parse(sys.argv[1:] if argv is None else argv), job)
             sys.stdout.flush()
-        except SystemExit as request:  # --help and --version
+        except SystemExit as request:  # --help, --version and --check-only
             return int(request.code or 0)
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python's last flush would complain

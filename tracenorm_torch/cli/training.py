@@ -79,6 +79,7 @@ def add_training_arguments(parser: ArgumentParser, *, tunes: bool = False) -> No
     add("--test-labels", metavar="FILE_OR_COLUMN", help="its labels (default: found as those of DATA were)")
     add("--out", metavar="MODEL", default="model.safetensors", help="where to save the model (default: %(default)s)")
     add_report_arguments(group)
+    add("--check-only", action="store_true", help="check the flags, the outputs and all the data, and stop there")
     add_fit_arguments(parser, tunes=tunes)
     add_encoder_arguments(parser)
 
@@ -110,12 +111,14 @@ def load_training(
         train = _decode_one_hot(train, session)
     train, classes = _settle_classes(train, args, session)
     class_weight = class_weight_from(args.class_weight, classes)
-    held: dict[str, Dataset | ImageSet] = {}
+    held: dict[str, Any] = {}
     if isinstance(train, ImageSet):
-        like, held = _prepare_images(train, classes, names, args, session)
-    else:
-        like = train
+        held |= _check_images(train, classes, names, args, session)
+        if len(held) == len(names) and all(images.folder is None for images in (train, *held.values())):
+            _stop_if_only_checking(args, session)  # nothing is left that an encoder must be fitted for
+    like = _settle_encoder(train, held, args, session) if isinstance(train, ImageSet) else train
     held |= {role: _open_held_out(role, like, args, session) for role in names if role not in held}
+    _stop_if_only_checking(args, session)
     if isinstance(train, ImageSet):
         train = encode_images(train, like.encoder, args, session)
     loaded = {
@@ -186,10 +189,10 @@ def _settle_classes(train: Any, args: Namespace, session: Session) -> tuple[Any,
     return keep_classes(train, kept, where, ranks), kept or classes
 
 
-def _prepare_images(
+def _check_images(
     train: ImageSet, classes: list[Label], names: dict[str, str], args: Namespace, session: Session
-) -> tuple[Dataset, dict[str, Dataset | ImageSet]]:
-    """Check all images and labels. Returns a stand-in for the training data, with its encoder, and held-out images."""
+) -> dict[str, ImageSet]:
+    """Check all images and labels, and return the held-out images."""
     held: dict[str, ImageSet] = {}
     with session.ranks.failing_together():
         for role in (role for role, name in names.items() if names_images([name])):
@@ -199,10 +202,21 @@ def _prepare_images(
             held[role] = images.keep_classes(train.inputs.get("kept_classes"))
     for images in (*held.values(), train):
         check_readable(images, args, session)
+    return held
+
+
+def _stop_if_only_checking(args: Namespace, session: Session) -> None:
+    if args.check_only:
+        session.say("the inputs are in order")
+        raise SystemExit(0)
+
+
+def _settle_encoder(train: ImageSet, held: Mapping[str, Any], args: Namespace, session: Session) -> Dataset:
+    """A stand-in for the training data, with its encoder, which must be that of any `held` features."""
     encoder = encoder_of(train, args, session)
     for images in held.values():
         check_same_encoder(images, encoder)
-    return Dataset(np.empty((0, encoder.dim)), train.y, 0, inputs=train.inputs, encoder=encoder), {**held}
+    return Dataset(np.empty((0, encoder.dim)), train.y, 0, inputs=train.inputs, encoder=encoder)
 
 
 def _held_out_request(role: str, inputs: Mapping[str, Any], args: Namespace, session: Session) -> Request:

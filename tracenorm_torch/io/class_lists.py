@@ -2,6 +2,7 @@
 
 import json
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -16,17 +17,25 @@ from tracenorm_torch.targets import Label
 _GAP = re.compile(r"[\s,;:]+")  # between a class and its name
 
 
-def read_kept_classes(path: Path, classes: Sequence[Label]) -> list[Label]:
-    """Those of `classes` that the file lists, one a line. A line may go on with a name."""
+def read_kept_classes(path: Path, classes: Sequence[Label], *, may_lack_some: bool = False) -> list[Label]:
+    """Those of `classes` that the file lists, one a line. A line may go on with a name.
+
+    Test data `may_lack_some` of the classes that are listed.
+    """
     entries = _read_entries(path, classes)
-    if unknown := [key for code, key, _ in entries if code < 0]:
+    unknown = [key for code, key, _ in entries if code < 0]
+    if unknown and not (may_lack_some and len(unknown) < len(entries)):
         raise ValueError(
             f"{path} lists {len(unknown):,} class(es) that the data lacks: {listed(unknown)}. "
             f"The data has {listed(classes)}"
         )
     if not entries:
         raise ValueError(f"{path} lists no class")
-    return [classes[code] for code in sorted({code for code, _, _ in entries})]
+    if unknown:
+        warnings.warn(
+            f"the data has no example of {len(unknown):,} class(es) of {path}: {listed(unknown)}", stacklevel=1
+        )
+    return [classes[code] for code in sorted({code for code, _, _ in entries if code >= 0})]
 
 
 def read_class_names(path: Path, classes: Sequence[Label]) -> dict[str, str]:

@@ -6,6 +6,9 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from tracenorm_torch.matrix.path.result import PathResult
+from tracenorm_torch.penalties import L2
+
 _LONGEST_NAME = 24  # characters; a longer one would crowd out its neighbours
 
 
@@ -22,12 +25,24 @@ def panels(axes: Axes | Sequence[Axes] | None, count: int) -> tuple[Figure, list
     return root.figure, given
 
 
-def format_ratio_axis(panel: Axes, ratios: Sequence[float]) -> None:
-    """Make x the lam ratio, falling as a path runs."""
-    panel.set(xlabel="lam / lambda_max", xscale="log" if min(ratios) > 0 else "linear")
+def is_l2_path(path: PathResult) -> bool:
+    return any(result.model.fit_info.get("penalty") == repr(L2()) for result in path.results)
+
+
+def strengths_of(path: PathResult) -> list[float]:
+    """The x of each point: its lam ratio, or its lam under L2, where no lam makes the weights vanish."""
+    return path.lams if is_l2_path(path) else path.lam_ratios
+
+
+def format_strength_axis(panel: Axes, path: PathResult) -> None:
+    """Make x the penalty's strength, falling as the path runs."""
+    strengths = strengths_of(path)
+    panel.set(
+        xlabel="lam" if is_l2_path(path) else "lam / lambda_max", xscale="log" if min(strengths) > 0 else "linear"
+    )
     panel.xaxis.set_major_formatter("{x:g}")
-    if min(ratios) > 0:
-        panel.xaxis.set_minor_formatter("{x:g}" if max(ratios) < 10 * min(ratios) else "")
+    if min(strengths) > 0:
+        panel.xaxis.set_minor_formatter("{x:g}" if max(strengths) < 10 * min(strengths) else "")
     panel.xaxis.set_inverted(True)
 
 

@@ -12,7 +12,7 @@ from tracenorm_torch.checks import check_choice
 from tracenorm_torch.driver.loop import Iteration
 from tracenorm_torch.driver.solver import relative_gap
 from tracenorm_torch.matrix.path.result import PathResult
-from tracenorm_torch.plot.canvas import add_legend, format_ratio_axis, panels
+from tracenorm_torch.plot.canvas import add_legend, format_strength_axis, panels, strengths_of
 
 _ROOM_ABOVE_COSTS = 1.5  # the gaps are drawn there
 _GAP_SPAN = 1e-7  # of a path's axis of gaps; a triangle stands for a smaller one, such as that of the zero model
@@ -69,26 +69,26 @@ def convergence(
 
 def _draw_path(panel: Axes, path: PathResult, against: str) -> None:
     """A fit from a warm start takes a few steps, so its own curve would say little."""
-    unit, ratios = "seconds" if against == "seconds" else "iterations", path.lam_ratios
+    unit, strengths = "seconds" if against == "seconds" else "iterations", strengths_of(path)
     costs = [getattr(result, unit) for result in path.results]
-    panel.vlines(ratios, 0, costs, color="0.75", linewidth=6)
+    panel.vlines(strengths, 0, costs, color="0.75", linewidth=6)
     panel.set_ylabel(f"{unit} of each fit", color="0.4")
     panel.set_ylim(0, max(costs) * _ROOM_ABOVE_COSTS or 1)
     panel.yaxis.set_major_locator(MaxNLocator(integer=unit == "iterations"))
-    format_ratio_axis(panel, ratios)
+    format_strength_axis(panel, path)
     gaps, twin = _positive([result.gap for result in path.results]), panel.twinx()
     twin.spines["top"].set_visible(False)
-    twin.plot(ratios, gaps, "o", color="C0", markersize=4)
+    twin.plot(strengths, gaps, "o", color="C0", markersize=4)
     twin.set_ylabel("proven gap at its end", color="C0")
     if np.isfinite(gaps).any():
         top = 10 ** np.ceil(np.log10(2 * np.nanmax(gaps)))
         bottom = top * _GAP_SPAN
         twin.set(yscale="log", ylim=(bottom, top))
-        beyond = [ratio for ratio, result in zip(ratios, path.results, strict=True) if result.gap < bottom]
+        beyond = [x for x, result in zip(strengths, path.results, strict=True) if result.gap < bottom]
         twin.plot(beyond, [bottom] * len(beyond), "v", color="C0", markersize=5, clip_on=False, in_layout=False)
     is_short = [not result.converged for result in path.results]
     if any(is_short):
-        marks = twin.plot(np.compress(is_short, ratios), gaps[is_short], "x", color="C3", markersize=9)
+        marks = twin.plot(np.compress(is_short, strengths), gaps[is_short], "x", color="C3", markersize=9)
         add_legend(twin, marks, ["stopped short of tol"])
 
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tracenorm_torch.matrix.path.result import PathResult
-from tracenorm_torch.plot.canvas import add_legend, format_ratio_axis, panels
+from tracenorm_torch.plot.canvas import add_legend, format_strength_axis, is_l2_path, panels, strengths_of
 from tracenorm_torch.vector.newton_path import NewtonPathResult
 
 _NAMED = 8  # coefficients; the others are grey
@@ -50,6 +50,7 @@ def selection(path: PathResult, *, axes: Sequence[Axes] | None = None) -> Figure
     """Draw the held-out scores and the rank along a path, with a dotted line at the chosen lam.
 
     The scores' axes span the region near the best. A triangle at the edge stands for a score beyond it.
+    An L2 path, whose rank is always full, has the norm of the weights in the rank's place.
 
     Args:
         path: the result of `tn.fit_path`. If it held nothing out, the objective is drawn in place of scores.
@@ -62,32 +63,38 @@ def selection(path: PathResult, *, axes: Sequence[Axes] | None = None) -> Figure
         ValueError: if `axes` are not two.
     """
     figure, (left, right) = panels(axes, 2)
-    ratios = np.array(path.lam_ratios)
-    right.plot(ratios, [result.model.rank for result in path.results], "o-", markersize=4)
-    right.set(ylabel="rank")
-    right.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    strengths = np.array(strengths_of(path))
+    if is_l2_path(path):
+        right.plot(
+            strengths, [result.model.weight.detach().norm().item() for result in path.results], "o-", markersize=4
+        )
+        right.set(ylabel="norm of the weights")
+    else:
+        right.plot(strengths, [result.model.rank for result in path.results], "o-", markersize=4)
+        right.set(ylabel="rank")
+        right.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if path.losses is None:
-        left.plot(ratios, [result.objective for result in path.results], "o-", markersize=4)
+        left.plot(strengths, [result.objective for result in path.results], "o-", markersize=4)
         left.set(ylabel="objective")
     else:
         if path.accuracies is not None:
-            _draw_scores(left, ratios, 100 * np.array(path.accuracies), "held-out accuracy, %", "C0", sign=1)
+            _draw_scores(left, strengths, 100 * np.array(path.accuracies), "held-out accuracy, %", "C0", sign=1)
         panel = left if path.accuracies is None else left.twinx()
         panel.spines["top"].set_visible(False)
-        _draw_scores(panel, ratios, np.array(path.losses), "held-out loss", "C1", sign=-1)
+        _draw_scores(panel, strengths, np.array(path.losses), "held-out loss", "C1", sign=-1)
     for panel in (left, right):
-        format_ratio_axis(panel, path.lam_ratios)
+        format_strength_axis(panel, path)
         if path.best_index is not None:
-            line = panel.axvline(ratios[path.best_index], color="0.3", linestyle=":")
-            label = f"chosen: {ratios[path.best_index]:.3g}"
+            line = panel.axvline(strengths[path.best_index], color="0.3", linestyle=":")
+            label = f"chosen: {strengths[path.best_index]:.3g}"
             add_legend(panel, [line], [label], loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     return figure
 
 
-def _draw_scores(panel: Axes, ratios: np.ndarray, scores: np.ndarray, title: str, colour: str, *, sign: int) -> None:
+def _draw_scores(panel: Axes, strengths: np.ndarray, scores: np.ndarray, title: str, colour: str, *, sign: int) -> None:
     """`sign` is 1 if a higher score is better, and else −1."""
-    ratios = ratios[: len(scores)]
-    panel.plot(ratios, scores, "o-", markersize=4, color=colour)
+    strengths = strengths[: len(scores)]
+    panel.plot(strengths, scores, "o-", markersize=4, color=colour)
     panel.set_ylabel(title, color=colour)
     merits = np.sort(sign * scores[np.isfinite(scores)])[::-1]
     if len(merits) <= _LEAST_SHOWN:
@@ -99,4 +106,4 @@ def _draw_scores(panel: Axes, ratios: np.ndarray, scores: np.ndarray, title: str
         edge = sign * (worst_shown - margin)
         panel.set_ylim(*sorted((edge, sign * (merits[0] + margin))))
         marker = "v" if sign > 0 else "^"
-        panel.plot(ratios[is_beyond], [edge] * is_beyond.sum(), marker, color=colour, markersize=5, clip_on=False)
+        panel.plot(strengths[is_beyond], [edge] * is_beyond.sum(), marker, color=colour, markersize=5, clip_on=False)

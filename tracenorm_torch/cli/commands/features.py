@@ -9,13 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from tracenorm_torch.cli.classes import add_class_arguments, class_inputs, rows_of_classes
+from tracenorm_torch.cli.classes import add_class_arguments, rows_of_classes
 from tracenorm_torch.cli.encoders import add_encoder_arguments, encoder_options, make_encoder
 from tracenorm_torch.cli.images import add_image_arguments, suggesting_skip
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.features.folder import STORED_AS
 from tracenorm_torch.features.lock import sole_writer
 from tracenorm_torch.features.writing import begin, complete, images_left, scan_for_encoding
+from tracenorm_torch.io.class_lists import read_kept_classes
 from tracenorm_torch.io.images.folder import ImageFolder, labels_of
 from tracenorm_torch.io.images.labels import read_image_labels
 from tracenorm_torch.targets import distinct_labels
@@ -64,5 +65,5 @@ def _choose_images(images: ImageFolder, args: Namespace) -> ImageFolder:
     if labels is None:
         raise ValueError(f"--classes needs labels, and {args.images} has no class folders: give --labels FILE")
     labels = np.array(labels, dtype=object)
-    kept = class_inputs(args, distinct_labels(labels)[0])["kept_classes"]
+    kept = read_kept_classes(Path(args.classes), distinct_labels(labels)[0], may_lack_some=args.encoder is not None)
     return replace(images, names=[images.names[row] for row in rows_of_classes(labels, kept)])
