@@ -1,5 +1,7 @@
 """Where torch's devices and releases differ from a plain CPU."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -30,10 +32,24 @@ def test_a_pass_begun_in_inference_mode_goes_on_outside_it():
     assert block.equal(X.half().float()[rows])
 
 
-def test_sparse_products_avoid_the_constructor_that_warns_in_torch_2_11(monkeypatch):
-    monkeypatch.delattr(torch, "sparse_csr_tensor")
-    monkeypatch.delattr(torch._C, "_set_check_sparse_tensor_invariants")
-    torch.testing.assert_close(as_matrix(scipy.sparse.csr_array(X.numpy())).matmul(X.T), X @ X.T)
+def test_sparse_products_raise_no_warning_and_print_none(monkeypatch, capfd):
+    """The constructor is made to warn as torch 2.11's does: unless the process-wide flag has been set."""
+    construct, settings = torch.sparse_csr_tensor, []
+
+    def construct_as_in_2_11(*args, **options):
+        if not settings:
+            warnings.warn("Sparse invariant checks are implicitly disabled", stacklevel=1)
+        return construct(*args, **options)
+
+    monkeypatch.setattr(torch._C, "_set_check_sparse_tensor_invariants", settings.append)
+    monkeypatch.setattr(torch, "sparse_csr_tensor", construct_as_in_2_11)
+    torch.set_warn_always(True)
+    try:
+        product = as_matrix(scipy.sparse.csr_array(X.numpy())).matmul(X.T)
+    finally:
+        torch.set_warn_always(False)
+    torch.testing.assert_close(product, X @ X.T)
+    assert capfd.readouterr().err == ""
 
 
 def test_unsorted_columns_pass_where_the_caller_has_turned_on_torchs_checks():

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import nullcontext
 from functools import cached_property
 from typing import NamedTuple
 
@@ -135,18 +134,8 @@ class Sparse(RowMatrix):
     @cached_property
     def _csr_of_pieces(self) -> Tensor:
         starts = self.starts if self._pieces is None else self._pieces.starts
-        return _csr_tensor(starts, self.columns, self.values, (len(starts) - 1, self.shape[1]))
-
-
-def _csr_tensor(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    """An unchecked CSR tensor, from the operator behind `torch.sparse_csr_tensor`.
-
-    In torch 2.11 and 2.12 that function warns unless the process-wide flag for checks has been set, whatever it is
-    passed, and the flag cannot be unset again.
-    """
-    checks = torch.sparse.check_sparse_tensor_invariants
-    with warnings.catch_warnings(), checks(False) if checks.is_enabled() else nullcontext():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.ops.aten.sparse_compressed_tensor(
-            starts, columns, values, shape, dtype=values.dtype, layout=torch.sparse_csr, device=values.device
-        )
+        shape = (len(starts) - 1, self.shape[1])
+        # torch 2.11 and 2.12 warn if the process-wide flag for checks is unset, before they read `check_invariants=`.
+        with warnings.catch_warnings(), torch.sparse.check_sparse_tensor_invariants(False):
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            return torch.sparse_csr_tensor(starts, self.columns, self.values, shape, device=self.device)
