@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
-# Encode a folder of images and train on it, on several nodes. A job that is preempted or runs out of time carries on
-# where it stopped. Both folders must be on a file system that all nodes share.
+# Run imagenet.py on several nodes. A job that is preempted or runs out of time carries on where it stopped. Both
+# folders must be on a file system that all nodes share. From the repository, with tracenorm_torch's Python active:
 #
-#   sbatch scripts/examples/imagenet.slurm IMAGES WORK      from the repository, with tracenorm_torch's Python active
+#   sbatch scripts/examples/imagenet.slurm IMAGENET WORK [the flags of imagenet.py]
 #
 #SBATCH --job-name=tracenorm
 #SBATCH --nodes=2
@@ -15,26 +15,18 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 set -euo pipefail
-images=${1:?give a folder that holds train/ and val/} work=${2:?give a folder for features and results}
-mkdir -p "$work"
+: "${1:?give a folder that holds train/ and val/}" "${2:?give a folder for features and results}"
 
 # Two minutes before the limit, go back into the queue. Slurm then sends SIGTERM at once, and both it and torchrun
-# kill the processes 30 seconds later by default. A fit saves if its passes over the data end by then. If not, the next
-# run resumes from the last checkpoint that was written on the way. Encoding keeps its finished shards.
+# kill the processes 30 seconds later by default. The next run keeps the finished shards of features and the finished
+# paths of trials. The last fit saves if its passes over the data end in time, and else resumes from an earlier save.
 trap 'scontrol requeue "$SLURM_JOB_ID"; wait; exit' USR1
 
 first_node=$(scontrol show hostnames "$SLURM_JOB_NODELIST" | sed -n 1p)
 export OMP_NUM_THREADS=$((SLURM_CPUS_PER_TASK / SLURM_GPUS_ON_NODE))
 
-tracenorm() {
-    srun --kill-on-bad-exit --cpus-per-task "$SLURM_CPUS_PER_TASK" \
-        torchrun --nnodes "$SLURM_NNODES" --nproc-per-node gpu \
-        --rdzv-backend c10d --rdzv-id "$SLURM_JOB_ID" --rdzv-endpoint "$first_node:29500" \
-        -m tracenorm_torch "$@" &
-    wait $!  # in the background, so that the trap can run meanwhile
-}
-
-tracenorm features "$images/train" --out "$work/train" --config configs/imagenet-fisher.toml
-tracenorm features "$images/val" --out "$work/val" --encoder "$work/train" --dtype float16
-tracenorm train "$work/train" --test "$work/val" --config configs/imagenet-vertebrates.toml \
-    --checkpoint "$work/checkpoint.safetensors" --out "$work/model.safetensors"
+srun --kill-on-bad-exit --cpus-per-task "$SLURM_CPUS_PER_TASK" \
+    torchrun --nnodes "$SLURM_NNODES" --nproc-per-node gpu \
+    --rdzv-backend c10d --rdzv-id "$SLURM_JOB_ID" --rdzv-endpoint "$first_node:29500" \
+    scripts/examples/imagenet.py "$@" &
+wait $!  # in the background, so that the trap can run meanwhile
