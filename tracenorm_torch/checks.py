@@ -1,15 +1,55 @@
-"""The package's warning, and checks of scalar arguments."""
+"""The package's warnings, and checks of scalar arguments."""
 
 import difflib
 import math
-from collections.abc import Collection, Iterable
+import sys
+import warnings
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 
 DEFAULT_LAM_RATIO = 0.05  # of lambda_max, where a fit is given no strength
+# Frames of these modules are never the user's: decorators and progress bars lie between ours.
+_INNER_MODULES = (f"{__package__}.", "contextlib.", "torch.utils.", "tqdm.")
 
 
 class ConvergenceWarning(UserWarning):
-    """A solver stopped short of the accuracy asked for. Its result holds the best answer so far."""
+    """A solver stopped short of the accuracy asked for.
+
+    The call still returns its best answer so far, with a true gap, `converged` false, and the cause in `status`.
+    The estimators of `tn.sklearn` issue a subclass that is also scikit-learn's `ConvergenceWarning`.
+
+    Example:
+        >>> import warnings
+        >>> import tracenorm_torch as tn
+        >>> from sklearn.datasets import load_iris
+        >>> with warnings.catch_warnings(action="ignore", category=tn.ConvergenceWarning):
+        ...     tn.fit(*load_iris(return_X_y=True), max_iter=0).converged
+        False
+    """
+
+
+_convergence_category = ContextVar("convergence_category", default=ConvergenceWarning)
+
+
+def warn_at_caller(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn at the first line outside the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and f"{frame.f_globals.get('__name__')}.".startswith(_INNER_MODULES):
+        frame, level = frame.f_back, level + 1
+    category = _convergence_category.get() if category is ConvergenceWarning else category
+    warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def warning_as(category: type[ConvergenceWarning]) -> Iterator[None]:
+    """A block in which this thread's convergence warnings are of a subclass."""
+    token = _convergence_category.set(category)
+    try:
+        yield
+    finally:
+        _convergence_category.reset(token)
 
 
 def check_number(

@@ -4,16 +4,14 @@ import contextlib
 import math
 import sys
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, Generic
 
 import torch
 from tqdm import tqdm
 
-from tracenorm_torch.checks import ConvergenceWarning, check_count, check_number
+from tracenorm_torch.checks import check_count, check_number, warn_at_caller
 from tracenorm_torch.driver.signals import Signals, deferred_signals
 from tracenorm_torch.driver.solver import (
     ROUNDING,
@@ -37,7 +35,20 @@ _SAVING_SHARE = 0.05  # of the time may go into checkpoints
 
 @dataclass(frozen=True)
 class Iteration:
-    """One line of a run's history: the iterate's objective, and the best bound and gap proven so far."""
+    """One line of a run's history: the iterate's objective, and the best bound and gap proven so far.
+
+    A fit's `callback` is called with one after each step.
+
+    Attributes:
+        iteration: The steps taken, counting from 1, with those of a checkpoint.
+        seconds: The time since the run began.
+        objective: This iterate's objective. It is infinite while the iterate is infeasible.
+        lower_bound: The best proven bound below the optimum.
+        gap: The relative gap between that bound and the best objective so far.
+        rank: The iterate's rank, or for a vector its number of non-zeros. None if the solver does not count it.
+        residual: The optimality residual of a problem that has no lower bound, and else None.
+        estimated_gap: An unproven gap, where a proof at every step would cost too much, and else None.
+    """
 
     iteration: int
     seconds: float
@@ -46,7 +57,7 @@ class Iteration:
     gap: float
     rank: int | None = None
     residual: float | None = None
-    estimated_gap: float | None = None  # where proving the gap at every step would cost too much
+    estimated_gap: float | None = None
 
 
 @dataclass(frozen=True)
@@ -181,15 +192,6 @@ def warn_if_short(run: Run[Any], tol: float, cause: str | None = None) -> None:
     reached = f"a gap of {run.gap:.2g}" if residual is None else f"an optimality residual of {residual:.2g}"
     message = f"stopped after {run.iterations} iterations at {reached}, short of tol={tol:g}"
     warn_at_caller(f"{message}: {cause or run.status.explanation}")
-
-
-def warn_at_caller(message: str) -> None:
-    """A ConvergenceWarning that points at the first line outside the package."""
-    ours = (str(Path(__file__).parents[1]), contextlib.__file__, str(Path(torch.__file__).parent / "utils"))
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(ours):  # decorators add frames of theirs
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 
 @dataclass

@@ -1,6 +1,5 @@
 """Low-rank stand-ins for a trained network's linear layers, fitted to what they take in and give out."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -9,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tracenorm_torch.checks import check_count, check_number, suggestion
+from tracenorm_torch.checks import check_count, check_number, suggestion, warn_at_caller
 from tracenorm_torch.driver.loop import Iteration
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss, Multinomial, Squared
@@ -222,7 +221,7 @@ def compress(
     harm = _describe_harm(effect, check, accepted)
     is_unseen = holds_out and effect.output_error is not None
     for message in _list_warnings(result, network, linear, harm, None if is_unseen else len(inputs)):
-        warnings.warn(message, stacklevel=3)
+        warn_at_caller(message, UserWarning)
     return result
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tracenorm_torch.checks import check_choice, check_count, check_number
-from tracenorm_torch.driver.loop import Controls, Iteration, Run, drive, warn_at_caller
+from tracenorm_torch.checks import check_choice, check_count, check_number, warn_at_caller
+from tracenorm_torch.driver.loop import Controls, Iteration, Run, drive
 from tracenorm_torch.driver.solver import Solver, Status
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss, Squared

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.checks import check_count, descending_grid
-from tracenorm_torch.driver.loop import Controls, Iteration, Run, warn_at_caller, warn_if_short
+from tracenorm_torch.checks import check_count, descending_grid, warn_at_caller
+from tracenorm_torch.driver.loop import Controls, Iteration, Run, warn_if_short
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss

@@ -1,7 +1,6 @@
 """Which part of a batch is the input and which the labels, and the rows of all batches as a matrix."""
 
 import tempfile
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import IO, Any
 
@@ -9,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tracenorm_torch.checks import warn_at_caller
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.matrix.data.loaders import reading_once
 from tracenorm_torch.targets import as_array
@@ -33,10 +33,10 @@ def split_batch(batch: Any, index: int, input_count: int = 1) -> tuple[list[Any]
         )
     labels = batch[input_count]
     if index == 0 and len(batch) > input_count + 1 and have_same_layout(batch[0], labels):
-        warnings.warn(
+        warn_at_caller(
             f"item {input_count} of each batch is taken for the labels, though it is shaped as the input is: "
             "if the labels come later, make the loader yield (inputs, labels)",
-            stacklevel=1,
+            UserWarning,
         )
     return list(batch[:input_count]), labels
 
@@ -84,10 +84,10 @@ def warn_of_label_column(y: np.ndarray) -> None:
     if y.shape[1:] != (1,) or not len(y) or y.dtype.kind not in "biuf":
         return
     if np.isfinite(y).all() and (y == np.trunc(y, dtype=np.float64)).all():
-        warnings.warn(
+        warn_at_caller(
             "y has shape (n, 1), so its whole numbers are taken as regression targets. If they are class labels, "
             "give them the shape (n,). If a regression is meant, name its loss, such as loss=tn.losses.Squared()",
-            stacklevel=4,
+            UserWarning,
         )
 
 

@@ -4,7 +4,6 @@ Rows are told apart by their indices, before they are loaded. So it works for an
 which workers deliver, and data that is augmented anew at each reading.
 """
 
-import warnings
 from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
 from copy import copy
@@ -14,6 +13,7 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, RandomSampler, WeightedRandomSampler
 
+from tracenorm_torch.checks import warn_at_caller
 from tracenorm_torch.runtime.collectives import running_ranks
 
 
@@ -129,7 +129,7 @@ def _read_draws(loader: Iterable[Any], draws: _DistinctDraws) -> Iterator[Any]:
     for batch in loader:  # noqa: UP028  (`yield from` would close the user's iterator if the reader stops early)
         yield batch
     for message in draws.describe_faults():
-        warnings.warn(message, stacklevel=1)
+        warn_at_caller(message, UserWarning)
 
 
 def _read_stream(loader: Iterable[Any], inner: DataLoader[Any] | None) -> Iterator[Any]:
@@ -140,7 +140,7 @@ def _read_stream(loader: Iterable[Any], inner: DataLoader[Any] | None) -> Iterat
         return
     size = len(inner.dataset) if isinstance(inner.dataset, Sized) and inner.num_workers <= 1 else None
     if size is None or size % (inner.batch_size or 1):
-        warnings.warn("the loader may have left out its last rows: give it drop_last=False", stacklevel=1)
+        warn_at_caller("the loader may have left out its last rows: give it drop_last=False", UserWarning)
 
 
 def _find_data_loader(loader: Iterable[Any]) -> DataLoader[Any] | None:

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from tracenorm_torch.checks import ConvergenceWarning
-from tracenorm_torch.driver.loop import Controls, Iteration, warn_at_caller
+from tracenorm_torch.checks import ConvergenceWarning, warn_at_caller
+from tracenorm_torch.driver.loop import Controls, Iteration
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Logistic, Loss, Multinomial
