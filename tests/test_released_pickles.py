@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from sklearn.base import clone
 from sklearn.exceptions import InconsistentVersionWarning
 
 import tracenorm_torch as tn
@@ -41,6 +42,7 @@ def test_models_and_estimators_predict_as_they_did(old):
     assert np.corrcoef(old["fit_linear"].model.predict(X), t)[0, 1] > 0.95
     assert old["fit_path"].best.model.predict(X).shape == y.shape
     for name, targets in (("classifier", y), ("cross-validated", y), ("regressor", t)):
+        assert clone(old[name]).get_params().items() >= {"ridge": 0.0, "whiten": 0.0, "penalty": None}.items()
         assert old[name].fit(X, targets).result_.converged
 
 

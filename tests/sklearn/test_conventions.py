@@ -1,7 +1,13 @@
 import pytest
 from sklearn.utils.estimator_checks import check_estimator, check_sample_weight_equivalence_on_dense_data
 
-from tracenorm_torch.sklearn import FisherVectorizer, TraceNormClassifier, TraceNormClassifierCV, TraceNormRegressor
+from tracenorm_torch.sklearn import (
+    FisherVectorizer,
+    TraceNormClassifier,
+    TraceNormClassifierCV,
+    TraceNormRegressor,
+    TunedClassifier,
+)
 
 # The last two get less work than their defaults give, since the checks make about eighty fits of each.
 ESTIMATORS = [
@@ -17,6 +23,16 @@ ESTIMATORS = [
 def test_every_check_of_scikit_learn_passes(estimator):
     results = check_estimator(estimator, on_fail=None)
     assert {result["check_name"]: result["exception"] for result in results if result["status"] == "failed"} == {}
+    assert sum(result["status"] == "passed" for result in results) >= 40
+
+
+@pytest.mark.filterwarnings("ignore:.*SCIPY_ARRAY_API is not set")
+def test_the_tuned_classifier_passes_every_check_that_a_random_hold_out_allows(monkeypatch):
+    # The search would cost five times all the rest. Without it, the usual settings are fitted.
+    monkeypatch.setattr("tracenorm_torch.matrix.tune.fit.search", lambda experiment: None)
+    reason = "copies of a row may fall on both sides of the hold-out, and a weighted row cannot"
+    excused = {f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in ("dense", "sparse")}
+    results = check_estimator(TunedClassifier(validation_fraction=0.3), expected_failed_checks=excused)
     assert sum(result["status"] == "passed" for result in results) >= 40
 
 

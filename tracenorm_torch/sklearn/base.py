@@ -6,17 +6,24 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning as SklearnConvergenceWarning
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from tracenorm_torch.checks import ConvergenceWarning, warning_as
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.fit import fit
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.models.base import keeping_certificate
+from tracenorm_torch.penalties import Penalty
 
 ACCEPTED = {"accept_sparse": "csr", "dtype": [np.float64, np.float32, np.float16]}  # none of which is copied
 _USUAL_TOL = 1e-3  # what `tol=None` means, as in `tn.fit`
 _FIT_NAMES = {"fit_intercept": "intercept", "verbose": "progress", "random_state": "seed"}
+
+
+class EstimatorConvergenceWarning(ConvergenceWarning, SklearnConvergenceWarning):
+    """An estimator's fit stopped short. A filter on either library's `ConvergenceWarning` catches it."""
 
 
 class LowRankEstimator(BaseEstimator):
@@ -25,6 +32,10 @@ class LowRankEstimator(BaseEstimator):
     tol: float | None
     max_iter: int | None
     solver: Any
+    # These defaults serve pickles of release 0.1.0, which lack the attributes.
+    ridge: float = 0.0
+    whiten: float = 0.0
+    penalty: Penalty | None = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -37,12 +48,11 @@ class LowRankEstimator(BaseEstimator):
     def _fit_options(self) -> dict[str, Any]:
         given = self.get_params(deep=False)
         options = {_FIT_NAMES.get(name, name): value for name, value in given.items() if name != "class_weight"}
-        return options | {"seed": seed_of(options["seed"]), "progress": bool(options["progress"])}
+        return options | {"seed": seed_of(options["seed"]), "progress": bool(options["progress"]), "tol": self._tol}
 
     def _solve(self, X: Any, y: np.ndarray, weights: Any) -> None:
-        options = self._fit_options()
-        options["tol"] = self._tol
-        self._keep(fit(X, y, sample_weight=weights, **options))
+        with warning_as(EstimatorConvergenceWarning):
+            self._keep(fit(X, y, sample_weight=weights, **self._fit_options()))
 
     @property
     def _tol(self) -> float:
@@ -79,6 +89,7 @@ class LowRankEstimator(BaseEstimator):
 
     @property
     def intercept_(self) -> np.ndarray:
+        """The intercept, which is 0 if none was fitted."""
         check_is_fitted(self)
         model = self.model_
         bias = model.right.new_zeros(model.out_features) if model.bias is None else model.bias.detach().clone()

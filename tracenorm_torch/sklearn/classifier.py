@@ -9,57 +9,124 @@ from sklearn.utils import Tags
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import column_or_1d, validate_data
 
 from tracenorm_torch.linalg.operators.conversion import Device
-from tracenorm_torch.losses import Loss
+from tracenorm_torch.losses import Logistic, Loss
+from tracenorm_torch.losses.base import check_loss
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
+from tracenorm_torch.models.low_rank import chosen_labels
+from tracenorm_torch.penalties import Penalty
+from tracenorm_torch.selection.metrics.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES
 from tracenorm_torch.sklearn.base import ACCEPTED, LowRankEstimator
-from tracenorm_torch.targets import as_weights
+from tracenorm_torch.targets import as_array, as_weights
 
 ClassWeight = dict[Any, float] | str | None
 
 
 def _has_probabilities(classifier: Any) -> bool:
-    return getattr(classifier.loss, "link", None) not in ("identity", "exp")
+    if classifier._is_multi_label:
+        return getattr(classifier._loss, "link", None) in LOGIT_SCALES
+    return getattr(classifier.loss, "link", None) not in LINKS_WITHOUT_PROBABILITIES
 
 
 class LowRankClassifier(ClassNamePrefixFeaturesOutMixin, ClassifierMixin, TransformerMixin, LowRankEstimator):
     """All of a classifier but the choice of lam."""
 
     class_weight: ClassWeight
+    loss: Loss | None
+    _indicator_dtype: np.dtype | None = None  # y's, if it was a matrix of many labels a row
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        tags.classifier_tags.multi_label = self.loss is None or getattr(self.loss, "two_class", False)
         return tags
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """Scores (n, k). For two classes, (n,): the later class's score less the earlier's."""
+        """Compute the scores X @ coef_.T + intercept_.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n, d)
+            The features.
+
+        Returns
+        -------
+        ndarray of shape (n, k), or (n,) for two classes
+            A score for each class or label. For two classes, the later class's score less the earlier's.
+        """
         X = self._checked(X)
         with torch.no_grad():
             scores = self.model_(X).cpu().numpy()
-        return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
+        return scores[:, 1] - scores[:, 0] if self._is_binary else scores
 
     def predict(self, X: Any) -> np.ndarray:
-        """The class with the highest score, for each row."""
+        """Predict labels.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n, d)
+            The features.
+
+        Returns
+        -------
+        ndarray of shape (n,), or (n, k) for many labels a row
+            The class with the highest score, or a dense matrix of 0 and 1.
+        """
         X = self._checked(X)
-        return self.model_.predict(X).astype(self.classes_.dtype)
+        if not self._is_multi_label:
+            return self.model_.predict(X).astype(self.classes_.dtype)
+        with torch.no_grad():
+            return chosen_labels(self.model_, self.model_(X)).cpu().numpy().astype(self._indicator_dtype)
 
     @available_if(_has_probabilities)
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Probabilities (n, k), in the order of `classes_`."""
+        """Predict probabilities. A loss that gives none, such as `SquaredHinge()`, leaves this method out.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n, d)
+            The features.
+
+        Returns
+        -------
+        ndarray of shape (n, k)
+            In the order of `classes_`. With many labels a row each label has its own, and they need not sum to 1.
+        """
         X = self._checked(X)
         return self.model_.predict_proba(X)
 
     @available_if(_has_probabilities)
     def predict_log_proba(self, X: Any) -> np.ndarray:
-        """The logarithm of `predict_proba`."""
+        """Predict the logarithms of probabilities.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n, d)
+            The features.
+
+        Returns
+        -------
+        ndarray of shape (n, k)
+            The logarithm of `predict_proba`.
+        """
         with np.errstate(divide="ignore"):
             return np.log(self.predict_proba(X))
 
     def transform(self, X: Any) -> np.ndarray:
-        """The learnt embedding X @ model_.left, (n, rank_), with the strongest direction first."""
+        """Map examples to the learnt embedding.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n, d)
+            The features.
+
+        Returns
+        -------
+        ndarray of shape (n, rank_)
+            X @ model_.left, with the strongest direction first.
+        """
         X = self._checked(X)
         with torch.no_grad():
             return self.model_.embed(X).cpu().numpy()
@@ -68,11 +135,51 @@ class LowRankClassifier(ClassNamePrefixFeaturesOutMixin, ClassifierMixin, Transf
     def _n_features_out(self) -> int:
         return self.rank_
 
+    @property
+    def _is_multi_label(self) -> bool:
+        return self._indicator_dtype is not None
+
+    @property
+    def _is_binary(self) -> bool:
+        return len(self.classes_) == 2 and not self._is_multi_label
+
+    @property
+    def _loss(self) -> Loss | None:
+        return Logistic() if self.loss is None and self._is_multi_label else self.loss
+
+    def _fit_options(self) -> dict[str, Any]:
+        return super()._fit_options() | {"loss": self._loss}
+
     def _training_data(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, np.ndarray]:
         """Checked data, and each row's sample weight times its class's weight."""
-        X, y = validate_data(self, X, y, **ACCEPTED)
-        check_classification_targets(y)
+        X, y = validate_data(self, X, y, multi_output=True, **ACCEPTED)
+        y = as_array(y, "y", X.shape[0])
         weights = as_weights(sample_weight, len(y)).numpy()
+        if y.ndim == 2 and y.shape[1] > 1:
+            y = self._checked_indicators(y)
+            self.classes_, self._indicator_dtype = np.arange(y.shape[1]), y.dtype
+            return X, y, weights
+        y = column_or_1d(y, warn=True)
+        check_classification_targets(y)
+        weights = weights * self._class_weights(y, weights)
+        self.classes_, self._indicator_dtype = np.unique(y[weights > 0]), None
+        return X, y, weights
+
+    def _checked_indicators(self, y: np.ndarray) -> np.ndarray:
+        if len(bad := np.argwhere((y != 0) & (y != 1))):
+            row, column = bad[0]
+            raise ValueError(
+                f"a y of several columns must hold only 0 and 1, for many labels a row, but y[{row}, {column}] is "
+                f"{y.item(row, column)!r}: for several sets of classes use sklearn.multioutput.MultiOutputClassifier"
+            )
+        if self.class_weight is not None:
+            raise ValueError("class_weight needs one label a row: for a matrix of labels use sample_weight")
+        if self.loss is not None and not check_loss(self.loss).two_class:
+            raise ValueError(f"a matrix of labels needs a two-class loss, such as Logistic(), not {self.loss!r}")
+        return y.astype(np.int64) if y.dtype == object else y
+
+    def _class_weights(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The weight of each row's class."""
         labels, codes = np.unique(y, return_inverse=True)
         if self.class_weight == "balanced":
             totals = np.bincount(codes, weights)
@@ -81,28 +188,87 @@ class LowRankClassifier(ClassNamePrefixFeaturesOutMixin, ClassifierMixin, Transf
             factors = compute_class_weight(self.class_weight, classes=labels, y=y)
         if not (np.isfinite(factors) & (factors >= 0)).all():
             raise ValueError(f"class_weight must hold finite numbers of at least 0, not {self.class_weight}")
-        weights = weights * factors[codes]
-        self.classes_ = np.unique(y[weights > 0])
-        return X, y, weights
+        return factors[codes]
 
     def _per_target(self, values: torch.Tensor) -> np.ndarray:
-        return (values.diff(dim=0) if len(self.classes_) == 2 else values).numpy()
+        return (values.diff(dim=0) if self._is_binary else values).numpy()
 
 
 class TraceNormClassifier(LowRankClassifier):
     """Multinomial logistic regression with low-rank weights, solved to a certified duality gap by `tn.fit`.
 
-    Give at most one of `lam_ratio` (0.05 by default), `lam`, `radius` and `target_risk`. `class_weight` is "balanced"
-    or a dict, and multiplies the sample weights. The other parameters are those of `tn.fit`, where `fit_intercept`,
-    `random_state` and `verbose` are called `intercept`, `seed` and `progress`. `tol=None` is 1e-3, and 1e-12 where
-    the data is so small that this costs next to nothing.
+    It minimises the weighted mean loss + lam·‖W‖ + ridge·‖W‖²_F / 2, with the trace norm by default.
+    `TunedClassifier` chooses the settings for you, and is usually more accurate.
 
-    Attributes:
-        classes_: the labels that have any weight, sorted.
-        model_: the `tn.LowRankLinear`.
-        result_: the `tn.FitResult`, whose `lam`, `gap` and `iterations` are also `lam_`, `gap_` and `n_iter_`.
-        rank_: the width of `transform`.
-        coef_, intercept_: as in scikit-learn's `LogisticRegression`.
+    Parameters
+    ----------
+    lam_ratio : float, default=None
+        lam as a share of `tn.lambda_max`. Give at most one of this and the next three; with none, it is 0.05.
+    lam : float, default=None
+        The penalty's weight.
+    radius : float, default=None
+        Find the least mean loss with ‖W‖ at most this.
+    target_risk : float, default=None
+        Find the least ‖W‖ with at most this mean loss.
+    ridge : float, default=0.0
+        The weight of ‖W‖²_F / 2 beside the trace norm.
+    class_weight : dict or "balanced", default=None
+        It multiplies the sample weights. "balanced" gives each class the same total. Not for many labels a row.
+    loss : tn.losses.Loss, default=None
+        `Multinomial()` by default, or `Logistic()` for many labels a row.
+    penalty : tn.penalties.Penalty, default=None
+        A norm, `TraceNorm()` by default, or `L2()` for lam·‖W‖²_F / 2 alone.
+    solver : solver, default=None
+        Such as `tn.BlockConditionalGradient()`. By default the quickest that suits the penalty.
+    fit_intercept : bool, default=True
+        Whether to fit one. It is never penalised.
+    standardize : bool, default=False
+        Penalise the weights of features scaled to unit variance. The model takes X as given.
+    whiten : float, default=0.0
+        Penalise the weights of whitened features, as in `tn.fit`. 0.1 and 1 are usual. The model takes X as given.
+    tol : float, default=None
+        The relative duality gap to reach. None means 1e-3. Stopping short of it gives a `ConvergenceWarning`.
+    max_iter : int, default=None
+        A limit on a fit's iterations; by default the solver's own.
+    max_rank : int, default=None
+        A limit on the model's rank.
+    device : str or torch.device, default=None
+        Where to work; by default the CPU. Predictions are NumPy arrays in any case.
+    memory_budget : float or str, default=None
+        Bytes, or text such as "4GiB", for temporaries; half of the free memory by default.
+    random_state : int, RandomState or None, default=0
+        Seeds the solver's sketches. None draws afresh.
+    verbose : bool, default=False
+        Whether to show a progress line.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (k,)
+        The labels that have any weight, sorted. For many labels a row, the numbers of y's columns.
+    coef_ : ndarray of shape (k, d), or (1, d) for two classes
+        The dense weights, multiplied out at each reading.
+    intercept_ : ndarray of shape (k,), or (1,) for two classes
+        The intercept.
+    model_ : tn.LowRankLinear
+        The fitted layer. `model_.save(path)` writes a file that `tn.load` reads.
+    result_ : tn.FitResult
+        The fit to all rows, with its certificate.
+    rank_ : int
+        The model's rank.
+    lam_, gap_, n_iter_ : float, float, int
+        The result's `lam`, `gap` and `iterations`.
+    n_features_in_ : int
+        d, the number of features.
+    feature_names_in_ : ndarray of shape (d,)
+        The columns' names, if X had any.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> X, y = load_iris(return_X_y=True)
+    >>> classifier = TraceNormClassifier(lam_ratio=0.03, ridge=1e-4, whiten=1.0).fit(X, y)
+    >>> classifier.predict(X[:2]).tolist(), classifier.gap_ <= 1e-3
+    ([0, 0], True)
     """
 
     def __init__(
@@ -112,11 +278,14 @@ class TraceNormClassifier(LowRankClassifier):
         lam: float | None = None,
         radius: float | None = None,
         target_risk: float | None = None,
+        ridge: float = 0.0,
         class_weight: ClassWeight = None,
         loss: Loss | None = None,
+        penalty: Penalty | None = None,
         solver: MatrixSolver[Any] | None = None,
         fit_intercept: bool = True,
         standardize: bool = False,
+        whiten: float = 0.0,
         tol: float | None = None,
         max_iter: int | None = None,
         max_rank: int | None = None,
@@ -128,10 +297,31 @@ class TraceNormClassifier(LowRankClassifier):
         self.lam_ratio, self.lam, self.radius, self.target_risk = lam_ratio, lam, radius, target_risk
         self.class_weight, self.loss, self.solver = class_weight, loss, solver
         self.fit_intercept, self.standardize = fit_intercept, standardize
+        self.ridge, self.whiten, self.penalty = ridge, whiten, penalty
         self.tol, self.max_iter, self.max_rank = tol, max_iter, max_rank
         self.device, self.memory_budget, self.random_state, self.verbose = device, memory_budget, random_state, verbose
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to X (n, d), dense or sparse, and labels y (n,)."""
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n, d)
+            The features.
+        y : array-like of shape (n,), or {array-like, sparse matrix} of shape (n, k)
+            The labels, or for many labels a row a matrix of 0 and 1.
+        sample_weight : array-like of shape (n,), default=None
+            Weights of at least 0.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Raises
+        ------
+        ValueError
+            If a parameter or the data is bad.
+        """
         self._solve(*self._training_data(X, y, sample_weight))
         return self

@@ -9,7 +9,7 @@ import torch
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 
-from tracenorm_torch.checks import descending_grid
+from tracenorm_torch.checks import check_number, descending_grid, warning_as
 from tracenorm_torch.driver.loop import Controls
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
@@ -17,16 +17,19 @@ from tracenorm_torch.matrix.data.examples import Examples, examples_from
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.path.checkpoint import Finished
+from tracenorm_torch.matrix.path.fit import _default_grid
 from tracenorm_torch.matrix.path.held_out import HeldOut, pooled_score
 from tracenorm_torch.matrix.path.runner import PathRunner, restart_clock
 from tracenorm_torch.matrix.path.selection import Selection
 from tracenorm_torch.matrix.settings import Method, Strength
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.runtime.kernels import solving
-from tracenorm_torch.selection.stopping import Score, best_index, has_turned
-from tracenorm_torch.sklearn.base import pass_on_interrupt, seed_of
-from tracenorm_torch.sklearn.classifier import ClassWeight, LowRankClassifier, TraceNormClassifier
+from tracenorm_torch.selection.stopping import Score, best_index, has_turned, is_improving
+from tracenorm_torch.sklearn.base import EstimatorConvergenceWarning, pass_on_interrupt, seed_of
+from tracenorm_torch.sklearn.classifier import ClassWeight, LowRankClassifier
+from tracenorm_torch.sklearn.scoring import score_fold
 from tracenorm_torch.targets import as_weights
 
 _LAM_RATIOS = tuple(0.5**step for step in range(1, 11))
@@ -35,16 +38,82 @@ _LAM_RATIOS = tuple(0.5**step for step in range(1, 11))
 class TraceNormClassifierCV(LowRankClassifier):
     """`TraceNormClassifier`, with lam chosen by cross-validation along a warm-started path, then refitted to all rows.
 
-    Args:
-        lam_ratios: shares of the whole data's `lambda_max`. By default ten, halving from 0.5.
-        cv: a number of stratified folds, a splitter, or a list of (train, test) indices.
-        scoring: a scorer or its name; accuracy by default. Ties go to the least held-out loss.
-        patience: stop once this many points in a row have improved neither score nor held-out loss. None: never.
+    Parameters
+    ----------
+    lam_ratios : array-like, default=None
+        Shares of the whole data's `tn.lambda_max`. By default ten, halving from 0.5. With `L2()` the default is the
+        grid of `tn.fit_path`: two lams a decade, from 10,000 to 0.1 times (mean variance / n), and on while they pay.
+    cv : int, splitter or iterable, default=5
+        A number of folds, stratified if there is one label a row; a splitter; or a list of (train, test) indices.
+    scoring : str or callable, default=None
+        A scorer or its name; accuracy by default. Ties go to the least held-out loss. A fold may lack a class.
+    patience : int or None, default=2
+        Stop once this many points in a row have improved neither score nor held-out loss. None: never.
+    ridge : float, default=0.0
+        The weight of ‖W‖²_F / 2 beside the trace norm.
+    class_weight : dict or "balanced", default=None
+        It multiplies the sample weights. "balanced" gives each class the same total. Not for many labels a row.
+    loss : tn.losses.Loss, default=None
+        `Multinomial()` by default, or `Logistic()` for many labels a row.
+    penalty : tn.penalties.Penalty, default=None
+        A norm, `TraceNorm()` by default, or `L2()` for lam·‖W‖²_F / 2 alone.
+    solver : solver, default=None
+        Such as `tn.BlockConditionalGradient()`. By default the quickest that suits the penalty.
+    fit_intercept : bool, default=True
+        Whether to fit one. It is never penalised.
+    standardize : bool, default=False
+        Penalise the weights of features scaled to unit variance. The model takes X as given.
+    whiten : float, default=0.0
+        Penalise the weights of whitened features, as in `tn.fit`. 0.1 and 1 are usual. The model takes X as given.
+    tol : float, default=None
+        The relative duality gap to reach. None means 1e-3. Stopping short of it gives a `ConvergenceWarning`.
+    max_iter : int, default=None
+        A limit on a fit's iterations; by default the solver's own.
+    max_rank : int, default=None
+        A limit on the model's rank.
+    device : str or torch.device, default=None
+        Where to work; by default the CPU. Predictions are NumPy arrays in any case.
+    memory_budget : float or str, default=None
+        Bytes, or text such as "4GiB", for temporaries; half of the free memory by default.
+    random_state : int, RandomState or None, default=0
+        Seeds the solver's sketches. None draws afresh.
+    verbose : bool, default=False
+        Whether to show a progress line.
 
-    Attributes:
-        lam_ratio_: the ratio chosen, and `best_score_` its mean score.
-        lam_ratios_, lams_: the points that were tried, from the largest down.
-        scores_: (points, folds).
+    Attributes
+    ----------
+    lam_ratio_, best_score_ : float
+        The ratio chosen, and its mean score over the folds that have one.
+    lam_ratios_, lams_ : ndarray of shape (points,)
+        The points that were tried, from the largest down.
+    scores_ : ndarray of shape (points, folds)
+        NaN where a score is undefined, as the area under a ROC curve is for rows of one class.
+    classes_ : ndarray of shape (k,)
+        The labels that have any weight, sorted. For many labels a row, the numbers of y's columns.
+    coef_ : ndarray of shape (k, d), or (1, d) for two classes
+        The dense weights, multiplied out at each reading.
+    intercept_ : ndarray of shape (k,), or (1,) for two classes
+        The intercept.
+    model_ : tn.LowRankLinear
+        The fitted layer. `model_.save(path)` writes a file that `tn.load` reads.
+    result_ : tn.FitResult
+        The fit to all rows, with its certificate.
+    rank_ : int
+        The model's rank.
+    lam_, gap_, n_iter_ : float, float, int
+        The result's `lam`, `gap` and `iterations`.
+    n_features_in_ : int
+        d, the number of features.
+    feature_names_in_ : ndarray of shape (d,)
+        The columns' names, if X had any.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> X, y = load_iris(return_X_y=True)
+    >>> chooser = TraceNormClassifierCV(lam_ratios=[0.9, 0.03], cv=2).fit(X, y)
+    >>> chooser.lam_ratio_, chooser.scores_.shape
+    (0.03, (2, 2))
     """
 
     def __init__(
@@ -54,11 +123,14 @@ class TraceNormClassifierCV(LowRankClassifier):
         cv: Any = 5,
         scoring: Any = None,
         patience: int | None = 2,
+        ridge: float = 0.0,
         class_weight: ClassWeight = None,
         loss: Loss | None = None,
+        penalty: Penalty | None = None,
         solver: MatrixSolver[Any] | None = None,
         fit_intercept: bool = True,
         standardize: bool = False,
+        whiten: float = 0.0,
         tol: float | None = None,
         max_iter: int | None = None,
         max_rank: int | None = None,
@@ -70,94 +142,142 @@ class TraceNormClassifierCV(LowRankClassifier):
         self.lam_ratios, self.cv, self.scoring, self.patience = lam_ratios, cv, scoring, patience
         self.class_weight, self.loss, self.solver = class_weight, loss, solver
         self.fit_intercept, self.standardize = fit_intercept, standardize
+        self.ridge, self.whiten, self.penalty = ridge, whiten, penalty
         self.tol, self.max_iter, self.max_rank = tol, max_iter, max_rank
         self.device, self.memory_budget, self.random_state, self.verbose = device, memory_budget, random_state, verbose
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Fit to X (n, d) and labels y (n,). Sample weights also weigh the scores. `groups` go to the splitter."""
+        """Choose lam, and fit the model to all rows.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n, d)
+            The features.
+        y : array-like of shape (n,), or {array-like, sparse matrix} of shape (n, k)
+            The labels, or for many labels a row a matrix of 0 and 1.
+        sample_weight : array-like of shape (n,), default=None
+            Weights of at least 0. They also weigh the scores.
+        groups : array-like of shape (n,), default=None
+            They go to the splitter.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Raises
+        ------
+        ValueError
+            If a parameter or the data is bad, or no fold can be scored.
+        """
         X, y, weights = self._training_data(X, y, sample_weight)
         ratios = descending_grid("lam_ratios", _LAM_RATIOS if self.lam_ratios is None else self.lam_ratios)
-        selection = Selection.checked(None, None, self.patience, None)
-        check_scoring(self, self.scoring)
-        method = Method.checked(None, self.solver, self.max_rank, seed_of(self.random_state))
+        patience = Selection.checked(None, None, self.patience, None).patience
+        scorer = check_scoring(self, self.scoring)
+        ridge = check_number("ridge", self.ridge)
+        method = Method.checked(self.penalty, self.solver, self.max_rank, seed_of(self.random_state), ridge)
+        controls = Controls(self._tol, self.max_iter, progress=bool(self.verbose))
         with solving():
-            options: dict[str, Any] = {
-                "tol": self._tol,
-                "device": self.device,
-                "memory_budget": self.memory_budget,
-            }
-            examples = examples_from(X, y, self.loss, weights, **options)
-        whole = self._fitter(examples, method)
+            examples = examples_from(
+                X, y, self._loss, weights, tol=self._tol, device=self.device, memory_budget=self.memory_budget
+            )
+        data = self._prepare(examples)
+        whole = Fitter(data, method)
+        lambda_max = whole.origin.lambda_max
+        strengths, required = [Strength(lam_ratio=ratio) for ratio in ratios], len(ratios)
+        if method.is_l2 and self.lam_ratios is None:
+            strengths, required = _default_grid(data, method)
+            ratios = [strength.lam_for(lambda_max) / lambda_max if lambda_max else 1.0 for strength in strengths]
         folds = self._folds(examples, method, check_cv(self.cv, y, classifier=True).split(X, y, groups), weights > 0)
         given = None if sample_weight is None else as_weights(sample_weight, len(y)).numpy()
         table: list[list[float]] = []
 
         def score(models: list[LowRankLinear]) -> Score:
             table.append(
-                [self._score(model, fold.test, X, y, given) for fold, model in zip(folds, models, strict=True)]
+                [
+                    score_fold(self, scorer, model, X, y, given, fold.test)
+                    for fold, model in zip(folds, models, strict=True)
+                ]
             )
             loss = pooled_score([fold.held_out for fold in folds], models).loss
-            return Score(loss, float(np.nan_to_num(np.mean(table[-1]), nan=-np.inf)))
+            return Score(loss, _mean_score(table[-1], folds))
 
-        controls = Controls(self._tol, self.max_iter, progress=bool(self.verbose))
+        def reason_to_end(scores: list[Score]) -> str | None:
+            if len(scores) >= required and not is_improving(scores):
+                return "complete"
+            return "turned" if has_turned(scores, patience) else None
+
         runner = PathRunner(
-            strengths=[Strength(lam_ratio=ratio) for ratio in ratios],
+            strengths=strengths,
             whole=None,
             folds=[fold.fitter for fold in folds],
             score=score,
-            reason_to_end=lambda scores: "turned" if has_turned(scores, selection.patience) else None,
+            reason_to_end=reason_to_end,
             controls=controls,
-            finished=Finished(whole.origin.lambda_max),
+            finished=Finished(lambda_max),
         )
-        pass_on_interrupt(runner.run())
-        if np.isnan(table).any(1).all():
-            raise ValueError("the score is NaN in some fold at every lam: choose another scoring or cv")
-        best = best_index(runner.finished.scores)
-        self.lam_ratios_ = np.array(ratios[: len(table)])
-        self.lams_ = self.lam_ratios_ * whole.origin.lambda_max
-        self.scores_, self.lam_ratio_ = np.array(table), ratios[best]
-        self.best_score_ = runner.finished.scores[best].accuracy
-        self._keep(whole.fit(Strength(lam=self.lams_[best]), restart_clock(controls))[0])
+        with warning_as(EstimatorConvergenceWarning):
+            pass_on_interrupt(runner.run(expected=required))
+            best = best_index(runner.finished.scores)
+            best_score = runner.finished.scores[best].accuracy
+            if best_score == -np.inf:
+                raise ValueError("the score is NaN in some fold at every lam: choose another scoring or cv")
+            lams = np.array([strength.lam_for(lambda_max) for strength in strengths[: len(table)]])
+            self._keep(whole.fit(Strength(lam=lams[best]), restart_clock(controls))[0])
+        self.lam_ratios_, self.lams_, self.scores_ = np.array(ratios[: len(table)]), lams, np.array(table)
+        self.lam_ratio_, self.best_score_ = ratios[best], best_score
         return self
 
-    def _fitter(self, examples: Examples, method: Method) -> Fitter:
+    def _prepare(self, examples: Examples) -> TrainingSet:
         with solving():
-            return Fitter(
-                TrainingSet.prepare(examples, intercept=self.fit_intercept, standardize=self.standardize), method
+            return TrainingSet.prepare(
+                examples, intercept=self.fit_intercept, standardize=self.standardize, whiten=self.whiten
             )
 
-    def _folds(self, examples: Examples, method: Method, splits: Iterable[Any], is_scored: np.ndarray) -> list["_Fold"]:
+    def _folds(
+        self, examples: Examples, method: Method, splits: Iterable[Any], is_scored: np.ndarray
+    ) -> list["_SplitterFold"]:
         """A fold gives no weight to the rows that it must not see, so that all folds share one copy of X."""
         rows, folds, can_score = np.arange(len(is_scored)), [], False
         for train, test in splits:
             counts, test = torch.from_numpy(np.bincount(rows[train], minlength=len(rows))), rows[test][is_scored[test]]
-            seen = _with_classes_of(examples, examples.weights * counts > 0)
-            training = replace(seen, targets=seen.targets.clamp(min=0), weights=seen.weights * counts)
-            if len(test):
-                folds.append(_Fold(self._fitter(training, method), HeldOut(seen, torch.from_numpy(test)), test))
-                can_score |= bool((seen.targets.cpu()[test] >= 0).any())
+            if not len(test):
+                continue
+            seen = training = examples
+            if examples.classes is not None:
+                seen = _with_classes_of(examples, examples.weights * counts > 0)
+                training = replace(seen, targets=seen.targets.clamp(min=0))
+            fitter = Fitter(self._prepare(replace(training, weights=examples.weights * counts)), method)
+            held_out = HeldOut(seen, torch.from_numpy(test))
+            folds.append(_SplitterFold(fitter, held_out, test, _lacks_a_class(examples, test)))
+            can_score |= examples.classes is None or bool((seen.targets.cpu()[test] >= 0).any())
         if not can_score:
             raise ValueError("no fold of cv tests on a class that it trains on: use a stratified or shuffled splitter")
         return folds
 
-    def _score(
-        self, model: LowRankLinear, test: np.ndarray, X: Any, y: np.ndarray, weights: np.ndarray | None
-    ) -> float:
-        """The score of the fold's model, dressed as the estimator that a scorer expects."""
-        classifier = TraceNormClassifier(loss=self.loss)
-        classifier.model_, classifier.n_features_in_ = model, self.n_features_in_
-        classifier.classes_ = np.array(model.classes, dtype=self.classes_.dtype)
-        weighing = {} if weights is None else {"sample_weight": weights[test]}
-        return check_scoring(classifier, self.scoring)(classifier, X[test], y[test], **weighing)
-
 
 @dataclass
-class _Fold:
-    """One split."""
+class _SplitterFold:
+    """One split of `cv`."""
 
     fitter: Fitter
     held_out: HeldOut
     test: np.ndarray
+    lacks_a_class: bool  # among its test rows
+
+
+def _mean_score(scores: list[float], folds: list[_SplitterFold]) -> float:
+    """A fold that has no score for lack of a class is left out. Any other NaN rules the point out."""
+    kept = [score for score, fold in zip(scores, folds, strict=True) if not (fold.lacks_a_class and np.isnan(score))]
+    return float(np.mean(kept)) if kept and not np.isnan(kept).any() else -np.inf
+
+
+def _lacks_a_class(examples: Examples, rows: np.ndarray) -> bool:
+    """Whether these rows miss a class, or with many labels a row, either value of some label."""
+    targets = examples.targets.cpu()[rows]
+    if examples.classes is None:
+        return bool((targets == targets[0]).all(0).any())
+    return len(targets.unique()) < examples.outputs
 
 
 def _with_classes_of(examples: Examples, rows: torch.Tensor) -> Examples:

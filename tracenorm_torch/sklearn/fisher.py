@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Collection
 from typing import Any, Self
 
@@ -13,23 +12,71 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from tracenorm_torch.checks import warn_at_caller
 from tracenorm_torch.features import FisherEncoder
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.sklearn.base import seed_of
 
 
 class FisherVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """Images to Fisher vectors in float32, by `tn.features.FisherEncoder`, whose `fit` describes the settings.
+    """Images to Fisher vectors in float32, by `tn.features.FisherEncoder`.
 
-    X is a list of paths, Pillow images or arrays, a stack of images, or a table with one flattened image a row. Such a
-    row has the shape `image_shape`, (height, width) or (height, width, channels), and is a grey square by default.
-    Images are encoded one by one, so that a vector does not depend on its neighbours. `batched=True` is faster, above
-    all on a GPU, but then rounding does.
+    X is a list of paths, Pillow images or arrays, a stack of images, or a table with one flattened image a row.
+    A setting left at None is chosen from the images' size and colour, and `encoder_.settings` shows the outcome.
 
-    Attributes:
-        encoder_: the fitted encoder.
-        pixel_range_: the values of black and white in a NumPy stack or a table: 0 and 255 for bytes, 0 and 1 if those
-            hold the training pixels, and else their least and greatest. None if `fit` saw another kind of input.
+    Parameters
+    ----------
+    image_shape : tuple of int, default=None
+        (height, width) or (height, width, channels) of a table's rows. They are grey squares by default.
+    components : int, default=None
+        Gaussians in each mixture.
+    descriptor_dim : int, default=None
+        A descriptor's length after PCA, of which two entries are its position if `positions`.
+    color : bool, default=None
+        Add colour statistics, with a mixture of their own.
+    pyramid : str, default=None
+        Levels of rows x columns to pool over, such as "1x1,3x1".
+    positions : bool, default=None
+        Append each patch's position to its descriptor.
+    image_size : int, default=None
+        Images are resized to an area of image_size².
+    cell : int, default=None
+        A patch is 4 × 4 cells of this many pixels a side.
+    stride : int, default=None
+        Pixels from one patch to the next.
+    scales : int, default=None
+        How many sizes of the image to describe, √2 apart.
+    power : float, default=None
+        The exponent that entries are raised to, keeping their sign, before a row gets unit length.
+    batched : bool, default=False
+        Images are encoded one by one, so that a vector does not depend on its neighbours. True is faster, above all
+        on a GPU, but then rounding does.
+    device : str or torch.device, default=None
+        Where to work. By default the CPU, or where a tensor of images is.
+    random_state : int, RandomState or None, default=0
+        Picks the sample and the mixtures' start. None draws afresh.
+    verbose : bool, default=False
+        Whether to show a progress line.
+
+    Attributes
+    ----------
+    encoder_ : tn.features.FisherEncoder
+        The fitted encoder.
+    pixel_range_ : tuple of float, or None
+        The values of black and white in a NumPy stack or a table: 0 and 255 for bytes, 0 and 1 if those hold the
+        training pixels, and else their least and greatest. None if `fit` saw another kind of input.
+    n_features_in_ : int
+        The length of a row, if X was a table.
+    feature_names_in_ : ndarray of str
+        The columns' names, if X had any.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> X = load_digits().data[:20]
+    >>> vectorizer = FisherVectorizer(components=2, descriptor_dim=4, image_size=8, scales=1).fit(X)
+    >>> vectorizer.transform(X).shape == (20, vectorizer.encoder_.dim)
+    True
     """
 
     def __init__(
@@ -66,7 +113,25 @@ class FisherVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         return hasattr(self, "encoder_")
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Learn the PCA and the mixtures from a sample of the images."""
+        """Learn the PCA and the mixtures from a sample of the images.
+
+        Parameters
+        ----------
+        X : list, array-like or sparse matrix
+            The images, in any form that the class describes.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Raises
+        ------
+        ValueError
+            If a parameter is bad, or an image cannot be read.
+        """
         images, settings = self._unflattened(X, reset=True), self.get_params(deep=False)
         del settings["image_shape"], settings["batched"], settings["verbose"]
         self.pixel_range_ = _pixel_range(images) if _is_stack(images) and images.size else None
@@ -75,7 +140,18 @@ class FisherVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """One vector of unit length for each image."""
+        """Encode images.
+
+        Parameters
+        ----------
+        X : list, array-like or sparse matrix
+            The images, in any form that the class describes.
+
+        Returns
+        -------
+        ndarray of shape (n, encoder_.dim)
+            One vector of unit length for each image.
+        """
         check_is_fitted(self)
         images = self._scaled(self._unflattened(X, reset=False))
         encoder = self.encoder_ if self.batched else _OneByOne(self.encoder_.settings, self.encoder_.codebooks)
@@ -125,7 +201,7 @@ def _guessed_shape(width: int, warn: bool) -> tuple[int, int]:
         return side, side
     if warn:
         message = f"rows of {width} values are no square images, and are read as one line of pixels: set image_shape"
-        warnings.warn(message, stacklevel=4)
+        warn_at_caller(message, UserWarning)
     return 1, width
 
 
