@@ -26,6 +26,35 @@ def test_the_head_is_the_fit_to_the_features_and_the_backbone_stays_as_it_was():
     assert_close(nn.Sequential(backbone, head)(INPUTS), expected.model(backbone(INPUTS)), atol=1e-2, rtol=0)
 
 
+def test_the_ridge_whitening_and_class_weights_reach_the_fit():
+    options = {"ridge": 0.1, "whiten": 1.0, "class_weight": {0: 3.0}, "tol": 1e-6, "seed": 0}
+    head = tn.nn.linear_probe(nn.Identity(), DataLoader(DATA, 16), **options)
+    assert head.fit_info["objective"] == pytest.approx(tn.fit(INPUTS, LABELS, **options).objective, rel=1e-5)
+
+
+def test_a_tuned_head_is_that_of_tn_tune_and_keeps_its_temperature_and_table(tmp_path):
+    training, held_out = (INPUTS[:25], LABELS[:25]), (INPUTS[25:], LABELS[25:])
+    backbone = nn.Unflatten(1, (6, 1, 1))
+    head = tn.nn.linear_probe(backbone, [training], tune=True, validation=[held_out], metric="accuracy")
+    tuned = tn.tune(*training, validation=held_out, metric="accuracy")
+    assert_close(head.predict_proba(backbone(INPUTS)), tuned.model.predict_proba(INPUTS))
+    head.save(tmp_path / "head")
+    loaded = tn.load(tmp_path / "head")
+    assert loaded.temperature == tuned.model.temperature != 1
+    assert loaded.fit_info["tuning"] == str(tuned)
+    assert loaded.fit_info["converged"]
+
+
+@pytest.mark.parametrize(
+    ("loader", "message"),
+    [(DataLoader(DATA, 16, drop_last=True), "drop_last"), ([(INPUTS, LABELS[:, None])], "regression targets")],
+)
+def test_warnings_about_the_data_point_at_the_users_line(loader, message):
+    with pytest.warns(UserWarning, match=message) as seen:
+        tn.nn.linear_probe(nn.Identity(), loader, lam_ratio=1.0)
+    assert [(warning.category, warning.filename) for warning in seen] == [(UserWarning, __file__)]
+
+
 def test_keyword_inputs_text_labels_and_feature_maps_are_collected():
     data = [({"input": x}, "abc"[label]) for x, label in DATA]
     X, y = tn.nn.collect_features(nn.Unflatten(1, (6, 1, 1)), DataLoader(data, 8))
@@ -55,7 +84,19 @@ def test_the_head_is_on_the_backbones_gpu(gpu):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"lam_ration": 0.1}, "Did you mean lam_ratio"), ({"lam": -1}, "lam"), ({"tol": -1}, "tol")],
+    [
+        ({"lam_ration": 0.1}, "Did you mean lam_ratio"),
+        ({"lam": -1}, "lam"),
+        ({"tol": -1}, "tol"),
+        ({"whiten": -1}, "whiten"),
+        ({"ridge": 1, "radius": 1}, "radius does not go with a ridge"),
+        ({"class_weight": "balance"}, "class_weight"),
+        ({"folds": 3}, "leave out folds"),
+        ({"tune": True, "lam": 0, "whiten": 1}, "leave out lam and whiten"),
+        ({"tune": True, "metric": "acuracy"}, "Did you mean accuracy"),
+        ({"tune": True, "validation": 2}, "share of rows"),
+        ({"tune": True, "validation": DataLoader(DATA), "folds": 2}, "either validation or folds"),
+    ],
 )
 def test_bad_options_are_refused_before_any_batch_is_read(options, message):
     batches = iter([(INPUTS, LABELS)])

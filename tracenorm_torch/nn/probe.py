@@ -1,7 +1,6 @@
 """A linear probe: a certified head on a frozen backbone's features."""
 
-import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,18 +8,20 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from tracenorm_torch.checks import check_choice
+from tracenorm_torch.checks import check_choice, warn_at_caller
 from tracenorm_torch.driver.loop import Iteration
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
 from tracenorm_torch.matrix.data.batches import split_batch
+from tracenorm_torch.matrix.data.examples import ClassWeight
 from tracenorm_torch.matrix.data.loaders import find_distributed_sampler, reading_once
 from tracenorm_torch.matrix.fit import fit
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
+from tracenorm_torch.matrix.tune.fit import tune as tune_features
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.nn.head import POOLINGS, Readout, make_head
-from tracenorm_torch.nn.options import check_fit_options, suggest_keywords
+from tracenorm_torch.nn.options import check_fit_options, check_tune_options, refuse_given, suggest_keywords
 from tracenorm_torch.nn.running import Signature, copy_to_host, device_of, evaluating, unwrap
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.runtime.collectives import ALONE, Ranks, ranks_of, running_ranks
@@ -44,15 +45,22 @@ def linear_probe(
     *,
     output: str | int | None = None,
     pooling: str | None = None,
+    tune: bool = False,
+    validation: Iterable[Any] | float | None = None,
+    folds: int | None = None,
+    metric: str | None = None,
     lam: float | None = None,
     lam_ratio: float | None = None,
     radius: float | None = None,
     target_risk: float | None = None,
+    ridge: float = 0.0,
     loss: Loss | None = None,
     penalty: Penalty | None = None,
     solver: MatrixSolver[Any] | None = None,
     intercept: bool = True,
     standardize: bool = False,
+    whiten: float = 0.0,
+    class_weight: ClassWeight = None,
     tol: float = 1e-3,
     max_iter: int | None = None,
     max_seconds: float | None = None,
@@ -66,22 +74,30 @@ def linear_probe(
     process_group: Any = "auto",
     memory_budget: float | str | None = None,
 ) -> LowRankLinear:
-    """Fit a certified head to a frozen backbone's features: `collect_features`, and then `tn.fit`.
+    """Fit a certified head to a frozen backbone's features: `collect_features`, and then `tn.fit` or `tn.tune`.
 
     Args:
         backbone: any module. It runs in evaluation mode, and keeps its modes, weights and buffers.
         loader: its batches, with their labels, as for `collect_features`.
         output: the entry of the backbone's output that holds the features, as for `collect_features`.
         pooling: how tokens or maps become one row, as for `collect_features`.
+        tune: choose standardising, whitening, ridge and lam on held-out rows with `tn.tune`, and calibrate the head.
+            It is usually more accurate. Then leave out those settings, any other strength, `penalty` and `init`.
+        validation: with `tune`, a share of the rows to hold out, another loader, or features (X, y) to score on.
+        folds: with `tune`, the number of folds of a cross-validation, instead.
+        metric: with `tune`, the held-out score that chooses, as in `tn.tune`.
         lam: the penalty's weight. Give at most one of this and the next three.
         lam_ratio: lam as a share of `lambda_max`; 0.05 by default.
         radius: a limit on the weights' norm.
         target_risk: find the least norm with at most this mean loss.
+        ridge: the weight of ‖W‖²_F / 2 beside the trace norm.
         loss: `Multinomial()` for labels and `Squared()` for rows of targets by default.
-        penalty: the norm, `TraceNorm()` by default.
+        penalty: a norm, `TraceNorm()` by default, or `L2()` for lam·‖W‖²_F / 2 alone.
         solver: by default the quickest that suits the penalty.
         intercept: whether to fit one.
         standardize: penalise the weights of features scaled to unit variance.
+        whiten: penalise the weights of whitened features, as in `tn.fit`. 0.1 and 1 are usual.
+        class_weight: "balanced", or a mapping from labels to positive numbers.
         tol: the relative duality gap to reach.
         max_iter: a limit on the fit's iterations.
         max_seconds: a limit on the fit's time, without the backbone's.
@@ -100,6 +116,7 @@ def linear_probe(
     Returns:
         The head, with the certificate in its `fit_info`. It takes the backbone's output as it comes, so
         `nn.Sequential(backbone, head)` gives scores. If that output is not of shape (n, d), it is a `ProbeHead`.
+        A tuned head's `predict_proba` applies its `temperature`, and `fit_info["tuning"]` is the table of trials.
 
     Raises:
         ValueError: for a bad setting, before any batch is read; or for a batch or an output that cannot be read.
@@ -112,36 +129,54 @@ def linear_probe(
         torch.Size([12, 2])
     """
     options: dict[str, Any] = {
-        "lam": lam,
-        "lam_ratio": lam_ratio,
-        "radius": radius,
-        "target_risk": target_risk,
         "loss": loss,
-        "penalty": penalty,
         "solver": solver,
         "intercept": intercept,
-        "standardize": standardize,
+        "class_weight": class_weight,
         "tol": tol,
         "max_iter": max_iter,
         "max_seconds": max_seconds,
         "max_rank": max_rank,
-        "init": init,
         "seed": seed,
         "callback": callback,
         "progress": progress,
         "checkpoint": checkpoint,
         "memory_budget": memory_budget,
     }
+    fit_only: dict[str, Any] = {"lam": lam, "lam_ratio": lam_ratio, "radius": radius, "target_risk": target_risk}
+    fit_only |= {"penalty": penalty, "init": init}
+    off_by_default: dict[str, Any] = {"ridge": ridge, "standardize": standardize, "whiten": whiten}
+    tune_only: dict[str, Any] = {"validation": validation, "folds": folds, "metric": metric}
     ranks = _find_ranks(backbone, loader) if process_group == "auto" else ranks_of(process_group)
     with ranks.failing_together():
-        check_fit_options(options)
+        if tune:
+            turned_on = {name: value for name, value in off_by_default.items() if value}
+            refuse_given(fit_only | turned_on, "tune=True chooses the penalty and its strength, from its own start")
+            options |= tune_only
+            # Features stand in for a loader's, which are not there yet.
+            check_tune_options(options | ({"validation": (None, None)} if _is_loader(validation) else {}))
+        else:
+            refuse_given(tune_only, "only tune=True holds out rows")
+            options |= fit_only | off_by_default
+            check_fit_options(options)
         device = device_of(unwrap(backbone)) if device is None else device
-    with ranks.failing_together():
-        own = _run_backbone(backbone, loader, output, pooling, progress if ranks.is_first else False, seed)
-    # A rank with no batches learns the shapes from the others.
-    empties = ranks.gather(None if own is None else own.without_rows())
-    X, y, readout = _first_of([own, *empties])
-    model = fit(X, y, device=device, process_group=ranks.group, **options).model
+
+    def collect(batches: Any, name: str) -> _Features:
+        with ranks.failing_together():
+            own = _run_backbone(backbone, batches, output, pooling, progress if ranks.is_first else False, seed)
+        # A rank with no batches learns the shapes from the others.
+        empties = ranks.gather(None if own is None else own.without_rows())
+        return _first_of([own, *empties], name)
+
+    X, y, readout = collect(loader, "the loader")
+    if _is_loader(validation):
+        options["validation"] = collect(validation, "the validation loader")[:2]
+    if tune:
+        tuned = tune_features(X, y, device=device, process_group=ranks.group, **options)
+        model = tuned.model
+        model.fit_info |= {"tuning": str(tuned)}
+    else:
+        model = fit(X, y, device=device, process_group=ranks.group, **options).model
     return model if readout is None else make_head(model, readout)
 
 
@@ -224,8 +259,15 @@ def _run_backbone(
         return None
     if pools_padding:
         remedy = {"first": "pad on the right", "last": "pad on the left"}.get(readout.pooling, "pool in the backbone")
-        warnings.warn(f"pooling={readout.pooling!r} took in tokens that are only padding: {remedy}", stacklevel=1)
+        warn_at_caller(f"pooling={readout.pooling!r} took in tokens that are only padding: {remedy}", UserWarning)
     return _Features(torch.cat(features), np.concatenate(labels), None if is_plain else readout)
+
+
+def _is_loader(validation: Any) -> bool:
+    """Whether it yields batches, and is not a share of the rows or a pair (X, y)."""
+    if isinstance(validation, tuple | list):
+        return not validation or isinstance(validation[0], tuple | list | Mapping)
+    return isinstance(validation, Iterable) and not (isinstance(validation, str) or hasattr(validation, "shape"))
 
 
 def _show_progress(batches: Iterable[Any], loader: Any, progress: bool | None) -> Iterable[Any]:
@@ -250,8 +292,8 @@ def _find_ranks(backbone: nn.Module, loader: Iterable[Any]) -> Ranks:
     return ranks
 
 
-def _first_of(found: Iterable[_Features | None]) -> _Features:
+def _first_of(found: Iterable[_Features | None], name: str = "the loader") -> _Features:
     for features in found:
         if features is not None:
             return features
-    raise ValueError("the loader gave no batches")
+    raise ValueError(f"{name} gave no batches")
