@@ -1,6 +1,9 @@
 """The rules of docs/architecture.md, read off the source."""
 
 import ast
+import graphlib
+from collections import Counter, defaultdict
+from functools import cache
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "tracenorm_torch"
@@ -19,15 +22,23 @@ LAYERS = [
     {"checks", "moved", "__version__"},
 ]
 WINGS = {"matrix", "vector", "robust"}
+MOST_FILES_A_FOLDER = 16
+
+
+@cache
+def sources():
+    """The nodes of each source file, at any depth, by its path in the package."""
+    files = sorted(PACKAGE.rglob("*.py"))
+    return {file.relative_to(PACKAGE): list(ast.walk(ast.parse(file.read_text("utf-8")))) for file in files}
 
 
 def imports():
-    """Pairs of a source file and a dotted name that it imports, at any depth."""
-    for file in sorted(PACKAGE.rglob("*.py")):
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+    """Pairs of a source file and a dotted name that it imports."""
+    for file, nodes in sources().items():
+        for node in nodes:
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                yield from ((file.relative_to(PACKAGE), prefix + alias.name) for alias in node.names)
+                yield from ((file, prefix + alias.name) for alias in node.names)
 
 
 def depth(part):
@@ -43,3 +54,27 @@ def test_imports_point_one_way():
 
 def test_one_module_talks_to_torch_distributed():
     assert {file.name for file, name in imports() if name.startswith("torch.distributed")} == {"collectives.py"}
+
+
+def module_of(file):
+    return ".".join([PACKAGE.name, *file.with_suffix("").parts]).removesuffix(".__init__")
+
+
+def test_no_modules_import_each_other_in_a_cycle():
+    modules, needs = {module_of(file) for file in sources()}, defaultdict(set)
+    for file, name in imports():
+        needs[module_of(file)].add(name if name in modules else name.rpartition(".")[0])
+    assert set(graphlib.TopologicalSorter(needs).static_order()) >= needs.keys()  # a cycle raises, and is named
+
+
+def test_no_folder_is_crowded():
+    counts = Counter(str(file.parent) for file in sources())
+    assert {folder: count for folder, count in counts.items() if count > MOST_FILES_A_FOLDER} == {}
+
+
+def test_no_two_classes_share_a_name():
+    homes = defaultdict(list)
+    for file, nodes in sources().items():
+        for name in (node.name for node in nodes if isinstance(node, ast.ClassDef)):
+            homes[name].append(str(file))
+    assert {name: files for name, files in homes.items() if len(files) > 1} == {}

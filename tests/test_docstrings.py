@@ -16,35 +16,6 @@ import tracenorm_torch as tn
 SUBMODULES = [name for name in tn.__all__ if inspect.ismodule(getattr(tn, name))] + list(tn._LOADED_ON_FIRST_USE)
 PROPERTIES = (property, cached_property)
 
-# Names whose docstrings are still to be written.
-PENDING: set[str] = set(
-    """
-    BlockConditionalGradient BlockConditionalGradient.finish BlockConditionalGradient.start
-    BlockConditionalGradient.step CompletionResult CompletionResult.predict CompletionResult.to_dense
-    ConditionalGradient.finish ConditionalGradient.start ConditionalGradient.step CoordinateSolver.finish
-    CoordinateSolver.start CoordinateSolver.step Elementwise.targets_like Elementwise.total Exponential.conjugate
-    Exponential.curvature Exponential.value_and_gradient FisherVectorizer.fit FisherVectorizer.transform FitResult
-    FitResult.converged FrankWolfe.add_param_group Huber.conjugate Huber.curvature Huber.value_and_gradient
-    Iteration Logistic.conjugate Logistic.curvature Logistic.gradient Logistic.value_and_gradient Loss.check_targets
-    Loss.check_value Loss.conjugate Loss.curvature Loss.curvature_along Loss.dual_values Loss.gradient
-    Loss.hessian_product Loss.value_and_gradient Loss.values LowRankClassifier.decision_function
-    LowRankClassifier.predict LowRankClassifier.predict_log_proba LowRankClassifier.predict_proba
-    LowRankClassifier.transform LowRankEstimator.intercept_ MinimizeResult MinimizeResult.to_dense
-    Multinomial.check_targets Multinomial.conjugate Multinomial.curvature Multinomial.curvature_along
-    Multinomial.extra_repr Multinomial.hessian_product Multinomial.value_and_gradient OnlineConditionalGradient
-    OnlineConditionalGradient.partial_fit PathResult PathResult.lam_ratios PenaltyOptimizer.add_param_group
-    PenaltyOptimizer.load_state_dict PenaltyOptimizer.state_dict Poisson.check_targets Poisson.conjugate
-    Poisson.curvature Poisson.value_and_gradient ProximalGradient ProximalGradient.finish ProximalGradient.start
-    ProximalGradient.step ProximalGradient.suits Squared.conjugate Squared.curvature Squared.hessian_product
-    Squared.value_and_gradient SquaredHinge.conjugate SquaredHinge.curvature SquaredHinge.value_and_gradient
-    StochasticConditionalGradient StochasticConditionalGradient.finish StochasticConditionalGradient.start
-    StochasticConditionalGradient.step TraceNormClassifier.fit TraceNormClassifierCV.fit TraceNormRegressor.fit
-    TraceNormRegressor.predict _Margin.check_targets _Margin.signs complete_matrix fit fit_path lambda_max
-    losses.Huber minimize plot.classes plot.coefficients plot.convergence plot.selection sklearn.FisherVectorizer
-    sklearn.TraceNormClassifier sklearn.TraceNormClassifierCV sklearn.TraceNormRegressor
-    """.split()  # noqa: SIM905
-)
-
 
 def is_ours(thing):
     return (getattr(thing, "__module__", None) or "").startswith("tracenorm_torch")
@@ -148,7 +119,7 @@ def faults(thing, owner=None):
 
 
 def test_each_docstring_matches_its_signature():
-    found = {name: faults(*entry) for name, entry in THINGS.items() if name not in PENDING}
+    found = {name: faults(*entry) for name, entry in THINGS.items()}
     assert [f"{name} {fault}" for name, listed in found.items() for fault in listed] == []
 
 

@@ -7,7 +7,20 @@ from importlib.metadata import packages_distributions
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-HEAVY = {"matplotlib", "numba", "pandas", "PIL", "scipy", "sklearn", "timm", "torchvision", "torch._dynamo"}
+HEAVY = {
+    "h5py",
+    "pyarrow",
+    "transformers",
+    "matplotlib",
+    "numba",
+    "pandas",
+    "PIL",
+    "scipy",
+    "sklearn",
+    "timm",
+    "torchvision",
+    "torch._dynamo",
+}
 
 
 def test_importing_the_package_loads_no_heavy_library():
@@ -18,7 +31,8 @@ def test_importing_the_package_loads_no_heavy_library():
 
 def test_every_library_imported_is_declared_with_a_lower_bound():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    requirements = project["dependencies"] + project["optional-dependencies"]["timm"]
+    extras = [extra for name, extra in project["optional-dependencies"].items() if name not in ("test", "benchmarks")]
+    requirements = project["dependencies"] + [requirement for extra in extras for requirement in extra]
     declared = {re.match(r"([\w-]+)>=\d", requirement)[1] for requirement in requirements}
     modules = set()
     for file in (ROOT / "tracenorm_torch").rglob("*.py"):
@@ -26,4 +40,4 @@ def test_every_library_imported_is_declared_with_a_lower_bound():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 modules.add((getattr(node, "module", None) or node.names[0].name).partition(".")[0])
     outside, owners = modules - sys.stdlib_module_names - {"tracenorm_torch"}, packages_distributions()
-    assert {owners[module][0].lower() for module in outside} <= declared
+    assert {owners.get(module, [module])[0].lower() for module in outside} <= declared

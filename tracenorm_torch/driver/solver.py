@@ -12,7 +12,22 @@ _FLOOR_SHARE = 1e-9  # of a trivial model's objective: an optimum below it count
 
 
 class Status(StrEnum):
-    """Why a run ended. It compares equal to its text."""
+    """Why a run ended. It compares equal to its text, which is its name in lower case.
+
+    Attributes:
+        CONVERGED: The duality gap is within `tol`.
+        STATIONARY: The problem has no lower bound, and its optimality residual is within `tol`.
+        MAX_ITER: `max_iter` was reached.
+        MAX_SECONDS: `max_seconds` ran out.
+        MAX_RANK: The optimum has a higher rank than `max_rank` allows.
+        STALLED: Progress stopped, as it does at the limit of the working precision.
+        INTERRUPTED: Ctrl-C ended the run.
+        CALLBACK: The callback returned True.
+
+    Example:
+        >>> Status.MAX_ITER == "max_iter", Status.MAX_ITER.converged
+        (True, False)
+    """
 
     CONVERGED = "converged"
     STATIONARY = "stationary"
@@ -25,10 +40,12 @@ class Status(StrEnum):
 
     @property
     def converged(self) -> bool:
+        """Whether the run reached `tol`."""
         return self in (Status.CONVERGED, Status.STATIONARY)
 
     @property
     def explanation(self) -> str:
+        """The reason in words, as warnings give it."""
         return _EXPLANATIONS[self]
 
 
@@ -109,12 +126,41 @@ class Solver(ABC, Generic[ProblemT, StateT]):
 
     @abstractmethod
     def start(self, problem: ProblemT, goal: Goal) -> StateT:
-        """The first state. An unsupported problem is refused here, by name."""
+        """Begin a run. The driver calls this, `step` and `finish`; a user only passes the solver to a fit.
+
+        Args:
+            problem: What to solve.
+            goal: The accuracy wanted, and whether time is up.
+
+        Returns:
+            The first state.
+
+        Raises:
+            ValueError: If the solver does not suit the problem, which it says by name.
+        """
 
     @abstractmethod
     def step(self, problem: ProblemT, state: StateT, goal: Goal) -> StateT:
-        """The next state."""
+        """Take one iteration.
+
+        Args:
+            problem: What to solve.
+            state: The latest state, whose answer is left as it is.
+            goal: The accuracy wanted, and whether time is up.
+
+        Returns:
+            The next state.
+        """
 
     def finish(self, problem: ProblemT, state: StateT, goal: Goal) -> StateT:
-        """The best state of a run that ends short of its goal, with any certificate that the steps left out."""
+        """Close a run that ends short of its goal.
+
+        Args:
+            problem: What to solve.
+            state: The run's best state.
+            goal: The accuracy wanted, and whether time is up.
+
+        Returns:
+            That state, with any certificate that the steps left out.
+        """
         return state

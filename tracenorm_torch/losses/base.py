@@ -26,16 +26,27 @@ class Loss(nn.Module):
 
     Scores are (n, k) in `tn.fit` and (n,) in the vector solvers. A result with further dimensions is summed over them.
     The other methods may be overridden with closed forms, for speed or for a tighter bound.
+
+    Attributes:
+        minimum: No value is below this; 0 by default. Certificates rely on it.
+        link: From scores to predictions: "softmax", "sigmoid", "sigmoid2" (of twice the score), "exp" or "identity".
+        two_class: Whether a single score stands for one of two labels.
+        curvature_bound: An upper bound on the second derivative in the scores, if one is known.
+
+    Example:
+        >>> import tracenorm_torch as tn
+        >>> class LogCosh(tn.losses.Loss):
+        ...     def forward(self, scores, targets):
+        ...         return (scores - targets).cosh().log()
+        >>> X = torch.linspace(-1, 1, 20).view(10, 2)
+        >>> tn.fit(X, 2 * X, loss=LogCosh()).converged
+        True
     """
 
     minimum: float = 0.0
-    """No value is below this. Certificates rely on it."""
     link: str | None = None
-    """From scores to predictions: "softmax", "sigmoid", "sigmoid2" (of twice the score), "exp" or "identity"."""
     two_class: bool = False
-    """Whether a single score stands for one of two labels."""
     curvature_bound: float | None = None
-    """An upper bound on the second derivative in the scores, if one is known."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -45,10 +56,26 @@ class Loss(nn.Module):
                 setattr(cls, name, vars(Loss)[name])
 
     def forward(self, scores: Tensor, targets: Tensor) -> Tensor:
+        """Compute each example's loss, with gradients.
+
+        Args:
+            scores: (n, k), or (n,) in the vector solvers.
+            targets: Class codes (n,), or numbers in the shape of the scores.
+
+        Returns:
+            The losses (n,), or terms (n, k) that sum to them.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define forward(scores, targets)")
 
     def check_targets(self, targets: Tensor) -> None:
-        """Raise ValueError for targets outside the loss's domain."""
+        """Check the targets, once before a fit.
+
+        Args:
+            targets: As `forward` takes them.
+
+        Raises:
+            ValueError: If one is outside the loss's domain.
+        """
 
     @property
     def is_built_in(self) -> bool:
@@ -71,7 +98,15 @@ class Loss(nn.Module):
             check_on_sample(self, lambda s, t: Loss.value_and_gradient(self, s, t), scores, targets)
 
     def check_value(self, lowest: float, dtype: torch.dtype) -> None:
-        """Refuse a value below the declared minimum, by more than rounding: a bound would be false."""
+        """Check a user's loss against its declared minimum.
+
+        Args:
+            lowest: The least loss that was seen.
+            dtype: The precision that it was computed in.
+
+        Raises:
+            ValueError: If it is below `minimum` by more than rounding, so that a bound would be false.
+        """
         if not self.is_built_in and lowest < self.minimum - 64 * torch.finfo(dtype).eps * (1 + abs(self.minimum)):
             raise ValueError(
                 f"{type(self).__name__} gave a loss of {lowest:.6g}, below its declared minimum of {self.minimum:g}: "
@@ -79,7 +114,18 @@ class Loss(nn.Module):
             )
 
     def values(self, scores: Tensor, targets: Tensor) -> Tensor:
-        """One loss per example, (n,)."""
+        """Call `forward`, and sum its terms within each example.
+
+        Args:
+            scores: (n, k), or (n,) in the vector solvers.
+            targets: As `forward` takes them.
+
+        Returns:
+            One loss per example, (n,).
+
+        Raises:
+            ValueError: If `forward` gives another shape, such as a mean over examples.
+        """
         try:
             values = self(scores, targets)
         except IndexError:
@@ -97,7 +143,15 @@ class Loss(nn.Module):
         return per_example(values)
 
     def value_and_gradient(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """The losses (n,), and each one's derivative in its own scores, as a new tensor."""
+        """Compute the losses and their derivatives together.
+
+        Args:
+            scores: (n, k), or (n,) in the vector solvers.
+            targets: As `forward` takes them.
+
+        Returns:
+            The losses (n,), and each one's derivative in its own scores, as a new tensor of the scores' shape.
+        """
         with torch.enable_grad():
             scores = scores.detach().requires_grad_()
             values = self._tracked_values(scores, targets)
@@ -105,11 +159,28 @@ class Loss(nn.Module):
         return values.detach(), gradient.contiguous()
 
     def gradient(self, scores: Tensor, targets: Tensor) -> Tensor:
-        """The derivatives alone, for callers that need no values."""
+        """Compute the derivatives alone, for callers that need no values.
+
+        Args:
+            scores: (n, k), or (n,) in the vector solvers.
+            targets: As `forward` takes them.
+
+        Returns:
+            Each loss's derivative in its own scores, in their shape.
+        """
         return self.value_and_gradient(scores, targets)[1]
 
     def hessian_product(self, scores: Tensor, targets: Tensor, direction: Tensor) -> Tensor:
-        """Each example's Hessian times its row of `direction`."""
+        """Multiply by the second derivative in the scores.
+
+        Args:
+            scores: (n, k), or (n,) in the vector solvers.
+            targets: As `forward` takes them.
+            direction: In the shape of the scores.
+
+        Returns:
+            Each example's Hessian times its row of `direction`.
+        """
         with torch.enable_grad():
             scores = scores.detach().requires_grad_()
             (gradient,) = torch.autograd.grad(self._tracked_values(scores, targets).sum(), scores, create_graph=True)
@@ -119,7 +190,16 @@ class Loss(nn.Module):
         return products.nan_to_num(0.0, 0.0, 0.0)  # autograd overflows far out, where a loss is as good as linear
 
     def curvature(self, scores: Tensor, targets: Tensor) -> Tensor:
-        """The second derivative in each score. If the loss couples an example's scores, an unbiased estimate of it."""
+        """Compute the diagonal of each example's Hessian.
+
+        Args:
+            scores: (n, k), or (n,) in the vector solvers.
+            targets: As `forward` takes them.
+
+        Returns:
+            The second derivative in each score. If the loss couples an example's scores, it may be an unbiased
+            estimate.
+        """
         if scores.ndim == 1 or scores.shape[1] == 1:
             return self.hessian_product(scores, targets, torch.ones_like(scores))
         generator = torch.Generator().manual_seed(0)
@@ -128,15 +208,41 @@ class Loss(nn.Module):
         return signs * self.hessian_product(scores, targets, signs)
 
     def curvature_along(self, scores: Tensor, targets: Tensor, directions: Tensor) -> Tensor:
-        """Roughly each example's second derivative along each column of `directions` (k, m), as (n, m)."""
+        """Estimate the curvature along a few directions, for a preconditioner.
+
+        Args:
+            scores: (n, k).
+            targets: As `forward` takes them.
+            directions: (k, m), the same for all examples.
+
+        Returns:
+            Roughly each example's second derivative along each column, (n, m).
+        """
         return product(self.curvature(scores, targets), directions**2)
 
     def conjugate(self, duals: Tensor, targets: Tensor) -> Tensor | None:
-        """sup over s of ⟨dual, s⟩ − loss(s) for each example, infinite outside its domain. None if unknown."""
+        """Evaluate the convex conjugate, which tightens the lower bound.
+
+        Args:
+            duals: In the shape of the scores.
+            targets: As `forward` takes them.
+
+        Returns:
+            sup over s of ⟨dual, s⟩ − loss(s) for each example, infinite outside its domain. None if unknown.
+        """
         return None
 
     def dual_values(self, scores: Tensor, targets: Tensor, shrink: float) -> Tensor:
-        """For each example, a lower bound on −conjugate(shrink · gradient), with 0 ≤ shrink ≤ 1."""
+        """Evaluate the dual objective at the shrunk gradient, even with no `conjugate`.
+
+        Args:
+            scores: (n, k), or (n,) in the vector solvers.
+            targets: As `forward` takes them.
+            shrink: From 0 to 1.
+
+        Returns:
+            For each example, a lower bound on −conjugate(shrink · gradient).
+        """
         values, gradient = self.value_and_gradient(scores, targets)
         exact = self.conjugate(shrink * gradient, targets)
         if exact is not None:
@@ -156,6 +262,15 @@ class Elementwise(Loss):
     """A loss that is a sum over scores. Given k scores and a class code, it sets that class against the rest."""
 
     def targets_like(self, scores: Tensor, targets: Tensor) -> Tensor:
+        """Give each score a target.
+
+        Args:
+            scores: (n, k), or (n,) in the vector solvers.
+            targets: As `forward` takes them.
+
+        Returns:
+            The targets in the type of the scores, with class codes as one-hot rows.
+        """
         if scores.ndim == targets.ndim + 1:
             if scores.shape[-1] == 1 or targets.is_floating_point():
                 return targets[..., None].to(scores.dtype)
@@ -163,6 +278,14 @@ class Elementwise(Loss):
         return targets.to(scores.dtype)
 
     def total(self, terms: Tensor) -> Tensor:
+        """Sum within each example.
+
+        Args:
+            terms: One for each score.
+
+        Returns:
+            One number for each example.
+        """
         return terms if terms.ndim <= 1 else terms.sum(-1)
 
 

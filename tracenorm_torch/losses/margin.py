@@ -15,6 +15,15 @@ class _Margin(Elementwise):
     two_class = True
 
     def signs(self, scores: Tensor, targets: Tensor) -> Tensor:
+        """Read the targets as signs.
+
+        Args:
+            scores: (n, k), or (n,) in the vector solvers.
+            targets: As `forward` takes them.
+
+        Returns:
+            For each score, 1 if its target is above 0, and else −1.
+        """
         return (self.targets_like(scores, targets) > 0).to(scores.dtype).mul_(2).sub_(1)
 
     def check_targets(self, targets: Tensor) -> None:
@@ -25,7 +34,15 @@ class _Margin(Elementwise):
 
 
 class Logistic(_Margin):
-    """log(1 + exp(−margin))."""
+    """log(1 + exp(−margin)), the loss of logistic regression, and the one for many labels a row.
+
+    The margin is the score times the target's sign. Targets are 0/1 or ±1; class codes set
+    each class against the rest.
+
+    Example:
+        >>> Logistic()(torch.zeros(1, 2), torch.tensor([[1.0, 0.0]]))
+        tensor([1.3863])
+    """
 
     link = "sigmoid"
     curvature_bound = 0.25
@@ -53,7 +70,15 @@ class Logistic(_Margin):
 
 
 class SquaredHinge(_Margin):
-    """max(0, 1 − margin)²."""
+    """max(0, 1 − margin)², the smooth loss of a support vector machine. It gives no probabilities.
+
+    The margin is the score times the target's sign. Targets are 0/1 or ±1; class codes set
+    each class against the rest.
+
+    Example:
+        >>> SquaredHinge()(torch.tensor([2.0, 0.5]), torch.tensor([1.0, 1.0]))
+        tensor([0.0000, 0.2500])
+    """
 
     link = "identity"
     curvature_bound = 2.0
@@ -75,7 +100,15 @@ class SquaredHinge(_Margin):
 
 
 class Exponential(_Margin):
-    """exp(−margin), the loss of boosting."""
+    """exp(−margin), the loss of boosting. Its probability is the sigmoid of twice the score.
+
+    The margin is the score times the target's sign. Targets are 0/1 or ±1; class codes set
+    each class against the rest.
+
+    Example:
+        >>> Exponential()(torch.tensor([1.0]), torch.tensor([-1.0]))
+        tensor([2.7183])
+    """
 
     link = "sigmoid2"
 

@@ -42,7 +42,7 @@ class Multinomial(Loss):
         self.label_smoothing = check_number("label_smoothing", label_smoothing, least=0, most=1)
 
     def extra_repr(self) -> str:
-        """Empty without smoothing: checkpoints know their loss by its repr."""
+        # Empty without smoothing: checkpoints know their loss by its repr.
         return f"label_smoothing={self.label_smoothing!r}" if self.label_smoothing else ""
 
     def forward(self, scores: Tensor, targets: Tensor) -> Tensor:

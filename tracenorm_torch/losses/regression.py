@@ -10,7 +10,12 @@ from tracenorm_torch.losses.base import Elementwise
 
 
 class Squared(Elementwise):
-    """(score − target)² / 2."""
+    """(score − target)² / 2, summed over the outputs. Class codes count as one-hot targets.
+
+    Example:
+        >>> Squared()(torch.tensor([[1.0, 2.0]]), torch.zeros(1, 2))
+        tensor([2.5000])
+    """
 
     link = "identity"
     curvature_bound = 1.0
@@ -33,7 +38,18 @@ class Squared(Elementwise):
 
 
 class Huber(Elementwise):
-    """Squared for errors up to `delta`, and linear beyond, as in torch."""
+    """Squared for errors up to `delta`, and linear beyond, as in torch (Huber, 1964). Outliers pull on it less.
+
+    Args:
+        delta: The error at which it turns linear, in the units of the targets.
+
+    Raises:
+        ValueError: If `delta` is not a positive number.
+
+    Example:
+        >>> Huber(delta=1.0)(torch.tensor([0.5, 3.0]), torch.zeros(2))
+        tensor([0.1250, 2.5000])
+    """
 
     link = "identity"
     curvature_bound = 1.0
@@ -64,7 +80,12 @@ class Huber(Elementwise):
 
 
 class Poisson(Elementwise):
-    """Half the deviance of counts whose mean is exp(score)."""
+    """Half the deviance of counts whose mean is exp(score). Targets are at least 0, and need not be whole.
+
+    Example:
+        >>> Poisson()(torch.zeros(2), torch.tensor([1.0, 0.0]))
+        tensor([0., 1.])
+    """
 
     link = "exp"
 

@@ -32,7 +32,17 @@ from tracenorm_torch.storage import PathLike
 class CompletionResult(FitResult):
     """A fit whose model holds the completed matrix of scores, model.left @ model.right.T + model.bias.
 
-    Its attributes are those of `FitResult`.
+    Attributes:
+        model: The factors, and any offset of each column.
+        objective: The risk on the observed entries + penalty; with `radius` the risk; with `target_risk` the norm.
+        lower_bound: A proven bound below the optimum.
+        gap: (objective − lower_bound) / |objective|.
+        lam: The lam that was given, or the one that gives this matrix.
+        lambda_max: The least lam at which the zero matrix is optimal.
+        status: Why the run ended.
+        probabilistic: Whether the bound may be false, with a chance under 1e-6.
+        iterations, seconds, resumed_from, note, history: As in `FitResult`.
+        ridge, whitening: 0 and None: only `tn.fit` and its path use them.
     """
 
     @torch.no_grad()
@@ -58,7 +68,11 @@ class CompletionResult(FitResult):
 
     @torch.no_grad()
     def to_dense(self) -> Tensor:
-        """The whole matrix."""
+        """Multiply the factors out.
+
+        Returns:
+            The whole matrix, without gradients.
+        """
         return torch.nn.functional.linear(self.model.left, self.model.right, self.model.bias)
 
 

@@ -24,10 +24,27 @@ from tracenorm_torch.runtime.memory import budget_bytes
 
 @dataclass(frozen=True)
 class MinimizeResult(FitResult):
-    """A `FitResult` whose `model` holds the factors of the matrix found. Its attributes are those of `FitResult`."""
+    """A `FitResult` whose `model` holds the factors of the matrix found.
+
+    Attributes:
+        model: The factors: the matrix is model.left @ model.right.T.
+        objective: The function + penalty; with `radius` the function; with `target_risk` the norm.
+        lower_bound: A proven bound below the optimum.
+        gap: (objective − lower_bound) / |objective|.
+        lam: The lam that was given, or the one that gives this matrix.
+        lambda_max: The least lam at which the zero matrix is optimal.
+        status: Why the run ended.
+        probabilistic: Whether the bound may be false, with a chance under 1e-6.
+        iterations, seconds, resumed_from, note, history: As in `FitResult`.
+        ridge, whitening: 0 and None: only `tn.fit` and its path use them.
+    """
 
     def to_dense(self) -> Tensor:
-        """The whole matrix."""
+        """Multiply the factors out.
+
+        Returns:
+            The whole matrix, without gradients.
+        """
         return self.model.left.detach() @ self.model.right.detach().T
 
 

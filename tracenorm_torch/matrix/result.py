@@ -50,4 +50,5 @@ class FitResult:
 
     @property
     def converged(self) -> bool:
+        """Whether `tol` was reached."""
         return self.status.converged

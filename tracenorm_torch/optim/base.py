@@ -37,7 +37,14 @@ class PenaltyOptimizer(Optimizer):
         raise NotImplementedError
 
     def add_param_group(self, param_group: Group) -> None:
-        """As torch's. A bad option raises a ValueError at once."""
+        """Add parameters to optimise, as in torch.
+
+        Args:
+            param_group: Its "params", and any options that differ from the optimiser's.
+
+        Raises:
+            ValueError: If an option is bad.
+        """
         group = self.defaults | param_group
         check_number("lr", group["lr"], least=0)
         if check_number("momentum", group["momentum"], least=0) >= 1:
@@ -65,13 +72,24 @@ class PenaltyOptimizer(Optimizer):
         return loss
 
     def state_dict(self) -> dict[str, Any]:
-        """As torch's, with each penalty as its class's name, so that `torch.load` needs to run no code."""
+        """Describe the optimiser, to save it.
+
+        Returns:
+            What torch's does, with each penalty as its class's name, so that `torch.load` needs to run no code.
+        """
         saved = super().state_dict()
         groups = [group | {"penalty": type(group["penalty"]).__name__} for group in saved["param_groups"]]
         return saved | {"param_groups": groups}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """As torch's. Each group keeps its own penalty, which must be of the class that was saved."""
+        """Take up a saved state, as in torch. Each group keeps its own penalty.
+
+        Args:
+            state_dict: What `state_dict` returned.
+
+        Raises:
+            ValueError: If a penalty is not of the class that was saved.
+        """
         penalties = [group["penalty"] for group in self.param_groups]
         saved = [group.get("penalty") for group in state_dict["param_groups"]]
         if saved != (own := [type(penalty).__name__ for penalty in penalties]):

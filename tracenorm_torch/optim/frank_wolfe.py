@@ -80,7 +80,14 @@ class FrankWolfe(PenaltyOptimizer):
             group.setdefault("atoms", 1)  # older saved states lack it
 
     def add_param_group(self, param_group: Group) -> None:
-        """As torch's. A parameter outside the group's ball is scaled onto it."""
+        """Add parameters to optimise, as in torch. One that is outside the group's ball is scaled onto it.
+
+        Args:
+            param_group: Its "params", and any options that differ from the optimiser's.
+
+        Raises:
+            ValueError: If an option is bad.
+        """
         super().add_param_group(param_group)
         group = self.param_groups[-1]
         for parameter in () if self._is_plain(group) else group["params"]:

@@ -8,7 +8,7 @@ from torch import Tensor
 from tracenorm_torch.checks import check_count
 from tracenorm_torch.linalg.decompositions.basis import Basis
 from tracenorm_torch.linalg.decompositions.power import unit_columns, whole_shape
-from tracenorm_torch.linalg.decompositions.sketching import Sketch
+from tracenorm_torch.linalg.decompositions.sketching import SketchPlan
 from tracenorm_torch.linalg.intake import as_operator
 from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.operators.conversion import Device
@@ -81,7 +81,7 @@ def partial_qr(
     Raises:
         ValueError: If A is empty or not finite, or a setting is out of range.
     """
-    plan = Sketch(rank, oversampling, power_iterations, sketch)
+    plan = SketchPlan(rank, oversampling, power_iterations, sketch)
     operator = as_operator(A, center=center, device=device, process_group=process_group, memory_budget=memory_budget)
     with solving():
         left, values, right = plan.svd(operator, seed)
@@ -124,7 +124,7 @@ def row_extraction(
     Raises:
         ValueError: If A is empty or not finite, or a setting is out of range.
     """
-    plan = Sketch(rank, oversampling, power_iterations, sketch)
+    plan = SketchPlan(rank, oversampling, power_iterations, sketch)
     operator = as_operator(A, center=center, device=device, process_group=process_group, memory_budget=memory_budget)
     with solving():
         left = plan.svd(operator, seed).U

@@ -69,7 +69,7 @@ def range_finder(
     Raises:
         ValueError: If A is empty or not finite, or a setting is out of range.
     """
-    plan = Sketch(rank, oversampling, power_iterations, sketch)
+    plan = SketchPlan(rank, oversampling, power_iterations, sketch)
     operator = as_operator(A, center=center, device=device, process_group=process_group, memory_budget=memory_budget)
     with solving():
         return plan.basis(operator, seed)
@@ -117,7 +117,7 @@ def randomized_svd(
         >>> tn.linalg.randomized_svd(torch.ones(40, 90), 1, seed=0).S.round()
         tensor([60.])
     """
-    plan = Sketch(rank, oversampling, power_iterations, sketch)
+    plan = SketchPlan(rank, oversampling, power_iterations, sketch)
     operator = as_operator(A, center=center, device=device, process_group=process_group, memory_budget=memory_budget)
     with solving():
         return plan.svd(operator, seed)
@@ -182,7 +182,7 @@ def adaptive_range_finder(
 
 
 @dataclass(frozen=True)
-class Sketch:
+class SketchPlan:
     """The checked settings of a fixed-rank range finder."""
 
     rank: int

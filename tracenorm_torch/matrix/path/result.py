@@ -42,6 +42,7 @@ class PathResult:
 
     @property
     def lam_ratios(self) -> list[float]:
+        """The lams as shares of `lambda_max`."""
         return [lam / self.lambda_max if self.lambda_max else 1.0 for lam in self.lams]
 
     def __str__(self) -> str:

@@ -13,7 +13,7 @@ from tracenorm_torch.matrix.path.held_out import HeldOut, validation_set
 from tracenorm_torch.selection.splits import Splitter
 
 
-class Split(NamedTuple):
+class RowSplit(NamedTuple):
     """The rows to fit and to score. A fold gives its held-out rows no weight, so that all folds share one copy of X."""
 
     training_weights: list[Tensor]  # for each fold; there is none beside a validation set
@@ -47,16 +47,16 @@ class Selection:
         codes = None if examples.classes is None else examples.targets
         return Splitter(examples.weights, codes, self.seed, examples.matrix.ranks)
 
-    def split(self, examples: Examples) -> Split:
+    def split(self, examples: Examples) -> RowSplit:
         if self.validation is not None:
             part, unknown_rows = validation_set(self.validation, examples)
-            return Split([], [part], unknown_rows)
+            return RowSplit([], [part], unknown_rows)
         if self.folds is None and self.share is None:
-            return Split([], [], 0)
+            return RowSplit([], [], 0)
         splitter = self.splitter(examples)
         masks = splitter.folds(self.folds) if self.folds is not None else [splitter.share(self.share or 0.0)]
         held_out = [HeldOut(examples, mask.nonzero()[:, 0]) for mask in masks]
-        return Split([examples.weights * ~mask for mask in masks], held_out, 0)
+        return RowSplit([examples.weights * ~mask for mask in masks], held_out, 0)
 
     def settings(self) -> dict[str, Any]:
         """What a checkpoint's scores depend on. Those of a validation set are taken again."""

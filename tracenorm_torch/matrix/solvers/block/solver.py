@@ -62,7 +62,16 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
         return estimate_gap(problem, goal, GapMonitor.at(problem, iterate.norm), iterate, sketch)
 
     def step(self, problem: Problem, state: BlockState, goal: Goal) -> BlockState:
-        """Expand the subspace, add atoms, correct, and estimate the gap."""
+        """Expand the subspace, add atoms, correct, and estimate the gap.
+
+        Args:
+            problem: What to solve.
+            state: The latest state, whose answer is left as it is.
+            goal: The accuracy wanted, and whether time is up.
+
+        Returns:
+            The next state.
+        """
         space = expand_subspace(problem, state)
         before = state.iterate.inside(space)
         merit = AugmentedLagrangian.near(problem, before)
