@@ -3,7 +3,8 @@
 import pytest
 import torch
 
-from tests.ranks.jobs import fit, regroup
+import tracenorm_torch as tn
+from tests.ranks.jobs import fit, problem, regroup, share
 from tracenorm_torch.runtime.collectives import RankLostError, Ranks, ranks_of
 
 
@@ -49,3 +50,23 @@ def test_processes_that_would_wait_in_different_backends_are_told_so(gpus, tmp_p
     for outcome in gpus.outcomes(sum_by_unlike_backends, tmp_path / "store"):
         assert outcome.kind is RankLostError
         assert "by nccl" in outcome.message
+
+
+CALLS = {
+    "fit": lambda X, y, **more: tn.fit(X, y, lam_ratio=0.9, **more).objective,
+    "lambda_max": tn.lambda_max,
+    "fit_path": lambda X, y, **more: tn.fit_path(X, y, lam_ratios=[1.0], **more).results[0].objective,
+    "svd": lambda X, y, **more: tn.linalg.svd(X, 1, **more).S.item(),
+}
+
+
+def call_without_set_device(group, store, name):
+    group, gpu = regroup(group, store, "nccl", current=0)
+    X, y = problem("small")
+    return CALLS[name](X[share(group, len(y))].to(gpu), y[share(group, len(y))], process_group=group)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_call_needs_no_set_device(gpus, tmp_path, name):
+    alone = CALLS[name](*problem("small"))
+    assert gpus.run(call_without_set_device, tmp_path / "store", name) == pytest.approx([alone] * 2, rel=1e-3)

@@ -65,7 +65,8 @@ def unscanned_operator(
     memory_budget: float | str | None = None,
 ) -> LinearOperator:
     """`as_operator` without the pass that looks for NaN, unless centring has to read the data anyway."""
-    ranks = A.ranks if isinstance(A, LinearOperator) and process_group is None else ranks_of(process_group)
+    has_own_group = isinstance(A, LinearOperator) and process_group is None
+    ranks = A.ranks if has_own_group else ranks_of(process_group, device, A)
     with ranks.failing_together():
         operator = _local_operator(A, device, ranks, memory_budget)
     if len(kinds := set(ranks.gather((operator.shape[1], str(operator.dtype))))) > 1:

@@ -103,7 +103,7 @@ def fit(
         >>> result.converged, result.model.predict(X[:2]).tolist()
         (True, [0, 0])
     """
-    ranks = ranks_of(process_group)
+    ranks = ranks_of(process_group, device, X)
     with ranks.failing_together():
         strength = Strength(lam, lam_ratio, radius, target_risk)
         method = Method.checked(penalty, solver, max_rank, seed, check_number("ridge", ridge))
@@ -159,7 +159,7 @@ def lambda_max(
     Raises:
         ValueError: If an argument or the data is bad.
     """
-    ranks = ranks_of(process_group)
+    ranks = ranks_of(process_group, device, X)
     with ranks.failing_together(), solving():
         method = Method.checked(penalty, ridge=0.0)
         placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "ranks": ranks}

@@ -147,7 +147,8 @@ def linear_probe(
     fit_only |= {"penalty": penalty, "init": init}
     off_by_default: dict[str, Any] = {"ridge": ridge, "standardize": standardize, "whiten": whiten}
     tune_only: dict[str, Any] = {"validation": validation, "folds": folds, "metric": metric}
-    ranks = _find_ranks(backbone, loader) if process_group == "auto" else ranks_of(process_group)
+    group = _find_ranks(backbone, loader).group if process_group == "auto" else process_group
+    ranks = ranks_of(group, device, device_of(backbone) if isinstance(backbone, nn.Module) else None)
     with ranks.failing_together():
         if tune:
             turned_on = {name: value for name, value in off_by_default.items() if value}

@@ -64,7 +64,7 @@ def evaluate(
         >>> tn.evaluate(tn.fit(X, y).model, X, y)["accuracy"]
         1.0
     """
-    ranks = ranks_of(process_group)
+    ranks = ranks_of(process_group, getattr(model, "left", None), X)
     with ranks.failing_together():
         model = _as_low_rank(model)
         check_usable(model)

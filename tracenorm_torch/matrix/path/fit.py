@@ -117,7 +117,7 @@ def fit_path(
         >>> path.best.converged, len(path.results)
         (True, 2)
     """
-    ranks = ranks_of(process_group)
+    ranks = ranks_of(process_group, device, X)
     with ranks.failing_together():
         strengths, start = strengths_from(lam_ratios, lams), checked_init(init)
         method = Method.checked(penalty, solver, max_rank, seed, check_number("ridge", ridge))

@@ -112,7 +112,7 @@ def tune(
         >>> tuned.best.converged, tuned.model.predict(X[:2]).tolist()
         (True, [0, 0])
     """
-    ranks = ranks_of(process_group)
+    ranks = ranks_of(process_group, device, X)
     with ranks.failing_together():
         method = Method.checked(None, solver, max_rank, 0 if seed is None else seed, ridge=1.0)
         selection = Selection.checked(validation, folds, None, method.seed)
