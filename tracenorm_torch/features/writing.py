@@ -58,7 +58,7 @@ def write_features(
     ranks = ranks_of(process_group, encoder)
     with ExitStack() as job:
         with ranks.failing_together():
-            listing = scan_for_encoding(images)
+            listing = scan_for_encoding(images, ranks).measure(ranks)
             if ranks.is_first:
                 job.enter_context(sole_writer(Path(out)))
                 options = {"encoder": encoder.fingerprint()}
@@ -66,8 +66,8 @@ def write_features(
         return complete(Path(out), listing, encoder.device, ranks, skip_unreadable, progress, encoder)
 
 
-def scan_for_encoding(images: PathLike) -> ImageFolder:
-    listing = ImageFolder.scan(images)
+def scan_for_encoding(images: PathLike, ranks: Ranks) -> ImageFolder:
+    listing = ImageFolder.scan(images, ranks)
     listing = listing.labelled() if listing.has_classes else listing
     for note in listing.notes:
         warnings.warn(note, stacklevel=3)

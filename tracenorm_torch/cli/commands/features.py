@@ -39,7 +39,7 @@ def run(args: Namespace, session: Session) -> None:
     dtype, done = args.dtype, 0
     with ExitStack() as job, suggesting_skip():
         with ranks.failing_together(), suggesting_skip():
-            images = _choose_images(scan_for_encoding(args.images), args)
+            images = _choose_images(scan_for_encoding(args.images, ranks), args).measure(ranks)
             if ranks.is_first:
                 options = encoder_options(args)
                 job.enter_context(sole_writer(out))

@@ -4,10 +4,12 @@ import hashlib
 import os
 import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from tracenorm_torch.io.images.decoding import has_image_suffix
+from tracenorm_torch.runtime.collectives import ALONE, Ranks
 from tracenorm_torch.storage import PathLike
 
 _SYSTEM_NAMES = {"__macosx", "thumbs.db", "ehthumbs.db", "desktop.ini", "$recycle.bin", "@eadir", "icon\r"}
@@ -25,16 +27,20 @@ class ImageFolder:
     root: Path
     names: list[str]
     notes: list[str] = field(default_factory=list)
+    sizes: list[int | None] | None = None  # of the files, once `measure` has looked them up
 
     @classmethod
-    def scan(cls, path: PathLike) -> "ImageFolder":
-        """List a folder at every depth, or take a single file. Hidden and system files are passed over."""
+    def scan(cls, path: PathLike, ranks: Ranks = ALONE) -> "ImageFolder":
+        """List a folder at every depth, or take a single file. Hidden and system files are passed over.
+
+        Each process lists a share of the topmost folders, and all get the whole list.
+        """
         root = Path(path)
         if root.is_file():
             return cls(root.parent, [root.name])
         if not root.is_dir():
             raise ValueError(f"there is no file or folder {path}")
-        files = list(_files(root))
+        files = _list_together(root, ranks)
         names = [name for name in files if has_image_suffix(name)]
         others = [name for name in files if not has_image_suffix(name)]
         if not names:
@@ -68,18 +74,20 @@ class ImageFolder:
         notes = _left_out(self.root, "image(s) outside any class folder", [n for n in self.names if "/" not in n])
         return ImageFolder(self.root, [name for name in self.names if "/" in name], self.notes + notes)
 
+    def measure(self, ranks: Ranks = ALONE) -> "ImageFolder":
+        """The same images with their files' sizes, of which each process looks up a share."""
+        own = [_size_of(path) for path in self.paths[ranks.share(len(self.names))]]
+        return replace(self, sizes=[size for part in ranks.gather(own) for size in part])
+
     def fingerprint(self) -> str:
         """A digest of all names and sizes, and of the opening bytes of a sample. Copying the folder leaves it alone."""
         digest, step = hashlib.sha256(), -(-len(self.names) // _FILES_SAMPLED)
-        for index, (name, path) in enumerate(zip(self.names, self.paths, strict=True)):
-            digest.update(os.fsencode(name) + b"\0")
-            try:
-                digest.update(os.path.getsize(path).to_bytes(8))
-                if index % step == 0:
-                    with open(path, "rb") as file:
-                        digest.update(file.read(_BYTES_SAMPLED))
-            except OSError:  # decoding will report it, or skip it if asked to
-                continue
+        sizes = self.sizes or map(_size_of, self.paths)
+        for index, (name, path, size) in enumerate(zip(self.names, self.paths, sizes, strict=True)):
+            digest.update(os.fsencode(name) + b"\0" + (b"" if size is None else size.to_bytes(8)))
+            if index % step == 0:
+                with suppress(OSError), open(path, "rb") as file:
+                    digest.update(file.read(_BYTES_SAMPLED))
         return digest.hexdigest()
 
 
@@ -99,13 +107,32 @@ def printable(name: str) -> str:
     return name.encode(errors="surrogateescape").decode(errors="backslashreplace")
 
 
+def _list_together(root: Path, ranks: Ranks) -> list[str]:
+    entries = _entries(root)
+    digest = hashlib.sha256(os.fsencode("/".join(entry.name for entry in entries))).digest()
+    if len(set(ranks.gather(digest))) > 1:
+        raise ValueError(f"the processes do not all see the same files in {root}")
+    own = list(_files_among(entries[ranks.share(len(entries))], "", (os.path.realpath(root),)))
+    return [name for part in ranks.gather(own) for name in part]
+
+
+def _size_of(path: str) -> int | None:
+    try:
+        return os.path.getsize(path)
+    except OSError:  # decoding will report it, or skip it if asked to
+        return None
+
+
 def _files(folder: PathLike, prefix: str = "", above: tuple[str, ...] = ()) -> Iterator[str]:
     real = os.path.realpath(folder)
-    if real in above:  # a link back to a folder that contains it
-        return
-    for entry in _entries(folder):
+    if real not in above:  # else a link back to a folder that contains it
+        yield from _files_among(_entries(folder), prefix, (*above, real))
+
+
+def _files_among(entries: list[os.DirEntry[str]], prefix: str, above: tuple[str, ...]) -> Iterator[str]:
+    for entry in entries:
         if entry.is_dir():
-            yield from _files(entry.path, f"{prefix}{entry.name}/", (*above, real))
+            yield from _files(entry.path, f"{prefix}{entry.name}/", above)
         elif entry.is_file() or not os.path.exists(entry.path):  # a broken link is an unreadable image
             yield prefix + entry.name
 
