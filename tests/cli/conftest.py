@@ -42,3 +42,9 @@ def tracenorm(tmp_path, monkeypatch, capsys):
         return Outcome(code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Rendering a plot takes longer than tuning does."""
+    monkeypatch.setattr("tracenorm_torch.cli.tuning.save_figure", lambda figure, path: None)

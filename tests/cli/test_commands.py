@@ -201,7 +201,7 @@ def test_a_gpu_is_used_when_there_is_one(tracenorm, gpu):
     assert len(tracenorm("predict m t.csv --top 2").rows) == len(X)
 
 
-def test_the_demo_learns_and_its_next_steps_work(tracenorm):
+def test_the_demo_learns_and_its_next_steps_work(tracenorm, undrawn):
     outcome = tracenorm("demo --digits 1 --json")
     assert any(trial["plain_l2"] for trial in outcome.json["trials"])
     assert outcome.json["converged"]

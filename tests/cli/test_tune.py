@@ -34,8 +34,8 @@ def test_tune_saves_a_calibrated_model_and_settings_that_train_can_repeat(tracen
     assert tracenorm("train t.csv --config c.toml --json").json["objective"] == pytest.approx(report["objective"], 1e-3)
 
 
-def test_tune_prints_its_table_and_resumes(tracenorm):
-    line = "tune t.csv --validation t.csv --metric balanced-accuracy --checkpoint c --plot p.svg"
+def test_tune_prints_its_table_and_resumes(tracenorm, undrawn):
+    line = "tune t.csv --validation t.csv --metric balanced-accuracy --checkpoint c"
     first, second = tracenorm(line).out, tracenorm(line).out
     table = first.partition("Refitted")[0]
     assert "plain L2" in table
@@ -48,7 +48,7 @@ def test_tune_prints_its_table_and_resumes(tracenorm):
     assert again["objective"] == pytest.approx(float(facts["objective"]), rel=1e-3)
 
 
-def test_tune_keeps_thresholds_for_label_sets(tracenorm):
+def test_tune_keeps_thresholds_for_label_sets(tracenorm, undrawn):
     sets = (X[:, :3] > 0.5).astype(int)
     dump_svmlight_file(X, sets, "sets.svm", multilabel=True)
     report = tracenorm("tune sets.svm --hold-out 0.3 --test sets.svm --json").json
@@ -58,7 +58,7 @@ def test_tune_keeps_thresholds_for_label_sets(tracenorm):
     assert report["micro_f1"] == pytest.approx(f1_score(sets, predicted, average="micro"))
 
 
-def test_ctrl_c_saves_the_best_model_so_far(tracenorm, monkeypatch):
+def test_ctrl_c_saves_the_best_model_so_far(tracenorm, undrawn, monkeypatch):
     calls, measure = itertools.count(), Scorer.measure
 
     def interrupt_the_fifth(*arguments):
@@ -100,7 +100,8 @@ def test_train_points_to_tune_only_without_a_strength(tracenorm):
     ("line", "message"),
     [
         ("tune t.csv --metric acuracy", "accuracy"),
-        ("tune t.csv --lam 0.1", "unknown option --lam"),
+        ("tune t.csv --lam 0.1", "chooses --lam itself"),
+        ("tune t.csv --standardize", "chooses --standardize itself"),
         ("tune t.csv --hold-out 0.9", "at most 0.5"),
         ("tune t.csv --class-weight 7=2", "not among the classes"),
         ("tune t.csv --class-weight 007=0", "above 0"),

@@ -98,8 +98,10 @@ class _Chart:
 
     def zoom(self, tried: list[Trial], marked: list[Trial]) -> None:
         """Show the better trials and the marked ones, and put the others on the edge."""
-        merits = [merit for merit in map(self.merit, tried) if np.isfinite(merit)] or [0.0]
-        worst_shown = min([float(np.quantile(merits, _HIDDEN_SHARE)), *map(self.merit, marked)])
+        merits = [value for value in map(self.merit, tried) if np.isfinite(value)] or [0.0]
+        low_rank = [merit for trial in tried if trial.lam_ratio and np.isfinite(merit := self.merit(trial))] or merits
+        limits = [float(np.quantile(kind, _HIDDEN_SHARE)) for kind in (merits, low_rank)]  # or L2 would crowd them out
+        worst_shown = min([*limits, *map(self.merit, marked)])
         margin = _MARGIN * (max(merits) - worst_shown)
         if not 0 < margin < np.inf:
             return

@@ -1,6 +1,6 @@
 """`tracenorm tune`."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import SUPPRESS, ArgumentParser, Namespace
 
 import tracenorm_torch as tn
 from tracenorm_torch.cli.figures import figure_path
@@ -12,6 +12,8 @@ from tracenorm_torch.cli.tuning import report_tuning
 from tracenorm_torch.matrix.path.selection import Selection
 from tracenorm_torch.matrix.tune.scoring import METRICS, check_metric
 
+_CHOSEN = ("standardize", "whiten", "ridge", "penalty", "lam", "lam-ratio")  # flags of train, known only to be refused
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("choosing the settings")
@@ -22,9 +24,13 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--plot", metavar="FILE", help="where to draw the trials: .png, .svg or .pdf (default: a .png beside the model)"
     )
     add_training_arguments(parser, tunes=True)
+    for name in _CHOSEN:
+        parser.add_argument(f"--{name}", dest=f"given {name}", nargs="?", const="", help=SUPPRESS)
 
 
 def run(args: Namespace, session: Session) -> None:
+    if given := [name for name in _CHOSEN if getattr(args, f"given {name}") is not None]:
+        raise ValueError(f"tune chooses --{given[0]} itself: leave it out, or use `tracenorm train`")
     options = fit_options(args, session)
     Selection.checked(args.hold_out, args.folds, None, args.seed)
     _check_metric(args)
