@@ -67,8 +67,8 @@ class TrainingSet(Task):
         feature_map, units = FeatureMap(moments, intercept, scale), 1 if scale is None else scale
         is_far = not intercept and dwarfs_spread(moments.mean * units, moments.variance.sqrt() * units)
         if is_far and examples.can_widen():
-            examples = examples.widen()
-            feature_map = feature_map.to(examples.matrix.dtype)
+            options: dict[str, Any] = {"standardize": standardize, "whiten": whiten, "spectrum": spectrum}
+            return cls.prepare(examples.widen(), intercept=False, **options)
         plain = cls(examples, feature_map)
         return plain.with_whitening(whiten, spectrum) if whiten else plain
 
@@ -96,10 +96,7 @@ class TrainingSet(Task):
 
     @property
     def whitening(self) -> Whitening | None:
-        if (found := self.feature_map.whitening) is None:
-            return None
-        scale = None if found.scale is None else found.scale.to(self.model_dtype)
-        return Whitening(found.vectors.to(self.model_dtype), found.factors, scale)
+        return self.feature_map.whitening
 
     def empty_point(self) -> Point:
         """No weights, and the intercept that predicts the mean target."""

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import asdict, dataclass, field
+from itertools import chain
 
 from tracenorm_torch.matrix.checkpoint import CheckpointFile
 from tracenorm_torch.matrix.tune.trials import Trial
@@ -17,7 +18,7 @@ class Progress:
     """What a search has come to. Its next path follows from this alone, so a resumed search goes the same way."""
 
     paths: list[list[Trial]] = field(default_factory=list)
-    models: list[LowRankLinear] = field(default_factory=list)  # the best trial's, one for each fold
+    models: dict[str, list[LowRankLinear]] = field(default_factory=dict)  # of each experiment's best trial, by fold
 
 
 class TuneCheckpoint(CheckpointFile):
@@ -30,9 +31,11 @@ class TuneCheckpoint(CheckpointFile):
         with ranks.failing_together():
             if ranks.is_first:
                 paths = [[asdict(trial) for trial in path] for path in progress.paths]
-                record = Record({}, {"paths": paths, "folds": len(progress.models)})
-                for fold, model in enumerate(progress.models):
-                    record = record.including(f"model{fold}", model_record(model))
+                folds = {name: len(models) for name, models in progress.models.items()}
+                record = Record({}, {"paths": paths, "folds": folds})
+                for name, models in progress.models.items():
+                    for fold, model in enumerate(models):
+                        record = record.including(f"{name}{fold}", model_record(model))
                 TUNE_CHECKPOINT.write(self.path, self.identify(record))
                 if os.path.exists(self.last_fit_file):  # it belongs to a search that had got less far
                     os.remove(self.last_fit_file)
@@ -44,7 +47,7 @@ class TuneCheckpoint(CheckpointFile):
             if ranks.is_first and os.path.exists(self.path):
                 progress = self._checked_contents()
         if (progress := ranks.agree(progress)) is not None:
-            for model in progress.models:
+            for model in chain(*progress.models.values()):
                 model.to(self.risk.device)
         return progress
 
@@ -52,7 +55,10 @@ class TuneCheckpoint(CheckpointFile):
         with TUNE_CHECKPOINT.read(self.path) as record:
             differences = self.differences(record)
             paths = [[Trial(**trial) for trial in path] for path in record.fields["paths"]]
-            models = [model_from(record.part(f"model{fold}") or Record()) for fold in range(record.fields["folds"])]
+            models = {
+                name: [model_from(record.part(f"{name}{fold}") or Record()) for fold in range(folds)]
+                for name, folds in record.fields["folds"].items()
+            }
         if differences:
             raise self.refusal(differences)
         return Progress(paths, models)

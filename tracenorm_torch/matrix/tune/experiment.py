@@ -1,10 +1,12 @@
 """Runs the trials that the search asks for, a short path at a time, and keeps the best."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from tracenorm_torch.driver.loop import Controls
+from tracenorm_torch.matrix.data.examples import Examples
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.path.checkpoint import Finished
@@ -16,6 +18,7 @@ from tracenorm_torch.matrix.tune.trials import Preference, Trial
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.selection.stopping import Score
 
+TRIAL_TOL = 1e-2  # of what a fit can gain: held-out scores settle long before the objective does
 _RANK_HEADROOM = 8  # beyond twice max_rank: a trial is not followed far past the size that could be chosen
 
 
@@ -30,32 +33,84 @@ class Stopped(Exception):
     """Time, a signal or the callback ended the search. The argument is the status."""
 
 
+class Folds:
+    """Each fold's training set, in any geometry. Moments and covariances are measured once."""
+
+    def __init__(self, plain: list[TrainingSet]) -> None:
+        self.plain = plain
+        self._measured = {False: plain}  # by `standardize`
+
+    def in_geometry(self, geometry: Geometry) -> list[TrainingSet]:
+        if geometry.standardize not in self._measured:
+            self._measured[True] = [fold.standardized() for fold in self.plain]
+        sets = [fold.with_whitening(geometry.whiten) for fold in self._measured[geometry.standardize]]
+        self._measured[geometry.standardize] = sets
+        return sets
+
+
 @dataclass
-class Experiment:
-    folds: list[TrainingSet]  # neither standardised nor whitened
-    scorer: Scorer
-    preference: Preference
-    method: Method  # the user's
-    controls: Controls
+class Journal:
+    """The paths that have been run, in a file if there is one. A resumed search reads them back in order."""
+
     file: TuneCheckpoint | None
     progress: Progress
+    position: int = 0
 
-    def __post_init__(self) -> None:
+    def replay(self) -> list[Trial] | None:
+        """The next path, if it is known."""
+        self.position += 1
+        return self.progress.paths[self.position - 1] if self.position <= len(self.progress.paths) else None
+
+    def record(self, trials: list[Trial]) -> None:
+        self.progress.paths.append(trials)
+        if self.file is not None:
+            self.file.write(self.progress)
+
+
+class Experiment:
+    """Trials that can be compared: they have the same outputs, and are scored on the same rows."""
+
+    def __init__(
+        self,
+        name: str,
+        folds: Folds,
+        scorer: Scorer,
+        method: Method,
+        controls: Controls,
+        journal: Journal,
+        examples: list[Examples] | None = None,
+    ) -> None:
+        """`examples` stand in for each fold's own, and are seen through that fold's features."""
+        self.name, self.folds, self.scorer, self.controls, self.journal = name, folds, scorer, controls, journal
+        self._examples = examples
+        self._fitters: dict[Geometry, list[Fitter]] = {}
         self.trials: list[Trial] = []
         self.best: Trial | None = None
-        self._paths_run = 0
-        self._measured = {False: self.folds}  # by `standardize`; they keep their covariance
-        self._fitters: dict[Geometry, list[Fitter]] = {}
+
+        plain = self._training_sets(Geometry(False, 0.0))
+        self.shape = plain[0].risk.shape
+        full_rank = min(self.shape[0], self.shape[1] - plain[0].risk.ignores_common_shift)
+        empty_models = [fold.model_of(fold.empty_point()) for fold in plain]
+        self.preference = Preference(full_rank, scorer.measure_loss(empty_models) if scorer.parts else math.inf)
+        is_limited = method.max_rank is not None and method.max_rank < full_rank
+        self.method = method if is_limited else replace(method, max_rank=None)
+
+    @property
+    def best_models(self) -> list[LowRankLinear]:
+        """The best trial's, one for each fold."""
+        return self.journal.progress.models.get(self.name, [])
 
     def fitters(self, geometry: Geometry) -> list[Fitter]:
         """One for each fold. They are kept, with their origins."""
         if geometry not in self._fitters:
-            if geometry.standardize not in self._measured:
-                self._measured[True] = [fold.standardized() for fold in self.folds]
-            sets = [fold.with_whitening(geometry.whiten) for fold in self._measured[geometry.standardize]]
-            self._measured[geometry.standardize] = sets
-            self._fitters[geometry] = [Fitter(fold, self.method) for fold in sets]
+            self._fitters[geometry] = [Fitter(fold, self.method) for fold in self._training_sets(geometry)]
         return self._fitters[geometry]
+
+    def _training_sets(self, geometry: Geometry) -> list[TrainingSet]:
+        sets = self.folds.in_geometry(geometry)
+        if self._examples is None:
+            return sets
+        return [TrainingSet(own, fold.feature_map) for own, fold in zip(self._examples, sets, strict=True)]
 
     def ridge_unit(self, geometry: Geometry) -> float:
         task = self.fitters(geometry)[0].task
@@ -77,9 +132,7 @@ class Experiment:
         self, geometry: Geometry, points: Sequence[tuple[float, float]], is_done: Callable[[list[Trial]], bool]
     ) -> list[Trial]:
         """The trials at these (ridge, lam_ratio), until `is_done`. Either all ridges are equal, or all lams are 0."""
-        self._paths_run += 1
-        if self._paths_run <= len(self.progress.paths):
-            trials = self.progress.paths[self._paths_run - 1]
+        if (trials := self.journal.replay()) is not None:
             self.trials += trials
             self.best = self.best_of(self.trials)
             return trials
@@ -88,9 +141,7 @@ class Experiment:
         status = self._follow(geometry, points, is_done, trials) if points else "complete"
         if status in ENDS_THE_PATH:
             raise Stopped(status)
-        self.progress.paths.append(trials)
-        if self.file is not None:
-            self.file.write(self.progress)
+        self.journal.record(trials)
         return trials
 
     def _follow(
@@ -117,7 +168,8 @@ class Experiment:
             trials.append(trial)
             self.trials.append(trial)
             if self.best_of([trial] if self.best is None else [self.best, trial]) is trial:
-                self.best, self.progress.models = trial, models
+                self.best = trial
+                self.journal.progress.models[self.name] = models
             return Score(trial.loss)
 
         kind = "L2" if is_l2 else "trace norm"
@@ -128,16 +180,16 @@ class Experiment:
             score=score,
             reason_to_end=lambda _: "turned" if trials and is_done(trials) else None,
             controls=self.controls,
-            finished=Finished(folds[0].origin.lambda_max, fold_models=self.progress.models),
+            finished=Finished(folds[0].origin.lambda_max, fold_models=self.best_models),
             folds_need_proof=False,
-            label=f"trials: {kind}, {'standardised, ' * geometry.standardize}whiten {geometry.whiten:g}",
+            label=f"{self.name}: {kind}, {'standardised, ' * geometry.standardize}whiten {geometry.whiten:g}",
         )
         return runner.run(expected=1)
 
     def _describe(self, geometry: Geometry, ridge: float, lam_ratio: float, models: list[LowRankLinear]) -> Trial:
         scores, temperature = self.scorer.measure(models)
         rank = min(max(model.rank for model in models), self.preference.full_rank)
-        features, outputs = self.folds[0].risk.shape
+        features, outputs = self.shape
         return Trial(
             standardize=geometry.standardize,
             whiten=geometry.whiten,

@@ -2,43 +2,36 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from tracenorm_torch.checks import ConvergenceWarning, warn_at_caller
 from tracenorm_torch.driver.loop import Controls, Iteration
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Logistic, Loss, Multinomial
-from tracenorm_torch.matrix.checkpoint import CHECKPOINT, stored_spectrum
 from tracenorm_torch.matrix.data.examples import ClassWeight, Examples, examples_from, weigh_classes
 from tracenorm_torch.matrix.data.training_set import TrainingSet
-from tracenorm_torch.matrix.fitter import Fitter, WarmStart
-from tracenorm_torch.matrix.path.runner import restart_clock
 from tracenorm_torch.matrix.path.selection import Selection
-from tracenorm_torch.matrix.result import FitResult
-from tracenorm_torch.matrix.settings import Method, Strength
-from tracenorm_torch.matrix.solvers.base import LEAST_GAIN, MatrixSolver
+from tracenorm_torch.matrix.settings import Method
+from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.matrix.tune.checkpoint import Progress, TuneCheckpoint
-from tracenorm_torch.matrix.tune.experiment import Experiment, Geometry, Stopped
+from tracenorm_torch.matrix.tune.experiment import TRIAL_TOL, Experiment, Folds, Journal, Stopped
+from tracenorm_torch.matrix.tune.refit import refit
 from tracenorm_torch.matrix.tune.scoring import Scorer, check_metric
-from tracenorm_torch.matrix.tune.search import has_uneven_scales, search, usual_setting
-from tracenorm_torch.matrix.tune.trials import Preference, TuneResult
-from tracenorm_torch.penalties import L2
+from tracenorm_torch.matrix.tune.screening import choose_outputs, restrict_examples, restrict_held_out
+from tracenorm_torch.matrix.tune.search import best_setting, search
+from tracenorm_torch.matrix.tune.trials import TuneResult
 from tracenorm_torch.runtime.collectives import ranks_of
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.storage import PathLike
 
-_TRIAL_TOL = 1e-2  # of what a fit can gain: held-out scores settle long before the objective does
 _SEARCH_SHARE = 0.7  # of max_seconds; the rest is the refit's
 _FEW_ROWS = 4000  # with fewer, a fifth of them gives too noisy a score, and folds are cheap
 _FOLDS = 5
 _SHARE = 0.2
 _ENOUGH_ROWS = 50_000  # held out: more would only starve the fits
 _ENOUGH_A_CLASS = 5
-_LAM_INCREASE = 1.1  # at first, where the refit has a higher rank than max_rank
 
 
 def tune(
@@ -129,16 +122,18 @@ def tune(
         data = TrainingSet.prepare(examples, intercept=intercept)
 
         selection = _with_default_split(selection, examples)
-        experiment = _set_up(data, method, selection, metric, controls, checkpoint)
-        resumed_trials = sum(map(len, experiment.progress.paths))
-        status = _run_search(experiment)
-        best, settings = _refit(data, experiment, controls, status)
+        experiment, screening = _set_up(data, method, selection, metric, controls, checkpoint)
+        resumed_trials = sum(map(len, experiment.journal.progress.paths))
+        status = _run_search(experiment, screening)
+        best, settings = refit(data, experiment, best_setting(experiment, screening), controls, status)
 
     given = {"loss": loss, "class_weight": class_weight, "intercept": None if intercept else False}
     return TuneResult(
         best=best,
         settings=settings | {name: value for name, value in given.items() if value is not None},
         trials=experiment.trials,
+        screening=[] if screening is None else screening.trials,
+        screened_outputs=0 if screening is None else screening.shape[1],
         chosen=experiment.best,
         metric=experiment.scorer.metric,
         held_out=_describe_held_out(selection, experiment.scorer.rows),
@@ -173,36 +168,44 @@ def _set_up(
     metric: str | None,
     controls: Controls,
     checkpoint: PathLike | None,
-) -> Experiment:
-    """The experiment, with what a checkpoint has of it."""
-    examples, (features, outputs) = data.examples, data.risk.shape
-    split = selection.split(examples)
+) -> tuple[Experiment, Experiment | None]:
+    """The experiment, and the cheaper or freer one that comes before it, with what a checkpoint has of them."""
+    examples, split = data.examples, selection.split(data.examples)
     scorer = Scorer.of(split.held_out, examples, metric)
-    folds = [data.with_weights(weights) for weights in split.training_weights] or [data]
-    full_rank = min(features, outputs - data.risk.ignores_common_shift)
-    empty_loss = math.inf
-    if split.held_out:
-        empty_models = [fold.model_of(fold.empty_point()) for fold in folds]
-        empty_loss = next(iter(scorer.measure(empty_models).scores.values()))
-
+    folds = Folds([data.with_weights(weights) for weights in split.training_weights] or [data])
     settings = data.settings | selection.settings() | {"metric": scorer.metric, "max_rank": method.max_rank}
     file = None if checkpoint is None else TuneCheckpoint(checkpoint, data, settings)
-    progress = (file and file.read()) or Progress()
+    journal = Journal(file, (file and file.read()) or Progress())
     seconds = None if controls.max_seconds is None else _SEARCH_SHARE * controls.max_seconds
-    trial_controls = replace(controls, tol=_TRIAL_TOL, max_seconds=seconds)
-    experiment = Experiment(folds, scorer, Preference(full_rank, empty_loss), method, trial_controls, file, progress)
-    if file is not None and (stored := experiment.best_of([trial for path in progress.paths for trial in path])):
-        loss = next(iter(scorer.measure(progress.models).scores.values()))
-        if not math.isclose(loss, stored.loss, rel_tol=1e-3):
-            change = f"the best trial's held-out loss was {stored.loss:.6g} and is now {loss:.6g}"
-            raise file.refusal([f"its validation set or its loss differs: {change}"])
-    return experiment
+    controls = replace(controls, tol=TRIAL_TOL, max_seconds=seconds)
+    experiment = Experiment("trials", folds, scorer, method, controls, journal)
+
+    unlimited, screening = replace(method, max_rank=None), None
+    if (outputs := choose_outputs(examples, split.held_out, selection.seed)) is not None:
+        part, kept = restrict_examples(examples, outputs)
+        parts = [replace(part, weights=fold.examples.weights[kept]) for fold in folds.plain]
+        scorer = Scorer.of([restrict_held_out(held, outputs, part, kept) for held in split.held_out], part, metric)
+        screening = Experiment("screening", folds, scorer, unlimited, controls, journal, parts)
+    elif experiment.method.max_rank is not None:
+        screening = Experiment("screening", folds, scorer, unlimited, controls, journal)
+    _check_stored_scores(screening or experiment)
+    return experiment, screening
 
 
-def _run_search(experiment: Experiment) -> str:
+def _check_stored_scores(experiment: Experiment) -> None:
+    """A checkpoint's fingerprint covers neither a validation set nor the hidden settings of a user's loss."""
+    file, paths = experiment.journal.file, experiment.journal.progress.paths
+    if file is None or not experiment.best_models:
+        return
+    loss = experiment.scorer.measure_loss(experiment.best_models)
+    if not any(math.isclose(loss, trial.loss, rel_tol=1e-4) for path in paths for trial in path):
+        raise file.refusal([f"its validation set or its loss differs: no trial had a held-out loss of {loss:.6g}"])
+
+
+def _run_search(experiment: Experiment, screening: Experiment | None) -> str:
     try:
         if experiment.scorer.parts:
-            search(experiment)
+            search(experiment, screening)
     except Stopped as stop:
         return str(stop)
     except KeyboardInterrupt:  # between two paths
@@ -210,80 +213,6 @@ def _run_search(experiment: Experiment) -> str:
             raise
         return str(Status.INTERRUPTED)
     return "complete"
-
-
-def _refit(
-    data: TrainingSet, experiment: Experiment, controls: Controls, status: str
-) -> tuple[FitResult, dict[str, Any]]:
-    """The chosen setting's fit to all rows, and the keywords of `tn.fit` for it."""
-    chosen, method = experiment.best, experiment.method
-    if chosen is None:
-        whiten, ridge_units, lam_ratio = usual_setting(experiment.preference.full_rank, method.max_rank)
-        geometry = Geometry(has_uneven_scales(experiment) and not data.examples.matrix.is_sparse, whiten)
-    else:
-        geometry, lam_ratio = Geometry(chosen.standardize, chosen.whiten), chosen.lam_ratio
-        ridge_units = chosen.ridge / experiment.ridge_unit(geometry)
-    file = experiment.file.last_fit_file if experiment.file is not None and status == "complete" else None
-    data = data.standardized() if geometry.standardize else data
-    data = data.with_whitening(geometry.whiten, stored_spectrum(CHECKPOINT, file, data.risk.ranks))
-    ridge = float(f"{ridge_units * data.ridge_unit():.2g}")
-    is_l2 = lam_ratio == 0
-    fitter = Fitter(data, replace(method, is_l2=is_l2, ridge=0.0 if is_l2 else ridge, max_rank=None))
-    fitter = fitter.with_method(replace(fitter.method, solver=None)) if is_l2 else fitter
-
-    start = WarmStart.of(experiment.progress.models[0] if experiment.progress.models else None)
-    strength = Strength(lam=ridge) if is_l2 else Strength(lam_ratio=lam_ratio)
-    is_cut_short = status in (Status.INTERRUPTED, Status.CALLBACK)
-    result = _prove_start(fitter, strength, controls, start, status) if is_cut_short else None
-    if result is None:
-        result = _fit_within_rank(fitter, strength, controls, start, file, method.max_rank)
-
-    model = result.model
-    if chosen is not None:
-        model.temperature = chosen.temperature
-        if model.link != "identity":
-            model.thresholds = experiment.scorer.choose_thresholds(experiment.progress.models, chosen.temperature)
-    penalty = {"penalty": L2(), "lam": ridge} if is_l2 else {"lam": result.lam, "ridge": ridge}
-    return result, {"standardize": geometry.standardize, "whiten": geometry.whiten} | penalty
-
-
-def _fit_within_rank(
-    fitter: Fitter,
-    strength: Strength,
-    controls: Controls,
-    start: WarmStart | None,
-    file: PathLike | None,
-    max_rank: int | None,
-) -> FitResult:
-    """The fit, at a larger lam if all the rows give a higher rank than the trial's did."""
-    increase = _LAM_INCREASE
-    while True:
-        result, start = fitter.fit(strength, restart_clock(controls), start, file)
-        # Under a strong penalty the objective hardly moves, and the direction of the weights needs a smaller gap.
-        to_gain = max(fitter.origin.value - result.lower_bound, LEAST_GAIN * abs(fitter.origin.value))
-        if result.converged and result.objective - result.lower_bound > _TRIAL_TOL * to_gain:
-            tighter = replace(controls, tol=_TRIAL_TOL * to_gain / abs(result.objective))
-            result, start = fitter.fit(strength, restart_clock(tighter), start, file)
-        if max_rank is None or result.model.rank <= max_rank or strength.lam_ratio is None:
-            return result
-        strength, increase, file = Strength(lam_ratio=strength.lam_ratio * increase), increase**1.5, None
-        if not result.converged:  # there is no time for more: keep the largest part
-            fitter, max_rank = fitter.with_method(replace(fitter.method, max_rank=max_rank)), None
-            start = WarmStart(result.model)
-
-
-def _prove_start(
-    fitter: Fitter, strength: Strength, controls: Controls, start: WarmStart | None, status: str
-) -> FitResult:
-    """The best trial's model as it is, with its gap on all the rows."""
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        result, _ = fitter.fit(strength, replace(restart_clock(controls), max_iter=0), start)
-    if result.converged:
-        return result
-    cause = Status(status).explanation
-    warn_at_caller(f"tuning stopped at a gap of {result.gap:.2g}, short of tol={controls.tol:g}: {cause}")
-    result.model.fit_info |= {"status": status}
-    return replace(result, status=Status(status), note=cause)
 
 
 def _describe_held_out(selection: Selection, rows: int) -> str:
@@ -297,5 +226,5 @@ def _note(experiment: Experiment, status: str) -> str | None:
         return "no rows can be held out, so nothing was tried, and the settings are usual ones"
     if status == "complete":
         return None
-    outcome = "the settings are usual ones" if experiment.best is None else "a longer one may do better"
-    return f"the search was cut short after {len(experiment.trials)} trials, so {outcome}: {Status(status).explanation}"
+    outcome = "some settings are usual ones" if experiment.best is None else "a longer one may do better"
+    return f"the search was cut short, so {outcome}: {Status(status).explanation}"

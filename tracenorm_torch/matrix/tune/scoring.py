@@ -81,6 +81,9 @@ class Scorer:
         scores_by_name = {name: found[name] for name in (default, shown, self.metric)}
         return Measurement(scores_by_name, 1.0 if link in LINKS_WITHOUT_PROBABILITIES else temperature)
 
+    def measure_loss(self, models: list[LowRankLinear]) -> float:
+        return next(iter(self.measure(models).scores.values()))
+
     def choose_thresholds(self, models: list[LowRankLinear], temperature: float) -> list[float] | None:
         """For many labels a row, the probabilities above which a label is predicted."""
         examples = self.parts[0].examples

@@ -1,7 +1,7 @@
 """Which settings `tune` tries: a coordinate search, in which each step is a short path.
 
-With few outputs or few features an L2 fit is cheap, so L2 paths choose the geometry and the ridge, and a trace-norm
-path then looks for a smaller or better model. With many of both, L2 is the dear part, and trace-norm paths do it all.
+L2 paths choose the geometry and the ridge, and a trace-norm path then looks for a smaller or better model. With many
+outputs L2 is dear, so all that is done on a part of them, and only a last trace-norm path is run on all.
 """
 
 import math
@@ -13,20 +13,18 @@ from tracenorm_torch.matrix.tune.experiment import Experiment, Geometry
 from tracenorm_torch.matrix.tune.trials import Trial
 from tracenorm_torch.selection.stopping import Score, has_turned
 
-_MOST_DENSE_RANK = 256  # up to here, L2 paths are cheap
-_WHITENINGS = (0.0, 0.1, 1.0, 10.0)
+_WHITENINGS = (0.1, 1.0, 10.0, 100.0)  # the last is tried only if the one before it is the best
 _UNEVEN_SCALES = 4.0  # standardising is tried where some column's spread differs this many times from the median's
 _RIDGES = [10 ** (4 - step / 2) for step in range(25)]  # in units of mean variance / n
 _FIRST_RIDGE = 300.0  # 10 to 100 units are usually best, and a path is cheapest from above
+_USUAL_RIDGE = 30.0
 _RIDGE_BESIDE_NORM = 1 / 3  # of the best ridge alone
-_USUAL_RIDGE = 10.0  # units, beside a trace norm
-_RIDGE_STEP = 4.0  # between the ridges tried beside a trace norm
-_MOST_RIDGE_STEPS = 3
 _LAM_RATIOS = [0.8 / 2**step for step in range(12)]
 _FIRST_LAM_RATIO = 0.2
+_USUAL_LAM_RATIO = 0.05
+_NOTABLE = 0.03  # of the held-out loss: a gain from the trace norm that is worth more trials
 _PLATEAU = 1e-3  # of the held-out loss: a point that gains less shows that the penalty has ceased to matter
 _RANK_BISECTIONS = 3  # of the step in lam at which the rank passes max_rank
-_USUAL_LAM_RATIO = 0.05
 
 
 @dataclass(frozen=True)
@@ -51,27 +49,42 @@ class Line:
         return min(range(len(self.levels)), key=lambda index: abs(math.log(self.levels[index] / level)))
 
 
-def search(experiment: Experiment) -> None:
-    """Run trials until no neighbour of the best does better."""
-    if goes_by_l2(experiment.preference.full_rank, experiment.method.max_rank):
-        _search_by_l2(experiment)
-    else:
-        _search_by_trace_norm(experiment)
+def search(experiment: Experiment, screening: Experiment | None) -> None:
+    """Run trials until no neighbour of the best does better. `screening` has fewer outputs, or no limit on the rank."""
+    first = screening or experiment
+    _choose_geometry(first)
+    if first.preference.full_rank > 1:
+        _add_trace_norm(first)
+    if screening is None:
+        return
+
+    # Where the trace norm did not help, the whole ridge keeps the best L2 model within reach.
+    geometry, ridge_units = _best_setting(screening)
+    if experiment.method.max_rank is not None and _best_trial(screening).lam_ratio == 0:
+        ridge_units *= _RIDGE_BESIDE_NORM
+    trials = _walk(experiment, Line.of_lams(experiment, geometry, ridge_units), _FIRST_LAM_RATIO)
+    if all(map(experiment.is_allowed, trials)):
+        _halve_step(experiment, geometry, trials)
+    elif geometry.whiten < _WHITENINGS[-1]:  # under a limit on the rank, more whitening packs more into each direction
+        stronger = geometry._replace(whiten=next(whiten for whiten in _WHITENINGS[1:] if whiten > geometry.whiten))
+        _walk(experiment, Line.of_lams(experiment, stronger, ridge_units), _FIRST_LAM_RATIO, may_give_up=True)
 
 
-def goes_by_l2(full_rank: int, max_rank: int | None) -> bool:
-    return full_rank <= min(_MOST_DENSE_RANK, math.inf if max_rank is None else max_rank)
-
-
-def usual_setting(full_rank: int, max_rank: int | None) -> tuple[float, float, float]:
-    """whiten, ridge in units, and lam_ratio, for when there is no trial to go by."""
-    if goes_by_l2(full_rank, max_rank):
-        return 0.0, _USUAL_RIDGE / _RIDGE_BESIDE_NORM, 0.0
-    return 0.0, _USUAL_RIDGE, _USUAL_LAM_RATIO
+def best_setting(experiment: Experiment, screening: Experiment | None) -> tuple[Geometry, float, float]:
+    """The geometry, the ridge in units and the lam_ratio to refit. If the search was cut short, some are guesses."""
+    if experiment.best is not None:
+        return *_best_setting(experiment), experiment.best.lam_ratio
+    if screening is not None and screening.best is not None:
+        geometry, ridge_units = _best_setting(screening)
+        return geometry, ridge_units * (1 if screening.best.lam_ratio else _RIDGE_BESIDE_NORM), _USUAL_LAM_RATIO
+    geometry = Geometry(has_uneven_scales(experiment) and not experiment.folds.plain[0].examples.matrix.is_sparse, 0.0)
+    if screening is None and experiment.method.max_rank is None:
+        return geometry, _USUAL_RIDGE, 0.0
+    return geometry, _RIDGE_BESIDE_NORM * _USUAL_RIDGE, _USUAL_LAM_RATIO
 
 
 def has_uneven_scales(experiment: Experiment) -> bool:
-    fold = experiment.folds[0]
+    fold = experiment.folds.plain[0]
     variance = fold.feature_map.moments.variance
     spreads = variance[variance > 0].sqrt()
     if not len(spreads):
@@ -80,71 +93,81 @@ def has_uneven_scales(experiment: Experiment) -> bool:
     return max(most / median, median / least) > _UNEVEN_SCALES
 
 
-def _search_by_l2(experiment: Experiment) -> None:
-    _walk(experiment, Line.of_ridges(experiment, Geometry(False, 0.0)), _FIRST_RIDGE, patience=2)
-    if has_uneven_scales(experiment):
-        _walk(experiment, Line.of_ridges(experiment, Geometry(True, 0.0)), _FIRST_RIDGE, patience=2)
-    for whiten in _WHITENINGS[1:]:
-        geometry, ridge_units, _ = _best_setting(experiment)
-        found = _challenge(experiment, Line.of_ridges(experiment, geometry._replace(whiten=whiten)), ridge_units)
-        if not found and whiten >= 1:  # a gentle whitening may change nothing where a stronger one helps
-            break
-    if experiment.preference.full_rank > 1:
-        geometry, ridge_units, _ = _best_setting(experiment)
-        line = Line.of_lams(experiment, geometry, _RIDGE_BESIDE_NORM * ridge_units)
-        _walk(experiment, line, _FIRST_LAM_RATIO, may_give_up=True)
+def _choose_geometry(experiment: Experiment) -> None:
+    """By L2 paths. The first is the plain one."""
+    is_uneven = has_uneven_scales(experiment)
+    for standardize in (False, True)[: 1 + is_uneven]:
+        _walk(experiment, Line.of_ridges(experiment, Geometry(standardize, 0.0)), _FIRST_RIDGE, patience=2)
+    for whiten in _WHITENINGS:
+        geometry, _ = _best_setting(experiment)
+        if whiten < _WHITENINGS[-1] or geometry.whiten == _WHITENINGS[-2]:
+            _challenge(experiment, geometry._replace(whiten=whiten))
+    geometry, _ = _best_setting(experiment)
+    if is_uneven and geometry.whiten:  # whitening does some of the work of standardising
+        _challenge(experiment, geometry._replace(standardize=not geometry.standardize))
 
 
-def _search_by_trace_norm(experiment: Experiment) -> None:
-    def challenge(geometry: Geometry, ridge_units: float) -> bool:
-        _, _, lam_ratio = _best_setting(experiment)
-        return _challenge(experiment, Line.of_lams(experiment, geometry, ridge_units), lam_ratio)
+def _add_trace_norm(experiment: Experiment) -> None:
+    """A path beside a part of the best ridge. Where that pays, a near rival's geometry and a smaller ridge too."""
+    best_l2 = _best_trial(experiment)
+    others = [trial for trial in experiment.trials if trial.whiten > best_l2.whiten]
+    rival = experiment.best_of([trial for trial in others if trial.standardize == best_l2.standardize])
 
-    _walk(experiment, Line.of_lams(experiment, Geometry(False, 1.0), _USUAL_RIDGE), _FIRST_LAM_RATIO)
-    if experiment.best is None:
+    def walk_beside(trial: Trial, level: float) -> None:
+        geometry, ridge_units = _setting_of(experiment, trial)
+        _walk(experiment, Line.of_lams(experiment, geometry, _RIDGE_BESIDE_NORM * ridge_units), level, may_give_up=True)
+
+    walk_beside(best_l2, _FIRST_LAM_RATIO)
+    margin = _NOTABLE * abs(best_l2.loss)
+    if _best_trial(experiment).loss > best_l2.loss - margin:
         return
-    if has_uneven_scales(experiment):
-        _walk(
-            experiment, Line.of_lams(experiment, Geometry(True, 1.0), _USUAL_RIDGE), _FIRST_LAM_RATIO, may_give_up=True
-        )
-    geometry, _, _ = _best_setting(experiment)
-    if challenge(geometry._replace(whiten=0.1), _USUAL_RIDGE):
-        challenge(geometry._replace(whiten=0.0), _USUAL_RIDGE)
-    else:
-        challenge(geometry._replace(whiten=10.0), _USUAL_RIDGE)
-    geometry, _, _ = _best_setting(experiment)
-    for step in (_RIDGE_STEP, 1 / _RIDGE_STEP):
-        steps = 0
-        while steps < _MOST_RIDGE_STEPS and challenge(geometry, _USUAL_RIDGE * step ** (steps + 1)):
-            steps += 1
-        if steps:
-            break
+    if rival is not None and rival.loss <= best_l2.loss + margin:  # the trace norm likes more whitening than L2 does
+        walk_beside(rival, 2 * _best_trial(experiment).lam_ratio)
+    walk_beside(_best_trial(experiment), _best_trial(experiment).lam_ratio)
 
 
-def _best_setting(experiment: Experiment) -> tuple[Geometry, float, float]:
-    """The best trial's geometry, its ridge in units, and its lam_ratio."""
-    best = experiment.best
-    assert best is not None
-    geometry = Geometry(best.standardize, best.whiten)
-    return geometry, best.ridge / experiment.ridge_unit(geometry), best.lam_ratio
+def _best_trial(experiment: Experiment) -> Trial:
+    assert experiment.best is not None
+    return experiment.best
 
 
-def _challenge(experiment: Experiment, line: Line, level: float) -> bool:
-    """Whether a line has a better trial near the level of the best so far."""
-    before = experiment.best
-    _walk(experiment, line, line.levels[max(line.nearest(level) - 1, 0)], may_give_up=True)
-    return experiment.best is not before
+def _best_setting(experiment: Experiment) -> tuple[Geometry, float]:
+    return _setting_of(experiment, _best_trial(experiment))
 
 
-def _walk(experiment: Experiment, line: Line, level: float, patience: int = 1, may_give_up: bool = False) -> None:
+def _setting_of(experiment: Experiment, trial: Trial) -> tuple[Geometry, float]:
+    """A trial's geometry, and its ridge in units."""
+    geometry = Geometry(trial.standardize, trial.whiten)
+    return geometry, trial.ridge / experiment.ridge_unit(geometry)
+
+
+def _challenge(experiment: Experiment, geometry: Geometry) -> None:
+    """An L2 path in another geometry, from just above the best ridge so far. Under a tiny ridge all look alike."""
+    line, (_, ridge_units) = Line.of_ridges(experiment, geometry), _best_setting(experiment)
+    above = line.levels[max(line.nearest(ridge_units) - 1, 0)]
+    _walk(experiment, line, max(above, _USUAL_RIDGE), may_give_up=True)
+
+
+def _walk(
+    experiment: Experiment, line: Line, level: float, patience: int = 1, may_give_up: bool = False
+) -> list[Trial]:
     """Follow a line down from a level until the scores turn, and up if its first point was the best."""
     start, rival = line.nearest(level), experiment.best if may_give_up else None
-    down = experiment.run_path(line.geometry, line.points[start:], _turning_rule(experiment, [], patience, rival))
-    trials = down
-    if experiment.best_of(down) in (None, down[0]):
-        rule = _turning_rule(experiment, down[1::-1], 1, rival, is_upwards=True)
-        trials = experiment.run_path(line.geometry, line.points[:start][::-1], rule)[::-1] + down
+    trials = experiment.run_path(line.geometry, line.points[start:], _turning_rule(experiment, [], patience, rival))
+    if experiment.best_of(trials) in (None, trials[0]):
+        rule = _turning_rule(experiment, trials[1::-1], 1, rival, is_upwards=True)
+        trials = experiment.run_path(line.geometry, line.points[:start][::-1], rule)[::-1] + trials
     _approach_max_rank(experiment, line.geometry, trials)
+    return trials
+
+
+def _halve_step(experiment: Experiment, geometry: Geometry, trials: list[Trial]) -> None:
+    """One more trial, between the best lam and the better of its neighbours: the rank changes much in one step."""
+    best = experiment.best_of(trials)
+    assert best is not None
+    index = trials.index(best)
+    if neighbour := experiment.best_of(trials[max(index - 1, 0) : index] + trials[index + 1 : index + 2]):
+        experiment.run_path(geometry, [(best.ridge, math.sqrt(best.lam_ratio * neighbour.lam_ratio))], lambda _: True)
 
 
 def _turning_rule(

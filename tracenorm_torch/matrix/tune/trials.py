@@ -77,7 +77,10 @@ class TuneResult:
         model: The model, fitted to all rows. It takes the features as given, and carries its temperature.
         best: Its `FitResult`, with the certificate.
         settings: Keywords with which `tn.fit` solves the same problem.
-        trials: All that was tried, in order.
+        trials: What was tried, in order.
+        screening: The trials that came before those, and chose the whitening and the ridge: on a part of the classes
+            where there are over 384, or with no limit on the rank. Otherwise there are none.
+        screened_outputs: The classes or targets in that part.
         chosen: The trial whose settings were refitted, or None if none was finished.
         metric: The name of the held-out score that chose.
         held_out: In words, which rows were held out.
@@ -90,6 +93,8 @@ class TuneResult:
     best: FitResult = field(repr=False)
     settings: dict[str, Any]
     trials: list[Trial] = field(repr=False)
+    screening: list[Trial] = field(repr=False)
+    screened_outputs: int
     chosen: Trial | None
     metric: str
     held_out: str
@@ -105,15 +110,17 @@ class TuneResult:
 
     def __str__(self) -> str:
         """The best trial of each kind, and then the refit."""
-        best, sign = self.best, 1 if self.metric in LOSSES else -1
-        leaders: dict[tuple[bool, float, bool], Trial] = {}
-        for trial in sorted(
-            self.trials, key=lambda trial: (trial is not self.chosen, sign * trial.scores[self.metric])
-        ):
-            leaders.setdefault((trial.standardize, trial.whiten, trial.lam_ratio > 0), trial)
-        shown = [trial for trial in self.trials if any(trial is leader for leader in leaders.values())]
-        lines = [f"{len(self.trials)} trials on {self.held_out}. The best of each kind:"] if shown else []
-        lines += _table(shown, self.chosen)
+        best, outputs, lines = self.best, self.best.model.out_features, []
+        if self.screening:
+            part = f"{self.screened_outputs:,} of the {outputs:,} {'classes' if best.model.classes else 'targets'}"
+            how = "with no limit on the rank" if self.screened_outputs == outputs else f"on {part}"
+            lines += [f"{len(self.screening)} first trials {how}. The best of each kind:"]
+            lines += _table(self._leaders(self.screening), None)
+        if self.trials:
+            lines += [
+                f"{len(self.trials)} trials on {self.held_out}{':' if self.screening else '. The best of each kind:'}"
+            ]
+            lines += _table(self.trials if self.screening else self._leaders(self.trials), self.chosen)
         outcome = "converged" if best.converged else str(best.status)
         lines.append(
             f"Refitted to all rows: rank {best.model.rank}, temperature {best.model.temperature:.3g}, "
@@ -121,10 +128,16 @@ class TuneResult:
         )
         return "\n".join(lines + ([f"Note: {self.note}."] if self.note else []))
 
+    def _leaders(self, trials: list[Trial]) -> list[Trial]:
+        """The best L2 trial and the best trace-norm trial of each geometry."""
+        sign = 1 if self.metric in LOSSES else -1
+        leaders: dict[tuple[bool, float, bool], Trial] = {}
+        for trial in sorted(trials, key=lambda trial: (trial is not self.chosen, sign * trial.scores[self.metric])):
+            leaders.setdefault((trial.standardize, trial.whiten, trial.lam_ratio > 0), trial)
+        return [trial for trial in trials if any(trial is leader for leader in leaders.values())]
+
 
 def _table(trials: list[Trial], chosen: Trial | None) -> list[str]:
-    if not trials:
-        return []
     columns = {
         "standardize": ["yes" if trial.standardize else "no" for trial in trials],
         "whiten": [f"{trial.whiten:g}" for trial in trials],
