@@ -171,7 +171,7 @@ def interrupt():
 def test_an_interrupted_run_gives_its_best_and_resumes_to_the_same_choice(tuned, tmp_path):
     options = QUICK | {"checkpoint": tmp_path / "run"}
     with pytest.warns(tn.ConvergenceWarning, match="interrupted"):
-        cut = tn.tune(X, y, callback=stop_after(25, interrupt), **options)
+        cut = tn.tune(X, y, callback=stop_after(18, interrupt), **options)
     assert cut.status == "interrupted"
     assert cut.best.lower_bound <= tn.fit(X, y, **cut.settings).objective <= cut.best.objective
     resumed = tn.tune(X, y, **options)

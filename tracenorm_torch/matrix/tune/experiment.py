@@ -18,7 +18,7 @@ from tracenorm_torch.matrix.tune.trials import Preference, Trial
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.selection.stopping import Score
 
-TRIAL_TOL = 1e-2  # of what a fit can gain: held-out scores settle long before the objective does
+TRIAL_TOL = 5e-3  # of what a fit can gain: held-out scores settle long before the objective does
 _RANK_HEADROOM = 8  # beyond twice max_rank: a trial is not followed far past the size that could be chosen
 
 

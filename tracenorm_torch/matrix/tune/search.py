@@ -19,10 +19,13 @@ _RIDGES = [10 ** (4 - step / 2) for step in range(25)]  # in units of mean varia
 _FIRST_RIDGE = 300.0  # 10 to 100 units are usually best, and a path is cheapest from above
 _USUAL_RIDGE = 30.0
 _RIDGE_BESIDE_NORM = 1 / 3  # of the best ridge alone
+_RIDGE_CUT = 5  # between the ridges tried beside a trace norm
+_RIDGE_CUTS = 2  # then the ridge no longer matters
 _LAM_RATIOS = [0.8 / 2**step for step in range(12)]
 _FIRST_LAM_RATIO = 0.2
 _USUAL_LAM_RATIO = 0.05
 _NOTABLE = 0.03  # of the held-out loss: a gain from the trace norm that is worth more trials
+_RISE = 0.005  # of the held-out loss: a patient path goes on over a lower bump
 _PLATEAU = 1e-3  # of the held-out loss: a point that gains less shows that the penalty has ceased to matter
 _RANK_BISECTIONS = 3  # of the step in lam at which the rank passes max_rank
 
@@ -108,22 +111,30 @@ def _choose_geometry(experiment: Experiment) -> None:
 
 
 def _add_trace_norm(experiment: Experiment) -> None:
-    """A path beside a part of the best ridge. Where that pays, a near rival's geometry and a smaller ridge too."""
+    """A path beside a part of the best ridge. Where that pays, a near rival's geometry and smaller ridges too."""
     best_l2 = _best_trial(experiment)
     others = [trial for trial in experiment.trials if trial.whiten > best_l2.whiten]
     rival = experiment.best_of([trial for trial in others if trial.standardize == best_l2.standardize])
 
-    def walk_beside(trial: Trial, level: float) -> None:
+    def walk(geometry: Geometry, ridge_units: float, lam_ratio: float) -> bool:
+        before = experiment.best
+        _walk(experiment, Line.of_lams(experiment, geometry, ridge_units), lam_ratio, may_give_up=True)
+        return experiment.best is not before
+
+    def walk_beside(trial: Trial, lam_ratio: float) -> None:
         geometry, ridge_units = _setting_of(experiment, trial)
-        _walk(experiment, Line.of_lams(experiment, geometry, _RIDGE_BESIDE_NORM * ridge_units), level, may_give_up=True)
+        walk(geometry, min(_RIDGE_BESIDE_NORM * ridge_units, _USUAL_RIDGE), lam_ratio)
 
     walk_beside(best_l2, _FIRST_LAM_RATIO)
     margin = _NOTABLE * abs(best_l2.loss)
     if _best_trial(experiment).loss > best_l2.loss - margin:
         return
     if rival is not None and rival.loss <= best_l2.loss + margin:  # the trace norm likes more whitening than L2 does
-        walk_beside(rival, 2 * _best_trial(experiment).lam_ratio)
-    walk_beside(_best_trial(experiment), _best_trial(experiment).lam_ratio)
+        walk_beside(rival, _best_trial(experiment).lam_ratio)
+    for _ in range(_RIDGE_CUTS):
+        geometry, ridge_units = _best_setting(experiment)
+        if not walk(geometry, ridge_units / _RIDGE_CUT, _best_trial(experiment).lam_ratio):
+            break
 
 
 def _best_trial(experiment: Experiment) -> Trial:
@@ -187,7 +198,8 @@ def _turning_rule(
         has_peaked = len(gains) > 1 and gains[-1] < gains[-2]  # so later gains will be smaller still
         is_behind = rival is not None and scores[-1].loss - gains[-1] > experiment.preference.cost(rival)
         is_past_its_gains = is_upwards or max(gains) > _PLATEAU * abs(scores[-1].loss) or len(gains) > 2 * patience
-        return has_turned(scores, patience, 0.0) or (is_level and is_past_its_gains) or (is_behind and has_peaked)
+        rise = 0.0 if patience == 1 else _RISE
+        return has_turned(scores, patience, rise) or (is_level and is_past_its_gains) or (is_behind and has_peaked)
 
     return is_done
 

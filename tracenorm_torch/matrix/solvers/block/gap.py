@@ -63,6 +63,11 @@ def prove_gap(problem: Problem, goal: Goal, state: BlockState, is_last: bool = F
     return replace(state, monitor=monitor, iterate=iterate, sketch=replace(state.sketch, probes=probes))
 
 
+def distrust_estimate(state: BlockState) -> BlockState:
+    """The state of a warm start, which must not end a run that has no proof: its probes were for another problem."""
+    return replace(state, monitor=replace(state.monitor, report=replace(state.report, residual=math.inf)))
+
+
 def halt_at_limits(problem: Problem, goal: Goal, state: BlockState, last: BlockState) -> BlockState:
     """The state, marked if max_rank stops it, or if a risk target stays out of reach as lam vanishes."""
     monitor, objective = state.monitor, state.report.objective

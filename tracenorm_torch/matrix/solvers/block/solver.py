@@ -19,7 +19,7 @@ from tracenorm_torch.driver.solver import Goal
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, Problem
 from tracenorm_torch.matrix.solvers.block.atoms import add_atoms, drop_spent_atoms
 from tracenorm_torch.matrix.solvers.block.corrective import correct
-from tracenorm_torch.matrix.solvers.block.gap import estimate_gap, halt_at_limits, prove_gap
+from tracenorm_torch.matrix.solvers.block.gap import distrust_estimate, estimate_gap, halt_at_limits, prove_gap
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
 from tracenorm_torch.matrix.solvers.block.sketch import expand_subspace, update_sketch
 from tracenorm_torch.matrix.solvers.block.starts import cold_start, path_start
@@ -59,7 +59,8 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
                 "ConditionalGradient()"
             )
         iterate, sketch = path_start(problem) or cold_start(problem, self.block_size, self.precision == "auto")
-        return estimate_gap(problem, goal, GapMonitor.at(problem, iterate.norm), iterate, sketch)
+        state = estimate_gap(problem, goal, GapMonitor.at(problem, iterate.norm), iterate, sketch)
+        return state if problem.needs_proof or iterate.point.rank == 0 else distrust_estimate(state)
 
     def step(self, problem: Problem, state: BlockState, goal: Goal) -> BlockState:
         """Expand the subspace, add atoms, correct, and estimate the gap.
