@@ -21,14 +21,23 @@ from tasks import load
 
 import tracenorm_torch as tn
 from tracenorm_torch.linalg.operators.conversion import as_matrix
+from tracenorm_torch.matrix.data.examples import examples_from
+from tracenorm_torch.matrix.data.training_set import TrainingSet
+from tracenorm_torch.matrix.risk.origin import find_origin
+from tracenorm_torch.matrix.solvers.block.atoms import add_atoms
+from tracenorm_torch.matrix.solvers.block.corrective import correct
+from tracenorm_torch.matrix.solvers.block.gap import multiply_gradient, prove_gap
+from tracenorm_torch.matrix.solvers.block.sketch import expand_subspace, update_sketch
+from tracenorm_torch.runtime import kernels
 from tracenorm_torch.runtime.kernels import product
 
-PHASES = {
-    "checks, centring and lambda_max": ("examples_from", "centered", "origin_of"),
-    "passes over X": ("_images", "extended"),
-    "choosing and weighing atoms": ("candidates_within", "reweighed"),
-    "corrections": ("corrective.py:__init__", "solved"),
-    "certificates": ("certified",),
+# The functions themselves, so that a renamed one is an error here.
+PHASES: dict[str, list[Callable[..., Any]]] = {
+    "checks, centring and lambda_max": [examples_from, TrainingSet.prepare, find_origin],
+    "passes over X": [expand_subspace, multiply_gradient],
+    "choosing and weighing atoms": [add_atoms, update_sketch],
+    "corrections": [correct],
+    "certificates": [prove_gap],
 }
 
 
@@ -50,9 +59,9 @@ def dense_gradient_seconds(X: Any, y: torch.Tensor) -> float:
     def gradient() -> torch.Tensor:
         scores = X @ weights
         torch.nn.functional.cross_entropy(scores, y)
-        slopes = scores.softmax(1).clamp_(min=1e-20)
-        slopes[torch.arange(len(y)), y] -= 1
-        return X.T @ slopes
+        residual = scores.softmax(1).clamp_(min=1e-20)
+        residual[torch.arange(len(y)), y] -= 1
+        return X.T @ residual
 
     return best_seconds(gradient, 2 if X.shape[0] * weights.numel() > 1e11 else 5)
 
@@ -73,15 +82,16 @@ def explain(fit: Callable[[], tn.FitResult]) -> None:
 
         return call
 
-    profile, kernels = cProfile.Profile(), tn.linalg.kernels
+    profile = cProfile.Profile()
     with (
         patch.object(kernels, "_onednn_product", counted(kernels._onednn_product)),
         patch.object(torch.Tensor, "__matmul__", counted(torch.Tensor.__matmul__)),
     ):
         total = profile.runcall(fit).seconds
-    entries = pstats.Stats(profile).stats.items()  # type: ignore[attr-defined]
-    for phase, names in PHASES.items():
-        spent = sum(v[3] for (file, _, name), v in entries if name in names or f"{Path(file).name}:{name}" in names)
+    entries = pstats.Stats(profile).stats  # type: ignore[attr-defined]
+    for phase, functions in PHASES.items():
+        codes = [function.__code__ for function in functions]  # a phase that did not run is a KeyError, never 0%
+        spent = sum(entries[code.co_filename, code.co_firstlineno, code.co_name][3] for code in codes)
         print(f"  {phase}: {spent / total:.0%}")
     print(f"  products in all phases: {seconds / total:.0%} of the time, at {operations / seconds / 1e9:.0f} GFLOP/s")
     print(f"  the whole fit: {operations / total / peak:.0%} of the float32 peak of {peak / 1e9:.0f} GFLOP/s")

@@ -7,7 +7,7 @@ import pytest
 
 SWEEP = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "experiments" / "certificate_sweep.py"))
 # Between them, these seeds draw every layout, number type, order, offset, kind of weights, loss and penalty.
-SEEDS = [0, 2, 5, 6, 8, 23, 25]
+SEEDS = [0, 2, 5, 6, 8, 24, 25, 37]
 YEARS = {"dtype": "f4", "offset": (2019, 3), "loss": "multinomial", "standardize": True, "extra": None}
 
 

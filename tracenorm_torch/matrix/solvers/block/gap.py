@@ -22,7 +22,7 @@ def estimate_gap(problem: Problem, goal: Goal, monitor: GapMonitor, iterate: Ite
     """The state at an iterate, with its gap estimated, and proved if that looks worth the cost."""
     risk = problem.risk
     right = sketch.right_vectors(iterate)
-    products = _gradient_products(risk, iterate, sketch, right)
+    products = multiply_gradient(risk, iterate, sketch, right)
     spectrum, pairing = risk.ranks.agree((_singular_values(products), _pairing(iterate, products)))
     candidate = DualCandidate(iterate.point, iterate.risk, pairing, spectrum, right)
 
@@ -38,7 +38,7 @@ def estimate_gap(problem: Problem, goal: Goal, monitor: GapMonitor, iterate: Ite
     if goal.gap(state.report.objective, state.report.lower_bound) <= goal.tol:
         return state
     right = state.sketch.right_vectors(state.iterate)
-    return replace(state, gradient_products=_gradient_products(risk, state.iterate, state.sketch, right))
+    return replace(state, gradient_products=multiply_gradient(risk, state.iterate, state.sketch, right))
 
 
 def prove_gap(problem: Problem, goal: Goal, state: BlockState, is_last: bool = False) -> BlockState:
@@ -86,7 +86,7 @@ def _is_held_back(problem: Problem, goal: Goal, state: BlockState) -> bool:
     return state.iterate.point.rank == problem.max_rank and state.sketch.next_rate > state.lam * (1 + goal.tol)
 
 
-def _gradient_products(risk: Risk, iterate: Iterate, sketch: Sketch, right: Tensor) -> Tensor:
+def multiply_gradient(risk: Risk, iterate: Iterate, sketch: Sketch, right: Tensor) -> Tensor:
     """G @ right. It reads X once."""
     return (risk.in_low_precision() if sketch.is_low_precision else risk).gradient(iterate.point).matmul(right)
 
