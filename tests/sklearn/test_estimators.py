@@ -165,6 +165,7 @@ def test_cross_validation_scores_many_labels_as_separate_fits_do():
 @pytest.mark.parametrize(
     ("classifier", "y", "message"),
     [
+        (TraceNormClassifier(), np.array(["a", None] * 75), "None in row 1"),
         (TraceNormClassifier(), 2 * TAGS, "only 0 and 1"),
         (TraceNormClassifier(class_weight="balanced"), TAGS, "class_weight needs one label"),
         (TraceNormClassifier(loss=tn.losses.Multinomial()), TAGS, "two-class loss"),
@@ -172,7 +173,7 @@ def test_cross_validation_scores_many_labels_as_separate_fits_do():
         (TunedClassifier(validation_fraction=0.2, folds=2), Y, "either validation_fraction or folds"),
     ],
 )
-def test_a_bad_pairing_is_refused_by_name(classifier, y, message):
+def test_bad_labels_and_pairings_are_refused_by_name(classifier, y, message):
     with pytest.raises(ValueError, match=message):
         classifier.fit(X, y)
 

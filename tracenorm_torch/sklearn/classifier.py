@@ -19,7 +19,7 @@ from tracenorm_torch.models.low_rank import chosen_labels
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.selection.metrics.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES
 from tracenorm_torch.sklearn.base import ACCEPTED, LowRankEstimator
-from tracenorm_torch.targets import as_array, as_weights
+from tracenorm_torch.targets import as_array, as_weights, distinct_labels
 
 ClassWeight = dict[Any, float] | str | None
 
@@ -160,6 +160,8 @@ class LowRankClassifier(ClassNamePrefixFeaturesOutMixin, ClassifierMixin, Transf
             self.classes_, self._indicator_dtype = np.arange(y.shape[1]), y.dtype
             return X, y, weights
         y = column_or_1d(y, warn=True)
+        if y.dtype == object:
+            distinct_labels(y)  # it names a missing label's row, where scikit-learn would fail to sort
         check_classification_targets(y)
         weights = weights * self._class_weights(y, weights)
         self.classes_, self._indicator_dtype = np.unique(y[weights > 0]), None
