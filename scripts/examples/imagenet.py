@@ -10,6 +10,7 @@ import argparse
 import csv
 import io
 import sys
+import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
@@ -76,9 +77,9 @@ def run_job(args: argparse.Namespace, ranks: Ranks) -> None:
     train_features, val_features, model = work / "train", work / "val", work / "model.safetensors"
     with ranks.failing_together():
         train, val = find_images(args.root)
-        labels = label_validation_images(train, val, args.root, args.val_labels)
         args.class_names = args.class_names or find_first(args.root, NAME_FILES)
         if ranks.is_first:
+            labels = label_validation_images(train, val, args.root, args.val_labels)
             work.mkdir(parents=True, exist_ok=True)
             write_labels(label_file, labels)
 
@@ -169,4 +170,5 @@ def write_labels(path: Path, labels: dict[str, str]) -> None:
 
 
 if __name__ == "__main__":
+    warnings.formatwarning = lambda message, *origin, **more: f"imagenet.py: warning: {message}\n"
     sys.exit(main())

@@ -58,3 +58,10 @@ def test_one_file_lists_classes_and_names_them(saved, name, content):
 def test_a_class_that_the_data_lacks_is_refused(saved):
     with pytest.raises(ValueError, match="that the data lacks: 'n09'"):
         read_kept_classes(saved("n01\nn09\n"), CLASSES)
+
+
+def test_a_header_counts_though_the_first_images_listed_are_absent(tmp_path):
+    file = tmp_path / "solution.csv"
+    file.write_text("ImageId,PredictionString\ngone,n03 1 2 3 4 \nb,n02 1 2 3 4 \na,n01 1 2 3 4 \n")
+    with pytest.warns(UserWarning, match="lists 1 image"):
+        assert read_image_labels(str(file), ["a.JPEG", "b.JPEG"]).tolist() == ["n01", "n02"]

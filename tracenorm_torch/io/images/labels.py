@@ -62,6 +62,9 @@ def read_image_labels(source: str, names: Sequence[str]) -> np.ndarray:
     file_at = hits.index(max(hits))
     files = [cells[file_at] for _, cells in rows]
     first = next(index for index, file in enumerate(files) if finder.find(file) or has_image_suffix(file))
+    titles = {*LABEL_NAMES, _BOXES_COLUMN, *([column.casefold()] if column and not column.isdecimal() else [])}
+    titled = (index for index, (_, cells) in enumerate(rows[:first]) if titles & {cell.casefold() for cell in cells})
+    first = next((index + 1 for index in titled if filled_width(rows[index][1]) > 1), first)  # absent images may lead
     has_header = first > 0 and filled_width(rows[first - 1][1]) > 1
     header = [cell.casefold() for cell in rows[first - 1][1]] if has_header else []
     label_at = _find_label_column(path, header, column, file_at, width)
