@@ -246,13 +246,17 @@ def _record(run: Run[StateT], state: StateT, seconds: float, controls: Controls,
     bar.update(run.iterations - bar.n)
 
 
+def says_stop(answer: Any) -> bool:
+    """Whether a callback's answer is True, also as NumPy or torch give it. Any other value is not meant as one."""
+    return answer is True or (getattr(answer, "shape", None) == () and bool(answer))
+
+
 def _callback_stops(controls: Controls, line: Iteration, signals: Signals) -> bool:
     stops = False
     if controls.callback is not None:
         try:
             with torch.enable_grad():
-                answer = controls.callback(line)
-            stops = answer is True or (getattr(answer, "shape", None) == () and bool(answer))
+                stops = says_stop(controls.callback(line))
         except KeyboardInterrupt:
             signals.interrupted = True
     return controls.ranks.any(stops)

@@ -1,3 +1,5 @@
+import signal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -154,3 +156,12 @@ def test_a_path_runs_on_a_gpu_without_uploading_the_data_again(gpu, tmp_path):
 def test_bad_arguments_are_refused_before_any_fit(options, message):
     with pytest.raises(ValueError, match=message):
         tn.fit_path(X, Y, callback=lambda line: pytest.fail("it started"), **options)
+
+
+@pytest.mark.parametrize(
+    ("status", "stop"), [("interrupted", lambda: signal.raise_signal(signal.SIGINT)), ("callback", lambda: True)]
+)
+def test_a_stop_in_a_fits_last_step_ends_the_path(status, stop):
+    path = tn.fit_path(X, Y, lam_ratios=[0.5, 0.2, 0.05], callback=lambda line: line.gap <= 1e-3 and stop())
+    assert path.status == status
+    assert [result.converged for result in path.results] == [True]

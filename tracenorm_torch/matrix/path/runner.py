@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 
 from tqdm import tqdm
 
-from tracenorm_torch.driver.loop import Controls, Iteration
+from tracenorm_torch.driver.loop import Controls, Iteration, says_stop
+from tracenorm_torch.driver.signals import Signals, deferred_signals
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.fitter import Fitter, WarmStart
 from tracenorm_torch.matrix.path.checkpoint import Finished, PathCheckpoint
@@ -34,6 +35,7 @@ class PathRunner:
     folds_need_proof: bool = True
     label: str = "points"  # on the progress line
     unfinished: FitResult | None = field(default=None, init=False)  # the whole's fit at a point that was cut short
+    _callback_said_stop: bool = field(default=False, init=False)
 
     def run(self, init: LowRankLinear | None = None, expected: int | None = None) -> str:
         """Add points to `finished`, and say why the path ended. `init` starts the whole's first fit."""
@@ -44,16 +46,28 @@ class PathRunner:
         starts = [whole_start, *fold_starts]
         shape, hidden = f"{{n}}/{{total}} {self.label} [{{elapsed}}{{postfix}}]", not self.controls.shows_progress
         total = max(len(self.strengths) if expected is None else expected, done.count)
-        with tqdm(total=total, initial=done.count, bar_format=shape, disable=hidden) as bar:
+        bar = tqdm(total=total, initial=done.count, bar_format=shape, disable=hidden)
+        with deferred_signals(catch_termination=False) as signals, bar:
             try:
                 while status is None:
-                    status = "complete" if done.count == len(self.strengths) else self.reason_to_end(done.scores)
-                    status = status or self._add_point(starts, bar)
-            except KeyboardInterrupt:  # between two fits
+                    status = self._stop_asked(signals) or self._natural_end() or self._add_point(starts, bar)
+            except KeyboardInterrupt:  # a second Ctrl-C, between two fits
                 if self.controls.ranks.size > 1 or not (done.count or self.unfinished):
                     raise
                 status = Status.INTERRUPTED
         return str(status)
+
+    def _stop_asked(self, signals: Signals) -> Status | None:
+        """A fit that converges in the step in which it was asked to stop says only that it converged."""
+        asked = self.controls.ranks.gather((signals.interrupted, self._callback_said_stop))
+        is_interrupted, said_stop = map(any, zip(*asked, strict=True))
+        if not self.finished.count:  # the first fit will see to it, and gives the path a result
+            return None
+        return Status.INTERRUPTED if is_interrupted else Status.CALLBACK if said_stop else None
+
+    def _natural_end(self) -> str | None:
+        done = self.finished
+        return "complete" if done.count == len(self.strengths) else self.reason_to_end(done.scores)
 
     def _add_point(self, starts: list[WarmStart | None], bar: tqdm) -> Status | None:
         """Fit and score the next lam, or say what cut it short. The starts move along."""
@@ -90,7 +104,8 @@ class PathRunner:
         def tell(line: Iteration) -> object:
             which = f"held-out fit {number}, " if number else ""
             bar.set_postfix_str(f"{which}iteration {line.iteration}, objective {line.objective:.6g}, rank {line.rank}")
-            return controls.callback(line) if controls.callback else None
+            self._callback_said_stop |= controls.callback is not None and says_stop(controls.callback(line))
+            return self._callback_said_stop
 
         own = replace(restart_clock(controls), callback=tell, progress=False)
         file = None if self.file is None else self.file.fit_file(self.finished.count, number)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from tracenorm_torch.driver.loop import Controls, Iteration
+from tracenorm_torch.driver.signals import deferred_signals
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Logistic, Loss, Multinomial
@@ -136,6 +137,7 @@ def tune(
         screened_outputs=0 if screening is None else screening.shape[1],
         chosen=experiment.best,
         metric=experiment.scorer.metric,
+        max_rank=max_rank,
         held_out=_describe_held_out(selection, experiment.scorer.rows),
         status=status,
         resumed_trials=resumed_trials,
@@ -204,11 +206,12 @@ def _check_stored_scores(experiment: Experiment) -> None:
 
 def _run_search(experiment: Experiment, screening: Experiment | None) -> str:
     try:
-        if experiment.scorer.parts:
-            search(experiment, screening)
+        with deferred_signals(catch_termination=False):
+            if experiment.scorer.parts:
+                search(experiment, screening)
     except Stopped as stop:
         return str(stop)
-    except KeyboardInterrupt:  # between two paths
+    except KeyboardInterrupt:  # a second Ctrl-C, between two paths
         if experiment.controls.ranks.size > 1:
             raise
         return str(Status.INTERRUPTED)

@@ -66,7 +66,8 @@ def _fit_within_rank(
         to_gain = max(fitter.origin.value - result.lower_bound, LEAST_GAIN * abs(fitter.origin.value))
         if result.converged and result.objective - result.lower_bound > TRIAL_TOL * to_gain:
             tighter = replace(controls, tol=TRIAL_TOL * to_gain / abs(result.objective))
-            result, start = fitter.fit(strength, restart_clock(tighter), start, file)
+            first, (result, start) = result, fitter.fit(strength, restart_clock(tighter), start, file)
+            result = replace(result, resumed_from=first.resumed_from)
         if max_rank is None or result.model.rank <= max_rank or strength.lam_ratio is None:
             return result
         strength, increase, file = Strength(lam_ratio=strength.lam_ratio * increase), increase**1.5, None

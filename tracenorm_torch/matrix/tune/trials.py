@@ -83,6 +83,7 @@ class TuneResult:
         screened_outputs: The classes or targets in that part.
         chosen: The trial whose settings were refitted, or None if none was finished.
         metric: The name of the held-out score that chose.
+        max_rank: The limit on the rank, or None.
         held_out: In words, which rows were held out.
         status: "complete", or what cut the search short: "max_seconds", "interrupted" or "callback".
         resumed_trials: The trials that came from a checkpoint.
@@ -97,6 +98,7 @@ class TuneResult:
     screened_outputs: int
     chosen: Trial | None
     metric: str
+    max_rank: int | None
     held_out: str
     status: str
     resumed_trials: int
@@ -115,12 +117,12 @@ class TuneResult:
             part = f"{self.screened_outputs:,} of the {outputs:,} {'classes' if best.model.classes else 'targets'}"
             how = "with no limit on the rank" if self.screened_outputs == outputs else f"on {part}"
             lines += [f"{len(self.screening)} first trials {how}. The best of each kind:"]
-            lines += _table(self._leaders(self.screening), None)
+            lines += _table(self._leaders(self.screening), None, None)
         if self.trials:
             lines += [
                 f"{len(self.trials)} trials on {self.held_out}{':' if self.screening else '. The best of each kind:'}"
             ]
-            lines += _table(self.trials if self.screening else self._leaders(self.trials), self.chosen)
+            lines += _table(self.trials if self.screening else self._leaders(self.trials), self.chosen, self.max_rank)
         outcome = "converged" if best.converged else str(best.status)
         lines.append(
             f"Refitted to all rows: rank {best.model.rank}, temperature {best.model.temperature:.3g}, "
@@ -137,7 +139,7 @@ class TuneResult:
         return [trial for trial in trials if any(trial is leader for leader in leaders.values())]
 
 
-def _table(trials: list[Trial], chosen: Trial | None) -> list[str]:
+def _table(trials: list[Trial], chosen: Trial | None, max_rank: int | None) -> list[str]:
     columns = {
         "standardize": ["yes" if trial.standardize else "no" for trial in trials],
         "whiten": [f"{trial.whiten:g}" for trial in trials],
@@ -153,5 +155,6 @@ def _table(trials: list[Trial], chosen: Trial | None) -> list[str]:
     lines = ["".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows]
     for number, trial in enumerate(trials, 1):
         marks = ["plain L2"] * trial.is_plain_l2 + ["chosen"] * (trial is chosen)
+        marks += ["over max_rank"] * (max_rank is not None and trial.rank > max_rank)
         lines[number] += f"  {', '.join(marks)}" if marks else ""
     return lines
