@@ -17,7 +17,7 @@ from tracenorm_torch.matrix.data.examples import Examples, examples_from
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.path.checkpoint import Finished
-from tracenorm_torch.matrix.path.fit import _default_grid
+from tracenorm_torch.matrix.path.fit import default_grid
 from tracenorm_torch.matrix.path.held_out import HeldOut, pooled_score
 from tracenorm_torch.matrix.path.runner import PathRunner, restart_clock
 from tracenorm_torch.matrix.path.selection import Selection
@@ -186,7 +186,7 @@ class TraceNormClassifierCV(LowRankClassifier):
         lambda_max = whole.origin.lambda_max
         strengths, required = [Strength(lam_ratio=ratio) for ratio in ratios], len(ratios)
         if method.is_l2 and self.lam_ratios is None:
-            strengths, required = _default_grid(data, method)
+            strengths, required = default_grid(data, method)
             ratios = [strength.lam_for(lambda_max) / lambda_max if lambda_max else 1.0 for strength in strengths]
         folds = self._folds(examples, method, check_cv(self.cv, y, classifier=True).split(X, y, groups), weights > 0)
         given = None if sample_weight is None else as_weights(sample_weight, len(y)).numpy()

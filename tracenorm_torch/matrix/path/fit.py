@@ -133,7 +133,7 @@ def fit_path(
         )
         required = len(strengths)
         if lam_ratios is None and lams is None:
-            strengths, required = _default_grid(data, method)
+            strengths, required = default_grid(data, method)
         return _follow(data, method, strengths, required, selection, controls, start, checkpoint)
 
 
@@ -147,7 +147,7 @@ def strengths_from(lam_ratios: Any, lams: Any) -> list[Strength]:
     return [Strength(lam_ratio=ratio) for ratio in ratios]
 
 
-def _default_grid(data: TrainingSet, method: Method) -> tuple[list[Strength], int]:
+def default_grid(data: TrainingSet, method: Method) -> tuple[list[Strength], int]:
     """The strengths, and how many of them are tried even if the held-out loss has ceased to fall."""
     if not method.is_l2:
         return strengths_from(None, None), _ALWAYS_TRIED
