@@ -18,6 +18,7 @@ _MOVED = {
     "io.image_folder": "io.images.folder",
     "linalg.centered": "linalg.operators.centered",
     "linalg.collectives": "runtime.collectives",
+    "linalg.collectives.Ranks": "runtime.collectives.Processes",
     "linalg.factored": "linalg.operators.factored",
     "linalg.partial_svd": "linalg.decompositions.partial_svd",
     "linalg.pivoting": "linalg.decompositions.pivoting",

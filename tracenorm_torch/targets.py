@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.streamed import as_tensor
-from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.collectives import ALONE, Processes
 
 Label = int | float | str | bool
 
@@ -56,9 +56,9 @@ def distinct_labels(labels: np.ndarray, name: str = "y") -> tuple[list[Label], n
     return list(position_of), np.array(positions, dtype=np.int64)
 
 
-def sorted_classes(labels: Iterable[Label], ranks: Ranks = ALONE) -> list[Label]:
-    """The classes of the whole data set, from the labels that each rank has."""
-    classes = {label for part in ranks.gather(list(labels)) for label in part}
+def sorted_classes(labels: Iterable[Label], processes: Processes = ALONE) -> list[Label]:
+    """The classes of the whole data set, from the labels that each process has."""
+    classes = {label for part in processes.gather(list(labels)) for label in part}
     if len({isinstance(label, str) for label in classes}) > 1:
         raise ValueError("the labels mix text and numbers: make them all one or the other")
     if len(classes) < 2:
@@ -114,9 +114,9 @@ def as_weights(sample_weight: Any, rows: int) -> Tensor:
     return weights
 
 
-def normalized(weights: Tensor, ranks: Ranks = ALONE) -> Tensor:
-    """Weights that sum to one over all ranks."""
-    total, rows = ranks.sum(torch.stack([weights.sum(), weights.new_tensor(len(weights))])).tolist()
+def normalized(weights: Tensor, processes: Processes = ALONE) -> Tensor:
+    """Weights that sum to one over all processes."""
+    total, rows = processes.sum(torch.stack([weights.sum(), weights.new_tensor(len(weights))])).tolist()
     if rows == 0:
         raise ValueError("X has no rows")
     if total == 0:

@@ -23,9 +23,9 @@ LANCZOS_WIDTH, EXACT_UP_TO = 128, 4096
 
 
 class Work(NamedTuple):
-    shared: float  # multiply-adds that the ranks divide
-    repeated: float  # multiply-adds that every rank does
-    host: float  # flops of small factorisations, on every rank
+    shared: float  # multiply-adds that the processes divide
+    repeated: float  # multiply-adds that every process does
+    host: float  # flops of small factorisations, on every process
     data_passes: float
     score_passes: float
     exchanged: float  # float32 numbers

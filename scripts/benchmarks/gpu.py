@@ -3,7 +3,7 @@
 python scripts/benchmarks/gpu.py > report.json
 torchrun --standalone --nproc-per-node 8 scripts/benchmarks/gpu.py > report.json
 
-Each rank makes its own rows. Every fit's objective is checked against float64 arithmetic on the CPU.
+Each process makes its own rows. Every fit's objective is checked against float64 arithmetic on the CPU.
 """
 
 import argparse
@@ -16,7 +16,7 @@ import torch.nn.functional as F
 from planted import planted
 
 import tracenorm_torch as tn
-from tracenorm_torch.runtime.collectives import launched_ranks
+from tracenorm_torch.runtime.collectives import launched_processes
 
 
 def timed(work):
@@ -35,20 +35,20 @@ def dense_gradient(X, y, classes):
     return gradient
 
 
-def objective_on_host(result, X, y, ranks):
+def objective_on_host(result, X, y, processes):
     left, right, bias = (part.detach().cpu().double() for part in result.model.parameters())
     parts = zip(X.split(8192), y.split(8192), strict=True)
     total = sum(F.cross_entropy(x.double() @ left @ right.T + bias, labels, reduction="sum") for x, labels in parts)
     norm = torch.linalg.svdvals(torch.linalg.qr(left).R @ torch.linalg.qr(right).R.T).sum()
-    return float(ranks.sum(total) / (ranks.size * len(y)) + result.lam * norm)
+    return float(processes.sum(total) / (processes.size * len(y)) + result.lam * norm)
 
 
-def fitted(given, X, y, ranks, **options):
+def fitted(given, X, y, processes, **options):
     """The facts of a fit of `given`, which is X in some form."""
     torch.cuda.reset_peak_memory_stats()
-    seconds, result = timed(lambda: tn.fit(given, y, lam_ratio=0.1, seed=0, process_group=ranks.group, **options))
+    seconds, result = timed(lambda: tn.fit(given, y, lam_ratio=0.1, seed=0, process_group=processes.group, **options))
     facts = {name: getattr(result, name) for name in ("status", "iterations", "objective", "gap", "probabilistic")}
-    error = result.objective / objective_on_host(result, X, y, ranks) - 1
+    error = result.objective / objective_on_host(result, X, y, processes) - 1
     memory = torch.cuda.max_memory_allocated() / 2**30
     return facts | {"seconds": seconds, "rank": result.model.rank, "objective_error": error, "peak_gib": memory}
 
@@ -59,15 +59,15 @@ def images_a_second(count):
     return count / timed(lambda: encoder.encode(images.numpy()))[0]
 
 
-def measured(args, ranks):
-    X, y = planted(args.rows, args.features, args.classes, seed=ranks.index)
-    report = {"gpu": torch.cuda.get_device_name(), "ranks": ranks.size, **vars(args)}
+def measured(args, processes):
+    X, y = planted(args.rows, args.features, args.classes, seed=processes.index)
+    report = {"gpu": torch.cuda.get_device_name(), "ranks": processes.size, **vars(args)}
     report |= {"tracenorm_torch": tn.__version__, "torch": torch.__version__, "system": platform.platform()}
     half = X.half()
-    report["streamed_float16"] = fitted(half, half, y, ranks, device="cuda", memory_budget=X.nbytes)
+    report["streamed_float16"] = fitted(half, half, y, processes, device="cuda", memory_budget=X.nbytes)
     resident = X.cuda()
-    report["resident"] = fitted(resident, X, y, ranks)
-    report["full_precision"] = fitted(resident, X, y, ranks, solver=tn.BlockConditionalGradient(precision="full"))
+    report["resident"] = fitted(resident, X, y, processes)
+    report["full_precision"] = fitted(resident, X, y, processes, solver=tn.BlockConditionalGradient(precision="full"))
     report["dense_gradient_seconds"] = timed(lambda: dense_gradient(resident, y.cuda(), args.classes))[0]
     if args.images:
         report["fisher_images_a_second"] = images_a_second(args.images)
@@ -81,10 +81,10 @@ def main():
     args = parser.parse_args()
     if not torch.cuda.is_available():
         parser.error("torch finds no GPU")
-    with launched_ranks(use_gpu=True) as ranks:
-        tn.fit(*planted(200, 20, 5), device="cuda", process_group=ranks.group)  # loads the kernels
-        report = measured(args, ranks)
-        if ranks.is_first:
+    with launched_processes(use_gpu=True) as processes:
+        tn.fit(*planted(200, 20, 5), device="cuda", process_group=processes.group)  # loads the kernels
+        report = measured(args, processes)
+        if processes.is_first:
             print(json.dumps(report, indent=2))
 
 

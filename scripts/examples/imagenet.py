@@ -23,7 +23,7 @@ from tracenorm_torch import cli
 from tracenorm_torch.features.folder import FeatureFolder, is_feature_folder
 from tracenorm_torch.io.images.folder import ImageFolder, labels_of
 from tracenorm_torch.io.images.labels import read_image_labels
-from tracenorm_torch.runtime.collectives import Ranks, launched_ranks
+from tracenorm_torch.runtime.collectives import Processes, launched_processes
 from tracenorm_torch.storage import replacing
 
 FISHER_CONFIG = Path(__file__).resolve().parents[2] / "configs" / "imagenet-fisher.toml"
@@ -62,8 +62,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parse(argv)
     use_gpu = args.device.startswith("cuda") if args.device else torch.cuda.is_available()
     try:
-        with launched_ranks(use_gpu) as ranks:  # joined once, for all the commands
-            run_job(args, ranks)
+        with launched_processes(use_gpu) as processes:  # joined once, for all the commands
+            run_job(args, processes)
     except (ValueError, OSError) as error:
         print(f"imagenet.py: error: {error}", file=sys.stderr)
         return MISTAKE
@@ -72,13 +72,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def run_job(args: argparse.Namespace, ranks: Ranks) -> None:
+def run_job(args: argparse.Namespace, processes: Processes) -> None:
     work, label_file = args.work, args.work / "val-labels.csv"
     train_features, val_features, model = work / "train", work / "val", work / "model.safetensors"
-    with ranks.failing_together():
+    with processes.failing_together():
         train, val = find_images(args.root)
         args.class_names = args.class_names or find_first(args.root, NAME_FILES)
-        if ranks.is_first:
+        if processes.is_first:
             labels = label_validation_images(train, val, args.root, args.val_labels)
             work.mkdir(parents=True, exist_ok=True)
             write_labels(label_file, labels)
@@ -92,15 +92,15 @@ def run_job(args: argparse.Namespace, ranks: Ranks) -> None:
     encoding = [*reading, "--dtype", "float16"]
     tracenorm("features", train, "--out", train_features, "--config", args.encoder_config, *encoding)
     tracenorm("features", val, "--out", val_features, "--encoder", train_features, "--labels", label_file, *encoding)
-    with ranks.failing_together():
-        if ranks.is_first:  # the images of other classes are left out from here on
+    with processes.failing_together():
+        if processes.is_first:  # the images of other classes are left out from here on
             write_labels(label_file, {name: labels[name] for name in FeatureFolder.open(val_features).names})
 
     tracenorm("tune", train_features, "--test", val_features, *tuning)
     with redirect_stdout(io.StringIO()) as report:
         measuring = ["--labels", label_file, "--per-class", "--json", "--quiet", *spell_flags(args, "device")]
         tracenorm("evaluate", model, val_features, *measuring)
-    if ranks.is_first:
+    if processes.is_first:
         with replacing(work / "report.json") as temporary:
             temporary.write_text(report.getvalue(), "utf-8")
         print(f"Each class's figures are in {work / 'report.json'}.", file=sys.stderr)

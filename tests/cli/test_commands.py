@@ -227,7 +227,7 @@ def test_a_closed_pipe_ends_the_command_in_silence(tracenorm):
 
 
 def test_two_ranks_print_one_report_of_all_rows(tracenorm):
-    FRAME.sort_values("kind").to_csv("sorted.csv", index=False)  # each rank lacks some classes
+    FRAME.sort_values("kind").to_csv("sorted.csv", index=False)  # each process lacks some classes
     line = "train sorted.csv --test t.csv --device cpu --json"
     launcher = "-m torch.distributed.run --nproc-per-node 2 --standalone --local-addr 127.0.0.1 -m tracenorm_torch"
     done = subprocess.run(

@@ -16,7 +16,7 @@ from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.io.labels import matched_codes
 from tracenorm_torch.io.reading import read
 from tracenorm_torch.linalg.operators.conversion import as_matrix
-from tracenorm_torch.runtime.collectives import Ranks
+from tracenorm_torch.runtime.collectives import Processes
 
 X, Y = np.arange(36, dtype=np.float32).reshape(12, 3), np.arange(12) % 3
 TENSORS = {"X": torch.tensor(X), "y": torch.tensor(Y)}
@@ -66,7 +66,7 @@ WITHOUT_LABELS = {
 
 
 @dataclass(frozen=True)
-class OneOfFive(Ranks):
+class OneOfFive(Processes):
     index: int = 0
     size: int = 5
 
@@ -75,7 +75,7 @@ class OneOfFive(Ranks):
 def test_every_format_gives_the_same_examples_whole_and_in_shares(name):
     (WITH_LABELS | WITHOUT_LABELS)[name](name)
     labels = "y.npy" if name in WITHOUT_LABELS else None
-    shares = [read([name], Request(labels=labels, ranks=OneOfFive(index=index))) for index in range(5)]
+    shares = [read([name], Request(labels=labels, processes=OneOfFive(index=index))) for index in range(5)]
     assert [share.X.shape[0] for share in shares] == [2, 2, 3, 2, 3]
     for parts in ([read_data(name, labels=labels)], shares):
         assert np.array_equal(np.concatenate([dense(part) for part in parts]), X)

@@ -1,4 +1,4 @@
-"""Features as other programs save them: by columns, in HDF5, and in a file for each rank or batch."""
+"""Features as other programs save them: by columns, in HDF5, and in a file for each process or batch."""
 
 import json
 import sys
@@ -93,7 +93,7 @@ FORMS = {
 @pytest.mark.parametrize("name", FORMS)
 def test_every_form_gives_the_same_examples_whole_and_in_shares(name):
     FORMS[name](name)
-    shares = [read([name], Request(ranks=OneOfFive(index=index))) for index in range(5)]
+    shares = [read([name], Request(processes=OneOfFive(index=index))) for index in range(5)]
     assert [share.X.shape[0] for share in shares] == [2, 2, 3, 2, 3]
     for parts in ([read_data(name)], shares):
         assert np.array_equal(np.concatenate([dense(part) for part in parts]), X)
@@ -104,7 +104,7 @@ def test_a_process_decodes_only_its_row_groups(monkeypatch):
     FRAME.to_parquet("a.parquet", row_group_size=3)
     asked, batches = [], ArrowSource.batches
     monkeypatch.setattr(ArrowSource, "batches", lambda *call: asked.append(call[1:]) or batches(*call))
-    read(["a.parquet"], Request(ranks=OneOfFive(index=4)))
+    read(["a.parquet"], Request(processes=OneOfFive(index=4)))
     assert asked[-1] == ([0], slice(9, 12))
     content = bytearray(Path("a.parquet").read_bytes())
     start = pa.parquet.ParquetFile("a.parquet").metadata.row_group(1).column(0).data_page_offset

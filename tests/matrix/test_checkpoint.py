@@ -1,4 +1,4 @@
-"""What a checkpoint resumes, and what it refuses. tests/ranks/test_crashes.py kills real processes."""
+"""What a checkpoint resumes, and what it refuses. tests/distributed/test_crashes.py kills real processes."""
 
 import errno
 import shutil

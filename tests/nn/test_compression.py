@@ -13,7 +13,7 @@ INPUTS, LABELS = examples(60)
 
 
 def measured(network, layer):
-    """A layer's error in the place of the network's last, and the least errors at each rank, by NumPy."""
+    """A layer's error in the place of the network's last, and the least errors at each process, by NumPy."""
     with torch.no_grad():
         hidden = network.eval()[:4](INPUTS)
         old, new = network[4](hidden).double().numpy(), layer(hidden).double().numpy()

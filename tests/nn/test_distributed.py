@@ -1,5 +1,5 @@
-from tests.nn.on_ranks import run
-from tests.processes import started
+from tests.nn.on_processes import run
+from tests.workers import started
 
 
 def test_probes_and_optimisers_keep_the_ranks_of_a_ddp_job_identical(tmp_path):

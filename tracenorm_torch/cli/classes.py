@@ -17,7 +17,7 @@ from tracenorm_torch.io.labels import matched_codes
 from tracenorm_torch.io.numbers import plain_number
 from tracenorm_torch.io.text import listed
 from tracenorm_torch.linalg.operators.conversion import as_matrix
-from tracenorm_torch.runtime.collectives import Ranks
+from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.targets import Label
 
 _PAIR = re.compile(r"(.+?)=([^=,]+)(?:,|$)", re.DOTALL)  # a label may hold commas and equals signs; a number cannot
@@ -75,12 +75,12 @@ def rows_of_classes(labels: np.ndarray, classes: Sequence[Label]) -> np.ndarray:
     return np.flatnonzero(matched_codes(labels, classes)[0] >= 0)
 
 
-def keep_classes(data: Dataset, classes: Sequence[Label] | None, where: str, ranks: Ranks) -> Dataset:
+def keep_classes(data: Dataset, classes: Sequence[Label] | None, where: str, processes: Processes) -> Dataset:
     """The examples of these classes, or all of them for None. Features on disk stay there."""
     if classes is None or data.y is None or data.y.ndim != 1:
         return data
     rows = rows_of_classes(data.y, classes)
-    total = sum(ranks.gather(len(rows)))
+    total = sum(processes.gather(len(rows)))
     if total == 0:
         raise ValueError(f"{where} has no example of the classes that are kept: {listed(classes)}")
     if total == data.total_rows:

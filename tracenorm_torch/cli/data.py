@@ -61,7 +61,7 @@ def request_from(args: Namespace, session: Session) -> Request:
         header=args.header,
         decimal=args.decimal,
         index_base=args.index_base,
-        ranks=session.ranks,
+        processes=session.processes,
         flags={name: None for name in ("labels", "keep") if not hasattr(args, name)},
     )
 
@@ -86,7 +86,7 @@ def open_data(
     request, where = replace(request, like=inputs_of(trained)), describe(names)
     if (kept_classes := request.like.get("kept_classes")) and request.labelled:
         session.say(f"of {where}, only the examples of the {len(kept_classes):,} classes that were kept are used")
-    with session.ranks.failing_together():
+    with session.processes.failing_together():
         if names_images(names):
             images = list_images(names, request, None if trained is None else trained.encoder)
             return images.keep_classes(kept_classes)
@@ -94,7 +94,7 @@ def open_data(
             refuse_encoder_flags(args, where)
         data = read(names, request)
         _check_finite(data, where, session)
-    return keep_classes(data, kept_classes, where, session.ranks)
+    return keep_classes(data, kept_classes, where, session.processes)
 
 
 def check_labelled(data: Dataset | ImageSet, names: Sequence[str], flag: str) -> None:
@@ -105,5 +105,5 @@ def check_labelled(data: Dataset | ImageSet, names: Sequence[str], flag: str) ->
 def _check_finite(data: Dataset, where: str, session: Session) -> None:
     row = as_matrix(data.X, where, device=torch.device("cpu"), check_finite=False).first_bad_row()
     if row is not None:
-        row += session.ranks.share(data.total_rows).start
+        row += session.processes.share(data.total_rows).start
         raise ValueError(f"{where} has NaN or infinity in row {row} (counting from 0)")

@@ -135,8 +135,8 @@ def fit_options(args: Namespace, session: Session) -> dict[str, Any]:
     penalty, solver, max_rank = (options.get(name) for name in ("penalty", "solver", "max_rank"))
     method = Method.checked(penalty, solver, max_rank, ridge=options.get("ridge", 0.0))
     method.check_strength(Strength(**{name: options[name] for name in options.keys() & _STRENGTHS}))
-    if session.ranks.size > 1:
-        options["process_group"] = session.ranks.group
+    if session.processes.size > 1:
+        options["process_group"] = session.processes.group
     return options | {"device": session.device, "progress": session.progress}
 
 

@@ -90,9 +90,9 @@ def check_readable(images: ImageSet, args: Namespace, session: Session) -> None:
     """Decode every image at its smallest scale, so that a damaged one does not end hours of encoding."""
     if images.folder is not None or args.skip_unreadable:
         return
-    own = images.files[session.ranks.share(len(images.files))]
+    own = images.files[session.processes.share(len(images.files))]
     session.say(f"checking the {len(images.files):,} images of {images.where}")
-    with suggesting_skip(), session.ranks.failing_together(), progress_bar(len(own), session.progress) as bar:
+    with suggesting_skip(), session.processes.failing_together(), progress_bar(len(own), session.progress) as bar:
         for _ in in_parallel(lambda file: open_image(file, least_side=1).size, own):
             bar.update()
 
@@ -105,24 +105,24 @@ def encoder_of(images: ImageSet, args: Namespace, session: Session) -> ImageEnco
         return images.encoder
     if not hasattr(args, "backbone"):
         raise ValueError(f"{images.where} holds images: encode them first, with `tracenorm features`")
-    with suggesting_skip(), session.ranks.failing_together():
-        encoder = make_encoder(args, images.files, session) if session.ranks.is_first else None
+    with suggesting_skip(), session.processes.failing_together():
+        encoder = make_encoder(args, images.files, session) if session.processes.is_first else None
     record = Record() if encoder is None else Record().including("encoder", encoder.to_record())
     on_host = Record({name: tensor.cpu() for name, tensor in record.tensors.items()}, record.fields)
-    first = session.ranks.gather(on_host)[0]
+    first = session.processes.gather(on_host)[0]
     return encoder or image_encoder_in(first)
 
 
 def encode_images(images: ImageSet, encoder: ImageEncoder, args: Namespace, session: Session) -> Dataset:
     """This process's share of the examples."""
-    ranks, share = session.ranks, session.ranks.share(len(images.files))
+    processes, share = session.processes, session.processes.share(len(images.files))
     skipped, total = dict[int, str](), len(images.files)
 
     def skip(index: int, error: Exception) -> None:
         skipped[share.start + index] = str(error)
 
     X: Any
-    with suggesting_skip(), ranks.failing_together():
+    with suggesting_skip(), processes.failing_together():
         if images.folder is None:
             session.say(f"encoding {total:,} image{'s' * (total > 1)}")
             budget = budget_bytes(getattr(args, "memory_budget", None), torch.device("cpu"))
@@ -132,7 +132,7 @@ def encode_images(images: ImageSet, encoder: ImageEncoder, args: Namespace, sess
             X = images.folder.rows(share)
         else:
             X = images.folder.X.take(torch.from_numpy(images.rows[share]))
-    reasons = [reason for part in ranks.gather(list(skipped.values())) for reason in part]
+    reasons = [reason for part in processes.gather(list(skipped.values())) for reason in part]
     report_skipped(reasons, total)
     kept = [row for row in range(share.start, share.stop) if row not in skipped]
     y, files = None if images.y is None else images.y[kept], [images.files[row] for row in kept]

@@ -56,7 +56,7 @@ def check_shared_classes(labels: np.ndarray, where: object, classes: Sequence[La
 
 def suggest_loss(targets: np.ndarray, session: Session) -> None:
     """A matrix is fitted as a regression, even one that looks like labels."""
-    kinds = session.ranks.gather((bool(np.isin(targets, (0, 1)).all()), is_one_hot(targets)))
+    kinds = session.processes.gather((bool(np.isin(targets, (0, 1)).all()), is_one_hot(targets)))
     if all(is_binary for is_binary, _ in kinds):
         are_classes = targets.shape[1] > 1 and all(one_hot for _, one_hot in kinds)
         use = "one-hot classes give --loss multinomial" if are_classes else "many labels a row give --loss logistic"

@@ -17,7 +17,7 @@ from tracenorm_torch.cli.arguments import parse
 from tracenorm_torch.cli.commands import COMMANDS
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.linalg.operators.conversion import as_device
-from tracenorm_torch.runtime.collectives import ALONE, RankLostError, launched_ranks
+from tracenorm_torch.runtime.collectives import ALONE, RankLostError, launched_processes
 from tracenorm_torch.runtime.memory import out_of_memory_cause
 
 MISTAKE, RANK_LOST, OUT_OF_MEMORY, INTERRUPTED, BROKEN_PIPE = 2, 3, 4, 130, 141
@@ -50,15 +50,17 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(args: Namespace, job: ExitStack) -> None:
     wanted = args.device or ("cuda" if torch.cuda.is_available() else "cpu")
-    ranks = ALONE
+    processes = ALONE
     if COMMANDS[args.command].spreads:
         if wanted.startswith("cuda:") and int(os.environ.get("LOCAL_WORLD_SIZE", "1")) > 1:
             raise ValueError(f"each process takes a GPU of its own: give --device cuda, not {wanted}")
-        ranks = job.enter_context(launched_ranks(use_gpu=wanted.startswith("cuda")))
+        processes = job.enter_context(launched_processes(use_gpu=wanted.startswith("cuda")))
     elif not _is_first_process():
         return
-    with ranks.failing_together():
-        import_module(f"{__package__}.commands.{args.command}").run(args, Session(as_device(wanted), ranks, args.quiet))
+    with processes.failing_together():
+        import_module(f"{__package__}.commands.{args.command}").run(
+            args, Session(as_device(wanted), processes, args.quiet)
+        )
 
 
 def _fail(message: str, code: int) -> int:

@@ -66,10 +66,10 @@ def measure(model: LowRankLinear, data: Dataset, args: Namespace, session: Sessi
         sample_weight=data.weights,
         per_class=getattr(args, "per_class", False),
         abstain_below=getattr(args, "abstain_below", None),
-        process_group=session.ranks.group,
+        process_group=session.processes.group,
     )
     if model.classes is not None and data.y.ndim == 1:
-        present = set().union(*session.ranks.gather(set(matched_codes(data.y, model.classes)[0].tolist())))
+        present = set().union(*session.processes.gather(set(matched_codes(data.y, model.classes)[0].tolist())))
         if absent := [label for code, label in enumerate(model.classes) if code not in present]:
             session.say(f"the test data has no example of {len(absent):,} of the model's classes: {listed(absent)}")
     return report

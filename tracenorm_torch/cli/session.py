@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from tracenorm_torch.runtime.collectives import Ranks
+from tracenorm_torch.runtime.collectives import Processes
 
 
 @dataclass(frozen=True)
@@ -17,21 +17,21 @@ class Session:
     """Results go to stdout and everything else to stderr, from the first process alone."""
 
     device: torch.device
-    ranks: Ranks
+    processes: Processes
     quiet: bool = False
 
     @property
     def progress(self) -> bool:
         """Whether to draw progress bars."""
-        return self.ranks.is_first and not self.quiet and sys.stderr.isatty()
+        return self.processes.is_first and not self.quiet and sys.stderr.isatty()
 
     def say(self, message: str) -> None:
         """Tell the user what is going on."""
-        if self.ranks.is_first and not self.quiet:
+        if self.processes.is_first and not self.quiet:
             print(message, file=sys.stderr, flush=True)
 
     def show(self, result: str) -> None:
-        if self.ranks.is_first:
+        if self.processes.is_first:
             print(result, flush=True)
 
     def show_json(self, result: Mapping[str, Any]) -> None:

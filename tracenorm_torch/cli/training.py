@@ -136,11 +136,11 @@ def save_and_report(result: Any, training: Training, args: Namespace, session: S
     """Save the model of a result of `tn.fit`, measure it on any test data, and print the report with `more` in it."""
     model = result.model
     model.inputs, model.encoder = model.inputs | training.train.inputs, training.train.encoder
-    with session.ranks.failing_together():
-        if session.ranks.is_first:
+    with session.processes.failing_together():
+        if session.processes.is_first:
             model.save(args.out)
     metrics = {} if training.test is None else measure(model, training.test, args, session)
-    if session.ranks.is_first:
+    if session.processes.is_first:
         show_report(fit_summary(result, args.out) | metrics | more, session, as_json=args.json)
     if result.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
@@ -152,10 +152,10 @@ def _check_files(args: Namespace, names: dict[str, str], outputs: Mapping[str, s
         raise ValueError(f"--{role}-labels goes with --{role}")
     if args.per_class and "test" not in names:
         raise ValueError("--per-class goes with --test")
-    with session.ranks.failing_together():
+    with session.processes.failing_together():
         for name in names.values():
             split_part(expand(name)[0])[0].stat()  # reports a missing file
-        if session.ranks.is_first:
+        if session.processes.is_first:
             inputs = [*args.data, *names.values(), *labels.values(), *(getattr(args, flag) for flag in _INPUT_FLAGS)]
             check_outputs({"--checkpoint": args.checkpoint, "--out": args.out, **outputs}, inputs)
 
@@ -163,7 +163,7 @@ def _check_files(args: Namespace, names: dict[str, str], outputs: Mapping[str, s
 def _decode_one_hot(train: Any, session: Session) -> Any:
     """The data with labels in the place of its targets, if those are one-hot rows."""
     y = train.y
-    if not (isinstance(y, np.ndarray) and y.ndim == 2 and all(session.ranks.gather(is_one_hot(y)))):
+    if not (isinstance(y, np.ndarray) and y.ndim == 2 and all(session.processes.gather(is_one_hot(y)))):
         return train
     names = (train.inputs.get("are_targets") and train.inputs["label_columns"]) or list(range(y.shape[1]))
     return replace(train, y=labels_of_one_hot(y, names), inputs=train.inputs | {"one_hot_columns": names})
@@ -171,13 +171,13 @@ def _decode_one_hot(train: Any, session: Session) -> Any:
 
 def _settle_classes(train: Any, args: Namespace, session: Session) -> tuple[Any, list[Label]]:
     """The training data with only the classes to keep, and those classes. Targets and label sets have none."""
-    where, ranks = describe(args.data), session.ranks
+    where, processes = describe(args.data), session.processes
     if train.y.ndim == 2:
         if args.classes or (args.class_names and "label_names" not in train.inputs):
             raise ValueError(f"--{'classes' if args.classes else 'class-names'} needs one label a row, unlike {where}")
         return replace(train, inputs=train.inputs | class_inputs(args, train.inputs.get("label_names", ()))), []
-    classes = sorted_classes(distinct_labels(train.y)[0], ranks)
-    with ranks.failing_together():
+    classes = sorted_classes(distinct_labels(train.y)[0], processes)
+    with processes.failing_together():
         inputs = class_inputs(args, classes)
     train, kept = replace(train, inputs=train.inputs | inputs), inputs.get("kept_classes")
     if kept is not None and len(kept) < 2:
@@ -186,7 +186,7 @@ def _settle_classes(train: Any, args: Namespace, session: Session) -> tuple[Any,
         return train.keep_classes(kept), kept or classes
     question_classes(classes, train.total_rows, where)
     question_spellings(train.y)
-    return keep_classes(train, kept, where, ranks), kept or classes
+    return keep_classes(train, kept, where, processes), kept or classes
 
 
 def _check_images(
@@ -194,7 +194,7 @@ def _check_images(
 ) -> dict[str, ImageSet]:
     """Check all images and labels, and return the held-out images."""
     held: dict[str, ImageSet] = {}
-    with session.ranks.failing_together():
+    with session.processes.failing_together():
         for role in (role for role, name in names.items() if names_images([name])):
             images = list_images([names[role]], _held_out_request(role, train.inputs, args, session))
             assert images.y is not None
@@ -233,7 +233,7 @@ def _open_held_out(role: str, train: Dataset, args: Namespace, session: Session)
     name = getattr(args, role)
     data = open_data([name], _held_out_request(role, train.inputs, args, session), args, session, train)
     check_labelled(data, [name], f"--{role}-labels")
-    with session.ranks.failing_together():
+    with session.processes.failing_together():
         check_targets(data.y, name, train.y.shape[1:])
         if isinstance(data, Dataset) and data.y.ndim == 2 and train.y.ndim == 1:
             columns = train.inputs.get("one_hot_columns", ())
@@ -257,7 +257,7 @@ def _introduce(train: Dataset, classes: list[Label], session: Session) -> None:
         outputs = f"{len(classes):,} classes" + (f" in column {columns[0]!r}" if len(columns) == 1 else "")
     else:
         outputs = f"{train.y.shape[1]:,} {'labels, many a row' if 'label_names' in train.inputs else 'targets'}"
-    processes = session.ranks.size
+    processes = session.processes.size
     hardware = str(session.device) if processes == 1 else f"{processes} {session.device.type} processes"
     session.say(f"{train.total_rows:,} examples, {train.X.shape[1]:,} features, {outputs}, on {hardware}")
 

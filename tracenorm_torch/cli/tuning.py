@@ -10,12 +10,12 @@ from tracenorm_torch.cli.fit_options import LOSSES
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.cli.training import Training, save_and_report
 from tracenorm_torch.driver.solver import Status
-from tracenorm_torch.matrix.tune.trials import TuneResult
+from tracenorm_torch.matrix.tune.trials import Trial, TuneResult
 
 
 def report_tuning(tuned: TuneResult, training: Training, args: Namespace, session: Session, plot: str | None) -> None:
     """Save the model, print the table of trials and the report, and draw the trials in the file `plot`."""
-    plot = plot if tuned.trials else None
+    plot = plot if tuned.trials or tuned.screening else None
     summary: dict[str, Any] = _summarise(tuned) | {"plot": plot}
     if not args.json:
         session.show(f"{tuned}\n")
@@ -23,7 +23,7 @@ def report_tuning(tuned: TuneResult, training: Training, args: Namespace, sessio
     try:
         save_and_report(tuned.best, training, args, session, **summary)
     finally:
-        if plot is not None and session.ranks.is_first:
+        if plot is not None and session.processes.is_first:
             from tracenorm_torch.plot import trials
 
             save_figure(trials(tuned), plot)
@@ -33,15 +33,18 @@ def report_tuning(tuned: TuneResult, training: Training, args: Namespace, sessio
 
 def _summarise(tuned: TuneResult) -> dict[str, Any]:
     """What the report adds to that of the refit."""
-    trials = [
-        asdict(trial) | {"plain_l2": trial.is_plain_l2, "chosen": trial is tuned.chosen} for trial in tuned.trials
-    ]
+
+    def describe(trials: list[Trial]) -> list[dict[str, Any]]:
+        return [asdict(trial) | {"plain_l2": trial.is_plain_l2, "chosen": trial is tuned.chosen} for trial in trials]
+
     return {
         "settings": _name_settings(tuned.settings),
         "temperature": tuned.model.temperature,
         "metric": tuned.metric,
         "held_out": tuned.held_out,
-        "trials": trials,
+        "trials": describe(tuned.trials),
+        "screening": describe(tuned.screening),
+        "screened_outputs": tuned.screened_outputs,
         "tune_status": tuned.status,
         "tune_seconds": tuned.seconds,
         "resumed_trials": tuned.resumed_trials,

@@ -24,7 +24,7 @@ from tracenorm_torch.driver.solver import (
     check_bound,
     relative_gap,
 )
-from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.runtime.deadline import finishing_by
 from tracenorm_torch.runtime.kernels import solving
 
@@ -69,7 +69,7 @@ class Controls:
     max_seconds: float | None = None
     callback: Callable[[Iteration], object] | None = None
     progress: bool | None = None  # None: only on a terminal
-    ranks: Ranks = ALONE
+    processes: Processes = ALONE
     gap_floor: float = 0.0
     rounding: float = ROUNDING  # by this share of the objective a bound may exceed it, and still be no error
     started: float = field(default_factory=time.perf_counter)
@@ -91,7 +91,7 @@ class Controls:
     @property
     def shows_progress(self) -> bool:
         shown = sys.stderr is not None and sys.stderr.isatty() if self.progress is None else self.progress
-        return shown and self.ranks.is_first
+        return shown and self.processes.is_first
 
 
 @dataclass
@@ -162,7 +162,7 @@ def drive(
                     continue
                 state = solver.step(problem, state, goal)
                 _record(run, state, clock.seconds(), controls, bar)
-                if save is not None and controls.ranks.any((began := time.perf_counter()) >= next_save):
+                if save is not None and controls.processes.any((began := time.perf_counter()) >= next_save):
                     save(run)
                     next_save = began + (time.perf_counter() - began) / _SAVING_SHARE
                 if _callback_stops(controls, run.history[-1], signals):
@@ -170,13 +170,13 @@ def drive(
                 elif stall.after(state.report):
                     status = Status.STALLED
         except KeyboardInterrupt:
-            if controls.ranks.size > 1:  # the other ranks are in the middle of a step
+            if controls.processes.size > 1:  # the other processes are in the middle of a step
                 raise
             status = Status.INTERRUPTED
         if save is not None and run.iterations:
             save(run)
-        if controls.ranks.any(signals.terminated):
-            signals.terminated = True  # on one rank, it ends all
+        if controls.processes.any(signals.terminated):
+            signals.terminated = True  # on one process, it ends all
         elif not status.converged:
             run.include(solver.finish(problem, run.state, goal), controls)
         run.status = status if status is Status.INTERRUPTED else run.success(controls.tol) or status
@@ -204,12 +204,12 @@ class _Clock:
         return self.earlier_seconds + time.perf_counter() - self.controls.started
 
     def alarm(self) -> Status | None:
-        """A signal or the time limit, on any rank."""
-        limit, ranks = self.controls.max_seconds, self.controls.ranks
+        """A signal or the time limit, on any process."""
+        limit, processes = self.controls.max_seconds, self.controls.processes
         is_late = limit is not None and time.perf_counter() - self.controls.started >= limit
         level = 2 if self.signals.interrupted or self.signals.terminated else int(is_late)
-        if ranks.size > 1:
-            level = int(ranks.max(torch.tensor([level], device="cpu")))
+        if processes.size > 1:
+            level = int(processes.max(torch.tensor([level], device="cpu")))
         return (None, Status.MAX_SECONDS, Status.INTERRUPTED)[level]
 
 
@@ -259,7 +259,7 @@ def _callback_stops(controls: Controls, line: Iteration, signals: Signals) -> bo
                 stops = says_stop(controls.callback(line))
         except KeyboardInterrupt:
             signals.interrupted = True
-    return controls.ranks.any(stops)
+    return controls.processes.any(stops)
 
 
 def _bar(controls: Controls) -> tqdm:

@@ -63,7 +63,7 @@ _EXPLANATIONS = {
 
 @dataclass(frozen=True)
 class Report:
-    """What a solver knows of one iterate. Every rank must hold the same numbers."""
+    """What a solver knows of one iterate. Every process must hold the same numbers."""
 
     objective: float  # infinite while the iterate is infeasible
     lower_bound: float = -math.inf  # proven, never an estimate; the driver remembers the best
@@ -76,7 +76,7 @@ class Report:
 
 @dataclass(frozen=True)
 class Goal:
-    """The accuracy wanted. A long step should poll `expired`, on every rank alike, and return early if it is true."""
+    """The accuracy wanted. A long step polls `expired`, on every process alike, and returns early if it is true."""
 
     tol: float
     gap_floor: float = 0.0

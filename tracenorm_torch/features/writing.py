@@ -23,7 +23,7 @@ from tracenorm_torch.features.folder import (
 from tracenorm_torch.features.lock import sole_writer
 from tracenorm_torch.io.images.folder import ImageFolder
 from tracenorm_torch.linalg.operators.conversion import Device
-from tracenorm_torch.runtime.collectives import Ranks, ranks_of
+from tracenorm_torch.runtime.collectives import Processes, processes_of
 from tracenorm_torch.storage import PathLike, check_writable
 
 
@@ -55,19 +55,19 @@ def write_features(
         ValueError: If an image is unreadable, the disk is too small, another run is writing to `out`, or `out` holds
             other files, or features of other images or settings.
     """
-    ranks = ranks_of(process_group, encoder)
+    processes = processes_of(process_group, encoder)
     with ExitStack() as job:
-        with ranks.failing_together():
-            listing = scan_for_encoding(images, ranks).measure(ranks)
-            if ranks.is_first:
+        with processes.failing_together():
+            listing = scan_for_encoding(images, processes).measure(processes)
+            if processes.is_first:
                 job.enter_context(sole_writer(Path(out)))
                 options = {"encoder": encoder.fingerprint()}
-                begin(Path(out), listing, lambda: encoder, str(dtype).removeprefix("torch."), options, ranks.size)
-        return complete(Path(out), listing, encoder.device, ranks, skip_unreadable, progress, encoder)
+                begin(Path(out), listing, lambda: encoder, str(dtype).removeprefix("torch."), options, processes.size)
+        return complete(Path(out), listing, encoder.device, processes, skip_unreadable, progress, encoder)
 
 
-def scan_for_encoding(images: PathLike, ranks: Ranks) -> ImageFolder:
-    listing = ImageFolder.scan(images, ranks)
+def scan_for_encoding(images: PathLike, processes: Processes) -> ImageFolder:
+    listing = ImageFolder.scan(images, processes)
     listing = listing.labelled() if listing.has_classes else listing
     for note in listing.notes:
         warnings.warn(note, stacklevel=3)
@@ -107,7 +107,7 @@ def complete(
     out: Path,
     images: ImageFolder,
     device: Device,
-    ranks: Ranks,
+    processes: Processes,
     skip_unreadable: bool,
     progress: bool | None,
     loaded: ImageEncoder | None = None,
@@ -116,20 +116,20 @@ def complete(
 
     `loaded` stands in for the folder's encoder if it is the same one: it may hold a network that the index cannot.
     """
-    with ranks.failing_together():
+    with processes.failing_together():
         folder = FeatureFolder.open(out)
         if folder.listed != images.names:
             raise ValueError(f"{images.root} does not hold the images that {out} lists")
         if loaded is not None and loaded.fingerprint() == folder.encoder.fingerprint():
             folder = replace(folder, encoder=loaded)
         encoder, paths, missing = folder.encoder.to(device), images.paths, folder.missing_shards()
-    with progress_bar(len(paths), ranks.is_first and progress, len(paths) - images_left(folder)) as bar:
-        missing = ranks.gather(missing)[0]
-        for start in range(0, len(missing), ranks.size):
-            turn = missing[start : start + ranks.size]
-            with ranks.failing_together():
-                if ranks.index < len(turn):
-                    _write_shard(folder, turn[ranks.index], encoder, paths, skip_unreadable, bar)
+    with progress_bar(len(paths), processes.is_first and progress, len(paths) - images_left(folder)) as bar:
+        missing = processes.gather(missing)[0]
+        for start in range(0, len(missing), processes.size):
+            turn = missing[start : start + processes.size]
+            with processes.failing_together():
+                if processes.index < len(turn):
+                    _write_shard(folder, turn[processes.index], encoder, paths, skip_unreadable, bar)
             bar.update(sum(len(paths[folder.span(shard)]) for shard in turn[1:]))
     report_skipped([why for shard in range(folder.shards) for why in folder.skipped_in(shard).values()], len(paths))
     return folder

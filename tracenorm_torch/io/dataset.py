@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.collectives import ALONE, Processes
 
 LABEL_NAMES = ("label", "labels", "class", "classes", "target", "targets", "y", "category")
 FEATURE_NAMES = (
@@ -39,7 +39,7 @@ class Request:
     decimal: str | None = None
     index_base: int | None = None
     like: Mapping[str, Any] = field(default_factory=dict)  # the training file's `inputs`, if this is not that file
-    ranks: Ranks = ALONE
+    processes: Processes = ALONE
     flags: Mapping[str, str | None] = field(default_factory=dict)  # choices that the user spells otherwise, or lacks
 
     def advise(self, **remedies: str) -> str:

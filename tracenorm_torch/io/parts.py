@@ -17,7 +17,7 @@ from tracenorm_torch.io.formats import BINARY_SUFFIXES
 from tracenorm_torch.io.limits import fits_in_memory
 from tracenorm_torch.io.text import listed
 from tracenorm_torch.linalg.operators.streamed import Streamed
-from tracenorm_torch.runtime.collectives import Ranks
+from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.memory import MIB
 
 _SMALL_PIECE_BYTES = 16 * MIB  # a product with a smaller block of rows is slow, so such pieces are joined
@@ -37,7 +37,7 @@ class Part:
     unread: Sequence[str] = ()  # arrays that the user may think are in use
 
 
-def join_parts(parts: Sequence[Part], ranks: Ranks) -> Dataset:
+def join_parts(parts: Sequence[Part], processes: Processes) -> Dataset:
     """This process's share of the features, with the labels and weights of all rows."""
     first = parts[0]
     for part in parts:
@@ -46,7 +46,7 @@ def join_parts(parts: Sequence[Part], ranks: Ranks) -> Dataset:
         path = next(part.path for part in parts if part.unread)
         warnings.warn(f"{path} also holds {listed(unread)}: that is not read as part of this data", stacklevel=1)
     rows = sum(part.shape[0] for part in parts)
-    keeper = RowKeeper(ranks.share(rows))
+    keeper = RowKeeper(processes.share(rows))
     shares = [(part, keeper.part_of_next(part.shape[0])) for part in parts]
     own = [(part, share) for part, share in shares if share.stop > share.start] or shares[:1]
     X = _join_features([piece for part, share in own for piece in part.load(share)], first.path)

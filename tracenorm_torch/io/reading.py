@@ -133,7 +133,7 @@ def read(names: Sequence[Any], request: Request) -> Dataset:
     for column, source in ((y, label_file or "its array of labels"), (weights, request.weights)):
         if column is not None and len(column) != rows:
             raise ValueError(f"{where} has {rows} rows but {source} has {len(column)}")
-    share = request.ranks.share(rows)
+    share = request.processes.share(rows)
     y, inputs = (None, {}) if y is None else _check_labels(y, label_file or where, request)
     return replace(
         data,
@@ -159,14 +159,14 @@ def _read_source(names: Sequence[Any], request: Request) -> Dataset:
     if not names:
         raise ValueError("no data file is named")
     if is_frame(names[0]):
-        return join_parts([open_columnar(FrameSource(names[0]), None, request)], request.ranks)
+        return join_parts([open_columnar(FrameSource(names[0]), None, request)], request.processes)
     _refuse_shell_order([Path(name) for name in names])
     paths = [path for name in names for path in expand(name)]
     path, chosen = split_part(paths[0])
     if len(paths) == 1 and path.is_dir():
         return _read_folder(path, request)
     if len(paths) > 1 or format_of(path) != "text":
-        return join_parts(_open_parts(paths, request), request.ranks)
+        return join_parts(_open_parts(paths, request), request.processes)
     if not is_svmlight(path):
         return read_table(path, chosen, request)
     _refuse_columns(path, [chosen, request.labels, request.weights, *request.targets, *request.ignore, *request.keep])
@@ -182,7 +182,7 @@ def _read_folder(folder: Path, request: Request) -> Dataset:
     label_paths = [] if label_paths == files else label_paths  # such as features-and-labels-0.pt
     paths = check_series(folder, [path for path in files if path not in label_paths])
     if not label_paths or not request.labelled or request.labels or request.targets:
-        return join_parts(_open_parts(paths, request), request.ranks)
+        return join_parts(_open_parts(paths, request), request.processes)
     parts = _open_parts(paths, replace(request, labelled=False))
     labels = [read_column(str(path), None) for path in check_series(folder, label_paths)]
     if len(labels) > 1:
@@ -191,7 +191,7 @@ def _read_folder(folder: Path, request: Request) -> Dataset:
         for part, label_path, column in zip(parts, label_paths, labels, strict=True):
             if part.shape[0] != len(column):
                 raise ValueError(f"{part.path} has {part.shape[0]} rows but {label_path} has {len(column)}")
-    return replace(join_parts(parts, request.ranks), y=np.concatenate(labels))
+    return replace(join_parts(parts, request.processes), y=np.concatenate(labels))
 
 
 def _open_parts(paths: list[Path], request: Request) -> list[Part]:

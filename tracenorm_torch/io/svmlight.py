@@ -41,9 +41,9 @@ def read_svmlight(path: Path, request: Request) -> Dataset:
     """A SciPy CSR matrix in float64, with the labels or label sets of all rows."""
     import scipy.sparse
 
-    ranks, counts = request.ranks, _read_counts(path)
+    processes, counts = request.processes, _read_counts(path)
     skipped = int(bool(counts))
-    keeper = RowKeeper(ranks.share(sum(1 for _ in _lines(path)) - skipped) if ranks.size > 1 else None)
+    keeper = RowKeeper(processes.share(sum(1 for _ in _lines(path)) - skipped) if processes.size > 1 else None)
     parts, labels, lowest, highest, size = [], [], MAX_FEATURES, -1, 0
     for batch in batches(islice(_lines(path), skipped, None)):
         part, part_labels = _parse(path, batch)

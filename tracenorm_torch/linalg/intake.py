@@ -13,7 +13,7 @@ from tracenorm_torch.linalg.operators.centered import center_columns, column_mom
 from tracenorm_torch.linalg.operators.conversion import Device, as_device, as_matrix
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.operators.streamed import Streamed, as_tensor
-from tracenorm_torch.runtime.collectives import Ranks, ranks_of
+from tracenorm_torch.runtime.collectives import Processes, processes_of
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.runtime.memory import budget_bytes
 
@@ -66,10 +66,10 @@ def unscanned_operator(
 ) -> LinearOperator:
     """`as_operator` without the pass that looks for NaN, unless centring has to read the data anyway."""
     has_own_group = isinstance(A, LinearOperator) and process_group is None
-    ranks = A.ranks if has_own_group else ranks_of(process_group, device, A)
-    with ranks.failing_together():
-        operator = _local_operator(A, device, ranks, memory_budget)
-    if len(kinds := set(ranks.gather((operator.shape[1], str(operator.dtype))))) > 1:
+    processes = A.processes if has_own_group else processes_of(process_group, device, A)
+    with processes.failing_together():
+        operator = _local_operator(A, device, processes, memory_budget)
+    if len(kinds := set(processes.gather((operator.shape[1], str(operator.dtype))))) > 1:
         raise ValueError(f"every rank's rows must have one width and precision, not {sorted(kinds)}")
     rows, columns = whole_shape(operator)
     if rows == 0 or columns == 0:
@@ -86,29 +86,29 @@ def unscanned_operator(
 
 def check_entries(operator: LinearOperator) -> None:
     """Name the first row of a data matrix that holds NaN or infinity, in all processes."""
-    with operator.ranks.failing_together():
+    with operator.processes.failing_together():
         if isinstance(operator, RowMatrix):
             as_matrix(operator, "A")
 
 
 def shared_budget(operator: LinearOperator, memory_budget: float | str | None) -> int:
     """The least budget of any process, so that all of them plan alike."""
-    return min(operator.ranks.gather(budget_bytes(memory_budget, operator.device)))
+    return min(operator.processes.gather(budget_bytes(memory_budget, operator.device)))
 
 
-def _local_operator(A: Any, device: Device, ranks: Ranks, memory_budget: float | str | None) -> LinearOperator:
+def _local_operator(A: Any, device: Device, processes: Processes, memory_budget: float | str | None) -> LinearOperator:
     budget = None if memory_budget is None else budget_bytes(memory_budget, torch.device("cpu"))
     if "scipy.sparse.linalg" in sys.modules and isinstance(A, sys.modules["scipy.sparse.linalg"].LinearOperator):
         A = _FromScipy(A)
     if isinstance(A, LinearOperator) and not isinstance(A, RowMatrix):
-        if A.ranks != ranks:
+        if A.processes != processes:
             raise ValueError("process_group= spreads the rows of a data matrix, not those of an operator")
         if device is not None and as_device(device) != as_device(A.device):
             raise ValueError(f"an operator cannot be moved: it works on {A.device}, not on {device}")
         return A
     if isinstance(A, list | tuple) and A and all(isinstance(s, np.ndarray | Tensor) and s.ndim == 2 for s in A):
         A = _from_shards(A)
-    return as_matrix(A, "A", device=device, ranks=ranks, budget=budget, check_finite=False)
+    return as_matrix(A, "A", device=device, processes=processes, budget=budget, check_finite=False)
 
 
 def _from_shards(shards: Any) -> Streamed:

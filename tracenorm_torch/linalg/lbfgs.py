@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tracenorm_torch.runtime.collectives import Ranks
+from tracenorm_torch.runtime.collectives import Processes
 
 MEMORY = 12  # pairs; each keeps three vectors
 _TRIES = 25  # of a line search
@@ -28,7 +28,7 @@ def descend(
     evaluate: Callable[[Tensor], Probe],
     precondition: Callable[[Tensor], Tensor],
     steps: int,
-    ranks: Ranks,
+    processes: Processes,
     memory: int = MEMORY,
 ) -> Iterator[tuple[Probe, float]]:
     """Ever better probes and what each gained, for `steps` or while rounding allows. Each evaluation syncs once."""
@@ -36,7 +36,7 @@ def descend(
     scaled, scale = precondition(probe.gradient), probe.gradient.new_ones(())
     for _ in range(steps):
         direction = _direction(probe.gradient, scaled, pairs, scale)
-        if (searched := _search(probe, direction, evaluate, ranks)) is None:
+        if (searched := _search(probe, direction, evaluate, processes)) is None:
             return
         found, gain = searched
         new_scaled = precondition(found.gradient)
@@ -69,13 +69,15 @@ def _direction(
 
 
 def _search(
-    start: Probe, direction: Tensor, evaluate: Callable[[Tensor], Probe], ranks: Ranks
+    start: Probe, direction: Tensor, evaluate: Callable[[Tensor], Probe], processes: Processes
 ) -> tuple[Probe, float] | None:
     """Backtrack from a full step. Where rounding hides the change in value, the slope decides (Hager and Zhang)."""
     length, first_slope = 1.0, start.gradient @ direction
     for _ in range(_TRIES):
         probe = evaluate(start.position.add(direction, alpha=length))
-        before, slope, after, new_slope = ranks.read(start.value, first_slope, probe.value, probe.gradient @ direction)
+        before, slope, after, new_slope = processes.read(
+            start.value, first_slope, probe.value, probe.gradient @ direction
+        )
         if not slope < 0:
             return None
         noise = 4 * torch.finfo(direction.dtype).eps * abs(before)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.summation import PIECE_ROWS, row_product
 
@@ -28,39 +28,39 @@ def check_products(small: Tensor) -> Tensor:
     return small
 
 
-def largest_entry(block: Tensor, ranks: Ranks = ALONE) -> Tensor:
-    """The largest magnitude over all ranks. Dividing by it keeps squares within float32's range."""
-    return ranks.max(torch.stack(block.aminmax()).abs().max() if block.numel() else block.new_zeros(()))
+def largest_entry(block: Tensor, processes: Processes = ALONE) -> Tensor:
+    """The largest magnitude over all processes. Dividing by it keeps squares within float32's range."""
+    return processes.max(torch.stack(block.aminmax()).abs().max() if block.numel() else block.new_zeros(()))
 
 
-def stacked(block: Tensor, ranks: Ranks) -> tuple[Tensor, slice]:
-    """Every rank's block, one under another, and the place of this rank's."""
-    heights = ranks.gather(len(block))
-    mine = slice(sum(heights[: ranks.index]), sum(heights[: ranks.index + 1]))
+def stacked(block: Tensor, processes: Processes) -> tuple[Tensor, slice]:
+    """Every process's block, one under another, and the place of this process's."""
+    heights = processes.gather(len(block))
+    mine = slice(sum(heights[: processes.index]), sum(heights[: processes.index + 1]))
     stack = block.new_zeros(sum(heights), block.shape[1])
     stack[mine] = block
-    return ranks.sum(stack), mine
+    return processes.sum(stack), mine
 
 
-def thin_qr(block: Tensor, ranks: Ranks = ALONE) -> tuple[Tensor, Tensor]:
+def thin_qr(block: Tensor, processes: Processes = ALONE) -> tuple[Tensor, Tensor]:
     """Q and R with Q R = block. Q is orthonormal even if the block is rank-deficient. Rows may be spread."""
     basis, triangle = _cholesky_qr(block) or _householder_qr(block)
-    if ranks.size == 1:
+    if processes.size == 1:
         return basis, triangle
-    # Tall-skinny QR: factorise the stack of every rank's triangle.
-    stack, mine = stacked(triangle, ranks)
+    # Tall-skinny QR: factorise the stack of every process's triangle.
+    stack, mine = stacked(triangle, processes)
     rotation, triangle = torch.linalg.qr(stack)
-    return basis @ ranks.first(rotation)[mine], ranks.first(triangle)
+    return basis @ processes.first(rotation)[mine], processes.first(triangle)
 
 
-def orthonormalize(block: Tensor, ranks: Ranks = ALONE) -> Tensor:
+def orthonormalize(block: Tensor, processes: Processes = ALONE) -> Tensor:
     """Orthonormal columns whose span contains the block's, even if it is rank-deficient. Rows may be spread."""
-    return thin_qr(block, ranks)[0]
+    return thin_qr(block, processes)[0]
 
 
-def thin_svd(block: Tensor, ranks: Ranks = ALONE) -> tuple[Tensor, Tensor, Tensor]:
+def thin_svd(block: Tensor, processes: Processes = ALONE) -> tuple[Tensor, Tensor, Tensor]:
     """U, S and V with U diag(S) Vᵀ = block, for a block with few columns. Rows may be spread."""
-    basis, triangle = thin_qr(block, ranks)
+    basis, triangle = thin_qr(block, processes)
     inner = torch.linalg.svd(check_products(on_host(triangle)), full_matrices=False)
     left, values, right = (part.to(block) for part in inner)
     return product(basis, left), values, right.T

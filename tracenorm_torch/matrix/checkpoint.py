@@ -1,4 +1,4 @@
-"""Checkpoints of a fit. Nothing in one depends on how rows are spread, so any number of ranks resumes it."""
+"""Checkpoints of a fit. Nothing in one depends on how rows are spread, so any number of processes resumes it."""
 
 import os
 from dataclasses import asdict
@@ -11,7 +11,7 @@ from tracenorm_torch.linalg.decompositions.spectrum import Spectrum
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.matrix.data.task import Task
 from tracenorm_torch.matrix.risk.base import Point
-from tracenorm_torch.runtime.collectives import Ranks
+from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.storage import Format, PathLike, Record, check_writable, remove_leftovers
 
 CHECKPOINT = Format("checkpoint", version=2)
@@ -20,12 +20,12 @@ _MOST_NAMED = 4  # columns or classes in a message
 
 
 class CheckpointFile:
-    """A file that the first rank reads and writes for all, and the data and settings that it belongs to."""
+    """A file that the first process reads and writes for all, and the data and settings that it belongs to."""
 
     def __init__(self, path: PathLike, data: Task, settings: dict[str, Any]) -> None:
         self.path, self.risk, self.settings = path, data.risk, settings
-        with self.risk.ranks.failing_together():
-            if self.risk.ranks.is_first:
+        with self.risk.processes.failing_together():
+            if self.risk.processes.is_first:
                 check_writable(path)
                 remove_leftovers(path)
         self.layout, self.fingerprint, self.spectrum = data.layout(), data.fingerprint(), data.spectrum
@@ -76,17 +76,17 @@ class Checkpoint(CheckpointFile):
             "seconds": run.seconds,
             "history": [asdict(line) for line in run.history],
         }
-        with self.risk.ranks.failing_together():
-            if self.risk.ranks.is_first:
+        with self.risk.processes.failing_together():
+            if self.risk.processes.is_first:
                 CHECKPOINT.write(self.path, self.identify(Record(tensors, fields)))
 
     def read(self) -> tuple[Point, Tally] | None:
         """Where the run had got to, or None if there is no file yet. Its bound is left to be proved again."""
         found = None
-        with self.risk.ranks.failing_together():
-            if self.risk.ranks.is_first and os.path.exists(self.path):
+        with self.risk.processes.failing_together():
+            if self.risk.processes.is_first and os.path.exists(self.path):
                 found = self._checked_contents()
-        if (found := self.risk.ranks.agree(found)) is None:
+        if (found := self.risk.processes.agree(found)) is None:
             return None
         left, right, bias = (None if t is None else t.to(self.risk.device, self.risk.dtype) for t in found[0])
         assert left is not None and right is not None
@@ -112,15 +112,15 @@ class Checkpoint(CheckpointFile):
             raise ValueError("its factors hold NaN or infinity")
 
 
-def stored_spectrum(kind: Format, path: PathLike | None, ranks: Ranks) -> Spectrum | None:
+def stored_spectrum(kind: Format, path: PathLike | None, processes: Processes) -> Spectrum | None:
     """What a checkpoint keeps of its whitening, if there is one, so that a resumed run solves the very same problem."""
     spectrum = None
-    with ranks.failing_together():
-        if path is not None and ranks.is_first and os.path.isfile(path):
+    with processes.failing_together():
+        if path is not None and processes.is_first and os.path.isfile(path):
             with kind.read(path) as record:
                 if (part := record.part("whitening")) is not None:
                     spectrum = Spectrum(part.tensors["vectors"], part.tensors["values"], float(part.fields["mean"]))
-    return ranks.agree(spectrum)
+    return processes.agree(spectrum)
 
 
 def _differences(saved: dict[str, Any], wanted: dict[str, Any]) -> list[str]:

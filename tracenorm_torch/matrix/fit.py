@@ -16,7 +16,7 @@ from tracenorm_torch.matrix.settings import Method, Strength, checked_init
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
-from tracenorm_torch.runtime.collectives import ranks_of
+from tracenorm_torch.runtime.collectives import processes_of
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.storage import PathLike
 
@@ -103,18 +103,18 @@ def fit(
         >>> result.converged, result.model.predict(X[:2]).tolist()
         (True, [0, 0])
     """
-    ranks = ranks_of(process_group, device, X)
-    with ranks.failing_together():
+    processes = processes_of(process_group, device, X)
+    with processes.failing_together():
         strength = Strength(lam, lam_ratio, radius, target_risk)
         method = Method.checked(penalty, solver, max_rank, seed, check_number("ridge", ridge))
         method.check_strength(strength)
-        controls = Controls(tol, max_iter, max_seconds, callback, progress, ranks)
+        controls = Controls(tol, max_iter, max_seconds, callback, progress, processes)
         start = WarmStart.of(checked_init(init))
         check_number("whiten", whiten, least=0)
-    with ranks.failing_together(), solving(), controls.time_limit():
-        placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "ranks": ranks}
+    with processes.failing_together(), solving(), controls.time_limit():
+        placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "processes": processes}
         examples = examples_from(X, y, loss, sample_weight, class_weight=class_weight, tol=tol, **placement)
-        spectrum = stored_spectrum(CHECKPOINT, checkpoint if whiten else None, ranks)
+        spectrum = stored_spectrum(CHECKPOINT, checkpoint if whiten else None, processes)
         data = TrainingSet.prepare(
             examples, intercept=intercept, standardize=standardize, whiten=whiten, spectrum=spectrum
         )
@@ -159,10 +159,10 @@ def lambda_max(
     Raises:
         ValueError: If an argument or the data is bad.
     """
-    ranks = ranks_of(process_group, device, X)
-    with ranks.failing_together(), solving():
+    processes = processes_of(process_group, device, X)
+    with processes.failing_together(), solving():
         method = Method.checked(penalty, ridge=0.0)
-        placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "ranks": ranks}
+        placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "processes": processes}
         examples = examples_from(X, y, loss, sample_weight, class_weight=class_weight, **placement)
         data = TrainingSet.prepare(examples, intercept=intercept, standardize=standardize, whiten=whiten)
         return Fitter(data, method).origin.lambda_max

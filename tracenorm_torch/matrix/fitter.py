@@ -110,7 +110,7 @@ class Fitter:
         value = float(self.risk.value(point))
         if form.ridge:
             value += ridge_term(form, point.weights.singular_values())
-        return self.risk.ranks.agree(form.objective(value, self.method.norm.of_factors(point.weights)))
+        return self.risk.processes.agree(form.objective(value, self.method.norm.of_factors(point.weights)))
 
     def _check_start(
         self, strength: Strength, controls: Controls, start: WarmStart | None, checkpoint: PathLike | None
@@ -119,7 +119,7 @@ class Fitter:
         if (start is not None or checkpoint is not None) and not norm.has_value:
             name = type(norm).__name__
             raise ValueError(f"init and checkpoint need the norm of given weights: define {name}.value(weights)")
-        if self.risk.ranks.size == 1:
+        if self.risk.processes.size == 1:
             return
         size = None if start is None else sum(float(part.cpu().double().norm()) for part in start.model.parameters())
         run = {
@@ -128,7 +128,7 @@ class Fitter:
             "init": None if size is None else f"a model of size {size:.9g}",
             "checkpoint": None if checkpoint is None else "a file",
         }
-        self.risk.ranks.check_same(strength.settings() | self.settings() | run)
+        self.risk.processes.check_same(strength.settings() | self.settings() | run)
 
     def _formulation(self, strength: Strength) -> Formulation:
         risk, origin = self.risk, self.origin
@@ -157,14 +157,14 @@ class Fitter:
             form=form,
             origin=self.origin,
             start=start,
-            generator=generator_from(self.method.seed, self.risk.ranks),
+            generator=generator_from(self.method.seed, self.risk.processes),
             max_rank=self.method.max_rank,
             margin=max(4 * torch.finfo(self.task.model_dtype).eps, 1e-13),
             earlier_states=states,
             needs_proof=needs_proof,
             can_widen=self._can_widen,
         )
-        solver = _OutOfTime() if is_overdue(self.risk.ranks) else solver
+        solver = _OutOfTime() if is_overdue(self.risk.processes) else solver
         return drive(solver, problem, controls, save=save, resumed=resumed)
 
     @cached_property
@@ -178,9 +178,9 @@ class Fitter:
     def _has_room_to_widen(self, rank: int) -> bool:
         if not self._can_widen:
             return False
-        rows = self.risk.row_count // self.risk.ranks.size + sum(self.risk.shape)
+        rows = self.risk.row_count // self.risk.processes.size + sum(self.risk.shape)
         needed = _STATE_COPIES * rows * (rank + 1) * torch.float64.itemsize
-        return not self.risk.ranks.any(needed > free_bytes(self.risk.device))
+        return not self.risk.processes.any(needed > free_bytes(self.risk.device))
 
     def _adopt(self, point: Point) -> Point:
         """A point of the same task in a lower precision."""
@@ -195,7 +195,7 @@ class Fitter:
             answer = self._balance(answer)
         model = self.task.model_of(answer)
         for part in model.parameters():  # processes on unlike hardware round differently
-            part.copy_(self.risk.ranks.first(part))
+            part.copy_(self.risk.processes.first(part))
         if needs_proof and objective < torch.inf and self._may_differ(model, solver):
             objective = self.objective_of(model, form)
 
@@ -229,9 +229,9 @@ class Fitter:
     def _balance(self, point: Point) -> Point:
         """Dense weights as U√S and V√S. What all scores share only costs a softmax penalty, so it is left out."""
         if not self.risk.ignores_common_shift:
-            return point.recompress(self.risk.ranks)[0]
+            return point.recompress(self.risk.processes)[0]
         point = replace(point, right=point.right - point.right.mean(0))
-        return point.recompress(self.risk.ranks, max_rank=self.risk.shape[1] - 1)[0]
+        return point.recompress(self.risk.processes, max_rank=self.risk.shape[1] - 1)[0]
 
     def _may_differ(self, model: LowRankLinear, solver: MatrixSolver[Any]) -> bool:
         """Whether the model's objective may not be the run's: it is a rounded copy, or the run's norm was a bound."""

@@ -24,7 +24,7 @@ from tracenorm_torch.nn.head import POOLINGS, Readout, make_head
 from tracenorm_torch.nn.options import check_fit_options, check_tune_options, refuse_given, suggest_keywords
 from tracenorm_torch.nn.running import Signature, copy_to_host, device_of, evaluating, unwrap
 from tracenorm_torch.penalties import Penalty
-from tracenorm_torch.runtime.collectives import ALONE, Ranks, ranks_of, running_ranks
+from tracenorm_torch.runtime.collectives import ALONE, Processes, processes_of, running_processes
 from tracenorm_torch.storage import PathLike
 from tracenorm_torch.targets import as_array
 
@@ -108,9 +108,9 @@ def linear_probe(
         callback: called with each `Iteration`. Returning True ends the fit.
         progress: whether to show progress; by default only on a terminal.
         checkpoint: a file to save the fit in as it goes, and to resume from.
-        process_group: ranks that each pass their own share of the data, and all get the same head. "auto" is the
-            group of a DistributedDataParallel backbone, or all ranks if the loader has a DistributedSampler.
-            With None each rank works alone.
+        process_group: processes that each pass their own share of the data, and all get the same head. "auto" is the
+            group of a DistributedDataParallel backbone, or all processes if the loader has a DistributedSampler.
+            With None each process works alone.
         memory_budget: bytes, or text such as "4GiB", for the fit's temporaries.
 
     Returns:
@@ -147,9 +147,9 @@ def linear_probe(
     fit_only |= {"penalty": penalty, "init": init}
     off_by_default: dict[str, Any] = {"ridge": ridge, "standardize": standardize, "whiten": whiten}
     tune_only: dict[str, Any] = {"validation": validation, "folds": folds, "metric": metric}
-    group = _find_ranks(backbone, loader).group if process_group == "auto" else process_group
-    ranks = ranks_of(group, device, device_of(backbone) if isinstance(backbone, nn.Module) else None)
-    with ranks.failing_together():
+    group = _find_processes(backbone, loader).group if process_group == "auto" else process_group
+    processes = processes_of(group, device, device_of(backbone) if isinstance(backbone, nn.Module) else None)
+    with processes.failing_together():
         if tune:
             turned_on = {name: value for name, value in off_by_default.items() if value}
             refuse_given(fit_only | turned_on, "tune=True chooses the penalty and its strength, from its own start")
@@ -163,21 +163,21 @@ def linear_probe(
         device = device_of(unwrap(backbone)) if device is None else device
 
     def collect(batches: Any, name: str) -> _Features:
-        with ranks.failing_together():
-            own = _run_backbone(backbone, batches, output, pooling, progress if ranks.is_first else False, seed)
-        # A rank with no batches learns the shapes from the others.
-        empties = ranks.gather(None if own is None else own.without_rows())
+        with processes.failing_together():
+            own = _run_backbone(backbone, batches, output, pooling, progress if processes.is_first else False, seed)
+        # A process with no batches learns the shapes from the others.
+        empties = processes.gather(None if own is None else own.without_rows())
         return _first_of([own, *empties], name)
 
     X, y, readout = collect(loader, "the loader")
     if _is_loader(validation):
         options["validation"] = collect(validation, "the validation loader")[:2]
     if tune:
-        tuned = tune_features(X, y, device=device, process_group=ranks.group, **options)
+        tuned = tune_features(X, y, device=device, process_group=processes.group, **options)
         model = tuned.model
         model.fit_info |= {"tuning": str(tuned)}
     else:
-        model = fit(X, y, device=device, process_group=ranks.group, **options).model
+        model = fit(X, y, device=device, process_group=processes.group, **options).model
     return model if readout is None else make_head(model, readout)
 
 
@@ -232,7 +232,7 @@ def _run_backbone(
     progress: bool | None,
     seed: int | None,
 ) -> _Features | None:
-    """This rank's features, or None if it has no batches."""
+    """This process's features, or None if it has no batches."""
     if pooling is not None:
         check_choice("pooling", pooling, POOLINGS)
     if not isinstance(output, str | int | None):
@@ -279,18 +279,18 @@ def _show_progress(batches: Iterable[Any], loader: Any, progress: bool | None) -
     return tqdm(batches, "features", total, disable=None if progress is None else not progress, leave=False)
 
 
-def _find_ranks(backbone: nn.Module, loader: Iterable[Any]) -> Ranks:
+def _find_processes(backbone: nn.Module, loader: Iterable[Any]) -> Processes:
     if isinstance(backbone, nn.parallel.DistributedDataParallel):
-        return Ranks(backbone.process_group)
-    sampler, ranks = find_distributed_sampler(loader), running_ranks()
+        return Processes(backbone.process_group)
+    sampler, processes = find_distributed_sampler(loader), running_processes()
     if sampler is None or sampler.num_replicas == 1:
         return ALONE
-    if sampler.num_replicas != ranks.size:
+    if sampler.num_replicas != processes.size:
         raise ValueError(
-            f"the loader holds one of {sampler.num_replicas} shares of the data, but the job has {ranks.size} "
+            f"the loader holds one of {sampler.num_replicas} shares of the data, but the job has {processes.size} "
             "rank(s): pass the process_group that shares it"
         )
-    return ranks
+    return processes
 
 
 def _first_of(found: Iterable[_Features | None], name: str = "the loader") -> _Features:

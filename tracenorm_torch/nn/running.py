@@ -87,7 +87,7 @@ class Signature:
 
 
 def unwrap(network: nn.Module) -> nn.Module:
-    """The network inside DistributedDataParallel, whose own forward would wait for ranks that have fewer batches."""
+    """The network inside DistributedDataParallel, whose own forward would wait for processes with fewer batches."""
     if not isinstance(network, nn.Module):
         raise ValueError(f"the network must be an nn.Module, not {type(network).__name__}")
     return network.module if isinstance(network, nn.parallel.DistributedDataParallel) else network

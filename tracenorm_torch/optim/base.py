@@ -1,4 +1,4 @@
-"""What the optimisers share: averaged gradients, half-precision weights, agreement of ranks, and saved state."""
+"""What the optimisers share: averaged gradients, half-precision weights, agreement of processes, and saved state."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,7 +10,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from tracenorm_torch.checks import check_number
 from tracenorm_torch.penalties import Penalty
-from tracenorm_torch.runtime.collectives import ALONE, ranks_of
+from tracenorm_torch.runtime.collectives import ALONE, processes_of
 from tracenorm_torch.runtime.kernels import full_precision
 
 Group = dict[str, Any]
@@ -19,10 +19,10 @@ Group = dict[str, Any]
 class PenaltyOptimizer(Optimizer):
     """Steps along a moving average of the gradients. A subclass says what a group's penalty makes of that."""
 
-    _ranks = ALONE  # also of an unpickled copy, since a process group cannot be pickled
+    _processes = ALONE  # also of an unpickled copy, since a process group cannot be pickled
 
     def __init__(self, params: ParamsT, defaults: Group, process_group: Any) -> None:
-        self._ranks = ranks_of(process_group)
+        self._processes = processes_of(process_group)
         super().__init__(params, defaults)
 
     def _is_plain(self, group: Group) -> bool:
@@ -104,7 +104,7 @@ class PenaltyOptimizer(Optimizer):
             if self._is_plain(group):
                 weights.sub_(gradient, alpha=float(group["lr"]))
             else:
-                weights.copy_(self._ranks.first(self._take_step(weights, gradient, group, state)))
+                weights.copy_(self._processes.first(self._take_step(weights, gradient, group, state)))
 
     @contextmanager
     def _editing(self, parameter: Tensor, group: Group) -> Iterator[Tensor]:

@@ -40,8 +40,8 @@ class FrankWolfe(PenaltyOptimizer):
             there: keep `atoms` below the rank that they need.
         momentum: the old average's weight in the moving average of the gradients.
         transpose: apply the norm to each matrix's transpose, so that its rows are an `nn.Linear`'s inputs.
-        seed: of the oracle's random start. Ranks that share it and their gradients take the same steps.
-        process_group: copy the first rank's result to the others, for hardware that does not round alike.
+        seed: of the oracle's random start. Processes that share it and their gradients take the same steps.
+        process_group: copy the first process's result to the others, for hardware that does not round alike.
 
     Raises:
         ValueError: if no group has a radius, a number is out of range, or the penalty has no such oracle.

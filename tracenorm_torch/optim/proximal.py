@@ -24,7 +24,7 @@ class ProximalSGD(PenaltyOptimizer):
         penalty: any that has a `prox`.
         momentum: the old average's weight in the moving average of the gradients.
         transpose: apply the penalty to each matrix's transpose, so that its rows are an `nn.Linear`'s inputs.
-        process_group: copy the first rank's result to the others, for hardware that does not round alike.
+        process_group: copy the first process's result to the others, for hardware that does not round alike.
 
     Raises:
         ValueError: if no group is penalised, a number is out of range, or the penalty has no prox.

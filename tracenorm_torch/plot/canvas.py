@@ -12,10 +12,11 @@ from tracenorm_torch.penalties import L2
 _LONGEST_NAME = 24  # characters; a longer one would crowd out its neighbours
 
 
-def panels(axes: Axes | Sequence[Axes] | None, count: int) -> tuple[Figure, list[Axes]]:
+def panels(axes: Axes | Sequence[Axes] | None, count: int, rows: int = 1) -> tuple[Figure, list[Axes]]:
     """The user's axes, or new ones side by side, and their figure."""
     if axes is None:
-        axes = Figure(figsize=(1 + 5 * count, 4.2), layout="constrained").subplots(1, count, squeeze=False)[0].tolist()
+        figure = Figure(figsize=(1 + 5 * count // rows, 4.2 * rows), layout="constrained")
+        axes = figure.subplots(rows, count // rows, squeeze=False).ravel().tolist()
     given = [axes] if isinstance(axes, Axes) else list(axes)
     if len(given) != count:
         raise ValueError(f"this plot needs {count} axes, not {len(given)}")

@@ -34,7 +34,7 @@ def trials(tuned: TuneResult, *, axes: Sequence[Axes] | None = None) -> Figure:
 
     Args:
         tuned: the result of `tn.tune`. The left panel has the metric that chose, and the right one another.
-        axes: two axes to draw on. By default it makes a figure.
+        axes: two axes to draw on. By default it makes a figure, which shows any `screening` above the trials.
 
     Returns:
         The figure.
@@ -42,29 +42,44 @@ def trials(tuned: TuneResult, *, axes: Sequence[Axes] | None = None) -> Figure:
     Raises:
         ValueError: if `axes` are not two, or no trial was finished.
     """
-    if not tuned.trials:
+    if not (tuned.trials or tuned.screening):
         raise ValueError(f"there is no trial to draw: {tuned.note}")
-    figure, (left, right) = panels(axes, 2)
-    geometries = sorted({(trial.standardize, trial.whiten) for trial in tuned.trials})
-    colours = {geometry: f"C{index}" for index, geometry in enumerate(geometries)}
-    by_ridge = len({trial.size for trial in tuned.trials}) == 1 and not any(trial.lam_ratio for trial in tuned.trials)
-    other = next(name for name in tuned.trials[0].scores if name != tuned.metric)
-    charts = [_Chart(panel, metric, colours, by_ridge) for panel, metric in ((left, tuned.metric), (right, other))]
-    plain = max((trial for trial in tuned.trials if trial.is_plain_l2), key=charts[0].merit, default=None)
+    if axes is None and tuned.trials and tuned.screening:
+        figure, (*upper, left, right) = panels(None, 4, rows=2)
+        _draw(upper, tuned.screening, None, tuned.metric)
+        upper[0].set_title(f"First trials, {tuned.describe_screening()}", loc="left")
+        left.set_title("Last trials, which choose lam", loc="left")
+    else:
+        figure, (left, right) = panels(axes, 2)
+    _draw([left, right], tuned.trials or tuned.screening, tuned.chosen, tuned.metric, tuned.screening)
+    return figure
+
+
+def _draw(
+    pair: Sequence[Axes], tried: list[Trial], chosen: Trial | None, metric: str, earlier: Sequence[Trial] = ()
+) -> None:
+    """Trials that were scored on the same rows. A geometry keeps the colour that it had among the earlier ones."""
+    left, right = pair
+    geometries = list(dict.fromkeys((trial.standardize, trial.whiten) for trial in (*earlier, *tried)))
+    used = sorted({(trial.standardize, trial.whiten) for trial in tried})
+    colours = {geometry: f"C{geometries.index(geometry)}" for geometry in used}
+    by_ridge = len({trial.size for trial in tried}) == 1 and not any(trial.lam_ratio for trial in tried)
+    other = next(name for name in tried[0].scores if name != metric)
+    charts = [_Chart(panel, name, colours, by_ridge) for panel, name in ((left, metric), (right, other))]
+    plain = max((trial for trial in tried if trial.is_plain_l2), key=charts[0].merit, default=None)
 
     for chart in charts:
-        chart.draw_paths(tuned.trials)
+        chart.draw_paths(tried)
         if plain is not None:
             chart.panel.axhline(chart.y(plain), **_PLAIN_L2)
-        if tuned.chosen is not None:
-            chart.panel.plot(chart.x(tuned.chosen), chart.y(tuned.chosen), **_CHOSEN)
-        chart.zoom(tuned.trials, [trial for trial in (plain, tuned.chosen) if trial is not None])
-        chart.label_axes(tuned.trials)
+        if chosen is not None:
+            chart.panel.plot(chart.x(chosen), chart.y(chosen), **_CHOSEN)
+        chart.zoom(tried, [trial for trial in (plain, chosen) if trial is not None])
+        chart.label_axes(tried)
 
-    names = [f"{'standardised, ' * standardize}whiten {whiten:g}" for standardize, whiten in geometries]
+    names = [f"{'standardised, ' * standardize}whiten {whiten:g}" for standardize, whiten in used]
     add_legend(left, [Line2D([], [], color=colour, linewidth=4) for colour in colours.values()], names, loc="best")
-    _explain_marks(right, tuned, has_plain_l2=plain is not None)
-    return figure
+    _explain_marks(right, tried, chosen, has_plain_l2=plain is not None)
 
 
 @dataclass(frozen=True)
@@ -131,14 +146,14 @@ def _identify_path(trial: Trial) -> tuple[bool, float, float]:
     return trial.standardize, trial.whiten, trial.ridge if trial.lam_ratio else 0.0
 
 
-def _explain_marks(panel: Axes, tuned: TuneResult, *, has_plain_l2: bool) -> None:
+def _explain_marks(panel: Axes, tried: list[Trial], chosen: Trial | None, *, has_plain_l2: bool) -> None:
     marks: dict[str, dict[str, Any]] = {}
-    if any(trial.lam_ratio for trial in tuned.trials):
+    if any(trial.lam_ratio for trial in tried):
         marks["trace norm and ridge"] = _TRACE_NORM | {"color": _GREY}
-    if not all(trial.lam_ratio for trial in tuned.trials):
+    if not all(trial.lam_ratio for trial in tried):
         marks["L2 alone"] = _L2 | {"color": _GREY}
     if has_plain_l2:
         marks["best plain L2"] = _PLAIN_L2
-    if tuned.chosen is not None:
-        marks[f"chosen: rank {tuned.chosen.rank}"] = _CHOSEN | {"markersize": 12}
+    if chosen is not None:
+        marks[f"chosen: rank {chosen.rank}"] = _CHOSEN | {"markersize": 12}
     add_legend(panel, [Line2D([], [], **style) for style in marks.values()], list(marks), loc="best")

@@ -36,7 +36,7 @@ class _Failure(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Ranks:
+class Processes:
     """The processes that share a matrix's rows. Without a group there is one, and every exchange is free."""
 
     group: Any = None
@@ -236,10 +236,10 @@ def _first_error(answers: list[Any]) -> Exception:
     return RankLostError(f"the ranks are out of step ({doing}): all must make the same calls with the same settings")
 
 
-ALONE = Ranks()
+ALONE = Processes()
 
 
-def ranks_of(process_group: object, *places: object) -> Ranks:
+def processes_of(process_group: object, *places: object) -> Processes:
     """The processes behind a user's `process_group=` argument.
 
     `places` are the call's `device=` and its data. They say which GPU is this process's, before any tensor is sent.
@@ -248,19 +248,19 @@ def ranks_of(process_group: object, *places: object) -> Ranks:
         raise ValueError(f"process_group must be a group such as torch.distributed.group.WORLD, not {process_group!r}")
     if process_group is not None and (gpu := _find_gpu(places)) is not None:
         _choose_gpu(process_group, gpu)
-    return Ranks(process_group)
+    return Processes(process_group)
 
 
-def running_ranks() -> Ranks:
+def running_processes() -> Processes:
     """All processes of the job that the caller has already joined, if any."""
-    return Ranks(dist.group.WORLD) if dist.is_available() and dist.is_initialized() else ALONE
+    return Processes(dist.group.WORLD) if dist.is_available() and dist.is_initialized() else ALONE
 
 
 @contextmanager
-def launched_ranks(use_gpu: bool) -> Iterator[Ranks]:
+def launched_processes(use_gpu: bool) -> Iterator[Processes]:
     """Join the job that torchrun started, if it started one: NCCL on GPUs, gloo on CPUs."""
     if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ or dist.is_initialized():
-        yield running_ranks()
+        yield running_processes()
         return
     if use_gpu:
         local_rank, gpus = int(os.environ.get("LOCAL_RANK", "0")), torch.cuda.device_count()
@@ -271,6 +271,6 @@ def launched_ranks(use_gpu: bool) -> Iterator[Ranks]:
         torch.cuda.set_device(local_rank)
     dist.init_process_group("nccl" if use_gpu else "gloo", timeout=timedelta(minutes=30))
     try:
-        yield running_ranks()
+        yield running_processes()
     finally:
         dist.destroy_process_group()

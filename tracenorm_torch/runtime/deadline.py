@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.collectives import ALONE, Processes
 
 _DEADLINE: ContextVar[float] = ContextVar("deadline", default=math.inf)
 
@@ -21,6 +21,6 @@ def finishing_by(moment: float) -> Iterator[None]:
         _DEADLINE.reset(token)
 
 
-def is_overdue(ranks: Ranks = ALONE) -> bool:
+def is_overdue(processes: Processes = ALONE) -> bool:
     """Whether the deadline has passed on any of the processes, which must all ask together."""
-    return ranks.any(time.perf_counter() > _DEADLINE.get())
+    return processes.any(time.perf_counter() > _DEADLINE.get())

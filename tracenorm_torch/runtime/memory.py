@@ -27,7 +27,7 @@ _NO_ROOM = re.compile(r"could not (create|execute) a|can't start new thread|(fai
 
 
 def free_bytes(device: torch.device) -> int:
-    """What this process may still take. Ranks that torchrun started on one machine share the host's memory evenly."""
+    """What this process may still take. Those that torchrun started on one machine share its memory evenly."""
     if device.type == "cuda":
         return (
             torch.cuda.mem_get_info(device)[0]

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tracenorm_torch.runtime.collectives import Ranks
+from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.summation import weighted_total
 from tracenorm_torch.selection.metrics.base import LOGIT_SCALES, host_zeros
 
@@ -17,7 +17,7 @@ _LOG_TEMPERATURES = (math.log(1e-4), math.log(1e2))  # a strong penalty shrinks 
 _PRECISION = 0.02  # of the temperature; the loss is then within about 1e-4 of its least
 
 
-def fit_temperature(blocks: Blocks, link: str | None, rows: int, ranks: Ranks) -> tuple[float, float]:
+def fit_temperature(blocks: Blocks, link: str | None, rows: int, processes: Processes) -> tuple[float, float]:
     """The temperature that gives held-out rows the least log loss, and that loss.
 
     As in Platt's scaling, the targets are softened by one part in `rows`, so that rows without a mistake among them do
@@ -31,7 +31,7 @@ def fit_temperature(blocks: Blocks, link: str | None, rows: int, ranks: Ranks) -
             weights = weights * (targets.cpu() >= 0) if targets.ndim == 1 else weights
             losses = _log_losses(scores * math.exp(-log_temperature), targets, link, smoothing=1 / (rows + 2))
             totals += torch.stack([weighted_total(losses.cpu(), weights), weights.sum()])
-        loss, weight = ranks.sum(totals).tolist()
+        loss, weight = processes.sum(totals).tolist()
         return loss / weight if weight else 0.0
 
     found = minimize_scalar(mean_loss, bounds=_LOG_TEMPERATURES, method="bounded", options={"xatol": _PRECISION})

@@ -16,7 +16,7 @@ from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.models.inputs import check_width, columns_by_name
 from tracenorm_torch.models.linear import LinearModel
 from tracenorm_torch.models.low_rank import LowRankLinear, check_usable, score_blocks
-from tracenorm_torch.runtime.collectives import Ranks, ranks_of
+from tracenorm_torch.runtime.collectives import Processes, processes_of
 from tracenorm_torch.selection.metrics import ClassMetrics, LabelSetMetrics, RegressionMetrics
 from tracenorm_torch.selection.metrics.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES
 from tracenorm_torch.selection.report import MetricReport
@@ -64,18 +64,18 @@ def evaluate(
         >>> tn.evaluate(tn.fit(X, y).model, X, y)["accuracy"]
         1.0
     """
-    ranks = ranks_of(process_group, getattr(model, "left", None), X)
-    with ranks.failing_together():
+    processes = processes_of(process_group, getattr(model, "left", None), X)
+    with processes.failing_together():
         model = _as_low_rank(model)
         check_usable(model)
         _check_abstaining(model, abstain_below)
         count = _count_rows(model, X)
         weights, targets = as_weights(sample_weight, count), _check_targets(model, y, count)
-    normalized(weights, ranks)  # refuses data without any weight
+    normalized(weights, processes)  # refuses data without any weight
     if isinstance(targets, np.ndarray):
-        targets = _encode_labels(targets, model.classes or range(model.out_features), weights, ranks)
+        targets = _encode_labels(targets, model.classes or range(model.out_features), weights, processes)
     accumulators = _choose_metrics(model, targets, per_class, abstain_below)
-    with ranks.failing_together():
+    with processes.failing_together():
         for rows, scores in score_blocks(model, X):
             block = targets[rows] if isinstance(targets, Tensor) else targets.take(_as_indices(rows)).to_dense()
             _check_scores(scores, rows)
@@ -85,10 +85,10 @@ def evaluate(
                 metrics.update(tempered, wanted, weights[rows])
     report = MetricReport()
     for metrics in accumulators:
-        report.update(metrics.result(ranks))
-    report.update(examples=sum(ranks.gather(count)), outputs=model.out_features)
+        report.update(metrics.result(processes))
+    report.update(examples=sum(processes.gather(count)), outputs=model.out_features)
     if per_class:
-        report.update(_describe_classes(accumulators[0], model, ranks))
+        report.update(_describe_classes(accumulators[0], model, processes))
     return report
 
 
@@ -158,12 +158,12 @@ def _decode_one_hot(model: LowRankLinear, rows: np.ndarray) -> np.ndarray:
     return labels_of_one_hot(rows, names)
 
 
-def _encode_labels(labels: np.ndarray, classes: Sequence[Label], weights: Tensor, ranks: Ranks) -> Tensor:
+def _encode_labels(labels: np.ndarray, classes: Sequence[Label], weights: Tensor, processes: Processes) -> Tensor:
     """Class codes. Each label that is not among the classes gets a negative one, the same on every process."""
     codes, _ = matched_codes(labels, classes)
     is_new = (codes < 0) & (weights.numpy() > 0)
     found, positions = distinct_labels(labels[is_new])
-    parts = ranks.gather((found, int(is_new.sum())))
+    parts = processes.gather((found, int(is_new.sum())))
     if new := sorted({label for part in parts for label in part[0]}, key=str):
         code_of = {label: -1 - place for place, label in enumerate(new)}
         codes[is_new] = np.array([code_of[label] for label in found], dtype=np.int64)[positions]
@@ -188,20 +188,20 @@ def _choose_metrics(
     return [LabelSetMetrics(outputs, link=link), errors] if are_label_sets else [errors]
 
 
-def _describe_classes(metrics: Metrics, model: LowRankLinear, ranks: Ranks) -> dict[str, Any]:
+def _describe_classes(metrics: Metrics, model: LowRankLinear, processes: Processes) -> dict[str, Any]:
     labels = (
         range(model.out_features) if isinstance(metrics, ClassMetrics) and not model.classes else output_names(model)
     )
     known = model.inputs.get("class_names", {})
     names = [known.get(str(label), "") for label in labels]
     columns: dict[str, Sequence[Any]] = {"label": labels} | ({"name": names} if known else {})
-    columns |= metrics.per_class(ranks)
+    columns |= metrics.per_class(processes)
     details = {"per_class": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]}
     if isinstance(metrics, ClassMetrics):
         details["confusions"] = [
             {"label": labels[code], "predicted": labels[predicted], "count": weight}
             | ({"name": names[code], "predicted_name": names[predicted]} if known else {})
-            for code, predicted, weight in metrics.most_confused(_CONFUSIONS_SHOWN, ranks)
+            for code, predicted, weight in metrics.most_confused(_CONFUSIONS_SHOWN, processes)
         ]
     return details
 

@@ -4,16 +4,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.collectives import ALONE, Processes
 
 
 class Splitter:
     """Splits the rows of positive weight, class by class if they have `codes`. Masks are of this process's rows."""
 
-    def __init__(self, weights: Tensor, codes: Tensor | None, seed: int, ranks: Ranks = ALONE) -> None:
+    def __init__(self, weights: Tensor, codes: Tensor | None, seed: int, processes: Processes = ALONE) -> None:
         own = np.zeros(len(weights), np.int64) if codes is None else codes.cpu().numpy()
-        parts = ranks.gather(np.where(weights.cpu().numpy() > 0, own + 1, 0))  # 0 marks a row of no weight
-        groups, first = np.concatenate(parts), sum(map(len, parts[: ranks.index]))
+        parts = processes.gather(np.where(weights.cpu().numpy() > 0, own + 1, 0))  # 0 marks a row of no weight
+        groups, first = np.concatenate(parts), sum(map(len, parts[: processes.index]))
         may_leave = (groups > 0) & (np.bincount(groups)[groups] > 1)
         order = np.random.default_rng(seed).permutation(np.flatnonzero(may_leave))
         self._order = order[np.argsort(groups[order], kind="stable")]

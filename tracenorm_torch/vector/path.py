@@ -12,6 +12,7 @@ from torch import Tensor
 
 from tracenorm_torch.checks import check_count, descending_grid, warn_at_caller
 from tracenorm_torch.driver.loop import Controls, Iteration, Run, warn_if_short
+from tracenorm_torch.driver.signals import deferred_signals
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
@@ -159,7 +160,8 @@ def fit_linear_path(
         fitter = LinearFitter(data, settings)
         grid = grid or _make_default_ratios(fitter)
         grid = grid if lams is not None else [ratio * fitter.runner.lambda_max for ratio in grid]
-        return _follow(fitter, masks, grid, controls, patience)
+        with deferred_signals(catch_termination=False):  # a Ctrl-C in one fit's last step ends the next
+            return _follow(fitter, masks, grid, controls, patience)
 
 
 class _CutShort(Exception):

@@ -11,7 +11,7 @@ from sklearn.metrics import log_loss
 
 import tracenorm_torch as tn
 from tests import truth
-from tests.processes import started
+from tests.workers import started
 from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.tune import screening, search
 from tracenorm_torch.selection.splits import Splitter

@@ -23,7 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace, session: Session) -> None:
-    with session.ranks.failing_together():
+    with session.processes.failing_together():
         model = load_low_rank(args.model, session.device)
     data = load_data(args.data, request_from(args, session), args, session, model)
     check_labelled(data, args.data, "--labels")

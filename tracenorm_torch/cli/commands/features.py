@@ -35,20 +35,20 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace, session: Session) -> None:
-    started, out, ranks = time.monotonic(), Path(args.out), session.ranks
+    started, out, processes = time.monotonic(), Path(args.out), session.processes
     dtype, done = args.dtype, 0
     with ExitStack() as job, suggesting_skip():
-        with ranks.failing_together(), suggesting_skip():
-            images = _choose_images(scan_for_encoding(args.images, ranks), args).measure(ranks)
-            if ranks.is_first:
+        with processes.failing_together(), suggesting_skip():
+            images = _choose_images(scan_for_encoding(args.images, processes), args).measure(processes)
+            if processes.is_first:
                 options = encoder_options(args)
                 job.enter_context(sole_writer(out))
                 make = partial(make_encoder, args, images.paths, session)
-                folder = begin(out, images, make, dtype, options, ranks.size)
+                folder = begin(out, images, make, dtype, options, processes.size)
                 done = len(images.names) - images_left(folder)
         resuming = f", of which {done:,} are already done" if done else ""
         session.say(f"encoding {len(images.names):,} images{resuming}")
-        folder = complete(out, images, session.device, ranks, args.skip_unreadable, session.progress)
+        folder = complete(out, images, session.device, processes, args.skip_unreadable, session.progress)
     (rows, width), seconds = folder.X.shape, time.monotonic() - started
     if args.json:
         summary = {"images": rows, "features": width, "dtype": dtype, "shards": folder.shards}

@@ -50,7 +50,7 @@ def run(args: Namespace, session: Session) -> None:
     try:
         save_and_report(path.best, training, args, session, **_summary(path), plot=plot)
     finally:
-        if session.ranks.is_first:
+        if session.processes.is_first:
             _draw(path, plot)
     if path.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
@@ -93,8 +93,8 @@ def _draw(path: tn.PathResult, file: str) -> None:
 
     assert path.best is not None
     figure = Figure(figsize=(11, 8), layout="constrained")
-    scores, ranks, gaps, classes = figure.subplots(2, 2).flat
-    plot.selection(path, axes=[scores, ranks])
+    scores, processes, gaps, classes = figure.subplots(2, 2).flat
+    plot.selection(path, axes=[scores, processes])
     plot.convergence(path, against="iteration", axes=gaps)
     gaps.set_title("each fit's cost and certificate")
     model = path.best.model

@@ -18,7 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace, session: Session) -> None:
     options = fit_options(args, session)
-    with session.ranks.failing_together():
+    with session.processes.failing_together():
         init = None if args.init is None else load_low_rank(args.init)
     training = load_training(args, session)
     if not has_strength(args):

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from tracenorm_torch.io.images.decoding import has_image_suffix
-from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.storage import PathLike
 
 _SYSTEM_NAMES = {"__macosx", "thumbs.db", "ehthumbs.db", "desktop.ini", "$recycle.bin", "@eadir", "icon\r"}
@@ -30,7 +30,7 @@ class ImageFolder:
     sizes: list[int | None] | None = None  # of the files, once `measure` has looked them up
 
     @classmethod
-    def scan(cls, path: PathLike, ranks: Ranks = ALONE) -> "ImageFolder":
+    def scan(cls, path: PathLike, processes: Processes = ALONE) -> "ImageFolder":
         """List a folder at every depth, or take a single file. Hidden and system files are passed over.
 
         Each process lists a share of the topmost folders, and all get the whole list.
@@ -40,7 +40,7 @@ class ImageFolder:
             return cls(root.parent, [root.name])
         if not root.is_dir():
             raise ValueError(f"there is no file or folder {path}")
-        files = _list_together(root, ranks)
+        files = _list_together(root, processes)
         names = [name for name in files if has_image_suffix(name)]
         others = [name for name in files if not has_image_suffix(name)]
         if not names:
@@ -74,10 +74,10 @@ class ImageFolder:
         notes = _left_out(self.root, "image(s) outside any class folder", [n for n in self.names if "/" not in n])
         return ImageFolder(self.root, [name for name in self.names if "/" in name], self.notes + notes)
 
-    def measure(self, ranks: Ranks = ALONE) -> "ImageFolder":
+    def measure(self, processes: Processes = ALONE) -> "ImageFolder":
         """The same images with their files' sizes, of which each process looks up a share."""
-        own = [_size_of(path) for path in self.paths[ranks.share(len(self.names))]]
-        return replace(self, sizes=[size for part in ranks.gather(own) for size in part])
+        own = [_size_of(path) for path in self.paths[processes.share(len(self.names))]]
+        return replace(self, sizes=[size for part in processes.gather(own) for size in part])
 
     def fingerprint(self) -> str:
         """A digest of all names and sizes, and of the opening bytes of a sample. Copying the folder leaves it alone."""
@@ -107,13 +107,13 @@ def printable(name: str) -> str:
     return name.encode(errors="surrogateescape").decode(errors="backslashreplace")
 
 
-def _list_together(root: Path, ranks: Ranks) -> list[str]:
+def _list_together(root: Path, processes: Processes) -> list[str]:
     entries = _entries(root)
     digest = hashlib.sha256(os.fsencode("/".join(entry.name for entry in entries))).digest()
-    if len(set(ranks.gather(digest))) > 1:
+    if len(set(processes.gather(digest))) > 1:
         raise ValueError(f"the processes do not all see the same files in {root}")
-    own = list(_files_among(entries[ranks.share(len(entries))], "", (os.path.realpath(root),)))
-    return [name for part in ranks.gather(own) for name in part]
+    own = list(_files_among(entries[processes.share(len(entries))], "", (os.path.realpath(root),)))
+    return [name for part in processes.gather(own) for name in part]
 
 
 def _size_of(path: str) -> int | None:

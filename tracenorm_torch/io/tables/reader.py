@@ -26,11 +26,13 @@ _ROWS_SEARCHED_FOR_A_DECIMAL_MARK = 200
 
 def read_table(path: Path, vectors: str | None, request: Request) -> Dataset:
     """Features in float64, with the labels and weights of all rows. `vectors` names a column of them."""
-    table, ranks = Delimited.sniff(path), request.ranks
+    table, processes = Delimited.sniff(path), request.processes
     layout = layout_of(table, request)
     roles = roles_in(layout, request, vectors)
     parser = _RowParser(table, layout, roles, request)
-    keeper = RowKeeper(ranks.share(sum(1 for _ in table.records(layout.first_line))) if ranks.size > 1 else None)
+    keeper = RowKeeper(
+        processes.share(sum(1 for _ in table.records(layout.first_line))) if processes.size > 1 else None
+    )
     features, labels, weights, kept, size = [], [], [], [], 0
     for batch in batches(table.records(layout.first_line)):
         values, own = parser.parse(batch), keeper.part_of_next(len(batch))

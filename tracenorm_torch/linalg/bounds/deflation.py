@@ -19,9 +19,9 @@ class Deflated(LinearOperator):
     def __init__(self, operator: LinearOperator, guesses: Tensor) -> None:
         self.operator, self.known = operator, operator.peers.first(orthonormalize(guesses))
         self.shape, self.dtype, self.device = operator.shape, operator.dtype, operator.device
-        self.ranks, self.peers = operator.ranks, operator.peers
+        self.processes, self.peers = operator.processes, operator.peers
         image = operator.matmul(self.known)
-        self.scale = float(check_products(on_host(largest_entry(image, self.ranks)))) or 1.0
+        self.scale = float(check_products(on_host(largest_entry(image, self.processes)))) or 1.0
         image = operator.rmatmul(image / self.scale) / self.scale
         inner = check_products(on_host(product(self.known.T, image)))
         self._values, axes = torch.linalg.eigh((inner + inner.T) / 2)  # H

@@ -23,7 +23,7 @@ _KRYLOV_ROUNDS = 5
 
 
 def gram_matrix(operator: LinearOperator, budget: int, dtype: torch.dtype = torch.float64) -> tuple[Tensor, float]:
-    """AᵀA over all ranks in float64, and the relative rounding error to allow for. Products are taken in `dtype`."""
+    """AᵀA over all processes in float64, and the relative rounding error to allow for. Products are in `dtype`."""
     size = operator.shape[1]
     gram = torch.zeros(size, size, dtype=torch.float64, device=operator.device)
     blocks = _row_blocks(operator, budget)
@@ -32,7 +32,7 @@ def gram_matrix(operator: LinearOperator, budget: int, dtype: torch.dtype = torc
     for block in blocks:
         for rows in chunks(len(block), SUMMED_ROWS):
             _add_lower_panels(gram, block[rows].to(dtype))
-    gram = operator.ranks.sum(gram).tril_()
+    gram = operator.processes.sum(gram).tril_()
     return gram.add_(gram.tril(-1).T), SUMMED_ROWS / 2 * torch.finfo(dtype).eps
 
 
@@ -85,10 +85,10 @@ def enclose_top(
 
 def _row_blocks(operator: LinearOperator, budget: int) -> Iterator[Tensor] | None:
     if isinstance(operator, RowMatrix):
-        return None if operator.ranks.any(operator.is_sparse) else (block for _, block in operator.blocks())
+        return None if operator.processes.any(operator.is_sparse) else (block for _, block in operator.blocks())
     if isinstance(operator, Transposed) and isinstance(operator.T, Dense):
         return iter([operator.T.tensor.T])
-    if operator.ranks.any(operator.shape[0] * operator.shape[1] * operator.dtype.itemsize > budget // 2):
+    if operator.processes.any(operator.shape[0] * operator.shape[1] * operator.dtype.itemsize > budget // 2):
         return None
     return iter([operator.T.to_dense().T if isinstance(operator, Transposed) else operator.to_dense()])
 
@@ -102,10 +102,10 @@ def _add_lower_panels(gram: Tensor, block: Tensor) -> None:
 
 
 def _from_products(operator: LinearOperator, gram: Tensor, budget: int) -> Tensor:
-    longest = max(operator.ranks.gather(max(operator.shape)))
+    longest = max(operator.processes.gather(max(operator.shape)))
     for columns in chunks(len(gram), max(1, budget // (8 * longest * operator.dtype.itemsize))):
         image = operator.matmul(unit_columns(operator, torch.arange(columns.start, columns.stop, device=gram.device)))
-        scale = largest_entry(image, operator.ranks).clamp(min=torch.finfo(image.dtype).tiny)
+        scale = largest_entry(image, operator.processes).clamp(min=torch.finfo(image.dtype).tiny)
         gram[:, columns] = operator.rmatmul(image / scale).double() * scale
     return (gram + gram.T).div_(2)
 

@@ -31,7 +31,7 @@ class Lanczos:
         block = self.operator.peers.first(self.basis.columns[:, -self.width :].contiguous())
         image = self.operator.matmul(block)
         if not self.scale:
-            self.scale = float(check_products(on_host(largest_entry(image, self.operator.ranks))))
+            self.scale = float(check_products(on_host(largest_entry(image, self.operator.processes))))
         unit = self.scale or 1.0
         image = self.operator.rmatmul(image / unit) / unit
         coefficients = self.basis.extend(image, skip=max(0, self.basis.width - 2 * self.width))

@@ -14,7 +14,7 @@ from tracenorm_torch.linalg.bounds.lanczos import Lanczos
 from tracenorm_torch.linalg.decompositions.power import triplets_along
 from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.small import on_host, orthonormalize, thin_qr
-from tracenorm_torch.runtime.collectives import Ranks
+from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.deadline import is_overdue
 from tracenorm_torch.runtime.randomness import gaussian
 
@@ -49,14 +49,14 @@ def spectral_bound(
 ) -> SpectralBound:
     """A bound within a factor 1 + slack of σ₁, as far as rounding allows, in about `budget` bytes.
 
-    `start` holds guesses at leading right vectors, and `count` is the most triplets wanted. Ranks that share the
+    `start` holds guesses at leading right vectors, and `count` is the most triplets wanted. Processes that share the
     operator's products must all pass the same arguments.
     """
-    if operator.shape[0] < operator.shape[1] and operator.ranks.size == 1:
+    if operator.shape[0] < operator.shape[1] and operator.processes.size == 1:
         start = None if start is None or not start.shape[1] else operator.matmul(start)
         bound = spectral_bound(operator.T, generator, slack, budget, start, count)
         return replace(bound, U=bound.V, V=bound.U)
-    budget = min(operator.ranks.gather(budget))
+    budget = min(operator.processes.gather(budget))
     if suits_gram_matrix(operator, slack, budget, count):
         return _exact_bound(operator, generator, slack, budget, start, count)
     return _lanczos_bound(operator, generator, slack, budget, start, count)
@@ -64,7 +64,7 @@ def spectral_bound(
 
 def suits_gram_matrix(operator: LinearOperator, slack: float, budget: int, count: int) -> bool:
     """Whether the smaller Gram matrix fits the budget, and is the cheaper way to a bound."""
-    size = min(operator.shape) if operator.ranks.size == 1 else operator.shape[1]
+    size = min(operator.shape) if operator.processes.size == 1 else operator.shape[1]
     is_cheaper = size <= max(4096, 64 / math.sqrt(max(slack, 1e-5)))  # Lanczos takes about that many columns
     is_spared = size > 4 * count and operator.is_costly_to_gather()  # Lanczos exchanges only thin blocks
     return size <= _ALWAYS_EXACT or (is_cheaper and not is_spared and 24 * size**2 <= budget)
@@ -157,13 +157,13 @@ def _by_deflation(run: _Search, rest: Deflated, margin: float, count: int) -> tu
     return None
 
 
-def _sharers(operator: LinearOperator) -> Ranks:
-    return operator.peers if operator.peers.size > 1 else operator.ranks
+def _sharers(operator: LinearOperator) -> Processes:
+    return operator.peers if operator.peers.size > 1 else operator.processes
 
 
 def _block_plan(operator: LinearOperator, budget: int) -> tuple[int, int]:
     """The block's width, and how many blocks to store."""
-    size, longest = operator.shape[1], max(operator.ranks.gather(max(operator.shape)))
+    size, longest = operator.shape[1], max(operator.processes.gather(max(operator.shape)))
     columns = budget // operator.dtype.itemsize
     working = 8 * size + 2 * longest  # entries of temporaries for each column of the block
     width = max(8, min(_WIDEST_BLOCK, size // 64, columns // (working + 12 * size)))

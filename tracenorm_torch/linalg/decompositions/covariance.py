@@ -29,7 +29,7 @@ class Covariance:
         sketch = gaussian(matrix.shape[1], width, generator, matrix.dtype, matrix.device)
         sketch *= torch.where(squares > 0, squares.rsqrt(), 0)[:, None]  # the diagonal deals with scale by itself
         roots = weights.sqrt()[:, None]
-        factor = matrix.rmatmul(orthonormalize(matrix.matmul(sketch).mul_(roots), matrix.ranks) * roots)
+        factor = matrix.rmatmul(orthonormalize(matrix.matmul(sketch).mul_(roots), matrix.processes) * roots)
         least = squares * torch.finfo(matrix.dtype).eps ** 0.5
         return cls(torch.maximum(squares - torch.linalg.vector_norm(factor, dim=1) ** 2, least), factor)
 

@@ -26,7 +26,7 @@ class Bidiagonalization:
 
     def __init__(self, operator: LinearOperator, start: Tensor, blocks: int) -> None:
         self.operator, self.width = operator, start.shape[1]
-        self.left = Basis(start.new_empty(operator.shape[0], 0), blocks * self.width, operator.ranks)
+        self.left = Basis(start.new_empty(operator.shape[0], 0), blocks * self.width, operator.processes)
         self.right = Basis(orthonormalize(start), (blocks + 1) * self.width)
         self._kept = max(1, blocks // 3) * self.width
         self._projected = torch.zeros(0, 0, dtype=torch.float64, device="cpu")  # Uᵀ A V

@@ -83,7 +83,7 @@ def svd(
 
     Args:
         A: A matrix or operator of any kind that `as_operator` takes.
-        rank: How many triplets to find. A rank above the matrix's size gives all that there are.
+        rank: How many triplets to find. A process above the matrix's size gives all that there are.
         tol: The relative error allowed in each value.
         method: "lanczos" (block Krylov from a random start), "exact" (a dense SVD), or "auto" for the cheaper.
             A matrix too small for a Krylov basis is always solved exactly.
@@ -118,7 +118,7 @@ def svd(
         tol=tol,
         method=method,
         budget=shared_budget(operator, memory_budget),
-        generator=generator_from(seed, operator.ranks),
+        generator=generator_from(seed, operator.processes),
     )
     with solving():
         try:
@@ -146,7 +146,7 @@ class _SVDPlan:
     def solve(self, operator: LinearOperator, max_passes: int) -> PartialSVD:
         rows, columns = whole_shape(operator)
         size, width = min(rows, columns), self._block_width(operator)
-        tallest = max(operator.ranks.gather(operator.shape[0]))
+        tallest = max(operator.processes.gather(operator.shape[0]))
         is_small = (
             size < _CHEAP_BLOCKS * width and _DENSE_COPIES * tallest * columns * operator.dtype.itemsize <= self.budget
         )
@@ -162,7 +162,9 @@ class _SVDPlan:
         """Carry on in float64 where float32's rounding stood in the way, if the data can be read in it."""
         if operator.dtype == torch.float64 or not isinstance(operator, Dense | Sparse | Streamed):
             return rough
-        precise = as_matrix(operator, dtype=torch.float64, ranks=operator.ranks, budget=self.budget, check_finite=False)
+        precise = as_matrix(
+            operator, dtype=torch.float64, processes=operator.processes, budget=self.budget, check_finite=False
+        )
         fine = self.solve(precise, max_passes)
         error = (fine.error or 0) + torch.finfo(operator.dtype).eps / 2
         U, S, Vh = (part.to(operator.dtype) for part in fine)
@@ -181,7 +183,7 @@ class _SVDPlan:
 
     def _block_width(self, operator: LinearOperator) -> int:
         """Wider than the rank, so that no repeated value is missed. From disk, a wide block costs little more."""
-        is_slow_to_read = operator.ranks.any(isinstance(operator, Streamed)) and operator.shape[1] >= _WIDE_ROW
+        is_slow_to_read = operator.processes.any(isinstance(operator, Streamed)) and operator.shape[1] >= _WIDE_ROW
         least = _LEAST_STREAMED_WIDTH if is_slow_to_read else _LEAST_WIDTH
         return max(least, 8 * math.ceil((self.rank + max(8, self.rank // 4)) / 8))
 

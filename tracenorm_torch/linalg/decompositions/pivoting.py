@@ -128,7 +128,7 @@ def row_extraction(
     operator = as_operator(A, center=center, device=device, process_group=process_group, memory_budget=memory_budget)
     with solving():
         left = plan.svd(operator, seed).U
-        whole, _ = stacked(left, operator.ranks)
+        whole, _ = stacked(left, operator.processes)
         rows = _host_pivoted_qr(whole.T)[2][: left.shape[1]].to(left.device)
         return RowExtraction(rows, left @ torch.linalg.inv(on_host(whole[rows])).to(left))
 
@@ -171,7 +171,7 @@ def pivoted_qr(
 def _pivot(operator: LinearOperator, rank: int) -> tuple[Tensor, Tensor, Tensor]:
     """Q, Qᵀ A, and the chosen columns."""
     rows = torch.zeros(rank, operator.shape[1], dtype=operator.dtype, device=operator.device)
-    basis = Basis(rows.new_empty(operator.shape[0], 0), rank, operator.ranks)
+    basis = Basis(rows.new_empty(operator.shape[0], 0), rank, operator.processes)
     pivots = torch.zeros(rank, dtype=torch.int64, device=operator.device)
     squares, trusted = _first_squares(operator), 0.0
     eps = torch.finfo(operator.dtype).eps
@@ -200,12 +200,12 @@ def _first_squares(operator: LinearOperator) -> Tensor:
 
 def _remaining_squares(operator: LinearOperator, basis: Tensor, rows: Tensor) -> Tensor:
     """The same for A − basis @ rows."""
-    longest = max(operator.ranks.gather(max(operator.shape)))
+    longest = max(operator.processes.gather(max(operator.shape)))
     indices, parts = torch.arange(operator.shape[1], device=operator.device), []
     for columns in chunks(len(indices), max(32, rows_per_chunk(8 * longest, operator.device))):
         rest = operator.matmul(unit_columns(operator, indices[columns])) - basis @ rows[:, columns]
         parts.append(rest.double().square().sum(0))
-    return operator.ranks.sum(torch.cat(parts))
+    return operator.processes.sum(torch.cat(parts))
 
 
 def _host_pivoted_qr(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:

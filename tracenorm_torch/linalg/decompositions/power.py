@@ -25,7 +25,7 @@ def power_iteration(
 
 def whole_shape(operator: LinearOperator) -> tuple[int, int]:
     """The shape, with the rows of all processes."""
-    return sum(operator.ranks.gather(operator.shape[0])), operator.shape[1]
+    return sum(operator.processes.gather(operator.shape[0])), operator.shape[1]
 
 
 def starting_block(
@@ -41,9 +41,9 @@ def starting_block(
 
 def iterated_range(operator: LinearOperator, sample: Tensor, iterations: int) -> Tensor:
     """An orthonormal basis of (A Aᵀ)^iterations @ sample."""
-    basis = orthonormalize(sample, operator.ranks)
+    basis = orthonormalize(sample, operator.processes)
     for _ in range(iterations):
-        basis = orthonormalize(operator.matmul(orthonormalize(operator.rmatmul(basis))), operator.ranks)
+        basis = orthonormalize(operator.matmul(orthonormalize(operator.rmatmul(basis))), operator.processes)
     return basis
 
 
@@ -55,16 +55,16 @@ def triplets_within(operator: LinearOperator, basis: Tensor) -> Triplets:
 
 def triplets_along(operator: LinearOperator, basis: Tensor) -> Triplets:
     """The SVD of A Q Qᵀ for an orthonormal Q, from one product with A."""
-    left, values, rotation = thin_svd(operator.matmul(basis), operator.ranks)
+    left, values, rotation = thin_svd(operator.matmul(basis), operator.processes)
     return left, values, product(basis, rotation)
 
 
 def dense_triplets(operator: LinearOperator) -> Triplets:
     """All singular triplets, from the dense matrix."""
     dense = operator.to_dense()
-    if operator.ranks.size == 1 and dense.shape[0] < dense.shape[1]:
+    if operator.processes.size == 1 and dense.shape[0] < dense.shape[1]:
         return thin_svd(dense.T)[::-1]
-    return thin_svd(dense, operator.ranks)
+    return thin_svd(dense, operator.processes)
 
 
 def unit_columns(operator: LinearOperator, indices: Tensor) -> Tensor:

@@ -158,7 +158,7 @@ def adaptive_range_finder(
     tol = check_number("tol", tol, above=0)
     limit = math.inf if max_rank is None else check_count("max_rank", max_rank)
     operator = as_operator(A, center=center, device=device, process_group=process_group, memory_budget=memory_budget)
-    generator, budget = generator_from(seed, operator.ranks), shared_budget(operator, memory_budget)
+    generator, budget = generator_from(seed, operator.processes), shared_budget(operator, memory_budget)
     limit, floor = int(min(limit, *whole_shape(operator))), _ROUNDING_IN_EPS * torch.finfo(operator.dtype).eps
     rest, norm = _Remainder(operator), 0.0
     with solving():
@@ -197,7 +197,7 @@ class SketchPlan:
         check_choice("sketch", self.kind, ("gaussian", "srft"))
 
     def basis(self, operator: LinearOperator, seed: int | None) -> Tensor:
-        generator = generator_from(seed, operator.ranks)
+        generator = generator_from(seed, operator.processes)
         width = min(self.rank + self.oversampling, *whole_shape(operator))
         if width == operator.shape[1]:  # a square sketch would only add rounding errors
             sample = operator.to_dense()
@@ -205,7 +205,7 @@ class SketchPlan:
             sample = _fourier_sample(operator, width, generator)
         else:
             sample = operator.matmul(starting_block(operator, width, generator))
-        check_products(on_host(largest_entry(sample, operator.ranks)))
+        check_products(on_host(largest_entry(sample, operator.processes)))
         return iterated_range(operator, sample, self.power_iterations)
 
     def svd(self, operator: LinearOperator, seed: int | None) -> PartialSVD:
@@ -236,7 +236,7 @@ class _Remainder(LinearOperator):
     """(I − Q Qᵀ) A, for a growing orthonormal Q."""
 
     def __init__(self, operator: LinearOperator) -> None:
-        self.operator, self.ranks = operator, operator.ranks
+        self.operator, self.processes = operator, operator.processes
         self.shape, self.dtype, self.device = operator.shape, operator.dtype, operator.device
         self.basis = torch.zeros(self.shape[0], 0, dtype=self.dtype, device=self.device)
 
@@ -245,7 +245,7 @@ class _Remainder(LinearOperator):
         return self.basis.shape[1]
 
     def remove(self, vectors: Tensor) -> None:
-        self.basis = torch.cat([self.basis, orthonormalize(self._outside(vectors), self.ranks)], 1)
+        self.basis = torch.cat([self.basis, orthonormalize(self._outside(vectors), self.processes)], 1)
 
     def matmul(self, block: Tensor) -> Tensor:
         return self._outside(self.operator.matmul(block))
@@ -255,5 +255,5 @@ class _Remainder(LinearOperator):
 
     def _outside(self, block: Tensor) -> Tensor:
         for _ in range(2 if self.width else 0):  # the second round removes the first one's rounding errors
-            block = block - product(self.basis, self.ranks.sum(row_product(self.basis, block)))
+            block = block - product(self.basis, self.processes.sum(row_product(self.basis, block)))
         return block

@@ -71,7 +71,7 @@ def singular_value_threshold(
     operator = as_operator(A, center=center, device=device, process_group=process_group, memory_budget=memory_budget)
     if start is not None and (not isinstance(start, Factored) or start.shape[1] != operator.shape[1]):
         raise ValueError(f"start must be a Factored matrix with {operator.shape[1]} columns, as A has")
-    generator = generator_from(seed, operator.ranks)
+    generator = generator_from(seed, operator.processes)
     with solving():
         if tol == 0:
             return exact_threshold(operator, level)
@@ -99,10 +99,10 @@ def threshold(
     while 3 * width <= size:
         if sample is None:
             sample = operator.matmul(starting_block(operator, width, generator, start))
-        left, values, start = triplets_within(operator, orthonormalize(sample, operator.ranks))
+        left, values, start = triplets_within(operator, orthonormalize(sample, operator.processes))
         sample, passes = operator.matmul(start), passes + 1
         unit = values[0].clamp(min=torch.finfo(values.dtype).tiny)
-        squares = operator.ranks.sum(((sample - left * values) / unit).square_().sum(0))
+        squares = operator.processes.sum(((sample - left * values) / unit).square_().sum(0))
         sizes, residuals = on_host(torch.stack([values, squares.sqrt() * unit]))
         rank = int((sizes > level).sum())
         has_room = rank + _SPARE // 2 <= width
@@ -126,12 +126,12 @@ def shrunk(triplets: Triplets, level: float) -> Factored:
 
 def _gram_threshold(operator: LinearOperator, level: float) -> Factored:
     """From the smaller Gram matrix in float64: several times as fast as an SVD, and good to about 1e-8·σ₁."""
-    dense, ranks = operator.to_dense(), operator.ranks
-    is_wide = ranks.size == 1 and dense.shape[0] < dense.shape[1]
+    dense, processes = operator.to_dense(), operator.processes
+    is_wide = processes.size == 1 and dense.shape[0] < dense.shape[1]
     tall = dense.T if is_wide else dense
-    unit = float(check_products(on_host(largest_entry(tall, ranks)))) or 1.0
+    unit = float(check_products(on_host(largest_entry(tall, processes)))) or 1.0
     precise = tall.double() / unit
-    squares, vectors = torch.linalg.eigh(on_host(ranks.sum(precise.T @ precise)))
+    squares, vectors = torch.linalg.eigh(on_host(processes.sum(precise.T @ precise)))
     values = unit * squares.flip(0).clamp(min=0).sqrt()
     values = values[values > max(level, _GRAM_NOISE * float(values[0]))]
     vectors, roots = vectors.flip(1)[:, : len(values)], (values - level).sqrt()

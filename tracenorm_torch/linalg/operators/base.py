@@ -1,11 +1,12 @@
 """Matrices known only through their products."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.collectives import ALONE, Processes
 
 
 class LinearOperator(ABC):
@@ -18,15 +19,18 @@ class LinearOperator(ABC):
         shape: The numbers of rows and columns.
         dtype: The type of the blocks that it takes and gives. By default float32.
         device: Where they lie. By default the CPU.
-        ranks: The processes over which the rows are spread.
+        processes: The processes over which the rows are spread.
         peers: Processes that each see the whole of A, and take every product together.
     """
 
     shape: tuple[int, int]
     dtype: torch.dtype = torch.float32
     device: torch.device = torch.device("cpu")
-    ranks: Ranks = ALONE
-    peers: Ranks = ALONE
+    processes: Processes = ALONE
+    peers: Processes = ALONE
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"processes" if name == "ranks" else name: value for name, value in state.items()})  # 0.1.0
 
     @abstractmethod
     def matmul(self, block: Tensor) -> Tensor:
@@ -72,7 +76,7 @@ class LinearOperator(ABC):
         Returns:
             A tensor (rows, columns).
         """
-        if self.shape[0] < self.shape[1] and self.ranks.size == 1:
+        if self.shape[0] < self.shape[1] and self.processes.size == 1:
             return self.rmatmul(torch.eye(self.shape[0], dtype=self.dtype, device=self.device)).T
         return self.matmul(torch.eye(self.shape[1], dtype=self.dtype, device=self.device))
 

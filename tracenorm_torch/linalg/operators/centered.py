@@ -18,11 +18,16 @@ class Centered(RowMatrix):
 
     def __init__(self, matrix: RowMatrix, mean: Tensor, scale: Tensor | None = None) -> None:
         self.matrix, self.mean, self.scale = matrix, mean, scale
-        self.shape, self.dtype, self.device, self.ranks = matrix.shape, matrix.dtype, matrix.device, matrix.ranks
+        self.shape, self.dtype, self.device, self.processes = (
+            matrix.shape,
+            matrix.dtype,
+            matrix.device,
+            matrix.processes,
+        )
         self.is_sparse = matrix.is_sparse
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        super().__setstate__(state)
         if vars(self).pop("blockwise", False):  # release 0.1.0's mark of a large mean
             self.matrix, self.mean = Shifted(self.matrix, self.mean), torch.zeros_like(self.mean)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.linalg.operators.streamed import Streamed, as_tensor
-from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.runtime.memory import budget_bytes
 
 Device = torch.device | str | int | None
@@ -25,7 +25,7 @@ def as_matrix(
     *,
     dtype: torch.dtype | None = None,
     device: Device = None,
-    ranks: Ranks = ALONE,
+    processes: Processes = ALONE,
     budget: int | None = None,
     check_finite: bool = True,
 ) -> RowMatrix:
@@ -44,7 +44,7 @@ def as_matrix(
     matrix = _placed(source, dtype, as_device(own_device if device is None else device), budget)
     if check_finite and (row := matrix.first_bad_row()) is not None:
         raise ValueError(f"{name} has NaN or infinity in row {row} (counting from 0)")
-    return matrix.spread_over(ranks)
+    return matrix.spread_over(processes)
 
 
 def as_device(device: torch.device | str | int) -> torch.device:

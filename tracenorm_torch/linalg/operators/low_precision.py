@@ -17,7 +17,12 @@ class LowPrecision(RowMatrix):
 
     def __init__(self, matrix: RowMatrix) -> None:
         self.matrix = matrix
-        self.shape, self.dtype, self.device, self.ranks = matrix.shape, matrix.dtype, matrix.device, matrix.ranks
+        self.shape, self.dtype, self.device, self.processes = (
+            matrix.shape,
+            matrix.dtype,
+            matrix.device,
+            matrix.processes,
+        )
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         return self.matrix.blocks()

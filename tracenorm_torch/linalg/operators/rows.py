@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.base import LinearOperator
-from tracenorm_torch.runtime.collectives import Ranks
+from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.memory import MIB, chunks, empty_matrix, rows_per_chunk
 from tracenorm_torch.runtime.summation import RowSum, row_product
 
 
 class RowMatrix(LinearOperator):
-    """A matrix with one example a row. The rows may be one rank's share."""
+    """A matrix with one example a row. The rows may be one process's share."""
 
     is_sparse = False
 
@@ -33,10 +33,10 @@ class RowMatrix(LinearOperator):
         """What one row's product with one column costs, in dense multiply-adds."""
         return self.shape[1]
 
-    def spread_over(self, ranks: Ranks) -> Self:
-        """The same rows, as this rank's share of a larger matrix."""
+    def spread_over(self, processes: Processes) -> Self:
+        """The same rows, as this process's share of a larger matrix."""
         spread = copy(self)
-        spread.ranks = ranks
+        spread.processes = processes
         return spread
 
     def matmul(self, block: Tensor) -> Tensor:
@@ -46,10 +46,10 @@ class RowMatrix(LinearOperator):
         return result
 
     def rmatmul(self, block: Tensor) -> Tensor:
-        return self.ranks.sum(self.local_rmatmul(block))
+        return self.processes.sum(self.local_rmatmul(block))
 
     def local_rmatmul(self, block: Tensor) -> Tensor:
-        """This rank's term of `rmatmul`."""
+        """This process's term of `rmatmul`."""
         total = RowSum(block, block.shape[1], self.shape[1])
         for rows, part in self.blocks():
             total.add_product(block[rows].T, part)
@@ -66,13 +66,13 @@ class RowMatrix(LinearOperator):
         return result
 
     def column_squares(self, weights: Tensor, centre: Tensor) -> Tensor:
-        """Σᵢ wᵢ (xᵢⱼ − centreⱼ)² for each column, over all ranks."""
+        """Σᵢ wᵢ (xᵢⱼ − centreⱼ)² for each column, over all processes."""
         total = RowSum(centre, len(centre))
         size = rows_per_chunk(self.shape[1] * self.dtype.itemsize, self.device, cpu_bytes=2 * MIB)
         for rows, part in self.blocks():
             for piece, shares in zip(part.split(size), weights[rows].split(size), strict=True):
                 total.add((piece - centre).mul_(shares.sqrt()[:, None]).square_().sum(0))  # `sum` adds pairwise
-        return self.ranks.sum(total.total())
+        return self.processes.sum(total.total())
 
     def first_bad_row(self) -> int | None:
         """The first local row that holds NaN or infinity."""
@@ -95,7 +95,7 @@ class Dense(RowMatrix):
         return ((rows, self.tensor[rows]) for rows in chunks(self.shape[0], size))
 
     def take(self, rows: Tensor) -> RowMatrix:
-        return Dense(self.tensor[rows.to(self.device)], self.budget).spread_over(self.ranks)
+        return Dense(self.tensor[rows.to(self.device)], self.budget).spread_over(self.processes)
 
     def matmul(self, block: Tensor) -> Tensor:
         return product(self.tensor, block)
@@ -116,7 +116,12 @@ class Shifted(RowMatrix):
 
     def __init__(self, matrix: RowMatrix, shift: Tensor) -> None:
         self.matrix, self.shift = matrix, shift
-        self.shape, self.dtype, self.device, self.ranks = matrix.shape, matrix.dtype, matrix.device, matrix.ranks
+        self.shape, self.dtype, self.device, self.processes = (
+            matrix.shape,
+            matrix.dtype,
+            matrix.device,
+            matrix.processes,
+        )
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         buffer = self.shift.new_empty(0, self.shape[1])

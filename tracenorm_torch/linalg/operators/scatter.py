@@ -25,9 +25,9 @@ class Scatter(LinearOperator):
     """
 
     def __init__(self, matrix: RowMatrix, weights: Tensor, groups: Groups | None, budget: int) -> None:
-        self.matrix, self.weights, self.groups, self.peers = matrix, weights[:, None], groups, matrix.ranks
+        self.matrix, self.weights, self.groups, self.peers = matrix, weights[:, None], groups, matrix.processes
         self.shape, self.dtype, self.device = (matrix.shape[1], matrix.shape[1]), matrix.dtype, matrix.device
-        rows = max(1, *matrix.ranks.gather(matrix.shape[0]))
+        rows = max(1, *matrix.processes.gather(matrix.shape[0]))
         affordable = budget // (8 * rows * self.dtype.itemsize)
         self._panel = max(8, min(affordable, max(_LEAST_PANEL, matrix.shape[1] // 8)))
 

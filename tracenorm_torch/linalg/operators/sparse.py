@@ -80,7 +80,7 @@ class Sparse(RowMatrix):
         places, order = (rows * self.shape[1] + columns).sort()
         values = torch.cat([self.values[~is_moved], full.flatten()])[order]
         starts = torch.searchsorted(places, every_row * self.shape[1])
-        return Sparse(starts, columns[order], values, self.shape).spread_over(self.ranks)
+        return Sparse(starts, columns[order], values, self.shape).spread_over(self.processes)
 
     def local_rmatmul(self, block: Tensor) -> Tensor:
         return self.transposed.matmul(block)
@@ -96,7 +96,7 @@ class Sparse(RowMatrix):
         offsets = torch.repeat_interleave(self.starts[rows] - starts[:-1], counts)
         entries = offsets + torch.arange(len(offsets), device=self.device)
         taken = Sparse(starts, self.columns[entries], self.values[entries], (len(rows), self.shape[1]))
-        return taken.spread_over(self.ranks)
+        return taken.spread_over(self.processes)
 
     def to_dense(self) -> Tensor:
         dense = self.values.new_zeros(self.shape)
@@ -110,7 +110,7 @@ class Sparse(RowMatrix):
         unstored_weight = weights.sum(dtype=summing_dtype(self.device)) - stored_weight
         is_full = self.transposed.starts.diff() == self.shape[0]
         squares = stored + unstored_weight.clamp(min=0).masked_fill(is_full, 0) * centre**2
-        return self.ranks.sum(squares.to(self.dtype))
+        return self.processes.sum(squares.to(self.dtype))
 
     def first_bad_row(self) -> int | None:
         bad = (~self.values.isfinite()).nonzero()

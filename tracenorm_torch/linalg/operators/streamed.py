@@ -43,11 +43,11 @@ class Streamed(RowMatrix):
         self.device = device
 
     def read_as(self, dtype: torch.dtype, device: torch.device, budget: int | None) -> "Streamed":
-        return Streamed(self.shards, dtype, device, budget, self.selection).spread_over(self.ranks)
+        return Streamed(self.shards, dtype, device, budget, self.selection).spread_over(self.processes)
 
     def take(self, rows: Tensor) -> "Streamed":
         selection = rows.cpu() if self.selection is None else self.selection[rows.cpu()]
-        return Streamed(self.shards, self.dtype, self.device, self.budget, selection).spread_over(self.ranks)
+        return Streamed(self.shards, self.dtype, self.device, self.budget, selection).spread_over(self.processes)
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         size = rows_per_block(self.shape[1] * max(4, self.dtype.itemsize), self.device, self.budget)

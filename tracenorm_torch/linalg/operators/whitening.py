@@ -48,7 +48,12 @@ class Whitened(RowMatrix):
 
     def __init__(self, matrix: RowMatrix, whitening: Whitening) -> None:
         self.matrix, self.whitening, self.is_sparse = matrix, whitening, matrix.is_sparse
-        self.shape, self.dtype, self.device, self.ranks = matrix.shape, matrix.dtype, matrix.device, matrix.ranks
+        self.shape, self.dtype, self.device, self.processes = (
+            matrix.shape,
+            matrix.dtype,
+            matrix.device,
+            matrix.processes,
+        )
 
     @property
     def row_cost(self) -> float:
@@ -74,4 +79,4 @@ class Whitened(RowMatrix):
         cross = 2 * rest * moments + product(changes, product(vectors.T, moments))
         squares = rest**2 * self.matrix.column_squares(weights, torch.zeros_like(centre)) + (changes * cross).sum(1)
         means = self.rmatmul(weights[:, None])[:, 0]
-        return (squares + centre * (centre * self.ranks.sum(weights.sum()) - 2 * means)).clamp(min=0)
+        return (squares + centre * (centre * self.processes.sum(weights.sum()) - 2 * means)).clamp(min=0)

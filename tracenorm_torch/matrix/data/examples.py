@@ -17,7 +17,7 @@ from tracenorm_torch.linalg.operators.streamed import Streamed
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.losses.base import check_loss
 from tracenorm_torch.matrix.data.batches import collected, warn_of_label_column
-from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.runtime.kernels import summing_dtype
 from tracenorm_torch.runtime.memory import budget_bytes, free_bytes
 from tracenorm_torch.targets import (
@@ -41,7 +41,7 @@ ClassWeight = Mapping[Any, float] | str | None
 
 @dataclass(frozen=True)
 class Examples:
-    """This rank's rows, as given."""
+    """This process's rows, as given."""
 
     matrix: RowMatrix
     targets: Tensor  # class codes (n,), or numbers (n, k)
@@ -59,7 +59,7 @@ class Examples:
         return self.targets.shape[1] if self.classes is None else len(self.classes)
 
     def take(self, rows: Tensor) -> "Examples":
-        """Some of this rank's rows. The classes stay those of the whole."""
+        """Some of this process's rows. The classes stay those of the whole."""
         targets = self.targets[rows.to(self.targets.device)]
         return replace(self, matrix=self.matrix.take(rows), targets=targets, weights=self.weights[rows.cpu()])
 
@@ -71,12 +71,12 @@ class Examples:
         can = isinstance(matrix, Dense | Sparse | Streamed) and _takes_dtype(self, wide)
         if isinstance(matrix, Dense) and matrix.device.type != "cpu":  # elsewhere a copy that is too large is streamed
             can = can and 2 * matrix.tensor.numel() * wide.itemsize <= free_bytes(matrix.device)
-        return not matrix.ranks.any(not can)
+        return not matrix.processes.any(not can)
 
     def widen(self) -> "Examples":
         """The same rows in float64."""
-        wide, ranks = summing_dtype(self.matrix.device), self.matrix.ranks
-        matrix = as_matrix(self.matrix, dtype=wide, ranks=ranks, budget=self.budget, check_finite=False)
+        wide, processes = summing_dtype(self.matrix.device), self.matrix.processes
+        matrix = as_matrix(self.matrix, dtype=wide, processes=processes, budget=self.budget, check_finite=False)
         return replace(self, matrix=matrix, targets=self.targets if self.targets.ndim == 1 else self.targets.to(wide))
 
 
@@ -90,10 +90,10 @@ def examples_from(
     tol: float = 1e-3,
     device: Device = None,
     memory_budget: float | str | None = None,
-    ranks: Ranks = ALONE,
+    processes: Processes = ALONE,
 ) -> Examples:
-    """Check everything, and choose the working precision. Bad data on one rank is an error on all."""
-    with ranks.failing_together():
+    """Check everything, and choose the working precision. Bad data on one process is an error on all."""
+    with processes.failing_together():
         given = None if memory_budget is None else budget_bytes(memory_budget, torch.device("cpu"))
         if y is None and isinstance(X, DataLoader):
             X, y = collected(X, budget_bytes(given, torch.device("cpu")))
@@ -104,22 +104,24 @@ def examples_from(
             warn_of_label_column(values)
         loss = check_loss((Multinomial() if values.ndim == 1 else Squared()) if loss is None else loss)
         labels = _weighted_labels(values, weights) if values.ndim == 1 else None
-    layouts = ranks.gather((matrix.shape[1], values.shape[1:]))
+    layouts = processes.gather((matrix.shape[1], values.shape[1:]))
     if len(set(layouts)) > 1:
         raise ValueError(f"ranks differ in their number of features or targets: {layouts}")
-    ranks.check_same({"tol": tol})
-    normalized(weights, ranks)
-    classes = None if labels is None else sorted_classes(labels, ranks)
+    processes.check_same({"tol": tol})
+    normalized(weights, processes)
+    classes = None if labels is None else sorted_classes(labels, processes)
     outputs = values.shape[1] if classes is None else len(classes)
     if outputs == 0:
         raise ValueError("y has no columns")
 
-    counts, dtypes, budgets = zip(*ranks.gather((rows, matrix.dtype, budget_bytes(given, matrix.device))), strict=True)
+    counts, dtypes, budgets = zip(
+        *processes.gather((rows, matrix.dtype, budget_bytes(given, matrix.device))), strict=True
+    )
     model_dtype = torch.float64 if torch.float64 in dtypes else torch.float32
-    is_far = classes is None and ranks.any(_has_far_targets(values))
+    is_far = classes is None and processes.any(_has_far_targets(values))
     dtype = working_dtype(model_dtype, matrix.device, tol, sum(counts) * (matrix.shape[1] + outputs), is_far)
-    matrix = as_matrix(matrix, dtype=dtype, ranks=ranks, budget=given, check_finite=False)
-    with ranks.failing_together():
+    matrix = as_matrix(matrix, dtype=dtype, processes=processes, budget=given, check_finite=False)
+    with processes.failing_together():
         if classes is None:
             targets = as_numbers(values, "y", dtype, matrix.device)
         else:
@@ -132,7 +134,9 @@ def examples_from(
 
 def weigh_classes(examples: Examples, class_weight: ClassWeight) -> Examples:
     """The examples with each row's weight multiplied by its class's."""
-    factors = _class_factors(class_weight, examples.classes, examples.targets, examples.weights, examples.matrix.ranks)
+    factors = _class_factors(
+        class_weight, examples.classes, examples.targets, examples.weights, examples.matrix.processes
+    )
     if factors is None:
         return examples
     return replace(examples, weights=examples.weights * factors[examples.targets.cpu()], class_factors=factors)
@@ -169,16 +173,16 @@ def _takes_dtype(examples: Examples, dtype: torch.dtype) -> bool:
 
 
 def _class_factors(
-    class_weight: ClassWeight, classes: list[Label] | None, codes: Tensor, weights: Tensor, ranks: Ranks
+    class_weight: ClassWeight, classes: list[Label] | None, codes: Tensor, weights: Tensor, processes: Processes
 ) -> Tensor | None:
     """What multiplies the weights of each class's rows."""
-    ranks.check_same({"class_weight": class_weight})
+    processes.check_same({"class_weight": class_weight})
     if class_weight is None:
         return None
     if classes is None:
         raise ValueError("class_weight needs one label a row: for targets (n, k) use sample_weight")
     if isinstance(class_weight, str) and class_weight == "balanced":
-        totals = ranks.sum(weights.new_zeros(len(classes)).index_add_(0, codes.cpu(), weights))
+        totals = processes.sum(weights.new_zeros(len(classes)).index_add_(0, codes.cpu(), weights))
         return totals.mean() / totals
     if not isinstance(class_weight, Mapping):
         raise ValueError(f"class_weight must be 'balanced' or a mapping from labels to numbers, not {class_weight!r}")

@@ -81,13 +81,13 @@ class FeatureMap:
         """Σ's, from the rows that have weight. For targets, or classes with no spread, Σ is the total covariance."""
         plain = replace(self, whiten=0.0, is_centred=True)
         matrix = plain.apply(examples.matrix)
-        weights = normalized(examples.weights, matrix.ranks).to(matrix.device, matrix.dtype)
-        rows = sum(matrix.ranks.gather(matrix.shape[0]))
+        weights = normalized(examples.weights, matrix.processes).to(matrix.device, matrix.dtype)
+        rows = sum(matrix.processes.gather(matrix.shape[0]))
         count = min(_EIGENPAIRS, rows + 1)  # any more would be 0, as the last of these is
         if examples.classes is not None:
             groups = Groups(examples.targets, examples.outputs)
             within = Spectrum.of(Scatter(matrix, weights, groups, examples.budget), count)
-            if matrix.ranks.agree(within.mean > _NO_SPREAD * float(plain.column_squares().mean())):
+            if matrix.processes.agree(within.mean > _NO_SPREAD * float(plain.column_squares().mean())):
                 return within
         return Spectrum.of(Scatter(matrix, weights, None, examples.budget), count)
 

@@ -1,4 +1,4 @@
-"""Sums over a data set that tell it from another, whatever the order of its rows and their spread over ranks."""
+"""Sums over a data set that tell it from another, whatever the order of its rows and their spread over processes."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ class Fingerprint:
 
     @classmethod
     def of_examples(cls, matrix: RowMatrix, sizes: Tensor, targets: Tensor, weights: Tensor, outputs: int) -> Self:
-        """From one pass over rows whose columns have these root mean squares. The weights sum to one over all ranks."""
+        """From one pass over rows whose columns have these root mean squares. All processes' weights sum to one."""
         generator, wide, device = generator_from(0), summing_dtype(matrix.device), matrix.device
         column_keys, class_keys = (gaussian(n, _KEYS, generator, wide, device) for n in (matrix.shape[1], outputs))
         weights = weights.to(device, wide)[:, None]
@@ -46,7 +46,7 @@ class Fingerprint:
             mixed[rows] = part.matmul(column_keys)
             by_column += part.local_rmatmul(row_keys[rows] * weights[rows])
         by_class = _by_class(targets, torch.cat([ones, weights, weights * mixed], 1), outputs)
-        totals = matrix.ranks.sum_each(by_column, by_class, (weights * row_keys**2).sum(0))
+        totals = matrix.processes.sum_each(by_column, by_class, (weights * row_keys**2).sum(0))
         by_column, by_class, key_squares = map(on_host, totals)
         (counts, masses, centres), (count_sizes, mass_sizes, _) = (part.split([1, 1, _KEYS], 1) for part in by_class)
         aspects = {  # the sums, and about the sum of their terms' sizes
@@ -70,7 +70,7 @@ class Fingerprint:
 
 
 def _widened(matrix: RowMatrix) -> Iterator[tuple[slice, RowMatrix]]:
-    """Pieces of this rank's rows in the widest type, so that the order of summing leaves no mark."""
+    """Pieces of this process's rows in the widest type, so that the order of summing leaves no mark."""
     wide = summing_dtype(matrix.device)
     if matrix.is_sparse:
         yield slice(None), as_matrix(matrix, dtype=wide, check_finite=False)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, RandomSampler, WeightedRandomSampler
 
 from tracenorm_torch.checks import warn_at_caller
-from tracenorm_torch.runtime.collectives import running_ranks
+from tracenorm_torch.runtime.collectives import running_processes
 
 
 @contextmanager
@@ -40,7 +40,7 @@ def reading_once(loader: Iterable[Any]) -> Iterator[Iterator[Any]]:
 
 
 def find_distributed_sampler(loader: Iterable[Any]) -> DistributedSampler[Any] | None:
-    """The sampler that gives this rank its share of the loader's rows, if there is one."""
+    """The sampler that gives this process its share of the loader's rows, if there is one."""
     sampler = _find_row_sampler(_find_data_loader(loader) or loader)
     return sampler if isinstance(sampler, DistributedSampler) else None
 
@@ -116,8 +116,8 @@ class _DistinctDraws:
     def _count_expected(self) -> int | None:
         """The rows that the sampler chooses from, if that can be known."""
         sampler = self.row_sampler
-        if sampler is None:  # a batch sampler of the user's own, which may well deal rows to ranks
-            return self.row_count if running_ranks().size == 1 else None
+        if sampler is None:  # a batch sampler of the user's own, which may well deal rows to processes
+            return self.row_count if running_processes().size == 1 else None
         if isinstance(sampler, RandomSampler):
             return len(sampler.data_source)
         if isinstance(sampler, WeightedRandomSampler):
@@ -167,9 +167,9 @@ def _find_row_sampler(loader: Any) -> Any:
 
 
 def _find_padding(sampler: DistributedSampler[Any]) -> set[int]:
-    """The indices at the end of this rank's share that only even out the shares, since another rank has them.
+    """The indices at the end of this process's share that only even out the shares, since another process has them.
 
-    A subclass may deal differently, so the other ranks' shares are looked at.
+    A subclass may deal differently, so the other processes' shares are looked at.
     """
     if not isinstance(getattr(sampler, "dataset", None), Sized):
         return set()

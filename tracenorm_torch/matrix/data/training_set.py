@@ -33,7 +33,7 @@ class TrainingSet(Task):
         risk = ExampleRisk(
             feature_map.apply(examples.matrix),
             examples.targets,
-            normalized(examples.weights, examples.matrix.ranks),
+            normalized(examples.weights, examples.matrix.processes),
             examples.loss,
             examples.outputs,
             feature_map.is_centred,
@@ -61,8 +61,8 @@ class TrainingSet(Task):
         """Measure the features. `spectrum` is a checkpoint's, which spares measuring it again."""
         matrix = examples.matrix
         whiten = check_number("whiten", whiten, least=0)
-        matrix.ranks.check_same({"intercept": intercept, "standardize": standardize, "whiten": whiten})
-        moments = column_moments(matrix, normalized(examples.weights, matrix.ranks).to(matrix.device, matrix.dtype))
+        matrix.processes.check_same({"intercept": intercept, "standardize": standardize, "whiten": whiten})
+        moments = column_moments(matrix, normalized(examples.weights, matrix.processes).to(matrix.device, matrix.dtype))
         scale = moments.unit_scale() if standardize else None
         feature_map, units = FeatureMap(moments, intercept, scale), 1 if scale is None else scale
         is_far = not intercept and dwarfs_spread(moments.mean * units, moments.variance.sqrt() * units)
@@ -109,9 +109,9 @@ class TrainingSet(Task):
         It has two digits, so that it is the same on any device and for any number of processes.
         """
         assert self.risk.column_squares is not None
-        weights, ranks = self.examples.weights, self.risk.ranks
-        rows = int(ranks.sum((weights > 0).sum()))
-        return float(f"{ranks.read(self.risk.column_squares.mean())[0] / rows:.1e}") or 1.0
+        weights, processes = self.examples.weights, self.risk.processes
+        rows = int(processes.sum((weights > 0).sum()))
+        return float(f"{processes.read(self.risk.column_squares.mean())[0] / rows:.1e}") or 1.0
 
     def can_widen(self) -> bool:
         return self.examples.can_widen()
@@ -149,7 +149,7 @@ class TrainingSet(Task):
     def fingerprint(self) -> Fingerprint:
         examples, moments = self.examples, self.feature_map.moments
         magnitudes = torch.hypot(moments.variance.sqrt(), moments.mean)
-        weights = normalized(examples.weights, self.risk.ranks)
+        weights = normalized(examples.weights, self.risk.processes)
         return Fingerprint.of_examples(examples.matrix, magnitudes, examples.targets, weights, examples.outputs)
 
     def _match_classes(self, model: LowRankLinear) -> Tensor | None:

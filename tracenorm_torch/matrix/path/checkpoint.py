@@ -46,19 +46,19 @@ class PathCheckpoint(CheckpointFile):
         return f"{os.fspath(self.path)}.point{point}-{fit}"
 
     def write(self, finished: Finished, strengths: Sequence[Strength]) -> None:
-        ranks = self.risk.ranks
-        with ranks.failing_together():
-            if ranks.is_first:
+        processes = self.risk.processes
+        with processes.failing_together():
+            if processes.is_first:
                 PATH_CHECKPOINT.write(self.path, self.identify(_record(finished, strengths)))
                 self._remove_fit_files()
 
     def read(self, strengths: Sequence[Strength]) -> Finished | None:
         """The finished points, which must begin this path, or None if there is no file yet."""
-        ranks, finished = self.risk.ranks, None
-        with ranks.failing_together():
-            if ranks.is_first and os.path.exists(self.path):
+        processes, finished = self.risk.processes, None
+        with processes.failing_together():
+            if processes.is_first and os.path.exists(self.path):
                 finished = self._checked_contents(strengths)
-        if (finished := ranks.agree(finished)) is None:
+        if (finished := processes.agree(finished)) is None:
             return None
         for model in [result.model for result in finished.results] + finished.fold_models:
             model.to(self.risk.device)

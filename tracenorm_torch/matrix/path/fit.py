@@ -25,7 +25,7 @@ from tracenorm_torch.matrix.settings import Method, Strength, checked_init
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
-from tracenorm_torch.runtime.collectives import ranks_of
+from tracenorm_torch.runtime.collectives import processes_of
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.selection.stopping import Score, best_index, has_turned, is_improving
 from tracenorm_torch.storage import PathLike
@@ -117,17 +117,17 @@ def fit_path(
         >>> path.best.converged, len(path.results)
         (True, 2)
     """
-    ranks = ranks_of(process_group, device, X)
-    with ranks.failing_together():
+    processes = processes_of(process_group, device, X)
+    with processes.failing_together():
         strengths, start = strengths_from(lam_ratios, lams), checked_init(init)
         method = Method.checked(penalty, solver, max_rank, seed, check_number("ridge", ridge))
         selection = Selection.checked(validation, folds, patience, method.seed)
-        controls = Controls(tol, max_iter, max_seconds, callback, progress, ranks)
+        controls = Controls(tol, max_iter, max_seconds, callback, progress, processes)
         check_number("whiten", whiten, least=0)
-    with ranks.failing_together(), solving(), controls.time_limit():
-        placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "ranks": ranks}
+    with processes.failing_together(), solving(), controls.time_limit():
+        placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "processes": processes}
         examples = examples_from(X, y, loss, sample_weight, class_weight=class_weight, tol=tol, **placement)
-        spectrum = stored_spectrum(PATH_CHECKPOINT, checkpoint if whiten else None, ranks)
+        spectrum = stored_spectrum(PATH_CHECKPOINT, checkpoint if whiten else None, processes)
         data = TrainingSet.prepare(
             examples, intercept=intercept, standardize=standardize, whiten=whiten, spectrum=spectrum
         )

@@ -50,7 +50,7 @@ class HeldOut:
             known = weights * (targets.cpu() >= 0) if has_labels else weights
             hits = weights @ (scores.argmax(1) == targets).cpu().double() if has_labels else host_zeros()
             totals += torch.stack([weighted_total(losses.cpu(), known), known.sum(), hits, weights.sum()])
-        return self.examples.matrix.ranks.sum(totals)
+        return self.examples.matrix.processes.sum(totals)
 
 
 def pooled_score(parts: list[HeldOut], models: list[LowRankLinear]) -> Score:
@@ -62,12 +62,12 @@ def pooled_score(parts: list[HeldOut], models: list[LowRankLinear]) -> Score:
 
 def validation_set(given: Any, training: Examples) -> tuple[HeldOut, int]:
     """A user's (X, y) or (X, y, sample_weight), checked, and how many of its rows have a class that training lacks."""
-    ranks = training.matrix.ranks
-    with ranks.failing_together():
+    processes = training.matrix.processes
+    with processes.failing_together():
         examples = _like(training, *given)
     counted = examples.weights > 0
     is_unknown = torch.zeros_like(counted) if examples.classes is None else examples.targets.cpu() < 0
-    rows, unknown = ranks.sum(torch.stack([counted.sum(), (counted & is_unknown).sum()])).tolist()
+    rows, unknown = processes.sum(torch.stack([counted.sum(), (counted & is_unknown).sum()])).tolist()
     if rows == 0:
         raise ValueError("the validation set has no rows, or none of positive weight")
     if training.classes and unknown == rows:
@@ -81,7 +81,7 @@ def _like(training: Examples, X: Any, y: Any, sample_weight: Any = None) -> Exam
     like = training.matrix
     X = columns_by_name(X, training.columns)
     matrix = as_matrix(
-        X, "the validation X", dtype=like.dtype, device=like.device, ranks=like.ranks, budget=training.budget
+        X, "the validation X", dtype=like.dtype, device=like.device, processes=like.processes, budget=training.budget
     )
     if matrix.shape[1] != like.shape[1]:
         raise ValueError(f"the validation X has {matrix.shape[1]} features, but X has {like.shape[1]}")

@@ -52,14 +52,14 @@ class PathRunner:
                 while status is None:
                     status = self._stop_asked(signals) or self._natural_end() or self._add_point(starts, bar)
             except KeyboardInterrupt:  # a second Ctrl-C, between two fits
-                if self.controls.ranks.size > 1 or not (done.count or self.unfinished):
+                if self.controls.processes.size > 1 or not (done.count or self.unfinished):
                     raise
                 status = Status.INTERRUPTED
         return str(status)
 
     def _stop_asked(self, signals: Signals) -> Status | None:
         """A fit that converges in the step in which it was asked to stop says only that it converged."""
-        asked = self.controls.ranks.gather((signals.interrupted, self._callback_said_stop))
+        asked = self.controls.processes.gather((signals.interrupted, self._callback_said_stop))
         is_interrupted, said_stop = map(any, zip(*asked, strict=True))
         if not self.finished.count:  # the first fit will see to it, and gives the path a result
             return None

@@ -45,7 +45,7 @@ class Selection:
 
     def splitter(self, examples: Examples) -> Splitter:
         codes = None if examples.classes is None else examples.targets
-        return Splitter(examples.weights, codes, self.seed, examples.matrix.ranks)
+        return Splitter(examples.weights, codes, self.seed, examples.matrix.processes)
 
     def split(self, examples: Examples) -> RowSplit:
         if self.validation is not None:

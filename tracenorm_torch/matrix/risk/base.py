@@ -11,7 +11,7 @@ from torch import Tensor
 from tracenorm_torch.linalg.decompositions.covariance import Covariance
 from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.operators.factored import Factored
-from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.summation import row_product
 
@@ -47,16 +47,16 @@ class Point:
             product(self.left, to_left), product(self.right, to_right), self.bias, product(self.embedded, to_left)
         )
 
-    def recompress(self, ranks: Ranks = ALONE, max_rank: int | None = None) -> tuple["Point", Tensor]:
+    def recompress(self, processes: Processes = ALONE, max_rank: int | None = None) -> tuple["Point", Tensor]:
         """The same point with factors U√S and V√S of least width, and S in float64 on the host."""
-        to_left, values, to_right = ranks.agree(self.weights.balancing())
+        to_left, values, to_right = processes.agree(self.weights.balancing())
         return self.mixed(to_left[:, :max_rank], to_right[:, :max_rank]), values[:max_rank]
 
 
 class Evaluation(NamedTuple):
     """A risk's value (a scalar tensor), and its gradient in each part of a point.
 
-    Only `embedded` is one rank's. From `Risk.within`, it is the gradient in the left factor, over all ranks.
+    Only `embedded` is one process's. From `Risk.within`, it is the gradient in the left factor, over all processes.
     """
 
     value: Tensor
@@ -94,18 +94,18 @@ def positive_diagonal(diagonal: Tensor) -> Tensor:
 class Risk(ABC):
     """F(X W + b). X is the identity unless a subclass overrides `embed` and `pull_back`.
 
-    A subclass sets `shape`, `dtype`, `device` and `budget`. Every rank gets the same values.
+    A subclass sets `shape`, `dtype`, `device` and `budget`. Every process gets the same values.
     """
 
     shape: tuple[int, int]  # (d, k)
     dtype: torch.dtype
     device: torch.device
     budget: int  # bytes for temporaries
-    ranks: Ranks = ALONE
+    processes: Processes = ALONE
     has_intercept: bool = False
     minimum: float = -float("inf")  # no value is below it
     column_squares: Tensor | None = None  # (d,): the mean square of each column of X
-    row_count: int = 0  # of X, over all ranks
+    row_count: int = 0  # of X, over all processes
     row_cost: float = 0.0  # of embedding one row in one direction, in dense multiply-adds
     ignores_common_shift: bool = False  # whether adding one number to all of a row's scores changes nothing
     is_cheap: bool = False  # whether a certificate costs so little that every step may have one
@@ -149,7 +149,7 @@ class Risk(ABC):
 
         def evaluate(left: Tensor, right: Tensor, bias: Tensor | None) -> Evaluation:
             found = self.evaluate(Point(left, right, bias, product(rows, left)))
-            return found._replace(embedded=self.ranks.sum(row_product(found.embedded, rows)).T)
+            return found._replace(embedded=self.processes.sum(row_product(found.embedded, rows)).T)
 
         return evaluate
 

@@ -53,5 +53,5 @@ def certify(
         bound = max(ridge_bound(form, dual_value, split.scaled(enlargement)) for split in splits)
     else:
         dual_norm = norm.dual_norm(risk.gradient(point), generator, slack, risk.budget, start)
-        bound = form.lower_bound(dual_value, risk.ranks.agree(dual_norm.upper) * enlargement)
+        bound = form.lower_bound(dual_value, risk.processes.agree(dual_norm.upper) * enlargement)
     return Certificate(point, bound if bound > trivial else trivial, dual_norm.probabilistic, dual_norm.leading)

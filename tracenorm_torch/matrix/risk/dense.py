@@ -38,7 +38,7 @@ def held_gradient(risk: Risk, point: Point) -> LinearOperator:
 
 
 class _HeldGradient(LinearOperator):
-    """It makes the same exchanges as the gradient that it holds, so each rank may choose for itself."""
+    """It makes the same exchanges as the gradient that it holds, so each process may choose for itself."""
 
     def __init__(self, gradient: Gradient) -> None:
         self.gradient, self.features = gradient, gradient.features
@@ -52,7 +52,7 @@ class _HeldGradient(LinearOperator):
         return self.features.rmatmul(self.residual.matmul(block))
 
     def rmatmul(self, block: Tensor) -> Tensor:
-        return self.features.ranks.sum(self.residual.rmatmul(self.features.matmul(block)).T).T
+        return self.features.processes.sum(self.residual.rmatmul(self.features.matmul(block)).T).T
 
     def to_dense(self) -> Tensor:
         return self.gradient.to_dense()

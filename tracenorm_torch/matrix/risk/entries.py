@@ -74,7 +74,7 @@ class EntryRisk(Risk):
         def hessian_diagonal(bias: Tensor) -> Tensor:
             return self._column_totals(self.loss.curvature(scores + bias[self.columns], self.targets))
 
-        bias, allowance = best_intercept(evaluate, hessian_diagonal, point.bias, self.ranks)
+        bias, allowance = best_intercept(evaluate, hessian_diagonal, point.bias, self.processes)
         return replace(point, bias=bias), allowance
 
     def check_closed_forms(self, origin: Point) -> None:

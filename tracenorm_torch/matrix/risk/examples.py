@@ -23,7 +23,7 @@ _CHEAP_WORK = 2**25  # n·d·k of a problem whose certificate takes about as lon
 
 
 class ExampleRisk(Risk):
-    """Σ wᵢ · loss(xᵢ W + b, yᵢ), for weights that sum to one over all ranks."""
+    """Σ wᵢ · loss(xᵢ W + b, yᵢ), for weights that sum to one over all processes."""
 
     def __init__(
         self,
@@ -39,7 +39,7 @@ class ExampleRisk(Risk):
         self.column_squares = column_squares
         self.features, self.targets, self.loss = features, targets, loss
         self.shape, self.has_intercept, self.budget = (features.shape[1], outputs), intercept, budget
-        self.dtype, self.device, self.ranks = features.dtype, features.device, features.ranks
+        self.dtype, self.device, self.processes = features.dtype, features.device, features.processes
         self.weights, self.minimum = weights.to(self.device, self.dtype), float(loss.minimum)
         self.ignores_common_shift = loss.is_built_in and loss.link == "softmax" and outputs > 1
         self.backward_dtype = self.dtype
@@ -47,8 +47,8 @@ class ExampleRisk(Risk):
         self._chunk_rows = rows_per_chunk(outputs * self.dtype.itemsize, self.device, budget, cpu_bytes=4 * MIB)
         if self.device.type == "cpu":  # a chunk must be worth the pass over the right factor
             self._chunk_rows = max(self._chunk_rows, min(64, budget // (16 * outputs * self.dtype.itemsize)))
-        self.row_cost = self.ranks.agree(features.row_cost)
-        self.row_count = sum(self.ranks.gather(len(targets)))
+        self.row_cost = self.processes.agree(features.row_cost)
+        self.row_count = sum(self.processes.gather(len(targets)))
         self.is_cheap = self.row_count * features.shape[1] * outputs <= _CHEAP_WORK
 
     def embed(self, left: Tensor) -> Tensor:
@@ -67,7 +67,7 @@ class ExampleRisk(Risk):
         values = torch.empty_like(self.weights)
         for rows, scores in self.scores(point):
             values[rows] = self.loss.values(scores, self.targets[rows])
-        return self.ranks.sum(self._total(values))
+        return self.processes.sum(self._total(values))
 
     def evaluate(self, point: Point) -> Evaluation:
         values, in_embedded = torch.empty_like(self.weights), torch.empty_like(point.embedded)
@@ -77,7 +77,7 @@ class ExampleRisk(Risk):
             values[rows], gradient = self.loss.value_and_gradient(scores, self.targets[rows])
             in_embedded[rows] = product(gradient, right)
             in_factor.add_product(weighted[rows].T, gradient)
-        value, in_right = self.ranks.sum_each(self._total(values), in_factor.total())
+        value, in_right = self.processes.sum_each(self._total(values), in_factor.total())
         return Evaluation(value, in_embedded.mul_(self.weights[:, None]), in_right[:-1].T, in_right[-1])
 
     def evaluate_dense(self, weights: Tensor, bias: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
@@ -86,7 +86,7 @@ class ExampleRisk(Risk):
         for rows, scores in self.dense_scores(residual, bias):
             values[rows], gradient = self.loss.value_and_gradient(scores, self.targets[rows])
             torch.mul(gradient, self.weights[rows, None], out=residual[rows])
-        value, in_bias = self.ranks.sum_each(self._total(values), residual.sum(0))
+        value, in_bias = self.processes.sum_each(self._total(values), residual.sum(0))
         return value, self.pull_back(residual), in_bias
 
     def dense_scores(self, products: Tensor, bias: Tensor | None) -> Iterator[tuple[slice, Tensor]]:
@@ -96,13 +96,15 @@ class ExampleRisk(Risk):
 
     def within(self, rows: Tensor) -> ExamplesWithin:
         size = min(self._chunk_rows, rows_per_chunk(rows.shape[1] * self.dtype.itemsize, self.device, None, 2 * MIB))
-        return ExamplesWithin(rows, self.targets, self._exact_weights, self.loss, self.ranks, size, self.backward_dtype)
+        return ExamplesWithin(
+            rows, self.targets, self._exact_weights, self.loss, self.processes, size, self.backward_dtype
+        )
 
     def residual(self, point: Point) -> Residual:
         def gradients() -> Iterator[tuple[slice, Tensor]]:
             return ((rows, self.loss.value_and_gradient(s, self.targets[rows])[1]) for rows, s in self.scores(point))
 
-        return Residual(gradients, self.weights, self.shape[1], self.ranks)
+        return Residual(gradients, self.weights, self.shape[1], self.processes)
 
     def gradient(self, point: Point) -> Gradient:
         return Gradient(self.features, self.residual(point), self.budget)
@@ -111,7 +113,7 @@ class ExampleRisk(Risk):
         values = torch.empty_like(self.weights)
         for rows, scores in self.scores(point):
             values[rows] = self.loss.dual_values(scores, self.targets[rows], shrink)
-        return float(self.ranks.sum(self._total(values)))
+        return float(self.processes.sum(self._total(values)))
 
     def curvature(self, point: Point, rows: Tensor) -> Curvature:
         moments, along = rows.new_zeros(rows.shape[1] + 1, self.shape[1]), rows.new_zeros(point.rank)
@@ -127,7 +129,7 @@ class ExampleRisk(Risk):
             row_curvatures[part] = diagonal.sum(1).clamp_(min=0)
             squares += row_product(weighted, rows[part] * row_curvatures[part, None])[:-1]
             along += self.weights[part] @ self.loss.curvature_along(scores, self.targets[part], point.right)
-        moments, squares, along, sample = self.ranks.sum_each(moments, squares, along, sample)
+        moments, squares, along, sample = self.processes.sum_each(moments, squares, along, sample)
         totals, centres, covariance = centred_moments(moments[-1], moments[:-1].T, squares, self.has_intercept)
         share = (sample[0] / sample[1]).abs().nan_to_num(1.0, 1.0)
         return Curvature(
@@ -142,7 +144,7 @@ class ExampleRisk(Risk):
         for rows, scores in self.scores(point):
             along = self.loss.curvature_along(scores, self.targets[rows], right)
             total += self.weights[rows] @ (along * embedded[rows] ** 2)
-        return self.ranks.sum(total)
+        return self.processes.sum(total)
 
     def guess_intercept(self) -> Tensor | None:
         """The scores that predict the mean target."""
@@ -155,7 +157,7 @@ class ExampleRisk(Risk):
             for rows in chunks(len(self.targets), self._chunk_rows):
                 targets = self.targets[rows] > 0 if self.loss.two_class else self.targets[rows]
                 means += self._exact_weights[rows] @ targets.to(means.dtype)
-        return invert_link(self.loss.link, self.ranks.sum(means)).to(self.dtype)
+        return invert_link(self.loss.link, self.processes.sum(means)).to(self.dtype)
 
     def with_best_intercept(self, point: Point) -> tuple[Point, float]:
         if point.bias is None:
@@ -171,7 +173,7 @@ class ExampleRisk(Risk):
                 if with_sizes:
                     sums[1] += terms.abs_().sum(0)
             sums[1] += unit * self.weights.norm() / self.shape[1]
-            value, sums = self.ranks.sum_each(self._total(values), sums)
+            value, sums = self.processes.sum_each(self._total(values), sums)
             gradient, term_sizes = sums.to(self.dtype)
             return value + unit, gradient, term_sizes if with_sizes else None
 
@@ -179,14 +181,14 @@ class ExampleRisk(Risk):
             diagonal = bias.new_zeros(self.shape[1])
             for rows, scores in self.scores(replace(point, bias=bias)):
                 diagonal += self.weights[rows] @ self.loss.curvature(scores, self.targets[rows])
-            return self.ranks.sum(diagonal)
+            return self.processes.sum(diagonal)
 
-        bias, allowance = best_intercept(evaluate, hessian_diagonal, point.bias, self.ranks)
+        bias, allowance = best_intercept(evaluate, hessian_diagonal, point.bias, self.processes)
         return replace(point, bias=bias), allowance
 
     def check_closed_forms(self, origin: Point) -> None:
         scores = self.weights.new_zeros(self.shape[1]) if origin.bias is None else origin.bias
-        with self.ranks.failing_together():
+        with self.processes.failing_together():
             self.loss.check_closed_forms(scores.expand(len(self.targets), -1), self.targets)
 
     def check_minimum(self, point: Point) -> None:
@@ -197,7 +199,7 @@ class ExampleRisk(Risk):
         for rows, scores in self.scores(point):
             values = self.loss.values(scores, self.targets[rows])
             extremes = torch.maximum(extremes, torch.stack([-values.min(), values.isnan().any().to(self.dtype)]))
-        lowest, has_nan = self.ranks.max(extremes.nan_to_num(0.0, torch.inf, -torch.inf)).tolist()
+        lowest, has_nan = self.processes.max(extremes.nan_to_num(0.0, torch.inf, -torch.inf)).tolist()
         if has_nan:
             raise ValueError(f"{type(self.loss).__name__} gave NaN on this data")
         self.loss.check_value(-lowest, self.dtype)

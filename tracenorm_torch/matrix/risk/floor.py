@@ -37,7 +37,7 @@ def floor_at_optimum(risk: Risk, norm: AtomicNorm, origin: Origin, lam: float) -
 
     def bound_at(probe: Probe) -> tuple[float, float]:
         point, allowance = with_best_free_part(risk, norm, unpack(probe.position))
-        slope = risk.ranks.agree(norm.dual_norm(risk.gradient(point), generator, _SLACK, risk.budget, None).upper)
+        slope = risk.processes.agree(norm.dual_norm(risk.gradient(point), generator, _SLACK, risk.budget, None).upper)
         offset = risk.dual_value(point, 1.0) - allowance
         return (offset - slope * (origin.value - offset) / (lam - slope) if slope < lam else -math.inf), slope
 
@@ -48,12 +48,12 @@ def floor_at_optimum(risk: Risk, norm: AtomicNorm, origin: Origin, lam: float) -
     if risk.column_squares is not None:
         scales[:entries].view(risk.shape).copy_(torch.where(risk.column_squares > 0, risk.column_squares, 1)[:, None])
     flattest = evaluate(start)
-    steps = descend(flattest, evaluate, lambda gradient: gradient / scales, _MOST_STEPS, risk.ranks)
+    steps = descend(flattest, evaluate, lambda gradient: gradient / scales, _MOST_STEPS, risk.processes)
     next_check = 0
     for step, (probe, _) in enumerate(chain([(flattest, 0.0)], steps)):
-        if risk.ranks.agree(bool(probe.gradient.norm() < flattest.gradient.norm())):
+        if risk.processes.agree(bool(probe.gradient.norm() < flattest.gradient.norm())):
             flattest = probe
-        if is_overdue(risk.ranks):
+        if is_overdue(risk.processes):
             return bound_at(flattest)[0]
         if step >= next_check:  # the dual norm may cost much more than a step
             floor, slope = bound_at(flattest)

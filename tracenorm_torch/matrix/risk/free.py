@@ -21,8 +21,8 @@ def free_part(risk: Risk, norm: AtomicNorm, bias: Tensor | None) -> Point:
     left = direction.to(risk.device, risk.dtype)[:, None]
     embedded = risk.embed(left)
     terms = left.new_zeros(()) if risk.column_squares is None else risk.column_squares @ left[:, 0] ** 2
-    squares, terms_square = risk.ranks.read(risk.ranks.sum(embedded.square().sum()), terms)
-    size = (squares / sum(risk.ranks.gather(len(embedded)))) ** 0.5
+    squares, terms_square = risk.processes.read(risk.processes.sum(embedded.square().sum()), terms)
+    size = (squares / sum(risk.processes.gather(len(embedded)))) ** 0.5
     if size <= _UNSEEN * terms_square**0.5:
         return nothing
     return Point(left / size, left.new_zeros(risk.shape[1], 1), nothing.bias, embedded / size)  # scores of unit size
@@ -47,14 +47,14 @@ def best_free_part(risk: Risk, point: Point, free: Point) -> tuple[Point, float]
         gradient = pack(found.right[:, -1], found.bias)
         if not with_sizes:
             return found.value, gradient, None
-        term_sizes = risk.ranks.sum((1 + free.embedded[:, 0].abs()) @ risk.residual(whole).to_dense().abs())
+        term_sizes = risk.processes.sum((1 + free.embedded[:, 0].abs()) @ risk.residual(whole).to_dense().abs())
         return found.value, gradient, pack(term_sizes, term_sizes)
 
     def hessian_diagonal(position: Tensor) -> Tensor:
         diagonal = risk.curvature(join(point, unpack(position)), free.embedded).diagonal
         return pack(diagonal, diagonal)
 
-    position, allowance = best_intercept(evaluate, hessian_diagonal, pack(free.right[:, 0], free.bias), risk.ranks)
+    position, allowance = best_intercept(evaluate, hessian_diagonal, pack(free.right[:, 0], free.bias), risk.processes)
     return unpack(position), allowance
 
 

@@ -89,7 +89,7 @@ class FunctionRisk(Risk):
 
     def check_minimum(self, point: Point) -> None:
         value, gradient = self.value_and_gradient(_matrix(point))
-        lowest, is_finite = self.ranks.read(value, value.isfinite() & gradient.isfinite().all())
+        lowest, is_finite = self.processes.read(value, value.isfinite() & gradient.isfinite().all())
         if not is_finite:
             where = "a matrix that the solver reached" if point.rank else "the zero matrix, where every run begins"
             raise ValueError(f"the function or its gradient is not finite at {where}")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.lbfgs import Probe, descend
-from tracenorm_torch.runtime.collectives import Ranks
+from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.deadline import is_overdue
 
 _ROUNDS = 30  # the curvature is measured anew in each
@@ -20,7 +20,7 @@ def best_intercept(
     evaluate: Callable[[Tensor, bool], tuple[Tensor, Tensor, Tensor | None]],
     hessian_diagonal: Callable[[Tensor], Tensor],
     bias: Tensor,
-    ranks: Ranks,
+    processes: Processes,
 ) -> tuple[Tensor, float]:
     """The intercept, and an allowance for what is left of its gradient: infinite if that is more than rounding.
 
@@ -32,13 +32,13 @@ def best_intercept(
         return Probe(position, *evaluate(position, False)[:2])
 
     def with_allowance(probe: Probe) -> tuple[Tensor, float]:
-        return probe.position, 2 * ranks.read(probe.gradient.abs() @ (1 + probe.position.abs()))[0]
+        return probe.position, 2 * processes.read(probe.gradient.abs() @ (1 + probe.position.abs()))[0]
 
     for _ in range(_ROUNDS):
         value, gradient, term_sizes = evaluate(bias, True)
         assert term_sizes is not None
         probe = Probe(bias, value, gradient)
-        error, noise = ranks.read(gradient.abs().sum(), 2 * eps * term_sizes.sum())
+        error, noise = processes.read(gradient.abs().sum(), 2 * eps * term_sizes.sum())
         if error <= 2 * noise:
             return with_allowance(probe)
         diagonal = hessian_diagonal(bias)
@@ -49,14 +49,14 @@ def best_intercept(
         diagonal = diagonal.clamp(min=eps**2 * term_sizes.max() + 1e-30)
         inverse = diagonal.reciprocal().masked_fill_(is_spent, 0)
         rounding = 2 * eps * (term_sizes + diagonal * bias.abs()).sum()  # of the terms, and of the intercept itself
-        (noise,) = ranks.read(rounding)
+        (noise,) = processes.read(rounding)
         if error > 2 * noise:
-            for probe, _ in descend(probe, probe_at, inverse.mul, _STEPS, ranks):  # noqa: B020
-                (error,) = ranks.read(probe.gradient.abs().sum())
+            for probe, _ in descend(probe, probe_at, inverse.mul, _STEPS, processes):  # noqa: B020
+                (error,) = processes.read(probe.gradient.abs().sum())
                 if error <= 2 * noise:
                     break
                 steps += 1
-                if steps >= _HURRIED_STEPS and is_overdue(ranks):
+                if steps >= _HURRIED_STEPS and is_overdue(processes):
                     return probe.position, math.inf
         bias = probe.position
         has_levelled_off = least_error / 2 < error <= max(256, 1e-9 / eps) * noise

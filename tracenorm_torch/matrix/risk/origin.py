@@ -28,9 +28,9 @@ def find_origin(risk: Risk, norm: AtomicNorm) -> Origin:
     risk.check_minimum(zero)
     risk.check_closed_forms(zero)
     point, _ = with_best_free_part(risk, norm, replace(zero, bias=risk.guess_intercept()))
-    (value,) = risk.ranks.read(risk.value(point))
-    (value_at_zero,) = [value] if is_overdue(risk.ranks) else risk.ranks.read(risk.value(zero))
+    (value,) = risk.processes.read(risk.value(point))
+    (value_at_zero,) = [value] if is_overdue(risk.processes) else risk.processes.read(risk.value(zero))
     if not abs(value) < torch.inf:
         raise ValueError("the loss is not finite at zero weights: are the targets too large for this precision?")
     lambda_max, leading = norm.precise_dual_norm(risk.gradient(point), generator_from(0), risk.budget)
-    return Origin(point, value, value_at_zero, risk.ranks.agree(lambda_max), leading, is_overdue(risk.ranks))
+    return Origin(point, value, value_at_zero, risk.processes.agree(lambda_max), leading, is_overdue(risk.processes))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
-from tracenorm_torch.runtime.collectives import Ranks
+from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.memory import chunks, empty_matrix
 from tracenorm_torch.runtime.summation import RowSum
@@ -21,9 +21,13 @@ class Residual(LinearOperator):
     """Each example's derivative in its scores, times its weight, (n, k). Every product computes it anew."""
 
     def __init__(
-        self, gradients: Callable[[], Iterator[tuple[slice, Tensor]]], weights: Tensor, outputs: int, ranks: Ranks
+        self,
+        gradients: Callable[[], Iterator[tuple[slice, Tensor]]],
+        weights: Tensor,
+        outputs: int,
+        processes: Processes,
     ) -> None:
-        self.gradients, self.weights, self.ranks = gradients, weights[:, None], ranks
+        self.gradients, self.weights, self.processes = gradients, weights[:, None], processes
         self.shape, self.dtype, self.device = (len(weights), outputs), weights.dtype, weights.device
 
     def matmul(self, block: Tensor) -> Tensor:
@@ -36,7 +40,7 @@ class Residual(LinearOperator):
         total = RowSum(block, block.shape[1], self.shape[1])
         for rows, gradient in self.gradients():
             total.add_product((block[rows] * self.weights[rows]).T, gradient)
-        return self.ranks.sum(total.total()).T
+        return self.processes.sum(total.total()).T
 
     def columns(self, wanted: slice) -> Tensor:
         """Some dense columns, stored column by column, as a product with Xᵀ likes them."""
@@ -50,10 +54,10 @@ class Residual(LinearOperator):
 
 
 class Gradient(LinearOperator):
-    """Xᵀ R, (d, k), the same on every rank."""
+    """Xᵀ R, (d, k), the same on every process."""
 
     def __init__(self, features: RowMatrix, residual: Residual, budget: int) -> None:
-        self.features, self.residual, self.budget, self.peers = features, residual, budget, features.ranks
+        self.features, self.residual, self.budget, self.peers = features, residual, budget, features.processes
         self.shape, self.dtype, self.device = (features.shape[1], residual.shape[1]), features.dtype, features.device
 
     def matmul(self, block: Tensor) -> Tensor:
@@ -72,8 +76,8 @@ class Gradient(LinearOperator):
         return self._by_panels(self.features.rmatmul)
 
     def stored(self) -> LinearOperator:
-        """For many products, none of which reads X. Each rank keeps its own dense term, so no d×k matrix travels."""
-        return _SumOverRanks(Dense(self._by_panels(self.features.local_rmatmul)), self.peers)
+        """For many products, none of which reads X. Each process keeps its own dense term, so no d×k matrix travels."""
+        return _SumOverProcesses(Dense(self._by_panels(self.features.local_rmatmul)), self.peers)
 
     def _panel_width(self) -> int:
         longest = max(self.peers.gather(max(self.features.shape)))
@@ -90,8 +94,8 @@ class Gradient(LinearOperator):
         return dense
 
 
-class _SumOverRanks(LinearOperator):
-    def __init__(self, term: LinearOperator, peers: Ranks) -> None:
+class _SumOverProcesses(LinearOperator):
+    def __init__(self, term: LinearOperator, peers: Processes) -> None:
         self.term, self.peers = term, peers
         self.shape, self.dtype, self.device = term.shape, term.dtype, term.device
 

@@ -60,19 +60,19 @@ def split_gradient(
     gradient, lam = risk.gradient(point), form.given_lam or 0.0
     if lam == 0:
         size = float(torch.linalg.vector_norm(gradient.to_dense(), dtype=summing_dtype(risk.device)))
-        return [Split(risk.ranks.agree(size), 0.0)], DualNorm(size)
-    (pairing,) = risk.ranks.read((risk.evaluate(point).right * point.right).sum())
+        return [Split(risk.processes.agree(size), 0.0)], DualNorm(size)
+    (pairing,) = risk.processes.read((risk.evaluate(point).right * point.right).sum())
     start = starting_block(gradient, _WIDTH, generator) if start is None else start
     if suits_gram_matrix(gradient, slack, risk.budget, start.shape[1]):
         values, leading = _all_singular_values(gradient, risk.budget, start.shape[1])
-        values = risk.ranks.agree(values)
+        values = risk.processes.agree(values)
         splits = {best_split(form, values, pairing), _cut(values, min(lam, float(values[0])))}
         return sorted(splits), DualNorm(float(values[0]), False, leading)
     excess, size = _leading_excess(gradient, form, pairing, start)
     rest = Sum((1.0, gradient), (-1.0, excess))
     rest.peers = gradient.peers
     bound = spectral_bound(rest, generator, slack, risk.budget, start, start.shape[1])
-    return [risk.ranks.agree(Split(size, bound.upper))], DualNorm(bound.upper, bound.probabilistic, bound.V)
+    return [risk.processes.agree(Split(size, bound.upper))], DualNorm(bound.upper, bound.probabilistic, bound.V)
 
 
 def _cut(singular_values: Tensor, level: float) -> Split:

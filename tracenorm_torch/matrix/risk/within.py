@@ -5,14 +5,14 @@ from torch import Tensor
 
 from tracenorm_torch.losses.base import Loss
 from tracenorm_torch.matrix.risk.base import Evaluation
-from tracenorm_torch.runtime.collectives import Ranks
+from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.memory import chunks
 from tracenorm_torch.runtime.summation import RowSum, weighted_total
 
 
 class ExamplesWithin:
-    """The risk of scores rows @ left @ right.T + bias, and its gradient, in one exchange between ranks.
+    """The risk of scores rows @ left @ right.T + bias, and its gradient, in one exchange between processes.
 
     A chunk of rows goes through all its products while it is in cache. Backward products take `backward_dtype`.
     """
@@ -23,11 +23,11 @@ class ExamplesWithin:
         targets: Tensor,
         weights: Tensor,
         loss: Loss,
-        ranks: Ranks,
+        processes: Processes,
         chunk_rows: int,
         backward_dtype: torch.dtype,
     ) -> None:
-        self.rows, self.targets, self.weights, self.loss, self.ranks = rows, targets, weights, loss, ranks
+        self.rows, self.targets, self.weights, self.loss, self.processes = rows, targets, weights, loss, processes
         self.backward_dtype, self.spans = backward_dtype, list(chunks(len(rows), chunk_rows))
         self.columns = [self._weighted_columns(span) for span in self.spans]
 
@@ -36,10 +36,10 @@ class ExamplesWithin:
         values = left.new_empty(len(self.rows))
         if 2 * size * outputs <= 3 * rank * (size + outputs):  # with few outputs the factors save no work
             in_weights = self._in_weights(product(left, right.T), bias, values)
-            value, in_weights = self.ranks.sum_each(weighted_total(values, self.weights), in_weights)
+            value, in_weights = self.processes.sum_each(weighted_total(values, self.weights), in_weights)
             return Evaluation(value, product(in_weights[:-1], right), product(in_weights[:-1].T, left), in_weights[-1])
         in_left, in_right = self._in_factors(left, right, bias, values)
-        value, in_left, in_right = self.ranks.sum_each(weighted_total(values, self.weights), in_left, in_right)
+        value, in_left, in_right = self.processes.sum_each(weighted_total(values, self.weights), in_left, in_right)
         return Evaluation(value, in_left[:-1], in_right[:-1].T, in_right[-1])
 
     def _in_weights(self, weights: Tensor, bias: Tensor | None, values: Tensor) -> Tensor:

@@ -61,7 +61,7 @@ class GapMonitor:
         norm = 0.0 if start is problem.origin.point else problem.norm.of_factors(start.weights)
         if norm == math.inf:
             raise ValueError(f"init is outside the cone of {problem.norm}")
-        return cls.at(problem, problem.risk.ranks.agree(norm))
+        return cls.at(problem, problem.risk.processes.agree(norm))
 
     @classmethod
     def at(cls, problem: Problem, norm: float) -> Self:
@@ -213,4 +213,4 @@ def _spread_of_columns(problem: Problem) -> float:
     if squares is None:
         return 1.0
     smallest = torch.where(squares > 0, squares, squares.max()).min()
-    return problem.risk.ranks.read((squares.max() / smallest).sqrt())[0]
+    return problem.risk.processes.read((squares.max() / smallest).sqrt())[0]

@@ -27,7 +27,7 @@ def estimate_gap(
     """The monitor at an iterate that has its best free part, given the oracle's atom there and earlier estimates."""
     risk, form = problem.risk, problem.form
     found = risk.evaluate(point)
-    value, pairing, top = risk.ranks.read(found.value, (found.right * point.right).sum(), atom.slope.clamp(min=0))
+    value, pairing, top = risk.processes.read(found.value, (found.right * point.right).sum(), atom.slope.clamp(min=0))
     candidate = DualCandidate(point, value, pairing, _on_host(top), atom.leading)
 
     tidied, norms = tidy(problem, point, norm_bound)
@@ -50,10 +50,12 @@ def tidy(problem: Problem, point: Point, norm_bound: float) -> tuple[Point, Tens
     """The point at its least width, and numbers that sum to its norm: for low rank, its singular values."""
     risk = problem.risk
     if problem.norm.is_low_rank:
-        return point.recompress(risk.ranks)
+        return point.recompress(risk.processes)
     if point.rank > min(risk.shape):
         point = dense_point(risk, point.weights.to_dense(), point.bias)
-    return point, _on_host(risk.ranks.agree(problem.norm.tightened(point.weights, norm_bound)) if norm_bound else 0.0)
+    return point, _on_host(
+        risk.processes.agree(problem.norm.tightened(point.weights, norm_bound)) if norm_bound else 0.0
+    )
 
 
 def _on_host(number: float) -> Tensor:

@@ -61,20 +61,20 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
             length = math.log(objective.ridge / earlier[1].ridge) / math.log(earlier[1].ridge / earlier[0].ridge)
             position = earlier[0].probe.position.lerp(position, 1 + min(length, _LONGEST_SECANT))
         probe = objective.evaluate(position)
-        if not problem.risk.ranks.agree(bool(probe.value.isfinite())):
+        if not problem.risk.processes.agree(bool(probe.value.isfinite())):
             return self.start(replace(problem, start=problem.origin.point, earlier_states=()), goal)
         monitor = GapMonitor.at(problem, norm=0.0)
         return _estimate_gap(objective, goal, monitor, probe, earlier[-1].covariance if earlier else None)
 
     def step(self, problem: Problem, state: QuasiNewtonState, goal: Goal) -> QuasiNewtonState:
         """Measure the curvature, descend until the gap looks small enough, and estimate it."""
-        objective, probe, ranks = _Objective(problem), state.probe, problem.risk.ranks
+        objective, probe, processes = _Objective(problem), state.probe, problem.risk.processes
         preconditioner = _Preconditioner(objective, probe.position, state.covariance)
         wanted = _MARGIN * min(goal.tol, state.monitor.proof_threshold(goal))
         memory = max(2, min(MEMORY, problem.risk.budget // (8 * probe.position.nbytes)))
         covariance = None  # a step that runs to its end needs a better one
-        for probe, _ in descend(state.probe, objective.evaluate, preconditioner.apply, _ITERATIONS, ranks, memory):
-            value, excess = ranks.read(probe.value, preconditioner.estimate_excess(probe.gradient))
+        for probe, _ in descend(state.probe, objective.evaluate, preconditioner.apply, _ITERATIONS, processes, memory):
+            value, excess = processes.read(probe.value, preconditioner.estimate_excess(probe.gradient))
             if problem.gap(goal, value, value - excess) <= wanted or goal.expired():
                 covariance = preconditioner.covariance
                 break
@@ -115,7 +115,7 @@ class _Preconditioner:
         for rows, scores in risk.dense_scores(hessian, bias):
             curvature = risk.loss.curvature(scores, risk.targets[rows]).clamp(min=0)
             torch.mul(curvature, risk.weights[rows, None], out=hessian[rows])
-        self.diagonal = positive_diagonal(risk.ranks.sum(hessian.sum(0)))
+        self.diagonal = positive_diagonal(risk.processes.sum(hessian.sum(0)))
         self.centres = risk.pull_back(hessian) / self.diagonal if risk.has_intercept else torch.zeros_like(weights)
         self.covariance = covariance or self._measure_covariance(hessian.sum(1) / self.diagonal.sum())
 
@@ -146,7 +146,7 @@ class _Preconditioner:
         risk = self.objective.risk
         between = self.centres * (self.diagonal / self.diagonal.sum()).sqrt()
         operator = Sum((1.0, Scatter(risk.features, row_shares, None, risk.budget)), (-1.0, Factored(between, between)))
-        operator.peers = risk.ranks
+        operator.peers = risk.processes
         count = min(max(_AXES_AN_OUTPUT * risk.shape[1], _LEAST_AXES), _MOST_AXES)
         spectrum = Spectrum.of(operator, count)
         if len(spectrum.values) == risk.shape[0]:
@@ -174,7 +174,7 @@ def _estimate_gap(
     if preconditioner is not None:
         gradient -= preconditioner.centres * in_bias
     pairing = (gradient * weights).sum(dtype=summing_dtype(risk.device))
-    value, pairing_read, *squares = risk.ranks.read(
+    value, pairing_read, *squares = risk.processes.read(
         probe.value, pairing, _sum_of_squares(weights), _sum_of_squares(gradient)
     )
     # Under a ridge alone only Frobenius norms count, so each stands for its matrix's singular values.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.small import on_host
 from tracenorm_torch.matrix.risk.base import Point, Risk
-from tracenorm_torch.runtime.collectives import Ranks
+from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.memory import empty_matrix
 
@@ -46,20 +46,20 @@ class Subspace:
         largest = torch.maximum(directions.amax(0), -directions.amin(0))
         directions = directions / largest.clamp(min=torch.finfo(risk.dtype).tiny)  # so that squares stay in range
         directions, share = self._orthonormal_remainder(
-            directions, _LEAST_NEW * torch.finfo(risk.dtype).eps, risk.ranks
+            directions, _LEAST_NEW * torch.finfo(risk.dtype).eps, risk.processes
         )
         if share < _REORTHOGONALISE:
-            directions, _ = self._orthonormal_remainder(directions, _STILL_NEW, risk.ranks)
+            directions, _ = self._orthonormal_remainder(directions, _STILL_NEW, risk.processes)
         rows = empty_matrix(self.rows, len(self.rows), self.size + directions.shape[1])
         rows[:, : self.size], rows[:, self.size :] = self.rows, risk.embed(directions)
         return Subspace(torch.cat([self.basis, directions], 1), rows)
 
-    def restrict(self, kept: list[Tensor], ranks: Ranks) -> "Subspace":
+    def restrict(self, kept: list[Tensor], processes: Processes) -> "Subspace":
         """The part that these blocks of coordinates span. The whole space stays whole."""
         coordinates = torch.cat(kept, 1)
         if self.is_whole or coordinates.shape[1] >= self.size:
             return self
-        rotation = ranks.agree(torch.linalg.qr(on_host(coordinates)).Q).to(self.basis)
+        rotation = processes.agree(torch.linalg.qr(on_host(coordinates)).Q).to(self.basis)
         return Subspace(product(self.basis, rotation), product(self.rows, rotation))
 
     def inside(self, point: Point) -> Point:
@@ -69,7 +69,7 @@ class Subspace:
     def outside(self, point: Point) -> Point:
         return replace(point, left=product(self.basis, point.left))
 
-    def _orthonormal_remainder(self, directions: Tensor, cutoff: float, ranks: Ranks) -> tuple[Tensor, float]:
+    def _orthonormal_remainder(self, directions: Tensor, cutoff: float, processes: Processes) -> tuple[Tensor, float]:
         """A basis of what is new in the directions, which are overwritten, and the least share of one that it kept."""
         known = product(self.basis.T, directions)
         directions -= product(self.basis, known)
@@ -80,5 +80,5 @@ class Subspace:
         kept = squares > cutoff
         mixture = vectors[:, kept] / squares[kept].sqrt() / lengths[:, None]
         growth = (mixture.square().T @ (gram.diagonal() + known_squares)).max() if kept.any() else 1.0
-        mixture, growth = ranks.agree((mixture, float(growth)))
+        mixture, growth = processes.agree((mixture, float(growth)))
         return product(directions, mixture.to(directions)), 1 / growth

@@ -27,9 +27,9 @@ class TuneCheckpoint(CheckpointFile):
         return f"{os.fspath(self.path)}.refit"
 
     def write(self, progress: Progress) -> None:
-        ranks = self.risk.ranks
-        with ranks.failing_together():
-            if ranks.is_first:
+        processes = self.risk.processes
+        with processes.failing_together():
+            if processes.is_first:
                 paths = [[asdict(trial) for trial in path] for path in progress.paths]
                 folds = {name: len(models) for name, models in progress.models.items()}
                 record = Record({}, {"paths": paths, "folds": folds})
@@ -42,11 +42,11 @@ class TuneCheckpoint(CheckpointFile):
 
     def read(self) -> Progress | None:
         """None if there is no file yet."""
-        ranks, progress = self.risk.ranks, None
-        with ranks.failing_together():
-            if ranks.is_first and os.path.exists(self.path):
+        processes, progress = self.risk.processes, None
+        with processes.failing_together():
+            if processes.is_first and os.path.exists(self.path):
                 progress = self._checked_contents()
-        if (progress := ranks.agree(progress)) is not None:
+        if (progress := processes.agree(progress)) is not None:
             for model in chain(*progress.models.values()):
                 model.to(self.risk.device)
         return progress

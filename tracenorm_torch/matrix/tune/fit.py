@@ -23,7 +23,7 @@ from tracenorm_torch.matrix.tune.scoring import Scorer, check_metric
 from tracenorm_torch.matrix.tune.screening import choose_outputs, restrict_examples, restrict_held_out
 from tracenorm_torch.matrix.tune.search import best_setting, search
 from tracenorm_torch.matrix.tune.trials import TuneResult
-from tracenorm_torch.runtime.collectives import ranks_of
+from tracenorm_torch.runtime.collectives import processes_of
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.storage import PathLike
 
@@ -106,15 +106,15 @@ def tune(
         >>> tuned.best.converged, tuned.model.predict(X[:2]).tolist()
         (True, [0, 0])
     """
-    ranks = ranks_of(process_group, device, X)
-    with ranks.failing_together():
+    processes = processes_of(process_group, device, X)
+    with processes.failing_together():
         method = Method.checked(None, solver, max_rank, 0 if seed is None else seed, ridge=1.0)
         selection = Selection.checked(validation, folds, None, method.seed)
-        controls = Controls(tol, max_iter, max_seconds, callback, progress, ranks)
+        controls = Controls(tol, max_iter, max_seconds, callback, progress, processes)
         check_metric(metric)
-    ranks.check_same({"metric": metric, "max_rank": max_rank, "seed": seed})
-    with ranks.failing_together(), solving(), controls.time_limit():
-        placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "ranks": ranks}
+    processes.check_same({"metric": metric, "max_rank": max_rank, "seed": seed})
+    with processes.failing_together(), solving(), controls.time_limit():
+        placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "processes": processes}
         examples = examples_from(X, y, loss, sample_weight, tol=tol, **placement)
         if class_weight is None and metric == "balanced_accuracy" and examples.classes is not None:
             class_weight = "balanced"
@@ -148,10 +148,10 @@ def tune(
 
 def _loss_for_indicators(examples: Examples) -> Loss | None:
     """Where the targets are columns of 0 and 1: the softmax's if each row has one 1, and else the logistic loss."""
-    targets, ranks = examples.targets, examples.matrix.ranks
-    if examples.classes is not None or examples.outputs == 1 or ranks.any(bool((targets * (1 - targets)).any())):
+    targets, processes = examples.targets, examples.matrix.processes
+    if examples.classes is not None or examples.outputs == 1 or processes.any(bool((targets * (1 - targets)).any())):
         return None
-    return Logistic() if ranks.any(bool((targets.sum(1) != 1).any())) else Multinomial()
+    return Logistic() if processes.any(bool((targets.sum(1) != 1).any())) else Multinomial()
 
 
 def _with_default_split(selection: Selection, examples: Examples) -> Selection:
@@ -212,7 +212,7 @@ def _run_search(experiment: Experiment, screening: Experiment | None) -> str:
     except Stopped as stop:
         return str(stop)
     except KeyboardInterrupt:  # a second Ctrl-C, between two paths
-        if experiment.controls.ranks.size > 1:
+        if experiment.controls.processes.size > 1:
             raise
         return str(Status.INTERRUPTED)
     return "complete"

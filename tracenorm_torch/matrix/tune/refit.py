@@ -28,7 +28,7 @@ def refit(
     (geometry, ridge_units, lam_ratio), method, checkpoint = setting, experiment.method, experiment.journal.file
     file = checkpoint.last_fit_file if checkpoint is not None and status == "complete" else None
     data = data.standardized() if geometry.standardize else data
-    data = data.with_whitening(geometry.whiten, stored_spectrum(CHECKPOINT, file, data.risk.ranks))
+    data = data.with_whitening(geometry.whiten, stored_spectrum(CHECKPOINT, file, data.risk.processes))
     ridge = float(f"{ridge_units * experiment.ridge_unit(geometry):.2g}")  # the trial's, so that its temperature holds
     if lam_ratio == 0:
         fitter, strength = Fitter(data, replace(method, is_l2=True, ridge=0.0, solver=None)), Strength(lam=ridge)

@@ -52,20 +52,22 @@ class Scorer:
         kind = kind_of_targets(examples)
         if metric is not None and metric not in METRICS[kind]:
             raise ValueError(f"metric {metric!r} does not suit {kind}: choose among {', '.join(METRICS[kind])}")
-        rows = sum(examples.matrix.ranks.gather(sum(part.count for part in parts)))
+        rows = sum(examples.matrix.processes.gather(sum(part.count for part in parts)))
         return cls(parts, kind, metric or METRICS[kind][0], rows)
 
     def measure(self, models: list[LowRankLinear]) -> Measurement:
         """The metrics of all held-out rows, each scored by the model that did not see it, at their best temperature."""
         examples, blocks = self.parts[0].examples, self._blocks(models)
-        link, outputs, ranks = examples.loss.link, examples.outputs, examples.matrix.ranks
+        link, outputs, processes = examples.loss.link, examples.outputs, examples.matrix.processes
         metrics: ClassMetrics | LabelSetMetrics | RegressionMetrics
         if self.kind == _REGRESSION:
             temperature, loss = 1.0, pooled_score(self.parts, models).loss
             metrics = RegressionMetrics(outputs, link=link)
         else:
             is_for_one_class = self.kind == _CLASSES
-            temperature, loss = fit_temperature(blocks, link if is_for_one_class else self._sigmoid, self.rows, ranks)
+            temperature, loss = fit_temperature(
+                blocks, link if is_for_one_class else self._sigmoid, self.rows, processes
+            )
             if is_for_one_class:
                 metrics = ClassMetrics(outputs, link="identity")
             else:
@@ -77,7 +79,7 @@ class Scorer:
             is_soft = self.kind == _CLASSES and targets.ndim == 2
             metrics.update(scores / temperature, targets.argmax(1) if is_soft else targets, weights)
         default, shown, *_ = METRICS[self.kind]
-        found = ranks.agree(metrics.result(ranks)) | {default: loss}
+        found = processes.agree(metrics.result(processes)) | {default: loss}
         scores_by_name = {name: found[name] for name in (default, shown, self.metric)}
         return Measurement(scores_by_name, 1.0 if link in LINKS_WITHOUT_PROBABILITIES else temperature)
 
@@ -93,7 +95,9 @@ class Scorer:
         scores, targets, weights = (torch.cat(parts) for parts in zip(empty, *self._blocks(models)(), strict=True))
         probabilities = scores.mul_(LOGIT_SCALES[self._sigmoid] / temperature).sigmoid_()
         metric = "macro_f1" if self.metric == "macro_f1" else "micro_f1"
-        return choose_thresholds(probabilities, targets, weights, metric=metric, ranks=examples.matrix.ranks).tolist()
+        return choose_thresholds(
+            probabilities, targets, weights, metric=metric, processes=examples.matrix.processes
+        ).tolist()
 
     @property
     def _sigmoid(self) -> str:

@@ -29,7 +29,7 @@ def choose_outputs(examples: Examples, held_out: list[HeldOut], seed: int) -> Te
         for part in held_out:
             codes = part.examples.targets.cpu() if part.rows is None else part.examples.targets.cpu()[part.rows]
             counts += torch.bincount(codes[codes >= 0], minlength=outputs)
-        eligible = examples.matrix.ranks.sum(counts).nonzero()[:, 0].numpy()
+        eligible = examples.matrix.processes.sum(counts).nonzero()[:, 0].numpy()
     chosen = np.random.default_rng(seed).permutation(eligible)[: min(_SCREENED_OUTPUTS, outputs // _LEAST_SAVING)]
     return torch.from_numpy(np.sort(chosen)) if len(chosen) > 1 else None
 

@@ -92,7 +92,7 @@ def has_uneven_scales(experiment: Experiment) -> bool:
     spreads = variance[variance > 0].sqrt()
     if not len(spreads):
         return False
-    least, median, most = fold.risk.ranks.read(spreads.min(), spreads.median(), spreads.max())
+    least, median, most = fold.risk.processes.read(spreads.min(), spreads.median(), spreads.max())
     return max(most / median, median / least) > _UNEVEN_SCALES
 
 

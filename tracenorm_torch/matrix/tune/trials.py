@@ -110,13 +110,22 @@ class TuneResult:
         """The model, fitted to all rows."""
         return self.best.model
 
+    def describe_screening(self) -> str:
+        """Say how the screening differed from the trials after it.
+
+        Returns:
+            Words such as "on 200 of the 1,000 classes".
+        """
+        model = self.model
+        if self.screened_outputs == model.out_features:
+            return "with no limit on the rank"
+        return f"on {self.screened_outputs:,} of the {model.out_features:,} {'classes' if model.classes else 'targets'}"
+
     def __str__(self) -> str:
         """The best trial of each kind, and then the refit."""
-        best, outputs, lines = self.best, self.best.model.out_features, []
+        best, lines = self.best, []
         if self.screening:
-            part = f"{self.screened_outputs:,} of the {outputs:,} {'classes' if best.model.classes else 'targets'}"
-            how = "with no limit on the rank" if self.screened_outputs == outputs else f"on {part}"
-            lines += [f"{len(self.screening)} first trials {how}. The best of each kind:"]
+            lines += [f"{len(self.screening)} first trials {self.describe_screening()}. The best of each kind:"]
             lines += _table(self._leaders(self.screening), None, None)
         if self.trials:
             lines += [

@@ -1,8 +1,8 @@
 """Metrics that know no model.
 
 An accumulator is made for k outputs and fed chunks of rows by `update(scores, targets, weights)`, on any device. The
-scores are already divided by any temperature. Feeding it several folds in turn pools them. `result(ranks)` gives the
-metrics of all that every process has fed, and may be called at any time. Sums are kept in float64 on the host.
+scores are already divided by any temperature. Feeding it several folds in turn pools them. `result(processes)` gives
+the metrics of all that every process has fed, and may be called at any time. Sums are kept in float64 on the host.
 """
 
 from tracenorm_torch.selection.metrics.classes import ClassMetrics

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.runtime.memory import MIB
 
 _MOST_BYTES_IN_MEMORY = 256 * MIB  # further scores wait in a temporary file
@@ -36,12 +36,12 @@ class AveragePrecision:
         self._positive_keys.append(_sort_keys(labels, values[rows, labels]))
         self._positive_weights.append(self._weights[-1][rows])
 
-    def result(self, ranks: Ranks = ALONE) -> Tensor:
+    def result(self, processes: Processes = ALONE) -> Tensor:
         """(k,), with 0 for a label that has no positive."""
-        parts = ranks.gather((np.concatenate(self._positive_keys), np.concatenate(self._positive_weights)))
+        parts = processes.gather((np.concatenate(self._positive_keys), np.concatenate(self._positive_weights)))
         keys, positions = np.unique(np.concatenate([part[0] for part in parts]), return_inverse=True)
         positives = np.bincount(positions, np.concatenate([part[1] for part in parts]), len(keys))
-        rows = ranks.sum(torch.from_numpy(self._weigh_rows_between(keys))).numpy()
+        rows = processes.sum(torch.from_numpy(self._weigh_rows_between(keys))).numpy()
         starts = np.searchsorted(keys >> _SCORE_BITS, np.arange(self.outputs + 1))
         averages = np.zeros(self.outputs)
         for label in np.flatnonzero(np.diff(starts)):

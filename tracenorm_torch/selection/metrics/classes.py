@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.selection.metrics.base import (
     LINKS_WITHOUT_PROBABILITIES,
     LOGIT_SCALES,
@@ -70,13 +70,13 @@ class ClassMetrics:
             for pair, weight in zip(pairs.tolist(), weights[is_confused].tolist(), strict=True):
                 self._confused[pair] += weight
 
-    def result(self, ranks: Ranks = ALONE) -> dict[str, float]:
+    def result(self, processes: Processes = ALONE) -> dict[str, float]:
         """`accuracy`, `top5` and `balanced_accuracy`, and with probabilities `log_loss` and `ece`."""
-        counts, totals, overconfidence = ranks.sum_each(self._counts, self._totals, self._overconfidence)
+        counts, totals, overconfidence = processes.sum_each(self._counts, self._totals, self._overconfidence)
         hits, _, support = counts
         weight, top5, log_loss = totals
         recalls = (hits / support)[support > 0]
-        unknown = set().union(*ranks.gather(self._unknown))
+        unknown = set().union(*processes.gather(self._unknown))
         metrics = {
             "accuracy": hits.sum() / weight,
             "top5": top5 / weight,
@@ -85,18 +85,18 @@ class ClassMetrics:
         if self.link not in LINKS_WITHOUT_PROBABILITIES:
             metrics |= {"log_loss": log_loss / support.sum(), "ece": overconfidence.abs().sum() / weight}
         if self.abstain_below is not None:
-            answered, answered_hits = ranks.sum(self._answered)
+            answered, answered_hits = processes.sum(self._answered)
             metrics |= {"coverage": answered / weight, "answered_accuracy": answered_hits / answered}
         return {name: float(value) for name, value in metrics.items()}
 
-    def per_class(self, ranks: Ranks = ALONE) -> dict[str, list[float]]:
+    def per_class(self, processes: Processes = ALONE) -> dict[str, list[float]]:
         """The columns `precision`, `recall`, `f1` and `support`."""
-        return tabulate_classes(*ranks.sum(self._counts))
+        return tabulate_classes(*processes.sum(self._counts))
 
-    def most_confused(self, count: int, ranks: Ranks = ALONE) -> list[tuple[int, int, float]]:
+    def most_confused(self, count: int, processes: Processes = ALONE) -> list[tuple[int, int, float]]:
         """The commonest mistakes: a true code, a predicted code and their weight. It needs `confusions=True`."""
         assert self._confused is not None
-        pooled = sum(ranks.gather(self._confused), Counter[int]())
+        pooled = sum(processes.gather(self._confused), Counter[int]())
         pairs = sorted(pooled, key=lambda pair: (-pooled[pair], pair))[:count]
         return [(pair // self.outputs, pair % self.outputs, float(pooled[pair])) for pair in pairs]
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.selection.metrics.average_precision import AveragePrecision
 from tracenorm_torch.selection.metrics.base import (
     LOGIT_SCALES,
@@ -66,12 +66,12 @@ class LabelSetMetrics:
             self._counts[1] += weights @ is_predicted.double()
             self._totals[1] -= weights @ logsigmoid(torch.where(is_label, logits, -logits)).sum(1)
 
-    def result(self, ranks: Ranks = ALONE) -> dict[str, float]:
+    def result(self, processes: Processes = ALONE) -> dict[str, float]:
         """`precision_at_1`, `_3`, `_5` and `map`; with probabilities, the two F1s, `log_loss` and `label_accuracy`."""
-        counts, (weight, log_loss), top_hits = ranks.sum_each(self._counts, self._totals, self._top_hits)
+        counts, (weight, log_loss), top_hits = processes.sum_each(self._counts, self._totals, self._top_hits)
         metrics = {f"precision_at_{depth}": top_hits[:depth].sum() / (depth * weight) for depth in _DEPTHS}
         if self._ranking is not None:
-            metrics["map"] = self._ranking.result(ranks).mean()
+            metrics["map"] = self._ranking.result(processes).mean()
         if self._scale is not None:
             hits, predicted, support = counts.sum(1)
             decisions = weight * self.outputs
@@ -83,9 +83,11 @@ class LabelSetMetrics:
             }
         return {name: float(value) for name, value in metrics.items()}
 
-    def per_class(self, ranks: Ranks = ALONE) -> dict[str, list[float]]:
+    def per_class(self, processes: Processes = ALONE) -> dict[str, list[float]]:
         """The columns `average_precision` and `support`, and with probabilities `precision`, `recall` and `f1`."""
-        table = tabulate_classes(*ranks.sum(self._counts))
+        table = tabulate_classes(*processes.sum(self._counts))
         if self._scale is None:
             table = {"support": table["support"]}
-        return table if self._ranking is None else {"average_precision": self._ranking.result(ranks).tolist()} | table
+        return (
+            table if self._ranking is None else {"average_precision": self._ranking.result(processes).tolist()} | table
+        )

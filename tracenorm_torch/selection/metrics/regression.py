@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.selection.metrics.base import host_zeros, row_weights, to_host
 
 
@@ -25,12 +25,12 @@ class RegressionMetrics:
         self._weight += weights.sum()
         self._squares += weights @ (predicted - to_host(targets.to_dense())).square()
 
-    def result(self, ranks: Ranks = ALONE) -> dict[str, float]:
+    def result(self, processes: Processes = ALONE) -> dict[str, float]:
         """`rmse`."""
-        weight, squares = ranks.sum_each(self._weight, self._squares)
+        weight, squares = processes.sum_each(self._weight, self._squares)
         return {"rmse": float((squares.mean() / weight).sqrt())}
 
-    def per_class(self, ranks: Ranks = ALONE) -> dict[str, list[float]]:
+    def per_class(self, processes: Processes = ALONE) -> dict[str, list[float]]:
         """The column `rmse`, with an entry for each target."""
-        weight, squares = ranks.sum_each(self._weight, self._squares)
+        weight, squares = processes.sum_each(self._weight, self._squares)
         return {"rmse": (squares / weight).sqrt().tolist()}

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import check_choice
-from tracenorm_torch.runtime.collectives import ALONE, Ranks
+from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
 from tracenorm_torch.selection.metrics.base import f1_score, host_zeros, row_weights, to_host
 
@@ -18,7 +18,7 @@ def choose_thresholds(
     weights: Tensor | None = None,
     *,
     metric: str = "micro_f1",
-    ranks: Ranks = ALONE,
+    processes: Processes = ALONE,
 ) -> Tensor:
     """The thresholds on a fixed grid that give held-out rows the best F1.
 
@@ -27,7 +27,7 @@ def choose_thresholds(
         targets: (n, k), of which those above 0 are labels.
         weights: (n,), or None for equal weights.
         metric: "micro_f1" gives all labels one threshold. With "macro_f1", a label of enough positives gets its own.
-        ranks: the processes that each pass their own rows.
+        processes: the processes that each pass their own rows.
 
     Returns:
         (k,) in float64 on the host, the same on every process. Without any positive, all are 0.5.
@@ -41,7 +41,7 @@ def choose_thresholds(
         bins = torch.bucketize(to_host(probabilities[part]).contiguous(), grid)
         histograms[0].scatter_add_(0, bins, weights[part, None] * is_label[part])
         histograms[1].scatter_add_(0, bins, weights[part, None].expand_as(bins))
-    histograms, positives = ranks.sum_each(histograms, is_label[weights > 0].sum(0).double())
+    histograms, positives = processes.sum_each(histograms, is_label[weights > 0].sum(0).double())
     above = histograms.flip(1).cumsum(1).flip(1)
     hits, predicted, support = above[0, 1:], above[1, 1:], above[0, :1]  # (candidates, k) twice, and (1, k)
     shared = _best_candidates(f1_score(*(part.sum(1, keepdim=True) for part in (hits, predicted, support))))

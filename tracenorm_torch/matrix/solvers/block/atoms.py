@@ -39,8 +39,8 @@ def find_candidates(risk: Risk, space: Subspace, iterate: Iterate) -> Candidates
     present_rates = (right * product(descent, left)).sum(0)
     new_right, rates, new_left = thin_svd(without(without(descent, right).T, left).T)
     count = max(0, min(descent.shape) - iterate.point.rank)
-    rates, present_rates = risk.ranks.agree((on_host(rates[:count]), on_host(present_rates)))
-    new_left, new_right = (risk.ranks.first(vectors[:, :count]) for vectors in (new_left, new_right))
+    rates, present_rates = risk.processes.agree((on_host(rates[:count]), on_host(present_rates)))
+    new_left, new_right = (risk.processes.first(vectors[:, :count]) for vectors in (new_left, new_right))
     return Candidates(new_left, new_right, rates, present_rates)
 
 
@@ -59,7 +59,7 @@ def add_atoms(problem: Problem, space: Subspace, iterate: Iterate, merit: Augmen
     weights = torch.cat([iterate.singular_values, iterate.singular_values.new_zeros(count)])
 
     gains = torch.cat([found.present_rates, found.rates[:count]]) - lam - ridge * weights
-    curvatures = risk.ranks.agree(on_host(risk.atom_curvatures(iterate.point, atoms.embedded, right))) + ridge
+    curvatures = risk.processes.agree(on_host(risk.atom_curvatures(iterate.point, atoms.embedded, right))) + ridge
     # Where the loss is flat, no step should predict more than there is to gain.
     curvatures = torch.maximum(curvatures, gains.clamp(min=0) ** 2 / (2 * _headroom(problem, before) + 1e-300))
     move = (weights + gains / curvatures.clamp(min=1e-300)).clamp(min=0) - weights
@@ -89,7 +89,7 @@ def drop_spent_atoms(problem: Problem, iterate: Iterate, merit: AugmentedLagrang
     atoms = Point(left, right, iterate.point.bias, iterate.point.embedded / weights.sqrt().to(right))
     rates = -(risk.evaluate(iterate.point).right * iterate.point.right).sum(0)
     curvatures = risk.atom_curvatures(iterate.point, atoms.embedded, right)
-    rates, curvatures = risk.ranks.agree((on_host(rates) / weights, on_host(curvatures)))
+    rates, curvatures = risk.processes.agree((on_host(rates) / weights, on_host(curvatures)))
     is_spent = weights * curvatures < iterate.lam - rates
     if not is_spent.any():
         return iterate

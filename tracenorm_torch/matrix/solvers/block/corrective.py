@@ -36,7 +36,7 @@ def correct(
 
     first = function.evaluate(function.start)
     position, gains = first.position, []
-    for probe, gain in descend(first, function.evaluate, precondition, _MOST_ITERATIONS, risk.ranks):
+    for probe, gain in descend(first, function.evaluate, precondition, _MOST_ITERATIONS, risk.processes):
         position = probe.position
         gains.append(gain)
         if goal.expired() or (len(gains) >= least_iterations and sum(gains[-3:]) <= _LEAST_GAIN * sum(gains)):
@@ -44,7 +44,7 @@ def correct(
 
     left, right, bias = function.unpack(position)
     point = Point(left, right, bias if risk.has_intercept else None, product(space.rows, left))
-    point, singular_values = point.recompress(risk.ranks)
+    point, singular_values = point.recompress(risk.processes)
     value = float(risk.value(point))
     _, lam = merit.value_and_lam(value, singular_values)
     return Iterate(point, singular_values, value, lam), curvature

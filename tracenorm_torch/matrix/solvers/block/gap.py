@@ -23,7 +23,7 @@ def estimate_gap(problem: Problem, goal: Goal, monitor: GapMonitor, iterate: Ite
     risk = problem.risk
     right = sketch.right_vectors(iterate)
     products = multiply_gradient(risk, iterate, sketch, right)
-    spectrum, pairing = risk.ranks.agree((_singular_values(products), _pairing(iterate, products)))
+    spectrum, pairing = risk.processes.agree((_singular_values(products), _pairing(iterate, products)))
     candidate = DualCandidate(iterate.point, iterate.risk, pairing, spectrum, right)
 
     monitor = monitor.move(problem, iterate.point, iterate.risk, iterate.singular_values, iterate.lam)
@@ -52,13 +52,15 @@ def prove_gap(problem: Problem, goal: Goal, state: BlockState, is_last: bool = F
     assert certificate is not None
 
     iterate = replace(iterate, point=certificate.point, risk=float(risk.value(certificate.point)))
-    singular_values = risk.ranks.agree(iterate.point.weights.singular_values())  # the basis is orthonormal to rounding
+    singular_values = risk.processes.agree(
+        iterate.point.weights.singular_values()
+    )  # the basis is orthonormal to rounding
     monitor = monitor.move(problem, iterate.point, iterate.risk, singular_values)
 
     probes = state.sketch.probes
     if certificate.leading is not None and state.gradient_products.shape[1] < risk.shape[1]:
         _, right = iterate.singular_vectors()
-        missed = risk.ranks.first(thin_svd(without(certificate.leading, right))[0])
+        missed = risk.processes.first(thin_svd(without(certificate.leading, right))[0])
         probes = torch.cat([missed, probes], 1)[:, : probes.shape[1]]
     return replace(state, monitor=monitor, iterate=iterate, sketch=replace(state.sketch, probes=probes))
 

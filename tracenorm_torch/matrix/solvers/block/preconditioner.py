@@ -50,7 +50,7 @@ class FeaturePreconditioner:
         self, risk: Risk, curvature: Curvature, norm: float, gain: float, columns: int, generator: torch.Generator
     ) -> Self:
         """The preconditioner for the next step, which will read X with this many columns."""
-        typical = risk.ranks.read(curvature.along.sum())[0] / norm if norm else 0.0
+        typical = risk.processes.read(curvature.along.sum())[0] / norm if norm else 0.0
         now = replace(self, curvature=typical, gain=gain, age=self.age + 1)
         if self.covariance is None or curvature.row_shares is None or not 0 < _SLOW * self.gain < gain:
             return now
@@ -66,7 +66,7 @@ def _affordable_width(risk: Risk, columns: int) -> int:
     """Using the sketch must not cost more than a few passes over X, nor keeping it much of the budget."""
     features, rows = risk.shape[0], risk.row_count
     by_work = math.sqrt(2 * rows * risk.row_cost * max(columns, 32) / features)
-    by_memory = risk.budget / (16 * risk.dtype.itemsize * max(features, rows / risk.ranks.size))
+    by_memory = risk.budget / (16 * risk.dtype.itemsize * max(features, rows / risk.processes.size))
     return int(min(features, rows, by_work, by_memory))
 
 
@@ -87,7 +87,7 @@ class FactorPreconditioner:
         like = self.diagonal
 
         # The left factor: the rows' covariance, times the loss's curvature along each column of the right one.
-        variances, axes = risk.ranks.agree(_eigenpairs(covariance))
+        variances, axes = risk.processes.agree(_eigenpairs(covariance))
         floor = torch.finfo(risk.dtype).eps * float(variances.max() * along.max()) if point.rank else 0.0
         lam = max(lam, floor, torch.finfo(risk.dtype).tiny ** 0.5)
         damping = lam + ridge * singular_values  # the penalty's curvature in each column of either factor
@@ -96,7 +96,7 @@ class FactorPreconditioner:
 
         # The right factor: the embedded rows' covariance, in the damping's metric, times each class's curvature.
         units = (lam / damping).sqrt()
-        variances, axes = risk.ranks.agree(_eigenpairs(units[:, None] * embedded_covariance * units))
+        variances, axes = risk.processes.agree(_eigenpairs(units[:, None] * embedded_covariance * units))
         variances = variances.to(like)
         self.right_axes = (units[:, None] * axes).to(like)
         self.right_scale = 1 / (self.diagonal[:, None] * variances + lam)

@@ -50,7 +50,7 @@ def update_sketch(
     if not space.is_whole:
         preconditioner = preconditioner.update(risk, curvature, after.norm, gain, rank + width, problem.generator)
     if space.size > (_KEPT_SIZE_IF_HARD if preconditioner.has_sketch else _KEPT_SIZE):
-        space = space.restrict([after.point.left, before.point.left[:, :rank], ahead.left[:, :width]], risk.ranks)
+        space = space.restrict([after.point.left, before.point.left[:, :rank], ahead.left[:, :width]], risk.processes)
     return replace(
         last,
         space=space,

@@ -19,7 +19,7 @@ _LONGEST_SECANT = 2.0  # in steps of log lam as long as the last
 def cold_start(problem: Problem, block_size: int, allows_low_precision: bool) -> tuple[Iterate, Sketch]:
     """At `problem.start`, with probes from the leading vectors that lambda_max found."""
     risk = problem.risk
-    point, singular_values = problem.start.recompress(risk.ranks, problem.max_rank)
+    point, singular_values = problem.start.recompress(risk.processes, problem.max_rank)
     space = Subspace.empty(risk).extend(risk, point.left) if point.rank else Subspace.empty(risk)
     width = risk.shape[1] if risk.shape[1] <= 2 * block_size else block_size
     probes = starting_block(risk.gradient(point), width, problem.generator, problem.origin.leading)
@@ -45,7 +45,7 @@ def path_start(problem: Problem) -> tuple[Iterate, Sketch] | None:
     space = sketch.space if sketch.space.is_whole else sketch.space.extend(problem.risk, earlier.point.left)
     length = min(math.log(lam / last.lam) / math.log(last.lam / earlier.lam), _LONGEST_SECANT)
     ahead = _extrapolate(space.inside(earlier.point), space.inside(last.point), length)
-    point, singular_values = ahead.recompress(problem.risk.ranks, last.point.rank)
+    point, singular_values = ahead.recompress(problem.risk.processes, last.point.rank)
     predicted = Iterate(space.outside(point), singular_values, float(problem.risk.value(point)), lam)
     merit = AugmentedLagrangian.near(problem, iterate)
     return min(iterate, predicted, key=merit.value), replace(sketch, space=space)
@@ -63,5 +63,5 @@ def _extrapolate(old: Point, new: Point, length: float) -> Point:
 
 def _implied_lam(problem: Problem, point: Point, norm: float) -> float:
     """The lam at which scaling the point gains nothing."""
-    (pairing,) = problem.risk.ranks.read((problem.risk.evaluate(point).right * point.right).sum())
+    (pairing,) = problem.risk.processes.read((problem.risk.evaluate(point).right * point.right).sum())
     return -pairing / norm if pairing < 0 else problem.origin.lambda_max

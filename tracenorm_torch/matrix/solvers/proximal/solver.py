@@ -115,7 +115,7 @@ class ProximalGradient(MatrixSolver[ProximalState]):
             bias_move = -step * state.bias_scale * found.bias * risk.has_intercept
             point = space.point(variables, None if ahead.point.bias is None else ahead.point.bias + bias_move)
             move = variables + ahead.variables * -1.0
-            before, value, slope, square, size, turn = risk.ranks.read(
+            before, value, slope, square, size, turn = risk.processes.read(
                 found.value,
                 risk.value(point),
                 space.pairing(gradient, move) + found.bias @ bias_move,
@@ -198,6 +198,6 @@ def _spread(problem: Problem, scales: Tensor | None) -> float:
         scores = risk.embed(vector / vector.abs().max().clamp(min=torch.finfo(risk.dtype).tiny) * roots)
         size = (vector / vector.abs().max()).norm()
         vector = risk.pull_back(scores) * roots
-    total, size_read = risk.ranks.read(risk.ranks.sum(scores.square().sum()), size)
-    spread = total / size_read**2 / sum(risk.ranks.gather(len(scores)))
+    total, size_read = risk.processes.read(risk.processes.sum(scores.square().sum()), size)
+    spread = total / size_read**2 / sum(risk.processes.gather(len(scores)))
     return spread if spread > 0 else 1.0

@@ -54,7 +54,7 @@ class ThinVariables:
                 else:
                     moved = Sum((1.0, variables), (-step, gradient))
                     found = threshold(moved, step * lam, self.generator, found.right, accuracy)
-                least, singular_values = lam, self.risk.ranks.agree(on_host(found.left.square().sum(0)))
+                least, singular_values = lam, self.risk.processes.agree(on_host(found.left.square().sum(0)))
             lowered = singular_values - step * (lam - least)
             rank = int((lowered > 0).sum())
             roots = (lowered[:rank] / singular_values[:rank]).sqrt().to(found.left)
@@ -109,7 +109,7 @@ class DenseVariables:
 
         def at(lam: float) -> tuple[Tensor, float]:
             found = self._prox(moved, steps * lam, accuracy)
-            return found, self.risk.ranks.read(self.norm.value(found))[0]
+            return found, self.risk.processes.read(self.norm.value(found))[0]
 
         return at
 

@@ -101,10 +101,10 @@ class ActiveSet:
         return float(numbers[0]), numbers[1:]
 
     def search(self, risk: Risk, search: Search) -> "ActiveSet":
-        """With the best weights. The first rank searches, and the others evaluate wherever it asks."""
+        """With the best weights. The first process searches, and the others evaluate wherever it asks."""
         if not len(self.weights):
             return self
-        ranks, costs, is_late = risk.ranks, search.lam * self.norms, [False]
+        processes, costs, is_late = risk.processes, search.lam * self.norms, [False]
         if search.tilt is not None:
             costs = costs + on_host(self.hull.pairings(search.tilt)).numpy()
 
@@ -114,16 +114,16 @@ class ActiveSet:
             return Sample(weights, value + costs @ weights, gradient + costs)
 
         found = self.weights, self.hessian
-        if ranks.is_first:
+        if processes.is_first:
             loads = np.maximum(self.norms / search.radius, ~self.is_atom)  # an iterate outside the ball is drawn in
             eps = torch.finfo(risk.dtype).eps
-            simplex = Simplex(lambda at: sample(ranks.agree(at)), loads, search.has_origin, eps, lambda: is_late[0])
+            simplex = Simplex(lambda at: sample(processes.agree(at)), loads, search.has_origin, eps, lambda: is_late[0])
             found = self._minimize(simplex, search, costs)
-            ranks.agree(None)
+            processes.agree(None)
         else:
-            while (asked := ranks.agree(self.weights)) is not None:
+            while (asked := processes.agree(self.weights)) is not None:
                 sample(asked)
-        weights, hessian = ranks.agree(found)
+        weights, hessian = processes.agree(found)
         return replace(self, weights=weights, hessian=hessian)
 
     def _minimize(self, simplex: Simplex, search: Search, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -102,7 +102,7 @@ def _damping(batch: Risk, atom: Atom) -> float:
     """
     assert batch.column_squares is not None
     direction = atom.weights if isinstance(atom.weights, Tensor) else atom.weights.left
-    signal, noise = batch.ranks.read(
+    signal, noise = batch.processes.read(
         batch.embed(direction).square().sum(), batch.column_squares.sum() * direction.square().sum()
     )
     return signal / (signal + noise) if signal > 0 else 0.5

@@ -45,7 +45,7 @@ class ThinHull:
             return replace(self, rights=rights)
         scales = rights.abs().amax((1, 2), keepdim=True).clamp(min=torch.finfo(risk.dtype).tiny)
         _, values, axes = torch.linalg.svd(on_host(thin_qr((rights / scales).flatten(0, 1))[1]), full_matrices=False)
-        rotation = risk.ranks.agree(axes[values > 8 * torch.finfo(risk.dtype).eps * values[0]].T).to(rights)
+        rotation = risk.processes.agree(axes[values > 8 * torch.finfo(risk.dtype).eps * values[0]].T).to(rights)
         if rotation.shape[1] == self.space.size:
             return ThinHull(self.space, rights, self.space.size)
         space = Subspace(product(self.space.basis, rotation), product(self.space.rows, rotation))
@@ -95,7 +95,7 @@ class DenseHull:
 
     def gradient(self, risk: Risk, found: Evaluation) -> Tensor:
         gradient = found.embedded[:, : risk.shape[1]].reshape(-1, 1)
-        return risk.ranks.sum(row_product(self.scores.flatten(1).T, gradient)[:, 0])
+        return risk.processes.sum(row_product(self.scores.flatten(1).T, gradient)[:, 0])
 
     def pairings(self, matrix: LinearOperator) -> Tensor:
         return _pair(self.members, matrix.to_dense())

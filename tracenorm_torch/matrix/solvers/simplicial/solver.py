@@ -95,7 +95,7 @@ class ConditionalGradient(MatrixSolver[SimplicialState]):
             return active
         if self.memory is not None:
             return active.keep_latest(risk, state.monitor.norm, max(self.memory, 1), max(self.memory - 1, 0))
-        rows = max(risk.ranks.gather(len(active.free.embedded)))
+        rows = max(risk.processes.gather(len(active.free.embedded)))
         member_bytes = (rows + risk.shape[0]) * risk.shape[1] * risk.dtype.itemsize
         if len(active.weights) >= min(_MOST_MEMBERS, max(4, risk.budget // (4 * member_bytes))):
             norms = active.weights * active.norms
@@ -109,7 +109,7 @@ class ConditionalGradient(MatrixSolver[SimplicialState]):
         if self.memory is None and active.is_atom.any():
             _, gradient = active.evaluate(risk, active.weights)
             known = max(0.0, -float(gradient[active.is_atom].min()))
-        return risk.ranks.agree(float(atom.slope) > known * (1 + torch.finfo(risk.dtype).eps ** 0.75))
+        return risk.processes.agree(float(atom.slope) > known * (1 + torch.finfo(risk.dtype).eps ** 0.75))
 
 
 def search_settings(problem: Problem, goal: Goal, monitor: GapMonitor, norm_bound: float | None = None) -> Search:

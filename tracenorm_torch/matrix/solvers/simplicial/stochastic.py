@@ -91,9 +91,9 @@ class StochasticConditionalGradient(MatrixSolver[SimplicialState]):
         return active
 
     def _batches(self, risk: ExampleRisk, generator: torch.Generator) -> Iterator[tuple[Tensor, ExampleRisk]]:
-        """This rank's rows of each batch, and their risk. Batches are drawn from the rows of all ranks."""
-        counts = risk.ranks.gather(len(risk.targets))
-        total, first = sum(counts), sum(counts[: risk.ranks.index])
+        """This process's rows of each batch, and their risk. Batches are drawn from the rows of all processes."""
+        counts = risk.processes.gather(len(risk.targets))
+        total, first = sum(counts), sum(counts[: risk.processes.index])
         order, size = torch.randperm(total, generator=generator, device="cpu"), min(self.batch_size, total)
         for turn in range(self.steps):
             rows = order[torch.arange(turn * size, (turn + 1) * size, device="cpu") % total].sort().values - first

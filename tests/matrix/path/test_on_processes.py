@@ -1,6 +1,6 @@
 import torch.multiprocessing
 
-from tests.matrix.path.on_ranks import run
+from tests.matrix.path.on_processes import run
 
 
 def test_uneven_ranks_choose_as_one_process_does_and_resume_its_checkpoint(tmp_path):

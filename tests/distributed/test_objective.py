@@ -6,7 +6,7 @@ import torch
 
 import tracenorm_torch as tn
 from tests import truth
-from tests.ranks.jobs import fit, fit_rows, problem, regroup, share
+from tests.distributed.jobs import fit, fit_rows, problem, regroup, share
 
 SOLVERS = {  # and a gap that each reaches in a few iterations
     "block": (tn.BlockConditionalGradient(), 1e-4),
@@ -35,11 +35,11 @@ def assert_one_model(results):
 
 @pytest.mark.parametrize("form", ["lam", "radius", "target_risk"])
 @pytest.mark.parametrize(("solver", "name"), [*((solver, "small") for solver in SOLVERS), ("block", "wide")])
-def test_one_two_and_three_ranks_reach_one_objective(ranks, solver, name, form):
+def test_one_two_and_three_ranks_reach_one_objective(processes, solver, name, form):
     is_thorough = form == "lam" or (solver, name) == ("block", "small")  # three processes crowd a small machine
     (solver, tol), strength, found = SOLVERS[solver], STRENGTHS[name][form], []
     for size, sparse in [(1, False), (2, form == "radius"), (3, True)][: 2 + is_thorough]:
-        results = ranks.run(fit, name, sparse, size=size, solver=solver, tol=tol, seed=0, **{form: strength})
+        results = processes.run(fit, name, sparse, size=size, solver=solver, tol=tol, seed=0, **{form: strength})
         assert_one_model(results)
         found.append(result := results[0])
         assert result.status == "converged" and result.model.rank > 1
@@ -63,8 +63,8 @@ def fit_unlike_ranks(group, folder):
         torch.backends.mkldnn.enabled = True
 
 
-def test_ranks_with_unlike_storage_and_kernels_get_the_very_same_model(ranks, tmp_path):
-    results, (X, y) = ranks.run(fit_unlike_ranks, tmp_path), problem("wide")
+def test_ranks_with_unlike_storage_and_kernels_get_the_very_same_model(processes, tmp_path):
+    results, (X, y) = processes.run(fit_unlike_ranks, tmp_path), problem("wide")
     assert_one_model(results)
     assert results[0].status == "converged"
     assert results[0].objective == pytest.approx(truth.objective(results[0], X.half(), y), rel=2e-6)
@@ -80,8 +80,8 @@ def fit_with_options(group, regression):
 
 
 @pytest.mark.parametrize("regression", [False, True])
-def test_weights_scaling_and_classes_come_from_all_rows(ranks, regression):
-    alone, *spread = (ranks.run(fit_with_options, regression, size=size)[0] for size in (1, 2, 3))
+def test_weights_scaling_and_classes_come_from_all_rows(processes, regression):
+    alone, *spread = (processes.run(fit_with_options, regression, size=size)[0] for size in (1, 2, 3))
     for result in spread:
         assert result.classes == (None if regression else ["class 1", "class 2", "class 3", "class 4"])
         assert (result.lam, result.objective) == pytest.approx((alone.lam, alone.objective), rel=1e-7)

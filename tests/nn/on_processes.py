@@ -6,7 +6,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 import tracenorm_torch as tn
-from tests.linalg.on_ranks import gathered
+from tests.linalg.on_processes import gathered
 from tests.nn.networks import examples, small_network
 
 INPUTS, LABELS = examples()

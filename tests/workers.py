@@ -31,8 +31,8 @@ class Died:
     exit_code: int
 
 
-class Processes:
-    """`run(job, ...)` calls job(group, ...) on the last `size` ranks, and `job` must be importable."""
+class Workers:
+    """`run(job, ...)` calls job(group, ...) on the last `size` processes, and `job` must be importable."""
 
     def __init__(self, count, folder, cuda=False):
         context = multiprocessing.get_context("forkserver")
@@ -47,7 +47,7 @@ class Processes:
             theirs.close()
 
     def outcomes(self, job, *args, size=None, **options):
-        """For each rank, what the job returned, or Raised, or Died."""
+        """For each process, what the job returned, or Raised, or Died."""
         size = size or len(self.pipes)
         for pipe in self.pipes[-size:]:
             pipe.send((job, size, args, options))
@@ -78,7 +78,7 @@ class Processes:
 
 @contextmanager
 def started(count, folder, cuda=False):
-    processes = Processes(count, folder, cuda)
+    processes = Workers(count, folder, cuda)
     try:
         yield processes
     finally:

@@ -27,9 +27,9 @@ def folder(tmp_path_factory):
     return folder
 
 
-def test_each_process_lists_and_measures_only_its_share(ranks, folder, tmp_path):
+def test_each_process_lists_and_measures_only_its_share(processes, folder, tmp_path):
     photos = folder / "photos"
-    outcomes = ranks.run(write_and_note_lookups, [photos] * 3, tmp_path / "out", folder / "encoder")
+    outcomes = processes.run(write_and_note_lookups, [photos] * 3, tmp_path / "out", folder / "encoder")
     alone, written = ImageFolder.scan(photos), tn.features.FeatureFolder.open(tmp_path / "out")
     assert written.names == alone.names
     assert written.images_fingerprint == alone.fingerprint()
@@ -37,8 +37,8 @@ def test_each_process_lists_and_measures_only_its_share(ranks, folder, tmp_path)
     assert max(count for _, count in outcomes) <= len(alone.names) // 3 + 1
 
 
-def test_processes_that_see_other_folders_are_refused(ranks, folder, tmp_path):
+def test_processes_that_see_other_folders_are_refused(processes, folder, tmp_path):
     photos = [folder / "photos", folder / "photos", folder]
-    for outcome in ranks.outcomes(write_and_note_lookups, photos, tmp_path / "out", folder / "encoder"):
+    for outcome in processes.outcomes(write_and_note_lookups, photos, tmp_path / "out", folder / "encoder"):
         assert outcome.kind is ValueError
         assert "do not all see the same files" in outcome.message

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 import tracenorm_torch as tn
-from tests.processes import Died, started
-from tests.ranks.jobs import fit, fit_rows, problem, share
-from tracenorm_torch.runtime.collectives import RankLostError, Ranks
+from tests.distributed.jobs import fit, fit_rows, problem, share
+from tests.workers import Died, started
+from tracenorm_torch.runtime.collectives import Processes, RankLostError
 
 
 class Failing(tn.losses.Loss):
@@ -51,8 +51,8 @@ def fit_with_bad_input(group, fault):
         ({"checkpoint": "unused"}, "same checkpoint"),
     ],
 )
-def test_bad_input_on_one_rank_is_named_on_all(ranks, fault, message):
-    for outcome in ranks.outcomes(fit_with_bad_input, fault):
+def test_bad_input_on_one_rank_is_named_on_all(processes, fault, message):
+    for outcome in processes.outcomes(fit_with_bad_input, fault):
         assert outcome.kind is ValueError and message in outcome.message, outcome.trace
 
 
@@ -61,8 +61,8 @@ def fit_with_failing_loss(group, calls):
 
 
 @pytest.mark.parametrize("calls", [1, 9, 25, 40])
-def test_an_error_in_a_loss_on_one_rank_reaches_all_wherever_they_are(ranks, calls):
-    first, failed, last = ranks.outcomes(fit_with_failing_loss, calls)
+def test_an_error_in_a_loss_on_one_rank_reaches_all_wherever_they_are(processes, calls):
+    first, failed, last = processes.outcomes(fit_with_failing_loss, calls)
     assert (failed.kind, failed.message) == (ZeroDivisionError, "in my loss")
     for outcome in (first, last):
         assert (outcome.kind, outcome.message) == (RankLostError, "rank 1 failed with ZeroDivisionError: in my loss")
@@ -77,35 +77,37 @@ def fit_with_callback(group, action):
     return fit(group, "small", callback=callback if group.rank() == 1 else None, tol=1e-9)
 
 
-def test_an_error_in_a_callback_on_one_rank_reaches_all(ranks):
-    outcomes = ranks.outcomes(fit_with_callback, "raise")
+def test_an_error_in_a_callback_on_one_rank_reaches_all(processes):
+    outcomes = processes.outcomes(fit_with_callback, "raise")
     assert [outcome.kind for outcome in outcomes] == [RankLostError, KeyError, RankLostError]
     assert outcomes[0].message == "rank 1 failed with KeyError: 'raise'"
 
 
-def test_a_callback_on_one_rank_stops_all(ranks):
-    assert {(result.status, result.iterations) for result in ranks.run(fit_with_callback, "stop")} == {("callback", 1)}
+def test_a_callback_on_one_rank_stops_all(processes):
+    assert {(result.status, result.iterations) for result in processes.run(fit_with_callback, "stop")} == {
+        ("callback", 1)
+    }
 
 
 def fit_with_time_limit(group):
     return fit(group, "small", max_seconds=0 if group.rank() == 2 else None)
 
 
-def test_one_ranks_clock_stops_all(ranks):
-    assert {result.status for result in ranks.run(fit_with_time_limit)} == {"max_seconds"}
+def test_one_ranks_clock_stops_all(processes):
+    assert {result.status for result in processes.run(fit_with_time_limit)} == {"max_seconds"}
 
 
-def test_an_error_that_all_ranks_meet_reads_as_it_does_alone(ranks):
-    for outcome in ranks.outcomes(fit, "small", target_risk=-1):
+def test_an_error_that_all_ranks_meet_reads_as_it_does_alone(processes):
+    for outcome in processes.outcomes(fit, "small", target_risk=-1):
         assert outcome.kind is ValueError and outcome.message.startswith("no model reaches")
 
 
 def sum_unlike_shapes(group):
-    return Ranks(group).sum(torch.ones(100 + group.rank()))
+    return Processes(group).sum(torch.ones(100 + group.rank()))
 
 
-def test_ranks_that_are_out_of_step_are_told_so(ranks):
-    for outcome in ranks.outcomes(sum_unlike_shapes, size=2):
+def test_ranks_that_are_out_of_step_are_told_so(processes):
+    for outcome in processes.outcomes(sum_unlike_shapes, size=2):
         assert outcome.kind is RankLostError and "out of step" in outcome.message
 
 

@@ -18,7 +18,7 @@ def run(rank, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=120), world_size=2, rank=rank)
     (X, y), (held_X, held_y) = blobs(), blobs(seed=1)
-    mine, everything = slice(*[0, 3, 60][rank : rank + 2]), slice(0, 60 * rank)  # the first rank lacks a class
+    mine, everything = slice(*[0, 3, 60][rank : rank + 2]), slice(0, 60 * rank)  # the first process lacks a class
     options = {"lam_ratios": [0.7, 0.5], "seed": 0}
     spread = {"process_group": dist.group.WORLD, **options}
 

@@ -4,14 +4,14 @@ import pytest
 import torch
 
 import tracenorm_torch as tn
-from tests.ranks.jobs import fit, problem, regroup, share
-from tracenorm_torch.runtime.collectives import RankLostError, Ranks, ranks_of
+from tests.distributed.jobs import fit, problem, regroup, share
+from tracenorm_torch.runtime.collectives import Processes, RankLostError, processes_of
 
 
 def exchange(group, store, backend):
     group, gpu = regroup(group, store, backend)
-    sums = [Ranks(group).sum(torch.ones(20, device=device)) for device in ("cpu", gpu)]
-    return Ranks(group).gather(group.rank()), [(total.device.type, total.sum().item()) for total in sums]
+    sums = [Processes(group).sum(torch.ones(20, device=device)) for device in ("cpu", gpu)]
+    return Processes(group).gather(group.rank()), [(total.device.type, total.sum().item()) for total in sums]
 
 
 @pytest.mark.parametrize("backend", [None, "nccl", "cuda:nccl", "gloo", "cpu:gloo", "cpu:gloo,cuda:nccl"])
@@ -30,10 +30,10 @@ def test_a_fit_needs_no_named_backend(gpus, tmp_path):
 def exchange_without_set_device(group, store, told_by):
     group, gpu = regroup(group, store, "nccl", current=0)
     data = torch.ones(20, device=gpu)
-    ranks = ranks_of(group, *{"device": (str(gpu), None), "data": ("no device", data), "a sum": ()}[told_by])
+    processes = processes_of(group, *{"device": (str(gpu), None), "data": ("no device", data), "a sum": ()}[told_by])
     if told_by == "a sum":
-        ranks.sum(data)
-    return ranks.gather(group.rank()), torch.cuda.current_device()
+        processes.sum(data)
+    return processes.gather(group.rank()), torch.cuda.current_device()
 
 
 @pytest.mark.parametrize("told_by", ["device", "data", "a sum"])
@@ -43,7 +43,7 @@ def test_exchanges_go_through_the_datas_gpu_and_not_the_current_one(gpus, tmp_pa
 
 def sum_by_unlike_backends(group, store):
     group, gpu = regroup(group, store, "cpu:gloo,cuda:nccl")
-    return Ranks(group).sum(torch.ones(20, device=gpu if group.rank() else "cpu"))
+    return Processes(group).sum(torch.ones(20, device=gpu if group.rank() else "cpu"))
 
 
 def test_processes_that_would_wait_in_different_backends_are_told_so(gpus, tmp_path):

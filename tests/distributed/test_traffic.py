@@ -13,7 +13,7 @@ import torch.distributed as dist
 
 import tracenorm_torch as tn
 from tests import truth
-from tests.ranks.jobs import fit_rows
+from tests.distributed.jobs import fit_rows
 from tracenorm_torch.cli import main
 from tracenorm_torch.linalg.operators.streamed import Streamed
 
@@ -49,8 +49,8 @@ def counted_fit(group, **options):
     ],
     ids=lambda solver: type(solver).__name__,
 )
-def test_only_thin_blocks_travel_even_for_the_certificate(ranks, solver):
-    result, sizes = ranks.run(counted_fit, solver=solver, max_iter=2, size=2)[0]
+def test_only_thin_blocks_travel_even_for_the_certificate(processes, solver):
+    result, sizes = processes.run(counted_fit, solver=solver, max_iter=2, size=2)[0]
     assert result.model.rank > 0 and result.lower_bound > 0 and result.probabilistic
     assert max(map(max, sizes)) <= 64 * FEATURES  # a dense gradient has CLASSES columns
     assert max(map(sum, sizes)) <= 800 * (FEATURES + CLASSES)
@@ -70,7 +70,7 @@ def rows_read_by_command(group, line):
 
 
 @pytest.mark.parametrize("kind", ["npy", "feature folder"])
-def test_each_rank_of_a_command_reads_only_its_share_and_the_first_speaks(ranks, tmp_path, kind):
+def test_each_rank_of_a_command_reads_only_its_share_and_the_first_speaks(processes, tmp_path, kind):
     X, y = truth.blobs(30, dtype=torch.float16)
     np.save(tmp_path / "X.npy", X.numpy())
     np.save(tmp_path / "y.npy", y.numpy())
@@ -78,7 +78,7 @@ def test_each_rank_of_a_command_reads_only_its_share_and_the_first_speaks(ranks,
     if kind == "feature folder":
         data = Path(__file__).parents[1] / "formats" / "features-1"
         X = tn.features.FeatureFolder.open(data).X.to_dense()
-    outcomes = ranks.run(rows_read_by_command, f"train {data} --out {tmp_path}/model --device cpu --json")
+    outcomes = processes.run(rows_read_by_command, f"train {data} --out {tmp_path}/model --device cpu --json")
     for rank, (code, out, seen) in enumerate(outcomes):
         assert code == 0 and (json.loads(out)["converged"] if rank == 0 else out == "")
         assert seen == set(map(tuple, X[len(X) * rank // 3 : len(X) * (rank + 1) // 3].tolist()))

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import tracenorm_torch as tn
-from tracenorm_torch.runtime.collectives import ranks_of
+from tracenorm_torch.runtime.collectives import processes_of
 from tracenorm_torch.selection.metrics import choose_thresholds
 
 RANDOM = np.random.default_rng(0)
@@ -16,17 +16,17 @@ SHARES = [slice(0, 52), slice(52, 52), slice(52, 60)]
 
 
 def measure(group):
-    ranks, identity = ranks_of(group), torch.eye(4, dtype=torch.float64)
-    rows = slice(None) if group is None else SHARES[ranks.index]
+    processes, identity = processes_of(group), torch.eye(4, dtype=torch.float64)
+    rows = slice(None) if group is None else SHARES[processes.index]
     options = {"sample_weight": WEIGHTS[rows], "per_class": True, "process_group": group}
     with warnings.catch_warnings(action="ignore"):
         classes = tn.evaluate(tn.LowRankLinear(identity, identity, classes=range(4)), X[rows], CODES[rows], **options)
     labels = tn.evaluate(tn.LowRankLinear(identity, identity, link="sigmoid"), X[rows], LABELS[rows], **options)
-    thresholds = choose_thresholds(torch.tensor(X[rows]).sigmoid(), torch.tensor(LABELS[rows]), ranks=ranks)
+    thresholds = choose_thresholds(torch.tensor(X[rows]).sigmoid(), torch.tensor(LABELS[rows]), processes=processes)
     tables = [*classes.pop("per_class"), *classes.pop("confusions"), *labels.pop("per_class")]
     return [classes, labels, *tables, thresholds.tolist()]
 
 
-def test_every_process_gets_the_report_of_all_rows(ranks):
+def test_every_process_gets_the_report_of_all_rows(processes):
     expected = [pytest.approx(part) for part in measure(None)]
-    assert ranks.run(measure) == [expected] * 3
+    assert processes.run(measure) == [expected] * 3
