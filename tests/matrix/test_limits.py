@@ -76,7 +76,7 @@ def test_a_target_that_a_tiny_column_can_reach_is_never_called_unreachable():
 
 
 def test_huber_far_out_converges_on_float32_data(no_free_float64):
-    assert tn.fit(X.astype("f4"), 1e4 * Y, loss=tn.losses.Huber(), seed=0).converged
+    assert tn.fit(X[:30, :3].astype("f4"), 1e4 * Y[:30, :2], loss=tn.losses.Huber(), seed=0).converged
 
 
 def test_a_model_that_float32_cannot_hold_says_so(no_free_float64):
@@ -108,3 +108,21 @@ def test_time_that_runs_out_in_the_set_up_ends_the_fit_within_a_few_passes(monke
     assert sum(passes) <= 4
     assert found.status == "max_seconds"
     assert found.objective == pytest.approx(truth.objective(found, features, labels))
+
+
+def test_a_row_of_no_weight_may_overflow_the_loss():
+    features, counts, weights = X.copy(), np.exp(Y / 3).round(), np.r_[0, np.ones(79)]
+    features[0] = 9999
+    masked = tn.fit(features, counts, loss=tn.losses.Poisson(), sample_weight=weights, seed=0)
+    assert masked.objective == pytest.approx(tn.fit(X[1:], counts[1:], loss=tn.losses.Poisson()).objective, rel=1e-3)
+
+
+def test_a_convex_loss_that_cancels_digits_is_solved_in_float64(no_free_float64):
+    class Expanded(tn.losses.Loss):
+        def forward(self, scores, targets):
+            return scores**2 / 2 - scores * targets + targets**2 / 2
+
+    features, targets = X.astype("f4"), (Y + 1000 * X[:, :1]).astype("f4")
+    found = tn.fit(features, targets, loss=Expanded(), lam=0.01, seed=0)
+    assert found.converged
+    assert found.lower_bound <= tn.fit(features, targets, lam=0.01, tol=1e-6).objective

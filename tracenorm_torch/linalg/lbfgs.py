@@ -15,7 +15,7 @@ _TRIES = 25  # of a line search
 
 
 @dataclass(frozen=True)
-class Probe:
+class Tangent:
     """A function's value (a scalar tensor) and gradient at a position."""
 
     position: Tensor
@@ -24,33 +24,33 @@ class Probe:
 
 
 def descend(
-    probe: Probe,
-    evaluate: Callable[[Tensor], Probe],
+    tangent: Tangent,
+    evaluate: Callable[[Tensor], Tangent],
     precondition: Callable[[Tensor], Tensor],
     steps: int,
     processes: Processes,
     memory: int = MEMORY,
-) -> Iterator[tuple[Probe, float]]:
-    """Ever better probes and what each gained, for `steps` or while rounding allows. Each evaluation syncs once."""
+) -> Iterator[tuple[Tangent, float]]:
+    """Ever better points and what each gained, for `steps` or while rounding allows. Each evaluation syncs once."""
     pairs: deque[tuple[Tensor, Tensor, Tensor, Tensor]] = deque(maxlen=memory)  # s, y, P y and 1 / sᵀy
-    scaled, scale = precondition(probe.gradient), probe.gradient.new_ones(())
+    scaled, scale = precondition(tangent.gradient), tangent.gradient.new_ones(())
     for _ in range(steps):
-        direction = _direction(probe.gradient, scaled, pairs, scale)
-        if (searched := _search(probe, direction, evaluate, processes)) is None:
+        direction = _direction(tangent.gradient, scaled, pairs, scale)
+        if (searched := _search(tangent, direction, evaluate, processes)) is None:
             return
         found, gain = searched
         new_scaled = precondition(found.gradient)
         move, change, scaled_change = (
-            found.position - probe.position,
-            found.gradient - probe.gradient,
+            found.position - tangent.position,
+            found.gradient - tangent.gradient,
             new_scaled - scaled,
         )
         curvature, size = move @ change, change @ scaled_change
         is_convex = (curvature > 0) & (size > 0)  # else the pair is left without effect
         pairs.append((move, change, scaled_change, torch.where(is_convex, 1 / curvature, 0)))
         scale = torch.where(is_convex, curvature / size, scale)
-        probe, scaled = found, new_scaled
-        yield probe, gain
+        tangent, scaled = found, new_scaled
+        yield tangent, gain
 
 
 def _direction(
@@ -69,25 +69,25 @@ def _direction(
 
 
 def _search(
-    start: Probe, direction: Tensor, evaluate: Callable[[Tensor], Probe], processes: Processes
-) -> tuple[Probe, float] | None:
+    start: Tangent, direction: Tensor, evaluate: Callable[[Tensor], Tangent], processes: Processes
+) -> tuple[Tangent, float] | None:
     """Backtrack from a full step. Where rounding hides the change in value, the slope decides (Hager and Zhang)."""
     length, first_slope = 1.0, start.gradient @ direction
     for _ in range(_TRIES):
-        probe = evaluate(start.position.add(direction, alpha=length))
+        tangent = evaluate(start.position.add(direction, alpha=length))
         before, slope, after, new_slope = processes.read(
-            start.value, first_slope, probe.value, probe.gradient @ direction
+            start.value, first_slope, tangent.value, tangent.gradient @ direction
         )
         if not slope < 0:
             return None
         noise = 4 * torch.finfo(direction.dtype).eps * abs(before)
         if -slope * length > noise:
             if after <= before + 1e-4 * length * slope and math.isfinite(new_slope):
-                return probe, before - after
+                return tangent, before - after
             shorter = -slope * length / (2 * (after - before - slope * length))
         else:
             if after <= before + noise and new_slope <= -0.9 * slope:
-                return probe, -length * (slope + new_slope) / 2
+                return tangent, -length * (slope + new_slope) / 2
             shorter = slope / (slope - new_slope) if new_slope > 0 else 0.1
         length *= min(max(shorter, 0.02), 0.6) if math.isfinite(shorter) else 0.02
     return None

@@ -1,5 +1,6 @@
 """What solvers ask of a loss, all answered from `forward` by autograd."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -94,8 +95,18 @@ class Loss(nn.Module):
         Raises:
             ValueError: The loss is not convex, or one of its closed forms is wrong, so that a bound would be false.
         """
-        if not self.is_built_in and len(scores):
-            check_on_sample(self, lambda s, t: Loss.value_and_gradient(self, s, t), scores, targets)
+        if self.is_built_in or not len(scores):
+            return
+        autograd = partial(Loss.value_and_gradient, self)
+        try:
+            check_on_sample(self, autograd, scores, targets)
+        except ValueError as error:  # it may be only float32's rounding inside `forward`
+            if scores.dtype == torch.float64:
+                raise
+            try:
+                check_on_sample(self, autograd, scores, targets, torch.float64)
+            except RuntimeError:  # the loss holds tensors of one precision
+                raise error from None
 
     def check_value(self, lowest: float, dtype: torch.dtype) -> None:
         """Check a user's loss against its declared minimum.

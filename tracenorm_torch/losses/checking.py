@@ -22,12 +22,16 @@ class ClosedForms(Protocol):
     def conjugate(self, duals: Tensor, targets: Tensor) -> Tensor | None: ...
 
 
-def check_on_sample(loss: ClosedForms, autograd: Derivatives, scores: Tensor, targets: Tensor) -> None:
+def check_on_sample(
+    loss: ClosedForms, autograd: Derivatives, scores: Tensor, targets: Tensor, dtype: torch.dtype | None = None
+) -> None:
     """Raise ValueError if a closed form differs from autograd, or a tangent or a dual value lies above the loss."""
-    name, tolerance = type(loss).__name__, torch.finfo(scores.dtype).eps ** 0.4
+    dtype = dtype or scores.dtype
+    name, tolerance = type(loss).__name__, torch.finfo(dtype).eps ** 0.4
     count = min(len(scores), _ROWS, max(2, _ENTRIES // scores[0].numel()))
     rows = torch.linspace(0, len(scores) - 1, count, dtype=torch.float64, device="cpu").long().to(scores.device)
-    points, targets = _points_near(scores[rows], targets[rows]), targets[rows]
+    targets = targets[rows].to(dtype) if targets.is_floating_point() else targets[rows]
+    points = _points_near(scores[rows].to(dtype), targets)
     found = [autograd(point, targets) for point in points]
 
     def refuse_excess(excess: Tensor, size: Tensor, message: str) -> None:

@@ -20,7 +20,7 @@ from tracenorm_torch.matrix.risk.origin import Origin, find_origin
 from tracenorm_torch.matrix.settings import Method, Strength
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, MatrixState, Problem
 from tracenorm_torch.matrix.solvers.monitor import GapMonitor, MonitoredState
-from tracenorm_torch.matrix.solvers.one_atom import tidy
+from tracenorm_torch.matrix.solvers.one_atom import compact
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.runtime.deadline import is_overdue
 from tracenorm_torch.runtime.kernels import solving
@@ -266,7 +266,7 @@ class _OutOfTime(MatrixSolver[MonitoredState]):
     def start(self, problem: Problem, goal: Goal) -> MonitoredState:
         monitor, is_origin = GapMonitor.first(problem), problem.start is problem.origin.point
         value = problem.origin.value if is_origin else float(problem.risk.value(problem.start))
-        point, norms = tidy(problem, problem.start, monitor.norm)
+        point, norms = compact(problem, problem.start, monitor.norm)
         monitor = monitor.move(problem, point, value, norms)
         return MonitoredState(replace(monitor, report=replace(monitor.report, halt=Status.MAX_SECONDS)))
 

@@ -231,3 +231,10 @@ def test_many_classes_are_screened_on_a_part_and_lam_is_chosen_on_all(validation
     assert len({(trial.whiten, trial.ridge) for trial in tuned.trials}) == 1
     assert tuned.model.out_features == 16
     assert tn.tune(features, labels, **options).resumed_trials == len(tuned.screening) + len(tuned.trials)
+
+
+def test_trials_that_max_iter_cut_short_are_not_kept(tuned, tmp_path):
+    options = QUICK | {"checkpoint": tmp_path / "run"}
+    with pytest.warns(tn.ConvergenceWarning, match="max_iter"):
+        tn.tune(X, y, max_iter=0, **options)
+    assert tn.tune(X, y, **options).trials == tuned.trials

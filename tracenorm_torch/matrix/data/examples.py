@@ -20,6 +20,7 @@ from tracenorm_torch.matrix.data.batches import collected, warn_of_label_column
 from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.runtime.kernels import summing_dtype
 from tracenorm_torch.runtime.memory import budget_bytes, free_bytes
+from tracenorm_torch.runtime.randomness import gaussian, generator_from
 from tracenorm_torch.targets import (
     Label,
     as_array,
@@ -35,6 +36,8 @@ _FLOAT32_TOL = 3e-5  # a smaller gap is lost in float32's rounding
 _SMALL = 2**19  # entries of X and of the scores: up to here float64 costs a CPU no time worth saving
 _FAR = 32  # spreads: a mean this far from zero, if nothing takes it off exactly, costs float32 too many digits
 _SAMPLE_ROWS = 4096  # enough to see whether targets are far from zero
+_CHECKED_ROWS = 64  # of a user's loss
+_MOST_NOISE = 1e-5  # in its values, relatively; float32 itself gives a hundredth of that
 
 ClassWeight = Mapping[Any, float] | str | None
 
@@ -129,7 +132,10 @@ def examples_from(
         loss.check_targets(targets)
     inputs = recorded_inputs(X) | recorded_inputs(y)
     description = classes, column_names(X), model_dtype, min(budgets)
-    return weigh_classes(Examples(matrix, targets, weights, loss, *description, inputs=inputs), class_weight)
+    examples = Examples(matrix, targets, weights, loss, *description, inputs=inputs)
+    if not loss.is_built_in and examples.can_widen() and processes.any(_loses_digits(examples)):
+        examples = examples.widen()
+    return weigh_classes(examples, class_weight)
 
 
 def weigh_classes(examples: Examples, class_weight: ClassWeight) -> Examples:
@@ -158,6 +164,18 @@ def _has_far_targets(values: np.ndarray) -> bool:
         return False
     sample = torch.from_numpy(values[:: 1 + len(values) // _SAMPLE_ROWS].astype(np.float64))
     return dwarfs_spread(sample.mean(0), sample.std(0))
+
+
+def _loses_digits(examples: Examples) -> bool:
+    """Whether a user's loss cancels so many digits that float32 would blur its values near a good fit."""
+    targets = examples.targets[:: 1 + len(examples.targets) // _CHECKED_ROWS]
+    if not len(targets):
+        return False
+    scores = gaussian(len(targets), examples.outputs, generator_from(0), torch.float32, targets.device)
+    scores = scores + targets if targets.ndim == 2 and examples.loss.link in (None, "identity") else scores
+    narrow = examples.loss.values(scores, targets)
+    wide = examples.loss.values(scores.double(), targets.double() if targets.ndim == 2 else targets)
+    return bool((narrow - wide).abs().nanmean() > _MOST_NOISE * wide.abs().nanmean())
 
 
 def _takes_dtype(examples: Examples, dtype: torch.dtype) -> bool:

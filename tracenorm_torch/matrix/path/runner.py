@@ -35,6 +35,7 @@ class PathRunner:
     folds_need_proof: bool = True
     label: str = "points"  # on the progress line
     unfinished: FitResult | None = field(default=None, init=False)  # the whole's fit at a point that was cut short
+    has_hit_max_iter: bool = field(default=False, init=False)
     _callback_said_stop: bool = field(default=False, init=False)
 
     def run(self, init: LowRankLinear | None = None, expected: int | None = None) -> str:
@@ -90,7 +91,7 @@ class PathRunner:
         done.add([] if self.whole is None else fits[:1], scores, fold_models)
         self.unfinished = None
         if any(fit.status is Status.MAX_ITER for fit in fits):
-            self.file = None  # the next run must take this point up again
+            self.file, self.has_hit_max_iter = None, True  # the next run must take this point up again
         if self.file is not None:
             self.file.write(done, self.strengths)
         bar.update()

@@ -56,13 +56,13 @@ class Point:
 class Evaluation(NamedTuple):
     """A risk's value (a scalar tensor), and its gradient in each part of a point.
 
-    Only `embedded` is one process's. From `Risk.within`, it is the gradient in the left factor, over all processes.
+    Only `in_embedded` is one process's. From `Risk.within`, it is the gradient in the left factor, over all processes.
     """
 
     value: Tensor
-    embedded: Tensor
-    right: Tensor
-    bias: Tensor
+    in_embedded: Tensor
+    in_right: Tensor
+    in_bias: Tensor
 
 
 class Curvature(NamedTuple):
@@ -71,7 +71,7 @@ class Curvature(NamedTuple):
     diagonal: Tensor  # (k,): the Hessian's diagonal in the intercept
     centres: Tensor  # (k, q): the mean of the rows under each score's curvature; zero without an intercept
     covariance: Tensor  # (q, q): of the rows about those centres
-    along: Tensor  # (r,): the mean curvature of the scores along each column of `right`
+    along_right: Tensor  # (r,): the mean curvature of the scores along each column of `right`
     row_shares: Tensor | None = None  # (n,): each row's share of the curvature
     common: Tensor | float = 1.0  # the curvature of moving all scores together, relative to one by one; 0 for a softmax
 
@@ -149,7 +149,7 @@ class Risk(ABC):
 
         def evaluate(left: Tensor, right: Tensor, bias: Tensor | None) -> Evaluation:
             found = self.evaluate(Point(left, right, bias, product(rows, left)))
-            return found._replace(embedded=self.processes.sum(row_product(found.embedded, rows)).T)
+            return found._replace(in_embedded=self.processes.sum(row_product(found.in_embedded, rows)).T)
 
         return evaluate
 

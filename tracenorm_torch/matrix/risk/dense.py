@@ -23,7 +23,7 @@ def dense_point(risk: Risk, weights: Tensor, bias: Tensor | None) -> Point:
 
 def dense_gradient(risk: Risk, found: Evaluation) -> Tensor:
     """The gradient in the weights, from the evaluation of a `dense_point`."""
-    return risk.pull_back(found.embedded) if is_tall(risk) else found.right.T
+    return risk.pull_back(found.in_embedded) if is_tall(risk) else found.in_right.T
 
 
 def held_gradient(risk: Risk, point: Point) -> LinearOperator:

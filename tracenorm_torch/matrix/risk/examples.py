@@ -44,6 +44,8 @@ class ExampleRisk(Risk):
         self.ignores_common_shift = loss.is_built_in and loss.link == "softmax" and outputs > 1
         self.backward_dtype = self.dtype
         self._exact_weights = weights.to(self.device, summing_dtype(self.device))
+        has_all_rows = weights.device.type == "cpu" and bool(weights.all())
+        self._is_left_out = None if has_all_rows else (self._exact_weights == 0)[:, None]
         self._chunk_rows = rows_per_chunk(outputs * self.dtype.itemsize, self.device, budget, cpu_bytes=4 * MIB)
         if self.device.type == "cpu":  # a chunk must be worth the pass over the right factor
             self._chunk_rows = max(self._chunk_rows, min(64, budget // (16 * outputs * self.dtype.itemsize)))
@@ -52,7 +54,11 @@ class ExampleRisk(Risk):
         self.is_cheap = self.row_count * features.shape[1] * outputs <= _CHEAP_WORK
 
     def embed(self, left: Tensor) -> Tensor:
-        return self.features.matmul(left) if left.shape[1] else left.new_zeros(self.features.shape[0], 0)
+        """X @ left, with zeros in the rows of no weight: their loss might overflow, and 0 times that is NaN."""
+        if not left.shape[1]:
+            return left.new_zeros(self.features.shape[0], 0)
+        embedded = self.features.matmul(left)
+        return embedded if self._is_left_out is None else embedded.masked_fill_(self._is_left_out, 0)
 
     def pull_back(self, block: Tensor) -> Tensor:
         return self.features.rmatmul(block)

@@ -6,7 +6,7 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.lbfgs import Probe, descend
+from tracenorm_torch.linalg.lbfgs import Tangent, descend
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.risk.dense import dense_gradient, dense_point
 from tracenorm_torch.matrix.risk.free import with_best_free_part
@@ -30,13 +30,13 @@ def floor_at_optimum(risk: Risk, norm: AtomicNorm, origin: Origin, lam: float) -
     def unpack(position: Tensor) -> Point:
         return dense_point(risk, position[:entries].view(risk.shape), position[entries:])
 
-    def evaluate(position: Tensor) -> Probe:
+    def evaluate(position: Tensor) -> Tangent:
         found = risk.evaluate(unpack(position))
-        gradient = torch.cat([dense_gradient(risk, found).flatten(), found.bias * risk.has_intercept])
-        return Probe(position, found.value, gradient)
+        gradient = torch.cat([dense_gradient(risk, found).flatten(), found.in_bias * risk.has_intercept])
+        return Tangent(position, found.value, gradient)
 
-    def bound_at(probe: Probe) -> tuple[float, float]:
-        point, allowance = with_best_free_part(risk, norm, unpack(probe.position))
+    def bound_at(tangent: Tangent) -> tuple[float, float]:
+        point, allowance = with_best_free_part(risk, norm, unpack(tangent.position))
         slope = risk.processes.agree(norm.dual_norm(risk.gradient(point), generator, _SLACK, risk.budget, None).upper)
         offset = risk.dual_value(point, 1.0) - allowance
         return (offset - slope * (origin.value - offset) / (lam - slope) if slope < lam else -math.inf), slope
@@ -50,9 +50,9 @@ def floor_at_optimum(risk: Risk, norm: AtomicNorm, origin: Origin, lam: float) -
     flattest = evaluate(start)
     steps = descend(flattest, evaluate, lambda gradient: gradient / scales, _MOST_STEPS, risk.processes)
     next_check = 0
-    for step, (probe, _) in enumerate(chain([(flattest, 0.0)], steps)):
-        if risk.processes.agree(bool(probe.gradient.norm() < flattest.gradient.norm())):
-            flattest = probe
+    for step, (tangent, _) in enumerate(chain([(flattest, 0.0)], steps)):
+        if risk.processes.agree(bool(tangent.gradient.norm() < flattest.gradient.norm())):
+            flattest = tangent
         if is_overdue(risk.processes):
             return bound_at(flattest)[0]
         if step >= next_check:  # the dual norm may cost much more than a step

@@ -196,7 +196,7 @@ class LeastNorm(Formulation):
         for _ in range(_SCALING_STEPS):
             scaled = point.scaled(scale)
             found = risk.evaluate(scaled)
-            value, derivative = risk.processes.read(found.value, (found.right * scaled.right).sum() / scale)
+            value, derivative = risk.processes.read(found.value, (found.in_right * scaled.right).sum() / scale)
             room = rounding + margin * abs(derivative) * scale
             if value <= self.target - room:
                 if scale * norm < least_norm:

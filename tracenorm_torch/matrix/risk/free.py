@@ -44,7 +44,7 @@ def best_free_part(risk: Risk, point: Point, free: Point) -> tuple[Point, float]
     def evaluate(position: Tensor, with_sizes: bool) -> tuple[Tensor, Tensor, Tensor | None]:
         whole = join(point, unpack(position))
         found = risk.evaluate(whole)
-        gradient = pack(found.right[:, -1], found.bias)
+        gradient = pack(found.in_right[:, -1], found.in_bias)
         if not with_sizes:
             return found.value, gradient, None
         term_sizes = risk.processes.sum((1 + free.embedded[:, 0].abs()) @ risk.residual(whole).to_dense().abs())

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.lbfgs import Probe, descend
+from tracenorm_torch.linalg.lbfgs import Tangent, descend
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.deadline import is_overdue
 
@@ -28,40 +28,40 @@ def best_intercept(
     """
     eps, least_error, steps = torch.finfo(bias.dtype).eps, math.inf, 0
 
-    def probe_at(position: Tensor) -> Probe:
-        return Probe(position, *evaluate(position, False)[:2])
+    def tangent_at(position: Tensor) -> Tangent:
+        return Tangent(position, *evaluate(position, False)[:2])
 
-    def with_allowance(probe: Probe) -> tuple[Tensor, float]:
-        return probe.position, 2 * processes.read(probe.gradient.abs() @ (1 + probe.position.abs()))[0]
+    def with_allowance(tangent: Tangent) -> tuple[Tensor, float]:
+        return tangent.position, 2 * processes.read(tangent.gradient.abs() @ (1 + tangent.position.abs()))[0]
 
     for _ in range(_ROUNDS):
         value, gradient, term_sizes = evaluate(bias, True)
         assert term_sizes is not None
-        probe = Probe(bias, value, gradient)
+        tangent = Tangent(bias, value, gradient)
         error, noise = processes.read(gradient.abs().sum(), 2 * eps * term_sizes.sum())
         if error <= 2 * noise:
-            return with_allowance(probe)
+            return with_allowance(tangent)
         diagonal = hessian_diagonal(bias)
         # A score that no row asks for has its best intercept at minus infinity: leave it once it is far enough.
-        is_spent = (diagonal <= eps * diagonal.max()) & (probe.gradient.abs() <= eps * term_sizes.max() / len(bias))
+        is_spent = (diagonal <= eps * diagonal.max()) & (tangent.gradient.abs() <= eps * term_sizes.max() / len(bias))
         # Without curvature (a linear stretch of the loss), try a step the size of the intercept.
-        diagonal = torch.maximum(diagonal, probe.gradient.abs() / (4 * (1 + bias.abs())))
+        diagonal = torch.maximum(diagonal, tangent.gradient.abs() / (4 * (1 + bias.abs())))
         diagonal = diagonal.clamp(min=eps**2 * term_sizes.max() + 1e-30)
         inverse = diagonal.reciprocal().masked_fill_(is_spent, 0)
         rounding = 2 * eps * (term_sizes + diagonal * bias.abs()).sum()  # of the terms, and of the intercept itself
         (noise,) = processes.read(rounding)
         if error > 2 * noise:
-            for probe, _ in descend(probe, probe_at, inverse.mul, _STEPS, processes):  # noqa: B020
-                (error,) = processes.read(probe.gradient.abs().sum())
+            for tangent, _ in descend(tangent, tangent_at, inverse.mul, _STEPS, processes):  # noqa: B020
+                (error,) = processes.read(tangent.gradient.abs().sum())
                 if error <= 2 * noise:
                     break
                 steps += 1
                 if steps >= _HURRIED_STEPS and is_overdue(processes):
-                    return probe.position, math.inf
-        bias = probe.position
+                    return tangent.position, math.inf
+        bias = tangent.position
         has_levelled_off = least_error / 2 < error <= max(256, 1e-9 / eps) * noise
         if error <= 2 * noise or has_levelled_off:
-            return with_allowance(probe)
+            return with_allowance(tangent)
         least_error = min(least_error, error)
     return bias, math.inf
 

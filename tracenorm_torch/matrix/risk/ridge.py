@@ -61,7 +61,7 @@ def split_gradient(
     if lam == 0:
         size = float(torch.linalg.vector_norm(gradient.to_dense(), dtype=summing_dtype(risk.device)))
         return [Split(risk.processes.agree(size), 0.0)], DualNorm(size)
-    (pairing,) = risk.processes.read((risk.evaluate(point).right * point.right).sum())
+    (pairing,) = risk.processes.read((risk.evaluate(point).in_right * point.right).sum())
     start = starting_block(gradient, _WIDTH, generator) if start is None else start
     if suits_gram_matrix(gradient, slack, risk.budget, start.shape[1]):
         values, leading = _all_singular_values(gradient, risk.budget, start.shape[1])

@@ -16,6 +16,7 @@ from tracenorm_torch.matrix.solvers.base import Problem
 
 _PROOF_THRESHOLD = 0.92  # of tol: an estimate is a little hopeful, and the proof needs slack
 _BACK_OFF = 0.7  # of that threshold, after each proof that fell short
+_NEGLIGIBLE = 1 / 8  # of a gap: a part this small changes no conclusion
 _LEAST_GAP = 1e-14  # an estimate at rounding level is worth proving whatever tol is
 _MOST_SLACK = 0.05  # in the dual norm: beyond it a proof gets no cheaper
 _RANK_LIMIT_GAP = 1e-2  # max_rank is blamed only once the gap without it is this small, or within tol
@@ -48,7 +49,7 @@ class GapMonitor:
     lam: float  # that would give this answer
     norm: float  # of the iterate, or a bound on it
     radius: float  # of the ball to search next; infinite under a penalty
-    unlimited: float = math.inf  # the objective without max_rank
+    untruncated: float = math.inf  # the iterate's objective, before it is cut to max_rank
     candidate: DualCandidate | None = None
     estimated_bound: float = -math.inf  # the candidate's
     certificate: Certificate | None = None  # the candidate's, once it is proved
@@ -74,10 +75,10 @@ class GapMonitor:
     def move(self, problem: Problem, point: Point, risk: float, norms: Tensor, lam: float | None = None) -> Self:
         """At a new iterate with this risk. `norms` sum to its norm: for low rank, they are its singular values."""
         form, norm = problem.form, float(norms.sum())
-        answer, unlimited = form.make_feasible(
+        answer, untruncated = form.make_feasible(
             problem.risk, point, risk + ridge_term(form, norms), norm, problem.margin
         )
-        objective = unlimited
+        objective = untruncated
         if problem.max_rank is not None and point.rank > problem.max_rank:
             kept = slice(problem.max_rank)
             cut = Point(point.left[:, kept], point.right[:, kept], point.bias, point.embedded[:, kept])
@@ -90,8 +91,8 @@ class GapMonitor:
             answer=answer,
             lam=self.lam if lam is None else lam,
             norm=norm,
-            radius=form.search_radius(unlimited) if unlimited < math.inf else self.radius,
-            unlimited=unlimited,
+            radius=form.search_radius(untruncated) if untruncated < math.inf else self.radius,
+            untruncated=untruncated,
         )
 
     def estimate(self, problem: Problem, goal: Goal, candidate: DualCandidate, keep_better: bool = False) -> Self:
@@ -107,8 +108,10 @@ class GapMonitor:
         if not keep_better or self.candidate is None or bound > self.estimated_bound:
             now = replace(self, candidate=candidate, estimated_bound=bound, certificate=None)
 
-        gap, unlimited_gap = (goal.gap(value, now.estimated_bound) for value in (self.report.objective, self.unlimited))
-        is_held_back = gap > goal.tol and unlimited_gap <= min(gap / 8, max(goal.tol, _RANK_LIMIT_GAP))
+        gap, untruncated_gap = (
+            goal.gap(value, now.estimated_bound) for value in (self.report.objective, self.untruncated)
+        )
+        is_held_back = gap > goal.tol and untruncated_gap <= min(_NEGLIGIBLE * gap, max(goal.tol, _RANK_LIMIT_GAP))
         residual = None if problem.needs_proof else problem.gap(goal, self.report.objective, now.estimated_bound)
         halt = Status.MAX_RANK if is_held_back else None
         return replace(now, report=replace(self.report, estimated_gap=gap, residual=residual, halt=halt))
@@ -126,7 +129,8 @@ class GapMonitor:
         if self.candidate is None or not self.can_prove(problem):
             return self
         gap = self._estimated_gap(goal)
-        slack = max(goal.tol, gap) / 8 if is_last else max(goal.tol - gap, goal.tol / 4) / 2
+        room = _NEGLIGIBLE * gap if is_last else (goal.tol - gap) / 2  # in a run, half of what the estimate leaves
+        slack = max(room, _NEGLIGIBLE * goal.tol)
         slack = min(slack, _MOST_SLACK) / problem.form.bound_sensitivity(self.report.objective, self.lam, self.norm)
         certificate, report = problem.certify(self.candidate.point, slack, self.candidate.leading), self.report
         if certificate.lower_bound > report.lower_bound:
@@ -166,7 +170,7 @@ class GapMonitor:
         return max(_PROOF_THRESHOLD * goal.tol * _BACK_OFF**self.failed_proofs, _LEAST_GAP)
 
     def _with_residual(self, goal: Goal, residual: float) -> Self:
-        given_up = goal.gap(self.report.objective, self.unlimited)
+        given_up = goal.gap(self.report.objective, self.untruncated)
         halt = Status.MAX_RANK if given_up > goal.tol >= residual else None
         return replace(self, report=replace(self.report, residual=max(residual, given_up), halt=halt))
 

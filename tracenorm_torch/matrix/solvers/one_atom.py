@@ -21,22 +21,24 @@ def ask_oracle(problem: Problem, point: Point, leading: Tensor | None) -> Atom:
     return problem.norm.atom(held_gradient(problem.risk, point), problem.generator, leading)
 
 
-def estimate_gap(
+def update_monitor(
     problem: Problem, goal: Goal, monitor: GapMonitor, point: Point, norm_bound: float, atom: Atom, count: int
 ) -> GapMonitor:
     """The monitor at an iterate that has its best free part, given the oracle's atom there and earlier estimates."""
     risk, form = problem.risk, problem.form
     found = risk.evaluate(point)
-    value, pairing, top = risk.processes.read(found.value, (found.right * point.right).sum(), atom.slope.clamp(min=0))
+    value, pairing, top = risk.processes.read(
+        found.value, (found.in_right * point.right).sum(), atom.slope.clamp(min=0)
+    )
     candidate = DualCandidate(point, value, pairing, _on_host(top), atom.leading)
 
-    tidied, norms = tidy(problem, point, norm_bound)
+    compacted, norms = compact(problem, point, norm_bound)
     norm, lam = float(norms.sum()), form.given_lam
     if lam is None:
         lam = max(-pairing, 0.0) / norm if norm else top
-    monitor = monitor.move(problem, tidied, value, norms, lam).estimate(problem, goal, candidate, keep_better=True)
+    monitor = monitor.move(problem, compacted, value, norms, lam).estimate(problem, goal, candidate, keep_better=True)
 
-    if monitor.unlimited == math.inf and form.shortfall(value):
+    if monitor.untruncated == math.inf and form.shortfall(value):
         is_flat = top <= _FLAT * torch.finfo(risk.dtype).eps ** 0.5 * problem.origin.lambda_max
         if is_flat and _FUTILE * top * norm < form.shortfall(value):
             return monitor.give_up_target(problem, candidate)
@@ -46,7 +48,7 @@ def estimate_gap(
     return monitor
 
 
-def tidy(problem: Problem, point: Point, norm_bound: float) -> tuple[Point, Tensor]:
+def compact(problem: Problem, point: Point, norm_bound: float) -> tuple[Point, Tensor]:
     """The point at its least width, and numbers that sum to its norm: for low rank, its singular values."""
     risk = problem.risk
     if problem.norm.is_low_rank:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tracenorm_torch.driver.solver import Goal
 from tracenorm_torch.linalg.decompositions.spectrum import Spectrum
-from tracenorm_torch.linalg.lbfgs import MEMORY, Probe, descend
+from tracenorm_torch.linalg.lbfgs import MEMORY, Tangent, descend
 from tracenorm_torch.linalg.operators.base import Sum
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.scatter import Scatter
@@ -38,7 +38,7 @@ class _Covariance:
 
 @dataclass(frozen=True)
 class QuasiNewtonState(MonitoredState):
-    probe: Probe  # the objective and its gradient at [W; b], flattened
+    tangent: Tangent  # the objective and its gradient at [W; b], flattened
     ridge: float
     covariance: _Covariance | None  # kept along a path; None if it is to be measured
 
@@ -59,26 +59,28 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
         position = torch.cat([point.weights.to_dense(), bias]).flatten()
         if len(earlier) == 2 and 0 < objective.ridge < earlier[1].ridge < earlier[0].ridge:
             length = math.log(objective.ridge / earlier[1].ridge) / math.log(earlier[1].ridge / earlier[0].ridge)
-            position = earlier[0].probe.position.lerp(position, 1 + min(length, _LONGEST_SECANT))
-        probe = objective.evaluate(position)
-        if not problem.risk.processes.agree(bool(probe.value.isfinite())):
+            position = earlier[0].tangent.position.lerp(position, 1 + min(length, _LONGEST_SECANT))
+        tangent = objective.evaluate(position)
+        if not problem.risk.processes.agree(bool(tangent.value.isfinite())):
             return self.start(replace(problem, start=problem.origin.point, earlier_states=()), goal)
         monitor = GapMonitor.at(problem, norm=0.0)
-        return _estimate_gap(objective, goal, monitor, probe, earlier[-1].covariance if earlier else None)
+        return _make_state(objective, goal, monitor, tangent, earlier[-1].covariance if earlier else None)
 
     def step(self, problem: Problem, state: QuasiNewtonState, goal: Goal) -> QuasiNewtonState:
         """Measure the curvature, descend until the gap looks small enough, and estimate it."""
-        objective, probe, processes = _Objective(problem), state.probe, problem.risk.processes
-        preconditioner = _Preconditioner(objective, probe.position, state.covariance)
+        objective, tangent, processes = _Objective(problem), state.tangent, problem.risk.processes
+        preconditioner = _Preconditioner(objective, tangent.position, state.covariance)
         wanted = _MARGIN * min(goal.tol, state.monitor.proof_threshold(goal))
-        memory = max(2, min(MEMORY, problem.risk.budget // (8 * probe.position.nbytes)))
+        memory = max(2, min(MEMORY, problem.risk.budget // (8 * tangent.position.nbytes)))
         covariance = None  # a step that runs to its end needs a better one
-        for probe, _ in descend(state.probe, objective.evaluate, preconditioner.apply, _ITERATIONS, processes, memory):
-            value, excess = processes.read(probe.value, preconditioner.estimate_excess(probe.gradient))
+        for tangent, _ in descend(
+            state.tangent, objective.evaluate, preconditioner.apply, _ITERATIONS, processes, memory
+        ):
+            value, excess = processes.read(tangent.value, preconditioner.estimate_excess(tangent.gradient))
             if problem.gap(goal, value, value - excess) <= wanted or goal.expired():
                 covariance = preconditioner.covariance
                 break
-        return _estimate_gap(objective, goal, state.monitor, probe, covariance, preconditioner)
+        return _make_state(objective, goal, state.monitor, tangent, covariance, preconditioner)
 
     def finish(self, problem: Problem, state: QuasiNewtonState, goal: Goal) -> QuasiNewtonState:
         return state.with_last_proof(problem, goal)
@@ -95,11 +97,11 @@ class _Objective:
         matrix = vector.view(-1, self.risk.shape[1])
         return matrix[:-1], matrix[-1]
 
-    def evaluate(self, position: Tensor) -> Probe:
+    def evaluate(self, position: Tensor) -> Tangent:
         weights, bias = self.unpack(position)
         value, in_weights, in_bias = self.risk.evaluate_dense(weights, bias)
         gradient = torch.cat([in_weights.add(weights, alpha=self.ridge), in_bias[None] * self.risk.has_intercept])
-        return Probe(position, value + self.ridge / 2 * _sum_of_squares(weights), gradient.flatten())
+        return Tangent(position, value + self.ridge / 2 * _sum_of_squares(weights), gradient.flatten())
 
 
 class _Preconditioner:
@@ -158,24 +160,24 @@ class _Preconditioner:
         return _Covariance(spectrum, torch.maximum(rest, total / 8).clamp(max=values[-1]))
 
 
-def _estimate_gap(
+def _make_state(
     objective: _Objective,
     goal: Goal,
     monitor: GapMonitor,
-    probe: Probe,
+    tangent: Tangent,
     covariance: _Covariance | None,
     preconditioner: _Preconditioner | None = None,
 ) -> QuasiNewtonState:
-    """The state at a probe, with its gap estimated, and proved if that looks worth the cost."""
+    """The state at a tangent, with its gap estimated, and proved if that looks worth the cost."""
     problem, risk, ridge = objective.problem, objective.risk, objective.ridge
-    weights, bias = objective.unpack(probe.position)
-    in_weights, in_bias = objective.unpack(probe.gradient)
+    weights, bias = objective.unpack(tangent.position)
+    in_weights, in_bias = objective.unpack(tangent.gradient)
     gradient = in_weights - ridge * weights  # the risk's
     if preconditioner is not None:
         gradient -= preconditioner.centres * in_bias
     pairing = (gradient * weights).sum(dtype=summing_dtype(risk.device))
     value, pairing_read, *squares = risk.processes.read(
-        probe.value, pairing, _sum_of_squares(weights), _sum_of_squares(gradient)
+        tangent.value, pairing, _sum_of_squares(weights), _sum_of_squares(gradient)
     )
     # Under a ridge alone only Frobenius norms count, so each stands for its matrix's singular values.
     size, gradient_size = torch.tensor(squares, dtype=torch.float64, device="cpu").sqrt().split(1)
@@ -188,7 +190,7 @@ def _estimate_gap(
         monitor = monitor.prove(problem, goal)
     if (certificate := monitor.certificate) is not None:  # it has the best intercept
         monitor = monitor.move(problem, certificate.point, float(risk.value(certificate.point)), size)
-    return QuasiNewtonState(monitor, probe, ridge, covariance)
+    return QuasiNewtonState(monitor, tangent, ridge, covariance)
 
 
 def _kept(risk: ExampleRisk, bias: Tensor) -> Tensor | None:

@@ -45,11 +45,9 @@ class Subspace:
         """With what is new in these directions, at the cost of one product with X."""
         largest = torch.maximum(directions.amax(0), -directions.amin(0))
         directions = directions / largest.clamp(min=torch.finfo(risk.dtype).tiny)  # so that squares stay in range
-        directions, share = self._orthonormal_remainder(
-            directions, _LEAST_NEW * torch.finfo(risk.dtype).eps, risk.processes
-        )
+        directions, share = self._orthonormal_remainder(directions, risk.processes, is_second_round=False)
         if share < _REORTHOGONALISE:
-            directions, _ = self._orthonormal_remainder(directions, _STILL_NEW, risk.processes)
+            directions, _ = self._orthonormal_remainder(directions, risk.processes, is_second_round=True)
         rows = empty_matrix(self.rows, len(self.rows), self.size + directions.shape[1])
         rows[:, : self.size], rows[:, self.size :] = self.rows, risk.embed(directions)
         return Subspace(torch.cat([self.basis, directions], 1), rows)
@@ -69,15 +67,17 @@ class Subspace:
     def outside(self, point: Point) -> Point:
         return replace(point, left=product(self.basis, point.left))
 
-    def _orthonormal_remainder(self, directions: Tensor, cutoff: float, processes: Processes) -> tuple[Tensor, float]:
+    def _orthonormal_remainder(
+        self, directions: Tensor, processes: Processes, is_second_round: bool
+    ) -> tuple[Tensor, float]:
         """A basis of what is new in the directions, which are overwritten, and the least share of one that it kept."""
         known = product(self.basis.T, directions)
         directions -= product(self.basis, known)
         gram, known_squares = on_host(product(directions.T, directions)), on_host(known.square().sum(0))
         rounding = torch.finfo(directions.dtype).eps * known_squares
-        lengths = (gram.diagonal() + (known_squares if cutoff == _STILL_NEW else rounding)).sqrt().clamp(min=1e-150)
+        lengths = (gram.diagonal() + (known_squares if is_second_round else rounding)).sqrt().clamp(min=1e-150)
         squares, vectors = torch.linalg.eigh(gram / lengths / lengths[:, None])
-        kept = squares > cutoff
+        kept = squares > (_STILL_NEW if is_second_round else _LEAST_NEW * torch.finfo(directions.dtype).eps)
         mixture = vectors[:, kept] / squares[kept].sqrt() / lengths[:, None]
         growth = (mixture.square().T @ (gram.diagonal() + known_squares)).max() if kept.any() else 1.0
         mixture, growth = processes.agree((mixture, float(growth)))

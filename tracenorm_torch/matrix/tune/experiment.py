@@ -184,7 +184,10 @@ class Experiment:
             folds_need_proof=False,
             label=f"{self.name}: {kind}, {'standardised, ' * geometry.standardize}whiten {geometry.whiten:g}",
         )
-        return runner.run(expected=1)
+        status = runner.run(expected=1)
+        if runner.has_hit_max_iter:  # the next run must take this path up again
+            self.journal.file = None
+        return status
 
     def _describe(self, geometry: Geometry, ridge: float, lam_ratio: float, models: list[LowRankLinear]) -> Trial:
         scores, temperature = self.scorer.measure(models)

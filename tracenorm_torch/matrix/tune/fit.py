@@ -142,7 +142,7 @@ def tune(
         status=status,
         resumed_trials=resumed_trials,
         seconds=time.perf_counter() - controls.started,
-        note=_note(experiment, status),
+        note=_note(experiment, status) or (best.note if best.model.rank == 0 else None),
     )
 
 

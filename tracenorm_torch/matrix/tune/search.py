@@ -211,7 +211,9 @@ def _approach_max_rank(experiment: Experiment, geometry: Geometry, trials: list[
     if outside is None or (inside is not None and trials[trials.index(outside) - 1] is not inside):
         return
     upper, lower = 1.0 if inside is None else inside.lam_ratio, outside.lam_ratio
-    for _ in range(_RANK_BISECTIONS):
+    for bisection in range(2 * _RANK_BISECTIONS):
+        if bisection >= _RANK_BISECTIONS and upper < 1:  # else go on until some trial is within the limit
+            break
         middle = math.sqrt(upper * lower)
         (trial,) = experiment.run_path(geometry, [(outside.ridge, middle)], lambda _: True)
         upper, lower = (middle, lower) if experiment.is_allowed(trial) else (upper, middle)

@@ -25,23 +25,25 @@ class Candidates:
 
     left: Tensor  # (q, m)
     right: Tensor  # (k, m)
-    rates: Tensor  # (m,) on the host: the singular values, which say how fast the risk falls along each
-    present_rates: Tensor  # (r,) on the host: the same for the present atoms
+    descent_rates: Tensor  # (m,) on the host: the singular values, which say how fast the risk falls along each
+    own_descent_rates: Tensor  # (r,) on the host: the same for the present atoms
 
     def count_above(self, level: float) -> int:
-        return int((self.rates > level).sum())
+        return int((self.descent_rates > level).sum())
 
 
 def find_candidates(risk: Risk, space: Subspace, iterate: Iterate) -> Candidates:
     """The Rayleigh-Ritz half of a power iteration, for an iterate inside the subspace."""
     left, right = iterate.singular_vectors()
     descent = risk.residual(iterate.point).rmatmul(space.rows).neg_()  # (k, q): −Gᵀ @ basis
-    present_rates = (right * product(descent, left)).sum(0)
-    new_right, rates, new_left = thin_svd(without(without(descent, right).T, left).T)
+    own_descent_rates = (right * product(descent, left)).sum(0)
+    new_right, descent_rates, new_left = thin_svd(without(without(descent, right).T, left).T)
     count = max(0, min(descent.shape) - iterate.point.rank)
-    rates, present_rates = risk.processes.agree((on_host(rates[:count]), on_host(present_rates)))
+    descent_rates, own_descent_rates = risk.processes.agree(
+        (on_host(descent_rates[:count]), on_host(own_descent_rates))
+    )
     new_left, new_right = (risk.processes.first(vectors[:, :count]) for vectors in (new_left, new_right))
-    return Candidates(new_left, new_right, rates, present_rates)
+    return Candidates(new_left, new_right, descent_rates, own_descent_rates)
 
 
 def add_atoms(problem: Problem, space: Subspace, iterate: Iterate, merit: AugmentedLagrangian, most: int) -> Iterate:
@@ -56,17 +58,17 @@ def add_atoms(problem: Problem, space: Subspace, iterate: Iterate, merit: Augmen
     left = torch.cat([left, found.left[:, :count]], 1)
     right = torch.cat([right, found.right[:, :count]], 1)
     atoms = Point(left, right, iterate.point.bias, product(space.rows, left))
-    weights = torch.cat([iterate.singular_values, iterate.singular_values.new_zeros(count)])
+    atom_weights = torch.cat([iterate.singular_values, iterate.singular_values.new_zeros(count)])
 
-    gains = torch.cat([found.present_rates, found.rates[:count]]) - lam - ridge * weights
+    gains = torch.cat([found.own_descent_rates, found.descent_rates[:count]]) - lam - ridge * atom_weights
     curvatures = risk.processes.agree(on_host(risk.atom_curvatures(iterate.point, atoms.embedded, right))) + ridge
     # Where the loss is flat, no step should predict more than there is to gain.
     curvatures = torch.maximum(curvatures, gains.clamp(min=0) ** 2 / (2 * _headroom(problem, before) + 1e-300))
-    move = (weights + gains / curvatures.clamp(min=1e-300)).clamp(min=0) - weights
+    move = (atom_weights + gains / curvatures.clamp(min=1e-300)).clamp(min=0) - atom_weights
 
     best, least = None, before + 2 * torch.finfo(risk.dtype).eps * abs(before)
     for length in _STEP_LENGTHS:
-        tried = _weigh(risk, atoms, weights + length * move, lam)
+        tried = _weigh(risk, atoms, atom_weights + length * move, lam)
         reached = merit.value(tried)
         if reached <= least:
             best, least = tried, reached
@@ -82,28 +84,28 @@ def drop_spent_atoms(problem: Problem, iterate: Iterate, merit: AugmentedLagrang
 
     The next step would drop them too. But under a ridge the gap closes so soon that there may be no next step.
     """
-    risk, ridge, weights = problem.risk, problem.form.ridge, iterate.singular_values
-    if not ridge or not len(weights) or weights[-1] > _SPENT * weights[0]:
+    risk, ridge, atom_weights = problem.risk, problem.form.ridge, iterate.singular_values
+    if not ridge or not len(atom_weights) or atom_weights[-1] > _SPENT * atom_weights[0]:
         return iterate
     left, right = iterate.singular_vectors()
-    atoms = Point(left, right, iterate.point.bias, iterate.point.embedded / weights.sqrt().to(right))
-    rates = -(risk.evaluate(iterate.point).right * iterate.point.right).sum(0)
+    atoms = Point(left, right, iterate.point.bias, iterate.point.embedded / atom_weights.sqrt().to(right))
+    descent_rates = -(risk.evaluate(iterate.point).in_right * iterate.point.right).sum(0)
     curvatures = risk.atom_curvatures(iterate.point, atoms.embedded, right)
-    rates, curvatures = risk.processes.agree((on_host(rates) / weights, on_host(curvatures)))
-    is_spent = weights * curvatures < iterate.lam - rates
+    descent_rates, curvatures = risk.processes.agree((on_host(descent_rates) / atom_weights, on_host(curvatures)))
+    is_spent = atom_weights * curvatures < iterate.lam - descent_rates
     if not is_spent.any():
         return iterate
-    return min(_weigh(risk, atoms, weights * ~is_spent, iterate.lam), iterate, key=merit.value)
+    return min(_weigh(risk, atoms, atom_weights * ~is_spent, iterate.lam), iterate, key=merit.value)
 
 
-def _weigh(risk: Risk, atoms: Point, weights: Tensor, lam: float) -> Iterate:
+def _weigh(risk: Risk, atoms: Point, atom_weights: Tensor, lam: float) -> Iterate:
     """The iterate with these weights on orthonormal atoms."""
-    kept = weights.nonzero()[:, 0].to(risk.device)
-    weights = weights[weights > 0]
-    roots = weights.sqrt().to(atoms.right)
+    kept = atom_weights.nonzero()[:, 0].to(risk.device)
+    atom_weights = atom_weights[atom_weights > 0]
+    roots = atom_weights.sqrt().to(atoms.right)
     left, right, embedded = (part[:, kept].mul_(roots) for part in (atoms.left, atoms.right, atoms.embedded))
     point = Point(left, right, atoms.bias, embedded)
-    return Iterate(point, weights, float(risk.value(point)), lam)
+    return Iterate(point, atom_weights, float(risk.value(point)), lam)
 
 
 def _headroom(problem: Problem, merit: float) -> float:

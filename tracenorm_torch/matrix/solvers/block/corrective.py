@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.driver.solver import Goal
-from tracenorm_torch.linalg.lbfgs import Probe, descend
+from tracenorm_torch.linalg.lbfgs import Tangent, descend
 from tracenorm_torch.matrix.risk.base import Curvature, Point, Risk
 from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
@@ -18,7 +18,7 @@ _MOST_ITERATIONS = 60  # by then the preconditioner is stale
 _LEAST_GAIN = 0.015  # of what the correction has gained: when three iterations add less, new atoms will do better
 _LEAST_ITERATIONS = (8, 40)  # the range of the count that balances the correction's cost against the rest of a step
 _LOSS_COST = 64  # multiply-adds that a loss's derivative costs for each score
-_FAR_GAP = 0.2  # above it the subspace is still poor, and half as many iterations will do
+_FAR_GAP = 0.2  # above it the subspace is still poor, and about half as many iterations will do
 
 
 def correct(
@@ -36,8 +36,8 @@ def correct(
 
     first = function.evaluate(function.start)
     position, gains = first.position, []
-    for probe, gain in descend(first, function.evaluate, precondition, _MOST_ITERATIONS, risk.processes):
-        position = probe.position
+    for tangent, gain in descend(first, function.evaluate, precondition, _MOST_ITERATIONS, risk.processes):
+        position = tangent.position
         gains.append(gain)
         if goal.expired() or (len(gains) >= least_iterations and sum(gains[-3:]) <= _LEAST_GAIN * sum(gains)):
             break
@@ -66,7 +66,7 @@ class _FactoredMerit:
         left, right, bias = vector.split([left_shape.numel(), right_shape.numel(), self.risk.shape[1]])
         return left.view(left_shape), right.view(right_shape), bias
 
-    def evaluate(self, position: Tensor) -> Probe:
+    def evaluate(self, position: Tensor) -> Tangent:
         left, right, bias = self.unpack(position)
         wide = summing_dtype(position.device)
         value, in_left, in_right, in_bias = self.risk_within(left, right, bias if self.risk.has_intercept else None)
@@ -79,7 +79,7 @@ class _FactoredMerit:
         value, in_risk, in_norm = self.merit.evaluate(value, factors.square().sum(dtype=wide) / 2)
         gradient = _pack(in_left, in_right, in_bias * self.risk.has_intercept).mul_(in_risk)
         gradient[: len(factors)].addcmul_(factors, in_norm.to(factors.dtype))
-        return Probe(position, value, gradient)
+        return Tangent(position, value, gradient)
 
 
 def _least_iterations(risk: Risk, space: Subspace, rank: int, gap: float | None) -> int:
@@ -89,7 +89,7 @@ def _least_iterations(risk: Risk, space: Subspace, rank: int, gap: float | None)
     cost_of_reading = 2 * risk.row_cost * (rank + LEAST_PROBES)
     fewest, most = _LEAST_ITERATIONS
     count = min(fewest + round(cost_of_reading / iteration_cost), most)
-    return count // 2 + 2 if gap is not None and gap > _FAR_GAP else count
+    return (count + fewest // 2) // 2 if gap is not None and gap > _FAR_GAP else count
 
 
 def _pack(*parts: Tensor) -> Tensor:

@@ -39,9 +39,9 @@ class AugmentedLagrangian:
         norm = norm.to(risk.dtype)
         in_risk = in_norm = torch.ones_like(risk)
         if self.constraint is not None and self.constraint.is_on_norm:
-            norm, in_norm = _bend(norm, self.constraint)
+            norm, in_norm = _penalise(norm, self.constraint)
         elif self.constraint is not None:
-            risk, in_risk = _bend(risk, self.constraint)
+            risk, in_risk = _penalise(risk, self.constraint)
         return risk + self.lam * norm, in_risk, self.lam * in_norm
 
     def value_and_lam(self, risk: float, singular_values: Tensor) -> tuple[float, float]:
@@ -54,7 +54,7 @@ class AugmentedLagrangian:
         return self.value_and_lam(iterate.risk, iterate.singular_values)[0]
 
 
-def _bend(amount: Tensor, constraint: Constraint) -> tuple[Tensor, Tensor]:
+def _penalise(amount: Tensor, constraint: Constraint) -> tuple[Tensor, Tensor]:
     """A convex function of the constrained amount, whose derivative is 1 at the limit, and that derivative."""
     width = max(constraint.scale, 1e-300) / _STIFFNESS
     excess = (amount - constraint.limit) / width - math.log(_SLOPE_RANGE / (1 - _LEAST_SLOPE) - 1)

@@ -13,9 +13,11 @@ from tracenorm_torch.matrix.risk.base import Curvature, Point, Risk
 from tracenorm_torch.runtime.kernels import product
 
 _SLOW = 0.3  # a step that gains this share of the last step's gain shows poor conditioning
-_WIDTHS = (16, 256, 2048)  # of a sketch of the covariance: the least that helps, the first tried, and the most
-_STEPS_BEFORE_WIDENING = 3  # a sketch costs about a step, so it must have time to pay
-_STEPS_BEFORE_REFRESHING = 8  # the same, for one that cannot be made wider
+_WIDTHS = (16, 256, 2048)  # of the covariance's low-rank part: the least that helps, the first tried, and the most
+_STEPS_BEFORE_ENLARGING = 3  # measuring it costs about a step, so it must have time to pay
+_STEPS_BEFORE_REFRESHING = 8  # the same, for one that cannot be made larger
+_LEAST_COLUMNS = 32  # a pass over X with fewer costs as much, as it waits for memory
+_BUDGET_SHARE = 1 / 16  # for one of the several blocks that measuring the covariance holds
 _CORE_DAMPING = 0.01  # of lam: it limits the step in a singular value on which the risk has no hold either
 
 
@@ -33,7 +35,8 @@ class FeaturePreconditioner:
         return cls(None if risk.column_squares is None else Covariance.of_diagonal(risk.column_squares))
 
     @property
-    def has_sketch(self) -> bool:
+    def is_low_rank(self) -> bool:
+        """Whether the covariance has a low-rank part beside its diagonal, as it does once progress has been slow."""
         return self.covariance is not None and self.covariance.width > 0
 
     def directions(self, point: Point, singular_values: Tensor, lam: float, ridge: float, products: Tensor) -> Tensor:
@@ -50,23 +53,23 @@ class FeaturePreconditioner:
         self, risk: Risk, curvature: Curvature, norm: float, gain: float, columns: int, generator: torch.Generator
     ) -> Self:
         """The preconditioner for the next step, which will read X with this many columns."""
-        typical = risk.processes.read(curvature.along.sum())[0] / norm if norm else 0.0
+        typical = risk.processes.read(curvature.along_right.sum())[0] / norm if norm else 0.0
         now = replace(self, curvature=typical, gain=gain, age=self.age + 1)
         if self.covariance is None or curvature.row_shares is None or not 0 < _SLOW * self.gain < gain:
             return now
         least, first, most = _WIDTHS
         width = min(max(first, 2 * columns, 2 * self.covariance.width), most, _affordable_width(risk, columns))
-        wait = _STEPS_BEFORE_WIDENING if width > self.covariance.width else _STEPS_BEFORE_REFRESHING
+        wait = _STEPS_BEFORE_ENLARGING if width > self.covariance.width else _STEPS_BEFORE_REFRESHING
         if width < least or now.age < wait:
             return now
         return replace(now, covariance=risk.covariance(curvature.row_shares, width, generator), age=0)
 
 
 def _affordable_width(risk: Risk, columns: int) -> int:
-    """Using the sketch must not cost more than a few passes over X, nor keeping it much of the budget."""
+    """Using the low-rank part must not cost more than a few passes over X, nor keeping it much of the budget."""
     features, rows = risk.shape[0], risk.row_count
-    by_work = math.sqrt(2 * rows * risk.row_cost * max(columns, 32) / features)
-    by_memory = risk.budget / (16 * risk.dtype.itemsize * max(features, rows / risk.processes.size))
+    by_work = math.sqrt(2 * rows * risk.row_cost * max(columns, _LEAST_COLUMNS) / features)  # a solve is d·width²
+    by_memory = _BUDGET_SHARE * risk.budget / (risk.dtype.itemsize * max(features, rows / risk.processes.size))
     return int(min(features, rows, by_work, by_memory))
 
 
@@ -79,7 +82,7 @@ class FactorPreconditioner:
     """
 
     def __init__(self, risk: Risk, curvature: Curvature, point: Point, lam: float, ridge: float) -> None:
-        left, covariance, along = on_host(point.left), on_host(curvature.covariance), on_host(curvature.along)
+        left, covariance, along = on_host(point.left), on_host(curvature.covariance), on_host(curvature.along_right)
         singular_values = left.square().sum(0)
         embedded_covariance = left.T @ covariance @ left  # (r, r)
         self.diagonal, self.centres, self.right = curvature.diagonal, curvature.centres, point.right
@@ -103,7 +106,8 @@ class FactorPreconditioner:
         typical = self.diagonal.mean() * variances
         self.common_scale = (1 / (curvature.common * typical + lam) - 1 / (typical + lam)).clamp(min=0)
 
-        # The core Uᵀ W V, which both factors move together.
+        # The core Uᵀ W V: the true inverse less what the terms above give. Two factors each move by half of its sum
+        # with its transpose, hence the 4.
         own = (embedded_covariance.diagonal().clamp(min=0) / singular_values)[:, None] * (along / singular_values)
         core = (own + own.T + 2 * ridge) * (singular_values[:, None] + singular_values)
         self.core_scale = (1 / (core + _CORE_DAMPING * lam) - 1 / (core + 2 * lam)).to(like) / 4

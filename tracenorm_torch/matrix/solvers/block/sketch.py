@@ -43,13 +43,13 @@ def update_sketch(
     """The sketch for the next step, from this step's first and last iterates inside the subspace."""
     risk, rank = problem.risk, after.point.rank
     ahead = find_candidates(risk, space, after)
-    width = _probe_count(rank, paying=ahead.count_above(max(after.lam, problem.gradient_noise)))
+    width = _probe_count(rank, atoms_above_lam=ahead.count_above(max(after.lam, problem.gradient_noise)))
     gain = merit.value(before) - merit.value(after)
 
     preconditioner = last.preconditioner
     if not space.is_whole:
         preconditioner = preconditioner.update(risk, curvature, after.norm, gain, rank + width, problem.generator)
-    if space.size > (_KEPT_SIZE_IF_HARD if preconditioner.has_sketch else _KEPT_SIZE):
+    if space.size > (_KEPT_SIZE_IF_HARD if preconditioner.is_low_rank else _KEPT_SIZE):
         space = space.restrict([after.point.left, before.point.left[:, :rank], ahead.left[:, :width]], risk.processes)
     return replace(
         last,
@@ -57,11 +57,11 @@ def update_sketch(
         probes=starting_block(risk.gradient(after.point), width, problem.generator, ahead.right),
         preconditioner=preconditioner,
         is_low_precision=last.is_low_precision and gain > _LOW_PRECISION_GAIN * abs(merit.value(after)),
-        next_rate=float(ahead.rates[0]) if len(ahead.rates) else 0.0,
+        next_rate=float(ahead.descent_rates[0]) if len(ahead.descent_rates) else 0.0,
     )
 
 
-def _probe_count(rank: int, paying: int) -> int:
-    """Enough to double the rank while many atoms pay, filled up to the width that kernels work in."""
-    count = max(LEAST_PROBES, min(2 * paying, rank))
+def _probe_count(rank: int, atoms_above_lam: int) -> int:
+    """Enough to double the rank while many atoms are above lam, filled up to the width that kernels work in."""
+    count = max(LEAST_PROBES, min(2 * atoms_above_lam, rank))
     return count + -(rank + count) % _KERNEL_WIDTH

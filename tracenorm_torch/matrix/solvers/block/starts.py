@@ -63,5 +63,5 @@ def _extrapolate(old: Point, new: Point, length: float) -> Point:
 
 def _implied_lam(problem: Problem, point: Point, norm: float) -> float:
     """The lam at which scaling the point gains nothing."""
-    (pairing,) = problem.risk.processes.read((problem.risk.evaluate(point).right * point.right).sum())
+    (pairing,) = problem.risk.processes.read((problem.risk.evaluate(point).in_right * point.right).sum())
     return -pairing / norm if pairing < 0 else problem.origin.lambda_max

@@ -15,7 +15,7 @@ from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.matrix.risk.free import with_best_free_part
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, Problem
 from tracenorm_torch.matrix.solvers.monitor import GapMonitor, MonitoredState
-from tracenorm_torch.matrix.solvers.one_atom import ask_oracle, estimate_gap, tidy
+from tracenorm_torch.matrix.solvers.one_atom import ask_oracle, compact, update_monitor
 from tracenorm_torch.matrix.solvers.proximal.variables import DenseVariables, ThinVariables
 from tracenorm_torch.penalties.atomic import AtomicNorm
 from tracenorm_torch.penalties.trace_norm import TraceNorm
@@ -93,7 +93,7 @@ class ProximalGradient(MatrixSolver[ProximalState]):
             _spread(problem, space.scales),
         )
         state = ProximalState(monitor, space, now, now, 1 / spread, spread, monitor.lam)
-        return _estimate_gap(problem, goal, state, problem.start, monitor.norm)
+        return _consult_oracle(problem, goal, state, problem.start, monitor.norm)
 
     def step(self, problem: Problem, state: ProximalState, goal: Goal) -> ProximalState:
         """A gradient step from beyond the iterate, then the prox, shortened until the risk is below its model.
@@ -112,13 +112,13 @@ class ProximalGradient(MatrixSolver[ProximalState]):
         for _ in range(_TRIES):
             prox = space.prox(ahead.variables, gradient, step, state.now.variables, state.accuracy)
             variables, norm, level = _prox_within_ball(problem, state, prox)
-            bias_move = -step * state.bias_scale * found.bias * risk.has_intercept
+            bias_move = -step * state.bias_scale * found.in_bias * risk.has_intercept
             point = space.point(variables, None if ahead.point.bias is None else ahead.point.bias + bias_move)
             move = variables + ahead.variables * -1.0
             before, value, slope, square, size, turn = risk.processes.read(
                 found.value,
                 risk.value(point),
-                space.pairing(gradient, move) + found.bias @ bias_move,
+                space.pairing(gradient, move) + found.in_bias @ bias_move,
                 space.inner(move, move) + bias_move @ bias_move / state.bias_scale,
                 space.inner(variables, variables),
                 space.inner(move, variables + state.now.variables * -1.0),
@@ -135,13 +135,13 @@ class ProximalGradient(MatrixSolver[ProximalState]):
         accuracy = min(_LOOSEST_PROX, _PROX_SHARE * math.sqrt(abs(square) / size)) if size > 0 else _LOOSEST_PROX
         moved = replace(moved, accuracy=accuracy, age=0 if turn < 0 else state.age + 1, count=state.count + 1)
         if moved.count % _ESTIMATE_EVERY == 0:
-            return _estimate_gap(problem, goal, moved, point, norm)
-        point, norms = tidy(problem, point, norm)
+            return _consult_oracle(problem, goal, moved, point, norm)
+        point, norms = compact(problem, point, norm)
         return replace(moved, monitor=state.monitor.move(problem, point, value, norms, level))
 
     def finish(self, problem: Problem, state: ProximalState, goal: Goal) -> ProximalState:
         if state.count % _ESTIMATE_EVERY:
-            state = _estimate_gap(problem, goal, state, state.now.point, state.monitor.norm)
+            state = _consult_oracle(problem, goal, state, state.now.point, state.monitor.norm)
         return state.with_last_proof(problem, goal)
 
 
@@ -180,10 +180,10 @@ def _prox_within_ball(
     return *prox(lam), lam
 
 
-def _estimate_gap(problem: Problem, goal: Goal, state: ProximalState, point: Point, norm: float) -> ProximalState:
+def _consult_oracle(problem: Problem, goal: Goal, state: ProximalState, point: Point, norm: float) -> ProximalState:
     point = with_best_free_part(problem.risk, problem.norm, point)[0]
     atom = ask_oracle(problem, point, state.leading)
-    monitor = estimate_gap(problem, goal, state.monitor, point, norm, atom, state.count // _ESTIMATE_EVERY)
+    monitor = update_monitor(problem, goal, state.monitor, point, norm, atom, state.count // _ESTIMATE_EVERY)
     return replace(state, monitor=monitor, leading=atom.leading)
 
 

@@ -72,7 +72,7 @@ class AveragedSteps:
             bias = bias - damping * gradient[-1] / torch.maximum(
                 diagonal + mean_diagonal, gradient[-1].abs() / (1 + bias.abs())
             )
-        weights, norm = self._tidy(batch, found)
+        weights, norm = self._compact(batch, found)
         return Averaged(weights, bias, norm, gradient, (now.weights, now.bias), stiffness, mean_diagonal, atom.leading)
 
     def _best_weights(self, active: ActiveSet, derivatives: np.ndarray, hessian: np.ndarray) -> np.ndarray:
@@ -80,7 +80,7 @@ class AveragedSteps:
         at = Sample(active.weights, 0.0, derivatives)
         return model_minimum(at, hessian, active.norms / self.radius, has_origin=True, eps=1e-7)
 
-    def _tidy(self, batch: Risk, active: ActiveSet) -> tuple[Factored, float]:
+    def _compact(self, batch: Risk, active: ActiveSet) -> tuple[Factored, float]:
         if not active.norm_bound:
             return Factored.zeros(batch.shape, batch.dtype, batch.device), 0.0
         if self.norm.is_low_rank:

@@ -60,7 +60,7 @@ class ThinHull:
 
     def gradient(self, risk: Risk, found: Evaluation) -> Tensor:
         """The risk's derivative in each weight, from its evaluation at a `point`, to which columns may be added."""
-        return _pair(self.rights, found.right[:, : self.space.size])
+        return _pair(self.rights, found.in_right[:, : self.space.size])
 
     def pairings(self, matrix: LinearOperator) -> Tensor:
         """⟨matrix, member⟩ for each member."""
@@ -94,7 +94,7 @@ class DenseHull:
         return Point(_combine(weights, self.members), identity, None, _combine(weights, self.scores))
 
     def gradient(self, risk: Risk, found: Evaluation) -> Tensor:
-        gradient = found.embedded[:, : risk.shape[1]].reshape(-1, 1)
+        gradient = found.in_embedded[:, : risk.shape[1]].reshape(-1, 1)
         return risk.processes.sum(row_product(self.scores.flatten(1).T, gradient)[:, 0])
 
     def pairings(self, matrix: LinearOperator) -> Tensor:

@@ -12,7 +12,7 @@ from tracenorm_torch.checks import check_choice, check_count, check_number
 from tracenorm_torch.driver.solver import Goal
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, Problem
 from tracenorm_torch.matrix.solvers.monitor import GapMonitor, MonitoredState
-from tracenorm_torch.matrix.solvers.one_atom import ask_oracle, estimate_gap
+from tracenorm_torch.matrix.solvers.one_atom import ask_oracle, update_monitor
 from tracenorm_torch.matrix.solvers.simplicial.active_set import ActiveSet, Search
 from tracenorm_torch.penalties.atomic import Atom
 
@@ -137,5 +137,5 @@ def _consult_oracle(
     active = active.with_best_free_part(problem.risk)
     point = active.point if active.weights.any() else active.free
     atom = ask_oracle(problem, point, leading)
-    monitor = estimate_gap(problem, goal, monitor, point, active.norm_bound, atom, count)
+    monitor = update_monitor(problem, goal, monitor, point, active.norm_bound, atom, count)
     return SimplicialState(monitor, active, atom, count)
