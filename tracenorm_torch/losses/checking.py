@@ -34,10 +34,11 @@ def check_on_sample(
     points = _points_near(scores[rows].to(dtype), targets)
     found = [autograd(point, targets) for point in points]
 
+    faults: list[tuple[Tensor, str]] = []  # read together at the end, so that a GPU waits once
+
     def refuse_excess(excess: Tensor, size: Tensor, message: str) -> None:
-        typical = size.nan_to_num(0.0, 0.0, 0.0).median()
-        if (excess > tolerance * (size + typical) + torch.finfo(size.dtype).eps ** 0.75).any():  # NaN is passed over
-            raise ValueError(message)
+        allowed = tolerance * (size + size.nan_to_num(0.0, 0.0, 0.0).median()) + torch.finfo(size.dtype).eps ** 0.75
+        faults.append(((excess > allowed).any(), message))  # NaN is passed over
 
     for point, (values, gradient) in zip(points, found, strict=True):
         own_values, own_gradient = loss.value_and_gradient(point.clone(), targets)
@@ -69,6 +70,9 @@ def check_on_sample(
                         f"{name}.conjugate is below the true conjugate of forward, so a lower bound would be false: "
                         "mend it, or leave it out",
                     )
+    for is_fault, (_, message) in zip(torch.stack([flag for flag, _ in faults]).tolist(), faults, strict=True):
+        if is_fault:
+            raise ValueError(message)
 
 
 def _points_near(scores: Tensor, targets: Tensor) -> list[Tensor]:
