@@ -228,13 +228,13 @@ class _Stall:
         return self.idle >= self.patience
 
 
-def _record(run: Run[StateT], state: StateT, seconds: float, controls: Controls, bar: tqdm) -> None:
+def _record(run: Run[StateT], state: StateT, seconds: float, controls: Controls, bar: tqdm | None) -> None:
     report = state.report
     run.include(state, controls)
     run.iterations, run.seconds = run.iterations + 1, seconds
     extras = report.rank, report.residual, report.estimated_gap
     run.history.append(Iteration(run.iterations, seconds, report.objective, run.lower_bound, run.gap, *extras))
-    if bar.disable:
+    if bar is None:
         return
     accuracy = f"gap {run.gap:.1e}"
     if report.residual is not None:
@@ -262,5 +262,7 @@ def _callback_stops(controls: Controls, line: Iteration, signals: Signals) -> bo
     return controls.processes.any(stops)
 
 
-def _bar(controls: Controls) -> tqdm:
-    return tqdm(bar_format="iteration {n} [{elapsed}{postfix}]", disable=not controls.shows_progress)
+def _bar(controls: Controls) -> contextlib.AbstractContextManager[tqdm | None]:
+    if not controls.shows_progress:
+        return contextlib.nullcontext()
+    return tqdm(bar_format="iteration {n} [{elapsed}{postfix}]")

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -94,6 +95,11 @@ def _digest(weights: Sequence[Tensor | None]) -> str:
     digest = hashlib.sha256(repr([None if part is None else tuple(part.shape) for part in weights]).encode())
     for part in weights:
         if part is not None and not part.is_meta:
-            for piece in part.detach().cpu().reshape(-1).split(_VALUES_PER_PIECE):
-                digest.update(piece.double().contiguous().numpy().data)
+            values = part.detach().cpu()
+            values = (values.float() if values.dtype == torch.bfloat16 else values).numpy().ravel()
+            for start in range(0, len(values), _VALUES_PER_PIECE):
+                piece = values[start : start + _VALUES_PER_PIECE]
+                is_nonzero = piece != 0  # most of a lasso's weights are 0, and a bit each is quicker to hash
+                digest.update(np.packbits(is_nonzero).data)
+                digest.update((piece if is_nonzero.all() else piece[is_nonzero]).astype(np.float64).data)
     return digest.hexdigest()

@@ -36,10 +36,15 @@ def full_precision(cudnn: bool = False) -> Iterator[None]:
 @contextmanager
 def solving() -> Iterator[None]:
     """The mode that solvers run in: full precision, no graph, and autograd at hand even inside inference mode."""
-    # Once glibc has freed a block this large, it recycles smaller ones instead of faulting in new pages for each.
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+    _raise_recycling_limit()
     with torch.inference_mode(False), torch.no_grad(), full_precision():
         yield
+
+
+@cache
+def _raise_recycling_limit() -> None:
+    """Once glibc has freed a block this large, it recycles smaller ones instead of faulting in new pages for each."""
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def summing_dtype(device: torch.device) -> torch.dtype:

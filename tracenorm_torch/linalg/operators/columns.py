@@ -12,6 +12,7 @@ CONSTANT = 1e-13  # a column that strays less than this from its mean, relativel
 _PIECE = 4096  # terms that are added one by one; adding the pieces' sums keeps the error from growing with the rows
 _SHORT = 16 * _PIECE  # rows; a sparse column of no more needs no pieces
 _BAND = 16  # rows that are transposed together: a cache line of float32
+_SHORT_ROW_BYTES, _BAND_OF_SHORT_ROWS = 512, 48  # more of such rows fit the first-level cache, which halves the time
 
 
 class ColumnMatrix(NamedTuple):
@@ -216,10 +217,11 @@ def add_weighted_column(columns: ColumnMatrix, j: int, factor: float, weights: n
 @compiled
 def gather_columns(matrix: np.ndarray, chosen: np.ndarray, result: np.ndarray) -> None:
     """result = matrix[:, chosen].T, in bands of rows so that reads and writes both use whole cache lines."""
-    for first in range(0, len(matrix), _BAND):
+    band = _BAND if matrix.strides[0] > _SHORT_ROW_BYTES else _BAND_OF_SHORT_ROWS
+    for first in range(0, len(matrix), band):
         for slot in range(len(chosen)):
             column = uint64(chosen[slot])
-            for row in range(uint64(first), uint64(min(first + _BAND, len(matrix)))):
+            for row in range(uint64(first), uint64(min(first + band, len(matrix)))):
                 result[slot, row] = matrix[row, column]
 
 

@@ -107,6 +107,8 @@ class Dense(RowMatrix):
         return self.tensor
 
     def first_bad_row(self) -> int | None:
+        if self.tensor.sum().isfinite():
+            return None
         suspects = (~self.tensor.sum(1).isfinite()).nonzero()[:, 0].tolist()  # a sum may also overflow
         return next((row for row in suspects if not self.tensor[row].isfinite().all()), None)
 

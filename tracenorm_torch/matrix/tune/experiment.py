@@ -19,6 +19,9 @@ from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.selection.stopping import Score
 
 TRIAL_TOL = 5e-3  # of what a fit can gain: held-out scores settle long before the objective does
+# A low rank can keep the log loss and lose accuracy, so by default it pays for what it falls short of the best L2 by.
+# A point of accuracy usually goes with 0.04 of log loss. It is charged half of that, as it is the noisier of the two.
+_WORTH_OF_ACCURACY = 2.0
 _RANK_HEADROOM = 8  # beyond twice max_rank: a trial is not followed far past the size that could be chosen
 
 
@@ -118,7 +121,13 @@ class Experiment:
         return task.ridge_unit()
 
     def cost(self, trial: Trial) -> float:
-        return self.preference.cost(trial, self.scorer.metric)
+        """What the best trial has least of."""
+        cost = self.preference.cost(trial, self.scorer.metric)
+        if not (self.scorer.is_default and trial.lam_ratio and "accuracy" in trial.scores):
+            return cost
+        best_l2 = min((other for other in self.trials if not other.lam_ratio), key=self.cost, default=None)
+        expected = 1.0 if best_l2 is None else best_l2.scores["accuracy"]
+        return cost + _WORTH_OF_ACCURACY * max(expected - trial.scores["accuracy"], 0.0)
 
     def is_allowed(self, trial: Trial) -> bool:
         return self.method.max_rank is None or trial.rank <= self.method.max_rank

@@ -70,9 +70,10 @@ def tune(
         validation: (X, y) or (X, y, sample_weight) to score on, or a share of the rows to hold out.
         folds: The number of folds of a cross-validation, instead. With neither, a fifth of the rows is held out, or
             with under 4,000 rows there are five folds. A class's only example is never held out.
-        metric: What chooses. By default "log_loss" at the best temperature, which is less noisy than "accuracy",
-            "balanced_accuracy" or "top5". For many labels a row also "precision_at_1", "precision_at_3",
-            "precision_at_5", "map", "micro_f1" and "macro_f1". For a regression "loss", the default, or "rmse".
+        metric: What chooses. By default "log_loss" at the best temperature, with a charge for any accuracy that a
+            low rank loses. It is less noisy than "accuracy", "balanced_accuracy" or "top5". For many labels a row
+            also "precision_at_1", "precision_at_3", "precision_at_5", "map", "micro_f1" and "macro_f1". For a
+            regression "loss", the default, or "rmse".
         max_rank: Choose among converged fits of at most this rank.
         max_seconds: A limit on the time. The search gets 70% of it, and the refit the rest.
         loss: By default `Multinomial()` for labels, `Logistic()` for many a row, and `Squared()` for other targets.
@@ -175,7 +176,7 @@ def _set_up(
     examples, split = data.examples, selection.split(data.examples)
     scorer = Scorer.of(split.held_out, examples, metric)
     folds = Folds([data.with_weights(weights) for weights in split.training_weights] or [data])
-    settings = data.settings | selection.settings() | {"metric": scorer.metric, "max_rank": method.max_rank}
+    settings = data.settings | selection.settings() | {"metric": metric, "max_rank": method.max_rank}
     file = None if checkpoint is None else TuneCheckpoint(checkpoint, data, settings)
     journal = Journal(file, (file and file.read()) or Progress())
     seconds = None if controls.max_seconds is None else _SEARCH_SHARE * controls.max_seconds

@@ -45,6 +45,7 @@ class Scorer:
     parts: list[HeldOut]
     kind: str
     metric: str
+    is_default: bool  # whether the user left the metric to us
     rows: int  # over all parts and processes
 
     @classmethod
@@ -53,7 +54,7 @@ class Scorer:
         if metric is not None and metric not in METRICS[kind]:
             raise ValueError(f"metric {metric!r} does not suit {kind}: choose among {', '.join(METRICS[kind])}")
         rows = sum(examples.matrix.processes.gather(sum(part.count for part in parts)))
-        return cls(parts, kind, metric or METRICS[kind][0], rows)
+        return cls(parts, kind, metric or METRICS[kind][0], metric is None, rows)
 
     def measure(self, models: list[LowRankLinear]) -> Measurement:
         """The metrics of all held-out rows, each scored by the model that did not see it, at their best temperature."""

@@ -120,6 +120,7 @@ class MeanLoss:
 
     def _host_mean(self, values: np.ndarray) -> float:
         """`mean`, without the cost of a call to torch."""
+        if self.rows <= _LONGEST_NUMPY_DOT:
+            return float(np.vdot(self.host_weights, values))  # unlike `@`, it never warns of an overflow
         with np.errstate(invalid="ignore", over="ignore"):
-            weights = self.host_weights
-            return float(weights @ values if self.rows <= _LONGEST_NUMPY_DOT else (weights * values).sum())
+            return float((self.host_weights * values).sum())
