@@ -60,7 +60,7 @@ def fit(
     Args:
         X: (n, d) features: a tensor, array, memory map, sparse matrix or DataFrame. It is never modified.
             It may also be a DataLoader of (features, targets) batches, which is read once; then leave out y.
-        y: (n,) labels, or (n, k) targets.
+        y: (n,) labels, or (n, k) targets. Sparse targets stay sparse.
         lam: The penalty's weight.
         lam_ratio: lam as a share of `lambda_max`; 0.05 by default.
         radius: Find the least risk with ‖W‖ at most this.

@@ -95,8 +95,8 @@ def _digest(weights: Sequence[Tensor | None]) -> str:
     digest = hashlib.sha256(repr([None if part is None else tuple(part.shape) for part in weights]).encode())
     for part in weights:
         if part is not None and not part.is_meta:
-            values = part.detach().cpu()
-            values = (values.float() if values.dtype == torch.bfloat16 else values).numpy().ravel()
+            held = part.detach().cpu()
+            values = (held.float() if held.dtype == torch.bfloat16 else held).numpy().ravel()
             for start in range(0, len(values), _VALUES_PER_PIECE):
                 piece = values[start : start + _VALUES_PER_PIECE]
                 is_nonzero = piece != 0  # most of a lasso's weights are 0, and a bit each is quicker to hash

@@ -246,11 +246,11 @@ class TraceNormClassifierCV(LowRankClassifier):
             seen = training = examples
             if examples.classes is not None:
                 seen = _with_classes_of(examples, examples.weights * counts > 0)
-                training = replace(seen, targets=seen.targets.clamp(min=0))
+                training = replace(seen, targets=seen.codes.clamp(min=0))
             fitter = Fitter(self._prepare(replace(training, weights=examples.weights * counts)), method)
             held_out = HeldOut(seen, torch.from_numpy(test))
             folds.append(_SplitterFold(fitter, held_out, test, _lacks_a_class(examples, test)))
-            can_score |= examples.classes is None or bool((seen.targets.cpu()[test] >= 0).any())
+            can_score |= examples.classes is None or bool((seen.codes.cpu()[test] >= 0).any())
         if not can_score:
             raise ValueError("no fold of cv tests on a class that it trains on: use a stratified or shuffled splitter")
         return folds
@@ -274,7 +274,7 @@ def _mean_score(scores: list[float], folds: list[_SplitterFold]) -> float:
 
 def _lacks_a_class(examples: Examples, rows: np.ndarray) -> bool:
     """Whether these rows miss a class, or with many labels a row, either value of some label."""
-    targets = examples.targets.cpu()[rows]
+    targets = examples.targets[torch.from_numpy(rows)]
     if examples.classes is None:
         return bool((targets == targets[0]).all(0).any())
     return len(targets.unique()) < examples.outputs
@@ -282,7 +282,7 @@ def _lacks_a_class(examples: Examples, rows: np.ndarray) -> bool:
 
 def _with_classes_of(examples: Examples, rows: torch.Tensor) -> Examples:
     """The examples with only the classes that these rows have. Any other gets the code −1."""
-    present, classes = examples.targets.cpu()[rows].unique(), examples.classes or []
+    present, classes = examples.codes.cpu()[rows].unique(), examples.classes or []
     codes = torch.full((len(classes),), -1, device="cpu").index_put_((present,), torch.arange(len(present)))
-    targets = codes.to(examples.targets.device)[examples.targets]
+    targets = codes.to(examples.codes.device)[examples.codes]
     return replace(examples, targets=targets, classes=[classes[code] for code in present.tolist()])

@@ -17,6 +17,7 @@ from tracenorm_torch.linalg.operators.streamed import Streamed
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.losses.base import check_loss
 from tracenorm_torch.matrix.data.batches import collected, warn_of_label_column
+from tracenorm_torch.matrix.sparse_targets import SparseTargets, Targets, check_targets, sample_of
 from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.runtime.kernels import summing_dtype
 from tracenorm_torch.runtime.memory import budget_bytes, free_bytes
@@ -36,7 +37,6 @@ _FLOAT32_TOL = 3e-5  # a smaller gap is lost in float32's rounding
 _SMALL = 2**19  # entries of X and of the scores: up to here float64 costs a CPU no time worth saving
 _FAR = 32  # spreads: a mean this far from zero, if nothing takes it off exactly, costs float32 too many digits
 _SAMPLE_ROWS = 4096  # enough to see whether targets are far from zero
-_CHECKED_ROWS = 64  # of a user's loss
 _MOST_NOISE = 1e-5  # in its values, relatively; float32 itself gives a hundredth of that
 
 ClassWeight = Mapping[Any, float] | str | None
@@ -47,7 +47,7 @@ class Examples:
     """This process's rows, as given."""
 
     matrix: RowMatrix
-    targets: Tensor  # class codes (n,), or numbers (n, k)
+    targets: Targets  # class codes (n,), or numbers (n, k)
     weights: Tensor  # (n,) float64 on the host, not normalised
     loss: Loss
     classes: list[Label] | None
@@ -61,9 +61,16 @@ class Examples:
     def outputs(self) -> int:
         return self.targets.shape[1] if self.classes is None else len(self.classes)
 
+    @property
+    def codes(self) -> Tensor:
+        """The targets, where they are labels."""
+        assert isinstance(self.targets, Tensor)
+        return self.targets
+
     def take(self, rows: Tensor) -> "Examples":
         """Some of this process's rows. The classes stay those of the whole."""
-        targets = self.targets[rows.to(self.targets.device)]
+        targets = self.targets
+        targets = targets[rows.to(targets.device)] if isinstance(targets, Tensor) else targets.take_rows(rows)
         return replace(self, matrix=self.matrix.take(rows), targets=targets, weights=self.weights[rows.cpu()])
 
     def can_widen(self) -> bool:
@@ -102,12 +109,12 @@ def examples_from(
             X, y = collected(X, budget_bytes(given, torch.device("cpu")))
         matrix = as_matrix(X, device=device, budget=given)
         rows = matrix.shape[0]
-        values, weights = as_array(y, "y", rows), as_weights(sample_weight, rows)
-        if loss is None:
+        values, weights = read_targets(y, "y", rows), as_weights(sample_weight, rows)
+        if loss is None and isinstance(values, np.ndarray):
             warn_of_label_column(values)
         loss = check_loss((Multinomial() if values.ndim == 1 else Squared()) if loss is None else loss)
-        labels = _weighted_labels(values, weights) if values.ndim == 1 else None
-    layouts = processes.gather((matrix.shape[1], values.shape[1:]))
+        labels = _weighted_labels(values, weights) if isinstance(values, np.ndarray) and values.ndim == 1 else None
+    layouts = processes.gather((matrix.shape[1], tuple(values.shape[1:])))
     if len(set(layouts)) > 1:
         raise ValueError(f"ranks differ in their number of features or targets: {layouts}")
     processes.check_same({"tol": tol})
@@ -125,11 +132,10 @@ def examples_from(
     dtype = working_dtype(model_dtype, matrix.device, tol, sum(counts) * (matrix.shape[1] + outputs), is_far)
     matrix = as_matrix(matrix, dtype=dtype, processes=processes, budget=given, check_finite=False)
     with processes.failing_together():
-        if classes is None:
-            targets = as_numbers(values, "y", dtype, matrix.device)
-        else:
-            targets = codes_of(values, classes).clamp_(min=0).to(matrix.device)  # a row of no weight may have no class
-        loss.check_targets(targets)
+        targets = place_targets(values, "y", classes, matrix)
+        if isinstance(targets, Tensor) and classes is not None:
+            targets.clamp_(min=0)  # a row of no weight may have no class
+        check_targets(loss, targets)
     inputs = recorded_inputs(X) | recorded_inputs(y)
     description = classes, column_names(X), model_dtype, min(budgets)
     examples = Examples(matrix, targets, weights, loss, *description, inputs=inputs)
@@ -138,14 +144,29 @@ def examples_from(
     return weigh_classes(examples, class_weight)
 
 
+def read_targets(y: Any, name: str, rows: int) -> np.ndarray | SparseTargets:
+    """y on the host, with its shape checked. A sparse matrix stays sparse."""
+    sparse = SparseTargets.of(y, name, rows)
+    return as_array(y, name, rows) if sparse is None else sparse
+
+
+def place_targets(
+    values: np.ndarray | SparseTargets, name: str, classes: list[Label] | None, like: RowMatrix
+) -> Targets:
+    """Class codes, with −1 for any other label, or numbers in the matrix's precision, on its device."""
+    if isinstance(values, SparseTargets):
+        return values.to(like.dtype, like.device)
+    if classes is None:
+        return as_numbers(values, name, like.dtype, like.device)
+    return codes_of(values, classes).to(like.device)
+
+
 def weigh_classes(examples: Examples, class_weight: ClassWeight) -> Examples:
     """The examples with each row's weight multiplied by its class's."""
-    factors = _class_factors(
-        class_weight, examples.classes, examples.targets, examples.weights, examples.matrix.processes
-    )
+    factors = _class_factors(class_weight, examples)
     if factors is None:
         return examples
-    return replace(examples, weights=examples.weights * factors[examples.targets.cpu()], class_factors=factors)
+    return replace(examples, weights=examples.weights * factors[examples.codes.cpu()], class_factors=factors)
 
 
 def working_dtype(model_dtype: torch.dtype, device: torch.device, tol: float, size: int, is_far: bool) -> torch.dtype:
@@ -159,8 +180,8 @@ def dwarfs_spread(means: Tensor, spreads: Tensor) -> bool:
     return bool(means.abs().max() > _FAR * spreads.max())
 
 
-def _has_far_targets(values: np.ndarray) -> bool:
-    if len(values) < 2 or values.dtype.kind not in "iuf":
+def _has_far_targets(values: np.ndarray | SparseTargets) -> bool:
+    if isinstance(values, SparseTargets) or len(values) < 2 or values.dtype.kind not in "iuf":
         return False
     sample = torch.from_numpy(values[:: 1 + len(values) // _SAMPLE_ROWS].astype(np.float64))
     return dwarfs_spread(sample.mean(0), sample.std(0))
@@ -168,7 +189,7 @@ def _has_far_targets(values: np.ndarray) -> bool:
 
 def _loses_digits(examples: Examples) -> bool:
     """Whether a user's loss cancels so many digits that float32 would blur its values near a good fit."""
-    targets = examples.targets[:: 1 + len(examples.targets) // _CHECKED_ROWS]
+    targets = sample_of(examples.targets)
     if not len(targets):
         return False
     scores = gaussian(len(targets), examples.outputs, generator_from(0), torch.float32, targets.device)
@@ -190,17 +211,16 @@ def _takes_dtype(examples: Examples, dtype: torch.dtype) -> bool:
     return True
 
 
-def _class_factors(
-    class_weight: ClassWeight, classes: list[Label] | None, codes: Tensor, weights: Tensor, processes: Processes
-) -> Tensor | None:
+def _class_factors(class_weight: ClassWeight, examples: Examples) -> Tensor | None:
     """What multiplies the weights of each class's rows."""
+    classes, weights, processes = examples.classes, examples.weights, examples.matrix.processes
     processes.check_same({"class_weight": class_weight})
     if class_weight is None:
         return None
     if classes is None:
         raise ValueError("class_weight needs one label a row: for targets (n, k) use sample_weight")
     if isinstance(class_weight, str) and class_weight == "balanced":
-        totals = processes.sum(weights.new_zeros(len(classes)).index_add_(0, codes.cpu(), weights))
+        totals = processes.sum(weights.new_zeros(len(classes)).index_add_(0, examples.codes.cpu(), weights))
         return totals.mean() / totals
     if not isinstance(class_weight, Mapping):
         raise ValueError(f"class_weight must be 'balanced' or a mapping from labels to numbers, not {class_weight!r}")

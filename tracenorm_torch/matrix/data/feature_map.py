@@ -85,7 +85,7 @@ class FeatureMap:
         rows = sum(matrix.processes.gather(matrix.shape[0]))
         count = min(_EIGENPAIRS, rows + 1)  # any more would be 0, as the last of these is
         if examples.classes is not None:
-            groups = Groups(examples.targets, examples.outputs)
+            groups = Groups(examples.codes, examples.outputs)
             within = Spectrum.of(Scatter(matrix, weights, groups, examples.budget), count)
             if matrix.processes.agree(within.mean > _NO_SPREAD * float(plain.column_squares().mean())):
                 return within

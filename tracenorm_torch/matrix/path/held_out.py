@@ -9,14 +9,15 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.rows import Dense
-from tracenorm_torch.matrix.data.examples import Examples
+from tracenorm_torch.matrix.data.examples import Examples, place_targets, read_targets
+from tracenorm_torch.matrix.sparse_targets import check_targets
 from tracenorm_torch.models.inputs import columns_by_name
 from tracenorm_torch.models.low_rank import LowRankLinear, score_blocks
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.runtime.summation import weighted_total
 from tracenorm_torch.selection.metrics.base import host_zeros
 from tracenorm_torch.selection.stopping import Score
-from tracenorm_torch.targets import as_array, as_numbers, as_weights, codes_of
+from tracenorm_torch.targets import as_weights
 
 _TAKEN_ENTRIES = 2**23  # of a dense X that are copied at once
 
@@ -66,7 +67,7 @@ def validation_set(given: Any, training: Examples) -> tuple[HeldOut, int]:
     with processes.failing_together():
         examples = _like(training, *given)
     counted = examples.weights > 0
-    is_unknown = torch.zeros_like(counted) if examples.classes is None else examples.targets.cpu() < 0
+    is_unknown = torch.zeros_like(counted) if examples.classes is None else examples.codes.cpu() < 0
     rows, unknown = processes.sum(torch.stack([counted.sum(), (counted & is_unknown).sum()])).tolist()
     if rows == 0:
         raise ValueError("the validation set has no rows, or none of positive weight")
@@ -85,15 +86,14 @@ def _like(training: Examples, X: Any, y: Any, sample_weight: Any = None) -> Exam
     )
     if matrix.shape[1] != like.shape[1]:
         raise ValueError(f"the validation X has {matrix.shape[1]} features, but X has {like.shape[1]}")
-    values = as_array(y, "the validation y", matrix.shape[0])
-    if values.shape[1:] != training.targets.shape[1:]:
+    values = read_targets(y, "the validation y", matrix.shape[0])
+    if tuple(values.shape[1:]) != tuple(training.targets.shape[1:]):
         raise ValueError(f"the validation y has shape {values.shape}, unlike y's {tuple(training.targets.shape)}")
+    targets = place_targets(values, "the validation y", training.classes, like)
     if training.classes is None:
-        targets = as_numbers(values, "the validation y", like.dtype, like.device)
-        training.loss.check_targets(targets)
-    else:
-        targets = codes_of(values, training.classes).to(like.device)
+        check_targets(training.loss, targets)
     weights = as_weights(sample_weight, matrix.shape[0])
     if training.class_factors is not None:
-        weights = weights * torch.where(targets.cpu() >= 0, training.class_factors[targets.cpu()], 1.0)
+        codes = targets[:].cpu()
+        weights = weights * torch.where(codes >= 0, training.class_factors[codes], 1.0)
     return replace(training, matrix=matrix, targets=targets, weights=weights)

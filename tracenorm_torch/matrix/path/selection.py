@@ -44,7 +44,7 @@ class Selection:
         return cls(validation, share, folds, None if patience is None else check_count("patience", patience), seed or 0)
 
     def splitter(self, examples: Examples) -> Splitter:
-        codes = None if examples.classes is None else examples.targets
+        codes = None if examples.classes is None else examples.codes
         return Splitter(examples.weights, codes, self.seed, examples.matrix.processes)
 
     def split(self, examples: Examples) -> RowSplit:

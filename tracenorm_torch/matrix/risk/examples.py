@@ -15,6 +15,7 @@ from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, Point, Risk,
 from tracenorm_torch.matrix.risk.intercept import best_intercept, invert_link
 from tracenorm_torch.matrix.risk.residual import Gradient, Residual
 from tracenorm_torch.matrix.risk.within import ExamplesWithin
+from tracenorm_torch.matrix.sparse_targets import Targets, sample_of
 from tracenorm_torch.runtime.kernels import product, summing_dtype
 from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.runtime.summation import RowSum, row_product, weighted_total
@@ -28,7 +29,7 @@ class ExampleRisk(Risk):
     def __init__(
         self,
         features: RowMatrix,
-        targets: Tensor,
+        targets: Targets,
         weights: Tensor,
         loss: Loss,
         outputs: int,
@@ -158,7 +159,7 @@ class ExampleRisk(Risk):
             return None
         means = self._exact_weights.new_zeros(self.shape[1])
         if self.targets.ndim == 1:
-            means.index_add_(0, self.targets, self._exact_weights)
+            means.index_add_(0, self.targets[:], self._exact_weights)
         else:
             for rows in chunks(len(self.targets), self._chunk_rows):
                 targets = self.targets[rows] > 0 if self.loss.two_class else self.targets[rows]
@@ -195,7 +196,9 @@ class ExampleRisk(Risk):
     def check_closed_forms(self, origin: Point) -> None:
         scores = self.weights.new_zeros(self.shape[1]) if origin.bias is None else origin.bias
         with self.processes.failing_together():
-            self.loss.check_closed_forms(scores.expand(len(self.targets), -1), self.targets)
+            if not self.loss.is_built_in:
+                sample = sample_of(self.targets)
+                self.loss.check_closed_forms(scores.expand(len(sample), -1), sample)
 
     def check_minimum(self, point: Point) -> None:
         """Refuse a loss that goes below the minimum it declares, or is not finite: a bound would be false."""

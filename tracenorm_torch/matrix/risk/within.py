@@ -5,6 +5,7 @@ from torch import Tensor
 
 from tracenorm_torch.losses.base import Loss
 from tracenorm_torch.matrix.risk.base import Evaluation
+from tracenorm_torch.matrix.sparse_targets import Targets
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.memory import chunks
@@ -20,7 +21,7 @@ class ExamplesWithin:
     def __init__(
         self,
         rows: Tensor,
-        targets: Tensor,
+        targets: Targets,
         weights: Tensor,
         loss: Loss,
         processes: Processes,

@@ -16,6 +16,7 @@ from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.path.selection import Selection
 from tracenorm_torch.matrix.settings import Method
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
+from tracenorm_torch.matrix.sparse_targets import dense_chunks
 from tracenorm_torch.matrix.tune.checkpoint import Progress, TuneCheckpoint
 from tracenorm_torch.matrix.tune.experiment import TRIAL_TOL, Experiment, Folds, Journal, Stopped
 from tracenorm_torch.matrix.tune.refit import refit
@@ -149,10 +150,15 @@ def tune(
 
 def _loss_for_indicators(examples: Examples) -> Loss | None:
     """Where the targets are columns of 0 and 1: the softmax's if each row has one 1, and else the logistic loss."""
-    targets, processes = examples.targets, examples.matrix.processes
-    if examples.classes is not None or examples.outputs == 1 or processes.any(bool((targets * (1 - targets)).any())):
+    if examples.classes is not None or examples.outputs == 1:
         return None
-    return Logistic() if processes.any(bool((targets.sum(1) != 1).any())) else Multinomial()
+    has_other_values = has_other_counts = False
+    for _, chunk in dense_chunks(examples.targets):
+        has_other_values = has_other_values or bool((chunk * (1 - chunk)).any())
+        has_other_counts = has_other_counts or bool((chunk.sum(1) != 1).any())
+    if examples.matrix.processes.any(has_other_values):
+        return None
+    return Logistic() if examples.matrix.processes.any(has_other_counts) else Multinomial()
 
 
 def _with_default_split(selection: Selection, examples: Examples) -> Selection:

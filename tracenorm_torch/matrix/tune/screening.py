@@ -27,7 +27,7 @@ def choose_outputs(examples: Examples, held_out: list[HeldOut], seed: int) -> Te
     if examples.classes is not None:
         counts = torch.zeros(outputs, dtype=torch.long, device="cpu")
         for part in held_out:
-            codes = part.examples.targets.cpu() if part.rows is None else part.examples.targets.cpu()[part.rows]
+            codes = part.examples.codes.cpu() if part.rows is None else part.examples.codes.cpu()[part.rows]
             counts += torch.bincount(codes[codes >= 0], minlength=outputs)
         eligible = examples.matrix.processes.sum(counts).nonzero()[:, 0].numpy()
     chosen = np.random.default_rng(seed).permutation(eligible)[: min(_SCREENED_OUTPUTS, outputs // _LEAST_SAVING)]
@@ -37,11 +37,12 @@ def choose_outputs(examples: Examples, held_out: list[HeldOut], seed: int) -> Te
 def restrict_examples(examples: Examples, outputs: Tensor) -> tuple[Examples, Tensor]:
     """The examples with only these outputs, and the rows that are kept: those of these classes, or all."""
     if examples.classes is None:
-        targets = examples.targets[:, outputs.to(examples.targets.device)]
+        targets, outputs = examples.targets, outputs.to(examples.targets.device)
+        targets = targets[:, outputs] if isinstance(targets, Tensor) else targets.take_columns(outputs)
         return replace(examples, targets=targets), torch.arange(len(targets), device="cpu")
-    rows = torch.isin(examples.targets.cpu(), outputs).nonzero()[:, 0]
+    rows = torch.isin(examples.codes.cpu(), outputs).nonzero()[:, 0]
     part = examples.take(rows)
-    codes = torch.searchsorted(outputs, part.targets.cpu()).to(part.targets.device)
+    codes = torch.searchsorted(outputs, part.codes.cpu()).to(part.targets.device)
     return replace(part, targets=codes, classes=[examples.classes[code] for code in outputs.tolist()]), rows
 
 
