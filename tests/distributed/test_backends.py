@@ -19,6 +19,17 @@ def test_values_on_the_host_and_on_a_gpu_travel_with_any_backend(gpus, tmp_path,
     assert gpus.run(exchange, tmp_path / "store", backend) == [([0, 1], [("cpu", 40), ("cuda", 40)])] * 2
 
 
+def agree_on_factors(group, store):
+    group, gpu = regroup(group, store, "nccl")
+    own = torch.full((2 + group.rank(), 9), group.rank() + 1.0, device=gpu).T
+    factor, values, number = Processes(group).agree((own, own.cpu()[0], group.rank()))
+    return factor.device == own.device, factor.tolist(), values.device.type, values.tolist(), number
+
+
+def test_an_agreed_factor_has_the_first_processs_shape_and_lies_on_each_ones_gpu(gpus, tmp_path):
+    assert gpus.run(agree_on_factors, tmp_path / "store") == [(True, [[1, 1]] * 9, "cpu", [1, 1], 0)] * 2
+
+
 def fit_without_naming_a_backend(group, store):
     return fit(regroup(group, store, None)[0], "small", device="cuda").status
 

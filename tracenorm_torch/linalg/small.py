@@ -1,4 +1,13 @@
-"""Dense steps on thin blocks and small square matrices."""
+"""Dense steps on thin blocks and small square matrices.
+
+Small matrices are factorised in float64, where `placed` puts them. Eigenvalues and singular values come back on the
+host, where decisions are taken, and vectors stay beside the matrix. cuSOLVER has reported success with a wrong
+result, so what a GPU returns is checked against a probe vector, and computed again on the host if it fails.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -7,6 +16,8 @@ from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.summation import PIECE_ROWS, row_product
 
+WIDEST_ON_HOST = 256  # up to here a CPU factorises as quickly as a GPU
+_MOST_RESIDUAL = 1e-10  # relative; rounding in float64 leaves about 1e-14, and a failure about 1
 _LEAST_CHOLESKY_WORK = 2**20  # multiply-adds; below this Householder QR is as quick
 _LONG_ROWS = 16 * PIECE_ROWS  # up to here one float32 QR keeps about five digits
 _CPU_QR_ROWS, _GPU_QR_ROWS = 2 * PIECE_ROWS, 16 * PIECE_ROWS  # in one float32 QR; on a GPU each costs many launches
@@ -17,12 +28,96 @@ class NotFiniteError(ValueError):
 
 
 def on_host(matrix: Tensor) -> Tensor:
-    """Small matrices are factorised on the CPU in float64: it is accurate, and a device call would sync anyway."""
+    """In float64 on the CPU."""
     return matrix.to("cpu", torch.float64)
 
 
+def placed(matrix: Tensor, width: int | None = None, device: torch.device | None = None) -> Tensor:
+    """In float64, where a factorisation of this width belongs: on the host, unless it is wide and there is a GPU.
+
+    The width and the device are by default the matrix's own.
+    """
+    width = min(matrix.shape) if width is None else width
+    return matrix.to(device or matrix.device, torch.float64) if width > WIDEST_ON_HOST else on_host(matrix)
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The rising eigenvalues and the eigenvectors of a placed matrix, from its lower triangle."""
+
+    def residuals(values: Tensor, vectors: Tensor) -> list[Tensor]:
+        probe = _probe(vectors)
+        mismatch = _mirrored(matrix) @ (vectors @ probe) - vectors @ (values * probe)
+        return [_relative(mismatch, values), _skew(vectors)]
+
+    values, vectors = _checked(torch.linalg.eigh, residuals, matrix)
+    return on_host(values), vectors
+
+
+def eigvalsh(matrix: Tensor) -> Tensor:
+    """The rising eigenvalues of a placed matrix, from its lower triangle."""
+
+    def residuals(values: Tensor) -> list[Tensor]:
+        mismatch = torch.stack([values.sum() - matrix.trace(), values.norm() - _mirrored(matrix).norm()])
+        return [_relative(mismatch, values)]
+
+    return on_host(_checked(lambda square: [torch.linalg.eigvalsh(square)], residuals, matrix)[0])
+
+
+def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """U, S and Vh of a placed matrix, in the thin form."""
+
+    def residuals(left: Tensor, values: Tensor, right: Tensor) -> list[Tensor]:
+        probe = _probe(matrix)
+        return [_relative(matrix @ probe - left @ (values * (right @ probe)), values), _skew(left), _skew(right.T)]
+
+    left, values, right = _checked(lambda whole: torch.linalg.svd(whole, full_matrices=False), residuals, matrix)
+    return left, on_host(values), right
+
+
+def svdvals(matrix: Tensor) -> Tensor:
+    """The falling singular values of a placed matrix."""
+
+    def residuals(values: Tensor) -> list[Tensor]:
+        return [_relative(values.norm() - matrix.norm(), values)]
+
+    return on_host(_checked(lambda whole: [torch.linalg.svdvals(whole)], residuals, matrix)[0])
+
+
+def qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Q and R of a placed matrix."""
+
+    def residuals(basis: Tensor, triangle: Tensor) -> list[Tensor]:
+        probe = _probe(matrix)
+        return [_relative(matrix @ probe - basis @ (triangle @ probe), matrix), _skew(basis)]
+
+    basis, triangle = _checked(torch.linalg.qr, residuals, matrix)
+    return basis, triangle
+
+
+def solve(matrix: Tensor, block: Tensor) -> Tensor:
+    """matrix⁻¹ @ block, for a placed matrix. The result lies beside it."""
+
+    def residuals(solution: Tensor) -> list[Tensor]:
+        probe = _probe(solution)
+        return [_relative(matrix @ (solution @ probe) - block @ probe, matrix.norm() * solution.norm())]
+
+    block = block.to(matrix)
+    return _checked(lambda square: [torch.linalg.solve(square, block.to(square))], residuals, matrix)[0]
+
+
+def cholesky(matrix: Tensor) -> Tensor | None:
+    """The lower Cholesky factor of a symmetric float64 matrix, or None if it is not positive definite."""
+
+    def residuals(factor: Tensor, failed: Tensor) -> list[Tensor]:
+        probe = _probe(matrix)
+        return [_relative(matrix @ probe - factor @ (factor.T @ probe), matrix).masked_fill(failed != 0, 0)]
+
+    factor, failed = _checked(torch.linalg.cholesky_ex, residuals, matrix)
+    return None if failed else factor
+
+
 def check_products(small: Tensor) -> Tensor:
-    """A host matrix that came from an operator's products, which must be finite."""
+    """A small matrix that came from an operator's products, which must be finite."""
     if not small.isfinite().all():
         raise NotFiniteError("the matrix's products hold NaN or infinity")
     return small
@@ -61,14 +156,44 @@ def orthonormalize(block: Tensor, processes: Processes = ALONE) -> Tensor:
 def thin_svd(block: Tensor, processes: Processes = ALONE) -> tuple[Tensor, Tensor, Tensor]:
     """U, S and V with U diag(S) Vᵀ = block, for a block with few columns. Rows may be spread."""
     basis, triangle = thin_qr(block, processes)
-    inner = torch.linalg.svd(check_products(on_host(triangle)), full_matrices=False)
-    left, values, right = (part.to(block) for part in inner)
+    left, values, right = (part.to(block) for part in svd(check_products(placed(triangle))))
     return product(basis, left), values, right.T
 
 
 def without(block: Tensor, basis: Tensor) -> Tensor:
     """The part of the block that is orthogonal to an orthonormal basis."""
     return block - basis @ row_product(basis, block)
+
+
+def _checked(factorize: Callable[[Tensor], Any], residuals: Callable[..., list[Tensor]], matrix: Tensor) -> Any:
+    """The parts of a factorisation, beside the matrix. A GPU's must have small residuals, which NaN has not."""
+    if matrix.device.type == "cpu":
+        return factorize(matrix)
+    with suppress(RuntimeError):  # no convergence, or no room for the workspace
+        parts = factorize(matrix)
+        if torch.stack(residuals(*parts)).max() <= _MOST_RESIDUAL:
+            return parts
+    return [part.to(matrix.device) for part in factorize(on_host(matrix))]
+
+
+def _probe(matrix: Tensor) -> Tensor:
+    """A fixed unit vector with no pattern, for the matrix to multiply."""
+    probe = torch.arange(matrix.shape[1], dtype=matrix.dtype, device=matrix.device).square_().cos_()
+    return probe / probe.norm()
+
+
+def _relative(mismatch: Tensor, reference: Tensor) -> Tensor:
+    return mismatch.norm() / reference.norm().clamp(min=torch.finfo(torch.float64).tiny)
+
+
+def _skew(basis: Tensor) -> Tensor:
+    """About how far the columns are from orthonormal."""
+    probe = _probe(basis)
+    return (basis.T @ (basis @ probe) - probe).norm()
+
+
+def _mirrored(matrix: Tensor) -> Tensor:
+    return matrix.tril() + matrix.tril(-1).T
 
 
 def _householder_qr(block: Tensor) -> tuple[Tensor, Tensor]:

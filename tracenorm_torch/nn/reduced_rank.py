@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.factored import Factored
-from tracenorm_torch.linalg.small import on_host
+from tracenorm_torch.linalg.small import placed, svd
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.runtime.kernels import product, summing_dtype
 
@@ -58,11 +58,11 @@ class ReducedRankRegression:
             stacked = torch.cat([self._root, (part - self._mean) / len(inputs) ** 0.5])
             self._root = torch.linalg.qr(stacked, mode="r").R
 
-        U, values, Vh = torch.linalg.svd(on_host(norm.root @ self._root.T), full_matrices=False)
+        U, values, Vh = svd(placed(norm.root @ self._root.T))
         rank = int((values > torch.finfo(weight.dtype).eps ** _NOISE_EXPONENT * values[0]).sum())
         self.max_rank = rank
         self._left = norm.root.T @ U[:, :rank].to(weight)
-        self._right = weight @ (self._root.T @ (Vh[:rank].T / values[:rank]).to(weight))
+        self._right = weight @ (self._root.T @ (Vh[:rank].T / values[:rank].to(Vh)).to(weight))
         self._spread = max(float(values.norm()), torch.finfo(weight.dtype).tiny)
         left_out = values[:rank].square().flip(0).cumsum(0).flip(0)
         self._least_errors = [*(left_out.sqrt() / self._spread).tolist(), 0.0]

@@ -17,7 +17,7 @@ from tracenorm_torch.linalg.decompositions.thresholding import exact_threshold, 
 from tracenorm_torch.linalg.operators.base import Sum
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.rows import Dense
-from tracenorm_torch.linalg.small import on_host, without
+from tracenorm_torch.linalg.small import eigh, placed, without
 from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
 
 _WATCHED = 12  # leading vectors of Y beyond L's own, followed from step to step: they are the next to enter L
@@ -194,7 +194,7 @@ def _next_step_size(problem: Pursuit, state: PursuitState, goal: Goal) -> float:
 def _directions_beyond(low_rank: Factored, vectors: Tensor) -> Tensor:
     """The directions among these orthonormal right vectors that lie furthest from L's."""
     rest = without(vectors, low_rank.right / low_rank.right.norm(dim=0))
-    directions = torch.linalg.eigh(on_host(rest.T @ rest)).eigenvectors[:, -_WATCHED:]
+    directions = eigh(placed(rest.T @ rest))[1][:, -_WATCHED:]
     return rest @ directions.to(rest)
 
 

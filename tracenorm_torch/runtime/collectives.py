@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import timedelta
+from itertools import chain, repeat
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary, WeakSet
 
@@ -33,6 +34,13 @@ class RankLostError(RuntimeError):
 class _Failure(NamedTuple):
     message: str
     is_mistake: bool  # bad input, as against a crash
+
+
+class _Outline(NamedTuple):
+    """It stands in a roll call for a tensor that follows by broadcast."""
+
+    shape: torch.Size
+    dtype: torch.dtype
 
 
 @dataclass(frozen=True)
@@ -78,8 +86,19 @@ class Processes:
         return [value] if self.size == 1 else self._roll_call("gather", value)
 
     def agree(self, value: T) -> T:
-        """The first process's copy of a small value on the host, for results that rounding could make differ."""
-        return value if self.size == 1 else self._roll_call("agree", value if self.is_first else None)[0]
+        """The first process's copy of a small value, for results that rounding could make differ.
+
+        Its shapes may differ between processes. A tensor on a GPU, alone or in a plain tuple, stays on the GPU.
+        """
+        if self.size == 1:
+            return value
+        parts: Any = value if type(value) is tuple else (value,)
+        said = tuple(_Outline(part.shape, part.dtype) if _is_on_gpu(part) else part for part in parts)
+        is_tuple, said = self._roll_call("agree", (type(value) is tuple, said) if self.is_first else None)[0]
+        agreed: Any = tuple(
+            self._received(part, own) for part, own in zip(said, chain(parts, repeat(None)), strict=False)
+        )
+        return agreed if is_tuple else agreed[0]
 
     def read(self, *scalars: Tensor) -> list[float]:
         """The first process's copies of scalar tensors: decisions are taken on these."""
@@ -118,6 +137,13 @@ class Processes:
                 self._tell(error)
             raise
         self._roll_call("end of a block", None)
+
+    def _received(self, said: Any, own: Any) -> Any:
+        """One part of an agreed value. A tensor goes where this process has its own."""
+        device = own.device if isinstance(own, Tensor) else "cpu"
+        if isinstance(said, _Outline):
+            return self.first(own if self.is_first else torch.empty(said.shape, dtype=said.dtype, device=device))
+        return said.to(device) if isinstance(said, Tensor) else said
 
     def _tell(self, error: Exception) -> None:
         is_mistake = isinstance(error, ValueError | OSError)
@@ -220,6 +246,10 @@ def _find_gpu(places: tuple[object, ...]) -> torch.device | None:
             if device.type == "cuda" and (device.index or 0) < torch.cuda.device_count():
                 return device
     return None
+
+
+def _is_on_gpu(value: object) -> bool:
+    return isinstance(value, Tensor) and value.is_cuda
 
 
 def _as_tensor(content: bytes) -> Tensor:

@@ -9,7 +9,18 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.base import LinearOperator
-from tracenorm_torch.linalg.small import check_products, largest_entry, on_host, orthonormalize, thin_qr, without
+from tracenorm_torch.linalg.small import (
+    check_products,
+    eigh,
+    eigvalsh,
+    largest_entry,
+    on_host,
+    orthonormalize,
+    placed,
+    svdvals,
+    thin_qr,
+    without,
+)
 from tracenorm_torch.runtime.kernels import product
 
 
@@ -23,9 +34,9 @@ class Deflated(LinearOperator):
         image = operator.matmul(self.known)
         self.scale = float(check_products(on_host(largest_entry(image, self.processes)))) or 1.0
         image = operator.rmatmul(image / self.scale) / self.scale
-        inner = check_products(on_host(product(self.known.T, image)))
-        self._values, axes = torch.linalg.eigh((inner + inner.T) / 2)  # H
-        self._coupling = on_host(thin_qr(without(image, self.known))[1]) @ axes  # as good as C, in H's axes
+        inner = check_products(placed(product(self.known.T, image)))
+        self._values, axes = eigh((inner + inner.T) / 2)  # H
+        self._coupling = thin_qr(without(image, self.known))[1].to(axes) @ axes  # as good as C, in H's axes
 
     def matmul(self, block: Tensor) -> Tensor:
         return self.operator.matmul(without(block, self.known))
@@ -35,12 +46,12 @@ class Deflated(LinearOperator):
 
     def least_top(self) -> float:
         """A lower bound on the top eigenvalue of AᵀA, from D ≥ 0."""
-        upper = torch.cat([self._values.diag(), self._coupling.T], 1)
+        upper = torch.cat([self._values.to(self._coupling).diag(), self._coupling.T], 1)
         lower = torch.cat([self._coupling, torch.zeros_like(self._coupling)], 1)
-        return float(torch.linalg.eigvalsh(torch.cat([upper, lower]))[-1])
+        return float(eigvalsh(placed(torch.cat([upper, lower]), device=self.device))[-1])
 
     def allowance(self, level: float) -> float:
         """The τ for which D ≤ τ·I proves AᵀA ≤ level·I. It is not positive if there is none."""
         if level <= self._values[-1]:
             return 0.0
-        return level - float(torch.linalg.matrix_norm(self._coupling / (level - self._values).sqrt(), 2)) ** 2
+        return level - float(svdvals(self._coupling / (level - self._values).sqrt().to(self._coupling))[0]) ** 2

@@ -10,7 +10,7 @@ from tracenorm_torch.linalg.decompositions.basis import Basis
 from tracenorm_torch.linalg.decompositions.power import starting_block, unit_columns
 from tracenorm_torch.linalg.operators.base import LinearOperator, Transposed
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
-from tracenorm_torch.linalg.small import check_products, largest_entry, on_host, orthonormalize
+from tracenorm_torch.linalg.small import check_products, cholesky, eigh, largest_entry, on_host, orthonormalize, placed
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.memory import chunks
 
@@ -45,7 +45,7 @@ def top_of_gram(
     """
     scale = float(check_products(on_host(gram.diagonal().max())))
     if len(gram) <= 1.5 * _KRYLOV_DEPTH * count or scale == 0:
-        values, vectors = torch.linalg.eigh(on_host(gram))
+        values, vectors = eigh(placed(gram))
         return float(values[-1]), vectors[:, -count:].flip(1).to(gram.device)
     scaled = (gram / scale).float()
     estimate, vectors = _krylov_estimate(scaled, starting_block(Dense(scaled), count, generator, start), precision)
@@ -54,8 +54,7 @@ def top_of_gram(
     def factorize(shift: float) -> Tensor | None:
         shifted = gram.neg()
         shifted.diagonal().add_(shift)
-        factor, failed = torch.linalg.cholesky_ex(shifted.T)  # the same matrix, in LAPACK's own layout
-        return None if failed else factor
+        return cholesky(shifted.T)  # the same matrix, in LAPACK's own layout
 
     guess = max(estimate * scale * (1 - 1e-6), scale)  # float32 may have rounded the estimate up
     lower, upper, factor = enclose_top(factorize, guess, precision)
@@ -117,7 +116,7 @@ def _krylov_estimate(gram: Tensor, vectors: Tensor, precision: float) -> tuple[f
     for _ in range(_KRYLOV_ROUNDS):
         while basis.room:
             basis.extend(product(gram, basis.columns[:, -width:]))
-        values, rotation = torch.linalg.eigh(on_host(product(basis.columns.T, product(gram, basis.columns))))
+        values, rotation = eigh(placed(product(basis.columns.T, product(gram, basis.columns))))
         basis.restart(basis.columns @ rotation[:, -width:].flip(1).to(gram))
         previous, estimate = estimate, float(values[-1])
         if estimate <= previous * (1 + max(4 * precision, 1e-6)):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.rows import RowMatrix
-from tracenorm_torch.linalg.small import on_host, orthonormalize
+from tracenorm_torch.linalg.small import orthonormalize, placed, solve
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.randomness import gaussian
 
@@ -50,7 +50,7 @@ class Covariance:
     def _woodbury(self, block: Tensor, shift: float) -> Tensor:
         scale = (self.diagonal + shift).rsqrt()[:, None]
         factor, block = self.factor * scale, block * scale
-        core = on_host(product(factor.T, factor))
+        core = placed(product(factor.T, factor))
         core.diagonal().add_(1 + 4 * torch.finfo(block.dtype).eps * core.trace())
-        mixture = torch.linalg.solve(core, on_host(product(factor.T, block)))
+        mixture = solve(core, product(factor.T, block))
         return block.sub_(product(factor, mixture.to(block))).mul_(scale)

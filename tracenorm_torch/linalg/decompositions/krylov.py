@@ -9,7 +9,7 @@ from torch import Tensor
 from tracenorm_torch.linalg.decompositions.basis import Basis
 from tracenorm_torch.linalg.decompositions.power import Triplets
 from tracenorm_torch.linalg.operators.base import LinearOperator
-from tracenorm_torch.linalg.small import check_products, on_host, orthonormalize
+from tracenorm_torch.linalg.small import check_products, eigh, on_host, orthonormalize, placed, qr, svd, svdvals
 from tracenorm_torch.runtime.kernels import product
 
 
@@ -42,22 +42,22 @@ class Bidiagonalization:
         coupling = self.right.extend(image, self.right.width - self.width)[-self.width :]
         column, coupling = check_products(on_host(torch.cat([column, coupling]))).split([len(column), self.width])
         self._projected = torch.cat([torch.nn.functional.pad(self._projected, (0, 0, 0, self.width)), column], 1)
-        self._ritz = left, values, _ = _leading_svd(self._projected, self.width, self.operator.dtype)
-        return Ritz(values, coupling @ left[-self.width :])
+        self._ritz = left, values, _ = _leading_svd(self._projected, self.width, self.operator)
+        return Ritz(values, coupling @ on_host(left[-self.width :]))
 
     def triplets(self, count: int) -> Triplets:
         left, values, right = (part[..., :count].to(self.right.columns) for part in self._ritz)
         return product(self.left.columns, left), values, product(self.right.columns[:, : -self.width], right)
 
     def _restart(self) -> None:
-        self._ritz = _leading_svd(self._projected, self._kept, self.operator.dtype)
+        self._ritz = _leading_svd(self._projected, self._kept, self.operator)
         left, _, right = self.triplets(self._kept)
         self.left.restart(left)
         self.right.restart(torch.cat([right, self.right.columns[:, -self.width :]], 1))
         self._projected = torch.diag(self._ritz[1])
 
 
-def value_errors(ritz: Ritz, rank: int, size: int) -> Tensor:
+def value_errors(ritz: Ritz, rank: int, size: int, device: torch.device | None = None) -> Tensor:
     """How far each of the first `rank` singular values may lie above its Ritz value. The matrix has `size` of them.
 
     A random block of width b finds the first b singular values, so what it has not found is taken to lie under the
@@ -70,18 +70,19 @@ def value_errors(ritz: Ritz, rank: int, size: int) -> Tensor:
     frontier = values[-1] + lengths[-1]
     rest = frontier * torch.eye(width, dtype=values.dtype, device=values.device)
     worst = torch.cat([torch.cat([values.diag(), residuals.T], 1), torch.cat([torch.zeros_like(rest), rest], 1)])
-    errors = (torch.linalg.svdvals(worst)[:rank] - values[:rank]).clamp(min=0)
+    errors = (svdvals(placed(worst, device=device))[:rank] - values[:rank]).clamp(min=0)
     # On a plateau wider than the block, a higher value shows in the residuals only by its share of the start.
     on_plateau = values[:rank] - frontier < 2 * lengths[:rank]
     hidden = 2 * math.sqrt(size / width) * (lengths[:rank] * on_plateau).max()
     return unit * torch.maximum(errors, hidden * on_plateau)
 
 
-def _leading_svd(matrix: Tensor, count: int, dtype: torch.dtype) -> Triplets:
-    if dtype == torch.float32:  # float64 has digits to spare for squaring, and eigh is three times as fast
-        right = torch.linalg.eigh(matrix.T @ matrix).eigenvectors[:, -count:].flip(1)
-        left, triangle = torch.linalg.qr(matrix @ right)
+def _leading_svd(matrix: Tensor, count: int, operator: LinearOperator) -> Triplets:
+    matrix = placed(matrix, device=operator.device)
+    if operator.dtype == torch.float32:  # float64 has digits to spare for squaring, and eigh is three times as fast
+        right = eigh(matrix.T @ matrix)[1][:, -count:].flip(1)
+        left, triangle = qr(matrix @ right)
         values, order = triangle.diagonal().abs().sort(descending=True, stable=True)
-        return (left * torch.where(triangle.diagonal() < 0, -1, 1))[:, order], values, right[:, order]
-    left, values, right = torch.linalg.svd(matrix)
+        return (left * torch.where(triangle.diagonal() < 0, -1, 1))[:, order], on_host(values), right[:, order]
+    left, values, right = svd(matrix)
     return left[:, :count], values[:count], right[:count].T

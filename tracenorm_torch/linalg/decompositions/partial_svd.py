@@ -174,7 +174,7 @@ class _SVDPlan:
         dtype, passes = run.operator.dtype, 0
         while True:
             ritz, passes = run.step(), passes + 2
-            errors = value_errors(ritz, self.rank, size)
+            errors = value_errors(ritz, self.rank, size, run.operator.device)
             error = self._error(ritz.values, errors, dtype)
             is_stuck = error <= 2 * self._error(ritz.values, 0, dtype) > 2 * self.tol
             is_stuck |= bool(ritz.residuals[:, : self.rank].abs().max() <= torch.finfo(dtype).eps * ritz.values[0] / 64)

@@ -13,7 +13,7 @@ from tracenorm_torch.linalg.intake import as_operator
 from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.linalg.operators.rows import RowMatrix
-from tracenorm_torch.linalg.small import check_products, on_host, stacked
+from tracenorm_torch.linalg.small import check_products, on_host, placed, solve, stacked
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
 
@@ -130,7 +130,8 @@ def row_extraction(
         left = plan.svd(operator, seed).U
         whole, _ = stacked(left, operator.processes)
         rows = _host_pivoted_qr(whole.T)[2][: left.shape[1]].to(left.device)
-        return RowExtraction(rows, left @ torch.linalg.inv(on_host(whole[rows])).to(left))
+        square = placed(whole[rows])
+        return RowExtraction(rows, left @ solve(square, torch.eye(len(square), device=square.device)).to(left))
 
 
 def pivoted_qr(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.decompositions.power import power_iteration
 from tracenorm_torch.linalg.operators.base import LinearOperator
-from tracenorm_torch.linalg.small import check_products, on_host, without
+from tracenorm_torch.linalg.small import check_products, eigh, on_host, placed, without
 from tracenorm_torch.runtime.randomness import gaussian, generator_from
 
 _SEED = 1623  # fixed, so that a spectrum depends on the data alone
@@ -29,8 +29,8 @@ class Spectrum:
         """About `count` pairs by a randomized SVD, or all of them where that takes no more products."""
         size, peers = operator.shape[0], operator.peers
         if size <= 2 * count:
-            dense = check_products(on_host(operator.to_dense()))
-            values, vectors = torch.linalg.eigh((dense + dense.T) / 2)
+            dense = check_products(placed(operator.to_dense()))
+            values, vectors = eigh((dense + dense.T) / 2)
             values = peers.agree(values.flip(0).clamp(min=0))
             return cls(peers.first(vectors.flip(1).to(operator.device, operator.dtype)), values, float(values.mean()))
 

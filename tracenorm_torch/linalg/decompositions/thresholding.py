@@ -17,7 +17,7 @@ from tracenorm_torch.linalg.intake import as_operator
 from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.linalg.operators.factored import Factored
-from tracenorm_torch.linalg.small import check_products, largest_entry, on_host, orthonormalize
+from tracenorm_torch.linalg.small import check_products, eigh, largest_entry, on_host, orthonormalize, placed
 from tracenorm_torch.runtime.kernels import product, solving
 from tracenorm_torch.runtime.randomness import generator_from
 
@@ -131,11 +131,14 @@ def _gram_threshold(operator: LinearOperator, level: float) -> Factored:
     tall = dense.T if is_wide else dense
     unit = float(check_products(on_host(largest_entry(tall, processes)))) or 1.0
     precise = tall.double() / unit
-    squares, vectors = torch.linalg.eigh(on_host(processes.sum(precise.T @ precise)))
+    squares, vectors = eigh(placed(processes.sum(precise.T @ precise)))
     values = unit * squares.flip(0).clamp(min=0).sqrt()
     values = values[values > max(level, _GRAM_NOISE * float(values[0]))]
     vectors, roots = vectors.flip(1)[:, : len(values)], (values - level).sqrt()
-    long, short = product(tall, (vectors * (roots / values)).to(tall)), (vectors * roots).to(tall)
+    long, short = (
+        product(tall, (vectors * (roots / values).to(vectors)).to(tall)),
+        (vectors * roots.to(vectors)).to(tall),
+    )
     return Factored(short, long) if is_wide else Factored(long, short)
 
 

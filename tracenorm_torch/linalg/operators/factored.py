@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.base import LinearOperator
-from tracenorm_torch.linalg.small import on_host
+from tracenorm_torch.linalg.small import eigh, on_host, placed, svd, svdvals
 
 
 class Factored(LinearOperator):
@@ -67,12 +67,8 @@ class Factored(LinearOperator):
         Returns:
             (A, S, B) such that left @ A = U √S and right @ B = V √S, in float64 on the host.
         """
-        left_root, right_root = _gram_root(self.left), _gram_root(self.right)
-        inner_left, values, inner_right = torch.linalg.svd(left_root @ right_root.T, full_matrices=False)
-        size = (left_root.norm(dim=0) * right_root.norm(dim=0)).norm()
-        keep = values > 4 * torch.finfo(self.dtype).eps * size
-        inner_left, values, inner_right = inner_left[:, keep], values[keep], inner_right.T[:, keep]
-        return right_root.T @ inner_right / values.sqrt(), values, left_root.T @ inner_left / values.sqrt()
+        to_left, values, to_right = balance(self.left, self.right)
+        return on_host(to_left), values, on_host(to_right)
 
     def svd(self) -> tuple[Tensor, Tensor, Tensor]:
         """Take the singular value decomposition from the factors.
@@ -81,7 +77,7 @@ class Factored(LinearOperator):
             U (d, r), S (r,) and Vh (r, k).
         """
         left, right = torch.linalg.qr(self.left), torch.linalg.qr(self.right)
-        inner = torch.linalg.svd(on_host(left.R) @ on_host(right.R).T, full_matrices=False)
+        inner = svd(placed(left.R, self.rank) @ placed(right.R, self.rank).T)
         inner_left, values, inner_right = (part.to(self.device, self.dtype) for part in inner)
         return left.Q @ inner_left, values, inner_right @ right.Q.T
 
@@ -91,7 +87,7 @@ class Factored(LinearOperator):
         Returns:
             Them all, in falling order, in float64 on the host.
         """
-        return torch.linalg.svdvals(_gram_root(self.left) @ _gram_root(self.right).T)
+        return svdvals(_gram_root(self.left) @ _gram_root(self.right).T)
 
     def trace_norm(self) -> float:
         """Compute the trace norm from the factors.
@@ -110,19 +106,30 @@ class Factored(LinearOperator):
         Returns:
             The same matrix, or its best approximation at `max_rank`, with balanced factors.
         """
-        to_left, _, to_right = self.balancing()
+        to_left, _, to_right = balance(self.left, self.right)
         return Factored(
             self.left @ to_left[:, :max_rank].to(self.left), self.right @ to_right[:, :max_rank].to(self.right)
         )
 
 
+def balance(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`Factored.balancing`, with A and B left on a GPU if they are wide."""
+    left_root, right_root = _gram_root(left), _gram_root(right)
+    inner_left, values, inner_right = svd(left_root @ right_root.T)
+    size = float((left_root.norm(dim=0) * right_root.norm(dim=0)).norm())
+    keep = values > 4 * torch.finfo(left.dtype).eps * size
+    inner_left, values, inner_right = inner_left[:, keep], values[keep], inner_right.T[:, keep]
+    roots = values.sqrt().to(inner_left)
+    return right_root.T @ inner_right / roots, values, left_root.T @ inner_left / roots
+
+
 def _gram_root(factor: Tensor) -> Tensor:
-    """R with RᵀR = factorᵀ factor, float64 on the host."""
+    """R with RᵀR = factorᵀ factor, placed by the factor's width."""
     if factor.dtype == torch.float64 or len(factor) <= 4 * factor.shape[1]:
-        return on_host(torch.linalg.qr(factor.double(), mode="r").R)
+        return placed(torch.linalg.qr(factor.double(), mode="r").R, factor.shape[1])
     # Squaring costs half of float64's digits, which leaves all that a float32 factor has; it is much faster than QR.
     precise = factor.double()
-    gram = on_host(precise.T @ precise)
+    gram = placed(precise.T @ precise)
     norms = gram.diagonal().sqrt().clamp(min=1e-150)
-    squares, vectors = torch.linalg.eigh(gram / norms / norms[:, None])
-    return (vectors * squares.clamp(min=0).sqrt()).T * norms
+    squares, vectors = eigh(gram / norms / norms[:, None])
+    return (vectors * squares.clamp(min=0).sqrt().to(vectors)).T * norms

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.decompositions.covariance import Covariance
 from tracenorm_torch.linalg.operators.base import LinearOperator
-from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.linalg.operators.factored import Factored, balance
 from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.summation import row_product
@@ -49,7 +49,7 @@ class Point:
 
     def recompress(self, processes: Processes = ALONE, max_rank: int | None = None) -> tuple["Point", Tensor]:
         """The same point with factors U√S and V√S of least width, and S in float64 on the host."""
-        to_left, values, to_right = processes.agree(self.weights.balancing())
+        to_left, values, to_right = processes.agree(balance(self.left, self.right))
         return self.mixed(to_left[:, :max_rank], to_right[:, :max_rank]), values[:max_rank]
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.rows import Dense
-from tracenorm_torch.linalg.small import on_host
+from tracenorm_torch.linalg.small import placed, svd
 from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, Point, Risk
 from tracenorm_torch.runtime.kernels import product, summing_dtype
 from tracenorm_torch.runtime.randomness import gaussian, generator_from
@@ -70,12 +70,13 @@ class FunctionRisk(Risk):
         (width, outputs), times, generator = (rows.shape[1], self.shape[1]), self._hessian(point), generator_from(0)
         count = min(_MOST_PROBES, 1 + 2 * width // outputs)
         probes = gaussian(width, count * outputs, generator, self.dtype, self.device)
-        products = on_host(torch.cat([rows.T @ times(rows @ probe) for probe in probes.split(outputs, 1)], 1))
-        trace = float((products * on_host(probes)).sum()) / count
+        products = placed(torch.cat([rows.T @ times(rows @ probe) for probe in probes.split(outputs, 1)], 1))
+        trace = float((products * probes.to(products)).sum()) / count
         if 0 < trace < math.inf:
-            axes, values, _ = torch.linalg.svd(products, full_matrices=False)
+            axes, values, _ = svd(products)
+            values = values.to(axes)
             least = values[-1] * (len(values) < width)  # for the directions that the products did not reach
-            covariance = (axes * (values - least)) @ axes.T + least * torch.eye(width, device="cpu")
+            covariance = (axes * (values - least)) @ axes.T + least * torch.eye(width, device=axes.device)
             diagonal = products.reshape(-1, outputs).norm(dim=0)
             covariance, diagonal = covariance / covariance.trace(), diagonal * (trace / diagonal.sum())
         else:

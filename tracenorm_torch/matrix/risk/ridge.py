@@ -16,7 +16,7 @@ from tracenorm_torch.linalg.bounds.spectral_bound import spectral_bound, suits_g
 from tracenorm_torch.linalg.decompositions.power import starting_block, triplets_along
 from tracenorm_torch.linalg.operators.base import LinearOperator, Sum
 from tracenorm_torch.linalg.operators.factored import Factored
-from tracenorm_torch.linalg.small import check_products, on_host, orthonormalize, without
+from tracenorm_torch.linalg.small import check_products, eigh, on_host, orthonormalize, placed, without
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.risk.formulations import DualValue, Formulation
 from tracenorm_torch.penalties.atomic import DualNorm
@@ -83,7 +83,7 @@ def _all_singular_values(gradient: LinearOperator, budget: int, count: int) -> t
     """Upper bounds on them all, in falling order on the host, and `count` leading right vectors."""
     is_wide = gradient.shape[0] < gradient.shape[1]
     gram, rounding = gram_matrix(gradient.T if is_wide else gradient, budget)
-    squares, vectors = torch.linalg.eigh(check_products(on_host(gram)))
+    squares, vectors = eigh(check_products(placed(gram)))
     squares = squares.flip(0).clamp(min=0)
     values = (squares + (rounding + 4 * len(gram) * torch.finfo(torch.float64).eps) * squares[0]).sqrt()
     leading = gradient.peers.first(vectors[:, -count:].flip(1).to(gradient.device, gradient.dtype))
@@ -103,5 +103,5 @@ def _leading_excess(
     left, right = left[:, :count], right[:, :count]
     # What the gradient has in these rows and other columns would raise the rest above the level.
     factor = without(gradient.rmatmul(left), right) + right * (values[:count] - level)
-    squares = (on_host(product(left.T, left)) * on_host(product(factor.T, factor))).sum()
+    squares = (placed(product(left.T, left)) * placed(product(factor.T, factor))).sum()
     return Factored(left, factor), math.sqrt(float(squares))

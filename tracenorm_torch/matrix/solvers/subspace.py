@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.small import on_host
+from tracenorm_torch.linalg.small import eigh, placed, qr
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.kernels import product
@@ -57,7 +57,7 @@ class Subspace:
         coordinates = torch.cat(kept, 1)
         if self.is_whole or coordinates.shape[1] >= self.size:
             return self
-        rotation = processes.agree(torch.linalg.qr(on_host(coordinates)).Q).to(self.basis)
+        rotation = processes.agree(qr(placed(coordinates))[0]).to(self.basis)
         return Subspace(product(self.basis, rotation), product(self.rows, rotation))
 
     def inside(self, point: Point) -> Point:
@@ -73,12 +73,13 @@ class Subspace:
         """A basis of what is new in the directions, which are overwritten, and the least share of one that it kept."""
         known = product(self.basis.T, directions)
         directions -= product(self.basis, known)
-        gram, known_squares = on_host(product(directions.T, directions)), on_host(known.square().sum(0))
+        gram = placed(product(directions.T, directions))
+        known_squares = known.square().sum(0).to(gram)
         rounding = torch.finfo(directions.dtype).eps * known_squares
         lengths = (gram.diagonal() + (known_squares if is_second_round else rounding)).sqrt().clamp(min=1e-150)
-        squares, vectors = torch.linalg.eigh(gram / lengths / lengths[:, None])
+        squares, vectors = eigh(gram / lengths / lengths[:, None])
         kept = squares > (_STILL_NEW if is_second_round else _LEAST_NEW * torch.finfo(directions.dtype).eps)
-        mixture = vectors[:, kept] / squares[kept].sqrt() / lengths[:, None]
+        mixture = vectors[:, kept] / squares[kept].sqrt().to(vectors) / lengths[:, None]
         growth = (mixture.square().T @ (gram.diagonal() + known_squares)).max() if kept.any() else 1.0
         mixture, growth = processes.agree((mixture, float(growth)))
         return product(directions, mixture.to(directions)), 1 / growth

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.driver.solver import Goal, Status
-from tracenorm_torch.linalg.small import largest_entry, on_host, thin_svd, without
+from tracenorm_torch.linalg.small import eigvalsh, largest_entry, on_host, placed, thin_svd, without
 from tracenorm_torch.matrix.risk.base import Risk
 from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate, Sketch
@@ -105,4 +105,4 @@ def _pairing(iterate: Iterate, products: Tensor) -> float:
 def _singular_values(block: Tensor) -> Tensor:
     scale = largest_entry(block).clamp(min=torch.finfo(block.dtype).tiny)
     unit = block / scale
-    return float(scale) * torch.linalg.eigvalsh(on_host(product(unit.T, unit))).clamp(min=0).sqrt()
+    return float(scale) * eigvalsh(placed(product(unit.T, unit))).clamp(min=0).sqrt()

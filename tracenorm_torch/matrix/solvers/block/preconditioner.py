@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.decompositions.covariance import Covariance
-from tracenorm_torch.linalg.small import on_host
+from tracenorm_torch.linalg.small import eigh, placed
 from tracenorm_torch.matrix.risk.base import Curvature, Point, Risk
 from tracenorm_torch.runtime.kernels import product
 
@@ -82,7 +82,8 @@ class FactorPreconditioner:
     """
 
     def __init__(self, risk: Risk, curvature: Curvature, point: Point, lam: float, ridge: float) -> None:
-        left, covariance, along = on_host(point.left), on_host(curvature.covariance), on_host(curvature.along_right)
+        covariance = placed(curvature.covariance)
+        left, along = point.left.to(covariance), curvature.along_right.to(covariance)
         singular_values = left.square().sum(0)
         embedded_covariance = left.T @ covariance @ left  # (r, r)
         self.diagonal, self.centres, self.right = curvature.diagonal, curvature.centres, point.right
@@ -90,7 +91,7 @@ class FactorPreconditioner:
         like = self.diagonal
 
         # The left factor: the rows' covariance, times the loss's curvature along each column of the right one.
-        variances, axes = risk.processes.agree(_eigenpairs(covariance))
+        variances, axes = _eigenpairs(risk, covariance)
         floor = torch.finfo(risk.dtype).eps * float(variances.max() * along.max()) if point.rank else 0.0
         lam = max(lam, floor, torch.finfo(risk.dtype).tiny ** 0.5)
         damping = lam + ridge * singular_values  # the penalty's curvature in each column of either factor
@@ -99,7 +100,7 @@ class FactorPreconditioner:
 
         # The right factor: the embedded rows' covariance, in the damping's metric, times each class's curvature.
         units = (lam / damping).sqrt()
-        variances, axes = risk.processes.agree(_eigenpairs(units[:, None] * embedded_covariance * units))
+        variances, axes = _eigenpairs(risk, units[:, None] * embedded_covariance * units)
         variances = variances.to(like)
         self.right_axes = (units[:, None] * axes).to(like)
         self.right_scale = 1 / (self.diagonal[:, None] * variances + lam)
@@ -128,6 +129,6 @@ class FactorPreconditioner:
         return left, right + common, in_bias / self.diagonal - followed
 
 
-def _eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    values, vectors = torch.linalg.eigh(matrix)
-    return values.abs(), vectors
+def _eigenpairs(risk: Risk, matrix: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = risk.processes.agree(eigh(placed(matrix)))
+    return values.abs().to(matrix), vectors.to(matrix)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.operators.factored import Factored
-from tracenorm_torch.linalg.small import on_host, thin_qr
+from tracenorm_torch.linalg.small import placed, svd, thin_qr
 from tracenorm_torch.matrix.risk.base import Evaluation, Point, Risk
 from tracenorm_torch.matrix.risk.dense import is_tall
 from tracenorm_torch.matrix.solvers.subspace import Subspace
@@ -44,7 +44,7 @@ class ThinHull:
         if self.space.size <= self.needed * 5 // 4 + 8 or not len(rights):
             return replace(self, rights=rights)
         scales = rights.abs().amax((1, 2), keepdim=True).clamp(min=torch.finfo(risk.dtype).tiny)
-        _, values, axes = torch.linalg.svd(on_host(thin_qr((rights / scales).flatten(0, 1))[1]), full_matrices=False)
+        _, values, axes = svd(placed(thin_qr((rights / scales).flatten(0, 1))[1]))
         rotation = risk.processes.agree(axes[values > 8 * torch.finfo(risk.dtype).eps * values[0]].T).to(rights)
         if rotation.shape[1] == self.space.size:
             return ThinHull(self.space, rights, self.space.size)
