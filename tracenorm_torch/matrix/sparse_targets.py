@@ -55,9 +55,6 @@ class SparseTargets:
         assert isinstance(matrix, Sparse)
         return type(self)(matrix)
 
-    def take_rows(self, rows: Tensor) -> Self:
-        return type(self)(self.matrix.take(rows))
-
     def take_columns(self, columns: Tensor) -> Self:
         return type(self)(self.matrix.transposed.take(columns).transposed)
 
@@ -68,6 +65,17 @@ Targets = Tensor | SparseTargets
 def as_rows(targets: Targets) -> RowMatrix:
     """Targets (n, k) as a matrix, with no copy."""
     return Dense(targets) if isinstance(targets, Tensor) else targets.matrix
+
+
+def take_rows(targets: Targets, rows: Tensor) -> Targets:
+    """The targets of these rows, in the same form."""
+    return targets[rows.to(targets.device)] if isinstance(targets, Tensor) else SparseTargets(targets.matrix.take(rows))
+
+
+def as_codes(targets: Targets) -> Tensor:
+    """Targets (n,), which are class codes and never sparse."""
+    assert isinstance(targets, Tensor)
+    return targets
 
 
 def sample_of(targets: Targets) -> Tensor:

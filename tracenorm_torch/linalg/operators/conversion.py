@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tracenorm_torch.linalg.operators.resident import Resident, rows_that_fit, upload_rows
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.linalg.operators.streamed import Streamed, as_tensor
@@ -27,12 +28,14 @@ def as_matrix(
     device: Device = None,
     processes: Processes = ALONE,
     budget: int | None = None,
+    room: int | None = None,
     check_finite: bool = True,
 ) -> RowMatrix:
     """A tensor, array, memory map, sparse matrix, DataFrame or RowMatrix, ready for products.
 
     It stays on its own device, in float64 if it is float64 and else in float32, unless told otherwise. Memory maps on
-    a CPU, and data whose converted copy would take over half the budget, are streamed. It exchanges nothing.
+    a CPU, and data whose copy would take over half the budget, are streamed. A GPU keeps a narrower type as it is.
+    Given `room`, it takes as many rows from the host as fit that many bytes. Nothing is exchanged.
     """
     source = _source(data, name)
     if source.shape[1] == 0:
@@ -41,7 +44,7 @@ def as_matrix(
         torch.float64 if source.dtype in (torch.float64, np.dtype("<f8"), np.dtype(">f8")) else torch.float32
     )
     own_device = source.device if isinstance(source, Tensor | RowMatrix) else torch.device("cpu")
-    matrix = _placed(source, dtype, as_device(own_device if device is None else device), budget)
+    matrix = _placed(source, dtype, as_device(own_device if device is None else device), budget, room)
     if check_finite and (row := matrix.first_bad_row()) is not None:
         raise ValueError(f"{name} has NaN or infinity in row {row} (counting from 0)")
     return matrix.spread_over(processes)
@@ -189,7 +192,11 @@ def _from_torch_sparse(data: Tensor) -> Sparse:
 
 
 def _placed(
-    source: Tensor | np.ndarray | RowMatrix, dtype: torch.dtype, device: torch.device, budget: int | None
+    source: Tensor | np.ndarray | RowMatrix,
+    dtype: torch.dtype,
+    device: torch.device,
+    budget: int | None,
+    room: int | None,
 ) -> RowMatrix:
     if isinstance(source, Sparse):
         return Sparse(
@@ -199,18 +206,38 @@ def _placed(
         source = source.tensor
     if isinstance(source, RowMatrix) and not isinstance(source, Streamed):
         return source
-    if isinstance(source, Streamed | np.memmap):
-        streamed = (source if isinstance(source, Streamed) else Streamed([source])).read_as(dtype, device, budget)
-        stays = device.type == "cpu" or not _fits(streamed.shape, dtype, device, budget)
-        return streamed if stays else Dense(streamed.to_dense(), budget)
-    tensor = as_tensor(source)
-    is_ready = (
-        tensor.dtype == dtype and tensor.device == device and (tensor.is_contiguous() or tensor.T.is_contiguous())
-    )
-    if is_ready or tensor.device.type != "cpu" or _fits(tensor.shape, dtype, device, budget):
-        return Dense(tensor.to(device).to(dtype), budget)
-    return Streamed([tensor], dtype, device, budget)
+    if not isinstance(source, Streamed | np.memmap):
+        tensor = as_tensor(source)
+        if tensor.device.type != "cpu":
+            return _from_device(tensor.to(device), dtype, budget)
+        is_ready = (
+            tensor.dtype == dtype and tensor.device == device and (tensor.is_contiguous() or tensor.T.is_contiguous())
+        )
+        is_copied_whole = device.type == "cpu" or tensor.dtype == dtype
+        if is_ready or (is_copied_whole and _fits(tensor, dtype, device, budget, room)):
+            return Dense(tensor.to(device).to(dtype), budget)
+        source = Streamed([tensor])
+    streamed = (source if isinstance(source, Streamed) else Streamed([source])).read_as(dtype, device, budget)
+    if device.type == "cpu" or isinstance(streamed, Resident):
+        return streamed
+    count = rows_that_fit(streamed, _room_for_copy(device, budget, room))
+    if count == streamed.shape[0]:
+        return _from_device(upload_rows(streamed, count), dtype, budget)
+    return streamed if room is None or not count else Resident(streamed, upload_rows(streamed, count))
 
 
-def _fits(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, budget: int | None) -> bool:
-    return shape[0] * shape[1] * dtype.itemsize <= budget_bytes(budget, device) // 2
+def _from_device(tensor: Tensor, dtype: torch.dtype, budget: int | None) -> RowMatrix:
+    """A GPU never holds a wider copy of half-precision data, nor of any other if there is no room for it."""
+    if tensor.dtype == dtype or tensor.device.type == "cpu":
+        return Dense(tensor.to(dtype), budget)
+    if tensor.itemsize >= torch.float32.itemsize and _fits(tensor, dtype, tensor.device, budget, None):
+        return Dense(tensor.to(dtype), budget)
+    return Resident.of(tensor, dtype, budget)
+
+
+def _fits(tensor: Tensor, dtype: torch.dtype, device: torch.device, budget: int | None, room: int | None) -> bool:
+    return tensor.numel() * dtype.itemsize <= _room_for_copy(device, budget, room)
+
+
+def _room_for_copy(device: torch.device, budget: int | None, room: int | None) -> int:
+    return budget_bytes(budget, device) // 2 if room is None or device.type == "cpu" else room

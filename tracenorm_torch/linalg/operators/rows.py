@@ -1,7 +1,7 @@
 """Data matrices that are read in blocks of rows."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from typing import Self
 
@@ -14,6 +14,9 @@ from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.memory import MIB, chunks, empty_matrix, rows_per_chunk
 from tracenorm_torch.runtime.summation import RowSum, row_product
 
+# Given rows X, it makes one pass over them, and returns Xᵀ B (d, m) and B's column sums (m,), for a B of its own.
+RowPass = Callable[["RowMatrix"], tuple[Tensor, Tensor]]
+
 
 class RowMatrix(LinearOperator):
     """A matrix with one example a row. The rows may be one process's share."""
@@ -23,6 +26,10 @@ class RowMatrix(LinearOperator):
     @abstractmethod
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         """Dense blocks of rows, in order. A block is read-only, and valid until the next is asked for."""
+
+    def stored_blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        """`blocks`, left in their stored type where a GPU holds or receives them in it."""
+        return self.blocks()
 
     @abstractmethod
     def take(self, rows: Tensor) -> "RowMatrix":
@@ -55,6 +62,10 @@ class RowMatrix(LinearOperator):
             total.add_product(block[rows].T, part)
         return total.total().T
 
+    def local_rmatmul_by(self, row_pass: RowPass) -> tuple[Tensor, Tensor]:
+        """`local_rmatmul` and the column sums of a block that is never whole. Centring and whitening come after."""
+        return row_pass(self)
+
     def shifted(self, shift: Tensor) -> "RowMatrix":
         """The matrix less a row, taken off before any product, so that a large shift cancels no digits."""
         return Shifted(self, shift)
@@ -68,11 +79,24 @@ class RowMatrix(LinearOperator):
     def column_squares(self, weights: Tensor, centre: Tensor) -> Tensor:
         """Σᵢ wᵢ (xᵢⱼ − centreⱼ)² for each column, over all processes."""
         total = RowSum(centre, len(centre))
+        for _, deviations in self._weighted_deviations(weights, centre):
+            total.add(deviations.square_().sum(0))  # `sum` adds pairwise
+        return self.processes.sum(total.total())
+
+    def local_moments_about(self, weights: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
+        """This process's Σᵢ wᵢ (xᵢⱼ − centreⱼ) and its term of `column_squares`, from one pass."""
+        sums, squares = RowSum(centre, 1, len(centre)), RowSum(centre, len(centre))
+        for roots, deviations in self._weighted_deviations(weights, centre):
+            sums.add_product(roots[None], deviations)
+            squares.add(deviations.square_().sum(0))
+        return sums.total()[0], squares.total()
+
+    def _weighted_deviations(self, weights: Tensor, centre: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """√wᵢ and √wᵢ (xᵢ − centre), in pieces that stay in cache."""
         size = rows_per_chunk(self.shape[1] * self.dtype.itemsize, self.device, cpu_bytes=2 * MIB)
         for rows, part in self.blocks():
-            for piece, shares in zip(part.split(size), weights[rows].split(size), strict=True):
-                total.add((piece - centre).mul_(shares.sqrt()[:, None]).square_().sum(0))  # `sum` adds pairwise
-        return self.processes.sum(total.total())
+            for piece, roots in zip(part.split(size), weights[rows].sqrt().split(size), strict=True):
+                yield roots, (piece - centre).mul_(roots[:, None])
 
     def first_bad_row(self) -> int | None:
         """The first local row that holds NaN or infinity."""

@@ -104,13 +104,16 @@ class Sparse(RowMatrix):
         return dense
 
     def column_squares(self, weights: Tensor, centre: Tensor) -> Tensor:
-        shares = weights[self.row_of_each_entry()]
-        terms = torch.stack([shares * (self.values - centre[self.columns]) ** 2, shares], 1)
-        stored, stored_weight = group_sums(terms, self.columns, self.shape[1]).T
+        return self.processes.sum(self.local_moments_about(weights, centre)[1])
+
+    def local_moments_about(self, weights: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
+        shares, deviations = weights[self.row_of_each_entry()], self.values - centre[self.columns]
+        terms = torch.stack([shares, shares * deviations, shares * deviations.square_()], 1)
+        stored_weight, sums, squares = group_sums(terms, self.columns, self.shape[1]).T
         unstored_weight = weights.sum(dtype=summing_dtype(self.device)) - stored_weight
         is_full = self.transposed.starts.diff() == self.shape[0]
-        squares = stored + unstored_weight.clamp(min=0).masked_fill(is_full, 0) * centre**2
-        return self.processes.sum(squares.to(self.dtype))
+        unstored_sums = unstored_weight.clamp(min=0).masked_fill(is_full, 0) * centre
+        return (sums - unstored_sums).to(self.dtype), (squares + unstored_sums * centre).to(self.dtype)
 
     def first_bad_row(self) -> int | None:
         bad = (~self.values.isfinite()).nonzero()

@@ -50,11 +50,18 @@ class Streamed(RowMatrix):
         return Streamed(self.shards, self.dtype, self.device, self.budget, selection).spread_over(self.processes)
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        return ((rows, block.to(self.dtype)) for rows, block in self.stored_blocks())
+
+    def stored_blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        return self.read(slice(0, self.shape[0]))
+
+    def read(self, wanted: slice) -> Iterator[tuple[slice, Tensor]]:
+        """Blocks of these rows from the shards. A GPU gets them in the stored type."""
         size = rows_per_block(self.shape[1] * max(4, self.dtype.itemsize), self.device, self.budget)
-        shape = (min(size, self.shape[0]), self.shape[1])
+        shape = (min(size, wanted.stop - wanted.start), self.shape[1])
         with torch.inference_mode(False):  # the reading thread is outside that mode, and could not fill its tensors
             deliver = (_Uploader if self.device.type == "cuda" else _Converter)(self, shape)
-        spans = list(self._spans(size))
+        spans = list(self._spans(wanted, size))
         with ThreadPoolExecutor(1) as reader:
             ahead = reader.submit(deliver.prepare, spans[0], 0) if spans else None
             for turn, rows in enumerate(spans):
@@ -78,9 +85,10 @@ class Streamed(RowMatrix):
             gathered[here] = as_tensor(shard[wanted[here] - self._ends[index] + len(shard)]).to(self.stored_dtype)
         return gathered
 
-    def _spans(self, size: int) -> Iterator[slice]:
-        start = 0
-        for end in map(int, self._ends) if self.selection is None else [self.shape[0]]:
+    def _spans(self, wanted: slice, size: int) -> Iterator[slice]:
+        """No span crosses the end of a shard."""
+        start = wanted.start
+        for end in map(int, self._ends.clip(start, wanted.stop)) if self.selection is None else [wanted.stop]:
             yield from (slice(start + rows.start, start + rows.stop) for rows in chunks(end - start, size))
             start = end
 
@@ -125,7 +133,7 @@ class _Uploader:
             uploaded = self.uploaded[turn % 2][: len(block)].copy_(block, non_blocking=True)
         self.copied[turn % 2], self.released = self.stream.record_event(), working.record_event()
         working.wait_stream(self.stream)
-        return uploaded.to(self.matrix.dtype)
+        return uploaded
 
 
 def as_tensor(array: Shard) -> Tensor:

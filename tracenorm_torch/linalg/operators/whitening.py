@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.base import LinearOperator
-from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.linalg.operators.rows import RowMatrix, RowPass
 from tracenorm_torch.runtime.kernels import product
 
 
@@ -70,6 +70,10 @@ class Whitened(RowMatrix):
 
     def local_rmatmul(self, block: Tensor) -> Tensor:
         return self.whitening.rmatmul(self.matrix.local_rmatmul(block))
+
+    def local_rmatmul_by(self, row_pass: RowPass) -> tuple[Tensor, Tensor]:
+        products, sums = self.matrix.local_rmatmul_by(row_pass)
+        return self.whitening.rmatmul(products), sums
 
     def column_squares(self, weights: Tensor, centre: Tensor) -> Tensor:
         """With B = a·I + Q D Qᵀ and C the rows' second moment, diag(B C B) needs only diag(C) and C Q."""

@@ -17,10 +17,10 @@ from tracenorm_torch.linalg.operators.streamed import Streamed
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.losses.base import check_loss
 from tracenorm_torch.matrix.data.batches import collected, warn_of_label_column
-from tracenorm_torch.matrix.sparse_targets import SparseTargets, Targets, check_targets, sample_of
+from tracenorm_torch.matrix.sparse_targets import SparseTargets, Targets, as_codes, check_targets, sample_of, take_rows
 from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.runtime.kernels import summing_dtype
-from tracenorm_torch.runtime.memory import budget_bytes, free_bytes
+from tracenorm_torch.runtime.memory import budget_bytes, room_for_data, state_bytes
 from tracenorm_torch.runtime.randomness import gaussian, generator_from
 from tracenorm_torch.targets import (
     Label,
@@ -64,13 +64,11 @@ class Examples:
     @property
     def codes(self) -> Tensor:
         """The targets, where they are labels."""
-        assert isinstance(self.targets, Tensor)
-        return self.targets
+        return as_codes(self.targets)
 
     def take(self, rows: Tensor) -> "Examples":
         """Some of this process's rows. The classes stay those of the whole."""
-        targets = self.targets
-        targets = targets[rows.to(targets.device)] if isinstance(targets, Tensor) else targets.take_rows(rows)
+        targets = take_rows(self.targets, rows)
         return replace(self, matrix=self.matrix.take(rows), targets=targets, weights=self.weights[rows.cpu()])
 
     def can_widen(self) -> bool:
@@ -79,8 +77,6 @@ class Examples:
         if matrix.dtype == wide:
             return False
         can = isinstance(matrix, Dense | Sparse | Streamed) and _takes_dtype(self, wide)
-        if isinstance(matrix, Dense) and matrix.device.type != "cpu":  # elsewhere a copy that is too large is streamed
-            can = can and 2 * matrix.tensor.numel() * wide.itemsize <= free_bytes(matrix.device)
         return not matrix.processes.any(not can)
 
     def widen(self) -> "Examples":
@@ -107,7 +103,7 @@ def examples_from(
         given = None if memory_budget is None else budget_bytes(memory_budget, torch.device("cpu"))
         if y is None and isinstance(X, DataLoader):
             X, y = collected(X, budget_bytes(given, torch.device("cpu")))
-        matrix = as_matrix(X, device=device, budget=given)
+        matrix = as_matrix(X, device=device, budget=given, room=0, check_finite=False)  # it is uploaded below
         rows = matrix.shape[0]
         values, weights = read_targets(y, "y", rows), as_weights(sample_weight, rows)
         if loss is None and isinstance(values, np.ndarray):
@@ -124,20 +120,20 @@ def examples_from(
     if outputs == 0:
         raise ValueError("y has no columns")
 
-    counts, dtypes, budgets = zip(
-        *processes.gather((rows, matrix.dtype, budget_bytes(given, matrix.device))), strict=True
-    )
+    counts, dtypes = zip(*processes.gather((rows, matrix.dtype)), strict=True)
     model_dtype = torch.float64 if torch.float64 in dtypes else torch.float32
     is_far = classes is None and processes.any(_has_far_targets(values))
     dtype = working_dtype(model_dtype, matrix.device, tol, sum(counts) * (matrix.shape[1] + outputs), is_far)
-    matrix = as_matrix(matrix, dtype=dtype, processes=processes, budget=given, check_finite=False)
+    shape = (matrix.shape[1], outputs)
+    room = room_for_data(matrix.device, given, state_bytes(rows, shape, min(shape), dtype))
     with processes.failing_together():
+        matrix = as_matrix(matrix, dtype=dtype, processes=processes, budget=given, room=room)
         targets = place_targets(values, "y", classes, matrix)
         if isinstance(targets, Tensor) and classes is not None:
             targets.clamp_(min=0)  # a row of no weight may have no class
         check_targets(loss, targets)
     inputs = recorded_inputs(X) | recorded_inputs(y)
-    description = classes, column_names(X), model_dtype, min(budgets)
+    description = classes, column_names(X), model_dtype, min(processes.gather(budget_bytes(given, matrix.device)))
     examples = Examples(matrix, targets, weights, loss, *description, inputs=inputs)
     if not loss.is_built_in and examples.can_widen() and processes.any(_loses_digits(examples)):
         examples = examples.widen()

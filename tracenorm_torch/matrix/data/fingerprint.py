@@ -11,7 +11,7 @@ from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.small import on_host
 from tracenorm_torch.matrix.risk.base import Point, Risk
-from tracenorm_torch.matrix.sparse_targets import Targets, as_rows, dense_chunks
+from tracenorm_torch.matrix.sparse_targets import Targets, as_codes, as_rows, dense_chunks
 from tracenorm_torch.runtime.kernels import summing_dtype
 from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.runtime.randomness import gaussian, generator_from
@@ -41,7 +41,9 @@ class Fingerprint:
         column_keys, class_keys = (gaussian(n, _KEYS, generator, wide, device) for n in (matrix.shape[1], outputs))
         weights = weights.to(device, wide)[:, None]
         ones = torch.ones_like(weights)
-        row_keys = torch.cat([ones, class_keys[targets[:]] if targets.ndim == 1 else _mixed(targets, class_keys)], 1)
+        row_keys = torch.cat(
+            [ones, class_keys[as_codes(targets)] if targets.ndim == 1 else _mixed(targets, class_keys)], 1
+        )
         mixed, by_column = weights.new_empty(len(weights), _KEYS), weights.new_zeros(matrix.shape[1], 1 + _KEYS)
         for rows, part in _widened(matrix):
             mixed[rows] = part.matmul(column_keys)
@@ -90,7 +92,7 @@ def _by_class(targets: Targets, terms: Tensor, outputs: int) -> Tensor:
     """Each class's sum of the terms (or each target's sum of products with them), and the same of their sizes."""
     totals = terms.new_zeros(2, outputs, terms.shape[1])
     if targets.ndim == 1:
-        return totals.index_add_(1, targets[:], torch.stack([terms, terms.abs()]))
+        return totals.index_add_(1, as_codes(targets), torch.stack([terms, terms.abs()]))
     for rows, chunk in dense_chunks(targets):
         totals[0] += chunk.to(terms).T @ terms[rows]
         totals[1] += chunk.to(terms).abs().T @ terms[rows].abs()

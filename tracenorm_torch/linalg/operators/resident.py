@@ -1,0 +1,65 @@
+"""Data that is kept on a GPU in its stored type, as much of it as there is room for."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.operators.rows import rows_per_block
+from tracenorm_torch.linalg.operators.streamed import Streamed
+from tracenorm_torch.runtime.memory import chunks
+
+
+class Resident(Streamed):
+    """A streamed matrix whose first rows, or all, are already on its device. Products convert a block at a time."""
+
+    def __init__(self, source: Streamed, kept: Tensor, positions: Tensor | None = None) -> None:
+        """`kept` holds the source's first rows. With `positions`, on the host, those rows are kept[positions]."""
+        super().__init__(source.shards, source.dtype, source.device, source.budget, source.selection)
+        self.kept, self.positions, self.processes = kept, positions, source.processes
+        self._device_positions = None if positions is None else positions.to(kept.device)
+
+    @classmethod
+    def of(cls, tensor: Tensor, dtype: torch.dtype, budget: int | None) -> "Resident":
+        """All the rows of a tensor that is on its device, with no copy."""
+        return cls(Streamed([tensor], dtype, tensor.device, budget), tensor)
+
+    @property
+    def kept_rows(self) -> int:
+        return len(self.kept if self.positions is None else self.positions)
+
+    def read_as(self, dtype: torch.dtype, device: torch.device, budget: int | None) -> Streamed:
+        if device == self.device:
+            return Resident(super().read_as(dtype, device, budget), self.kept, self.positions)
+        shards = [shard.cpu() if isinstance(shard, Tensor) else shard for shard in self.shards]
+        return Streamed(shards, dtype, device, budget, self.selection).spread_over(self.processes)
+
+    def take(self, rows: Tensor) -> Streamed:
+        """It copies nothing. From the first of these rows that is not on the device, the rest are streamed."""
+        rows = rows.cpu()
+        leading = rows[: int((rows < self.kept_rows).cumprod(0).sum())]
+        return Resident(super().take(rows), self.kept, leading if self.positions is None else self.positions[leading])
+
+    def stored_blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        size = rows_per_block(self.shape[1] * self.dtype.itemsize, self.device, self.budget)
+        for rows in chunks(self.kept_rows, size):
+            yield rows, self.kept[rows if self._device_positions is None else self._device_positions[rows]]
+        if self.kept_rows < self.shape[0]:
+            yield from self.read(slice(self.kept_rows, self.shape[0]))
+
+
+def rows_that_fit(source: Streamed, room: int) -> int:
+    """How many of the rows `upload_rows` could keep in this many bytes."""
+    return min(source.shape[0], room // (source.shape[1] * _kept_dtype(source).itemsize))
+
+
+def upload_rows(source: Streamed, count: int) -> Tensor:
+    """The first rows on the device, a block at a time, so that neither side holds a second copy."""
+    kept = torch.empty(count, source.shape[1], dtype=_kept_dtype(source), device=source.device)
+    for rows, block in source.read(slice(0, count)):
+        kept[rows] = block
+    return kept
+
+
+def _kept_dtype(source: Streamed) -> torch.dtype:
+    return source.stored_dtype if source.stored_dtype.itemsize < source.dtype.itemsize else source.dtype
