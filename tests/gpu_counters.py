@@ -1,4 +1,4 @@
-"""Count syncs and copies on a real GPU, as `pretend_cuda` counts them on its model of one."""
+"""Count syncs and copies on a real GPU, as `pretend_cuda` does on its model of one, and passes over a matrix."""
 
 from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
@@ -30,6 +30,23 @@ def count_traffic(device_type="cuda"):
             stack.enter_context(patch.object(owner, "synchronize", counting(owner.synchronize)))
         stack.enter_context(_Counting(counters, device_type))
         yield counters
+
+
+class Passes(TorchDispatchMode):
+    """Inside the block, `count` is how many times operators have read the tensor's entries, on any device."""
+
+    def __init__(self, tensor):
+        super().__init__()
+        self.address, self.entries, self.count = tensor.untyped_storage().data_ptr(), tensor.numel(), 0.0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **kwargs or {})
+        name = func.overloadpacket.__name__
+        if not (func.is_view or name.startswith("new_") or name.endswith("_like")):
+            for part in (part for part in args if isinstance(part, torch.Tensor) and part.layout == torch.strided):
+                if part.untyped_storage().data_ptr() == self.address:
+                    self.count += (result if name == "index" else part).numel() / self.entries
+        return result
 
 
 class _Counting(TorchDispatchMode):

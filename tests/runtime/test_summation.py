@@ -26,6 +26,8 @@ class OneAccumulator(TorchDispatchMode):
         name = operation.overloadpacket.__name__
         if name not in ("mm", "bmm", "addmm_") or args[0].dtype != torch.float32 or args[0].is_sparse_csr:
             return operation(*args, **(kwargs or {}))
+        if not args[-1].numel():
+            return operation(*args, **(kwargs or {}))
         terms = args[-2].numpy()[..., None] * args[-1].numpy()[..., None, :, :]
         found = torch.from_numpy(np.cumsum(terms, -2, dtype=np.float32)[..., -1, :].copy())
         return args[0].add_(found) if name == "addmm_" else found

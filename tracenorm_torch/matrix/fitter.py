@@ -17,6 +17,7 @@ from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.matrix.risk.floor import floor_at_optimum
 from tracenorm_torch.matrix.risk.formulations import Formulation, ridge_term
 from tracenorm_torch.matrix.risk.origin import Origin, find_origin
+from tracenorm_torch.matrix.room import advising_on_memory, check_room
 from tracenorm_torch.matrix.settings import Method, Strength
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, MatrixState, Problem
 from tracenorm_torch.matrix.solvers.monitor import GapMonitor, MonitoredState
@@ -24,13 +25,12 @@ from tracenorm_torch.matrix.solvers.one_atom import compact
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.runtime.deadline import is_overdue
 from tracenorm_torch.runtime.kernels import solving
-from tracenorm_torch.runtime.memory import free_bytes
+from tracenorm_torch.runtime.memory import free_bytes, state_bytes
 from tracenorm_torch.runtime.randomness import generator_from
 from tracenorm_torch.storage import PathLike
 
 _ROUNDING_POWER = 0.55  # rounding explains no error in a bound above eps to this power: 2e-4 in float32
 _COARSE_BIAS = 1e-4  # an intercept whose last place is larger moves the scores when it is rounded
-_STATE_COPIES = 8  # about how many matrices of the factors' size, and of X @ left's, a solver holds
 
 
 @dataclass(frozen=True)
@@ -80,6 +80,9 @@ class Fitter:
         file = None if checkpoint is None else Checkpoint(checkpoint, self.task, strength.settings() | self.settings())
         point, tally = (file and file.read()) or (None, None)
         states = () if start is None or tally is not None else start.states
+        if not states:  # else the solver's state is there already
+            first = point or (start and start.model)
+            check_room(self.risk, self.method.is_l2, first.rank if first else 0)
         form = self._formulation(strength)
         rounding = torch.finfo(self.risk.dtype).eps ** _ROUNDING_POWER
         controls = replace(controls, gap_floor=form.gap_floor(self.origin), rounding=rounding)
@@ -165,7 +168,8 @@ class Fitter:
             can_widen=self._can_widen,
         )
         solver = _OutOfTime() if is_overdue(self.risk.processes) else solver
-        return drive(solver, problem, controls, save=save, resumed=resumed)
+        with advising_on_memory(self.risk):
+            return drive(solver, problem, controls, save=save, resumed=resumed)
 
     @cached_property
     def _can_widen(self) -> bool:
@@ -178,8 +182,7 @@ class Fitter:
     def _has_room_to_widen(self, rank: int) -> bool:
         if not self._can_widen:
             return False
-        rows = self.risk.row_count // self.risk.processes.size + sum(self.risk.shape)
-        needed = _STATE_COPIES * rows * (rank + 1) * torch.float64.itemsize
+        needed = state_bytes(self.risk.row_count // self.risk.processes.size, self.risk.shape, rank, torch.float64)
         return not self.risk.processes.any(needed > free_bytes(self.risk.device))
 
     def _adopt(self, point: Point) -> Point:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.bounds.lanczos import Lanczos
-from tracenorm_torch.linalg.bounds.spectral_bound import spectral_bound
+from tracenorm_torch.linalg.bounds.spectral_bound import bound_with_right_vectors, spectral_bound
 from tracenorm_torch.linalg.decompositions.power import power_iteration, starting_block
 from tracenorm_torch.linalg.decompositions.thresholding import exact_threshold
 from tracenorm_torch.linalg.operators.base import LinearOperator
@@ -76,8 +76,8 @@ class TraceNorm(AtomicNorm):
         self, gradient: LinearOperator, generator: torch.Generator, slack: float, budget: int, start: Tensor | None
     ) -> DualNorm:
         count = _WIDTH if start is None else max(_WIDTH // 2, start.shape[1])
-        bound = spectral_bound(_dense_if_narrow(gradient, budget), generator, slack, budget, start, count)
-        return DualNorm(bound.upper, bound.probabilistic, bound.V)
+        gradient = _dense_if_narrow(gradient, budget)
+        return DualNorm(*bound_with_right_vectors(gradient, generator, slack, budget, start, count))
 
     def precise_dual_norm(
         self, gradient: LinearOperator, generator: torch.Generator, budget: int

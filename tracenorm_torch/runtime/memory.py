@@ -12,7 +12,7 @@ from torch import Tensor
 
 from tracenorm_torch.checks import check_number
 
-MIB = 2**20
+MIB, GIB = 2**20, 2**30
 _UNRECYCLED = 32 * MIB  # glibc maps fresh pages for every allocation of this size
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 _CGROUP_FILES = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}  # versions 2 and 1

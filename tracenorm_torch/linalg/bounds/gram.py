@@ -36,6 +36,16 @@ def gram_matrix(operator: LinearOperator, budget: int, dtype: torch.dtype = torc
     return gram.add_(gram.tril(-1).T), SUMMED_ROWS / 2 * torch.finfo(dtype).eps
 
 
+def dense_if_wide(operator: LinearOperator, budget: int) -> LinearOperator:
+    """The dense form of a wide operator, if it fits: right vectors then cost no product beyond its Gram matrix's."""
+    is_wide = operator.shape[0] < operator.shape[1] and operator.processes.size == 1
+    if isinstance(operator, RowMatrix) or not is_wide or not _fits_densely(operator, budget):
+        return operator
+    dense = Dense(operator.to_dense())
+    dense.peers = operator.peers
+    return dense
+
+
 def top_of_gram(
     gram: Tensor, count: int, precision: float, generator: torch.Generator, start: Tensor | None
 ) -> tuple[float, Tensor]:
@@ -87,9 +97,13 @@ def _row_blocks(operator: LinearOperator, budget: int) -> Iterator[Tensor] | Non
         return None if operator.processes.any(operator.is_sparse) else (block for _, block in operator.blocks())
     if isinstance(operator, Transposed) and isinstance(operator.T, Dense):
         return iter([operator.T.tensor.T])
-    if operator.processes.any(operator.shape[0] * operator.shape[1] * operator.dtype.itemsize > budget // 2):
+    if not _fits_densely(operator, budget):
         return None
     return iter([operator.T.to_dense().T if isinstance(operator, Transposed) else operator.to_dense()])
+
+
+def _fits_densely(operator: LinearOperator, budget: int) -> bool:
+    return not operator.processes.any(operator.shape[0] * operator.shape[1] * operator.dtype.itemsize > budget // 2)
 
 
 def _add_lower_panels(gram: Tensor, block: Tensor) -> None:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.bounds.deflation import Deflated
-from tracenorm_torch.linalg.bounds.gram import gram_matrix, top_of_gram
+from tracenorm_torch.linalg.bounds.gram import dense_if_wide, gram_matrix, top_of_gram
 from tracenorm_torch.linalg.bounds.lanczos import Lanczos
 from tracenorm_torch.linalg.decompositions.power import triplets_along
 from tracenorm_torch.linalg.operators.base import LinearOperator
@@ -58,8 +58,23 @@ def spectral_bound(
         return replace(bound, U=bound.V, V=bound.U)
     budget = min(operator.processes.gather(budget))
     if suits_gram_matrix(operator, slack, budget, count):
-        return _exact_bound(operator, generator, slack, budget, start, count)
+        upper, vectors = _exact_bound(operator, generator, slack, budget, start, count)
+        return SpectralBound(upper, False, *triplets_along(operator, vectors))
     return _lanczos_bound(operator, generator, slack, budget, start, count)
+
+
+def bound_with_right_vectors(
+    operator: LinearOperator, generator: torch.Generator, slack: float, budget: int, start: Tensor | None, count: int
+) -> tuple[float, bool, Tensor]:
+    """`spectral_bound`'s upper, probabilistic and V. An exact bound uses the operator once, in `to_dense`."""
+    budget = min(operator.processes.gather(budget))
+    if suits_gram_matrix(operator, slack, budget, count):
+        if operator.shape[0] >= operator.shape[1] or operator.processes.size > 1:
+            upper, vectors = _exact_bound(operator, generator, slack, budget, start, count)
+            return upper, False, vectors
+        operator = dense_if_wide(operator, budget)
+    bound = spectral_bound(operator, generator, slack, budget, start, count)
+    return bound.upper, bound.probabilistic, bound.V
 
 
 def suits_gram_matrix(operator: LinearOperator, slack: float, budget: int, count: int) -> bool:
@@ -80,12 +95,13 @@ def least_overlap(width: int, chance: float) -> float:
 
 def _exact_bound(
     operator: LinearOperator, generator: torch.Generator, slack: float, budget: int, start: Tensor | None, count: int
-) -> SpectralBound:
+) -> tuple[float, Tensor]:
+    """A bound on σ₁, and leading right vectors."""
     is_loose = slack >= 1e-4 and operator.shape[1] > 2 * _ALWAYS_EXACT
     gram, rounding = gram_matrix(operator, budget, operator.dtype if is_loose else torch.float64)
     square, vectors = top_of_gram(gram, count, max(slack / 4, 1e-12), generator, start)
     upper = math.sqrt(max(square, 0) * (1 + rounding + 4 * len(gram) * torch.finfo(torch.float64).eps))
-    return SpectralBound(upper, False, *triplets_along(operator, operator.peers.first(vectors.to(operator.dtype))))
+    return upper, operator.peers.first(vectors.to(operator.dtype))
 
 
 def _lanczos_bound(

@@ -31,6 +31,12 @@ class RowMatrix(LinearOperator):
         """`blocks`, left in their stored type where a GPU holds or receives them in it."""
         return self.blocks()
 
+    def pieces(self, size: int) -> Iterator[tuple[slice, Tensor]]:
+        """`blocks`, cut to at most this many rows."""
+        for rows, block in self.blocks():
+            for piece in chunks(len(block), size):
+                yield slice(rows.start + piece.start, rows.start + piece.stop), block[piece]
+
     @abstractmethod
     def take(self, rows: Tensor) -> "RowMatrix":
         """The rows with these local indices, in that order."""
@@ -94,9 +100,8 @@ class RowMatrix(LinearOperator):
     def _weighted_deviations(self, weights: Tensor, centre: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """√wᵢ and √wᵢ (xᵢ − centre), in pieces that stay in cache."""
         size = rows_per_chunk(self.shape[1] * self.dtype.itemsize, self.device, cpu_bytes=2 * MIB)
-        for rows, part in self.blocks():
-            for piece, roots in zip(part.split(size), weights[rows].sqrt().split(size), strict=True):
-                yield roots, (piece - centre).mul_(roots[:, None])
+        roots = weights.sqrt()
+        return ((roots[rows], (piece - centre).mul_(roots[rows, None])) for rows, piece in self.pieces(size))
 
     def first_bad_row(self) -> int | None:
         """The first local row that holds NaN or infinity."""

@@ -13,7 +13,7 @@ from tracenorm_torch.linalg.small import on_host
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.sparse_targets import Targets, as_codes, as_rows, dense_chunks
 from tracenorm_torch.runtime.kernels import summing_dtype
-from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
+from tracenorm_torch.runtime.memory import MIB, rows_per_chunk
 from tracenorm_torch.runtime.randomness import gaussian, generator_from
 
 _ROUNDING = 2e-6  # features that were computed again differ by a few units of float32's last place
@@ -79,9 +79,7 @@ def _widened(matrix: RowMatrix) -> Iterator[tuple[slice, RowMatrix]]:
         yield slice(None), as_matrix(matrix, dtype=wide, check_finite=False)
         return
     size = rows_per_chunk(matrix.shape[1] * wide.itemsize, matrix.device, cpu_bytes=16 * MIB)
-    for rows, block in matrix.blocks():
-        for piece in chunks(len(block), size):
-            yield slice(rows.start + piece.start, rows.start + piece.stop), Dense(block[piece].to(wide))
+    yield from ((rows, Dense(piece.to(wide))) for rows, piece in matrix.pieces(size))
 
 
 def _mixed(targets: Targets, keys: Tensor) -> Tensor:

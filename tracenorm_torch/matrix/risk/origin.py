@@ -1,16 +1,25 @@
 """The model with no weights, where every fit and every path begins."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.matrix.risk.base import Point, Risk
+from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.risk.free import with_best_free_part
+from tracenorm_torch.matrix.sparse_targets import as_codes
 from tracenorm_torch.penalties.atomic import AtomicNorm
 from tracenorm_torch.runtime.deadline import is_overdue
+from tracenorm_torch.runtime.kernels import summing_dtype
+from tracenorm_torch.runtime.memory import rows_per_chunk
 from tracenorm_torch.runtime.randomness import generator_from
+
+_FEW_OUTPUTS = 256  # up to here a norm takes the dense gradient by itself, and one product is the quickest way to it
 
 
 @dataclass(frozen=True)
@@ -32,5 +41,37 @@ def find_origin(risk: Risk, norm: AtomicNorm) -> Origin:
     (value_at_zero,) = [value] if is_overdue(risk.processes) else risk.processes.read(risk.value(zero))
     if not abs(value) < torch.inf:
         raise ValueError("the loss is not finite at zero weights: are the targets too large for this precision?")
-    lambda_max, leading = norm.precise_dual_norm(risk.gradient(point), generator_from(0), risk.budget)
+    lambda_max, leading = norm.precise_dual_norm(_gradient_at_origin(risk, point), generator_from(0), risk.budget)
     return Origin(point, value, value_at_zero, risk.processes.agree(lambda_max), leading, is_overdue(risk.processes))
+
+
+def _gradient_at_origin(risk: Risk, point: Point) -> LinearOperator:
+    """The gradient, in a form that reads X once for all its products, where that pays and there is room."""
+    if not isinstance(risk, ExampleRisk) or risk.shape[1] <= _FEW_OUTPUTS:
+        return risk.gradient(point)
+    gradient = risk.gradient(point)
+    if not gradient.can_sum_in_one_pass():
+        return gradient
+    if risk.targets.ndim == 1 and point.rank == 0:
+        return _gradient_from_class_sums(risk, point)
+    # On a CPU, the few thin products of a Lanczos run cost less than the dense gradient.
+    return gradient if risk.processes.any(risk.device.type == "cpu") else gradient.stored()
+
+
+def _gradient_from_class_sums(risk: ExampleRisk, point: Point) -> LinearOperator:
+    """With no weights all rows of a class have one residual, so their weighted sum stands for them: k rows, not n."""
+    classes = risk.shape[1]
+    sums, _ = risk.features.local_rmatmul_by(partial(_sum_by_class, risk))
+    rows, codes = Dense(sums.T, risk.budget).spread_over(risk.processes), torch.arange(classes, device=risk.device)
+    merged = ExampleRisk(rows, codes, sums.new_ones(classes), risk.loss, classes, risk.has_intercept, risk.budget)
+    return merged.gradient(merged.point(point.weights, point.bias))
+
+
+def _sum_by_class(risk: ExampleRisk, matrix: RowMatrix) -> tuple[Tensor, Tensor]:
+    """A `RowPass` for the classes' indicators times the rows' weights."""
+    wide, codes = summing_dtype(risk.device), as_codes(risk.targets)
+    weights = risk.weights.to(wide)
+    sums = weights.new_zeros(risk.shape[::-1])
+    for rows, piece in matrix.pieces(rows_per_chunk(risk.shape[0] * wide.itemsize, risk.device, risk.budget)):
+        sums.index_add_(0, codes[rows], piece.to(wide, copy=True).mul_(weights[rows, None]))
+    return sums.to(risk.dtype).T, weights.new_zeros(len(sums)).index_add_(0, codes, weights).to(risk.dtype)

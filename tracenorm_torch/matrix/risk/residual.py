@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,10 +11,11 @@ from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.kernels import product
-from tracenorm_torch.runtime.memory import chunks, empty_matrix
+from tracenorm_torch.runtime.memory import MIB, chunks, empty_matrix, rows_per_chunk
 from tracenorm_torch.runtime.summation import RowSum
 
-_PANEL_BYTES = 2**28
+_PANEL_BYTES = 256 * MIB  # of the residual's columns, held for all rows at once
+_RUNNING_COPIES = 6  # a running sum in two precisions peaks at this many times its size, when it is read
 _WORK_PER_NUMBER = 4096  # multiply-adds that outlast the exchange of one number, on CPUs and on GPUs
 
 
@@ -49,6 +51,20 @@ class Residual(LinearOperator):
             torch.mul(gradient[:, wanted], self.weights[rows], out=result[rows])
         return result
 
+    def beside(self, blocks: Iterator[tuple[slice, Tensor]], wanted: slice) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each block of consecutive rows of another matrix, after the same rows of `columns(wanted)`."""
+        gradients, have, gradient = self.gradients(), slice(0, 0), self.weights
+        for rows, block in blocks:
+            result, done = self.weights.new_empty(wanted.stop - wanted.start, len(block)).T, rows.start
+            while done < rows.stop:
+                if done == have.stop:
+                    have, gradient = next(gradients)
+                end = min(have.stop, rows.stop)
+                part = gradient[done - have.start : end - have.start, wanted]
+                torch.mul(part, self.weights[done:end], out=result[done - rows.start : end - rows.start])
+                done = end
+            yield result, block
+
     def to_dense(self) -> Tensor:
         return self.columns(slice(0, self.shape[1]))
 
@@ -71,27 +87,52 @@ class Gradient(LinearOperator):
         return self.peers.size > 1 and work < _WORK_PER_NUMBER
 
     def to_dense(self) -> Tensor:
-        if self.shape[0] <= self._panel_width() < self.shape[1]:  # one pass over the scores, not one a panel
+        """It reads X once, if the budget can hold the running sums."""
+        held, summed = self._panel_widths()
+        if self.shape[0] <= held and max(held, summed) < self.shape[1]:  # one pass over the scores, not one a panel
             return self.rmatmul(torch.eye(self.shape[0], dtype=self.dtype, device=self.device)).T
-        return self._by_panels(self.features.rmatmul)
+        return self._by_panels(self.peers.sum, held, summed)
 
     def stored(self) -> LinearOperator:
         """For many products, none of which reads X. Each process keeps its own dense term, so no d×k matrix travels."""
-        return _SumOverProcesses(Dense(self._by_panels(self.features.local_rmatmul)), self.peers)
+        return _SumOverProcesses(Dense(self._by_panels(lambda term: term, *self._panel_widths())), self.peers)
 
-    def _panel_width(self) -> int:
-        longest = max(self.peers.gather(max(self.features.shape)))
-        return max(1, min(self.budget // 8, _PANEL_BYTES) // (longest * self.dtype.itemsize))
+    def can_sum_in_one_pass(self) -> bool:
+        """Whether X is dense, and there is room for running sums of the gradient's size. All peers must ask."""
+        return self._panel_widths()[1] >= self.shape[1]
 
-    def _by_panels(self, pull_back: Callable[[Tensor], Tensor]) -> Tensor:
-        width = self._panel_width()
-        if width >= self.shape[1]:
-            return pull_back(self.residual.to_dense())
+    def _panel_widths(self) -> tuple[int, int]:
+        """How many columns one pass over X can give: from the residual's columns held whole, and from running sums."""
+        room, itemsize = min(self.budget // 8, _PANEL_BYTES), self.dtype.itemsize
+        held = max(1, room // (max(self.features.shape) * itemsize))
+        room = room if self.device.type == "cpu" else self.budget // 2  # a CPU spends its time on products, not passes
+        summed = 0 if self.features.is_sparse else room // (_RUNNING_COPIES * self.shape[0] * itemsize)
+        helds, summeds = zip(*self.peers.gather((held, summed)), strict=True)
+        return min(helds), min(summeds)
+
+    def _by_panels(self, combine: Callable[[Tensor], Tensor], held: int, summed: int) -> Tensor:
+        def panel(columns: slice) -> Tensor:
+            if held >= min(summed, self.shape[1]):
+                return combine(self.features.local_rmatmul(self.residual.columns(columns)))
+            return combine(self.features.local_rmatmul_by(partial(self._sum_over_rows, columns))[0])
+
+        panels = math.ceil(self.shape[1] / max(held, summed))
+        if panels == 1:
+            return panel(slice(0, self.shape[1]))
         dense = torch.empty(self.shape[::-1], dtype=self.dtype, device=self.device).T
-        panels = math.ceil(self.shape[1] / width)
         for columns in chunks(self.shape[1], math.ceil(self.shape[1] / panels)):
-            dense[:, columns] = pull_back(self.residual.columns(columns))
+            dense[:, columns] = panel(columns)
         return dense
+
+    def _sum_over_rows(self, columns: slice, matrix: RowMatrix) -> tuple[Tensor, Tensor]:
+        """A `RowPass` for these columns of the residual."""
+        width, like = columns.stop - columns.start, self.residual.weights
+        size = rows_per_chunk(width * self.dtype.itemsize, self.device, self.budget, cpu_bytes=16 * MIB)
+        products, sums = RowSum(like, width, self.shape[0]), RowSum(like, width)
+        for residual, block in self.residual.beside(matrix.pieces(size), columns):
+            products.add_product(residual.T, block)
+            sums.add(residual.sum(0))
+        return products.total().T, sums.total()
 
 
 class _SumOverProcesses(LinearOperator):

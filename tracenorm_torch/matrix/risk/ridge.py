@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.bounds.gram import gram_matrix
+from tracenorm_torch.linalg.bounds.gram import dense_if_wide, gram_matrix
 from tracenorm_torch.linalg.bounds.spectral_bound import spectral_bound, suits_gram_matrix
 from tracenorm_torch.linalg.decompositions.power import starting_block, triplets_along
 from tracenorm_torch.linalg.operators.base import LinearOperator, Sum
@@ -81,7 +81,7 @@ def _cut(singular_values: Tensor, level: float) -> Split:
 
 def _all_singular_values(gradient: LinearOperator, budget: int, count: int) -> tuple[Tensor, Tensor]:
     """Upper bounds on them all, in falling order on the host, and `count` leading right vectors."""
-    is_wide = gradient.shape[0] < gradient.shape[1]
+    is_wide, gradient = gradient.shape[0] < gradient.shape[1], dense_if_wide(gradient, budget)
     gram, rounding = gram_matrix(gradient.T if is_wide else gradient, budget)
     squares, vectors = eigh(check_products(placed(gram)))
     squares = squares.flip(0).clamp(min=0)
