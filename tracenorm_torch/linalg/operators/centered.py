@@ -36,6 +36,10 @@ class Centered(RowMatrix):
             self.matrix, self.mean = Shifted(self.matrix, self.mean), torch.zeros_like(self.mean)
 
     @property
+    def is_resident(self) -> bool:
+        return self.matrix.is_resident
+
+    @property
     def row_cost(self) -> float:
         return self.matrix.row_cost
 

@@ -28,6 +28,10 @@ class Resident(Streamed):
     def kept_rows(self) -> int:
         return len(self.kept if self.positions is None else self.positions)
 
+    @property
+    def is_resident(self) -> bool:
+        return self.kept_rows == self.shape[0]
+
     def read_as(self, dtype: torch.dtype, device: torch.device, budget: int | None) -> Streamed:
         if device == self.device:
             return Resident(super().read_as(dtype, device, budget), self.kept, self.positions)
@@ -44,7 +48,7 @@ class Resident(Streamed):
         size = rows_per_block(self.shape[1] * self.dtype.itemsize, self.device, self.budget)
         for rows in chunks(self.kept_rows, size):
             yield rows, self.kept[rows if self._device_positions is None else self._device_positions[rows]]
-        if self.kept_rows < self.shape[0]:
+        if not self.is_resident:
             yield from self.read(slice(self.kept_rows, self.shape[0]))
 
 

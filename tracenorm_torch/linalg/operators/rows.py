@@ -23,6 +23,11 @@ class RowMatrix(LinearOperator):
 
     is_sparse = False
 
+    @property
+    def is_resident(self) -> bool:
+        """Whether the rows are dense, and a product reads only the device's own memory."""
+        return False
+
     @abstractmethod
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         """Dense blocks of rows, in order. A block is read-only, and valid until the next is asked for."""
@@ -119,6 +124,10 @@ class Dense(RowMatrix):
         self.shape, self.dtype, self.device = (tensor.shape[0], tensor.shape[1]), tensor.dtype, tensor.device
         self.budget = budget
 
+    @property
+    def is_resident(self) -> bool:
+        return True
+
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         size = rows_per_block(self.shape[1] * self.dtype.itemsize, self.device, self.budget)
         return ((rows, self.tensor[rows]) for rows in chunks(self.shape[0], size))
@@ -153,6 +162,10 @@ class Shifted(RowMatrix):
             matrix.device,
             matrix.processes,
         )
+
+    @property
+    def is_resident(self) -> bool:
+        return self.matrix.is_resident
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         buffer = self.shift.new_empty(0, self.shape[1])

@@ -56,6 +56,10 @@ class Whitened(RowMatrix):
         )
 
     @property
+    def is_resident(self) -> bool:
+        return self.matrix.is_resident
+
+    @property
     def row_cost(self) -> float:
         return self.matrix.row_cost
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.matrix.risk.base import Point, Risk
+from tracenorm_torch.matrix.risk.dense import thin_gradient
 from tracenorm_torch.matrix.risk.formulations import Formulation
 from tracenorm_torch.matrix.risk.free import with_best_free_part
 from tracenorm_torch.matrix.risk.ridge import ridge_bound, split_gradient
@@ -21,6 +22,7 @@ class Certificate:
     lower_bound: float
     probabilistic: bool
     leading: Tensor | None  # the gradient's leading right vectors, if the proof found them
+    gradient: Tensor | None = None  # (d, k), at `point`, if it is thin
 
 
 def certify(
@@ -48,10 +50,11 @@ def certify(
         value = risk.dual_value(point, shrink)
         return value - _VALUE_ROUNDING * eps * abs(value) - shrink * allowance
 
+    gradient, dense = thin_gradient(risk, norm, point)
     if form.ridge:
-        splits, dual_norm = split_gradient(risk, form, point, generator, slack, start)
+        splits, dual_norm = split_gradient(risk, form, point, gradient, generator, slack, start)
         bound = max(ridge_bound(form, dual_value, split.scaled(enlargement)) for split in splits)
     else:
-        dual_norm = norm.dual_norm(risk.gradient(point), generator, slack, risk.budget, start)
+        dual_norm = norm.dual_norm(gradient, generator, slack, risk.budget, start)
         bound = form.lower_bound(dual_value, risk.processes.agree(dual_norm.upper) * enlargement)
-    return Certificate(point, bound if bound > trivial else trivial, dual_norm.probabilistic, dual_norm.leading)
+    return Certificate(point, bound if bound > trivial else trivial, dual_norm.probabilistic, dual_norm.leading, dense)

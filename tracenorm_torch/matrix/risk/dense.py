@@ -8,6 +8,9 @@ from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.matrix.risk.base import Evaluation, Point, Risk
 from tracenorm_torch.matrix.risk.residual import Gradient
+from tracenorm_torch.penalties.atomic import AtomicNorm
+
+_THIN_OUTPUTS = 128  # up to here the block solver probes with every output
 
 
 def is_tall(risk: Risk) -> bool:
@@ -24,6 +27,17 @@ def dense_point(risk: Risk, weights: Tensor, bias: Tensor | None) -> Point:
 def dense_gradient(risk: Risk, found: Evaluation) -> Tensor:
     """The gradient in the weights, from the evaluation of a `dense_point`."""
     return risk.pull_back(found.in_embedded) if is_tall(risk) else found.in_right.T
+
+
+def thin_gradient(risk: Risk, norm: AtomicNorm, point: Point) -> tuple[LinearOperator, Tensor | None]:
+    """The gradient, and its dense form if that is a thin block, which a bound forms anyway and a solver can reuse."""
+    gradient, (features, outputs) = risk.gradient(point), risk.shape
+    is_thin = outputs <= _THIN_OUTPUTS and 16 * features * outputs <= risk.budget
+    if not (is_thin and norm.is_low_rank and isinstance(gradient, Gradient)):
+        return gradient, None
+    dense = Dense(gradient.to_dense())
+    dense.peers = gradient.peers
+    return dense, dense.tensor
 
 
 def held_gradient(risk: Risk, point: Point) -> LinearOperator:

@@ -10,8 +10,10 @@ from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.matrix.risk.base import Point, Risk
+from tracenorm_torch.matrix.risk.dense import thin_gradient
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.risk.free import with_best_free_part
+from tracenorm_torch.matrix.risk.residual import Gradient
 from tracenorm_torch.matrix.sparse_targets import as_codes
 from tracenorm_torch.penalties.atomic import AtomicNorm
 from tracenorm_torch.runtime.deadline import is_overdue
@@ -30,6 +32,7 @@ class Origin:
     lambda_max: float  # the gradient's dual norm: the least lam at which this point is optimal
     leading: Tensor | None  # what the oracle found there, as a warm start
     is_hurried: bool  # whether time ran out on the way, so that lambda_max may be only an estimate
+    gradient: Tensor | None = None  # (d, k), if it is thin
 
 
 def find_origin(risk: Risk, norm: AtomicNorm) -> Origin:
@@ -41,15 +44,17 @@ def find_origin(risk: Risk, norm: AtomicNorm) -> Origin:
     (value_at_zero,) = [value] if is_overdue(risk.processes) else risk.processes.read(risk.value(zero))
     if not abs(value) < torch.inf:
         raise ValueError("the loss is not finite at zero weights: are the targets too large for this precision?")
-    lambda_max, leading = norm.precise_dual_norm(_gradient_at_origin(risk, point), generator_from(0), risk.budget)
-    return Origin(point, value, value_at_zero, risk.processes.agree(lambda_max), leading, is_overdue(risk.processes))
+    gradient, dense = thin_gradient(risk, norm, point)
+    lambda_max, leading = norm.precise_dual_norm(_read_once(risk, point, gradient), generator_from(0), risk.budget)
+    lambda_max = risk.processes.agree(lambda_max)
+    return Origin(point, value, value_at_zero, lambda_max, leading, is_overdue(risk.processes), dense)
 
 
-def _gradient_at_origin(risk: Risk, point: Point) -> LinearOperator:
+def _read_once(risk: Risk, point: Point, gradient: LinearOperator) -> LinearOperator:
     """The gradient, in a form that reads X once for all its products, where that pays and there is room."""
     if not isinstance(risk, ExampleRisk) or risk.shape[1] <= _FEW_OUTPUTS:
-        return risk.gradient(point)
-    gradient = risk.gradient(point)
+        return gradient
+    assert isinstance(gradient, Gradient)
     if not gradient.can_sum_in_one_pass():
         return gradient
     if risk.targets.ndim == 1 and point.rank == 0:

@@ -54,10 +54,16 @@ def best_split(form: Formulation, singular_values: Tensor, pairing: float) -> Sp
 
 
 def split_gradient(
-    risk: Risk, form: Formulation, point: Point, generator: torch.Generator, slack: float, start: Tensor | None
+    risk: Risk,
+    form: Formulation,
+    point: Point,
+    gradient: LinearOperator,
+    generator: torch.Generator,
+    slack: float,
+    start: Tensor | None,
 ) -> tuple[list[Split], DualNorm]:
     """Proven splits of the gradient at a point, and what was learnt of its spectrum. `start` spans its top part."""
-    gradient, lam = risk.gradient(point), form.given_lam or 0.0
+    lam = form.given_lam or 0.0
     if lam == 0:
         size = float(torch.linalg.vector_norm(gradient.to_dense(), dtype=summing_dtype(risk.device)))
         return [Split(risk.processes.agree(size), 0.0)], DualNorm(size)
