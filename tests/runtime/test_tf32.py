@@ -9,6 +9,7 @@ from torch import backends
 import tracenorm_torch as tn
 from tests import truth
 from tracenorm_torch.runtime.kernels import full_precision
+from tracenorm_torch.runtime.tf32 import with_tf32
 
 pytestmark = pytest.mark.skipif("forkserver" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 
@@ -66,6 +67,10 @@ def check_flags(choice):
         assert {flag.fp32_precision for flag in OPERATIONS} <= {"ieee", "none"}
         assert read_older_flags()[:2] == [False, "highest"]
         assert choice != "older cudnn" or backends.cudnn.allow_tf32 is False
+        with with_tf32():
+            assert backends.cuda.matmul.fp32_precision == "tf32"
+            assert backends.cuda.matmul.allow_tf32
+        assert read_older_flags()[:2] == [False, "highest"]
     assert observe() == before
     with pytest.raises(KeyError), full_precision(), full_precision(cudnn=True):
         raise KeyError

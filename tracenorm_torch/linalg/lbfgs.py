@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.runtime.collectives import Processes
+from tracenorm_torch.runtime.tensor_cores import is_steering
 
 MEMORY = 12  # pairs; each keeps three vectors
 _TRIES = 25  # of a line search
+_STEERING_NOISE = 3e-5  # relative, in a mean over some thousands of rows whose scores come from TF32
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ def _search(
         )
         if not slope < 0:
             return None
-        noise = 4 * torch.finfo(direction.dtype).eps * abs(before)
+        noise = (_STEERING_NOISE if is_steering() else 4 * torch.finfo(direction.dtype).eps) * abs(before)
         if -slope * length > noise:
             if after <= before + 1e-4 * length * slope and math.isfinite(new_slope):
                 return tangent, before - after

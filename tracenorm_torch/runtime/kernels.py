@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.runtime.memory import chunks, empty_matrix, needs_fresh_pages
+from tracenorm_torch.runtime.tensor_cores import steering, suits_tensor_cores, tensor_core_product
 from tracenorm_torch.runtime.tf32 import without_tf32
 
 _LEAST_ONEDNN_WORK = 2**23  # multiply-adds; below this, setting up oneDNN costs more than it saves
@@ -26,7 +27,7 @@ def full_precision(cudnn: bool = False) -> Iterator[None]:
     try:
         for kind in casting:
             torch.set_autocast_enabled(kind, False)
-        with without_tf32(cudnn):
+        with without_tf32(cudnn), steering(False):
             yield
     finally:
         for kind in casting:
@@ -53,7 +54,12 @@ def summing_dtype(device: torch.device) -> torch.dtype:
 
 
 def product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
-    """a @ b (+ bias) for dense matrices, by the fastest kernel that keeps their precision. Not for autograd."""
+    """a @ b (+ bias) for dense matrices, by the fastest kernel that keeps their precision. Not for autograd.
+
+    In a `steering` block on a GPU it keeps only TF32's, and the result's rows may lie further apart than their length.
+    """
+    if suits_tensor_cores(a):
+        return tensor_core_product(a, b, bias)
     if needs_fresh_pages(a, len(a), b.shape[1]) and b.shape[1] <= _TILE // 1024 and a.is_contiguous():
         result = empty_matrix(a, len(a), b.shape[1])
         for rows in chunks(len(a), _TILE // b.shape[1]):
@@ -73,7 +79,10 @@ def product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
 
 
 def add_product(total: Tensor, a: Tensor, b: Tensor) -> None:
-    """total += a @ b, with no temporary of total's size. The product is taken in a's type."""
+    """total += a @ b, a sum over rows, taken in a's type. On a CPU it makes no temporary of total's size."""
+    if suits_tensor_cores(a):
+        total += tensor_core_product(a, b.to(a.dtype), over_rows=True)
+        return
     if total.dtype == a.dtype == b.dtype and not _suits_onednn(a, b):
         total.addmm_(a, b)
         return

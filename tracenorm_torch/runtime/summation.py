@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.runtime.kernels import add_product, product, summing_dtype
+from tracenorm_torch.runtime.tensor_cores import suits_tensor_cores
 
 PIECE_ROWS = 4096  # in one product; fewer would spend a CPU's time on reading and writing a large result
+_STEERING_PIECE_ROWS = 4 * PIECE_ROWS  # tensor cores finish a shorter piece before the next can be launched
 _THIN_PIECE_ROWS = 512  # where the result is small, shorter pieces are free
 _THIN_ENTRIES = 2**12  # of a result whose pieces are taken in one batched product, to spare many small calls
 _NARROW_TERMS = 16  # pieces added in the working precision, which spares a short sum any float64 copy
@@ -35,7 +37,8 @@ class RowSum:
         elif self._recent.numel() <= _THIN_ENTRIES and a.dtype == b.dtype and rows > PIECE_ROWS:
             self.add(_batched_sum(a, b))
         else:
-            for left, right in zip(a.split(PIECE_ROWS, 1), b.split(PIECE_ROWS), strict=True):
+            size = _STEERING_PIECE_ROWS if suits_tensor_cores(a) else PIECE_ROWS
+            for left, right in zip(a.split(size, 1), b.split(size), strict=True):
                 self._add_piece(left, right)
 
     def total(self) -> Tensor:

@@ -1,4 +1,4 @@
-"""Turning off torch's TF32 and bfloat16 stand-ins for float32, and putting its flags back as they were.
+"""Switching torch's TF32 and bfloat16 stand-ins for float32, and putting its flags back as they were.
 
 The flags form a tree: one for all, one for each backend, and one for each of its operations. A flag set to "none"
 inherits, and reading it gives the inherited value, so writing back what was read would cut it off from its parent.
@@ -15,10 +15,12 @@ Flag = tuple[str, str]  # a backend and an operation
 
 _ROOT, _CUDA = ("generic", "all"), ("cuda", "all")
 _PARENTS = (_ROOT, _CUDA, ("mkldnn", "all"))
-_PRODUCTS = (("cuda", "matmul"), ("mkldnn", "matmul"))
+_CUBLAS = ("cuda", "matmul")
+_PRODUCTS = (_CUBLAS, ("mkldnn", "matmul"))
 _ONEDNN_LAYERS = (("mkldnn", "conv"), ("mkldnn", "rnn"))
 _CUDNN_LAYERS = (("cuda", "conv"), ("cuda", "rnn"))
 _switching = threading.RLock()  # the flags are the whole process's, and finding their own values changes them briefly
+_strict_threads: list[int] = []  # one entry for each open block of `without_tf32`
 
 
 @contextmanager
@@ -27,6 +29,8 @@ def without_tf32(cudnn: bool) -> Iterator[None]:
     undo = ExitStack()
     try:
         with _switching:
+            _strict_threads.append(threading.get_ident())
+            undo.callback(_strict_threads.remove, threading.get_ident())
             if _is_loose(*_PRODUCTS, *_ONEDNN_LAYERS):
                 _tighten_products(undo)
             if cudnn and _is_loose(*_CUDNN_LAYERS):
@@ -35,6 +39,18 @@ def without_tf32(cudnn: bool) -> Iterator[None]:
     finally:
         with _switching:
             undo.close()
+
+
+@contextmanager
+def with_tf32() -> Iterator[None]:
+    """TF32 in cuBLAS, for as long as it takes to launch a product, unless another thread counts on true float32."""
+    with _switching, ExitStack() as undo:
+        if set(_strict_threads) <= {threading.get_ident()} and not _is_loose(_CUBLAS):
+            _override(_CUBLAS, "tf32", undo)
+            if _raises(torch._C._get_cublas_allow_tf32):  # it disagrees, so it is off
+                undo.callback(torch._C._set_cublas_allow_tf32, False)
+                torch._C._set_cublas_allow_tf32(True)
+        yield
 
 
 def _tighten_products(undo: ExitStack) -> None:

@@ -13,6 +13,7 @@ from tracenorm_torch.matrix.risk.certificate import Certificate, certify
 from tracenorm_torch.matrix.risk.formulations import Formulation
 from tracenorm_torch.matrix.risk.origin import Origin
 from tracenorm_torch.penalties.atomic import AtomicNorm
+from tracenorm_torch.runtime.tensor_cores import steering
 
 LEAST_GAIN = 0.01  # of the objective at W = 0: a smaller gain counts as this, so that float32 can resolve a share of it
 
@@ -51,6 +52,7 @@ class Problem:
         to_gain = max(self.origin.value - lower_bound, LEAST_GAIN * abs(self.origin.value))
         return max(gap, (objective - lower_bound) / to_gain)
 
+    @steering(False)
     def certify(self, point: Point, slack: float, start: Tensor | None = None) -> Certificate:
         return certify(self.risk, self.norm, self.form, point, self.generator, slack, start)
 

@@ -19,6 +19,7 @@ from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, Problem
 from tracenorm_torch.matrix.solvers.monitor import DualCandidate, GapMonitor, MonitoredState
 from tracenorm_torch.runtime.kernels import product, summing_dtype
+from tracenorm_torch.runtime.tensor_cores import steering
 
 _ITERATIONS = 25  # of L-BFGS in a step; then the preconditioner is measured again
 _MARGIN = 0.8  # of tol: a step ends at this estimated gap, which leaves the proof some room
@@ -63,23 +64,26 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
         tangent = objective.evaluate(position)
         if not problem.risk.processes.agree(bool(tangent.value.isfinite())):
             return self.start(replace(problem, start=problem.origin.point, earlier_states=()), goal)
-        monitor = GapMonitor.at(problem, norm=0.0)
+        monitor = GapMonitor.at(problem, norm=0.0).allow_tf32(problem)
         return _make_state(objective, goal, monitor, tangent, earlier[-1].covariance if earlier else None)
 
     def step(self, problem: Problem, state: QuasiNewtonState, goal: Goal) -> QuasiNewtonState:
         """Measure the curvature, descend until the gap looks small enough, and estimate it."""
         objective, tangent, processes = _Objective(problem), state.tangent, problem.risk.processes
-        preconditioner = _Preconditioner(objective, tangent.position, state.covariance)
-        wanted = _MARGIN * min(goal.tol, state.monitor.proof_threshold(goal))
-        memory = max(2, min(MEMORY, problem.risk.budget // (8 * tangent.position.nbytes)))
-        covariance = None  # a step that runs to its end needs a better one
-        for tangent, _ in descend(
-            state.tangent, objective.evaluate, preconditioner.apply, _ITERATIONS, processes, memory
-        ):
-            value, excess = processes.read(tangent.value, preconditioner.estimate_excess(tangent.gradient))
-            if problem.gap(goal, value, value - excess) <= wanted or goal.expired():
-                covariance = preconditioner.covariance
-                break
+        with steering(state.monitor.uses_tf32):
+            preconditioner = _Preconditioner(objective, tangent.position, state.covariance)
+            wanted = _MARGIN * min(goal.tol, state.monitor.proof_threshold(goal))
+            memory = max(2, min(MEMORY, problem.risk.budget // (8 * tangent.position.nbytes)))
+            covariance = None  # a step that runs to its end needs a better one
+            for tangent, _ in descend(
+                state.tangent, objective.evaluate, preconditioner.apply, _ITERATIONS, processes, memory
+            ):
+                value, excess = processes.read(tangent.value, preconditioner.estimate_excess(tangent.gradient))
+                if problem.gap(goal, value, value - excess) <= wanted or goal.expired():
+                    covariance = preconditioner.covariance
+                    break
+        if state.monitor.uses_tf32:  # what is reported must be in true float32
+            tangent = objective.evaluate(tangent.position)
         return _make_state(objective, goal, state.monitor, tangent, covariance, preconditioner)
 
     def finish(self, problem: Problem, state: QuasiNewtonState, goal: Goal) -> QuasiNewtonState:
@@ -186,6 +190,7 @@ def _make_state(
     point = dense_point(risk, weights, bias) if squares[0] else replace(problem.origin.point, bias=_kept(risk, bias))
     monitor = monitor.move(problem, point, value, size)
     monitor = monitor.estimate(problem, goal, DualCandidate(point, value, pairing_read, gradient_size, None))
+    monitor = monitor.review_tf32()
     if risk.is_cheap or monitor.is_proof_due(goal):
         monitor = monitor.prove(problem, goal)
     if (certificate := monitor.certificate) is not None:  # it has the best intercept

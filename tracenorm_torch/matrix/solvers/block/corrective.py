@@ -13,6 +13,7 @@ from tracenorm_torch.matrix.solvers.block.sketch import LEAST_PROBES
 from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate
 from tracenorm_torch.matrix.solvers.subspace import Subspace
 from tracenorm_torch.runtime.kernels import product, summing_dtype
+from tracenorm_torch.runtime.tensor_cores import steering
 
 _MOST_ITERATIONS = 60  # by then the preconditioner is stale
 _LEAST_GAIN = 0.015  # of what the correction has gained: when three iterations add less, new atoms will do better
@@ -26,21 +27,24 @@ def correct(
 ) -> tuple[Iterate, Curvature]:
     """The iterate after L-BFGS, which runs until it adds little, and the curvature that preconditioned it."""
     risk = problem.risk
-    function = _FactoredMerit(risk.in_low_precision() if last.sketch.is_low_precision else risk, space, iterate, merit)
-    curvature = risk.curvature(iterate.point, space.rows)
-    preconditioner = FactorPreconditioner(risk, curvature, iterate.point, iterate.lam, problem.form.ridge)
-    least_iterations = _least_iterations(risk, space, iterate.point.rank, last.report.estimated_gap)
+    with steering(last.monitor.uses_tf32):
+        function = _FactoredMerit(
+            risk.in_low_precision() if last.sketch.is_low_precision else risk, space, iterate, merit
+        )
+        curvature = risk.curvature(iterate.point, space.rows)
+        preconditioner = FactorPreconditioner(risk, curvature, iterate.point, iterate.lam, problem.form.ridge)
+        least_iterations = _least_iterations(risk, space, iterate.point.rank, last.report.estimated_gap)
 
-    def precondition(gradient: Tensor) -> Tensor:
-        return _pack(*preconditioner.apply(*function.unpack(gradient)))
+        def precondition(gradient: Tensor) -> Tensor:
+            return _pack(*preconditioner.apply(*function.unpack(gradient)))
 
-    first = function.evaluate(function.start)
-    position, gains = first.position, []
-    for tangent, gain in descend(first, function.evaluate, precondition, _MOST_ITERATIONS, risk.processes):
-        position = tangent.position
-        gains.append(gain)
-        if goal.expired() or (len(gains) >= least_iterations and sum(gains[-3:]) <= _LEAST_GAIN * sum(gains)):
-            break
+        first = function.evaluate(function.start)
+        position, gains = first.position, []
+        for tangent, gain in descend(first, function.evaluate, precondition, _MOST_ITERATIONS, risk.processes):
+            position = tangent.position
+            gains.append(gain)
+            if goal.expired() or (len(gains) >= least_iterations and sum(gains[-3:]) <= _LEAST_GAIN * sum(gains)):
+                break
 
     left, right, bias = function.unpack(position)
     point = Point(left, right, bias if risk.has_intercept else None, product(space.rows, left))

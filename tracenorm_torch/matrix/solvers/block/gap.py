@@ -13,6 +13,7 @@ from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate, Sketch
 from tracenorm_torch.matrix.solvers.monitor import DualCandidate, GapMonitor
 from tracenorm_torch.runtime.kernels import product
+from tracenorm_torch.runtime.tensor_cores import steering
 
 _VANISHED = 0.7  # a lam under eps to this power, times lambda_max, is lost in rounding
 _SETTLED = 0.01  # of tol: a smaller change in the objective shows that it has settled at max_rank
@@ -25,7 +26,7 @@ def estimate_gap(problem: Problem, goal: Goal, monitor: GapMonitor, iterate: Ite
     """
     risk = problem.risk
     right = sketch.right_vectors(iterate)
-    products = multiply_gradient(risk, iterate, sketch, right)
+    products = multiply_gradient(risk, monitor, iterate, sketch, right)
     spectrum, pairing = risk.processes.agree((_singular_values(products), _pairing(iterate, products)))
     candidate = DualCandidate(iterate.point, iterate.risk, pairing, spectrum, right)
 
@@ -33,7 +34,7 @@ def estimate_gap(problem: Problem, goal: Goal, monitor: GapMonitor, iterate: Ite
     monitor = monitor.estimate(problem, goal, candidate)
     if monitor.report.objective == math.inf:
         monitor = monitor.grow_ball(problem, candidate)
-    state = BlockState(monitor, iterate, sketch, products)
+    state = BlockState(monitor.review_tf32(), iterate, sketch, products)
     if not (monitor.can_prove(problem) and (risk.is_cheap or monitor.is_proof_due(goal))):
         return state
 
@@ -41,7 +42,7 @@ def estimate_gap(problem: Problem, goal: Goal, monitor: GapMonitor, iterate: Ite
     if goal.gap(state.report.objective, state.report.lower_bound) <= goal.tol:
         return state
     right = state.sketch.right_vectors(state.iterate)
-    return replace(state, gradient_products=multiply_gradient(risk, state.iterate, state.sketch, right))
+    return replace(state, gradient_products=multiply_gradient(risk, state.monitor, state.iterate, state.sketch, right))
 
 
 def prove_gap(problem: Problem, goal: Goal, state: BlockState, is_last: bool = False) -> BlockState:
@@ -91,9 +92,10 @@ def _is_held_back(problem: Problem, goal: Goal, state: BlockState) -> bool:
     return state.iterate.point.rank == problem.max_rank and state.sketch.next_rate > state.lam * (1 + goal.tol)
 
 
-def multiply_gradient(risk: Risk, iterate: Iterate, sketch: Sketch, right: Tensor) -> Tensor:
+def multiply_gradient(risk: Risk, monitor: GapMonitor, iterate: Iterate, sketch: Sketch, right: Tensor) -> Tensor:
     """G @ right. It reads X once."""
-    return (risk.in_low_precision() if sketch.is_low_precision else risk).gradient(iterate.point).matmul(right)
+    with steering(monitor.uses_tf32):
+        return (risk.in_low_precision() if sketch.is_low_precision else risk).gradient(iterate.point).matmul(right)
 
 
 def _pairing(iterate: Iterate, products: Tensor) -> float:

@@ -9,6 +9,7 @@ from tracenorm_torch.matrix.solvers.block.atoms import find_candidates
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
 from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate, Sketch
 from tracenorm_torch.matrix.solvers.subspace import Subspace
+from tracenorm_torch.runtime.tensor_cores import steering
 
 LEAST_PROBES = 24  # enough to resolve the singular values that crowd just under lam
 _KERNEL_WIDTH = 16  # columns that matrix kernels work on at once
@@ -33,7 +34,7 @@ def expand_subspace(problem: Problem, state: BlockState) -> Subspace:
 
 def update_sketch(
     problem: Problem,
-    last: Sketch,
+    state: BlockState,
     space: Subspace,
     before: Iterate,
     after: Iterate,
@@ -41,14 +42,16 @@ def update_sketch(
     curvature: Curvature,
 ) -> Sketch:
     """The sketch for the next step, from this step's first and last iterates inside the subspace."""
-    risk, rank = problem.risk, after.point.rank
-    ahead = find_candidates(risk, space, after)
+    risk, last, rank = problem.risk, state.sketch, after.point.rank
+    with steering(state.monitor.uses_tf32):
+        ahead = find_candidates(risk, space, after)
     width = _probe_count(rank, atoms_above_lam=ahead.count_above(max(after.lam, problem.gradient_noise)))
     gain = merit.value(before) - merit.value(after)
 
     preconditioner = last.preconditioner
     if not space.is_whole:
-        preconditioner = preconditioner.update(risk, curvature, after.norm, gain, rank + width, problem.generator)
+        with steering(state.monitor.uses_tf32):
+            preconditioner = preconditioner.update(risk, curvature, after.norm, gain, rank + width, problem.generator)
     if space.size > (_KEPT_SIZE_IF_HARD if preconditioner.is_low_rank else _KEPT_SIZE):
         space = space.restrict([after.point.left, before.point.left[:, :rank], ahead.left[:, :width]], risk.processes)
     return replace(

@@ -26,6 +26,7 @@ from tracenorm_torch.matrix.solvers.block.starts import cold_start, path_start
 from tracenorm_torch.matrix.solvers.block.state import BlockState
 from tracenorm_torch.matrix.solvers.monitor import GapMonitor
 from tracenorm_torch.penalties.trace_norm import TraceNorm
+from tracenorm_torch.runtime.tensor_cores import steering
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +39,8 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
     Args:
         block_size: The number of directions that the first step tries. Later steps may double the rank.
         precision: With "auto", early steps find their directions by bfloat16 products where the hardware has them, and
-            "full" forbids that. Objectives, late steps and certificates are always in full precision.
+            a GPU uses TF32 for as long as steps gain by it. "full" forbids both. Objectives and certificates are always
+            in full precision.
     """
 
     block_size: int = 64
@@ -59,7 +61,9 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
                 "ConditionalGradient()"
             )
         iterate, sketch = path_start(problem) or cold_start(problem, self.block_size, self.precision == "auto")
-        state = estimate_gap(problem, goal, GapMonitor.at(problem, iterate.norm), iterate, sketch)
+        monitor = GapMonitor.at(problem, iterate.norm)
+        monitor = monitor.allow_tf32(problem) if self.precision == "auto" else monitor
+        state = estimate_gap(problem, goal, monitor, iterate, sketch)
         return state if problem.needs_proof or iterate.point.rank == 0 else distrust_estimate(state)
 
     def step(self, problem: Problem, state: BlockState, goal: Goal) -> BlockState:
@@ -77,13 +81,14 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
         before = state.iterate.inside(space)
         merit = AugmentedLagrangian.near(problem, before)
 
-        grown = add_atoms(problem, space, before, merit, most=max(2 * self.block_size, before.point.rank))
+        with steering(state.monitor.uses_tf32):
+            grown = add_atoms(problem, space, before, merit, most=max(2 * self.block_size, before.point.rank))
         if goal.expired():
             return state
         corrected, curvature = correct(problem, goal, space, grown, merit, state)
         corrected = drop_spent_atoms(problem, corrected, merit)
 
-        sketch = update_sketch(problem, state.sketch, space, before, corrected, merit, curvature)
+        sketch = update_sketch(problem, state, space, before, corrected, merit, curvature)
         new_state = estimate_gap(problem, goal, state.monitor, corrected.outside(space), sketch)
         return halt_at_limits(problem, goal, new_state, state)
 

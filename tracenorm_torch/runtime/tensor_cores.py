@@ -1,0 +1,91 @@
+"""Products on a GPU's tensor cores, for work that only chooses where a solver goes next.
+
+TF32 keeps 11 bits of each factor and sums in float32. It is on only during a call of `kernels.product` inside a
+`steering` block, so that all other arithmetic, and a user's loss or callback, stays in true float32.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from tracenorm_torch.runtime.tf32 import with_tf32
+
+_MULTIPLE = 8  # of the entries in a row as it is stored; cuBLAS's fast kernels load 16 bytes at a time
+_ALIGNMENT = 16  # bytes
+_DROPPED_BITS = 13  # of float32's 24
+_is_steering = ContextVar("is_steering", default=False)
+
+
+@contextmanager
+def steering(is_allowed: bool) -> Iterator[None]:
+    """A block in which products need only three digits. Nothing computed in it may be reported or enter a proof."""
+    token = _is_steering.set(is_allowed)
+    try:
+        yield
+    finally:
+        _is_steering.reset(token)
+
+
+def is_steering() -> bool:
+    return _is_steering.get()
+
+
+def has_tf32(device: torch.device) -> bool:
+    """Whether the device is a GPU of NVIDIA's Ampere generation or later."""
+    return device.type == "cuda" and torch.cuda.get_device_capability(device) >= (8, 0)
+
+
+def suits_tensor_cores(factor: Tensor) -> bool:
+    """Whether a product with this factor may go to them."""
+    return _is_steering.get() and factor.dtype != torch.float64 and has_tf32(factor.device)
+
+
+def tensor_core_product(a: Tensor, b: Tensor, bias: Tensor | None = None, *, over_rows: bool = False) -> Tensor:
+    """a @ b (+ bias), with zeros to fill up each dimension that is contiguous in a, in b or in the result.
+
+    Rounding errors in the examples' rows are independent, and average out. But weights are rounded alike for every
+    row, which would stall a fit at a gap of about 1e-4 · lambda_max / lam. So b goes in as two terms, which hold 22 of
+    its bits, unless the inner dimension runs `over_rows`.
+    """
+    (rows, inner), columns = a.shape, b.shape[1]
+    more_rows = -rows % _MULTIPLE if _is_by_columns(a) else 0
+    more_inner = -inner % _MULTIPLE if _is_by_columns(b) or not _is_by_columns(a) else 0
+    more_columns = -columns % _MULTIPLE
+    a, b = _padded(a, more_rows, more_inner), _padded(b, more_inner, more_columns)
+    if bias is not None and more_columns:
+        bias = F.pad(bias, (0, more_columns))
+    leading = b if over_rows or b.dtype != torch.float32 else _leading_bits(b)
+    with with_tf32():
+        result = a @ leading if bias is None else torch.addmm(bias, a, leading)
+        if leading is not b:
+            result.addmm_(a, b - leading)
+    return result[:rows, :columns]
+
+
+def _leading_bits(matrix: Tensor) -> Tensor:
+    """The part that TF32 holds exactly."""
+    return (matrix.view(torch.int32) & -(2**_DROPPED_BITS)).view(torch.float32)
+
+
+def _is_by_columns(matrix: Tensor) -> bool:
+    return matrix.stride(0) == 1 and matrix.stride(1) != 1
+
+
+def _padded(matrix: Tensor, more_rows: int, more_columns: int) -> Tensor:
+    """In the same layout, with every stored row aligned. It is copied only if it must be."""
+    if _is_by_columns(matrix):
+        return _padded(matrix.T, more_columns, more_rows).T
+    entries = _ALIGNMENT // matrix.itemsize
+    is_aligned = matrix.stride(1) == 1 and matrix.stride(0) % entries == matrix.storage_offset() % entries == 0
+    if is_aligned and not more_rows and not more_columns:
+        return matrix
+    rows, columns = matrix.shape
+    padded = matrix.new_empty(rows + more_rows, columns + more_columns)
+    padded[:rows, :columns] = matrix
+    padded[rows:].zero_()
+    padded[:rows, columns:].zero_()
+    return padded
