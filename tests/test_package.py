@@ -18,6 +18,7 @@ HEAVY = {
     "scipy",
     "sklearn",
     "timm",
+    "triton",
     "torchvision",
     "torch._dynamo",
 }

@@ -1,6 +1,7 @@
 """The multinomial logistic loss."""
 
 import math
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -12,6 +13,8 @@ from tracenorm_torch.runtime.kernels import product
 _LEAST_PROBABILITY = 1e-18  # smaller ones become denormal in later products, which then crawl
 _SUM_SLACK = 1e-5  # how far a user's row of probabilities may miss a sum of 1
 _SIMPLEX_SLACK, _EXACT_SIMPLEX_SLACK = 1e-4, 1e-10  # rounding of a dual point: in general, and for float64 with codes
+_CHECKED_LEADS = (-1e30, -200.0, -5.0, 0.0, 3.0, 12.0, 25.0, 200.0)  # added to the true class's score in the check
+_CHECKED_ERROR = 1e-5  # relative; float32 rounds a difference of 25 by 1e-6, and a GPU's exp adds as much again
 
 
 class Multinomial(Loss):
@@ -65,17 +68,9 @@ class Multinomial(Loss):
                 )
 
     def value_and_gradient(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        gradient = _probabilities(scores)
         if targets.ndim == 2 or self.label_smoothing:
-            return self(scores, targets), gradient.sub_(self._distributions(targets, scores))
-        own = gradient.gather(1, targets[:, None])
-        others = gradient.scatter_(1, targets[:, None], 0.0).sum(1, keepdim=True)  # 1 − own would lose a small loss
-        values = torch.log1p(others / own)[:, 0]
-        if scores.device.type != "cpu" or (len(own) and own.min() <= _LEAST_PROBABILITY):  # a GPU would have to sync
-            # Where `own` was clamped, the top score's probability gives the normaliser.
-            far = scores.amax(1) - scores.gather(1, targets[:, None])[:, 0] - gradient.amax(1).log()
-            values = torch.where(own[:, 0] <= _LEAST_PROBABILITY, far, values)
-        return values, gradient.scatter_(1, targets[:, None], others.neg_())
+            return self(scores, targets), _probabilities(scores).sub_(self._distributions(targets, scores))
+        return (_fused if suits_triton(scores) else _unfused)(scores, targets)
 
     def hessian_product(self, scores: Tensor, targets: Tensor, direction: Tensor) -> Tensor:
         probabilities = _probabilities(scores)
@@ -114,3 +109,42 @@ class Multinomial(Loss):
 
 def _probabilities(scores: Tensor) -> Tensor:
     return scores.softmax(1).clamp_(min=_LEAST_PROBABILITY)
+
+
+def suits_triton(scores: Tensor) -> bool:
+    """Whether the fused kernel can take these scores. A model of a GPU has no context to launch it in."""
+    is_plain = scores.dtype == torch.float32 and scores.numel() > 0 and not scores.requires_grad
+    return scores.is_cuda and is_plain and torch.cuda.is_initialized() and _kernel_works(scores.device, scores.shape[1])
+
+
+@cache
+def _kernel_works(device: torch.device, classes: int) -> bool:
+    """Whether Triton is there, builds the kernel, and agrees with torch in float64, from tiny losses to huge ones."""
+    generator = torch.Generator().manual_seed(0)
+    scores = torch.randn(len(_CHECKED_LEADS), classes, generator=generator, dtype=torch.float32, device="cpu")
+    codes = torch.linspace(0, classes - 1, len(scores), device="cpu").long()
+    scores.scatter_add_(1, codes[:, None], scores.new_tensor(_CHECKED_LEADS)[:, None])
+    try:
+        found = [part.cpu().double() for part in _fused(scores.to(device), codes.to(device))]
+    except Exception:  # no Triton, no C compiler for its launcher, or a GPU that it does not support
+        return False
+    pairs = zip(found, _unfused(scores.double(), codes), strict=True)
+    return all(torch.allclose(*pair, rtol=_CHECKED_ERROR, atol=classes * _LEAST_PROBABILITY) for pair in pairs)
+
+
+def _fused(scores: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:
+    from tracenorm_torch.losses.softmax_kernel import launch
+
+    return launch(scores, codes, _LEAST_PROBABILITY)
+
+
+def _unfused(scores: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:
+    gradient = _probabilities(scores)
+    own = gradient.gather(1, codes[:, None])
+    others = gradient.scatter_(1, codes[:, None], 0.0).sum(1, keepdim=True)  # 1 − own would lose a small loss
+    values = torch.log1p(others / own)[:, 0]
+    if scores.device.type != "cpu" or (len(own) and own.min() <= _LEAST_PROBABILITY):  # a GPU would have to sync
+        # Where `own` was clamped, the top score's probability gives the normaliser.
+        far = scores.amax(1) - scores.gather(1, codes[:, None])[:, 0] - gradient.amax(1).log()
+        values = torch.where(own[:, 0] <= _LEAST_PROBABILITY, far, values)
+    return values, gradient.scatter_(1, codes[:, None], others.neg_())
