@@ -41,7 +41,8 @@ class Bidiagonalization:
         image = self.operator.rmatmul(self.left.columns[:, -self.width :])
         coupling = self.right.extend(image, self.right.width - self.width)[-self.width :]
         column, coupling = check_products(on_host(torch.cat([column, coupling]))).split([len(column), self.width])
-        self._projected = torch.cat([torch.nn.functional.pad(self._projected, (0, 0, 0, self.width)), column], 1)
+        below = column.new_zeros(self.width, self._projected.shape[1])  # torch 2.9 cannot pad an empty matrix
+        self._projected = torch.cat([torch.cat([self._projected, below]), column], 1)
         self._ritz = left, values, _ = _leading_svd(self._projected, self.width, self.operator)
         return Ritz(values, coupling @ on_host(left[-self.width :]))
 
