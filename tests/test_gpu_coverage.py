@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import json
+import os
 import runpy
 import sys
 from pathlib import Path
@@ -113,10 +114,44 @@ def test_writing_features_on_a_gpu_uploads_only_pixels(gpu, tmp_path):
     )  # 3 bytes a pixel, and tables
 
 
-def test_the_benchmark_for_gpu_owners_runs_and_checks_its_objectives(gpu, monkeypatch, capsys):
-    monkeypatch.syspath_prepend(BENCHMARKS)
-    monkeypatch.setattr(sys, "argv", ["gpu.py", "--rows=600", "--features=40", "--classes=5", "--images=0"])
-    runpy.run_path(str(BENCHMARKS / "gpu.py"), run_name="__main__")
-    report = json.loads(capsys.readouterr().out)
-    for name in ("resident", "full_precision", "streamed_float16"):
+@pytest.fixture
+def run_benchmark(monkeypatch, capsys, tmp_path):
+    def run(*parts):
+        file = tmp_path / "report.json"
+        options = ["--rows=200", "--features=8", "--classes=3", "--in-process", f"--out={file}", "--parts", *parts]
+        monkeypatch.syspath_prepend(BENCHMARKS)
+        monkeypatch.setattr(sys, "argv", ["gpu.py", *options])
+        exit_code = runpy.run_path(str(BENCHMARKS / "gpu.py"))["main"]()
+        report = json.loads(capsys.readouterr().out)
+        assert exit_code == 0, report
+        assert report == json.loads(file.read_text())
+        return report
+
+    return run
+
+
+def test_the_benchmark_for_gpu_owners_runs_and_checks_its_objectives(gpu, run_benchmark):
+    report = run_benchmark("machine", "fit", "streamed_float16")
+    for name in ("fit", "streamed_float16"):
         assert report[name]["status"] == "converged" and report[name]["objective_error"] == pytest.approx(0, abs=1e-5)
+
+
+def test_the_benchmark_tunes_beside_a_probe(run_benchmark):
+    report = run_benchmark("lbfgs", "tune")
+    assert report["tune"]["test_accuracy"] == pytest.approx(report["lbfgs"]["test_accuracy"], abs=0.05)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs process groups")
+@pytest.mark.parametrize(
+    "ending, seconds, expected",
+    [
+        ("time.sleep(600)", 0.01, {"outcome": "out of time", "rank": 7}),
+        ("sys.exit(3)", 600, {"outcome": "crashed with exit code 3", "rank": 7}),
+    ],
+)
+def test_a_part_of_the_benchmark_that_hangs_or_crashes_keeps_what_it_had_found(tmp_path, ending, seconds, expected):
+    script, own_report = runpy.run_path(str(BENCHMARKS / "gpu.py")), tmp_path / "fit.json"
+    own_report.write_text(json.dumps({"fit": {"rank": 7}}))
+    report = script["Report"](tmp_path / "report.json")
+    script["supervise"](report, "fit", [sys.executable, "-c", f"import sys, time; {ending}"], own_report, seconds)
+    assert json.loads(report.path.read_text())["fit"].items() >= expected.items()

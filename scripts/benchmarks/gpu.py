@@ -1,92 +1,132 @@
-"""The benchmark for a GPU's owner to run and send back. It needs no data, and prints one JSON object.
+"""Check and time everything on a GPU within eight minutes. It needs no install, no network and no data.
 
-python scripts/benchmarks/gpu.py > report.json
-torchrun --standalone --nproc-per-node 8 scripts/benchmarks/gpu.py > report.json
+python scripts/benchmarks/gpu.py
+torchrun --standalone --nproc-per-node 8 scripts/benchmarks/gpu.py
 
-Each process makes its own rows. Every fit's objective is checked against float64 arithmetic on the CPU.
+One JSON report is written as the run goes, and printed at its end. Without a GPU it runs on the CPU at a small size.
 """
 
 import argparse
 import json
-import platform
+import os
+import signal
+import subprocess
+import sys
+import tempfile
 import time
+import traceback
+from contextlib import redirect_stdout, suppress
+from pathlib import Path
 
-import torch
-import torch.nn.functional as F
-from planted import planted
-
-import tracenorm_torch as tn
-from tracenorm_torch.runtime.collectives import launched_processes
-
-
-def timed(work):
-    torch.cuda.synchronize()
-    started = time.perf_counter()
-    result = work()
-    torch.cuda.synchronize()
-    return time.perf_counter() - started, result
-
-
-def dense_gradient(X, y, classes):
-    """What a method that holds W densely pays for an iteration."""
-    weights, gradient = X.new_zeros(2, X.shape[1], classes)
-    for rows, labels in zip(X.split(8192), y.split(8192), strict=True):
-        gradient.addmm_(rows.T, (rows @ weights).softmax(1) - F.one_hot(labels, classes))
-    return gradient
+ROOT = Path(__file__).resolve().parents[2]
+SHARES = {  # of the time, in the order of running; what a part leaves goes to those after it
+    "machine": 3,
+    "tests": 14,
+    "fit": 7,
+    "lbfgs": 4,
+    "tune": 12,
+    "full_precision": 4,
+    "streamed_float16": 4,
+    "images": 2,
+}
+POLLING_SECONDS = 0.5
+SIZES = ("rows", "features", "classes", "images")
 
 
-def objective_on_host(result, X, y, processes):
-    left, right, bias = (part.detach().cpu().double() for part in result.model.parameters())
-    parts = zip(X.split(8192), y.split(8192), strict=True)
-    total = sum(F.cross_entropy(x.double() @ left @ right.T + bias, labels, reduction="sum") for x, labels in parts)
-    norm = torch.linalg.svdvals(torch.linalg.qr(left).R @ torch.linalg.qr(right).R.T).sum()
-    return float(processes.sum(total) / (processes.size * len(y)) + result.lam * norm)
+class Report:
+    """The facts of each part, which are on disk as soon as they are known."""
+
+    def __init__(self, path):
+        self.path, self.parts = path, {}
+
+    def add(self, part, **facts):
+        self.parts.setdefault(part, {}).update(facts)
+        if self.path is not None:
+            draft = self.path.with_name(f"{self.path.name}.part")
+            draft.write_text(json.dumps(self.parts, indent=2))
+            draft.replace(self.path)
 
 
-def fitted(given, X, y, processes, **options):
-    """The facts of a fit of `given`, which is X in some form."""
-    torch.cuda.reset_peak_memory_stats()
-    seconds, result = timed(lambda: tn.fit(given, y, lam_ratio=0.1, seed=0, process_group=processes.group, **options))
-    facts = {name: getattr(result, name) for name in ("status", "iterations", "objective", "gap", "probabilistic")}
-    error = result.objective / objective_on_host(result, X, y, processes) - 1
-    memory = torch.cuda.max_memory_allocated() / 2**30
-    return facts | {"seconds": seconds, "rank": result.model.rank, "objective_error": error, "peak_gib": memory}
+def schedule(parts, seconds):
+    """Each part and the seconds that it may take."""
+    deadline = time.monotonic() + seconds
+    for index, part in enumerate(parts):
+        yield part, max(0.0, deadline - time.monotonic()) * SHARES[part] / sum(map(SHARES.get, parts[index:]))
 
 
-def images_a_second(count):
-    images = torch.randint(256, (count, 64, 64, 3), dtype=torch.uint8, generator=torch.Generator().manual_seed(0))
-    encoder = tn.features.FisherEncoder.fit(images[:256].numpy(), seed=0, device="cuda")
-    return count / timed(lambda: encoder.encode(images.numpy()))[0]
+def supervise(report, part, command, own_report, seconds):
+    """Run a part as a process of its own, so that a crash or a hang costs no other part, and copy what it reports."""
+    started = time.monotonic()
+    child = subprocess.Popen(command, stdout=subprocess.DEVNULL, start_new_session=True)
+    try:
+        while True:
+            with suppress(subprocess.TimeoutExpired):
+                child.wait(min(seconds, POLLING_SECONDS))
+            if own_report.exists():
+                report.add(part, **json.loads(own_report.read_text())[part])
+            if child.returncode is not None or time.monotonic() >= started + seconds:
+                break
+        if child.returncode is None:
+            report.add(part, outcome="out of time")
+        elif report.parts.get(part, {}).get("outcome") is None:
+            report.add(part, outcome=f"crashed with exit code {child.returncode}")
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(child.pid, signal.SIGKILL)  # with any workers of its own
+        child.wait()
+    report.add(part, wall_seconds=time.monotonic() - started)
 
 
-def measured(args, processes):
-    X, y = planted(args.rows, args.features, args.classes, seed=processes.index)
-    report = {"gpu": torch.cuda.get_device_name(), "ranks": processes.size, **vars(args)}
-    report |= {"tracenorm_torch": tn.__version__, "torch": torch.__version__, "system": platform.platform()}
-    half = X.half()
-    report["streamed_float16"] = fitted(half, half, y, processes, device="cuda", memory_budget=X.nbytes)
-    resident = X.cuda()
-    report["resident"] = fitted(resident, X, y, processes)
-    report["full_precision"] = fitted(resident, X, y, processes, solver=tn.BlockConditionalGradient(precision="full"))
-    report["dense_gradient_seconds"] = timed(lambda: dense_gradient(resident, y.cuda(), args.classes))[0]
-    if args.images:
-        report["fisher_images_a_second"] = images_a_second(args.images)
+def run_apart(args):
+    report = Report(args.out)
+    sizes = [f"--{name}={getattr(args, name)}" for name in SIZES if getattr(args, name) is not None]
+    with tempfile.TemporaryDirectory() as folder:
+        for part, seconds in schedule(args.parts, args.seconds):
+            own_report = Path(folder, f"{part}.json")
+            options = ["--in-process", f"--parts={part}", f"--seconds={seconds}", f"--out={own_report}", *sizes]
+            supervise(report, part, [sys.executable, __file__, *options], own_report, seconds)
+            print(f"{part}: {report.parts[part]['outcome']}", file=sys.stderr)
+    return report
+
+
+def run_in_process(args):
+    started = time.monotonic()
+    from gpu_parts import Parts, has_gpu
+
+    from tracenorm_torch.runtime.collectives import launched_processes
+
+    with launched_processes(use_gpu=has_gpu()) as processes, redirect_stdout(sys.stderr):
+        report = Report(args.out if processes.is_first else None)
+        parts = Parts(processes, **{name: getattr(args, name) for name in SIZES})
+        names = [part for part in args.parts if processes.size == 1 or part != "tests"]
+        for part, seconds in schedule(names, args.seconds - (time.monotonic() - started)):
+            try:
+                outcome = parts.run(part, seconds, lambda part=part, **facts: report.add(part, **facts))
+            except Exception:
+                report.add(part, outcome="failed", error=traceback.format_exc())
+                if processes.size > 1:  # the others may be waiting for this one
+                    raise
+            else:
+                report.add(part, outcome=outcome)
     return report
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    for flag, default in {"--rows": 100_000, "--features": 8192, "--classes": 1000, "--images": 8192}.items():
-        parser.add_argument(flag, type=int, default=default, help="default: %(default)s")
+    for name in SIZES:
+        parser.add_argument(f"--{name}", type=int, help="for each process; by default ImageNet's size on a GPU")
+    parser.add_argument("--out", type=Path, default=Path("gpu-report.json"), help="default: %(default)s")
+    parser.add_argument("--seconds", type=float, default=470, help="for all parts together; default: %(default)s")
+    parser.add_argument("--parts", nargs="+", choices=SHARES, default=list(SHARES), help="default: all")
+    parser.add_argument("--in-process", action="store_true", help="start no process for each part, as under torchrun")
     args = parser.parse_args()
-    if not torch.cuda.is_available():
-        parser.error("torch finds no GPU")
-    with launched_processes(use_gpu=True) as processes:
-        tn.fit(*planted(200, 20, 5), device="cuda", process_group=processes.group)  # loads the kernels
-        report = measured(args, processes)
-        if processes.is_first:
-            print(json.dumps(report, indent=2))
+    args.out = args.out.resolve()
+    report = run_in_process(args) if args.in_process or "RANK" in os.environ else run_apart(args)
+    if report.path is not None:
+        print(json.dumps(report.parts, indent=2))
+    return int(any(facts["outcome"] != "ok" for facts in report.parts.values()))
 
 
 if __name__ == "__main__":
-    main()
+    sys.path.insert(0, str(ROOT))
+    sys.exit(main())
