@@ -1,4 +1,4 @@
-"""The one module that chooses precision and matrix kernels. It goes by the hardware, never by timing."""
+"""The choice of precision and of matrix kernels. It goes by the hardware, never by timing."""
 
 import os
 from collections.abc import Iterator

@@ -35,7 +35,7 @@ class LowPrecision(RowMatrix):
 
     def local_rmatmul(self, block: Tensor) -> Tensor:
         total = RowSum(block, block.shape[1], self.shape[1])
-        for rows, part in self.blocks():
+        for rows, part in self.matrix.stored_blocks():
             total.add_product(block[rows].to(torch.bfloat16).T, part)
         return total.total().T
 
