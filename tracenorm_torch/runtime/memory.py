@@ -18,6 +18,7 @@ _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "
 _CGROUP_FILES = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}  # versions 2 and 1
 _RLIMITS = {"RLIMIT_AS": "vms", "RLIMIT_DATA": "data"}  # and psutil's name for what counts against each
 _LEAST_ROOM = 16 * MIB  # under a limit that is already reached, so that chunks still have some size
+_GPU_ROWS = 8  # tensor cores take a chunk of a multiple of this many rows with no padded copy
 _STATE_COPIES = 8  # about how many matrices of the factors' size, and of X @ left's, a solver holds
 _WORKSPACE_SHARE = 1 / 8  # of a GPU's free memory: for chunks, the certificate and the allocator's waste
 # Allocators that run out say so in a RuntimeError: torch's, C++'s, mmap, oneDNN's, CUDA's and its libraries'.
@@ -126,7 +127,8 @@ def rows_per_chunk(row_bytes: int, device: torch.device, budget: int | None = No
     size = cpu_bytes if device.type == "cpu" else 256 * MIB
     if budget is not None:
         size = min(size, budget // 16)
-    return max(1, size // max(1, row_bytes))
+    rows = max(1, size // max(1, row_bytes))
+    return rows if device.type == "cpu" or rows < _GPU_ROWS else rows - rows % _GPU_ROWS
 
 
 def needs_fresh_pages(like: Tensor, rows: int, columns: int) -> bool:

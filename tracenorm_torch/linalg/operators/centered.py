@@ -40,6 +40,10 @@ class Centered(RowMatrix):
         return self.matrix.is_resident
 
     @property
+    def is_half(self) -> bool:
+        return self.matrix.is_half
+
+    @property
     def row_cost(self) -> float:
         return self.matrix.row_cost
 

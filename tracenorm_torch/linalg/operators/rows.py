@@ -28,6 +28,11 @@ class RowMatrix(LinearOperator):
         """Whether the rows are dense, and a product reads only the device's own memory."""
         return False
 
+    @property
+    def is_half(self) -> bool:
+        """Whether products are taken with entries that are stored in half precision, which TF32 holds exactly."""
+        return False
+
     @abstractmethod
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         """Dense blocks of rows, in order. A block is read-only, and valid until the next is asked for."""
@@ -110,6 +115,10 @@ class RowMatrix(LinearOperator):
 
     def first_bad_row(self) -> int | None:
         """The first local row that holds NaN or infinity."""
+        if self.device.type != "cpu":  # one sync for good data, and not one a block
+            sums = [block.sum(dtype=self.dtype) for _, block in self.stored_blocks()]
+            if not sums or torch.stack(sums).isfinite().all():
+                return None
         for rows, part in self.blocks():
             if (row := Dense(part).first_bad_row()) is not None:
                 return rows.start + row

@@ -42,6 +42,10 @@ class Streamed(RowMatrix):
         self.dtype = dtype or (torch.float64 if self.stored_dtype == torch.float64 else torch.float32)
         self.device = device
 
+    @property
+    def is_half(self) -> bool:
+        return self.stored_dtype in (torch.float16, torch.bfloat16)
+
     def read_as(self, dtype: torch.dtype, device: torch.device, budget: int | None) -> "Streamed":
         return Streamed(self.shards, dtype, device, budget, self.selection).spread_over(self.processes)
 

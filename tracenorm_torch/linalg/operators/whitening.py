@@ -9,6 +9,7 @@ from torch import Tensor
 from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.operators.rows import RowMatrix, RowPass
 from tracenorm_torch.runtime.kernels import product
+from tracenorm_torch.runtime.tensor_cores import steering
 
 
 class Whitening(LinearOperator):
@@ -37,6 +38,7 @@ class Whitening(LinearOperator):
         """The inverse times a block."""
         return self._stretch(block if self.scale is None else block / self.scale[:, None].to(block), 1 / self.factors)
 
+    @steering(False)  # its two terms cancel, which would magnify TF32's rounding
     def _stretch(self, block: Tensor, factors: Tensor) -> Tensor:
         vectors, factors = self.vectors.to(block), factors.to(block)
         along = product(vectors.T, block).mul_((factors - factors[-1])[:, None])
@@ -58,6 +60,10 @@ class Whitened(RowMatrix):
     @property
     def is_resident(self) -> bool:
         return self.matrix.is_resident
+
+    @property
+    def is_half(self) -> bool:
+        return self.matrix.is_half
 
     @property
     def row_cost(self) -> float:
