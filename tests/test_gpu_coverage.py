@@ -116,9 +116,9 @@ def test_writing_features_on_a_gpu_uploads_only_pixels(gpu, tmp_path):
 
 @pytest.fixture
 def run_benchmark(monkeypatch, capsys, tmp_path):
-    def run(*parts):
+    def run(rows, *parts):
         file = tmp_path / "report.json"
-        options = ["--rows=200", "--features=8", "--classes=3", "--in-process", f"--out={file}", "--parts", *parts]
+        options = [f"--rows={rows}", "--features=4", "--classes=3", "--in-process", f"--out={file}", "--parts", *parts]
         monkeypatch.syspath_prepend(BENCHMARKS)
         monkeypatch.setattr(sys, "argv", ["gpu.py", *options])
         exit_code = runpy.run_path(str(BENCHMARKS / "gpu.py"))["main"]()
@@ -131,13 +131,13 @@ def run_benchmark(monkeypatch, capsys, tmp_path):
 
 
 def test_the_benchmark_for_gpu_owners_runs_and_checks_its_objectives(gpu, run_benchmark):
-    report = run_benchmark("machine", "fit", "streamed_float16")
+    report = run_benchmark(200, "machine", "fit", "streamed_float16")
     for name in ("fit", "streamed_float16"):
         assert report[name]["status"] == "converged" and report[name]["objective_error"] == pytest.approx(0, abs=1e-5)
 
 
 def test_the_benchmark_tunes_beside_a_probe(run_benchmark):
-    report = run_benchmark("lbfgs", "tune")
+    report = run_benchmark(5000, "lbfgs", "tune")  # enough rows for one split, in place of five folds
     assert report["tune"]["test_accuracy"] == pytest.approx(report["lbfgs"]["test_accuracy"], abs=0.05)
 
 

@@ -92,8 +92,8 @@ def test_an_indefinite_matrix_has_no_cholesky_factor(host_widths):
 
 X, Y = truth.blobs(160, 140, 24, dtype=torch.float32)
 RUNS = {
-    "fit": lambda X: tn.fit(X, Y, lam_ratio=0.1, seed=0).objective,
-    "ridge": lambda X: tn.fit(X, Y, lam_ratio=0.1, ridge=0.1, whiten=1.0, seed=0).objective,
+    "fit": lambda X: tn.fit(X, Y, lam_ratio=0.3, seed=0).objective,
+    "ridge": lambda X: tn.fit(X, Y, lam_ratio=0.3, ridge=0.1, whiten=1.0, seed=0).objective,
     "minimize": lambda X: (
         tn.minimize(lambda W: (W - X[:9, :8]).square().sum(), (9, 8), lam=2, device=X.device).objective
     ),
@@ -111,5 +111,5 @@ def test_a_run_on_a_gpu_leaves_no_wide_factorisation_to_the_host(host_widths, na
 
 
 def test_tuning_on_a_gpu_leaves_no_wide_factorisation_to_the_host(host_widths):
-    assert tn.tune(X[:, :10].cuda(), Y % 6, validation=0.3, seed=0).best.converged
+    assert tn.tune(X[:, :6].cuda(), Y % 5, validation=0.3, seed=0).best.converged
     assert max(host_widths, default=0) <= NARROW

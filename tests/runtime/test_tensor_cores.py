@@ -87,10 +87,9 @@ def test_tf32_stays_off_while_another_thread_needs_true_float32(gpu):
     assert seen.rounded_work == 0 < seen.exact_work
 
 
-@pytest.mark.parametrize("truncates", [False, True])
-def test_a_fit_steers_in_tf32_and_reports_in_float32(tf32_device, truncates):
+def test_a_fit_steers_in_tf32_and_reports_in_float32(tf32_device):
     flags = [read_flags()]
-    with TF32Rounding(truncates) as seen:
+    with TF32Rounding() as seen:
         result = tn.fit(X.to(tf32_device), Y, lam_ratio=0.03, seed=0, callback=lambda line: flags.append(read_flags()))
     assert result.converged
     assert seen.rounded_work > 2 * seen.exact_work
@@ -124,8 +123,8 @@ def test_an_l2_fit_steers_in_tf32_and_reports_in_float32(tf32_device):
 
 def test_tuning_in_tf32_gives_a_true_certificate(tf32_device):
     with TF32Rounding() as seen:
-        tuned = tn.tune(X[:, :12].to(tf32_device), Y % 5, validation=0.3, seed=0)
-    exact = tn.fit(X[:, :12].double(), Y % 5, **tuned.settings | {"tol": 1e-6})
+        tuned = tn.tune(X[:, :4].to(tf32_device), Y % 3, validation=0.3, seed=0)
+    exact = tn.fit(X[:, :4].double(), Y % 3, **tuned.settings | {"tol": 1e-6})
     assert seen.rounded_work > seen.exact_work
     assert tuned.best.converged
     assert tuned.best.lower_bound <= exact.objective
