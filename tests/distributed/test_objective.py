@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 
 import tracenorm_torch as tn
@@ -101,3 +102,22 @@ def test_two_ranks_on_gpus_reach_the_objective_of_one_cpu(gpus, tmp_path):
         assert results[0].objective == pytest.approx(tn.fit(X, y, lam=0.05, tol=1e-6).objective, rel=tol)
     assert gpus.run(fit, "small", sparse=True, device="cuda", **options)[0].resumed_from > 0
     assert gpus.run(fit, "wide", lam=0.08, device="cuda", memory_budget="4MiB")[0].status == "converged"
+
+
+def many_classes():
+    X, y = truth.blobs(700, 270, 260, signal=0.5, dtype=torch.float32)
+    return X[y.argsort()], y.sort().values
+
+
+def lambda_max_of_many_classes(group, has_sparse_share):
+    X, y = (part[share(group, 700)] for part in many_classes())
+    X = scipy.sparse.csr_array(X.numpy()) if has_sparse_share and group.rank() == 1 else X
+    return tn.lambda_max(X, y, standardize=True, process_group=group)
+
+
+@pytest.mark.parametrize("has_sparse_share", [False, True])
+def test_each_process_sums_its_own_classes_and_moments_for_lambda_max(processes, has_sparse_share):
+    X, y = many_classes()
+    scaled = (X.double() - X.double().mean(0)) / X.double().std(0, correction=0)
+    exact = torch.linalg.matrix_norm(scaled.T @ torch.nn.functional.one_hot(y).double() / len(y), 2)
+    assert processes.run(lambda_max_of_many_classes, has_sparse_share) == pytest.approx([float(exact)] * 3, rel=1e-5)

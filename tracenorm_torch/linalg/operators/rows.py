@@ -110,8 +110,9 @@ class RowMatrix(LinearOperator):
     def _weighted_deviations(self, weights: Tensor, centre: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """√wᵢ and √wᵢ (xᵢ − centre), in pieces that stay in cache."""
         size = rows_per_chunk(self.shape[1] * self.dtype.itemsize, self.device, cpu_bytes=2 * MIB)
-        roots = weights.sqrt()
-        return ((roots[rows], (piece - centre).mul_(roots[rows, None])) for rows, piece in self.pieces(size))
+        for rows, piece in self.pieces(size):
+            roots = weights[rows].sqrt()
+            yield roots, (piece - centre).mul_(roots[:, None])
 
     def first_bad_row(self) -> int | None:
         """The first local row that holds NaN or infinity."""

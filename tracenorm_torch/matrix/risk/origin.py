@@ -22,6 +22,7 @@ from tracenorm_torch.runtime.memory import rows_per_chunk
 from tracenorm_torch.runtime.randomness import generator_from
 
 _FEW_OUTPUTS = 256  # up to here a norm takes the dense gradient by itself, and one product is the quickest way to it
+_SHORT_SUM = 512  # rows of a class that float32 adds accurately one by one, which spares a host the float64 sums
 
 
 @dataclass(frozen=True)
@@ -74,9 +75,11 @@ def _gradient_from_class_sums(risk: ExampleRisk, point: Point) -> LinearOperator
 
 def _sum_by_class(risk: ExampleRisk, matrix: RowMatrix) -> tuple[Tensor, Tensor]:
     """A `RowPass` for the classes' indicators times the rows' weights."""
-    wide, codes = summing_dtype(risk.device), as_codes(risk.targets)
-    weights = risk.weights.to(wide)
+    codes = as_codes(risk.targets)
+    are_short = risk.device.type == "cpu" and not (torch.bincount(codes) > _SHORT_SUM).any()
+    dtype = risk.dtype if are_short else summing_dtype(risk.device)
+    weights = risk.weights.to(dtype)
     sums = weights.new_zeros(risk.shape[::-1])
-    for rows, piece in matrix.pieces(rows_per_chunk(risk.shape[0] * wide.itemsize, risk.device, risk.budget)):
-        sums.index_add_(0, codes[rows], piece.to(wide, copy=True).mul_(weights[rows, None]))
+    for rows, piece in matrix.pieces(rows_per_chunk(risk.shape[0] * dtype.itemsize, risk.device, risk.budget)):
+        sums.index_add_(0, codes[rows], piece * weights[rows, None])
     return sums.to(risk.dtype).T, weights.new_zeros(len(sums)).index_add_(0, codes, weights).to(risk.dtype)
