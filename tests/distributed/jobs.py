@@ -17,6 +17,8 @@ from tests import truth
 @cache
 def problem(name):
     """Rows sorted by class, so that every share lacks classes. "wide" works in float32 and in a proper subspace."""
+    if name == "many":  # classes, so that a fit draws shortlists of them
+        return truth.blobs(2400, 24, 600, signal=1.5, dtype=torch.float32)
     rows, features, classes, dtype = {"small": (90, 8, 5, torch.float64), "wide": (1000, 600, 16, torch.float32)}[name]
     X, y = truth.blobs(rows, features, classes, signal=2 / features**0.5, dtype=dtype)
     X = X * (torch.rand(X.shape, generator=torch.Generator().manual_seed(1)) < 0.6)

@@ -34,6 +34,14 @@ def assert_one_model(results):
         assert all(map(np.array_equal, other.parts, results[0].parts))
 
 
+def test_ranks_that_draw_their_own_shortlists_reach_one_model(processes):
+    results = processes.run(fit, "many", False, size=2, lam_ratio=0.05, seed=0)
+    assert_one_model(results)
+    result = results[0]
+    assert result.status == "converged"
+    assert result.objective == pytest.approx(true_objective(result, "lam", result.lam, *problem("many")), rel=2e-6)
+
+
 @pytest.mark.parametrize("form", ["lam", "radius", "target_risk"])
 @pytest.mark.parametrize(("solver", "name"), [*((solver, "small") for solver in SOLVERS), ("block", "wide")])
 def test_one_two_and_three_ranks_reach_one_objective(processes, solver, name, form):

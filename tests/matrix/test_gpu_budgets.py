@@ -127,6 +127,14 @@ def test_half_features_on_a_gpu_are_read_twice_an_iteration_and_never_copied(gpu
     assert peak() <= X.nbytes
 
 
+@pytest.mark.parametrize("dtype", [torch.float16, torch.float32])
+def test_a_whole_subspace_makes_no_copy_of_x(gpu, dtype):
+    rows = X[:, :128].repeat(3, 1).to("cuda", dtype)  # so few features that the first step takes them all
+    peak = start_peak()
+    assert tn.fit(rows, y.repeat(3), lam_ratio=0.1, memory_budget=rows.nbytes, seed=0).converged
+    assert peak() <= rows.nbytes
+
+
 @pytest.mark.parametrize(("device", "targets"), [("cpu", "labels"), ("cuda", "labels"), ("cuda", "numbers")])
 def test_the_set_up_takes_three_passes(gpu, device, targets):
     rows = MANY_X.clone()

@@ -16,6 +16,7 @@ _DERIVED = (
     "hessian_product",
     "curvature",
     "curvature_along",
+    "curvatures",
     "conjugate",
     "dual_values",
     "curvature_bound",
@@ -230,6 +231,22 @@ class Loss(nn.Module):
             Roughly each example's second derivative along each column, (n, m).
         """
         return product(self.curvature(scores, targets), directions**2)
+
+    def curvatures(self, scores: Tensor, targets: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """Compute `curvature` and `curvature_along` together, for a loss in which they share work.
+
+        Args:
+            scores: (n, k).
+            targets: As `forward` takes them.
+            directions: (k, m), the same for all examples.
+
+        Returns:
+            The two results, (n, k) and (n, m).
+        """
+        diagonal = self.curvature(scores, targets)
+        if type(self).curvature_along is Loss.curvature_along:
+            return diagonal, product(diagonal, directions**2)
+        return diagonal, self.curvature_along(scores, targets, directions)
 
     def conjugate(self, duals: Tensor, targets: Tensor) -> Tensor | None:
         """Evaluate the convex conjugate, which tightens the lower bound.

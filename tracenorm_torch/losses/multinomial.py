@@ -82,9 +82,12 @@ class Multinomial(Loss):
         return probabilities.addcmul_(probabilities, probabilities, value=-1)
 
     def curvature_along(self, scores: Tensor, targets: Tensor, directions: Tensor) -> Tensor:
-        moments = product(_probabilities(scores), torch.cat([directions, directions**2], 1))
-        means, squares = moments.tensor_split(2, 1)
-        return squares.addcmul(means, means, value=-1)
+        return _variances(_probabilities(scores), directions)
+
+    def curvatures(self, scores: Tensor, targets: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+        probabilities = _probabilities(scores)
+        along = _variances(probabilities, directions)
+        return probabilities.addcmul_(probabilities, probabilities, value=-1), along
 
     def conjugate(self, duals: Tensor, targets: Tensor) -> Tensor:
         distributions = self._distributions(targets, duals)
@@ -148,3 +151,9 @@ def _unfused(scores: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:
         far = scores.amax(1) - scores.gather(1, codes[:, None])[:, 0] - gradient.amax(1).log()
         values = torch.where(own[:, 0] <= _LEAST_PROBABILITY, far, values)
     return values, gradient.scatter_(1, codes[:, None], others.neg_())
+
+
+def _variances(probabilities: Tensor, directions: Tensor) -> Tensor:
+    """Of each direction's entries, under each row's probabilities."""
+    means, squares = product(probabilities, torch.cat([directions, directions**2], 1)).tensor_split(2, 1)
+    return squares.addcmul(means, means, value=-1)

@@ -138,7 +138,12 @@ class Sparse(RowMatrix):
     def _csr_of_pieces(self) -> Tensor:
         starts = self.starts if self._pieces is None else self._pieces.starts
         shape = (len(starts) - 1, self.shape[1])
-        # torch 2.11 and 2.12 warn if the process-wide flag for checks is unset, before they read `check_invariants=`.
-        with warnings.catch_warnings(), torch.sparse.check_sparse_tensor_invariants(False):
-            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            return torch.sparse_csr_tensor(starts, self.columns, self.values, shape, device=self.device)
+        return csr_tensor(starts, self.columns, self.values, shape)
+
+
+def csr_tensor(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    """torch's own, unchecked and with no warning."""
+    # torch 2.11 and 2.12 warn if the process-wide flag for checks is unset, before they read `check_invariants=`.
+    with warnings.catch_warnings(), torch.sparse.check_sparse_tensor_invariants(False):
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(starts, columns, values, shape, device=values.device)

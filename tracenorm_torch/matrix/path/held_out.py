@@ -10,7 +10,7 @@ from torch import Tensor
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.matrix.data.examples import Examples, place_targets, read_targets
-from tracenorm_torch.matrix.sparse_targets import check_targets
+from tracenorm_torch.matrix.sparse_targets import as_codes, check_targets
 from tracenorm_torch.models.inputs import columns_by_name
 from tracenorm_torch.models.low_rank import LowRankLinear, score_blocks
 from tracenorm_torch.runtime.kernels import solving
@@ -94,6 +94,6 @@ def _like(training: Examples, X: Any, y: Any, sample_weight: Any = None) -> Exam
         check_targets(training.loss, targets)
     weights = as_weights(sample_weight, matrix.shape[0])
     if training.class_factors is not None:
-        codes = targets[:].cpu()
+        codes = as_codes(targets).cpu()
         weights = weights * torch.where(codes >= 0, training.class_factors[codes], 1.0)
     return replace(training, matrix=matrix, targets=targets, weights=weights)

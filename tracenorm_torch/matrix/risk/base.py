@@ -11,10 +11,11 @@ from torch import Tensor
 from tracenorm_torch.linalg.decompositions.covariance import Covariance
 from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.operators.factored import Factored, balance
+from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.runtime.kernels import product
-from tracenorm_torch.runtime.summation import row_product
 
+LOSS_COST = 64  # multiply-adds that a loss's derivative costs for each score
 _LEAST_CURVATURE = 1e-8  # of any score, relative to the largest
 
 
@@ -65,6 +66,9 @@ class Evaluation(NamedTuple):
     in_bias: Tensor
 
 
+Within = Callable[[Tensor, Tensor, Tensor | None], Evaluation]  # of a left factor in a subspace, a right one and a bias
+
+
 class Curvature(NamedTuple):
     """An approximate, separable model of the Hessian, for rows embedded in q dimensions. It only preconditions."""
 
@@ -74,6 +78,13 @@ class Curvature(NamedTuple):
     along_right: Tensor  # (r,): the mean curvature of the scores along each column of `right`
     row_shares: Tensor | None = None  # (n,): each row's share of the curvature
     common: Tensor | float = 1.0  # the curvature of moving all scores together, relative to one by one; 0 for a softmax
+
+
+class LocalModel(NamedTuple):
+    """A function that is close to the risk near one point, and much cheaper."""
+
+    evaluate: Within
+    hessians: Tensor | None  # (k, r, r): in each row of the right factor, as its intercept follows; None if too large
 
 
 def centred_moments(
@@ -133,7 +144,7 @@ class Risk(ABC):
         """A lower bound on −F*(shrink · R), for 0 ≤ shrink ≤ 1."""
 
     @abstractmethod
-    def curvature(self, point: Point, rows: Tensor) -> Curvature:
+    def curvature(self, point: Point, rows: RowMatrix) -> Curvature:
         """The Hessian's model at the point, for `rows` = X @ basis."""
 
     @abstractmethod
@@ -144,14 +155,32 @@ class Risk(ABC):
         """Xᵀ R, (d, k)."""
         return self.residual(point)
 
-    def within(self, rows: Tensor) -> Callable[[Tensor, Tensor, Tensor | None], Evaluation]:
+    def all_rows(self) -> RowMatrix:
+        """X, in a form that is quick to multiply by."""
+        return Dense(self.embed(torch.eye(self.shape[0], dtype=self.dtype, device=self.device)))
+
+    def within(self, rows: RowMatrix) -> Within:
         """`evaluate` as a function of (left, right, bias), with `rows` = X @ basis in the place of X."""
 
         def evaluate(left: Tensor, right: Tensor, bias: Tensor | None) -> Evaluation:
-            found = self.evaluate(Point(left, right, bias, product(rows, left)))
-            return found._replace(in_embedded=self.processes.sum(row_product(found.in_embedded, rows)).T)
+            found = self.evaluate(Point(left, right, bias, rows.matmul(left)))
+            return found._replace(in_embedded=self.processes.sum(rows.local_rmatmul(found.in_embedded)))
 
         return evaluate
+
+    def gradient_within(self, point: Point, rows: RowMatrix) -> Tensor:
+        """rowsᵀ R, (q, k)."""
+        return self.residual(point).rmatmul(rows.to_dense()).T
+
+    def has_local_model(self, size: int, rank: int) -> bool:
+        """Whether `local_model` is likely to find one, in a subspace of this size."""
+        return False
+
+    def local_model(
+        self, rows: RowMatrix, point: Point, found: Evaluation, curvature: Curvature, is_near: bool
+    ) -> LocalModel | None:
+        """For a point with factors U√S and V√S, at which `within` gave `found`. `is_near` asks for a short reach."""
+        return None
 
     def covariance(self, row_shares: Tensor, width: int, generator: torch.Generator) -> Covariance | None:
         """A sketch of Xᵀ diag(row_shares) X."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.losses.base import Loss
 from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, Point, Risk, centred_moments
@@ -49,10 +50,11 @@ class EntryRisk(Risk):
     def dual_value(self, point: Point, shrink: float) -> float:
         return float(self._mean(self.loss.dual_values(self._scores(point), self.targets, shrink)))
 
-    def curvature(self, point: Point, rows: Tensor) -> Curvature:
+    def curvature(self, point: Point, rows: RowMatrix) -> Curvature:
+        dense = rows.to_dense()
         hessian = self._spread(self.loss.curvature(self._scores(point), self.targets))
-        moments = hessian.rmatmul(torch.cat([rows, rows.new_ones(len(rows), 1)], 1))
-        squares = product(rows.T, rows * hessian.matmul(rows.new_ones(self.shape[1], 1)))
+        moments = hessian.rmatmul(torch.cat([dense, dense.new_ones(len(dense), 1)], 1))
+        squares = product(dense.T, dense * hessian.matmul(dense.new_ones(self.shape[1], 1)))
         diagonal, centres, covariance = centred_moments(moments[:, -1], moments[:, :-1], squares, self.has_intercept)
         return Curvature(diagonal, centres, covariance, diagonal @ point.right**2)
 

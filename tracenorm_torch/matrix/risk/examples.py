@@ -9,18 +9,29 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.decompositions.covariance import Covariance
 from tracenorm_torch.linalg.operators.low_precision import has_low_precision, in_low_precision
+from tracenorm_torch.linalg.operators.masked import Masked
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.losses.base import Loss
-from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, Point, Risk, centred_moments
+from tracenorm_torch.losses.multinomial import Multinomial
+from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, LocalModel, Point, Risk, Within, centred_moments
 from tracenorm_torch.matrix.risk.intercept import best_intercept, invert_link
 from tracenorm_torch.matrix.risk.residual import Gradient, Residual
-from tracenorm_torch.matrix.risk.within import ExamplesWithin
-from tracenorm_torch.matrix.sparse_targets import Targets, sample_of
+from tracenorm_torch.matrix.risk.shortlist import (
+    FAR,
+    NEAR,
+    ShortlistModel,
+    Shortlists,
+    are_hessians_worthwhile,
+    shortlist_room,
+)
+from tracenorm_torch.matrix.sparse_targets import Targets, as_codes, sample_of
 from tracenorm_torch.runtime.kernels import product, summing_dtype
 from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.runtime.summation import RowSum, row_product, weighted_total
+from tracenorm_torch.runtime.tensor_cores import is_steering
 
 _CHEAP_WORK = 2**25  # n·d·k of a problem whose certificate takes about as long as a step's overhead
+_TINY_ENTRIES = 2**20  # of an X whose centring and scaling would cost more in calls than a copy does in memory
 
 
 class ExampleRisk(Risk):
@@ -46,7 +57,8 @@ class ExampleRisk(Risk):
         self.backward_dtype = self.dtype
         self._exact_weights = weights.to(self.device, summing_dtype(self.device))
         has_all_rows = weights.device.type == "cpu" and bool(weights.all())
-        self._is_left_out = None if has_all_rows else (self._exact_weights == 0)[:, None]
+        # A row of no weight is made zero: its loss might overflow, and 0 times that is NaN.
+        self._rows = features if has_all_rows else Masked(features, self._exact_weights == 0)
         self._chunk_rows = rows_per_chunk(outputs * self.dtype.itemsize, self.device, budget, cpu_bytes=4 * MIB)
         if self.device.type == "cpu":  # a chunk must be worth the pass over the right factor
             self._chunk_rows = max(self._chunk_rows, min(64, budget // (16 * outputs * self.dtype.itemsize)))
@@ -55,11 +67,7 @@ class ExampleRisk(Risk):
         self.is_cheap = self.row_count * features.shape[1] * outputs <= _CHEAP_WORK
 
     def embed(self, left: Tensor) -> Tensor:
-        """X @ left, with zeros in the rows of no weight: their loss might overflow, and 0 times that is NaN."""
-        if not left.shape[1]:
-            return left.new_zeros(self.features.shape[0], 0)
-        embedded = self.features.matmul(left)
-        return embedded if self._is_left_out is None else embedded.masked_fill_(self._is_left_out, 0)
+        return self._rows.matmul(left) if left.shape[1] else left.new_zeros(self.features.shape[0], 0)
 
     def pull_back(self, block: Tensor) -> Tensor:
         return self.features.rmatmul(block)
@@ -77,35 +85,78 @@ class ExampleRisk(Risk):
         return self.processes.sum(self._total(values))
 
     def evaluate(self, point: Point) -> Evaluation:
-        values, in_embedded = torch.empty_like(self.weights), torch.empty_like(point.embedded)
-        weighted = torch.cat([point.embedded, torch.ones_like(values)[:, None]], 1).mul_(self.weights[:, None])
-        in_factor, right = RowSum(values, point.rank + 1, self.shape[1]), point.right.contiguous()
-        for rows, scores in self.scores(point):
-            values[rows], gradient = self.loss.value_and_gradient(scores, self.targets[rows])
-            in_embedded[rows] = product(gradient, right)
-            in_factor.add_product(weighted[rows].T, gradient)
-        value, in_right = self.processes.sum_each(self._total(values), in_factor.total())
-        return Evaluation(value, in_embedded.mul_(self.weights[:, None]), in_right[:-1].T, in_right[-1])
+        in_embedded = torch.empty_like(point.embedded)
+        value, in_right = self.processes.sum_each(*self._backward(point, in_embedded))
+        return Evaluation(value, in_embedded, in_right[:-1].T, in_right[-1])
 
-    def evaluate_dense(self, weights: Tensor, bias: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        """The value at dense weights (d, k), and its gradient in them and in the intercept."""
-        values, residual = torch.empty_like(self.weights), self.embed(weights)
-        for rows, scores in self.dense_scores(residual, bias):
-            values[rows], gradient = self.loss.value_and_gradient(scores, self.targets[rows])
-            torch.mul(gradient, self.weights[rows, None], out=residual[rows])
-        value, in_bias = self.processes.sum_each(self._total(values), residual.sum(0))
-        return value, self.pull_back(residual), in_bias
+    def evaluate_dense(self, weights: Tensor, bias: Tensor | None, rows: RowMatrix | None = None) -> list[Tensor]:
+        """The value at dense weights, and its gradient in them and in the intercept. `rows` may stand in for X."""
+        rows = self._rows if rows is None else rows
+        values, residual = torch.empty_like(self.weights), rows.matmul(weights)
+        for part, scores in self.dense_scores(residual, bias):
+            values[part], gradient = self.loss.value_and_gradient(scores, self.targets[part])
+            torch.mul(gradient, self.weights[part, None], out=residual[part])
+        return self.processes.sum_each(self._total(values), self._pull_back_by(rows, residual), residual.sum(0))
 
     def dense_scores(self, products: Tensor, bias: Tensor | None) -> Iterator[tuple[slice, Tensor]]:
         """The scores in chunks, from X @ W, which they overwrite."""
         for rows in chunks(len(self.targets), self._chunk_rows):
             yield rows, products[rows] if bias is None else products[rows].add_(bias)
 
-    def within(self, rows: Tensor) -> ExamplesWithin:
-        size = min(self._chunk_rows, rows_per_chunk(rows.shape[1] * self.dtype.itemsize, self.device, None, 2 * MIB))
-        return ExamplesWithin(
-            rows, self.targets, self._exact_weights, self.loss, self.processes, size, self.backward_dtype
-        )
+    def all_rows(self) -> RowMatrix:
+        """X itself where the device holds it dense, and else the one dense copy."""
+        is_tiny = self.device.type == "cpu" and self.features.shape[0] * self.shape[0] <= _TINY_ENTRIES
+        return self._rows if self.features.is_resident and not is_tiny else super().all_rows()
+
+    def within(self, rows: RowMatrix) -> Within:
+        """A fit spends most of its time here. Processes make one exchange for each evaluation."""
+
+        def evaluate(left: Tensor, right: Tensor, bias: Tensor | None) -> Evaluation:
+            size, rank, outputs = *left.shape, len(right)
+            forward = 2 if is_steering() else 1  # the cost of a product with weights; one over rows costs 1
+            if (forward + 1) * size * (outputs - rank) <= (2 * forward + 1) * rank * outputs:
+                # With few outputs the factors save no work. TF32 must not round the weights.
+                value, in_weights, in_bias = self.evaluate_dense(left @ right.T, bias, rows)
+                return Evaluation(value, product(in_weights, right), product(in_weights.T, left), in_bias)
+            embedded = rows.matmul(left)
+            value, in_right = self._backward(Point(left, right, bias, embedded), in_embedded=embedded)
+            value, in_left, in_right = self.processes.sum_each(value, self._pull_back_by(rows, embedded), in_right)
+            return Evaluation(value, in_left, in_right[:-1].T, in_right[-1])
+
+        return evaluate
+
+    def gradient_within(self, point: Point, rows: RowMatrix) -> Tensor:
+        total = RowSum(self.weights, rows.shape[1], self.shape[1])
+        for part, block, scores in self._scores_beside(point, rows):
+            _, gradient = self.loss.value_and_gradient(scores, self.targets[part])
+            total.add_product((block * self.weights[part, None]).T, gradient)
+        return self.processes.sum(total.total())
+
+    def has_local_model(self, size: int, rank: int) -> bool:
+        """For plain labels of many classes, on CPUs. A GPU's dense products are too quick to gain by sparse ones."""
+        is_plain = type(self.loss) is Multinomial and not self.loss.label_smoothing and self.targets.ndim == 1
+        if self.is_cheap or not is_plain or not shortlist_room(size, rank, self.shape[1]):
+            return False
+        return not self.processes.any(self.device.type != "cpu")
+
+    def local_model(
+        self, rows: RowMatrix, point: Point, found: Evaluation, curvature: Curvature, is_near: bool
+    ) -> LocalModel | None:
+        (spread,), lists = self.processes.read(curvature.diagonal.sum()), None
+        codes, room = as_codes(self.targets), shortlist_room(rows.shape[1], point.rank, self.shape[1])
+        for sampling in (NEAR, FAR) if is_near else (FAR,):
+            lists = lists or Shortlists.draw(
+                self.scores(point), codes, self.weights, sampling, spread, room, self.budget
+            )
+        if self.processes.any(lists is None):
+            return None
+        assert lists is not None
+        hessians = None
+        if is_near and are_hessians_worthwhile(
+            self.row_count // self.processes.size, rows.shape[1], point, self.budget
+        ):
+            hessians = self.processes.sum(lists.hessians(point, product(curvature.centres, point.left), self.weights))
+        return LocalModel(ShortlistModel(lists, rows, self.weights, self.processes, point, found), hessians)
 
     def residual(self, point: Point) -> Residual:
         def gradients() -> Iterator[tuple[slice, Tensor]]:
@@ -122,20 +173,22 @@ class ExampleRisk(Risk):
             values[rows] = self.loss.dual_values(scores, self.targets[rows], shrink)
         return float(self.processes.sum(self._total(values)))
 
-    def curvature(self, point: Point, rows: Tensor) -> Curvature:
-        moments, along = rows.new_zeros(rows.shape[1] + 1, self.shape[1]), rows.new_zeros(point.rank)
-        row_curvatures, squares = torch.empty_like(self.weights), rows.new_zeros(rows.shape[1], rows.shape[1])
-        sample = rows.new_zeros(2)  # 1ᵀ H 1 and the trace of H, over the first chunk
-        for part, scores in self.scores(point):
-            diagonal = self.loss.curvature(scores, self.targets[part])
+    def curvature(self, point: Point, rows: RowMatrix) -> Curvature:
+        like, size = point.right, rows.shape[1]
+        moments, along = like.new_zeros(size + 1, self.shape[1]), like.new_zeros(point.rank)
+        row_curvatures, squares = torch.empty_like(self.weights), like.new_zeros(size, size)
+        sample = like.new_zeros(2)  # 1ᵀ H 1 and the trace of H, over the first chunk
+        for part, block, scores in self._scores_beside(point, rows):
+            weights, targets = self.weights[part], self.targets[part]
+            diagonal, along_right = self.loss.curvatures(scores, targets, point.right)
             if part.start == 0:
-                common = self.loss.hessian_product(scores, self.targets[part], torch.ones_like(scores))
-                sample += self.weights[part] @ torch.stack([common.sum(1), diagonal.sum(1)], 1)
-            weighted = torch.cat([rows[part] * self.weights[part, None], self.weights[part, None]], 1)
+                common = self.loss.hessian_product(scores, targets, torch.ones_like(scores))
+                sample += weights @ torch.stack([common.sum(1), diagonal.sum(1)], 1)
+            weighted = torch.cat([block * weights[:, None], weights[:, None]], 1)
             moments += row_product(weighted, diagonal)
             row_curvatures[part] = diagonal.sum(1).clamp_(min=0)
-            squares += row_product(weighted, rows[part] * row_curvatures[part, None])[:-1]
-            along += self.weights[part] @ self.loss.curvature_along(scores, self.targets[part], point.right)
+            squares += row_product(weighted, block * row_curvatures[part, None])[:-1]
+            along += weights @ along_right
         moments, squares, along, sample = self.processes.sum_each(moments, squares, along, sample)
         totals, centres, covariance = centred_moments(moments[-1], moments[:-1].T, squares, self.has_intercept)
         share = (sample[0] / sample[1]).abs().nan_to_num(1.0, 1.0)
@@ -159,7 +212,7 @@ class ExampleRisk(Risk):
             return None
         means = self._exact_weights.new_zeros(self.shape[1])
         if self.targets.ndim == 1:
-            means.index_add_(0, self.targets[:], self._exact_weights)
+            means.index_add_(0, as_codes(self.targets), self._exact_weights)
         else:
             for rows in chunks(len(self.targets), self._chunk_rows):
                 targets = self.targets[rows] > 0 if self.loss.two_class else self.targets[rows]
@@ -218,6 +271,34 @@ class ExampleRisk(Risk):
         quick.features = in_low_precision(self.features)
         quick.backward_dtype = torch.bfloat16 if has_low_precision(self.dtype, self.device) else self.dtype
         return quick
+
+    def _backward(self, point: Point, in_embedded: Tensor) -> tuple[Tensor, Tensor]:
+        """This process's terms of the value, and of the gradient in [right, bias]ᵀ. It fills in `in_embedded`.
+
+        That may be `point.embedded` itself: a chunk goes through all its products before the next is read.
+        """
+        values, in_factor = torch.empty_like(self.weights), RowSum(self.weights, point.rank + 1, self.shape[1])
+        right = point.right.to(self.backward_dtype).contiguous()
+        for rows, scores in self.scores(point):
+            values[rows], gradient = self.loss.value_and_gradient(scores, self.targets[rows])
+            gradient, weights = gradient.to(self.backward_dtype), self.weights[rows]
+            columns = scores.new_empty(point.rank + 1, len(scores))  # contiguous, as the kernels want it
+            columns[-1] = weights
+            torch.mul(point.embedded[rows].T, weights, out=columns[:-1])
+            in_factor.add_product(columns.to(self.backward_dtype), gradient)
+            torch.mul(product(gradient, right), weights[:, None], out=in_embedded[rows])
+        return self._total(values), in_factor.total()
+
+    def _pull_back_by(self, rows: RowMatrix, block: Tensor) -> Tensor:
+        """This process's term of rowsᵀ @ block."""
+        rows = self.features if rows is self._rows else rows  # the block is zero in the masked rows
+        return (rows if self.backward_dtype == self.dtype else in_low_precision(rows)).local_rmatmul(block)
+
+    def _scores_beside(self, point: Point, rows: RowMatrix) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Chunks of `rows`, each with its scores."""
+        right = point.right.T.contiguous()
+        for part, block in rows.pieces(self._chunk_rows):
+            yield part, block, product(point.embedded[part], right, point.bias)
 
     def _total(self, values: Tensor) -> Tensor:
         return weighted_total(values, self._exact_weights)

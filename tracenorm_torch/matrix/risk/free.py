@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.risk.intercept import best_intercept
 from tracenorm_torch.penalties.atomic import AtomicNorm
@@ -51,7 +52,7 @@ def best_free_part(risk: Risk, point: Point, free: Point) -> tuple[Point, float]
         return found.value, gradient, pack(term_sizes, term_sizes)
 
     def hessian_diagonal(position: Tensor) -> Tensor:
-        diagonal = risk.curvature(join(point, unpack(position)), free.embedded).diagonal
+        diagonal = risk.curvature(join(point, unpack(position)), Dense(free.embedded)).diagonal
         return pack(diagonal, diagonal)
 
     position, allowance = best_intercept(evaluate, hessian_diagonal, pack(free.right[:, 0], free.bias), risk.processes)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.operators.rows import Dense
+from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.small import placed, svd
 from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, Point, Risk
 from tracenorm_torch.runtime.kernels import product, summing_dtype
@@ -65,12 +65,12 @@ class FunctionRisk(Risk):
         rise = (gradient * matrix.detach()).sum(dtype=value.dtype)
         return float(value - rise - 4 * torch.finfo(self.dtype).eps * (value.abs() + rise.abs()))
 
-    def curvature(self, point: Point, rows: Tensor) -> Curvature:
+    def curvature(self, point: Point, rows: RowMatrix) -> Curvature:
         """Fit H(Z) ≈ C Z diag(m) to a few products. Their Gram matrix is about C², and their columns scale as m."""
         (width, outputs), times, generator = (rows.shape[1], self.shape[1]), self._hessian(point), generator_from(0)
         count = min(_MOST_PROBES, 1 + 2 * width // outputs)
         probes = gaussian(width, count * outputs, generator, self.dtype, self.device)
-        products = placed(torch.cat([rows.T @ times(rows @ probe) for probe in probes.split(outputs, 1)], 1))
+        products = placed(torch.cat([rows.rmatmul(times(rows @ probe)) for probe in probes.split(outputs, 1)], 1))
         trace = float((products * probes.to(products)).sum()) / count
         if 0 < trace < math.inf:
             axes, values, _ = svd(products)
@@ -81,8 +81,11 @@ class FunctionRisk(Risk):
             covariance, diagonal = covariance / covariance.trace(), diagonal * (trace / diagonal.sum())
         else:
             covariance, diagonal = products.new_zeros(width, width), products.new_ones(outputs)
-        covariance, diagonal = covariance.to(rows), diagonal.clamp(min=1e-8 * float(diagonal.max())).to(rows)
-        return Curvature(diagonal, rows.new_zeros(outputs, width), covariance, diagonal @ point.right.square())
+        covariance, diagonal = (
+            covariance.to(point.right),
+            diagonal.clamp(min=1e-8 * float(diagonal.max())).to(point.right),
+        )
+        return Curvature(diagonal, point.right.new_zeros(outputs, width), covariance, diagonal @ point.right.square())
 
     def atom_curvatures(self, point: Point, embedded: Tensor, right: Tensor) -> Tensor:
         """From one product, along all the atoms at once. It counts their couplings too, so it errs high."""

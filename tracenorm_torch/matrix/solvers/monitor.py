@@ -151,14 +151,22 @@ class GapMonitor:
         return problem.needs_proof and self.candidate is not None and self.certificate is None
 
     def prove(self, problem: Problem, goal: Goal, is_last: bool = False) -> Self:
-        """With the candidate's proven bound. The last proof of a run that ends short of tol may be looser."""
+        """With the candidate's proven bound."""
         if self.candidate is None or not self.can_prove(problem):
             return self
+        slack = self.slack(problem, goal, is_last)
+        return self.accept(goal, problem.certify(self.candidate.point, slack, self.candidate.leading))
+
+    def slack(self, problem: Problem, goal: Goal, is_last: bool) -> float:
+        """How loosely a proof may bound the dual norm. The last of a run that ends short of tol may be looser."""
         gap = self._estimated_gap(goal)
         room = _NEGLIGIBLE * gap if is_last else (goal.tol - gap) / 2  # in a run, half of what the estimate leaves
-        slack = max(room, _NEGLIGIBLE * goal.tol)
-        slack = min(slack, _MOST_SLACK) / problem.form.bound_sensitivity(self.report.objective, self.lam, self.norm)
-        certificate, report = problem.certify(self.candidate.point, slack, self.candidate.leading), self.report
+        slack = min(max(room, least_slack(goal)), _MOST_SLACK)
+        return slack / problem.form.bound_sensitivity(self.report.objective, self.lam, self.norm)
+
+    def accept(self, goal: Goal, certificate: Certificate) -> Self:
+        """With the candidate's certificate."""
+        report = self.report
         if certificate.lower_bound > report.lower_bound:
             report = replace(report, lower_bound=certificate.lower_bound, probabilistic=certificate.probabilistic)
         return replace(
@@ -221,6 +229,11 @@ class MonitoredState:
 
     def with_last_proof(self, problem: Problem, goal: Goal) -> Self:
         return replace(self, monitor=self.monitor.prove(problem, goal, is_last=True))
+
+
+def least_slack(goal: Goal) -> float:
+    """The closest bound on the dual norm that is worth its cost."""
+    return _NEGLIGIBLE * goal.tol
 
 
 def _estimated_bound(problem: Problem, candidate: DualCandidate, dual_value: DualValue) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.small import eigh, placed, qr
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.runtime.collectives import Processes
@@ -18,20 +19,22 @@ _STILL_NEW = 0.25  # in that round, a real direction keeps nearly all of it
 
 @dataclass(frozen=True)
 class Subspace:
-    """An orthonormal basis and the data in it. Inside, a point's `left` holds coordinates, and X is never touched."""
+    """An orthonormal basis and the data in it. Inside, a point's `left` holds coordinates."""
 
     basis: Tensor  # (d, q)
-    rows: Tensor  # (n, q): X @ basis
+    rows: RowMatrix  # (n, q): X @ basis. It is stored, unless it is X itself
+
+    @classmethod
+    def of(cls, risk: Risk, basis: Tensor) -> "Subspace":
+        return cls(basis, Dense(risk.embed(basis)))
 
     @classmethod
     def empty(cls, risk: Risk) -> "Subspace":
-        basis = torch.zeros(risk.shape[0], 0, dtype=risk.dtype, device=risk.device)
-        return cls(basis, risk.embed(basis))
+        return cls.of(risk, torch.zeros(risk.shape[0], 0, dtype=risk.dtype, device=risk.device))
 
     @classmethod
     def whole(cls, risk: Risk) -> "Subspace":
-        basis = torch.eye(risk.shape[0], dtype=risk.dtype, device=risk.device)
-        return cls(basis, risk.embed(basis))
+        return cls(torch.eye(risk.shape[0], dtype=risk.dtype, device=risk.device), risk.all_rows())
 
     @property
     def size(self) -> int:
@@ -48,21 +51,24 @@ class Subspace:
         directions, share = self._orthonormal_remainder(directions, risk.processes, is_second_round=False)
         if share < _REORTHOGONALISE:
             directions, _ = self._orthonormal_remainder(directions, risk.processes, is_second_round=True)
-        rows = empty_matrix(self.rows, len(self.rows), self.size + directions.shape[1])
-        rows[:, : self.size], rows[:, self.size :] = self.rows, risk.embed(directions)
-        return Subspace(torch.cat([self.basis, directions], 1), rows)
+        rows = empty_matrix(directions, self.rows.shape[0], self.size + directions.shape[1])
+        rows[:, : self.size], rows[:, self.size :] = self.rows.to_dense(), risk.embed(directions)
+        return Subspace(torch.cat([self.basis, directions], 1), Dense(rows))
 
     def restrict(self, kept: list[Tensor], processes: Processes) -> "Subspace":
         """The part that these blocks of coordinates span. The whole space stays whole."""
         coordinates = torch.cat(kept, 1)
         if self.is_whole or coordinates.shape[1] >= self.size:
             return self
-        rotation = processes.agree(qr(placed(coordinates))[0]).to(self.basis)
-        return Subspace(product(self.basis, rotation), product(self.rows, rotation))
+        return self.rotate(processes.agree(qr(placed(coordinates))[0]).to(self.basis))
+
+    def rotate(self, rotation: Tensor) -> "Subspace":
+        """The part that these orthonormal coordinates span, with them as its basis."""
+        return Subspace(product(self.basis, rotation), Dense(self.rows.matmul(rotation)))
 
     def inside(self, point: Point) -> Point:
-        coordinates = product(self.basis.T, point.left)
-        return Point(coordinates, point.right, point.bias, product(self.rows, coordinates))
+        """For a point whose left factor lies in the subspace."""
+        return replace(point, left=product(self.basis.T, point.left))
 
     def outside(self, point: Point) -> Point:
         return replace(point, left=product(self.basis, point.left))

@@ -1,7 +1,7 @@
 """The conditional-gradient move: bring in every atom that pays, and re-weigh them all."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -32,10 +32,10 @@ class Candidates:
         return int((self.descent_rates > level).sum())
 
 
-def find_candidates(risk: Risk, space: Subspace, iterate: Iterate) -> Candidates:
-    """The Rayleigh-Ritz half of a power iteration, for an iterate inside the subspace."""
+def find_candidates(risk: Risk, gradient: Tensor, iterate: Iterate) -> Candidates:
+    """The Rayleigh-Ritz half of a power iteration, for an iterate and a gradient (q, k) inside the subspace."""
     left, right = iterate.singular_vectors()
-    descent = risk.residual(iterate.point).rmatmul(space.rows).neg_()  # (k, q): −Gᵀ @ basis
+    descent = -gradient.T
     own_descent_rates = (right * product(descent, left)).sum(0)
     new_right, descent_rates, new_left = thin_svd(without(without(descent, right).T, left).T)
     count = max(0, min(descent.shape) - iterate.point.rank)
@@ -46,18 +46,19 @@ def find_candidates(risk: Risk, space: Subspace, iterate: Iterate) -> Candidates
     return Candidates(new_left, new_right, descent_rates, own_descent_rates)
 
 
-def add_atoms(problem: Problem, space: Subspace, iterate: Iterate, merit: AugmentedLagrangian, most: int) -> Iterate:
+def add_atoms(
+    problem: Problem, space: Subspace, iterate: Iterate, found: Candidates, merit: AugmentedLagrangian, most: int
+) -> Iterate:
     """The iterate with up to `most` new atoms. Each atom takes its own Newton step, and one that reaches 0 leaves."""
     risk, ridge = problem.risk, problem.form.ridge
     before, lam = merit.value_and_lam(iterate.risk, iterate.singular_values)
 
-    found = find_candidates(risk, space, iterate)
     room = (problem.max_rank or min(risk.shape)) - iterate.point.rank
     count = min(found.count_above(max(lam, problem.gradient_noise)), room, most)
     left, right = iterate.singular_vectors()
     left = torch.cat([left, found.left[:, :count]], 1)
     right = torch.cat([right, found.right[:, :count]], 1)
-    atoms = Point(left, right, iterate.point.bias, product(space.rows, left))
+    atoms = Point(left, right, iterate.point.bias, space.rows.matmul(left))
     atom_weights = torch.cat([iterate.singular_values, iterate.singular_values.new_zeros(count)])
 
     gains = torch.cat([found.own_descent_rates, found.descent_rates[:count]]) - lam - ridge * atom_weights
@@ -68,15 +69,16 @@ def add_atoms(problem: Problem, space: Subspace, iterate: Iterate, merit: Augmen
 
     best, least = None, before + 2 * torch.finfo(risk.dtype).eps * abs(before)
     for length in _STEP_LENGTHS:
-        tried = _weigh(risk, atoms, atom_weights + length * move, lam)
-        reached = merit.value(tried)
+        tried = atom_weights + length * move
+        value = _risk_at(risk, atoms, tried)
+        reached, _ = merit.value_and_lam(value, tried)
         if reached <= least:
-            best, least = tried, reached
+            best, least = (tried, value), reached
         elif best is not None:
             break
         if best is not None and before - reached < _LONG_MOVE * abs(before):
             break
-    return best or Iterate(iterate.point, iterate.singular_values, iterate.risk, lam)
+    return replace(iterate, lam=lam) if best is None else _weigh(atoms, *best, lam)
 
 
 def drop_spent_atoms(problem: Problem, iterate: Iterate, merit: AugmentedLagrangian) -> Iterate:
@@ -95,17 +97,23 @@ def drop_spent_atoms(problem: Problem, iterate: Iterate, merit: AugmentedLagrang
     is_spent = atom_weights * curvatures < iterate.lam - descent_rates
     if not is_spent.any():
         return iterate
-    return min(_weigh(risk, atoms, atom_weights * ~is_spent, iterate.lam), iterate, key=merit.value)
+    atom_weights = atom_weights * ~is_spent
+    return min(_weigh(atoms, atom_weights, _risk_at(risk, atoms, atom_weights), iterate.lam), iterate, key=merit.value)
 
 
-def _weigh(risk: Risk, atoms: Point, atom_weights: Tensor, lam: float) -> Iterate:
-    """The iterate with these weights on orthonormal atoms."""
-    kept = atom_weights.nonzero()[:, 0].to(risk.device)
-    atom_weights = atom_weights[atom_weights > 0]
+def _risk_at(risk: Risk, atoms: Point, atom_weights: Tensor) -> float:
+    return float(risk.value(replace(atoms, right=atoms.right * atom_weights.to(atoms.right))))
+
+
+def _weigh(atoms: Point, atom_weights: Tensor, risk: float, lam: float) -> Iterate:
+    """The iterate with these weights on orthonormal atoms, which are used up."""
+    parts, is_kept = [atoms.left, atoms.right, atoms.embedded], atom_weights > 0
+    if not is_kept.all():
+        kept = is_kept.nonzero()[:, 0].to(atoms.right.device)
+        parts, atom_weights = [part[:, kept] for part in parts], atom_weights[is_kept]
     roots = atom_weights.sqrt().to(atoms.right)
-    left, right, embedded = (part[:, kept].mul_(roots) for part in (atoms.left, atoms.right, atoms.embedded))
-    point = Point(left, right, atoms.bias, embedded)
-    return Iterate(point, atom_weights, float(risk.value(point)), lam)
+    left, right, embedded = (part.mul_(roots) for part in parts)
+    return Iterate(Point(left, right, atoms.bias, embedded), atom_weights, risk, lam)
 
 
 def _headroom(problem: Problem, merit: float) -> float:

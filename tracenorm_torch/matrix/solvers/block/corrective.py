@@ -1,11 +1,15 @@
 """The corrective move: L-BFGS on the factors within a subspace, with ‖U‖²/2 + ‖V‖²/2 standing for the norm."""
 
+from functools import partial
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from tracenorm_torch.driver.solver import Goal
 from tracenorm_torch.linalg.lbfgs import Tangent, descend
-from tracenorm_torch.matrix.risk.base import Curvature, Point, Risk
+from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.matrix.risk.base import LOSS_COST, Curvature, Evaluation, Point, Risk, Within
 from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
 from tracenorm_torch.matrix.solvers.block.preconditioner import FactorPreconditioner
@@ -15,55 +19,91 @@ from tracenorm_torch.matrix.solvers.subspace import Subspace
 from tracenorm_torch.runtime.kernels import product, summing_dtype
 from tracenorm_torch.runtime.tensor_cores import steering
 
-_MOST_ITERATIONS = 60  # by then the preconditioner is stale
-_LEAST_GAIN = 0.015  # of what the correction has gained: when three iterations add less, new atoms will do better
+
+class _StoppingRule(NamedTuple):
+    least_iterations: int
+    most_iterations: int = 60  # by then the preconditioner is stale
+    least_gain: float = 0.015  # of what the run has gained: when three iterations add less, new atoms will do better
+
+    def is_met(self, gains: list[float]) -> bool:
+        return len(gains) >= self.least_iterations and sum(gains[-3:]) <= self.least_gain * sum(gains)
+
+
 _LEAST_ITERATIONS = (8, 40)  # the range of the count that balances the correction's cost against the rest of a step
-_LOSS_COST = 64  # multiply-adds that a loss's derivative costs for each score
 _FAR_GAP = 0.2  # above it the subspace is still poor, and about half as many iterations will do
+_NEAR = 0.2  # of the merit: a point is near the minimum if the preconditioner expects to gain less
+# On a local model, whose iterations are cheap:
+_FAR_RULE = _StoppingRule(8, most_iterations=16)  # by then a long move has left the model behind
+_NEAR_RULE = _StoppingRule(8, most_iterations=40, least_gain=0.005)
+_FINAL_RULE = _StoppingRule(8, least_gain=0.001)  # the whole space has no new direction to wait for
+_TRUSTED = 0.35  # of the gain that a model forecast: with less, the true risk takes over
 
 
 def correct(
     problem: Problem, goal: Goal, space: Subspace, iterate: Iterate, merit: AugmentedLagrangian, last: BlockState
 ) -> tuple[Iterate, Curvature]:
     """The iterate after L-BFGS, which runs until it adds little, and the curvature that preconditioned it."""
-    risk = problem.risk
+    risk, point = problem.risk, iterate.point
     with steering(last.monitor.uses_tf32):
-        function = _FactoredMerit(
-            risk.in_low_precision() if last.sketch.is_low_precision else risk, space, iterate, merit
-        )
-        curvature = risk.curvature(iterate.point, space.rows)
-        preconditioner = FactorPreconditioner(risk, curvature, iterate.point, iterate.lam, problem.form.ridge)
-        least_iterations = _least_iterations(risk, space, iterate.point.rank, last.report.estimated_gap)
+        within = (risk.in_low_precision() if last.sketch.is_low_precision else risk).within(space.rows)
+        function, curvature = _FactoredMerit(risk, within, point, merit), risk.curvature(point, space.rows)
+        preconditioner = FactorPreconditioner(risk, curvature, point, iterate.lam, problem.form.ridge)
+        found = within(point.left, point.right, point.bias)
+        first = function.tangent(function.start, found)
 
-        def precondition(gradient: Tensor) -> Tensor:
-            return _pack(*preconditioner.apply(*function.unpack(gradient)))
+    def follow_local_model() -> Iterate | None:
+        """Where L-BFGS on a cheap model of the risk leads, if the true risk agrees that it is better."""
+        before = merit.value(iterate)
+        (decrement,) = risk.processes.read(first.gradient @ function.precondition(preconditioner, first.gradient) / 2)
+        is_near = decrement <= _NEAR * abs(before)
+        if (model := risk.local_model(space.rows, point, found, curvature, is_near)) is None:
+            return None
+        rule = (_FINAL_RULE if space.is_whole else _NEAR_RULE) if is_near else _FAR_RULE
+        sharper = preconditioner if model.hessians is None else preconditioner.with_hessians(model.hessians)
+        end = _FactoredMerit(risk, model.evaluate, point, merit).minimise(first, sharper, rule, goal)
+        reached, (forecast,) = function.iterate_at(space, end.position), risk.processes.read(first.value - end.value)
+        rounding = torch.finfo(risk.dtype).eps * abs(before)
+        return reached if before - merit.value(reached) + rounding >= _TRUSTED * forecast else None
 
-        first = function.evaluate(function.start)
-        position, gains = first.position, []
-        for tangent, gain in descend(first, function.evaluate, precondition, _MOST_ITERATIONS, risk.processes):
-            position = tangent.position
-            gains.append(gain)
-            if goal.expired() or (len(gains) >= least_iterations and sum(gains[-3:]) <= _LEAST_GAIN * sum(gains)):
-                break
-
-    left, right, bias = function.unpack(position)
-    point = Point(left, right, bias if risk.has_intercept else None, product(space.rows, left))
-    point, singular_values = point.recompress(risk.processes)
-    value = float(risk.value(point))
-    _, lam = merit.value_and_lam(value, singular_values)
-    return Iterate(point, singular_values, value, lam), curvature
+    if risk.has_local_model(space.size, point.rank) and (reached := follow_local_model()) is not None:
+        return reached, curvature
+    least_iterations = _least_iterations(risk, space, point.rank, last.report.estimated_gap)
+    with steering(last.monitor.uses_tf32):
+        end = function.minimise(first, preconditioner, _StoppingRule(least_iterations), goal)
+    return function.iterate_at(space, end.position), curvature
 
 
 class _FactoredMerit:
     """The merit as a smooth function of (left, right, bias), laid out as one vector."""
 
-    def __init__(self, risk: Risk, space: Subspace, iterate: Iterate, merit: AugmentedLagrangian) -> None:
-        point = iterate.point
-        self.risk, self.merit = risk, merit
-        self.risk_within = risk.within(space.rows)
+    def __init__(self, risk: Risk, risk_within: Within, point: Point, merit: AugmentedLagrangian) -> None:
+        self.risk, self.risk_within, self.merit = risk, risk_within, merit
         self.shapes = point.left.shape, point.right.shape
         bias = point.right.new_zeros(risk.shape[1]) if point.bias is None else point.bias
         self.start = _pack(point.left, point.right, bias)
+
+    def minimise(
+        self, first: Tangent, preconditioner: FactorPreconditioner, rule: _StoppingRule, goal: Goal
+    ) -> Tangent:
+        tangent, gains = first, []
+        precondition = partial(self.precondition, preconditioner)
+        for tangent, gain in descend(first, self.evaluate, precondition, rule.most_iterations, self.risk.processes):  # noqa: B007
+            gains.append(gain)
+            if goal.expired() or rule.is_met(gains):
+                break
+        return tangent
+
+    def precondition(self, preconditioner: FactorPreconditioner, gradient: Tensor) -> Tensor:
+        return _pack(*preconditioner.apply(*self.unpack(gradient)))
+
+    def iterate_at(self, space: Subspace, position: Tensor) -> Iterate:
+        """With balanced factors, and the true risk."""
+        risk, (left, right, bias) = self.risk, self.unpack(position)
+        to_left, singular_values, to_right = risk.processes.agree(Factored(left, right).balancing())
+        left, right = product(left, to_left.to(left)), product(right, to_right.to(right))
+        point = Point(left, right, bias if risk.has_intercept else None, space.rows.matmul(left))
+        value = float(risk.value(point))
+        return Iterate(point, singular_values, value, self.merit.value_and_lam(value, singular_values)[1])
 
     def unpack(self, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         left_shape, right_shape = self.shapes
@@ -72,8 +112,12 @@ class _FactoredMerit:
 
     def evaluate(self, position: Tensor) -> Tangent:
         left, right, bias = self.unpack(position)
+        return self.tangent(position, self.risk_within(left, right, bias if self.risk.has_intercept else None))
+
+    def tangent(self, position: Tensor, found: Evaluation) -> Tangent:
+        """From the risk's evaluation at the position."""
+        (left, right, bias), (value, in_left, in_right, in_bias) = self.unpack(position), found
         wide = summing_dtype(position.device)
-        value, in_left, in_right, in_bias = self.risk_within(left, right, bias if self.risk.has_intercept else None)
         if ridge := self.merit.form.ridge:
             left_gram, right_gram = product(left.T, left), product(right.T, right)
             value = value + ridge / 2 * (left_gram * right_gram).sum(dtype=wide)
@@ -89,7 +133,7 @@ class _FactoredMerit:
 def _least_iterations(risk: Risk, space: Subspace, rank: int, gap: float | None) -> int:
     """About as many iterations as the rest of a step costs, by a count of multiply-adds a row."""
     size, outputs = space.size, risk.shape[1]
-    iteration_cost = min(2 * size * outputs, 2 * size * rank + 3 * rank * outputs) + _LOSS_COST * outputs
+    iteration_cost = min(2 * size * outputs, 2 * size * rank + 3 * rank * outputs) + LOSS_COST * outputs
     cost_of_reading = 2 * risk.row_cost * (rank + LEAST_PROBES)
     fewest, most = _LEAST_ITERATIONS
     count = min(fewest + round(cost_of_reading / iteration_cost), most)

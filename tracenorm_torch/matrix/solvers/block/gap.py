@@ -8,14 +8,16 @@ from torch import Tensor
 
 from tracenorm_torch.driver.solver import Goal, Status
 from tracenorm_torch.linalg.small import eigvalsh, largest_entry, on_host, placed, thin_svd, without
-from tracenorm_torch.matrix.risk.base import Risk
+from tracenorm_torch.matrix.risk.base import Point, Risk
+from tracenorm_torch.matrix.risk.certificate import Certificate
 from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate, Sketch
-from tracenorm_torch.matrix.solvers.monitor import DualCandidate, GapMonitor
+from tracenorm_torch.matrix.solvers.monitor import DualCandidate, GapMonitor, least_slack
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.tensor_cores import steering
 
 _VANISHED = 0.7  # a lam under eps to this power, times lambda_max, is lost in rounding
+_USUAL_SHRINKING = 5  # of the gap, in a late step
 _SETTLED = 0.01  # of tol: a smaller change in the objective shows that it has settled at max_rank
 
 
@@ -24,7 +26,10 @@ def estimate_gap(problem: Problem, goal: Goal, monitor: GapMonitor, iterate: Ite
 
     It reads X once. A proof reads it again, and so do the new probes after a proof that falls short.
     """
-    risk = problem.risk
+    risk, certificate = problem.risk, None
+    if sketch.gradient is None and _is_proof_likely(problem, goal, monitor):
+        certificate = problem.certify(_afresh(risk, iterate, sketch), least_slack(goal))
+        iterate, sketch = _certified(risk, iterate, sketch, certificate)
     right = sketch.right_vectors(iterate)
     products = multiply_gradient(risk, monitor, iterate, sketch, right)
     spectrum, pairing = risk.processes.agree((_singular_values(products), _pairing(iterate, products)))
@@ -35,6 +40,8 @@ def estimate_gap(problem: Problem, goal: Goal, monitor: GapMonitor, iterate: Ite
     if monitor.report.objective == math.inf:
         monitor = monitor.grow_ball(problem, candidate)
     state = BlockState(monitor.review_tf32(), iterate, sketch, products)
+    if certificate is not None:
+        return _with_certificate(problem, goal, state, certificate)
     if not (monitor.can_prove(problem) and (risk.is_cheap or monitor.is_proof_due(goal))):
         return state
 
@@ -47,26 +54,45 @@ def estimate_gap(problem: Problem, goal: Goal, monitor: GapMonitor, iterate: Ite
 
 def prove_gap(problem: Problem, goal: Goal, state: BlockState, is_last: bool = False) -> BlockState:
     """The state with a proven bound, and with probes for any direction that the proof found and they had missed."""
-    risk, monitor, iterate = problem.risk, state.monitor, state.iterate
+    monitor = state.monitor
     if monitor.candidate is None or not monitor.can_prove(problem):
         return state
-    fresh = risk.point(iterate.point.weights, iterate.point.bias)  # X @ left, free of the subspace's rounding
-    monitor = replace(monitor, candidate=replace(monitor.candidate, point=fresh)).prove(problem, goal, is_last)
-    certificate = monitor.certificate
-    assert certificate is not None
+    point = _afresh(problem.risk, state.iterate, state.sketch)
+    certificate = problem.certify(point, monitor.slack(problem, goal, is_last), monitor.candidate.leading)
+    iterate, sketch = _certified(problem.risk, state.iterate, state.sketch, certificate)
+    return _with_certificate(problem, goal, replace(state, iterate=iterate, sketch=sketch), certificate)
 
+
+def _is_proof_likely(problem: Problem, goal: Goal, monitor: GapMonitor) -> bool:
+    """Whether to begin with the proof: with few outputs it forms the very gradient that an estimate needs."""
+    gap = monitor.report.estimated_gap
+    is_near = gap is not None and gap <= _USUAL_SHRINKING * goal.tol and monitor.report.objective < math.inf
+    return is_near and problem.needs_proof and problem.has_bound and problem.origin.gradient is not None
+
+
+def _afresh(risk: Risk, iterate: Iterate, sketch: Sketch) -> Point:
+    """With X @ left free of the rounding that a subspace gathers as it turns. The whole space never turns."""
+    point = iterate.point
+    return point if sketch.space.is_whole else risk.point(point.weights, point.bias)
+
+
+def _certified(risk: Risk, iterate: Iterate, sketch: Sketch, certificate: Certificate) -> tuple[Iterate, Sketch]:
+    """At the certificate's point, which has the best intercept."""
     iterate = replace(iterate, point=certificate.point, risk=float(risk.value(certificate.point)))
-    singular_values = risk.processes.agree(
-        iterate.point.weights.singular_values()
-    )  # the basis is orthonormal to rounding
-    monitor = monitor.move(problem, iterate.point, iterate.risk, singular_values)
+    return iterate, sketch if certificate.gradient is None else replace(sketch, gradient=certificate.gradient)
+
+
+def _with_certificate(problem: Problem, goal: Goal, state: BlockState, certificate: Certificate) -> BlockState:
+    risk, iterate = problem.risk, state.iterate
+    singular_values = risk.processes.agree(iterate.point.weights.singular_values())  # S holds only up to rounding
+    monitor = state.monitor.accept(goal, certificate).move(problem, iterate.point, iterate.risk, singular_values)
 
     probes = state.sketch.probes
     if certificate.leading is not None and state.gradient_products.shape[1] < risk.shape[1]:
         _, right = iterate.singular_vectors()
         missed = risk.processes.first(thin_svd(without(certificate.leading, right))[0])
         probes = torch.cat([missed, probes], 1)[:, : probes.shape[1]]
-    return replace(state, monitor=monitor, iterate=iterate, sketch=replace(state.sketch, probes=probes))
+    return replace(state, monitor=monitor, sketch=replace(state.sketch, probes=probes))
 
 
 def distrust_estimate(state: BlockState) -> BlockState:
@@ -93,7 +119,9 @@ def _is_held_back(problem: Problem, goal: Goal, state: BlockState) -> bool:
 
 
 def multiply_gradient(risk: Risk, monitor: GapMonitor, iterate: Iterate, sketch: Sketch, right: Tensor) -> Tensor:
-    """G @ right. It reads X once."""
+    """G @ right. It reads X once, unless G is at hand."""
+    if sketch.gradient is not None:
+        return product(sketch.gradient, right)
     with steering(monitor.uses_tf32):
         return (risk.in_low_precision() if sketch.is_low_precision else risk).gradient(iterate.point).matmul(right)
 

@@ -1,6 +1,7 @@
 """The block method's two guesses at the inverse Hessian: one among all features, and one within the subspace."""
 
 import math
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -18,6 +19,9 @@ _STEPS_BEFORE_ENLARGING = 3  # measuring it costs about a step, so it must have 
 _STEPS_BEFORE_REFRESHING = 8  # the same, for one that cannot be made larger
 _LEAST_COLUMNS = 32  # a pass over X with fewer costs as much, as it waits for memory
 _BUDGET_SHARE = 1 / 16  # for one of the several blocks that measuring the covariance holds
+_SHRINKAGE = 0.1  # of a class's own Hessian towards the Kronecker guess: few rows may have gone into it
+_JITTER = 1e-5  # of its diagonal, against rounding
+_CLASSES_AT_ONCE = 128  # their factors stay in cache
 _CORE_DAMPING = 0.01  # of lam: it limits the step in a singular value on which the risk has no hold either
 
 
@@ -81,6 +85,8 @@ class FactorPreconditioner:
     hold, and moves of all classes together, on which only the penalty has one.
     """
 
+    inverses: Tensor | None = None  # (k, r, r)
+
     def __init__(self, risk: Risk, curvature: Curvature, point: Point, lam: float, ridge: float) -> None:
         covariance = placed(curvature.covariance)
         left, along = point.left.to(covariance), curvature.along_right.to(covariance)
@@ -103,6 +109,7 @@ class FactorPreconditioner:
         variances, axes = _eigenpairs(risk, units[:, None] * embedded_covariance * units)
         variances = variances.to(like)
         self.right_axes = (units[:, None] * axes).to(like)
+        self.embedded_covariance, self.damping = embedded_covariance.to(like), damping.to(like)
         self.right_scale = 1 / (self.diagonal[:, None] * variances + lam)
         typical = self.diagonal.mean() * variances
         self.common_scale = (1 / (curvature.common * typical + lam) - 1 / (typical + lam)).clamp(min=0)
@@ -115,6 +122,18 @@ class FactorPreconditioner:
         roots = singular_values.sqrt().to(like)
         self.unit_left, self.unit_right = point.left / roots, point.right / roots
 
+    def with_hessians(self, hessians: Tensor) -> Self:
+        """With each class's own Hessian (k, r, r), which is overwritten, for the right factor."""
+        for part, diagonal in zip(hessians.split(_CLASSES_AT_ONCE), self.diagonal.split(_CLASSES_AT_ONCE), strict=True):
+            part.lerp_(diagonal[:, None, None] * self.embedded_covariance, _SHRINKAGE)
+            part.diagonal(dim1=1, dim2=2).mul_(1 + _JITTER).add_(self.damping)
+            factors, failures = torch.linalg.cholesky_ex(part)
+            factors[failures > 0] = part[failures > 0].diagonal(dim1=1, dim2=2).abs().sqrt().diag_embed()
+            part.copy_(torch.cholesky_inverse(factors))
+        sharper = copy(self)
+        sharper.inverses = hessians
+        return sharper
+
     def apply(self, in_left: Tensor, in_right: Tensor, in_bias: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From the gradient's three parts to a step's."""
         common = self.right_axes @ (in_right.mean(0) @ self.right_axes * self.common_scale)
@@ -123,7 +142,10 @@ class FactorPreconditioner:
         core = self.unit_left.T @ in_left + product(self.unit_right.T, in_right)
         core = (core + core.T) * self.core_scale
         left = self.left_axes @ (self.left_axes.T @ in_left * self.left_scale) + self.unit_left @ core
-        right = product(product(in_right, self.right_axes) * self.right_scale, self.right_axes.T)
+        if self.inverses is None:
+            right = product(product(in_right, self.right_axes) * self.right_scale, self.right_axes.T)
+        else:
+            right = torch.bmm(in_right[:, None], self.inverses)[:, 0]
         right += product(self.unit_right, core)
         followed = (product(self.centres, left) * self.right + self.embedded_centres * right).sum(1)
         return left, right + common, in_bias / self.diagonal - followed

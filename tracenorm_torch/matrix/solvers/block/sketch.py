@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from torch import Tensor
+
 from tracenorm_torch.linalg.decompositions.power import starting_block
 from tracenorm_torch.matrix.risk.base import Curvature
 from tracenorm_torch.matrix.solvers.base import Problem
@@ -9,10 +11,12 @@ from tracenorm_torch.matrix.solvers.block.atoms import find_candidates
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
 from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate, Sketch
 from tracenorm_torch.matrix.solvers.subspace import Subspace
+from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.tensor_cores import steering
 
 LEAST_PROBES = 24  # enough to resolve the singular values that crowd just under lam
 _KERNEL_WIDTH = 16  # columns that matrix kernels work on at once
+_ALIGNED_WIDTH = 8  # tensor cores would need a padded copy of stored rows of any other width
 _FEW_FEATURES = 128  # up to here the subspace may as well be the whole space
 _KEPT_SIZE = 64  # a subspace up to this size is not shrunk: it costs little
 _KEPT_SIZE_IF_HARD = 256  # an ill-conditioned problem needs a longer memory
@@ -32,6 +36,13 @@ def expand_subspace(problem: Problem, state: BlockState) -> Subspace:
     return space.extend(risk, directions)
 
 
+def gradient_within(problem: Problem, space: Subspace, state: BlockState) -> Tensor:
+    """The gradient at the state's iterate, in the subspace's coordinates."""
+    if space.is_whole and state.sketch.gradient is not None:
+        return product(space.basis.T, state.sketch.gradient)
+    return problem.risk.gradient_within(state.iterate.point, space.rows)
+
+
 def update_sketch(
     problem: Problem,
     state: BlockState,
@@ -44,7 +55,8 @@ def update_sketch(
     """The sketch for the next step, from this step's first and last iterates inside the subspace."""
     risk, last, rank = problem.risk, state.sketch, after.point.rank
     with steering(state.monitor.uses_tf32):
-        ahead = find_candidates(risk, space, after)
+        gradient = risk.gradient_within(after.point, space.rows)
+        ahead = find_candidates(risk, gradient, after)
     width = _probe_count(rank, atoms_above_lam=ahead.count_above(max(after.lam, problem.gradient_noise)))
     gain = merit.value(before) - merit.value(after)
 
@@ -53,7 +65,9 @@ def update_sketch(
         with steering(state.monitor.uses_tf32):
             preconditioner = preconditioner.update(risk, curvature, after.norm, gain, rank + width, problem.generator)
     if space.size > (_KEPT_SIZE_IF_HARD if preconditioner.is_low_rank else _KEPT_SIZE):
-        space = space.restrict([after.point.left, before.point.left[:, :rank], ahead.left[:, :width]], risk.processes)
+        kept = [after.point.left, before.point.left[:, :rank]]
+        count = width + -(width + sum(part.shape[1] for part in kept)) % _ALIGNED_WIDTH
+        space = space.restrict([*kept, ahead.left[:, :count]], risk.processes)
     return replace(
         last,
         space=space,
@@ -61,6 +75,7 @@ def update_sketch(
         preconditioner=preconditioner,
         is_low_precision=last.is_low_precision and gain > _LOW_PRECISION_GAIN * abs(merit.value(after)),
         next_rate=float(ahead.descent_rates[0]) if len(ahead.descent_rates) else 0.0,
+        gradient=product(space.basis, gradient) if space.is_whole else None,
     )
 
 

@@ -17,11 +17,11 @@ from typing import ClassVar
 from tracenorm_torch.checks import check_choice, check_count
 from tracenorm_torch.driver.solver import Goal
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, Problem
-from tracenorm_torch.matrix.solvers.block.atoms import add_atoms, drop_spent_atoms
+from tracenorm_torch.matrix.solvers.block.atoms import add_atoms, drop_spent_atoms, find_candidates
 from tracenorm_torch.matrix.solvers.block.corrective import correct
 from tracenorm_torch.matrix.solvers.block.gap import distrust_estimate, estimate_gap, halt_at_limits, prove_gap
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
-from tracenorm_torch.matrix.solvers.block.sketch import expand_subspace, update_sketch
+from tracenorm_torch.matrix.solvers.block.sketch import expand_subspace, gradient_within, update_sketch
 from tracenorm_torch.matrix.solvers.block.starts import cold_start, path_start
 from tracenorm_torch.matrix.solvers.block.state import BlockState
 from tracenorm_torch.matrix.solvers.monitor import GapMonitor
@@ -82,11 +82,12 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
         merit = AugmentedLagrangian.near(problem, before)
 
         with steering(state.monitor.uses_tf32):
-            grown = add_atoms(problem, space, before, merit, most=max(2 * self.block_size, before.point.rank))
+            found = find_candidates(problem.risk, gradient_within(problem, space, state), before)
+            grown = add_atoms(problem, space, before, found, merit, most=max(2 * self.block_size, before.point.rank))
         if goal.expired():
             return state
-        corrected, curvature = correct(problem, goal, space, grown, merit, state)
-        corrected = drop_spent_atoms(problem, corrected, merit)
+        grown, curvature = correct(problem, goal, space, grown, merit, state)
+        corrected = drop_spent_atoms(problem, grown, merit)
 
         sketch = update_sketch(problem, state, space, before, corrected, merit, curvature)
         new_state = estimate_gap(problem, goal, state.monitor, corrected.outside(space), sketch)

@@ -27,7 +27,8 @@ def cold_start(problem: Problem, block_size: int, allows_low_precision: bool) ->
     if lam is None:
         lam = _implied_lam(problem, point, float(singular_values.sum()))
     is_low_precision = allows_low_precision and not risk.is_cheap and point.rank == 0
-    sketch = Sketch(space, probes, FeaturePreconditioner.first(risk), is_low_precision)
+    gradient = problem.origin.gradient if problem.start is problem.origin.point else None
+    sketch = Sketch(space, probes, FeaturePreconditioner.first(risk), is_low_precision, gradient=gradient)
     return Iterate(point, singular_values, float(risk.value(point)), lam), sketch
 
 

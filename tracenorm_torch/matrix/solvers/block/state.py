@@ -49,6 +49,7 @@ class Sketch:
     preconditioner: FeaturePreconditioner
     is_low_precision: bool  # whether directions may still come from bfloat16 products
     next_rate: float = 0.0  # the singular value of the best atom in the subspace that has not been added
+    gradient: Tensor | None = None  # (d, k): G at the iterate, where other work has formed it
 
     def right_vectors(self, iterate: Iterate) -> Tensor:
         """[V, probes], orthonormal."""

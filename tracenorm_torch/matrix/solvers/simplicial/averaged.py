@@ -66,7 +66,7 @@ class AveragedSteps:
         best = self._best_weights(active, derivatives, hessian + np.diag(stiffness[-len(norms) :] * norms**2))
         damping = _damping(batch, atom)
         found = replace(active, weights=active.weights + damping * (best - active.weights))
-        diagonal = batch.curvature(point, point.embedded[:, :0]).diagonal
+        diagonal = batch.curvature(point, Dense(point.embedded[:, :0])).diagonal
         mean_diagonal, bias = now.diagonal.lerp(diagonal, share), now.bias
         if bias is not None:
             bias = bias - damping * gradient[-1] / torch.maximum(

@@ -48,15 +48,15 @@ class ThinHull:
         rotation = risk.processes.agree(axes[values > 8 * torch.finfo(risk.dtype).eps * values[0]].T).to(rights)
         if rotation.shape[1] == self.space.size:
             return ThinHull(self.space, rights, self.space.size)
-        space = Subspace(product(self.space.basis, rotation), product(self.space.rows, rotation))
+        space = self.space.rotate(rotation)
         return ThinHull(space, rights @ rotation, space.size)
 
     def seen_by(self, risk: Risk) -> "ThinHull":
         """The same members, with the scores of another risk's examples."""
-        return replace(self, space=Subspace(self.space.basis, risk.embed(self.space.basis)))
+        return replace(self, space=Subspace.of(risk, self.space.basis))
 
     def point(self, weights: Tensor) -> Point:
-        return Point(self.space.basis, _combine(weights, self.rights), None, self.space.rows)
+        return Point(self.space.basis, _combine(weights, self.rights), None, self.space.rows.to_dense())
 
     def gradient(self, risk: Risk, found: Evaluation) -> Tensor:
         """The risk's derivative in each weight, from its evaluation at a `point`, to which columns may be added."""
@@ -112,8 +112,11 @@ def empty_hull(risk: Risk, norm: AtomicNorm) -> Hull:
     if norm.is_low_rank:
         return ThinHull(space, space.basis.new_zeros(0, outputs, 0))
     if not is_tall(risk):  # X is narrower than the scores; its basis is never compressed, so zeros stay exact
-        return ThinHull(Subspace.whole(risk), space.basis.new_zeros(0, outputs, features), features)
-    return DenseHull(space.basis.new_zeros(0, features, outputs), space.basis.new_zeros(0, len(space.rows), outputs))
+        whole = Subspace.of(risk, torch.eye(features, dtype=risk.dtype, device=risk.device))
+        return ThinHull(whole, space.basis.new_zeros(0, outputs, features), features)
+    return DenseHull(
+        space.basis.new_zeros(0, features, outputs), space.basis.new_zeros(0, space.rows.shape[0], outputs)
+    )
 
 
 def _combine(weights: Tensor, stack: Tensor) -> Tensor:

@@ -1,0 +1,27 @@
+"""A data matrix with some rows left out."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from tracenorm_torch.linalg.operators.rows import RowMatrix
+
+
+class Masked(RowMatrix):
+    """The matrix with zeros in the rows that `is_left_out` (n,) marks. It is never formed."""
+
+    def __init__(self, matrix: RowMatrix, is_left_out: Tensor) -> None:
+        self.matrix, self.is_left_out, self.processes = matrix, is_left_out[:, None], matrix.processes
+        self.shape, self.dtype, self.device = matrix.shape, matrix.dtype, matrix.device
+
+    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        return ((rows, block.masked_fill(self.is_left_out[rows], 0)) for rows, block in self.matrix.blocks())
+
+    def take(self, rows: Tensor) -> RowMatrix:
+        return Masked(self.matrix.take(rows), self.is_left_out[rows.to(self.device), 0])
+
+    def matmul(self, block: Tensor) -> Tensor:
+        return self.matrix.matmul(block).masked_fill_(self.is_left_out, 0)
+
+    def local_rmatmul(self, block: Tensor) -> Tensor:
+        return self.matrix.local_rmatmul(block.masked_fill(self.is_left_out, 0))
