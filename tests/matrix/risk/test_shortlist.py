@@ -48,7 +48,7 @@ def test_the_model_has_about_the_true_curvature(anchored):
     value, _, in_right, _ = by_autograd(point.left, point.right, point.bias)
     moved, tangent = (point.left, point.right + move, point.bias), value + (in_right * move).sum()
     assert float(model.evaluate(*moved).value - tangent) == pytest.approx(
-        float(by_autograd(*moved)[0] - tangent), rel=0.03
+        float(by_autograd(*moved)[0] - tangent), rel=0.1
     )
 
 

@@ -23,7 +23,7 @@ from tracenorm_torch.runtime.summation import weighted_total
 
 _ENTRY_COST = 24  # dense multiply-adds that one entry costs for each unit of rank, over its three sparse products
 _USUAL_ENTRIES = 32  # a row, near an optimum
-_HESSIAN_SHARE = 3  # entries of the classes' Hessians for each of the subspace's rows, at which they stop paying
+_HESSIAN_SHARE = 0.75  # their entries, against an evaluation's multiply-adds for each unit of rank
 _FIRST_LOOK = 8  # lists that are too long are given up after one part in this many of the rows
 _ENTRY_BYTES = 64  # with the temporaries of a draw
 _MOST_ENTRIES = 2**31 - 1  # indices are int32
@@ -50,8 +50,8 @@ def shortlist_room(size: int, rank: int, outputs: int) -> int:
 
 def are_hessians_worthwhile(rows: int, size: int, point: Point, budget: int) -> bool:
     """Whether inverting one for each class costs less than the evaluations that it saves, and they fit."""
-    entries = len(point.right) * point.rank**2
-    return entries <= _HESSIAN_SHARE * rows * size and 16 * entries * point.right.itemsize <= budget
+    entries, evaluation_cost = len(point.right) * point.rank**2, rows * (2 * size + _ENTRY_COST * _USUAL_ENTRIES)
+    return entries <= _HESSIAN_SHARE * evaluation_cost and 16 * entries * point.right.itemsize <= budget
 
 
 class Shortlists:
