@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from functools import cache, reduce
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from tracenorm_torch.runtime.memory import chunks, empty_matrix, needs_fresh_pages
@@ -13,6 +14,7 @@ from tracenorm_torch.runtime.tensor_cores import steering, suits_tensor_cores, t
 from tracenorm_torch.runtime.tf32 import without_tf32
 
 _LEAST_ONEDNN_WORK = 2**23  # multiply-adds; below this, setting up oneDNN costs more than it saves
+_VECTOR_WIDTH = 8  # float32 entries in an AVX2 register
 _TILE = 2**20  # entries that stay in a CPU's cache
 
 
@@ -66,6 +68,8 @@ def product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
             result[rows] = product(a[rows], b, bias)
         return result
     if not _suits_onednn(a, b):
+        if bias is None and _gains_by_padding(a, b):
+            return (a @ F.pad(b, (0, -b.shape[1] % _VECTOR_WIDTH)))[:, : b.shape[1]].contiguous()
         return a @ b if bias is None else torch.addmm(bias, a, b)
     if a.is_contiguous() or bias is not None:
         return _onednn_product(a, b, bias)
@@ -108,6 +112,13 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     limit = (os.environ.get("ONEDNN_MAX_CPU_ISA") or os.environ.get("DNNL_MAX_CPU_ISA") or "ALL").upper()
     allowed = any(word in limit for word in ("ALL", "DEFAULT", "BF16", "FP16", "AMX", "AVX10"))
     return allowed and any(_cpu().get(feature) for feature in ("avx512_bf16", "amx_bf16"))
+
+
+def _gains_by_padding(a: Tensor, b: Tensor) -> bool:
+    """MKL takes up to 40% longer over a long, thin result whose rows do not fill whole registers."""
+    (rows, inner), columns = a.shape, b.shape[1]
+    is_ragged = 4 * _VECTOR_WIDTH < columns < 256 and columns % _VECTOR_WIDTH != 0
+    return is_ragged and rows >= 512 and inner >= 128 and a.dtype == torch.float32 and a.device.type == "cpu"
 
 
 def _suits_onednn(a: Tensor, b: Tensor, least_work: int = _LEAST_ONEDNN_WORK) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +24,7 @@ from tracenorm_torch.matrix.path.runner import PathRunner, restart_clock
 from tracenorm_torch.matrix.path.selection import Selection
 from tracenorm_torch.matrix.settings import Method, Strength
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
+from tracenorm_torch.matrix.sparse_targets import as_codes, dense_chunks, take_rows
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.runtime.kernels import solving
@@ -274,10 +276,11 @@ def _mean_score(scores: list[float], folds: list[_SplitterFold]) -> float:
 
 def _lacks_a_class(examples: Examples, rows: np.ndarray) -> bool:
     """Whether these rows miss a class, or with many labels a row, either value of some label."""
-    targets = examples.targets[torch.from_numpy(rows)]
-    if examples.classes is None:
-        return bool((targets == targets[0]).all(0).any())
-    return len(targets.unique()) < examples.outputs
+    targets = take_rows(examples.targets, torch.from_numpy(rows))
+    if examples.classes is not None:
+        return len(as_codes(targets).unique()) < examples.outputs
+    first = targets[:1]
+    return not reduce(torch.logical_or, ((chunk != first).any(0) for _, chunk in dense_chunks(targets))).all()
 
 
 def _with_classes_of(examples: Examples, rows: torch.Tensor) -> Examples:

@@ -64,7 +64,7 @@ def test_each_class_gets_about_its_own_hessian(anchored):
     probabilities = (point.embedded @ point.right.T + point.bias).softmax(1)
     deviations = point.embedded - (curvature.centres @ point.left)[:, None]
     true = (deviations * (WEIGHTS * (probabilities * (1 - probabilities)).T)[..., None]).mT @ deviations
-    assert (model.hessians - true).norm() < 0.1 * true.norm()
+    assert (model.hessians - true).norm() < 0.3 * true.norm()  # from four rows a class
 
 
 @pytest.mark.parametrize("is_misleading", [False, True])

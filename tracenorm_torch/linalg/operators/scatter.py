@@ -8,7 +8,7 @@ from torch import Tensor
 from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.runtime.memory import chunks
-from tracenorm_torch.runtime.summation import group_sums
+from tracenorm_torch.runtime.summation import RowSum, group_sums
 
 _LEAST_PANEL = 128  # columns in one pass over X, if the budget allows; narrower products run well below full speed
 
@@ -39,6 +39,14 @@ class Scatter(LinearOperator):
 
     def rmatmul(self, block: Tensor) -> Tensor:
         return self.matmul(block)
+
+    def to_dense(self) -> Tensor:
+        if self.groups is not None or self.peers.any(self.matrix.is_sparse):
+            return super().to_dense()
+        total = RowSum(self.weights, *self.shape)  # one pass and one product, not two for each panel
+        for rows, block in self.matrix.blocks():
+            total.add_product((block * self.weights[rows]).T, block)
+        return self.peers.sum(total.total())
 
     def _weigh_deviations(self, rows: Tensor) -> Tensor:
         rows.mul_(self.weights)

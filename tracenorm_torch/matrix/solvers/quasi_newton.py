@@ -13,12 +13,13 @@ from tracenorm_torch.linalg.lbfgs import MEMORY, Tangent, descend
 from tracenorm_torch.linalg.operators.base import Sum
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.scatter import Scatter
-from tracenorm_torch.matrix.risk.base import positive_diagonal
+from tracenorm_torch.matrix.risk.base import Point, positive_diagonal
 from tracenorm_torch.matrix.risk.dense import dense_point
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, Problem
 from tracenorm_torch.matrix.solvers.monitor import DualCandidate, GapMonitor, MonitoredState
 from tracenorm_torch.runtime.kernels import product, summing_dtype
+from tracenorm_torch.runtime.memory import empty_matrix
 from tracenorm_torch.runtime.tensor_cores import steering
 
 _ITERATIONS = 25  # of L-BFGS in a step; then the preconditioner is measured again
@@ -71,7 +72,7 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
         """Measure the curvature, descend until the gap looks small enough, and estimate it."""
         objective, tangent, processes = _Objective(problem), state.tangent, problem.risk.processes
         with steering(state.monitor.uses_tf32):
-            preconditioner = _Preconditioner(objective, tangent.position, state.covariance)
+            preconditioner = _Preconditioner(objective, state.answer, state.covariance)
             wanted = _MARGIN * min(goal.tol, state.monitor.proof_threshold(goal))
             memory = max(2, min(MEMORY, problem.risk.budget // (8 * tangent.position.nbytes)))
             covariance = None  # a step that runs to its end needs a better one
@@ -114,18 +115,17 @@ class _Preconditioner:
     Each intercept follows its output's weights, so that the scores at that output's centre stay put.
     """
 
-    def __init__(self, objective: _Objective, position: Tensor, covariance: _Covariance | None) -> None:
+    def __init__(self, objective: _Objective, point: Point, covariance: _Covariance | None) -> None:
         self.objective, risk = objective, objective.risk
-        weights, bias = objective.unpack(position)
-        hessian = risk.embed(weights)  # (n, k); it becomes the weighted diagonal of each row's Hessian
-        for rows, scores in risk.dense_scores(hessian, bias):
+        hessian = empty_matrix(point.right, len(risk.weights), risk.shape[1])  # the weighted diagonal of each row's
+        for rows, scores in risk.scores(point):
             curvature = risk.loss.curvature(scores, risk.targets[rows]).clamp(min=0)
             torch.mul(curvature, risk.weights[rows, None], out=hessian[rows])
         self.diagonal = positive_diagonal(risk.processes.sum(hessian.sum(0)))
-        self.centres = risk.pull_back(hessian) / self.diagonal if risk.has_intercept else torch.zeros_like(weights)
+        self.centres = risk.pull_back(hessian) / self.diagonal if risk.has_intercept else hessian.new_zeros(risk.shape)
         self.covariance = covariance or self._measure_covariance(hessian.sum(1) / self.diagonal.sum())
 
-        variances = self.covariance.spectrum.values.to(weights)
+        variances = self.covariance.spectrum.values.to(hessian)
         self.damping = max(objective.ridge, torch.finfo(risk.dtype).tiny ** 0.5)
         least = torch.finfo(risk.dtype).eps * variances[0]
         self.axis_scale = 1 / (variances.clamp(min=least)[:, None] * self.diagonal + self.damping)

@@ -11,6 +11,7 @@ from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.storage import Format, Record
 
 TUNE_CHECKPOINT = Format("tuning checkpoint", version=2)  # a version 1 would be taken to have no checksum
+_SEARCH = 2  # raise it whenever the search asks for other paths: those of an earlier one cannot be replayed
 
 
 @dataclass
@@ -32,7 +33,7 @@ class TuneCheckpoint(CheckpointFile):
             if processes.is_first:
                 paths = [[asdict(trial) for trial in path] for path in progress.paths]
                 folds = {name: len(models) for name, models in progress.models.items()}
-                record = Record({}, {"paths": paths, "folds": folds})
+                record = Record({}, {"paths": paths, "folds": folds, "search": _SEARCH})
                 for name, models in progress.models.items():
                     for fold, model in enumerate(models):
                         record = record.including(f"{name}{fold}", model_record(model))
@@ -54,6 +55,7 @@ class TuneCheckpoint(CheckpointFile):
     def _checked_contents(self) -> Progress:
         with TUNE_CHECKPOINT.read(self.path) as record:
             differences = self.differences(record)
+            is_current = record.fields.get("search") == _SEARCH
             paths = [[Trial(**trial) for trial in path] for path in record.fields["paths"]]
             models = {
                 name: [model_from(record.part(f"{name}{fold}") or Record()) for fold in range(folds)]
@@ -61,4 +63,4 @@ class TuneCheckpoint(CheckpointFile):
             }
         if differences:
             raise self.refusal(differences)
-        return Progress(paths, models)
+        return Progress(paths, models) if is_current else Progress()

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from tracenorm_torch.driver.loop import Controls
+from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.matrix.data.examples import Examples
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.fitter import Fitter
@@ -16,12 +17,16 @@ from tracenorm_torch.matrix.tune.checkpoint import Progress, TuneCheckpoint
 from tracenorm_torch.matrix.tune.scoring import Scorer
 from tracenorm_torch.matrix.tune.trials import Preference, Trial
 from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.runtime.memory import MIB
 from tracenorm_torch.selection.stopping import Score
 
 TRIAL_TOL = 5e-3  # of what a fit can gain: held-out scores settle long before the objective does
 # A low rank can keep the log loss and lose accuracy, so by default it pays for what it falls short of the best L2 by.
 # A point of accuracy usually goes with 0.04 of log loss. It is charged half of that, as it is the noisier of the two.
 _WORTH_OF_ACCURACY = 2.0
+# Rare classes have little say in the log loss, and lose most by a penalty that is a little too strong.
+_WORTH_OF_BALANCED_ACCURACY = 2.0  # where classes are uneven: a point of it is worth this many percent of the cost
+_MOST_COPIED = 64 * MIB  # of X, over all folds
 _RANK_HEADROOM = 8  # beyond twice max_rank: a trial is not followed far past the size that could be chosen
 
 
@@ -81,11 +86,11 @@ class Experiment:
         method: Method,
         controls: Controls,
         journal: Journal,
-        examples: list[Examples] | None = None,
+        examples: list[Examples],
     ) -> None:
         """`examples` stand in for each fold's own, and are seen through that fold's features."""
         self.name, self.folds, self.scorer, self.controls, self.journal = name, folds, scorer, controls, journal
-        self._examples = examples
+        self._examples = _without_held_out_rows(examples)
         self._fitters: dict[Geometry, list[Fitter]] = {}
         self.trials: list[Trial] = []
         self.best: Trial | None = None
@@ -111,8 +116,6 @@ class Experiment:
 
     def _training_sets(self, geometry: Geometry) -> list[TrainingSet]:
         sets = self.folds.in_geometry(geometry)
-        if self._examples is None:
-            return sets
         return [TrainingSet(own, fold.feature_map) for own, fold in zip(self._examples, sets, strict=True)]
 
     def ridge_unit(self, geometry: Geometry) -> float:
@@ -123,11 +126,13 @@ class Experiment:
     def cost(self, trial: Trial) -> float:
         """What the best trial has least of."""
         cost = self.preference.cost(trial, self.scorer.metric)
-        if not (self.scorer.is_default and trial.lam_ratio and "accuracy" in trial.scores):
+        if not (self.scorer.is_default and "accuracy" in trial.scores):
             return cost
-        best_l2 = min((other for other in self.trials if not other.lam_ratio), key=self.cost, default=None)
-        expected = 1.0 if best_l2 is None else best_l2.scores["accuracy"]
-        return cost + _WORTH_OF_ACCURACY * max(expected - trial.scores["accuracy"], 0.0)
+        if trial.lam_ratio:
+            best_l2 = min((other for other in self.trials if not other.lam_ratio), key=self.cost, default=None)
+            expected = 1.0 if best_l2 is None else best_l2.scores["accuracy"]
+            cost += _WORTH_OF_ACCURACY * max(expected - trial.scores["accuracy"], 0.0)
+        return cost * math.exp(_WORTH_OF_BALANCED_ACCURACY * (1 - trial.scores.get("balanced_accuracy", 1.0)))
 
     def is_allowed(self, trial: Trial) -> bool:
         return self.method.max_rank is None or trial.rank <= self.method.max_rank
@@ -212,3 +217,12 @@ class Experiment:
             scores=scores,
             temperature=temperature,
         )
+
+
+def _without_held_out_rows(folds: list[Examples]) -> list[Examples]:
+    """Rows of no weight cost as much as any other, so a small X on a CPU is copied without them."""
+    matrix, kept = folds[0].matrix, [fold.weights.nonzero()[:, 0] for fold in folds]
+    size = sum(map(len, kept)) * matrix.shape[1] * matrix.dtype.itemsize
+    if not isinstance(matrix, Dense) or matrix.device.type != "cpu" or size > min(_MOST_COPIED, folds[0].budget // 8):
+        return folds
+    return [fold if len(rows) == matrix.shape[0] else fold.take(rows) for fold, rows in zip(folds, kept, strict=True)]

@@ -154,7 +154,8 @@ def _loss_for_indicators(examples: Examples) -> Loss | None:
         return None
     has_other_values = has_other_counts = False
     for _, chunk in dense_chunks(examples.targets):
-        has_other_values = has_other_values or bool((chunk * (1 - chunk)).any())
+        if has_other_values := bool((chunk * (1 - chunk)).any()):
+            break
         has_other_counts = has_other_counts or bool((chunk.sum(1) != 1).any())
     if examples.matrix.processes.any(has_other_values):
         return None
@@ -187,7 +188,8 @@ def _set_up(
     journal = Journal(file, (file and file.read()) or Progress())
     seconds = None if controls.max_seconds is None else _SEARCH_SHARE * controls.max_seconds
     controls = replace(controls, tol=TRIAL_TOL, max_seconds=seconds)
-    experiment = Experiment("trials", folds, scorer, method, controls, journal)
+    own = [fold.examples for fold in folds.plain]
+    experiment = Experiment("trials", folds, scorer, method, controls, journal, own)
 
     unlimited, screening = replace(method, max_rank=None), None
     if (outputs := choose_outputs(examples, split.held_out, selection.seed)) is not None:
@@ -196,7 +198,7 @@ def _set_up(
         scorer = Scorer.of([restrict_held_out(held, outputs, part, kept) for held in split.held_out], part, metric)
         screening = Experiment("screening", folds, scorer, unlimited, controls, journal, parts)
     elif experiment.method.max_rank is not None:
-        screening = Experiment("screening", folds, scorer, unlimited, controls, journal)
+        screening = Experiment("screening", folds, scorer, unlimited, controls, journal, own)
     _check_stored_scores(screening or experiment)
     return experiment, screening
 

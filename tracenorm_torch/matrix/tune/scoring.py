@@ -31,6 +31,8 @@ METRICS = {
 }
 LOSSES = ("log_loss", "loss", "rmse")  # less is better; the other metrics are fractions, of which more is
 _CLASSES, _LABEL_SETS, _REGRESSION = METRICS
+_MANY_CLASSES = 20  # with fewer, a few rows of one rare class would swing the balanced accuracy
+_EVEN = 0.75  # the least ratio of the effective number of classes, 1 / Σ share², to their number
 
 
 class Measurement(NamedTuple):
@@ -47,6 +49,7 @@ class Scorer:
     metric: str
     is_default: bool  # whether the user left the metric to us
     rows: int  # over all parts and processes
+    has_long_tail: bool  # whether there are many classes, of very uneven weight
 
     @classmethod
     def of(cls, parts: list[HeldOut], examples: Examples, metric: str | None) -> Self:
@@ -54,7 +57,7 @@ class Scorer:
         if metric is not None and metric not in METRICS[kind]:
             raise ValueError(f"metric {metric!r} does not suit {kind}: choose among {', '.join(METRICS[kind])}")
         rows = sum(examples.matrix.processes.gather(sum(part.count for part in parts)))
-        return cls(parts, kind, metric or METRICS[kind][0], metric is None, rows)
+        return cls(parts, kind, metric or METRICS[kind][0], metric is None, rows, _has_long_tail(examples))
 
     def measure(self, models: list[LowRankLinear]) -> Measurement:
         """The metrics of all held-out rows, each scored by the model that did not see it, at their best temperature."""
@@ -82,6 +85,8 @@ class Scorer:
         default, shown, *_ = METRICS[self.kind]
         found = processes.agree(metrics.result(processes)) | {default: loss}
         scores_by_name = {name: found[name] for name in (default, shown, self.metric)}
+        if self.has_long_tail and self.is_default:
+            scores_by_name["balanced_accuracy"] = found["balanced_accuracy"]
         return Measurement(scores_by_name, 1.0 if link in LINKS_WITHOUT_PROBABILITIES else temperature)
 
     def measure_loss(self, models: list[LowRankLinear]) -> float:
@@ -115,6 +120,14 @@ class Scorer:
         examples = self.parts[0].examples
         size = sum(part.count for part in self.parts) * examples.outputs * examples.matrix.dtype.itemsize
         return compute if size > examples.budget // 4 else list(compute()).__iter__
+
+
+def _has_long_tail(examples: Examples) -> bool:
+    if examples.classes is None or examples.outputs < _MANY_CLASSES:
+        return False
+    totals = torch.bincount(examples.codes.cpu(), examples.weights, examples.outputs).double()
+    totals = examples.matrix.processes.sum(totals)
+    return float(totals.sum() ** 2 / totals.square().sum()) < _EVEN * examples.outputs
 
 
 def kind_of_targets(examples: Examples) -> str:

@@ -13,7 +13,7 @@ from tracenorm_torch.matrix.tune.experiment import Experiment, Geometry
 from tracenorm_torch.matrix.tune.trials import Trial
 from tracenorm_torch.selection.stopping import Score, has_turned
 
-_WHITENINGS = (0.1, 1.0, 10.0, 100.0)  # the last is tried only if the one before it is the best
+_WHITENINGS = (0.1, 1.0, 10.0, 100.0)
 _UNEVEN_SCALES = 4.0  # standardising is tried where some column's spread differs this many times from the median's
 _RIDGES = [10 ** (4 - step / 2) for step in range(25)]  # in units of mean variance / n
 _FIRST_RIDGE = 300.0  # 10 to 100 units are usually best, and a path is cheapest from above
@@ -25,6 +25,7 @@ _LAM_RATIOS = [0.8 / 2**step for step in range(12)]
 _FIRST_LAM_RATIO = 0.2
 _USUAL_LAM_RATIO = 0.05
 _NOTABLE = 0.03  # of the held-out loss: a gain from the trace norm that is worth more trials
+_TIE = 0.005  # of the held-out loss: geometries that differ by less are alike
 _RISE = 0.005  # of the held-out loss: a patient path goes on over a lower bump
 _PLATEAU = 1e-3  # of the held-out loss: a point that gains less shows that the penalty has ceased to matter
 _RANK_BISECTIONS = 3  # of the step in lam at which the rank passes max_rank
@@ -98,16 +99,42 @@ def has_uneven_scales(experiment: Experiment) -> bool:
 
 def _choose_geometry(experiment: Experiment) -> None:
     """By L2 paths. The first is the plain one."""
-    is_uneven = has_uneven_scales(experiment)
-    for standardize in (False, True)[: 1 + is_uneven]:
-        _walk(experiment, Line.of_ridges(experiment, Geometry(standardize, 0.0)), _FIRST_RIDGE, patience=2)
-    for whiten in _WHITENINGS:
-        geometry, _ = _best_setting(experiment)
-        if whiten < _WHITENINGS[-1] or geometry.whiten == _WHITENINGS[-2]:
-            _challenge(experiment, geometry._replace(whiten=whiten))
+    _walk(experiment, Line.of_ridges(experiment, Geometry(False, 0.0)), _FIRST_RIDGE, patience=2)
+    is_thorough, do_scales_matter = experiment.folds.plain[0].risk.is_cheap, False
+    if has_uneven_scales(experiment):
+        if is_thorough:
+            _walk(experiment, Line.of_ridges(experiment, Geometry(True, 0.0)), _FIRST_RIDGE, patience=2)
+        else:
+            _challenge(experiment, Geometry(True, 0.0))
+        plain, scaled = (_least_loss(experiment, Geometry(standardize, 0.0)) for standardize in (False, True))
+        do_scales_matter = is_thorough or not math.isclose(plain, scaled, rel_tol=_TIE)
+    _choose_whitening(experiment, is_thorough)
     geometry, _ = _best_setting(experiment)
-    if is_uneven and geometry.whiten:  # whitening does some of the work of standardising
+    if do_scales_matter and geometry.whiten:  # whitening does some of the work of standardising
         _challenge(experiment, geometry._replace(standardize=not geometry.standardize))
+
+
+def _choose_whitening(experiment: Experiment, is_thorough: bool) -> None:
+    """From the usual value outwards. Unless trials are cheap, a side that cannot hold the best is left out."""
+    geometry, _ = _best_setting(experiment)
+    weak, usual, strong, strongest = _WHITENINGS
+
+    def try_out(whiten: float) -> float:
+        _challenge(experiment, geometry._replace(whiten=whiten))
+        return _least_loss(experiment, geometry._replace(whiten=whiten))
+
+    without = _least_loss(experiment, geometry)
+    tie = without + _TIE * abs(without)
+    with_strong = try_out(strong) if try_out(usual) <= tie or is_thorough else math.inf
+    if with_strong > tie or is_thorough:
+        try_out(weak)
+    if _best_trial(experiment).whiten == strong:
+        try_out(strongest)
+
+
+def _least_loss(experiment: Experiment, geometry: Geometry) -> float:
+    own = (trial for trial in experiment.trials if (trial.standardize, trial.whiten) == geometry)
+    return min((trial.loss for trial in own), default=math.inf)
 
 
 def _add_trace_norm(experiment: Experiment) -> None:
@@ -125,7 +152,7 @@ def _add_trace_norm(experiment: Experiment) -> None:
         geometry, ridge_units = _setting_of(experiment, trial)
         walk(geometry, min(_RIDGE_BESIDE_NORM * ridge_units, _USUAL_RIDGE), lam_ratio)
 
-    walk_beside(best_l2, _FIRST_LAM_RATIO)
+    walk_beside(best_l2, _USUAL_LAM_RATIO)
     margin = _NOTABLE * abs(best_l2.loss)
     if _best_trial(experiment).loss > best_l2.loss - margin:
         return
