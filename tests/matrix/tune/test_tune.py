@@ -1,6 +1,7 @@
 """What `tune` chooses, what it keeps from the held-out rows, and how it stops and resumes."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -112,6 +113,28 @@ def test_a_raw_table_is_standardised():
     assert tn.evaluate(tuned.model, TEST[0] * scales, TEST[1])["accuracy"] > 0.5
 
 
+def test_only_a_long_tail_of_classes_brings_in_the_balanced_accuracy(monkeypatch):
+    def fixed_search(experiment, screening):
+        (trial,) = experiment.run_path(search.Geometry(False, 0.0), [(0.01, 0.0)], lambda trials: False)
+        if "balanced_accuracy" in trial.scores:  # a point more of it outweighs 1% of the loss, and not 3%
+            gained = trial.scores | {"balanced_accuracy": trial.scores["balanced_accuracy"] + 0.01}
+            rivals = [replace(trial, scores=gained | {"log_loss": factor * trial.loss}) for factor in (1.01, 1.03)]
+            assert experiment.cost(rivals[0]) < experiment.cost(trial) < experiment.cost(rivals[1])
+
+    monkeypatch.setattr("tracenorm_torch.matrix.tune.fit.search", fixed_search)
+    features, labels = nuisance(800, classes=20)
+    tail = np.arange(800) // 20 < 40 * 0.85**labels + 1
+    assert "balanced_accuracy" in tn.tune(features[tail], labels[tail], **QUICK).chosen.scores
+    assert "balanced_accuracy" not in tn.tune(features, labels, **QUICK).chosen.scores
+
+
+def test_where_trials_are_dear_a_side_of_the_whitening_is_left_out(tuned, monkeypatch):
+    monkeypatch.setattr("tracenorm_torch.matrix.risk.examples._CHEAP_WORK", 0)
+    brief = tn.tune(X, y, **QUICK)
+    assert {trial.whiten for trial in brief.trials} < {trial.whiten for trial in tuned.trials}
+    assert brief.chosen.loss == pytest.approx(tuned.chosen.loss, rel=0.01)
+
+
 @pytest.mark.parametrize("max_rank", [1, 2])
 def test_max_rank_gives_a_converged_fit_within_it(max_rank):
     tuned = tn.tune(X, y, max_rank=max_rank, **QUICK)
@@ -181,13 +204,25 @@ def test_an_interrupted_run_gives_its_best_and_resumes_to_the_same_choice(tuned,
     assert tn.tune(X, y, **options).resumed_trials == len(tuned.trials)
 
 
-def test_a_stored_checkpoint_resumes_and_refuses_another_validation_set(tmp_path):
-    file = shutil.copy(Path(__file__).parents[2] / "formats" / "tuning-checkpoint-2.safetensors", tmp_path)
+def test_a_checkpoint_refuses_another_validation_set(tmp_path):
+    with pytest.warns(tn.ConvergenceWarning, match="interrupted"):
+        tn.tune(X, y, validation=nuisance(60, seed=2), checkpoint=tmp_path / "run", callback=stop_after(18, interrupt))
     with pytest.raises(ValueError, match="validation set or its loss differs"):
-        tn.tune(X, y, validation=nuisance(60, seed=3), checkpoint=file)
-    resumed = tn.tune(X, y, validation=nuisance(60, seed=2), checkpoint=file)
-    assert resumed.resumed_trials > 0
-    assert resumed.best.converged
+        tn.tune(X, y, validation=nuisance(60, seed=3), checkpoint=tmp_path / "run")
+
+
+@pytest.mark.parametrize(
+    ("name", "is_replayed"), [("tuning-checkpoint-2", False), ("tuning-checkpoint-2-search-2", True)]
+)
+def test_a_stored_checkpoint_leads_to_the_choice_of_an_unbroken_run(name, is_replayed, tmp_path):
+    """If this fails after a change to the search, raise `_SEARCH`, and store a new file beside these."""
+    file = shutil.copy(Path(__file__).parents[2] / "formats" / f"{name}.safetensors", tmp_path)
+    resumed, unbroken = (tn.tune(X, y, validation=nuisance(60, seed=2), checkpoint=path) for path in (file, None))
+    assert (resumed.resumed_trials > 0) == is_replayed
+    assert [(trial.whiten, trial.ridge) for trial in resumed.trials] == [
+        (trial.whiten, trial.ridge) for trial in unbroken.trials
+    ]
+    same_settings(resumed.settings, unbroken.settings)
 
 
 def test_with_no_time_at_all_it_still_gives_a_model_and_says_so():

@@ -27,6 +27,7 @@ _MARGIN = 0.8  # of tol: a step ends at this estimated gap, which leaves the pro
 _LEAST_AXES = 64  # of the covariance, where there are too many features to take them all
 _MOST_AXES = 512
 _AXES_AN_OUTPUT = 2  # so that finding them costs about four gradients
+_DENSE_AXES = 4  # up to this many times as many features, one product with dense rows gives all axes as cheaply
 _LONGEST_SECANT = 2.0  # in steps of log ridge as long as the last
 
 
@@ -154,6 +155,8 @@ class _Preconditioner:
         operator = Sum((1.0, Scatter(risk.features, row_shares, None, risk.budget)), (-1.0, Factored(between, between)))
         operator.peers = risk.processes
         count = min(max(_AXES_AN_OUTPUT * risk.shape[1], _LEAST_AXES), _MOST_AXES)
+        if risk.shape[0] <= min(_DENSE_AXES * count, 2 * _MOST_AXES) and risk.row_cost >= risk.shape[0]:
+            count = risk.shape[0]
         spectrum = Spectrum.of(operator, count)
         if len(spectrum.values) == risk.shape[0]:
             return _Covariance(spectrum, None)
