@@ -7,6 +7,7 @@ from contextlib import suppress
 from functools import cached_property
 from importlib import metadata
 
+import probe
 import torch
 import torch.nn.functional as F
 from planted import planted
@@ -106,30 +107,20 @@ class Parts:
 
     def lbfgs(self):
         """The usual linear probe: torch's L-BFGS on dense weights, with TF32, at one strength of L2."""
-        (X, y), classes, values = self.train, self.sizes["classes"], []
-        weights, bias = X.new_zeros(X.shape[1], classes).requires_grad_(), X.new_zeros(classes).requires_grad_()
-        optimizer = torch.optim.LBFGS([weights, bias], max_iter=10, history_size=10, line_search_fn="strong_wolfe")
+        (X, y), classes = self.train, self.sizes["classes"]
+        weights, bias = X.new_zeros(X.shape[1], classes), X.new_zeros(classes)
         stop = time.monotonic() + self._options()["max_seconds"]
 
-        def closure():
-            optimizer.zero_grad()
-            total = PROBE_L2 / 2 * weights.square().sum()
-            total.backward()
-            for rows, labels in zip(X.split(CHUNK), y.split(CHUNK), strict=True):
-                loss = F.cross_entropy(torch.addmm(bias, rows, weights), labels, reduction="sum") / len(y)
-                loss.backward()
-                total = total.detach() + loss.detach()
-            values.append(float(total))
-            return total
-
-        def descend():
-            for _ in range(PROBE_ITERATIONS // 10):
-                optimizer.step(closure)
+        def solve():
+            rounds = probe.descend(X, y, weights, bias, PROBE_L2, CHUNK)
+            for _ in range(PROBE_ITERATIONS // probe.ROUND):
+                values = next(rounds)
                 if time.monotonic() > stop:
                     break
+            return values
 
         with with_tf32():
-            seconds, _ = timed(descend)
+            seconds, values = timed(solve)
         self.tell(seconds=seconds, gradients=len(values), seconds_a_gradient=seconds / len(values), l2=PROBE_L2)
         self.tell(objective=min(values), test_accuracy=self._accuracy(lambda rows: rows @ weights + bias))
 
