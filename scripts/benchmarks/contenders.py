@@ -1,64 +1,72 @@
-"""The solvers that peers.py compares. Each gets a `Job`, and hands its weights to `job.record` as it goes."""
+"""The solvers that peers.py compares. Each hands its weights to `job.record` as it goes, to be scored off the clock."""
 
-import time
+import math
 import warnings
-from dataclasses import dataclass, field
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import probe
 import scipy.sparse
 import torch
+from isolation import Job
+from linear_models import dense
 
 import tracenorm_torch as tn
 
+RECORDING_RATIO = 1.25  # of one record's time to the last one's, which is how finely a peer's time is known
+SETTLED = 1e-5  # the relative gain from four times the iterations, below which more are of no use
+
 
 @dataclass
-class Job:
-    X: Any
-    y: np.ndarray
+class Problem:
+    """All but lam describes the default solver's answer, as help for the peers that need it."""
+
     lam: float
-    cap: float  # seconds
-    folder: Path
-    radius: float = 0.0  # these three describe the default solver's answer, as help for the peers that need it
-    bias: np.ndarray | None = None
     good_enough: float = 0.0
-    points: list[dict[str, Any]] = field(default_factory=list)
-    capped: bool = False
-
-    def record(self, seconds: float, weights: np.ndarray, bias: np.ndarray | None = None, **more: Any) -> None:
-        """Keep dense weights, to be scored once the clock has stopped."""
-        file = self.folder / f"{len(self.points)}.npz"
-        np.savez(file, weights=weights.astype(np.float32), **({} if bias is None else {"bias": bias}))
-        self.points.append({"seconds": seconds, "file": file, "bytes": 4 * weights.size, **more})
+    radius: float = 0.0
+    bias: list[float] | None = None  # for centred features
 
 
-def ours(job: Job, solver: Any = None) -> None:
+class Recorder:
+    """Records an iterative peer's weights at growing intervals."""
+
+    def __init__(self, job: Job, problem: Problem) -> None:
+        self.job, self.problem, self.due, self.is_done = job, problem, 0.0, False
+        job.start()
+
+    def offer(self, weights: Callable[[], np.ndarray]) -> None:
+        if not self.is_done and self.job.seconds >= min(self.due, self.job.cap):
+            point = self.job.record(model=(weights().astype(np.float32), None))
+            self.due = RECORDING_RATIO * point["seconds"]
+            self.is_done = point["objective"] <= self.problem.good_enough or point["seconds"] >= self.job.cap
+
+
+def ours(job: Job, problem: Problem, solver: Any = None) -> None:
     """The default solver runs to its certificate. Another is stopped at the equal objective."""
-    start = time.perf_counter()
+    fit = tn.fit  # loads its modules
+    job.start()
     with warnings.catch_warnings(action="ignore", category=tn.ConvergenceWarning):
-        result = tn.fit(
+        result = fit(
             job.X,
             job.y,
-            lam=job.lam,
+            lam=problem.lam,
             solver=solver,
-            max_seconds=job.cap if job.good_enough else None,
-            callback=lambda line: line.objective <= job.good_enough,
+            max_seconds=job.cap if problem.good_enough else None,
+            callback=lambda line: line.objective <= problem.good_enough,
             seed=0,
         )
-    seconds = time.perf_counter() - start
-    job.points += [{"seconds": line.seconds, "objective": line.objective} for line in result.history]
-    result.model.save(job.folder / "model")
-    size = 4 * sum(part.numel() for part in result.model.parameters())
-    job.points.append({"seconds": seconds, "model": job.folder / "model", "bytes": size, "bound": result.lower_bound})
-    job.capped = result.status == "max_seconds"
+    job.record(model=result.model, bound=result.lower_bound)
+    for line in result.history:
+        job.record(seconds=line.seconds, objective=line.objective)
 
 
-def proximal(job: Job) -> None:
-    ours(job, tn.ProximalGradient())
+def proximal(job: Job, problem: Problem) -> None:
+    ours(job, problem, tn.ProximalGradient())
 
 
-def spams_fista(job: Job) -> None:
+def spams_fista(job: Job, problem: Problem) -> None:
     """It has no callback, so it starts afresh with more iterations each time, and only that run's time counts."""
     import spams
 
@@ -69,78 +77,127 @@ def spams_fista(job: Job) -> None:
         squares = np.einsum("ij,ij->", X, X, dtype=np.float64)
     classes, labels = job.y.max() + 1, np.asfortranarray(job.y[:, None].astype(X.dtype))
     first_curvature = float(squares) / X.shape[0] / classes / min(X.shape[1], 100)  # low: backtracking only raises it
-    options = {"loss": "multi-logistic", "regul": "trace-norm", "lambda1": job.lam, "L0": first_curvature, "gamma": 2.0}
-    iterations, is_last = 1, False
-    while iterations <= 20_000:
-        start, zero = time.perf_counter(), np.zeros((X.shape[1], classes), X.dtype, order="F")
+    options = {
+        "loss": "multi-logistic",
+        "regul": "trace-norm",
+        "lambda1": problem.lam,
+        "L0": first_curvature,
+        "gamma": 2.0,
+    }
+
+    def attempt(iterations: int) -> tuple[float, float]:
+        job.start()
+        zero = np.zeros((X.shape[1], classes), X.dtype, order="F")
         weights = spams.fistaFlat(labels, X, zero, max_it=iterations, it0=10**6, tol=0.0, **options)
-        job.record(seconds := time.perf_counter() - start, weights)
-        growth = min(4.0, job.cap / seconds)
-        if is_last or int(growth * iterations) <= 1.2 * iterations:
+        point = job.record(model=(weights, None))
+        return point["objective"], point["seconds"]
+
+    too_few, earlier_objective, earlier_seconds, iterations = 0, math.inf, 0.0, 1
+    while True:
+        objective, seconds = attempt(iterations)
+        if objective <= problem.good_enough:
             break
-        iterations, is_last = int(growth * iterations), growth < 4
-    job.capped = True
+        if iterations >= 4 * too_few >= 256 and objective > (1 - SETTLED) * earlier_objective:
+            job.record(objective=objective, has_settled=True)  # at the optimum without an intercept
+            return
+        if seconds >= 0.9 * job.cap:
+            return
+        each = max(seconds - earlier_seconds, seconds / 10) / (iterations - too_few)
+        too_few, earlier_objective, earlier_seconds = iterations, objective, seconds
+        iterations += min(3 * iterations, math.ceil((1.05 * job.cap - seconds) / each))
+    while iterations > max(RECORDING_RATIO * too_few, too_few + 1):  # bisect for the fewest that do
+        middle = (too_few + iterations) // 2
+        if attempt(middle)[0] <= problem.good_enough:
+            iterations = middle
+        else:
+            too_few = middle
 
 
-def copt_frank_wolfe(job: Job) -> None:
+def copt_frank_wolfe(job: Job, problem: Problem) -> None:
     """Backtracking Frank-Wolfe on the ball of the right radius, with the right intercept, and gradients by torch."""
     import copt
 
     shape, mean = (job.X.shape[1], job.y.max() + 1), np.asarray(job.X.mean(0)).ravel()
     X = job.X if scipy.sparse.issparse(job.X) else torch.from_numpy(job.X)
-    labels, start, unclocked, due = torch.from_numpy(job.y), time.perf_counter(), 0.0, 0.0
+    labels, bias = torch.from_numpy(job.y), np.array(problem.bias, np.float32)
 
     def value_and_gradient(flat: np.ndarray) -> tuple[float, np.ndarray]:
         weights = flat.reshape(shape).astype(np.float32)
         products = X @ torch.from_numpy(weights) if torch.is_tensor(X) else torch.from_numpy(X @ weights)
-        scores = (products + torch.from_numpy(job.bias - mean @ weights)).requires_grad_()
+        scores = (products + torch.from_numpy(bias - mean @ weights)).requires_grad_()
         value = torch.nn.functional.cross_entropy(scores, labels, reduction="none").double().mean()
         slopes = torch.autograd.grad(value, scores)[0]
         gradient = np.asarray(X.T @ (slopes if torch.is_tensor(X) else slopes.numpy()))
         return value.item(), (gradient - np.outer(mean, slopes.sum(0).numpy())).ravel().astype(float)
 
     def watch(state: dict[str, Any]) -> bool:
-        nonlocal unclocked, due
-        now = time.perf_counter()
-        seconds = now - start - unclocked
-        if not job.capped and seconds >= min(due, job.cap):
-            step = state["step_size"] or 0.0
-            job.record(seconds, (state["x"] + step * state["update_direction"]).reshape(shape))
-            due, job.capped = 2 * seconds, seconds >= job.cap
-        unclocked += time.perf_counter() - now
-        return not job.capped
+        recorder.offer(lambda: (state["x"] + (state["step_size"] or 0.0) * state["update_direction"]).reshape(shape))
+        return not recorder.is_done
 
-    ball = copt.constraint.TraceBall(job.radius, shape)
-    zero = np.zeros(shape).ravel()
+    ball = copt.constraint.TraceBall(problem.radius, shape)
+    zero, recorder = np.zeros(shape).ravel(), Recorder(job, problem)
     copt.minimize_frank_wolfe(value_and_gradient, zero, ball.lmo, jac=True, max_iter=10**7, tol=0, callback=watch)
 
 
-def scikit_learn(job: Job) -> None:
+def rlaopt_proximal(job: Job, problem: Problem) -> None:
+    """Accelerated proximal gradient with backtracking, on centred features: its quickest solver for this problem.
+
+    The features are also scaled, and lam with them, which leaves the problem as it is and halves the steps.
+    """
+    if scipy.sparse.issparse(job.X):
+        raise ValueError("rlaopt takes no sparse X")
+    from rlaopt.atoms import MultinomialRegression, NucNorm
+    from rlaopt.data import DataLoader, Dataset
+    from rlaopt.expression import Variable
+    from rlaopt.solvers import ProxGrad, ProxGradConfig
+
+    torch.set_flush_denormal(True)  # a softmax over many classes underflows, and denormals slow the next product
+    X, y, classes = torch.from_numpy(job.X), torch.from_numpy(job.y), int(job.y.max()) + 1
+    scale = probe.normalise(X)[1]
+    weights = Variable((X.shape[1], classes), name="beta")
+    risk = MultinomialRegression(weights, DataLoader(Dataset(X, y), batch_size=len(y)))
+    objective = risk + NucNorm(weights, scaling=problem.lam / scale)
+    solver = ProxGrad(objective, ProxGradConfig(use_acceleration=True))
+    values = objective.variable_values
+    solver.step(values, solver.init_state(values))  # the first step loads many modules
+    state, recorder = solver.init_state(values), Recorder(job, problem)
+    while not recorder.is_done:
+        values, state = solver.step(values, state)
+        recorder.offer(lambda values=values: values["beta"].numpy() / scale)
+
+
+def scikit_learn(job: Job, problem: Problem) -> None:
     """L2-penalised L-BFGS, a different model. It is fitted at three strengths, and the most accurate counts."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import LogisticRegression
+    from threadpoolctl import threadpool_limits
 
     squares = job.X.power(2).sum() if scipy.sparse.issparse(job.X) else np.einsum("ij,ij->", job.X, job.X, dtype=float)
     unit = job.X.shape[0] / float(squares) if job.X.shape[1] > 100 else 0.1
-    tol = min(1e-4, 1e-3 * job.lam)  # its default is absolute, and on small gradients stops it before the first step
+    tol = min(
+        1e-4, 1e-3 * problem.lam
+    )  # its default is absolute, and on small gradients stops it before the first step
 
-    def timed(strength: float, iterations: int) -> tuple[float, LogisticRegression]:
-        start = time.perf_counter()
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            model = LogisticRegression(C=strength * unit, max_iter=iterations, tol=tol).fit(job.X, job.y)
-        return time.perf_counter() - start, model
+    def fitted(strength: float, iterations: int, threads: int | None) -> LogisticRegression:
+        with threadpool_limits(threads), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            job.start()
+            return LogisticRegression(C=strength * unit, max_iter=iterations, tol=tol).fit(job.X, job.y)
 
-    each = timed(10, 1)[0] / 3  # a fit of one iteration takes about three gradients
-    if each < job.cap / 100:  # that was mostly overhead
-        each = timed(10, 10)[0] / 12
-    iterations = max(1, int(job.cap / each))
+    def seconds_an_iteration(threads: int | None) -> float:
+        fitted(10, 1, threads)
+        if job.seconds / 3 >= job.cap / 100:  # a fit of one iteration takes about three gradients
+            return job.seconds / 3
+        steps = fitted(10, 10, threads).n_iter_.max()  # that was mostly overhead
+        return job.seconds / (steps + 2)
+
+    paces = {threads: seconds_an_iteration(threads) for threads in (None, 1)}  # it is often quicker on one thread
+    threads = min(paces, key=paces.__getitem__)
+    iterations = max(1, int(job.cap / paces[threads]))
     for strength in (100, 10, 1):
-        seconds, model = timed(strength, iterations)
-        weights, bias, job.capped = model.coef_.T, model.intercept_, bool(model.n_iter_.max() >= iterations)
-        if weights.shape[1] == 1:
-            weights, bias = np.hstack([-weights, weights]) / 2, np.hstack([-bias, bias]) / 2
-        job.record(seconds, weights, bias, capped=job.capped)
-        if job.capped:
+        model = fitted(strength, iterations, threads)
+        is_capped = bool(model.n_iter_.max() >= iterations)
+        job.record(model=dense(model.coef_.T, model.intercept_), capped=is_capped)
+        if is_capped:
             break
 
 
@@ -149,5 +206,6 @@ CONTENDERS = {
     "tn.ProximalGradient": proximal,
     "SPAMS FISTA": spams_fista,
     "copt Frank-Wolfe": copt_frank_wolfe,
+    "rlaopt": rlaopt_proximal,
     "scikit-learn L2": scikit_learn,
 }
