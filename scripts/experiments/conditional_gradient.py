@@ -2,12 +2,14 @@
 
     python scripts/experiments/conditional_gradient.py table        # memoryless against M = 5, by size
     python scripts/experiments/conditional_gradient.py synthetic    # by size, penalty and feature correlation
+    python scripts/experiments/conditional_gradient.py table --sizes 32000x32000 --cap 600 --proximal-steps 5
 
 Each prints a Markdown table. A cell is iterations / seconds to a proven gap, with the gap reached if a run was capped.
 """
 
 import argparse
 import itertools
+import sys
 import time
 import warnings
 
@@ -45,12 +47,12 @@ def synthetic(
 def measured(X: torch.Tensor, y: torch.Tensor, lam_ratio: float, args: argparse.Namespace) -> list[list[float]]:
     """Each solver's iterations, seconds and gap."""
     runs = []
-    for solver in SOLVERS.values():
+    for name, solver in SOLVERS.items():
+        limits = {"max_seconds": args.cap, "max_iter": args.proximal_steps if name == "proximal" else None}
         began = time.perf_counter()
-        result = tn.fit(
-            X, y, lam_ratio=lam_ratio, solver=solver, intercept=False, tol=args.tol, max_seconds=args.cap, seed=0
-        )
+        result = tn.fit(X, y, lam_ratio=lam_ratio, solver=solver, intercept=False, tol=args.tol, seed=0, **limits)
         runs.append([result.iterations, time.perf_counter() - began, result.gap])
+        print(f"{name}: {result.iterations} / {runs[-1][1]:.1f}, gap {result.gap:.2g}", file=sys.stderr)
     return runs
 
 
@@ -74,6 +76,9 @@ def main() -> None:
     parser.add_argument("--tol", type=float, default=1e-2, help="the relative gap to prove (default: 1e-2)")
     parser.add_argument("--cap", type=float, default=60, help="seconds for each run (default: 60)")
     parser.add_argument("--repeats", type=int, default=1, help="data sets to average over (default: 1)")
+    parser.add_argument(
+        "--proximal-steps", type=int, help="stop proximal gradient there and prove its gap, as it does every ten steps"
+    )
     args = parser.parse_args()
     warnings.simplefilter("ignore", tn.ConvergenceWarning)
     is_table = args.experiment == "table"
