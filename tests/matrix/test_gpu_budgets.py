@@ -7,12 +7,17 @@ import torch
 import tracenorm_torch as tn
 from tests import truth
 from tests.gpu_counters import Passes
+from tests.tf32_rounding import TF32Rounding
+from tracenorm_torch.driver.loop import Controls
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.streamed import Streamed
 from tracenorm_torch.matrix.data.examples import examples_from
 from tracenorm_torch.matrix.data.training_set import TrainingSet
+from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.risk.certificate import certify
 from tracenorm_torch.matrix.risk.formulations import Penalised
+from tracenorm_torch.matrix.settings import Method, Strength
+from tracenorm_torch.matrix.solvers.subspace import Subspace
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.runtime.randomness import generator_from
 
@@ -120,7 +125,7 @@ def test_half_features_on_a_gpu_are_read_twice_an_iteration_and_never_copied(gpu
     rows = X.cuda()
     peak = start_peak()
     with Passes(rows) as passes:
-        result = tn.fit(rows, y, lam_ratio=0.1, memory_budget=4 * X.nbytes, seed=0)
+        result = tn.fit(rows, y, lam_ratio=0.3, memory_budget=4 * X.nbytes, seed=0)
     assert result.converged
     set_up, first_estimate, proof = 3.05, 1, 2
     assert passes.count <= set_up + first_estimate + 2 * result.iterations + proof
@@ -183,7 +188,7 @@ def test_a_state_that_cannot_fit_is_refused_before_lambda_max(gpu, monkeypatch, 
     rows = MANY_X.cuda()
     leave_free(monkeypatch, 400_000)
     with Passes(rows) as passes, pytest.raises(ValueError, match=r"needs at least [\d.]+ GiB of GPU memory"):
-        tn.fit(rows, MANY_Y, penalty=penalty)
+        tn.fit(rows, MANY_Y, penalty=penalty, memory_budget="20MB", max_iter=1)
     assert passes.count <= 2.05
 
 
@@ -193,3 +198,24 @@ def test_running_out_of_memory_later_names_the_rank_that_fits(gpu):
 
     with pytest.raises(torch.OutOfMemoryError, match=r"holds a rank of about [\d,]+\. Limit the rank by max_rank"):
         tn.fit(X[:100, :10], y[:100], device="cuda", callback=run_out)
+
+
+def test_half_features_are_embedded_on_tensor_cores_with_no_digit_lost(gpu, monkeypatch):
+    monkeypatch.setattr("tracenorm_torch.linalg.operators.resident._SUMMED_COLUMNS", 128)
+    directions = torch.randn(400, 5, generator=generator_from(0)).cuda()
+    for rows, is_on_cores in ((X[:100], True), (X[:100].float() / 3, False), (X[:100] + 100, False)):
+        with solving():
+            risk = TrainingSet.prepare(examples_from(rows, y[:100], device="cuda")).risk
+            with TF32Rounding(truncates=True) as seen:
+                space = Subspace.empty(risk).extend(risk, directions.clone(), may_use_tf32=True)
+        exact = (rows.double() - rows.double().mean(0)) @ space.basis.cpu().double()
+        assert (space.rows.to_dense().cpu() - exact).norm() <= 2e-6 * exact.norm()
+        assert (seen.rounded_work > 0) == is_on_cores
+
+
+def test_a_large_subspace_on_a_gpu_is_x_itself(gpu):
+    rows = MANY_X[:, :190].float().cuda()
+    with solving():
+        fitter = Fitter(TrainingSet.prepare(examples_from(rows, MANY_Y)), Method.checked(None, seed=0, ridge=0.0))
+        _, start = fitter.fit(Strength(lam_ratio=0.9), Controls(0.0, 1), needs_proof=False)
+    assert start.states[-1].sketch.space.rows is fitter.risk.features

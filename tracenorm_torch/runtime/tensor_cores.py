@@ -44,6 +44,11 @@ def suits_tensor_cores(factor: Tensor) -> bool:
     return _is_steering.get() and factor.dtype != torch.float64 and has_tf32(factor.device)
 
 
+def aligned_columns(factor: Tensor) -> Tensor:
+    """With the zero columns that spare tensor cores a padded copy of every product that it goes into."""
+    return F.pad(factor, (0, -factor.shape[1] % _MULTIPLE)) if suits_tensor_cores(factor) else factor
+
+
 def tensor_core_product(a: Tensor, b: Tensor, bias: Tensor | None = None, *, over_rows: bool = False) -> Tensor:
     """a @ b (+ bias), with zeros to fill up each dimension that is contiguous in a, in b or in the result.
 

@@ -7,7 +7,13 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.operators.rows import rows_per_block
 from tracenorm_torch.linalg.operators.streamed import Streamed
-from tracenorm_torch.runtime.memory import chunks
+from tracenorm_torch.runtime.kernels import product
+from tracenorm_torch.runtime.memory import GIB, budget_bytes, chunks
+from tracenorm_torch.runtime.summation import PIECE_ROWS
+from tracenorm_torch.runtime.tensor_cores import is_steering
+
+_LARGEST_BLOCK, _BLOCKS_IN_BUDGET = GIB, 16  # for very wide rows, in the working precision
+_SUMMED_COLUMNS = 4096  # tensor cores may truncate as they add; over this many terms that costs about 1e-5 at most
 
 
 class Resident(Streamed):
@@ -44,8 +50,20 @@ class Resident(Streamed):
         leading = rows[: int((rows < self.kept_rows).cumprod(0).sum())]
         return Resident(super().take(rows), self.kept, leading if self.positions is None else self.positions[leading])
 
+    def matmul(self, block: Tensor) -> Tensor:
+        if not is_steering():
+            return super().matmul(block)
+        result = block.new_zeros(self.shape[0], block.shape[1])
+        for rows, part in self.blocks():
+            for columns in chunks(self.shape[1], _SUMMED_COLUMNS):
+                result[rows].add_(product(part[:, columns], block[columns]))
+        return result
+
     def stored_blocks(self) -> Iterator[tuple[slice, Tensor]]:
-        size = rows_per_block(self.shape[1] * self.dtype.itemsize, self.device, self.budget)
+        row_bytes = self.shape[1] * self.dtype.itemsize
+        affordable = min(budget_bytes(self.budget, self.device) // _BLOCKS_IN_BUDGET, _LARGEST_BLOCK) // row_bytes
+        size = rows_per_block(row_bytes, self.device, self.budget)
+        size = max(size, PIECE_ROWS) if affordable >= PIECE_ROWS else size  # each block passes over the other operand
         for rows in chunks(self.kept_rows, size):
             yield rows, self.kept[rows if self._device_positions is None else self._device_positions[rows]]
         if not self.is_resident:

@@ -119,6 +119,8 @@ class Risk(ABC):
     row_count: int = 0  # of X, over all processes
     row_cost: float = 0.0  # of embedding one row in one direction, in dense multiply-adds
     ignores_common_shift: bool = False  # whether adding one number to all of a row's scores changes nothing
+    is_on_gpus: bool = False  # whether every process's GPU holds all of its X, dense
+    is_half: bool = False  # whether a GPU holds X in half precision, so that TF32 does not round it
     is_cheap: bool = False  # whether a certificate costs so little that every step may have one
 
     def embed(self, left: Tensor) -> Tensor:

@@ -28,7 +28,7 @@ from tracenorm_torch.matrix.sparse_targets import Targets, as_codes, sample_of
 from tracenorm_torch.runtime.kernels import product, summing_dtype
 from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.runtime.summation import RowSum, row_product, weighted_total
-from tracenorm_torch.runtime.tensor_cores import is_steering
+from tracenorm_torch.runtime.tensor_cores import aligned_columns, is_steering
 
 _CHEAP_WORK = 2**25  # n·d·k of a problem whose certificate takes about as long as a step's overhead
 _TINY_ENTRIES = 2**20  # of an X whose centring and scaling would cost more in calls than a copy does in memory
@@ -63,7 +63,11 @@ class ExampleRisk(Risk):
         if self.device.type == "cpu":  # a chunk must be worth the pass over the right factor
             self._chunk_rows = max(self._chunk_rows, min(64, budget // (16 * outputs * self.dtype.itemsize)))
         self.row_cost = self.processes.agree(features.row_cost)
-        self.row_count = sum(self.processes.gather(len(targets)))
+        counts, are_on_gpus = zip(
+            *self.processes.gather((len(targets), features.is_resident and self.device.type != "cpu")), strict=True
+        )
+        self.row_count, self.is_on_gpus = sum(counts), all(are_on_gpus)
+        self.is_half = features.is_half and features.is_resident
         self.is_cheap = self.row_count * features.shape[1] * outputs <= _CHEAP_WORK
 
     def embed(self, left: Tensor) -> Tensor:
@@ -118,10 +122,11 @@ class ExampleRisk(Risk):
                 # With few outputs the factors save no work. TF32 must not round the weights.
                 value, in_weights, in_bias = self.evaluate_dense(left @ right.T, bias, rows)
                 return Evaluation(value, product(in_weights, right), product(in_weights.T, left), in_bias)
+            left, right = aligned_columns(left), aligned_columns(right)
             embedded = rows.matmul(left)
             value, in_right = self._backward(Point(left, right, bias, embedded), in_embedded=embedded)
             value, in_left, in_right = self.processes.sum_each(value, self._pull_back_by(rows, embedded), in_right)
-            return Evaluation(value, in_left, in_right[:-1].T, in_right[-1])
+            return Evaluation(value, in_left[:, :rank], in_right[:rank].T, in_right[-1])
 
         return evaluate
 

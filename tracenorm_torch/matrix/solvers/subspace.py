@@ -11,10 +11,17 @@ from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.memory import empty_matrix
+from tracenorm_torch.runtime.tensor_cores import steering
 
 _LEAST_NEW = 64  # machine epsilons: a direction with less of its square outside the basis is rounding noise
 _REORTHOGONALISE = 0.02  # where a direction kept less of its square, rounding was magnified: a second round mends it
 _STILL_NEW = 0.25  # in that round, a real direction keeps nearly all of it
+_MOST_STORED = 1 / 3  # of the features: a step holds three copies of a subspace's rows, as much again as X itself
+
+
+def outgrows_gpu(risk: Risk, size: int) -> bool:
+    """Whether the whole space, which needs no copy of X, is better on a GPU than a subspace of this size."""
+    return risk.is_on_gpus and size >= _MOST_STORED * risk.shape[0]
 
 
 @dataclass(frozen=True)
@@ -44,15 +51,19 @@ class Subspace:
     def is_whole(self) -> bool:
         return self.size == len(self.basis)
 
-    def extend(self, risk: Risk, directions: Tensor) -> "Subspace":
-        """With what is new in these directions, at the cost of one product with X."""
+    def extend(self, risk: Risk, directions: Tensor, may_use_tf32: bool = False) -> "Subspace":
+        """With what is new in these directions, at the cost of one product with X.
+
+        Objectives rest on that product, so it goes to tensor cores only if they hold X's entries exactly.
+        """
         largest = torch.maximum(directions.amax(0), -directions.amin(0))
         directions = directions / largest.clamp(min=torch.finfo(risk.dtype).tiny)  # so that squares stay in range
         directions, share = self._orthonormal_remainder(directions, risk.processes, is_second_round=False)
         if share < _REORTHOGONALISE:
             directions, _ = self._orthonormal_remainder(directions, risk.processes, is_second_round=True)
         rows = empty_matrix(directions, self.rows.shape[0], self.size + directions.shape[1])
-        rows[:, : self.size], rows[:, self.size :] = self.rows.to_dense(), risk.embed(directions)
+        with steering(may_use_tf32 and risk.is_half):
+            rows[:, : self.size], rows[:, self.size :] = self.rows.to_dense(), risk.embed(directions)
         return Subspace(torch.cat([self.basis, directions], 1), Dense(rows))
 
     def restrict(self, kept: list[Tensor], processes: Processes) -> "Subspace":

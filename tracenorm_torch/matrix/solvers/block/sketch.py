@@ -10,7 +10,7 @@ from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.atoms import find_candidates
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
 from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate, Sketch
-from tracenorm_torch.matrix.solvers.subspace import Subspace
+from tracenorm_torch.matrix.solvers.subspace import Subspace, outgrows_gpu
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.tensor_cores import steering
 
@@ -28,12 +28,13 @@ def expand_subspace(problem: Problem, state: BlockState) -> Subspace:
     risk, iterate, space = problem.risk, state.iterate, state.sketch.space
     if space.is_whole:
         return space
-    if risk.shape[0] <= max(space.size + 2 * state.gradient_products.shape[1], _FEW_FEATURES):
+    added = state.gradient_products.shape[1]
+    if risk.shape[0] <= max(space.size + 2 * added, _FEW_FEATURES) or outgrows_gpu(risk, space.size + added):
         return Subspace.whole(risk)
     directions = state.sketch.preconditioner.directions(
         iterate.point, iterate.singular_values, iterate.lam, problem.form.ridge, state.gradient_products
     )
-    return space.extend(risk, directions)
+    return space.extend(risk, directions, state.monitor.uses_tf32)
 
 
 def gradient_within(problem: Problem, space: Subspace, state: BlockState) -> Tensor:

@@ -11,7 +11,7 @@ from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
 from tracenorm_torch.matrix.solvers.block.preconditioner import FeaturePreconditioner
 from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate, Sketch
-from tracenorm_torch.matrix.solvers.subspace import Subspace
+from tracenorm_torch.matrix.solvers.subspace import Subspace, outgrows_gpu
 
 _LONGEST_SECANT = 2.0  # in steps of log lam as long as the last
 
@@ -20,7 +20,8 @@ def cold_start(problem: Problem, block_size: int, allows_low_precision: bool) ->
     """At `problem.start`, with probes from the leading vectors that lambda_max found."""
     risk = problem.risk
     point, singular_values = problem.start.recompress(risk.processes, problem.max_rank)
-    space = Subspace.empty(risk).extend(risk, point.left) if point.rank else Subspace.empty(risk)
+    space = Subspace.whole(risk) if outgrows_gpu(risk, 2 * point.rank) else Subspace.empty(risk)
+    space = space.extend(risk, point.left) if point.rank and not space.is_whole else space
     width = risk.shape[1] if risk.shape[1] <= 2 * block_size else block_size
     probes = starting_block(risk.gradient(point), width, problem.generator, problem.origin.leading)
     lam = problem.form.given_lam
