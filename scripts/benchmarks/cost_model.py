@@ -55,9 +55,10 @@ ASSUMED = {  # of one GPU, a second; the first four and the memory's rate are ab
     "gpu_bytes": 80e9,
 }
 CAUSES = ("product", "elementwise", "launches", "transfer", "host", "exchange")
+NEEDED_PASSES = {"set-up": 3, "iteration": 2, "certificate": 2}  # over X; more do not raise the floor
 SCORE_BYTES = 16  # of a pass over a score: it is written and read in float32, and so is its derivative
-SMALL_ROWS_A_CLASS, SMALL_FEATURES = 2, 2560  # the run on real numbers must have room for the same subspace
-PLANTED_RANK = 1.25  # times the job's: with a quarter more atoms that would pay, the solver keeps r/2 probes
+SMALL_ROWS_A_CLASS, SMALL_FEATURES = 2, 3200  # the run on real numbers must have room for the same subspace
+PLANTED_RANK = 1.25  # times the job's: so that no atom leaves, and max_rank holds the rank still
 LAM_RATIO, NOISE = 0.5, 0.1  # so that the planted directions are above lam, and the noise is below it
 
 
@@ -78,6 +79,10 @@ def fit_in_phases(job, X, left, right, cut):
     """Two iterations at the job's rank, of which the first fills the subspace. Gives what `cut` finds in each phase."""
     parts, ranks, find_origin = [], [], fitter.find_origin
 
+    def fixed_rule(_, rule=corrective._StoppingRule):
+        count = job.corrections if ranks else 2
+        return rule(least_iterations=count, most_iterations=count)
+
     def end_set_up(*args):
         origin = find_origin(*args)
         parts.append(cut())
@@ -86,13 +91,15 @@ def fit_in_phases(job, X, left, right, cut):
     def end_iteration(line):
         parts.append(cut())
         ranks.append(line.rank)
-        corrective._MOST_ITERATIONS = job.corrections
         return len(ranks) == 2
 
     start = tn.LowRankLinear(F.pad(left, (0, 0, 0, X.shape[1] - len(left))), right, torch.zeros(job.classes))
     options = {"lam_ratio": LAM_RATIO, "max_rank": job.rank, "init": start, "seed": 0, "callback": end_iteration}
-    limits = patch.multiple(corrective, _MOST_ITERATIONS=2, _LEAST_GAIN=-math.inf)
-    with limits, patch.object(fitter, "find_origin", end_set_up), warnings.catch_warnings():
+    with (
+        patch.object(corrective, "_StoppingRule", fixed_rule),
+        patch.object(fitter, "find_origin", end_set_up),
+        warnings.catch_warnings(),
+    ):
         warnings.simplefilter("ignore", tn.ConvergenceWarning)
         result = tn.fit(X, torch.arange(len(X)) % job.classes, **options)
     if ranks != [job.rank, job.rank] or result.probabilistic:
@@ -154,7 +161,8 @@ def summarize(job, phase, kernels, totals, given):
             f"the {phase} shows no pass over X or over the scores, or no product: the trace has missed them"
         )
     seconds["total"] = sum(seconds[cause] for cause in CAUSES)
-    needed_bytes = totals["bytes of X"] + SCORE_BYTES * totals["scores"]
+    needed_bytes = min(passes, NEEDED_PASSES[phase]) * job.own_rows * job.features * job.dtype.itemsize
+    needed_bytes += SCORE_BYTES * totals["scores"]
     seconds["floor"] = (
         operations.total() - totals["second terms"]
     ) / given.half_rate + needed_bytes / given.memory_rate
