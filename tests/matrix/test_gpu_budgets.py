@@ -41,6 +41,7 @@ class Counted:
 
 def leave_free(monkeypatch, size):
     """Make the GPU one that has this many bytes free now."""
+    torch.cuda.reset_peak_memory_stats()  # the model counts memory from here on
     total = torch.cuda.memory_allocated() + size
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (total - torch.cuda.memory_reserved(), total))
 
