@@ -23,11 +23,12 @@ import tracenorm_torch as tn
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.matrix.data.examples import examples_from
 from tracenorm_torch.matrix.data.training_set import TrainingSet
+from tracenorm_torch.matrix.risk.certificate import certify
 from tracenorm_torch.matrix.risk.origin import find_origin
 from tracenorm_torch.matrix.solvers.block.atoms import add_atoms
 from tracenorm_torch.matrix.solvers.block.corrective import correct
-from tracenorm_torch.matrix.solvers.block.gap import multiply_gradient, prove_gap
-from tracenorm_torch.matrix.solvers.block.sketch import expand_subspace, update_sketch
+from tracenorm_torch.matrix.solvers.block.gap import multiply_gradient
+from tracenorm_torch.matrix.solvers.block.sketch import expand_subspace, gradient_within, update_sketch
 from tracenorm_torch.runtime import kernels
 from tracenorm_torch.runtime.kernels import product
 
@@ -35,9 +36,9 @@ from tracenorm_torch.runtime.kernels import product
 PHASES: dict[str, list[Callable[..., Any]]] = {
     "checks, centring and lambda_max": [examples_from, TrainingSet.prepare, find_origin],
     "passes over X": [expand_subspace, multiply_gradient],
-    "choosing and weighing atoms": [add_atoms, update_sketch],
+    "choosing and weighing atoms": [gradient_within, add_atoms, update_sketch],
     "corrections": [correct],
-    "certificates": [prove_gap],
+    "certificates": [certify],
 }
 
 

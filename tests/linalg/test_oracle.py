@@ -123,3 +123,18 @@ def test_thresholding_finds_a_value_just_over_a_plateau():
     values = torch.cat([torch.tensor([1.05]), torch.ones(999)])
     result = tn.linalg.singular_value_threshold(Diagonal(values), 1.045, tol=1e-3, seed=0)
     assert result.rank == 1 and result.trace_norm() == pytest.approx(0.005, abs=1e-3)
+
+
+def test_thresholding_does_not_widen_its_block_to_chase_rounding():
+    class Rounded(Diagonal):
+        """Its products err as those of a much larger matrix do."""
+
+        def matmul(self, block):
+            widths.append(block.shape[1])
+            return super().matmul(block) + 4e-7 * torch.randn(block.shape, generator=generator)
+
+    widths, generator = [], seeded()
+    values = torch.cat([torch.tensor([1.0, 0.8, 0.6]), torch.full((597,), 0.01)])
+    result = tn.linalg.singular_value_threshold(Rounded(values), 0.5, tol=1e-7, seed=0)
+    assert result.trace_norm() == pytest.approx(0.9, abs=1e-4)
+    assert max(widths) < 30

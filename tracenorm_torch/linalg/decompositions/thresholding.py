@@ -1,5 +1,6 @@
 """Singular value thresholding: the prox of the trace norm."""
 
+import math
 from typing import Any
 
 import torch
@@ -23,7 +24,9 @@ from tracenorm_torch.runtime.randomness import generator_from
 
 _SPARE = 10  # columns beyond the rank, at least
 _PASSES_PER_WIDTH = 8  # then a wider block is the quicker way on
-_ROUNDING_IN_EPS = 32  # residuals get no smaller than this many eps of σ₁
+_ROUNDING_IN_EPS = 32  # residuals get no smaller than this many eps of σ₁,
+_MOST_ROUNDING_IN_EPS = 1024  # and those of a large matrix may stop falling anywhere up to here
+_LEVELLED_OFF = 0.95  # of the last pass's residual
 _GRAM_NOISE, _LEAST_GRAM_TOL = 1e-7, 1e-6  # times σ₁: a float64 Gram matrix resolves half of the digits
 
 
@@ -93,7 +96,8 @@ def threshold(
     A solver that corrects its own errors may settle for `enough_passes` with a block that holds the rank.
     """
     size = min(whole_shape(operator))
-    tol = max(tol, _ROUNDING_IN_EPS * torch.finfo(operator.dtype).eps)
+    eps = torch.finfo(operator.dtype).eps
+    tol, last_error = max(tol, _ROUNDING_IN_EPS * eps), math.inf
     width, passes = _width_for(0 if start is None else start.shape[1]), 0
     sample = None
     while 3 * width <= size:
@@ -106,6 +110,10 @@ def threshold(
         sizes, residuals = on_host(torch.stack([values, squares.sqrt() * unit]))
         rank = int((sizes > level).sum())
         has_room = rank + _SPARE // 2 <= width
+        error = float(residuals[:rank].norm() / sizes[0].clamp(min=1e-300))
+        if has_room and passes > 1 and _LEVELLED_OFF * last_error <= error <= _MOST_ROUNDING_IN_EPS * eps:
+            tol = max(tol, error / _LEVELLED_OFF)  # a wider block would only round more
+        last_error = error
         if has_room and (passes == enough_passes or _has_settled(sizes, residuals, level, tol, passes, size)):
             return shrunk((left, values, start), level)
         if not has_room or passes == _PASSES_PER_WIDTH:

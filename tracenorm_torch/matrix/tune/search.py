@@ -28,6 +28,7 @@ _NOTABLE = 0.03  # of the held-out loss: a gain from the trace norm that is wort
 _TIE = 0.005  # of the held-out loss: geometries that differ by less are alike
 _RISE = 0.005  # of the held-out loss: a patient path goes on over a lower bump
 _PLATEAU = 1e-3  # of the held-out loss: a point that gains less shows that the penalty has ceased to matter
+_LOPSIDED = 3  # with rises more even than this, a parabola's least is nearer the best lam than half a step from it
 _RANK_BISECTIONS = 3  # of the step in lam at which the rank passes max_rank
 
 
@@ -204,7 +205,11 @@ def _halve_step(experiment: Experiment, geometry: Geometry, trials: list[Trial])
     best = experiment.best_of(trials)
     assert best is not None
     index = trials.index(best)
-    if neighbour := experiment.best_of(trials[max(index - 1, 0) : index] + trials[index + 1 : index + 2]):
+    neighbours = trials[max(index - 1, 0) : index] + trials[index + 1 : index + 2]
+    rises = sorted(experiment.cost(trial) - experiment.cost(best) for trial in neighbours)
+    if len(rises) == 2 and rises[1] < _LOPSIDED * rises[0]:
+        return
+    if neighbour := experiment.best_of(neighbours):
         experiment.run_path(geometry, [(best.ridge, math.sqrt(best.lam_ratio * neighbour.lam_ratio))], lambda _: True)
 
 

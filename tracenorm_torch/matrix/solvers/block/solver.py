@@ -6,7 +6,8 @@ a randomized block power iteration, split in two halves, and does all its other 
 
 1. Expand the subspace by G @ [V, probes], the first half, and store X in it. This reads X once.
 2. Add atoms: the singular pairs of G within the subspace (the second half) that are above lam.
-3. Correct all atoms and the intercept together, by L-BFGS on the factors. Neither this nor step 2 touches X.
+3. Correct all atoms and the intercept together, by L-BFGS on the factors. Neither this nor step 2 touches X,
+   until the subspace is the whole space. With many classes L-BFGS runs on a cheap local model of the risk.
 4. Estimate the gap from the new G @ [V, probes], which reads X once more and also serves the next step's expansion.
    A gap that looks small enough is proved.
 """
