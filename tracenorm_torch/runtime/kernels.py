@@ -82,10 +82,17 @@ def product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
     return reduce(Tensor.add_, pieces)
 
 
+def backward_product(gradient: Tensor, weights: Tensor) -> Tensor:
+    """`product` on the way back from the scores. Rounded weights there err by a share of lam, not of lambda_max."""
+    if suits_tensor_cores(gradient):
+        return tensor_core_product(gradient, weights, may_round_b=True)
+    return product(gradient, weights)
+
+
 def add_product(total: Tensor, a: Tensor, b: Tensor) -> None:
     """total += a @ b, a sum over rows, taken in a's type. On a CPU it makes no temporary of total's size."""
     if suits_tensor_cores(a):
-        total += tensor_core_product(a, b.to(a.dtype), over_rows=True)
+        total += tensor_core_product(a, b.to(a.dtype), may_round_b=True)
         return
     if total.dtype == a.dtype == b.dtype and not _suits_onednn(a, b):
         total.addmm_(a, b)

@@ -49,12 +49,12 @@ def aligned_columns(factor: Tensor) -> Tensor:
     return F.pad(factor, (0, -factor.shape[1] % _MULTIPLE)) if suits_tensor_cores(factor) else factor
 
 
-def tensor_core_product(a: Tensor, b: Tensor, bias: Tensor | None = None, *, over_rows: bool = False) -> Tensor:
+def tensor_core_product(a: Tensor, b: Tensor, bias: Tensor | None = None, *, may_round_b: bool = False) -> Tensor:
     """a @ b (+ bias), with zeros to fill up each dimension that is contiguous in a, in b or in the result.
 
     Rounding errors in the examples' rows are independent, and average out. But weights are rounded alike for every
     row, which would stall a fit at a gap of about 1e-4 · lambda_max / lam. So b goes in as two terms, which hold 22 of
-    its bits, unless the inner dimension runs `over_rows`.
+    its bits, unless `may_round_b`.
     """
     (rows, inner), columns = a.shape, b.shape[1]
     more_rows = -rows % _MULTIPLE if _is_by_columns(a) else 0
@@ -63,7 +63,7 @@ def tensor_core_product(a: Tensor, b: Tensor, bias: Tensor | None = None, *, ove
     a, b = _padded(a, more_rows, more_inner), _padded(b, more_inner, more_columns)
     if bias is not None and more_columns:
         bias = F.pad(bias, (0, more_columns))
-    leading = b if over_rows or b.dtype != torch.float32 else _leading_bits(b)
+    leading = b if may_round_b or b.dtype != torch.float32 else _leading_bits(b)
     with with_tf32():
         result = a @ leading if bias is None else torch.addmm(bias, a, leading)
         if leading is not b:

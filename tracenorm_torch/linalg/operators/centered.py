@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.operators.rows import RowMatrix, RowPass, Shifted
-from tracenorm_torch.runtime.kernels import summing_dtype
+from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix, RowPass, Shifted
+from tracenorm_torch.runtime.kernels import product, summing_dtype
 
 _LARGE_MEAN = 8.0  # in standard deviations: beyond it, subtracting after the product would cancel too many digits
 _REFINEMENTS = 2  # of a centre that is far from the mean; each gains at least three digits
@@ -56,6 +56,8 @@ class Centered(RowMatrix):
 
     def matmul(self, block: Tensor) -> Tensor:
         block = self._scale_rows(block)
+        if isinstance(self.matrix, Dense) and self.device.type == "cuda":  # the product's kernel adds a row for free
+            return product(self.matrix.tensor, block, -(self.mean @ block))
         return self.matrix.matmul(block).sub_(self.mean @ block)
 
     def local_rmatmul(self, block: Tensor) -> Tensor:

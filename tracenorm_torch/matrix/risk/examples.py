@@ -25,7 +25,7 @@ from tracenorm_torch.matrix.risk.shortlist import (
     shortlist_room,
 )
 from tracenorm_torch.matrix.sparse_targets import Targets, as_codes, sample_of
-from tracenorm_torch.runtime.kernels import product, summing_dtype
+from tracenorm_torch.runtime.kernels import backward_product, product, summing_dtype
 from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.runtime.summation import RowSum, row_product, weighted_total
 from tracenorm_torch.runtime.tensor_cores import aligned_columns, is_steering
@@ -180,26 +180,25 @@ class ExampleRisk(Risk):
 
     def curvature(self, point: Point, rows: RowMatrix) -> Curvature:
         like, size = point.right, rows.shape[1]
-        moments, along = like.new_zeros(size + 1, self.shape[1]), like.new_zeros(point.rank)
+        totals, moments = like.new_zeros(self.shape[1]), like.new_zeros(size, self.shape[1])
         row_curvatures, squares = torch.empty_like(self.weights), like.new_zeros(size, size)
-        sample = like.new_zeros(2)  # 1ᵀ H 1 and the trace of H, over the first chunk
+        along, sample = like.new_zeros(point.rank), like.new_zeros(2)  # 1ᵀ H 1 and H's trace, over the first chunk
         for part, block, scores in self._scores_beside(point, rows):
             weights, targets = self.weights[part], self.targets[part]
             diagonal, along_right = self.loss.curvatures(scores, targets, point.right)
             if part.start == 0:
                 common = self.loss.hessian_product(scores, targets, torch.ones_like(scores))
                 sample += weights @ torch.stack([common.sum(1), diagonal.sum(1)], 1)
-            weighted = torch.cat([block * weights[:, None], weights[:, None]], 1)
-            moments += row_product(weighted, diagonal)
-            row_curvatures[part] = diagonal.sum(1).clamp_(min=0)
-            squares += row_product(weighted, block * row_curvatures[part, None])[:-1]
+            weighted = diagonal * weights[:, None]
+            totals += weighted.sum(0)
+            moments += row_product(block, weighted)
+            row_curvatures[part] = weighted.sum(1).clamp_(min=0)
+            squares += row_product(block, block * row_curvatures[part, None])
             along += weights @ along_right
-        moments, squares, along, sample = self.processes.sum_each(moments, squares, along, sample)
-        totals, centres, covariance = centred_moments(moments[-1], moments[:-1].T, squares, self.has_intercept)
+        totals, moments, squares, along, sample = self.processes.sum_each(totals, moments, squares, along, sample)
+        totals, centres, covariance = centred_moments(totals, moments.T, squares, self.has_intercept)
         share = (sample[0] / sample[1]).abs().nan_to_num(1.0, 1.0)
-        return Curvature(
-            totals, centres, covariance, along.clamp(min=0), self.weights * row_curvatures / totals.sum(), share
-        )
+        return Curvature(totals, centres, covariance, along.clamp(min=0), row_curvatures / totals.sum(), share)
 
     def covariance(self, row_shares: Tensor, width: int, generator: torch.Generator) -> Covariance:
         return Covariance.sketched(self.features, row_shares, width, generator)
@@ -291,7 +290,7 @@ class ExampleRisk(Risk):
             columns[-1] = weights
             torch.mul(point.embedded[rows].T, weights, out=columns[:-1])
             in_factor.add_product(columns.to(self.backward_dtype), gradient)
-            torch.mul(product(gradient, right), weights[:, None], out=in_embedded[rows])
+            torch.mul(backward_product(gradient, right), weights[:, None], out=in_embedded[rows])
         return self._total(values), in_factor.total()
 
     def _pull_back_by(self, rows: RowMatrix, block: Tensor) -> Tensor:
