@@ -32,7 +32,7 @@ def test_a_fit_equals_the_dense_one_and_sees_only_chunks(options, monkeypatch, t
 @pytest.mark.parametrize("validation", [0.3, (X[:50], SPARSE[:50])], ids=["share", "set"])
 def test_tune_screens_on_some_labels_and_chooses_as_for_dense_ones(validation, monkeypatch):
     monkeypatch.setattr(screening, "_MOST_OUTPUTS", 8)
-    monkeypatch.setattr("tracenorm_torch.matrix.tune.search._WHITENINGS", (1.0, 10.0))
+    monkeypatch.setattr("tracenorm_torch.matrix.tune.search._choose_whitening", lambda *given: None)  # for speed
     sparse, dense = (tn.tune(X, targets, validation=validation) for targets in (SPARSE, DENSE))
     assert sparse.screened_outputs == 3
     assert sparse.trials == dense.trials
