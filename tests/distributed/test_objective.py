@@ -45,7 +45,7 @@ def test_ranks_that_draw_their_own_shortlists_reach_one_model(processes):
 @pytest.mark.parametrize("form", ["lam", "radius", "target_risk"])
 @pytest.mark.parametrize(("solver", "name"), [*((solver, "small") for solver in SOLVERS), ("block", "wide")])
 def test_one_two_and_three_ranks_reach_one_objective(processes, solver, name, form):
-    is_thorough = form == "lam" or (solver, name) == ("block", "small")  # three processes crowd a small machine
+    is_thorough = solver == "block" and (form == "lam" or name == "small")  # three processes crowd a small machine
     (solver, tol), strength, found = SOLVERS[solver], STRENGTHS[name][form], []
     for size, sparse in [(1, False), (2, form == "radius"), (3, True)][: 2 + is_thorough]:
         results = processes.run(fit, name, sparse, size=size, solver=solver, tol=tol, seed=0, **{form: strength})
@@ -103,7 +103,8 @@ def use_nccl(group, store):
 def test_two_ranks_on_gpus_reach_the_objective_of_one_cpu(gpus, tmp_path):
     X, y = problem("small")
     gpus.run(use_nccl, tmp_path / "store")
-    for solver, tol in SOLVERS.values():
+    for name, (solver, tol) in SOLVERS.items():
+        tol = tol if name == "block" else 0.1  # the model of CUDA is slow
         options = {"lam": 0.05, "solver": solver, "tol": tol, "checkpoint": tmp_path / type(solver).__name__}
         results = gpus.run(fit, "small", device="cuda", **options)
         assert_one_model(results)

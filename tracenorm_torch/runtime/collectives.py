@@ -299,8 +299,21 @@ def launched_processes(use_gpu: bool) -> Iterator[Processes]:
                 f"this machine has {gpus} GPU(s), too few for process {local_rank}: lower --nproc-per-node"
             )
         torch.cuda.set_device(local_rank)
-    dist.init_process_group("nccl" if use_gpu else "gloo", timeout=timedelta(minutes=30))
+    with _stdout_to_stderr():  # torch 2.9's gloo announces its peers there, ahead of a command's results
+        dist.init_process_group("nccl" if use_gpu else "gloo", timeout=timedelta(minutes=30))
     try:
         yield running_processes()
     finally:
         dist.destroy_process_group()
+
+
+@contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """For what native code writes, which `redirect_stdout` does not reach."""
+    saved = os.dup(1)
+    try:
+        os.dup2(2, 1)
+        yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)

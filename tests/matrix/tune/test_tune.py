@@ -29,6 +29,7 @@ def nuisance(rows, seed=0, features=12, classes=6):
 
 X, y = nuisance(150)
 TEST = nuisance(3000, seed=1)
+SMALL = nuisance(150, features=4, classes=3)  # every iteration costs processes an exchange
 QUICK = {"validation": 0.3}
 
 
@@ -234,11 +235,12 @@ def test_with_no_time_at_all_it_still_gives_a_model_and_says_so():
 
 def tune_share(group):
     rows = slice(40) if torch.distributed.get_rank(group) == 0 else slice(40, None)
-    tuned = tn.tune(X[rows], y[rows], process_group=group, **QUICK)
+    tuned = tn.tune(SMALL[0][rows], SMALL[1][rows], process_group=group, **QUICK)
     return tuned.settings, tuned.model.temperature
 
 
-def test_processes_choose_as_one_does(tuned, tmp_path):
+def test_processes_choose_as_one_does(tmp_path):
+    tuned = tn.tune(*SMALL, **QUICK)
     with started(2, tmp_path) as processes:
         for settings, temperature in processes.run(tune_share):
             same_settings(settings, tuned.settings)
