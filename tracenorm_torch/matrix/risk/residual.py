@@ -15,6 +15,7 @@ from tracenorm_torch.runtime.memory import MIB, chunks, empty_matrix, rows_per_c
 from tracenorm_torch.runtime.summation import RowSum
 
 _PANEL_BYTES = 256 * MIB  # of the residual's columns, held for all rows at once
+_FEW_FEATURES = 64  # a CPU multiplies by so few faster than it transposes
 _RUNNING_COPIES = 6  # a running sum in two precisions peaks at this many times its size, when it is read
 _WORK_PER_NUMBER = 4096  # multiply-adds that outlast the exchange of one number, on CPUs and on GPUs
 
@@ -89,7 +90,9 @@ class Gradient(LinearOperator):
     def to_dense(self) -> Tensor:
         """It reads X once, if the budget can hold the running sums."""
         held, summed = self._panel_widths()
-        if self.shape[0] <= held and max(held, summed) < self.shape[1]:  # one pass over the scores, not one a panel
+        (features, outputs), is_cpu = self.shape, self.peers.agree(self.device.type == "cpu")
+        is_wide = is_cpu and features <= _FEW_FEATURES < outputs // 4  # transposing the residual would be the main cost
+        if features <= held and (is_wide or max(held, summed) < outputs):  # one pass over the scores, not one a panel
             return self.rmatmul(torch.eye(self.shape[0], dtype=self.dtype, device=self.device)).T
         return self._by_panels(self.peers.sum, held, summed)
 
