@@ -159,6 +159,17 @@ def test_many_labels_a_row_get_the_logistic_loss_and_thresholds():
     assert tn.evaluate(tuned.model, TEST[0], TEST[0][:, :4] + TEST[0][:, 4:8] > 3)["micro_f1"] > 0.9
 
 
+def test_a_low_rank_pays_for_the_precision_that_it_loses(monkeypatch):
+    def fixed_search(experiment, screening):
+        (l2,) = experiment.run_path(search.Geometry(False, 0.0), [(0.01, 0.0)], lambda trials: False)
+        for lost, is_better in [(0.0, True), (0.01, False)]:
+            scores = {"log_loss": 0.99 * l2.loss, "precision_at_1": l2.scores["precision_at_1"] - lost}
+            assert (experiment.cost(replace(l2, lam_ratio=0.1, scores=scores)) < experiment.cost(l2)) == is_better
+
+    monkeypatch.setattr("tracenorm_torch.matrix.tune.fit.search", fixed_search)
+    assert len(tn.tune(X, (X[:, :4] > 0).astype(float), **QUICK).trials) == 1
+
+
 def test_a_regression_finds_a_planted_rank():
     def targets(features):
         return features[:, :1] * np.arange(1, 9) + np.random.default_rng(1).normal(size=(len(features), 8))

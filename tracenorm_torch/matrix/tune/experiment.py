@@ -126,12 +126,14 @@ class Experiment:
     def cost(self, trial: Trial) -> float:
         """What the best trial has least of."""
         cost = self.preference.cost(trial, self.scorer.metric)
-        if not (self.scorer.is_default and "accuracy" in trial.scores):
+        hits = next((name for name in ("accuracy", "precision_at_1") if name in trial.scores), None)
+        if hits is None or not self.scorer.is_default:
             return cost
         if trial.lam_ratio:
             best_l2 = min((other for other in self.trials if not other.lam_ratio), key=self.cost, default=None)
-            expected = 1.0 if best_l2 is None else best_l2.scores["accuracy"]
-            cost += _WORTH_OF_ACCURACY * max(expected - trial.scores["accuracy"], 0.0)
+            expected = 1.0 if best_l2 is None else best_l2.scores[hits]
+            unit = 1.0 if hits == "accuracy" else trial.loss  # a mean over many labels has no scale of its own
+            cost += _WORTH_OF_ACCURACY * unit * max(expected - trial.scores[hits], 0.0)
         return cost * math.exp(_WORTH_OF_BALANCED_ACCURACY * (1 - trial.scores.get("balanced_accuracy", 1.0)))
 
     def is_allowed(self, trial: Trial) -> bool:
