@@ -79,3 +79,18 @@ def test_the_fast_product_is_float32_accurate_in_any_layout(flip_a, flip_b):
     with torch.autocast("cpu"), full_precision():
         result = product(a.T.contiguous().T if flip_a else a, b.T.contiguous().T if flip_b else b)
     assert_close(result.double(), a.double() @ b.double(), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("entries", [7, 100, 10**6])
+def test_a_sparse_matrix_is_the_same_in_blocks_of_any_size(monkeypatch, entries):
+    monkeypatch.setattr("tracenorm_torch.linalg.operators.sparse._BLOCK_ENTRIES", entries)
+    random = np.random.default_rng(entries)
+    X = random.normal(size=(90, 6)) * (random.random((90, 6)) < [0.3, 0, 1, 0.9, 0.1, 0.5])
+    X[40:60, [0, 3, 4, 5]] = 0
+    matrix, flipped = as_matrix(scipy.sparse.csr_array(X)), scipy.sparse.csr_array(X.T)
+    for ours, theirs in zip(("starts", "columns", "values"), ("indptr", "indices", "data"), strict=True):
+        np.testing.assert_array_equal(getattr(matrix.transposed, ours), getattr(flipped, theirs))
+    shift, weights = np.array([0, 2.0, 0, -1, 0, 0]), random.dirichlet(np.ones(90))
+    np.testing.assert_array_equal(matrix.shifted(torch.tensor(shift)).to_dense(), X - shift)
+    sums, squares = matrix.local_moments_about(torch.tensor(weights), torch.tensor(shift))
+    np.testing.assert_allclose([sums, squares], [weights @ (X - shift), weights @ (X - shift) ** 2], atol=1e-13)

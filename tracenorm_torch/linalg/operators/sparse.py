@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.rows import RowMatrix
@@ -14,6 +15,7 @@ from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
 from tracenorm_torch.runtime.summation import group_sums
 
 _PIECE_ENTRIES = 512  # a sparse kernel adds a row's terms one by one, so a longer row is summed in pieces
+_BLOCK_ENTRIES = 2**21  # worked on at once: the temporaries of a sort take several times the entries' own memory
 
 
 class _Pieces(NamedTuple):
@@ -38,10 +40,16 @@ class Sparse(RowMatrix):
     @cached_property
     def transposed(self) -> "Sparse":
         """This process's rows as columns: products with it are much faster than through a transposed view."""
-        columns, order = self.columns.sort(stable=True)
-        bounds = torch.arange(self.shape[1] + 1, dtype=columns.dtype, device=self.device)
-        starts = torch.searchsorted(columns, bounds).to(self.starts.dtype)
-        return Sparse(starts, self.row_of_each_entry()[order], self.values[order], self.shape[::-1])
+        bounds = torch.arange(self.shape[1] + 1, dtype=self.columns.dtype, device=self.device)
+        starts = F.pad(self._column_counts.cumsum(0, dtype=self.starts.dtype), (1, 0))
+        rows, values, free = torch.empty_like(self.columns), torch.empty_like(self.values), starts[:-1].clone()
+        for own_rows, own_columns, own_values in self._entry_blocks():  # a counting sort
+            columns, order = own_columns.sort(stable=True)
+            own_starts = torch.searchsorted(columns, bounds)
+            places = (free - own_starts[:-1])[columns] + torch.arange(len(columns), device=self.device)
+            rows[places], values[places] = own_rows[order], own_values[order]
+            free += own_starts.diff()
+        return Sparse(starts, rows, values, self.shape[::-1])
 
     @property
     def row_cost(self) -> float:
@@ -69,18 +77,13 @@ class Sparse(RowMatrix):
 
     def shifted(self, shift: Tensor) -> "Sparse":
         """A copy with the shifted columns stored in full. A column with a large mean is nearly full as it is."""
-        rows, columns, height = self.row_of_each_entry().long(), self.columns.long(), self.shape[0]
-        moved = shift.nonzero()[:, 0]
-        is_moved = (shift != 0)[columns]
-        full = (-shift[moved]).repeat(height, 1)
-        full[rows[is_moved], torch.searchsorted(moved, columns[is_moved])] += self.values[is_moved]
-        every_row = torch.arange(height + 1, device=self.device)
-        rows = torch.cat([rows[~is_moved], every_row[:-1].repeat_interleave(len(moved))])
-        columns = torch.cat([columns[~is_moved], moved.repeat(height)])
-        places, order = (rows * self.shape[1] + columns).sort()
-        values = torch.cat([self.values[~is_moved], full.flatten()])[order]
-        starts = torch.searchsorted(places, every_row * self.shape[1])
-        return Sparse(starts, columns[order], values, self.shape).spread_over(self.processes)
+        height = self.shape[0]
+        size = max(1, _BLOCK_ENTRIES * height // max(1, len(self.values)))
+        blocks = [self.take(rows)._shifted(shift) for rows in torch.arange(height, device=self.device).split(size)]
+        counts, columns, values = (torch.cat(parts) for parts in zip(*blocks, strict=True))
+        index_dtype = self.starts.dtype if len(values) <= torch.iinfo(self.starts.dtype).max else torch.int64
+        starts = F.pad(counts.cumsum(0, dtype=index_dtype), (1, 0))
+        return Sparse(starts, columns, values, self.shape).spread_over(self.processes)
 
     def local_rmatmul(self, block: Tensor) -> Tensor:
         return self.transposed.matmul(block)
@@ -107,17 +110,45 @@ class Sparse(RowMatrix):
         return self.processes.sum(self.local_moments_about(weights, centre)[1])
 
     def local_moments_about(self, weights: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
-        shares, deviations = weights[self.row_of_each_entry()], self.values - centre[self.columns]
-        terms = torch.stack([shares, shares * deviations, shares * deviations.square_()], 1)
-        stored_weight, sums, squares = group_sums(terms, self.columns, self.shape[1]).T
-        unstored_weight = weights.sum(dtype=summing_dtype(self.device)) - stored_weight
-        is_full = self.transposed.starts.diff() == self.shape[0]
+        wide = summing_dtype(self.device)
+        totals = centre.new_zeros(self.shape[1], 3, dtype=wide)
+        for rows, columns, values in self._entry_blocks():
+            shares, deviations = weights[rows], values - centre[columns]
+            terms = torch.stack([shares, shares * deviations, shares * deviations.square_()], 1)
+            totals += group_sums(terms, columns, self.shape[1])
+        stored_weight, sums, squares = totals.T
+        unstored_weight = weights.sum(dtype=wide) - stored_weight
+        is_full = self._column_counts == self.shape[0]
         unstored_sums = unstored_weight.clamp(min=0).masked_fill(is_full, 0) * centre
         return (sums - unstored_sums).to(self.dtype), (squares + unstored_sums * centre).to(self.dtype)
 
     def first_bad_row(self) -> int | None:
         bad = (~self.values.isfinite()).nonzero()
         return int(self.row_of_each_entry()[bad[0]]) if len(bad) else None
+
+    def _entry_blocks(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """The entries' rows, columns and values, in blocks that are each worth a pass over all the columns."""
+        size = max(_BLOCK_ENTRIES, self.shape[1])
+        return zip(*(part.split(size) for part in (self.row_of_each_entry(), self.columns, self.values)), strict=True)
+
+    def _shifted(self, shift: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`shifted` all at once: each row's number of entries, and their columns and values."""
+        rows, columns, height = self.row_of_each_entry().long(), self.columns.long(), self.shape[0]
+        moved = shift.nonzero()[:, 0]
+        is_moved = (shift != 0)[columns]
+        full = (-shift[moved]).repeat(height, 1)
+        full[rows[is_moved], torch.searchsorted(moved, columns[is_moved])] += self.values[is_moved]
+        every_row = torch.arange(height + 1, device=self.device)
+        rows = torch.cat([rows[~is_moved], every_row[:-1].repeat_interleave(len(moved))])
+        columns = torch.cat([columns[~is_moved], moved.repeat(height)])
+        places, order = (rows * self.shape[1] + columns).sort()
+        values = torch.cat([self.values[~is_moved], full.flatten()])[order]
+        return torch.searchsorted(places, every_row * self.shape[1]).diff(), columns[order].to(self.columns), values
+
+    @cached_property
+    def _column_counts(self) -> Tensor:
+        ones = self.columns.new_ones(()).expand(len(self.columns))
+        return self.columns.new_zeros(self.shape[1]).index_add_(0, self.columns, ones)
 
     @cached_property
     def _pieces(self) -> _Pieces | None:
