@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix, RowPass, Shifted
-from tracenorm_torch.runtime.kernels import product, summing_dtype
+from tracenorm_torch.linalg.operators.rows import RowMatrix, RowPass, Shifted, View
+from tracenorm_torch.runtime.kernels import summing_dtype
 
 _LARGE_MEAN = 8.0  # in standard deviations: beyond it, subtracting after the product would cancel too many digits
 _REFINEMENTS = 2  # of a centre that is far from the mean; each gains at least three digits
@@ -17,35 +17,17 @@ _SAMPLE_ROWS = 15  # their median is then that close to the mean in all but abou
 _SORTED_COLUMNS = 2**16  # at once, which bounds the memory that sorting takes
 
 
-class Centered(RowMatrix):
+class Centered(View):
     """(X − mean) · scale, column by column. The mean comes off after each product, so it must be moderate."""
 
     def __init__(self, matrix: RowMatrix, mean: Tensor, scale: Tensor | None = None) -> None:
-        self.matrix, self.mean, self.scale = matrix, mean, scale
-        self.shape, self.dtype, self.device, self.processes = (
-            matrix.shape,
-            matrix.dtype,
-            matrix.device,
-            matrix.processes,
-        )
-        self.is_sparse = matrix.is_sparse
+        super().__init__(matrix)
+        self.mean, self.scale = mean, scale
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if vars(self).pop("blockwise", False):  # release 0.1.0's mark of a large mean
             self.matrix, self.mean = Shifted(self.matrix, self.mean), torch.zeros_like(self.mean)
-
-    @property
-    def is_resident(self) -> bool:
-        return self.matrix.is_resident
-
-    @property
-    def is_half(self) -> bool:
-        return self.matrix.is_half
-
-    @property
-    def row_cost(self) -> float:
-        return self.matrix.row_cost
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         for rows, block in Shifted(self.matrix, self.mean).blocks():
@@ -56,9 +38,7 @@ class Centered(RowMatrix):
 
     def matmul(self, block: Tensor) -> Tensor:
         block = self._scale_rows(block)
-        if isinstance(self.matrix, Dense) and self.device.type == "cuda":  # the product's kernel adds a row for free
-            return product(self.matrix.tensor, block, -(self.mean @ block))
-        return self.matrix.matmul(block).sub_(self.mean @ block)
+        return self.matrix.matmul_plus(block, -(self.mean @ block))
 
     def local_rmatmul(self, block: Tensor) -> Tensor:
         return self._scale_rows(self.matrix.local_rmatmul(block).addr_(self.mean, block.sum(0), alpha=-1))

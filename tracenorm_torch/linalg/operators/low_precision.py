@@ -6,23 +6,14 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.centered import Centered
-from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.linalg.operators.rows import RowMatrix, View
 from tracenorm_torch.linalg.operators.whitening import Whitened
 from tracenorm_torch.runtime.kernels import has_fast_bfloat16
 from tracenorm_torch.runtime.summation import RowSum
 
 
-class LowPrecision(RowMatrix):
+class LowPrecision(View):
     """A dense matrix whose product with Xᵀ rounds each block on the way, so that no second copy of X is kept."""
-
-    def __init__(self, matrix: RowMatrix) -> None:
-        self.matrix = matrix
-        self.shape, self.dtype, self.device, self.processes = (
-            matrix.shape,
-            matrix.dtype,
-            matrix.device,
-            matrix.processes,
-        )
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         return self.matrix.blocks()

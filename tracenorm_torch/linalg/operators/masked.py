@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.linalg.operators.rows import RowMatrix, View
 
 
-class Masked(RowMatrix):
+class Masked(View):
     """The matrix with zeros in the rows that `is_left_out` (n,) marks. It is never formed."""
 
     def __init__(self, matrix: RowMatrix, is_left_out: Tensor) -> None:
-        self.matrix, self.is_left_out, self.processes = matrix, is_left_out[:, None], matrix.processes
-        self.shape, self.dtype, self.device = matrix.shape, matrix.dtype, matrix.device
+        super().__init__(matrix)
+        self.is_left_out = is_left_out[:, None]
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         return ((rows, block.masked_fill(self.is_left_out[rows], 0)) for rows, block in self.matrix.blocks())

@@ -68,6 +68,10 @@ class RowMatrix(LinearOperator):
             result[rows] = product(part, block)
         return result
 
+    def matmul_plus(self, block: Tensor, row: Tensor) -> Tensor:
+        """`matmul`, with a row (m,) added to each of the result's."""
+        return self.matmul(block).add_(row)
+
     def rmatmul(self, block: Tensor) -> Tensor:
         return self.processes.sum(self.local_rmatmul(block))
 
@@ -148,6 +152,10 @@ class Dense(RowMatrix):
     def matmul(self, block: Tensor) -> Tensor:
         return product(self.tensor, block)
 
+    def matmul_plus(self, block: Tensor, row: Tensor) -> Tensor:
+        """A GPU's product adds the row for free."""
+        return super().matmul_plus(block, row) if self.device.type == "cpu" else product(self.tensor, block, row)
+
     def local_rmatmul(self, block: Tensor) -> Tensor:
         return row_product(block, self.tensor).T
 
@@ -161,21 +169,36 @@ class Dense(RowMatrix):
         return next((row for row in suspects if not self.tensor[row].isfinite().all()), None)
 
 
-class Shifted(RowMatrix):
-    """A dense matrix less a row, a block at a time."""
+class View(RowMatrix):
+    """Another matrix's rows, changed on the way. Products cost what that matrix's do."""
 
-    def __init__(self, matrix: RowMatrix, shift: Tensor) -> None:
-        self.matrix, self.shift = matrix, shift
-        self.shape, self.dtype, self.device, self.processes = (
-            matrix.shape,
-            matrix.dtype,
-            matrix.device,
-            matrix.processes,
-        )
+    def __init__(self, matrix: RowMatrix) -> None:
+        self.matrix, self.processes, self.is_sparse = matrix, matrix.processes, matrix.is_sparse
+        self.shape, self.dtype, self.device = matrix.shape, matrix.dtype, matrix.device
 
     @property
     def is_resident(self) -> bool:
         return self.matrix.is_resident
+
+    @property
+    def is_half(self) -> bool:
+        return self.matrix.is_half
+
+    @property
+    def row_cost(self) -> float:
+        return self.matrix.row_cost
+
+
+class Shifted(View):
+    """A dense matrix less a row, a block at a time."""
+
+    def __init__(self, matrix: RowMatrix, shift: Tensor) -> None:
+        super().__init__(matrix)
+        self.shift = shift
+
+    @property
+    def is_half(self) -> bool:
+        return False  # the differences need all of float32's digits
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         buffer = self.shift.new_empty(0, self.shape[1])

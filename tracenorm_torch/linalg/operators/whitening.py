@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.base import LinearOperator
-from tracenorm_torch.linalg.operators.rows import RowMatrix, RowPass
+from tracenorm_torch.linalg.operators.rows import RowMatrix, RowPass, View
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.tensor_cores import steering
 
@@ -45,29 +45,12 @@ class Whitening(LinearOperator):
         return product(vectors, along).addcmul_(block, factors[-1])
 
 
-class Whitened(RowMatrix):
+class Whitened(View):
     """X @ B for a whitening B that has no scale. It is never formed."""
 
     def __init__(self, matrix: RowMatrix, whitening: Whitening) -> None:
-        self.matrix, self.whitening, self.is_sparse = matrix, whitening, matrix.is_sparse
-        self.shape, self.dtype, self.device, self.processes = (
-            matrix.shape,
-            matrix.dtype,
-            matrix.device,
-            matrix.processes,
-        )
-
-    @property
-    def is_resident(self) -> bool:
-        return self.matrix.is_resident
-
-    @property
-    def is_half(self) -> bool:
-        return self.matrix.is_half
-
-    @property
-    def row_cost(self) -> float:
-        return self.matrix.row_cost
+        super().__init__(matrix)
+        self.whitening = whitening
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         return ((rows, self.whitening.rmatmul(block.T).T) for rows, block in self.matrix.blocks())
