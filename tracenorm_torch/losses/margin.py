@@ -24,7 +24,7 @@ class _Margin(Elementwise):
         Returns:
             For each score, 1 if its target is above 0, and else −1.
         """
-        return (self.targets_like(scores, targets) > 0).to(scores.dtype).mul_(2).sub_(1)
+        return self.targets_like(scores, targets).detach().sign().sub_(0.5).sign_()  # a mask would take thrice as long
 
     def check_targets(self, targets: Tensor) -> None:
         if targets.is_floating_point():

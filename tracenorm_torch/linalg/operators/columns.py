@@ -12,7 +12,6 @@ CONSTANT = 1e-13  # a column that strays less than this from its mean, relativel
 _PIECE = 4096  # terms that are added one by one; adding the pieces' sums keeps the error from growing with the rows
 _SHORT = 16 * _PIECE  # rows; a sparse column of no more needs no pieces
 _BAND = 16  # rows that are transposed together: a cache line of float32
-_SHORT_ROW_BYTES, _BAND_OF_SHORT_ROWS = 512, 48  # more of such rows fit the first-level cache, which halves the time
 
 
 class ColumnMatrix(NamedTuple):
@@ -217,12 +216,15 @@ def add_weighted_column(columns: ColumnMatrix, j: int, factor: float, weights: n
 @compiled
 def gather_columns(matrix: np.ndarray, chosen: np.ndarray, result: np.ndarray) -> None:
     """result = matrix[:, chosen].T, in bands of rows so that reads and writes both use whole cache lines."""
-    band = _BAND if matrix.strides[0] > _SHORT_ROW_BYTES else _BAND_OF_SHORT_ROWS
-    for first in range(0, len(matrix), band):
+    whole = len(matrix) - len(matrix) % _BAND
+    for first in range(0, whole, _BAND):
         for slot in range(len(chosen)):
             column = uint64(chosen[slot])
-            for row in range(uint64(first), uint64(min(first + band, len(matrix)))):
-                result[slot, row] = matrix[row, column]
+            for offset in range(_BAND):  # a fixed count is unrolled, which halves the time
+                result[slot, uint64(first + offset)] = matrix[uint64(first + offset), column]
+    for row in range(whole, len(matrix)):
+        for slot in range(len(chosen)):
+            result[slot, row] = matrix[row, chosen[slot]]
 
 
 @compiled
