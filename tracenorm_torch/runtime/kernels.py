@@ -90,15 +90,19 @@ def backward_product(gradient: Tensor, weights: Tensor) -> Tensor:
 
 
 def add_product(total: Tensor, a: Tensor, b: Tensor) -> None:
-    """total += a @ b, a sum over rows, taken in a's type. On a CPU it makes no temporary of total's size."""
+    """total += a @ b, a sum over rows, taken in a's type. On a CPU its temporaries stay small."""
     if suits_tensor_cores(a):
         total += tensor_core_product(a, b.to(a.dtype), may_round_b=True)
         return
     if total.dtype == a.dtype == b.dtype and not _suits_onednn(a, b):
         total.addmm_(a, b)
         return
-    width = max(256, _TILE // max(1, *a.shape)) if a.device.type == "cpu" else b.shape[1]
-    a = a.contiguous()
+    if a.device.type != "cpu":
+        total += product(a.contiguous(), b.to(a.dtype))
+        return
+    is_copied = b.dtype != a.dtype or not b.is_contiguous()  # else cutting b into tiles is what would copy it
+    width = max(256, _TILE // max(1, len(a), len(b) * is_copied))
+    a = a if a.is_contiguous() else _transposing_copy(a)
     for sums, columns in zip(total.split(width, 1), b.split(width, 1), strict=True):
         sums += product(a, columns.to(a.dtype))
 
