@@ -126,3 +126,34 @@ def test_a_convex_loss_that_cancels_digits_is_solved_in_float64(no_free_float64)
     found = tn.fit(features, targets, loss=Expanded(), lam=0.01, seed=0)
     assert found.converged
     assert found.lower_bound <= tn.fit(features, targets, lam=0.01, tol=1e-6).objective
+
+
+class CrossEntropy(tn.losses.Loss):
+    def forward(self, scores, targets):
+        return torch.nn.functional.cross_entropy(scores, targets, reduction="none")
+
+
+@pytest.mark.parametrize("lam", [1e-6, 1e-8])
+@pytest.mark.parametrize("kind", ["labels", "probabilities", "own loss"])
+def test_a_tiny_objective_on_separable_data_has_a_true_bound(kind, lam, no_free_float64):
+    random, labels = np.random.default_rng(1), np.arange(300) % 6
+    features = (3 * random.normal(size=(6, 20))[labels] + random.normal(size=(300, 20))).astype("f4")
+    options = {"lam": lam, "penalty": tn.penalties.L2(), "seed": 0}
+
+    def objective(fit):
+        return truth.risk(fit.model, features, labels) + lam / 2 * float(truth.dense_weights(fit.model).square().sum())
+
+    targets = np.eye(6, dtype="f4")[labels] if kind == "probabilities" else labels
+    loss = CrossEntropy() if kind == "own loss" else tn.losses.Multinomial()
+    found = tn.fit(features, targets, loss=loss, **options)
+    assert found.converged
+    assert found.objective == pytest.approx(objective(found), rel=1e-6)
+    assert found.lower_bound <= objective(tn.fit(features.astype("f8"), labels, tol=1e-6, **options))
+
+
+def test_an_objective_that_float32_rounds_to_zero_is_found_in_float64(no_free_float64):
+    features, weights = X.astype("f4"), np.random.default_rng(1).normal(size=(5, 3)) / 10
+    means = np.exp(features @ weights).astype("f4")
+    found = tn.fit(features, means, loss=tn.losses.Poisson(), lam=1e-9, intercept=False, seed=0)
+    assert found.converged
+    assert found.objective == pytest.approx(1e-9 * np.linalg.norm(weights, "nuc"), rel=2e-3)

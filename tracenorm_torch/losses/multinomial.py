@@ -69,23 +69,23 @@ class Multinomial(Loss):
 
     def value_and_gradient(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         if targets.ndim == 2 or self.label_smoothing:
-            return self(scores, targets), _probabilities(scores).sub_(self._distributions(targets, scores))
+            return self(scores, targets), class_probabilities(scores).sub_(self._distributions(targets, scores))
         return (_fused if suits_triton(scores) else _unfused)(scores, targets)
 
     def hessian_product(self, scores: Tensor, targets: Tensor, direction: Tensor) -> Tensor:
-        probabilities = _probabilities(scores)
+        probabilities = class_probabilities(scores)
         moved = probabilities * direction
         return moved.addcmul_(probabilities, moved.sum(1, keepdim=True), value=-1)
 
     def curvature(self, scores: Tensor, targets: Tensor) -> Tensor:
-        probabilities = _probabilities(scores)
+        probabilities = class_probabilities(scores)
         return probabilities.addcmul_(probabilities, probabilities, value=-1)
 
     def curvature_along(self, scores: Tensor, targets: Tensor, directions: Tensor) -> Tensor:
-        return _variances(_probabilities(scores), directions)
+        return _variances(class_probabilities(scores), directions)
 
     def curvatures(self, scores: Tensor, targets: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
-        probabilities = _probabilities(scores)
+        probabilities = class_probabilities(scores)
         along = _variances(probabilities, directions)
         return probabilities.addcmul_(probabilities, probabilities, value=-1), along
 
@@ -96,7 +96,12 @@ class Multinomial(Loss):
         slack = _SIMPLEX_SLACK if duals.dtype == torch.float32 or targets.ndim == 2 else _EXACT_SIMPLEX_SLACK
         outside = (probabilities.amin(1) < -slack) | ((probabilities.sum(1) - 1).abs() > slack)
         probabilities.clamp_(min=torch.finfo(duals.dtype).tiny ** 0.5)
-        return ((probabilities * probabilities.log()).sum(1) - offset).masked_fill_(outside, math.inf)
+        logs = probabilities.log()
+        if targets.ndim == 1 and not self.label_smoothing:  # 1 + dual has lost the digits of a tiny dual
+            codes = targets[:, None].long()
+            own = duals.gather(1, codes)
+            logs.scatter_(1, codes, torch.where(own > -0.5, own.log1p(), logs.gather(1, codes)))
+        return ((probabilities * logs).sum(1) - offset).masked_fill_(outside, math.inf)
 
     def _distributions(self, targets: Tensor, scores: Tensor) -> Tensor:
         """The smoothed targets as rows of probabilities, in a new tensor of the scores' shape."""
@@ -110,7 +115,7 @@ class Multinomial(Loss):
         return (1 - self.label_smoothing) * rows + self.label_smoothing / scores.shape[-1]
 
 
-def _probabilities(scores: Tensor) -> Tensor:
+def class_probabilities(scores: Tensor) -> Tensor:
     return scores.softmax(1).clamp_(min=_LEAST_PROBABILITY)
 
 
@@ -142,7 +147,7 @@ def _fused(scores: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _unfused(scores: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:
-    gradient = _probabilities(scores)
+    gradient = class_probabilities(scores)
     own = gradient.gather(1, codes[:, None])
     others = gradient.scatter_(1, codes[:, None], 0.0).sum(1, keepdim=True)  # 1 − own would lose a small loss
     values = torch.log1p(others / own)[:, 0]

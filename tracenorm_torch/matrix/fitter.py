@@ -93,6 +93,8 @@ class Fitter:
         if point is None and start is not None:
             point = states[-1].answer if states else self.task.point_of(start.model)
         run = fitter._run(solver, form, point, states, needs_proof, controls, save, tally)
+        if run.status is Status.CONVERGED and fitter._is_rounding_noise(run, controls):
+            run.status = Status.STALLED
         if run.status is Status.STALLED and fitter._has_room_to_widen(run.state.answer.rank):
             fitter, states = self._wider, ()
             earlier_seconds = 0.0 if tally is None else tally.seconds  # the clock has not been restarted
@@ -170,6 +172,13 @@ class Fitter:
         solver = _OutOfTime() if is_overdue(self.risk.processes) else solver
         with advising_on_memory(self.risk):
             return drive(solver, problem, controls, save=save, resumed=resumed)
+
+    def _is_rounding_noise(self, run: Run[Any], controls: Controls) -> bool:
+        """Whether float32 cannot tell the objective within tol, so that it may have met the minimum by chance."""
+        if self.risk.dtype != torch.float32 or not self.risk.may_cancel or not controls.gap_floor:
+            return False
+        noise = torch.finfo(self.risk.dtype).eps * abs(self.origin.value)
+        return controls.tol * abs(run.state.report.objective) < noise
 
     @cached_property
     def _can_widen(self) -> bool:

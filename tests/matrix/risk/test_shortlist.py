@@ -1,5 +1,7 @@
 """The sampled softmax that stands in for the risk when there are many classes."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -85,3 +87,13 @@ def test_a_fit_is_certified_whatever_the_model_says(monkeypatch, is_misleading):
     assert result.converged and calls
     assert result.objective == pytest.approx(truth.objective(result, X, y), rel=2e-6)
     assert result.lower_bound <= truth.proven_bound(result.model, X, y, result.lam) * (1 + 1e-6)
+
+
+def test_mending_undoes_most_of_an_error_in_the_intercept(anchored):
+    point, _, model = anchored
+    noise = torch.randn(len(point.bias), generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    spoiled = replace(point, bias=point.bias + 2 * noise)
+    start, worse, mended = (
+        by_autograd(one.left, one.right, one.bias)[0] for one in (point, spoiled, model.mend(spoiled))
+    )
+    assert mended - start < 0.4 * (worse - start)

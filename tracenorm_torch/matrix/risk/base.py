@@ -85,6 +85,17 @@ class LocalModel(NamedTuple):
 
     evaluate: Within
     hessians: Tensor | None  # (k, r, r): in each row of the right factor, as its intercept follows; None if too large
+    mend: Callable[[Point], Point]  # undoes the commonest error of a long move on the model
+
+
+def product_costs(size: int, rank: int, outputs: int) -> tuple[int, int]:
+    """An evaluation's multiply-adds a row, in a subspace of this size: by dense weights, and by their factors."""
+    return 2 * size * outputs, (2 * size + 3 * outputs) * rank
+
+
+def evaluation_cost(size: int, rank: int, outputs: int) -> int:
+    """The lesser of `product_costs`, and the loss."""
+    return min(product_costs(size, rank, outputs)) + LOSS_COST * outputs
 
 
 def centred_moments(
@@ -119,6 +130,7 @@ class Risk(ABC):
     row_count: int = 0  # of X, over all processes
     row_cost: float = 0.0  # of embedding one row in one direction, in dense multiply-adds
     ignores_common_shift: bool = False  # whether adding one number to all of a row's scores changes nothing
+    may_cancel: bool = False  # whether a tiny value may be a difference of terms of the size that it has at the origin
     is_on_gpus: bool = False  # whether every process's GPU holds all of its X, dense
     is_half: bool = False  # whether a GPU holds X in half precision, so that TF32 does not round it
     is_cheap: bool = False  # whether a certificate costs so little that every step may have one

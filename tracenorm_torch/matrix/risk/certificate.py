@@ -33,6 +33,7 @@ def certify(
     generator: torch.Generator,
     slack: float,
     start: Tensor | None = None,
+    origin_value: float = 0.0,
 ) -> Certificate:
     """The bound from the residual at a point, with the gradient's dual norm bounded within a factor 1 + slack.
 
@@ -45,10 +46,11 @@ def certify(
         return Certificate(point, trivial, False, None)
     eps = torch.finfo(risk.dtype).eps
     enlargement = 1 + _GRADIENT_ROUNDING * eps
+    least_size = abs(origin_value) / 2 if risk.may_cancel else 0.0  # of the terms whose rounding is in the dual value
 
     def dual_value(shrink: float) -> float:
         value = risk.dual_value(point, shrink)
-        return value - _VALUE_ROUNDING * eps * abs(value) - shrink * allowance
+        return value - _VALUE_ROUNDING * eps * max(abs(value), least_size) - shrink * allowance
 
     gradient, dense = thin_gradient(risk, norm, point)
     if form.ridge:

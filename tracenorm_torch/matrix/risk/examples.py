@@ -12,8 +12,17 @@ from tracenorm_torch.linalg.operators.low_precision import has_low_precision, in
 from tracenorm_torch.linalg.operators.masked import Masked
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.losses.base import Loss
-from tracenorm_torch.losses.multinomial import Multinomial
-from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, LocalModel, Point, Risk, Within, centred_moments
+from tracenorm_torch.losses.multinomial import Multinomial, class_probabilities
+from tracenorm_torch.matrix.risk.base import (
+    Curvature,
+    Evaluation,
+    LocalModel,
+    Point,
+    Risk,
+    Within,
+    centred_moments,
+    product_costs,
+)
 from tracenorm_torch.matrix.risk.intercept import best_intercept, invert_link
 from tracenorm_torch.matrix.risk.residual import Gradient, Residual
 from tracenorm_torch.matrix.risk.shortlist import (
@@ -28,7 +37,7 @@ from tracenorm_torch.matrix.sparse_targets import Targets, as_codes, sample_of
 from tracenorm_torch.runtime.kernels import backward_product, product, summing_dtype
 from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.runtime.summation import RowSum, row_product, weighted_total
-from tracenorm_torch.runtime.tensor_cores import aligned_columns, is_steering
+from tracenorm_torch.runtime.tensor_cores import aligned_columns
 
 _CHEAP_WORK = 2**25  # n·d·k of a problem whose certificate takes about as long as a step's overhead
 _TINY_ENTRIES = 2**20  # of an X whose centring and scaling would cost more in calls than a copy does in memory
@@ -55,6 +64,9 @@ class ExampleRisk(Risk):
         self.weights, self.minimum = weights.to(self.device, self.dtype), float(loss.minimum)
         self.ignores_common_shift = loss.is_built_in and loss.link == "softmax" and outputs > 1
         self.backward_dtype = self.dtype
+        is_plain = type(loss) is Multinomial and loss.is_built_in and not loss.label_smoothing
+        self._has_plain_labels = is_plain and targets.ndim == 1
+        self.may_cancel = not loss.is_built_in or (loss.link in ("softmax", "exp") and not self._has_plain_labels)
         self._exact_weights = weights.to(self.device, summing_dtype(self.device))
         has_all_rows = weights.device.type == "cpu" and bool(weights.all())
         # A row of no weight is made zero: its loss might overflow, and 0 times that is NaN.
@@ -85,7 +97,11 @@ class ExampleRisk(Risk):
     def value(self, point: Point) -> Tensor:
         values = torch.empty_like(self.weights)
         for rows, scores in self.scores(point):
-            values[rows] = self.loss.values(scores, self.targets[rows])
+            targets = self.targets[rows]
+            if self._has_plain_labels:  # torch's own cross-entropy rounds a tiny loss as it does 1
+                values[rows], _ = self.loss.value_and_gradient(scores, targets)
+            else:
+                values[rows] = self.loss.values(scores, targets)
         return self.processes.sum(self._total(values))
 
     def evaluate(self, point: Point) -> Evaluation:
@@ -116,9 +132,9 @@ class ExampleRisk(Risk):
         """A fit spends most of its time here. Processes make one exchange for each evaluation."""
 
         def evaluate(left: Tensor, right: Tensor, bias: Tensor | None) -> Evaluation:
-            size, rank, outputs = *left.shape, len(right)
-            forward = 2 if is_steering() else 1  # the cost of a product with weights; one over rows costs 1
-            if (forward + 1) * size * (outputs - rank) <= (2 * forward + 1) * rank * outputs:
+            size, rank = left.shape
+            by_weights, by_factors = product_costs(size, rank, len(right))
+            if by_weights <= by_factors:
                 # With few outputs the factors save no work. TF32 must not round the weights.
                 value, in_weights, in_bias = self.evaluate_dense(left @ right.T, bias, rows)
                 return Evaluation(value, product(in_weights, right), product(in_weights.T, left), in_bias)
@@ -139,8 +155,7 @@ class ExampleRisk(Risk):
 
     def has_local_model(self, size: int, rank: int) -> bool:
         """For plain labels of many classes, on CPUs. A GPU's dense products are too quick to gain by sparse ones."""
-        is_plain = type(self.loss) is Multinomial and not self.loss.label_smoothing and self.targets.ndim == 1
-        if self.is_cheap or not is_plain or not shortlist_room(size, rank, self.shape[1]):
+        if self.is_cheap or not self._has_plain_labels or not shortlist_room(size, rank, self.shape[1]):
             return False
         return not self.processes.any(self.device.type != "cpu")
 
@@ -161,7 +176,8 @@ class ExampleRisk(Risk):
             self.row_count // self.processes.size, rows.shape[1], point, self.budget
         ):
             hessians = self.processes.sum(lists.hessians(point, product(curvature.centres, point.left), self.weights))
-        return LocalModel(ShortlistModel(lists, rows, self.weights, self.processes, point, found), hessians)
+        model = ShortlistModel(lists, rows, self.weights, self.processes, point, found)
+        return LocalModel(model, hessians, self._with_balanced_classes)
 
     def residual(self, point: Point) -> Residual:
         def gradients() -> Iterator[tuple[slice, Tensor]]:
@@ -227,7 +243,7 @@ class ExampleRisk(Risk):
         if point.bias is None:
             return point, 0.0
         # Near a probability of 1, a value or slope rounds as 1 does, however small it is. The search must know.
-        unit = float(self.loss.link == "softmax")
+        unit = float(self.loss.link == "softmax" or (self.may_cancel and self.targets.ndim == 1))
 
         def evaluate(bias: Tensor, with_sizes: bool) -> tuple[Tensor, Tensor, Tensor | None]:
             values, sums = torch.empty_like(self.weights), self._exact_weights.new_zeros(2, self.shape[1])
@@ -236,7 +252,8 @@ class ExampleRisk(Risk):
                 sums[0] += terms.mul_(self.weights[rows, None]).sum(0)  # a matrix product would round more
                 if with_sizes:
                     sums[1] += terms.abs_().sum(0)
-            sums[1] += unit * self.weights.norm() / self.shape[1]
+            if not self._has_plain_labels:  # whose slopes keep their digits, so that a tiny objective can be proved
+                sums[1] += unit * self.weights.norm() / self.shape[1]
             value, sums = self.processes.sum_each(self._total(values), sums)
             gradient, term_sizes = sums.to(self.dtype)
             return value + unit, gradient, term_sizes if with_sizes else None
@@ -275,6 +292,16 @@ class ExampleRisk(Risk):
         quick.features = in_low_precision(self.features)
         quick.backward_dtype = torch.bfloat16 if has_low_precision(self.dtype, self.device) else self.dtype
         return quick
+
+    def _with_balanced_classes(self, point: Point) -> Point:
+        """One round of iterative scaling, which moves each class's predicted share to its true one. It never loses."""
+        if point.bias is None:
+            return point
+        predicted, true = torch.zeros_like(point.bias), torch.zeros_like(point.bias)
+        for rows, scores in self.scores(point):
+            predicted += self.weights[rows] @ class_probabilities(scores)
+        predicted, true = self.processes.sum_each(predicted, true.index_add_(0, as_codes(self.targets), self.weights))
+        return replace(point, bias=point.bias + torch.where(true > 0, true / predicted, 1).log())
 
     def _backward(self, point: Point, in_embedded: Tensor) -> tuple[Tensor, Tensor]:
         """This process's terms of the value, and of the gradient in [right, bias]ᵀ. It fills in `in_embedded`.

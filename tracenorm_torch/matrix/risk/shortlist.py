@@ -15,7 +15,7 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.operators.sparse import csr_tensor
-from tracenorm_torch.matrix.risk.base import LOSS_COST, Evaluation, Point
+from tracenorm_torch.matrix.risk.base import LOSS_COST, Evaluation, Point, evaluation_cost
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.randomness import generator_from
@@ -43,7 +43,7 @@ FAR = Sampling(fineness=32, random_entries=24)
 
 def shortlist_room(size: int, rank: int, outputs: int) -> int:
     """The entries a row at which the model would cost half of the true risk, or 0 if lists are seldom that short."""
-    embedding, dense = 2 * size * rank, min(2 * size * outputs, (2 * size + 3 * outputs) * rank) + LOSS_COST * outputs
+    embedding, dense = 2 * size * rank, evaluation_cost(size, rank, outputs)
     room = (dense // 2 - embedding) // (_ENTRY_COST * rank + 4 * LOSS_COST) if rank else 0
     return room if room >= _USUAL_ENTRIES else 0
 

@@ -54,7 +54,7 @@ class Problem:
 
     @steering(False)
     def certify(self, point: Point, slack: float, start: Tensor | None = None) -> Certificate:
-        return certify(self.risk, self.norm, self.form, point, self.generator, slack, start)
+        return certify(self.risk, self.norm, self.form, point, self.generator, slack, start, self.origin.value)
 
     def feasible(self, point: Point, norm: float) -> tuple[Point, float]:
         """The best feasible multiple of a point with this norm, and its objective, with no ridge."""

@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from tracenorm_torch.driver.solver import Goal
+from tracenorm_torch.driver.solver import Goal, Status
 from tracenorm_torch.linalg.decompositions.spectrum import Spectrum
 from tracenorm_torch.linalg.lbfgs import MEMORY, Tangent, descend
 from tracenorm_torch.linalg.operators.base import Sum
@@ -24,6 +24,7 @@ from tracenorm_torch.runtime.tensor_cores import steering
 
 _ITERATIONS = 25  # of L-BFGS in a step; then the preconditioner is measured again
 _MARGIN = 0.8  # of tol: a step ends at this estimated gap, which leaves the proof some room
+_MOST_FAILED_PROOFS = 5  # the estimate misses no direction here, so by then it is rounding that the proof has met
 _LEAST_AXES = 64  # of the covariance, where there are too many features to take them all
 _MOST_AXES = 512
 _AXES_AN_OUTPUT = 2  # so that finding them costs about four gradients
@@ -198,6 +199,8 @@ def _make_state(
         monitor = monitor.prove(problem, goal)
     if (certificate := monitor.certificate) is not None:  # it has the best intercept
         monitor = monitor.move(problem, certificate.point, float(risk.value(certificate.point)), size)
+    if monitor.failed_proofs >= _MOST_FAILED_PROOFS:
+        monitor = replace(monitor, report=replace(monitor.report, halt=Status.STALLED))
     return QuasiNewtonState(monitor, tangent, ridge, covariance)
 
 

@@ -16,6 +16,7 @@ from tracenorm_torch.runtime.kernels import product
 
 _STEP_LENGTHS = [2.0**-power for power in (*range(7), *range(9, 34, 3))]  # halving, and then faster
 _SPENT = 0.01  # of the largest singular value: an atom that is on its way out has less
+_OVERSHOOT = 8  # such an atom may aim this many times as far as zero, so that a shortened step still drops it
 _LONG_MOVE = 0.01  # of the merit: a move that gains less is not worth refining, as the correction follows
 
 
@@ -65,11 +66,12 @@ def add_atoms(
     curvatures = risk.processes.agree(on_host(risk.atom_curvatures(iterate.point, atoms.embedded, right))) + ridge
     # Where the loss is flat, no step should predict more than there is to gain.
     curvatures = torch.maximum(curvatures, gains.clamp(min=0) ** 2 / (2 * _headroom(problem, before) + 1e-300))
-    move = (atom_weights + gains / curvatures.clamp(min=1e-300)).clamp(min=0) - atom_weights
+    is_small = atom_weights < _SPENT * (atom_weights.max() if iterate.point.rank else 0.0)
+    move = torch.maximum(gains / curvatures.clamp(min=1e-300), -atom_weights * torch.where(is_small, _OVERSHOOT, 1))
 
     best, least = None, before + 2 * torch.finfo(risk.dtype).eps * abs(before)
     for length in _STEP_LENGTHS:
-        tried = atom_weights + length * move
+        tried = (atom_weights + length * move).clamp(min=0)
         value = _risk_at(risk, atoms, tried)
         reached, _ = merit.value_and_lam(value, tried)
         if reached <= least:

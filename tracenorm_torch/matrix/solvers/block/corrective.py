@@ -8,8 +8,8 @@ from torch import Tensor
 
 from tracenorm_torch.driver.solver import Goal
 from tracenorm_torch.linalg.lbfgs import Tangent, descend
-from tracenorm_torch.linalg.operators.factored import Factored
-from tracenorm_torch.matrix.risk.base import LOSS_COST, Curvature, Evaluation, Point, Risk, Within
+from tracenorm_torch.linalg.operators.factored import balance
+from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, Point, Risk, Within, evaluation_cost
 from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
 from tracenorm_torch.matrix.solvers.block.preconditioner import FactorPreconditioner
@@ -33,9 +33,11 @@ _LEAST_ITERATIONS = (8, 40)  # the range of the count that balances the correcti
 _FAR_GAP = 0.2  # above it the subspace is still poor, and about half as many iterations will do
 _NEAR = 0.2  # of the merit: a point is near the minimum if the preconditioner expects to gain less
 # On a local model, whose iterations are cheap:
-_FAR_RULE = _StoppingRule(8, most_iterations=16)  # by then a long move has left the model behind
+_FAR_RULE = _StoppingRule(8, most_iterations=26)  # by then a long move has left the model behind
 _NEAR_RULE = _StoppingRule(8, most_iterations=40, least_gain=0.005)
-_FINAL_RULE = _StoppingRule(8, least_gain=0.001)  # the whole space has no new direction to wait for
+_FINAL_RULE = _StoppingRule(8, most_iterations=40, least_gain=0.002)  # the whole space has no new direction to wait for
+_WAYPOINT = 12  # the iteration to fall back on
+_LONG_MOVE = 0.02  # of the merit: after a smaller gain, mending the point is not worth a pass over the scores
 _TRUSTED = 0.35  # of the gain that a model forecast: with less, the true risk takes over
 
 
@@ -60,17 +62,23 @@ def correct(
             return None
         rule = (_FINAL_RULE if space.is_whole else _NEAR_RULE) if is_near else _FAR_RULE
         sharper = preconditioner if model.hessians is None else preconditioner.with_hessians(model.hessians)
-        end = _FactoredMerit(risk, model.evaluate, point, merit).minimise(first, sharper, rule, goal)
-        reached, (forecast,) = function.iterate_at(space, end.position), risk.processes.read(first.value - end.value)
+        trail = _FactoredMerit(risk, model.evaluate, point, merit).minimise(first, sharper, rule, goal)
         rounding = torch.finfo(risk.dtype).eps * abs(before)
-        return reached if before - merit.value(reached) + rounding >= _TRUSTED * forecast else None
+        for end in reversed(trail):  # a run that went beyond the model's reach may have begun well
+            moved, singular_values = function.point_at(space, end.position)
+            (forecast,) = risk.processes.read(first.value - end.value)
+            moved = model.mend(moved) if forecast > _LONG_MOVE * abs(before) else moved
+            reached = function.iterate_of(moved, singular_values)
+            if before - merit.value(reached) + rounding >= _TRUSTED * forecast:
+                return reached
+        return None
 
     if risk.has_local_model(space.size, point.rank) and (reached := follow_local_model()) is not None:
         return reached, curvature
     least_iterations = _least_iterations(risk, space, point.rank, last.report.estimated_gap)
     with steering(last.monitor.uses_tf32):
-        end = function.minimise(first, preconditioner, _StoppingRule(least_iterations), goal)
-    return function.iterate_at(space, end.position), curvature
+        end = function.minimise(first, preconditioner, _StoppingRule(least_iterations), goal)[-1]
+    return function.iterate_of(*function.point_at(space, end.position)), curvature
 
 
 class _FactoredMerit:
@@ -84,25 +92,31 @@ class _FactoredMerit:
 
     def minimise(
         self, first: Tangent, preconditioner: FactorPreconditioner, rule: _StoppingRule, goal: Goal
-    ) -> Tangent:
-        tangent, gains = first, []
+    ) -> list[Tangent]:
+        """The point at `_WAYPOINT`, if the run went further, and the last."""
+        tangent, gains, trail = first, [], []
         precondition = partial(self.precondition, preconditioner)
-        for tangent, gain in descend(first, self.evaluate, precondition, rule.most_iterations, self.risk.processes):  # noqa: B007
+        for tangent, gain in descend(first, self.evaluate, precondition, rule.most_iterations, self.risk.processes):
             gains.append(gain)
             if goal.expired() or rule.is_met(gains):
                 break
-        return tangent
+            if len(gains) == _WAYPOINT:
+                trail.append(tangent)
+        return [*trail, tangent]
 
     def precondition(self, preconditioner: FactorPreconditioner, gradient: Tensor) -> Tensor:
         return _pack(*preconditioner.apply(*self.unpack(gradient)))
 
-    def iterate_at(self, space: Subspace, position: Tensor) -> Iterate:
-        """With balanced factors, and the true risk."""
+    def point_at(self, space: Subspace, position: Tensor) -> tuple[Point, Tensor]:
+        """With balanced factors, and its singular values."""
         risk, (left, right, bias) = self.risk, self.unpack(position)
-        to_left, singular_values, to_right = risk.processes.agree(Factored(left, right).balancing())
+        to_left, singular_values, to_right = risk.processes.agree(balance(left, right))
         left, right = product(left, to_left.to(left)), product(right, to_right.to(right))
-        point = Point(left, right, bias if risk.has_intercept else None, space.rows.matmul(left))
-        value = float(risk.value(point))
+        return Point(left, right, bias if risk.has_intercept else None, space.rows.matmul(left)), singular_values
+
+    def iterate_of(self, point: Point, singular_values: Tensor) -> Iterate:
+        """With the true risk."""
+        value = float(self.risk.value(point))
         return Iterate(point, singular_values, value, self.merit.value_and_lam(value, singular_values)[1])
 
     def unpack(self, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -132,8 +146,7 @@ class _FactoredMerit:
 
 def _least_iterations(risk: Risk, space: Subspace, rank: int, gap: float | None) -> int:
     """About as many iterations as the rest of a step costs, by a count of multiply-adds a row."""
-    size, outputs = space.size, risk.shape[1]
-    iteration_cost = min(2 * size * outputs, 2 * size * rank + 3 * rank * outputs) + LOSS_COST * outputs
+    iteration_cost = evaluation_cost(space.size, rank, risk.shape[1])
     cost_of_reading = 2 * risk.row_cost * (rank + LEAST_PROBES)
     fewest, most = _LEAST_ITERATIONS
     count = min(fewest + round(cost_of_reading / iteration_cost), most)
