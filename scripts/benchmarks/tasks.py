@@ -55,7 +55,7 @@ def table(file: str, column: str) -> Task:
     return _split(frame.drop(columns=column).to_numpy(np.float32), np.unique(frame[column], return_inverse=True)[1])
 
 
-def unbalanced(task: str) -> Task:
+def unbalanced(task: str | Path) -> Task:
     """Class sizes fall geometrically, to a fiftieth of the first."""
     X, y, X_test, y_test = load(Path(task))
     shares = np.geomspace(1, 1 / 50, y.max() + 1)
