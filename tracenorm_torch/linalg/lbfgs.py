@@ -1,7 +1,6 @@
 """Preconditioned L-BFGS on a flat vector."""
 
 import math
-from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -34,40 +33,54 @@ def descend(
     memory: int = MEMORY,
 ) -> Iterator[tuple[Tangent, float]]:
     """Ever better points and what each gained, for `steps` or while rounding allows. Each evaluation syncs once."""
-    pairs: deque[tuple[Tensor, Tensor, Tensor, Tensor]] = deque(maxlen=memory)  # s, y, P y and 1 / sᵀy
-    scaled, scale = precondition(tangent.gradient), tangent.gradient.new_ones(())
+    inverse = _InverseHessian(tangent.gradient, min(memory, steps))
+    scaled = precondition(tangent.gradient)
     for _ in range(steps):
-        direction = _direction(tangent.gradient, scaled, pairs, scale)
-        if (searched := _search(tangent, direction, evaluate, processes)) is None:
+        if (searched := _search(tangent, inverse.descent(tangent.gradient, scaled), evaluate, processes)) is None:
             return
         found, gain = searched
         new_scaled = precondition(found.gradient)
-        move, change, scaled_change = (
-            found.position - tangent.position,
-            found.gradient - tangent.gradient,
-            new_scaled - scaled,
-        )
-        curvature, size = move @ change, change @ scaled_change
-        is_convex = (curvature > 0) & (size > 0)  # else the pair is left without effect
-        pairs.append((move, change, scaled_change, torch.where(is_convex, 1 / curvature, 0)))
-        scale = torch.where(is_convex, curvature / size, scale)
+        inverse.update((tangent.position, tangent.gradient, scaled), (found.position, found.gradient, new_scaled))
         tangent, scaled = found, new_scaled
         yield tangent, gain
 
 
-def _direction(
-    gradient: Tensor, scaled: Tensor, pairs: deque[tuple[Tensor, Tensor, Tensor, Tensor]], scale: Tensor
-) -> Tensor:
-    """The two-loop recursion. The preconditioner is linear, so it is never applied here."""
-    gradient, direction, shares = gradient.clone(), scaled.clone(), []
-    for move, change, scaled_change, inverse in reversed(pairs):
-        shares.append(inverse * (move @ gradient))
-        gradient.addcmul_(change, shares[-1], value=-1)
-        direction.addcmul_(scaled_change, shares[-1], value=-1)
-    direction *= scale
-    for (move, change, _, inverse), share in zip(pairs, reversed(shares), strict=True):
-        direction.addcmul_(move, share - inverse * (change @ direction))
-    return direction.neg_()
+class _InverseHessian:
+    """In the compact form of Byrd, Nocedal and Schnabel (1994): a few products in place of two loops over the pairs.
+
+    The preconditioner P is linear, so it is never applied here.
+    """
+
+    def __init__(self, like: Tensor, memory: int) -> None:
+        self.pairs, self.count = like.new_empty(3, memory, len(like)), 0  # s, y and P y; the oldest row is reused
+        self.curvatures, self.scale = like.new_zeros(memory), like.new_ones(())  # each sᵀy, and what multiplies P
+        self.mixing = like.new_zeros(memory, memory)  # the inverse of the matrix of sᵢᵀyⱼ for i no later than j
+
+    def descent(self, gradient: Tensor, scaled: Tensor) -> Tensor:
+        """The quasi-Newton step, from a gradient and P times it."""
+        if not self.count:
+            return -scaled
+        kept = slice(self.count)
+        (moves, changes, scaled_changes), mixing = self.pairs[:, kept], self.mixing[kept, kept]
+        shares = mixing @ (moves @ gradient)
+        step = torch.addmv(scaled, scaled_changes.T, shares, beta=-1).mul_(self.scale)
+        return step.addmv_(moves.T, torch.addmv(self.curvatures[kept] * shares, changes, step) @ mixing, alpha=-1)
+
+    def update(self, old: tuple[Tensor, Tensor, Tensor], new: tuple[Tensor, Tensor, Tensor]) -> None:
+        """From the position, the gradient and P times it, before and after a step."""
+        row, kept = self.count % len(self.curvatures), slice(self.count + 1)
+        self.count += 1
+        _, change, scaled_change = (
+            torch.sub(after, before, out=out) for before, after, out in zip(old, new, self.pairs[:, row], strict=True)
+        )
+        overlaps, size = self.pairs[0, kept] @ change, change @ scaled_change
+        curvature = overlaps[row]
+        is_convex = (curvature > 0) & (size > 0)  # else the pair is left without effect
+        reciprocal = torch.where(is_convex, 1 / curvature, 0)
+        self.scale = torch.where(is_convex, curvature / size, self.scale)
+        self.mixing[row].zero_()  # the oldest pair's column has no other entry
+        self.mixing[kept, row] = self.mixing[kept, kept] @ overlaps * -reciprocal
+        self.mixing[row, row], self.curvatures[row] = reciprocal, curvature
 
 
 def _search(
