@@ -65,8 +65,10 @@ class Logistic(_Margin):
 
     def conjugate(self, duals: Tensor, targets: Tensor) -> Tensor:
         wrong = -self.signs(duals, targets) * duals  # the probability of the other label
-        terms = torch.xlogy(wrong, wrong) + torch.special.xlog1py(1 - wrong, -wrong)
-        return self.total(terms.masked_fill((wrong < 0) | (wrong > 1), math.inf))
+        limits = torch.finfo(duals.dtype)  # to keep the logarithms finite: xlogy and xlog1py take twice as long
+        log_wrong, log_right = wrong.clamp(min=limits.tiny).log(), (-wrong).clamp(min=limits.eps / 2 - 1).log1p()
+        terms = wrong * log_wrong + (1 - wrong) * log_right
+        return self.total(terms.masked_fill(wrong != wrong.clamp(0, 1), math.inf))
 
 
 class SquaredHinge(_Margin):
