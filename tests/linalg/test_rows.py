@@ -10,6 +10,7 @@ from torch.testing import assert_close
 from tracenorm_torch.linalg.operators.centered import center_columns, column_moments
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.streamed import Streamed
+from tracenorm_torch.linalg.operators.two_way import TwoWay
 from tracenorm_torch.runtime.kernels import full_precision, product
 
 rng = np.random.default_rng(0)
@@ -94,3 +95,11 @@ def test_a_sparse_matrix_is_the_same_in_blocks_of_any_size(monkeypatch, entries)
     np.testing.assert_array_equal(matrix.shifted(torch.tensor(shift)).to_dense(), X - shift)
     sums, squares = matrix.local_moments_about(torch.tensor(weights), torch.tensor(shift))
     np.testing.assert_allclose([sums, squares], [weights @ (X - shift), weights @ (X - shift) ** 2], atol=1e-13)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(torch.float32, 1e-5), (torch.bfloat16, 1e-2)])
+def test_a_matrix_stored_both_ways_has_the_same_products(dtype, error):
+    X, block = torch.randn(5000, 9, generator=torch.Generator().manual_seed(0)).split([6, 3], 1)
+    matrix, true = TwoWay(as_matrix(X), dtype), X.double().T @ block.double()
+    assert (matrix.rmatmul(block) - true).norm() <= error * true.norm()
+    assert_close(matrix.matmul(block[:6]), X @ block[:6])

@@ -78,7 +78,7 @@ def product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
         return product(b.T, a.T).T
     if not b.is_contiguous():
         return _onednn_product(a, b)
-    pieces = (_onednn_product(_transposing_copy(x), y) for x, y in zip(a.split(4096, 1), b.split(4096), strict=True))
+    pieces = (_onednn_product(transposing_copy(x), y) for x, y in zip(a.split(4096, 1), b.split(4096), strict=True))
     return reduce(Tensor.add_, pieces)
 
 
@@ -102,7 +102,7 @@ def add_product(total: Tensor, a: Tensor, b: Tensor) -> None:
         return
     is_copied = b.dtype != a.dtype or not b.is_contiguous()  # else cutting b into tiles is what would copy it
     width = max(256, _TILE // max(1, len(a), len(b) * is_copied))
-    a = a if a.is_contiguous() else _transposing_copy(a)
+    a = a if a.is_contiguous() else transposing_copy(a)
     for sums, columns in zip(total.split(width, 1), b.split(width, 1), strict=True):
         sums += product(a, columns.to(a.dtype))
 
@@ -125,6 +125,15 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     return allowed and any(_cpu().get(feature) for feature in ("avx512_bf16", "amx_bf16"))
 
 
+def wants_contiguous_operand(dtype: torch.dtype, device: torch.device) -> bool:
+    """Whether large products go to oneDNN, which cannot take their first operand transposed."""
+    return dtype == torch.float32 and device.type == "cpu" and _onednn_is_on() and _onednn_beats_blas()
+
+
+def transposing_copy(a: Tensor) -> Tensor:
+    return torch.mul(a.detach(), 1, out=a.new_empty(a.shape))  # unlike `contiguous`, it runs on all threads
+
+
 def _gains_by_padding(a: Tensor, b: Tensor) -> bool:
     """MKL takes up to 40% longer over a long, thin result whose rows do not fill whole registers."""
     (rows, inner), columns = a.shape, b.shape[1]
@@ -133,24 +142,14 @@ def _gains_by_padding(a: Tensor, b: Tensor) -> bool:
 
 
 def _suits_onednn(a: Tensor, b: Tensor, least_work: int = _LEAST_ONEDNN_WORK) -> bool:
-    return (
-        a.dtype == b.dtype == torch.float32
-        and a.device.type == b.device.type == "cpu"
-        and a.numel() * b.shape[1] >= least_work
-        and min(*a.shape, b.shape[1]) > 1
-        and _onednn_is_on()
-        and _onednn_beats_blas()
-    )
+    is_large = a.numel() * b.shape[1] >= least_work and min(*a.shape, b.shape[1]) > 1
+    return is_large and a.dtype == b.dtype and a.device == b.device and wants_contiguous_operand(a.dtype, a.device)
 
 
 def _onednn_product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
     weight = b.T if b.is_contiguous() or b.T.is_contiguous() else b.contiguous().T
     bias = None if bias is None else bias.detach().contiguous()
     return torch.ops.mkldnn._linear_pointwise(a.detach().contiguous(), weight.detach(), bias, "none", [], "")
-
-
-def _transposing_copy(a: Tensor) -> Tensor:
-    return torch.mul(a.detach(), 1, out=a.new_empty(a.shape))  # unlike `contiguous`, it runs on all threads
 
 
 def _onednn_is_on() -> bool:

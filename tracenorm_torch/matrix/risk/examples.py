@@ -11,6 +11,7 @@ from tracenorm_torch.linalg.decompositions.covariance import Covariance
 from tracenorm_torch.linalg.operators.low_precision import has_low_precision, in_low_precision
 from tracenorm_torch.linalg.operators.masked import Masked
 from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.linalg.operators.two_way import TwoWay
 from tracenorm_torch.losses.base import Loss
 from tracenorm_torch.losses.multinomial import Multinomial, class_probabilities
 from tracenorm_torch.matrix.risk.base import (
@@ -34,7 +35,7 @@ from tracenorm_torch.matrix.risk.shortlist import (
     shortlist_room,
 )
 from tracenorm_torch.matrix.sparse_targets import Targets, as_codes, sample_of
-from tracenorm_torch.runtime.kernels import backward_product, product, summing_dtype
+from tracenorm_torch.runtime.kernels import backward_product, product, summing_dtype, wants_contiguous_operand
 from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.runtime.summation import RowSum, row_product, weighted_total
 from tracenorm_torch.runtime.tensor_cores import aligned_columns
@@ -109,14 +110,16 @@ class ExampleRisk(Risk):
         value, in_right = self.processes.sum_each(*self._backward(point, in_embedded))
         return Evaluation(value, in_embedded, in_right[:-1].T, in_right[-1])
 
-    def evaluate_dense(self, weights: Tensor, bias: Tensor | None, rows: RowMatrix | None = None) -> list[Tensor]:
-        """The value at dense weights, and its gradient in them and in the intercept. `rows` may stand in for X."""
-        rows = self._rows if rows is None else rows
+    def evaluate_dense(self, weights: Tensor, bias: Tensor | None) -> list[Tensor]:
+        """The value at dense weights, and its gradient in them and in the intercept."""
+        return self._evaluate_dense(self._rows, self.features, weights, bias)
+
+    def _evaluate_dense(self, rows: RowMatrix, back: RowMatrix, weights: Tensor, bias: Tensor | None) -> list[Tensor]:
         values, residual = torch.empty_like(self.weights), rows.matmul(weights)
         for part, scores in self.dense_scores(residual, bias):
             values[part], gradient = self.loss.value_and_gradient(scores, self.targets[part])
             torch.mul(gradient, self.weights[part, None], out=residual[part])
-        return self.processes.sum_each(self._total(values), self._pull_back_by(rows, residual), residual.sum(0))
+        return self.processes.sum_each(self._total(values), back.local_rmatmul(residual), residual.sum(0))
 
     def dense_scores(self, products: Tensor, bias: Tensor | None) -> Iterator[tuple[slice, Tensor]]:
         """The scores in chunks, from X @ W, which they overwrite."""
@@ -130,18 +133,19 @@ class ExampleRisk(Risk):
 
     def within(self, rows: RowMatrix) -> Within:
         """A fit spends most of its time here. Processes make one exchange for each evaluation."""
+        back = self._for_pull_backs(rows)
 
         def evaluate(left: Tensor, right: Tensor, bias: Tensor | None) -> Evaluation:
             size, rank = left.shape
             by_weights, by_factors = product_costs(size, rank, len(right))
             if by_weights <= by_factors:
                 # With few outputs the factors save no work. TF32 must not round the weights.
-                value, in_weights, in_bias = self.evaluate_dense(left @ right.T, bias, rows)
+                value, in_weights, in_bias = self._evaluate_dense(rows, back, left @ right.T, bias)
                 return Evaluation(value, product(in_weights, right), product(in_weights.T, left), in_bias)
             left, right = aligned_columns(left), aligned_columns(right)
             embedded = rows.matmul(left)
             value, in_right = self._backward(Point(left, right, bias, embedded), in_embedded=embedded)
-            value, in_left, in_right = self.processes.sum_each(value, self._pull_back_by(rows, embedded), in_right)
+            value, in_left, in_right = self.processes.sum_each(value, back.local_rmatmul(embedded), in_right)
             return Evaluation(value, in_left[:, :rank], in_right[:rank].T, in_right[-1])
 
         return evaluate
@@ -320,10 +324,13 @@ class ExampleRisk(Risk):
             torch.mul(backward_product(gradient, right), weights[:, None], out=in_embedded[rows])
         return self._total(values), in_factor.total()
 
-    def _pull_back_by(self, rows: RowMatrix, block: Tensor) -> Tensor:
-        """This process's term of rowsᵀ @ block."""
-        rows = self.features if rows is self._rows else rows  # the block is zero in the masked rows
-        return (rows if self.backward_dtype == self.dtype else in_low_precision(rows)).local_rmatmul(block)
+    def _for_pull_backs(self, rows: RowMatrix) -> RowMatrix:
+        """The rows in the form whose products with blocks of gradients are quickest. X itself is never copied."""
+        if rows is self._rows:
+            return self.features  # such a block is zero in the masked rows
+        if wants_contiguous_operand(self.dtype, self.device) and not self.is_cheap:
+            return TwoWay(rows, self.backward_dtype)
+        return rows if self.backward_dtype == self.dtype else in_low_precision(rows)
 
     def _scores_beside(self, point: Point, rows: RowMatrix) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Chunks of `rows`, each with its scores."""
