@@ -3,7 +3,7 @@
     python scripts/benchmarks/near_l2.py --few-classes TASK --long-tail TASK [TASK ...] --table CSV COLUMN
 
 TASK is a folder as tasks.py writes it. scikit-learn's digits and breast cancer data are always run. The best L2 model
-is the one that does best on the test set, on raw or on standardised features, so no honest sweep can expect as much.
+is the one that does best on the test set, so no honest sweep can expect as much. A long tail spares the test set.
 """
 
 import argparse
@@ -34,19 +34,19 @@ def few_classes(task: Path) -> Iterator[Task]:
         yield X[rows], y[rows], X_test[test_rows], y_test[test_rows]
 
 
-def best_l2(X: np.ndarray, y: np.ndarray, X_test: np.ndarray, y_test: np.ndarray) -> float:
+def best_l2(X: np.ndarray, y: np.ndarray, X_test: np.ndarray, y_test: np.ndarray) -> list[float]:
+    """On the features as given, and standardised."""
     options = {"penalty": tn.penalties.L2(), "validation": (X_test, y_test), "patience": None, "progress": False}
-    return max(max(tn.fit_path(X, y, standardize=scaled, **options).accuracies) for scaled in (False, True))
+    return [max(tn.fit_path(X, y, standardize=scaled, **options).accuracies) for scaled in (False, True)]
 
 
-def report(name: str, tasks: Iterable[Task]) -> None:
+def report(name: str, tasks: Iterable[Task], **options: str) -> None:
     rows = []
     for X, y, X_test, y_test in tasks:
-        scores = tn.evaluate(tn.tune(X, y, progress=False).model, X_test, y_test)
-        rows.append((scores["accuracy"], best_l2(X, y, X_test, y_test), scores["ece"]))
-    (ours, theirs, error), leads = np.mean(rows, 0), [100 * (row[0] - row[1]) for row in rows]
-    spread = f"{min(leads):+.1f} to {max(leads):+.1f}"
-    print(f"| {name} | {len(rows)} | {ours:.1%} | {theirs:.1%} | {spread} | {error:.3f} |", flush=True)
+        scores = tn.evaluate(tn.tune(X, y, progress=False, **options).model, X_test, y_test)
+        rows.append((scores["ece"], scores["accuracy"], *best_l2(X, y, X_test, y_test)))
+    error, *accuracies = np.mean(rows, 0)
+    print(f"| {name} | {len(rows)} |", *(f"{value:.1%} |" for value in accuracies), f"{error:.3f} |", flush=True)
 
 
 def main() -> None:
@@ -55,7 +55,7 @@ def main() -> None:
     parser.add_argument("--long-tail", type=Path, nargs="+", default=[], metavar="TASK")
     parser.add_argument("--table", nargs=2, action="append", default=[], metavar=("CSV", "COLUMN"))
     arguments = parser.parse_args()
-    print("| data | test sets | tn.tune | best L2 | lead in points | calibration error |\n|" + " --- |" * 6)
+    print("| data | test sets | tn.tune | best L2 | standardised | calibration error |\n|" + " --- |" * 6)
     for task in arguments.few_classes:
         report(f"{task.name}, {CLASSES_AT_A_TIME} classes at a time", few_classes(task))
     for file, column in arguments.table:
@@ -65,6 +65,8 @@ def main() -> None:
     report("digits", random_splits(*load_digits(return_X_y=True)))
     for task in arguments.long_tail:
         report(f"{task.name}, with a long tail", [unbalanced(task)])
+        report('the same, with `metric="balanced_accuracy"`', [unbalanced(task)], metric="balanced_accuracy")
+        report('the same, with `class_weight="balanced"`', [unbalanced(task)], class_weight="balanced")
 
 
 if __name__ == "__main__":
