@@ -28,6 +28,7 @@ from tracenorm_torch.matrix.risk.intercept import best_intercept, invert_link
 from tracenorm_torch.matrix.risk.residual import Gradient, Residual
 from tracenorm_torch.matrix.risk.shortlist import (
     FAR,
+    FINE,
     NEAR,
     ShortlistModel,
     Shortlists,
@@ -168,7 +169,8 @@ class ExampleRisk(Risk):
     ) -> LocalModel | None:
         (spread,), lists = self.processes.read(curvature.diagonal.sum()), None
         codes, room = as_codes(self.targets), shortlist_room(rows.shape[1], point.rank, self.shape[1])
-        for sampling in (NEAR, FAR) if is_near else (FAR,):
+        near = FINE if rows.shape[1] == self.shape[0] else NEAR
+        for sampling in (near, FAR) if is_near else (FAR,):
             lists = lists or Shortlists.draw(
                 self.scores(point), codes, self.weights, sampling, spread, room, self.budget
             )

@@ -37,7 +37,8 @@ class Sampling(NamedTuple):
     random_entries: int  # a row. They show when a long move lifts the classes that were left off
 
 
-NEAR = Sampling(fineness=256, random_entries=4)  # at a quarter of this fineness, late steps gain half of their forecast
+FINE = Sampling(fineness=256, random_entries=4)  # at a quarter of this fineness, late steps gain half of their forecast
+NEAR = Sampling(fineness=80, random_entries=4)  # enough while it is the subspace that limits a step's gain
 FAR = Sampling(fineness=32, random_entries=24)
 
 
