@@ -50,8 +50,8 @@ def features(X_path, y_path):
 def synthetic_text(rows=20_000, columns=1_000_000, words=200):
     """Bags of words with Zipf's frequencies, labelled by a noisy rule on 2,000 of the commoner words."""
     random = np.random.default_rng(0)
-    processes, names = (columns ** random.random(rows * words)).astype(int), random.permutation(columns)
-    where = np.arange(rows, dtype=np.int32).repeat(words), names[processes].astype(np.int32)
+    ranks, names = (columns ** random.random(rows * words)).astype(int), random.permutation(columns)
+    where = np.arange(rows, dtype=np.int32).repeat(words), names[ranks].astype(np.int32)
     X = sparse.csc_matrix((np.ones(rows * words), where), shape=(rows, columns))
     X.data = np.log1p(X.data)
     rule = np.zeros(columns)

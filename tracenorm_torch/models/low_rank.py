@@ -31,7 +31,7 @@ class LowRankLinear(FittedModel):
     """A linear model of low rank, and an ordinary layer: scores = x @ left @ right.T + bias.
 
     `tn.fit` returns one. `save` keeps all the attributes below. `state_dict` holds only the weights, and loads into a
-    layer of any process.
+    layer of any rank.
 
     Args:
         left: The (d, r) factor, from features to the embedding. The weights are copied.

@@ -28,7 +28,7 @@ from tracenorm_torch.storage import PathLike
 _DEFAULT_ERROR = 0.1
 _MOST_DIVERGENCE = 0.03  # nats. Perplexity rises by about this share, and by more on text unlike the batches
 _ERROR_GROWTH = 2  # the network's output may change by this many times the error that the user accepts in the layer
-_RANK_PRECISION = 0.05  # the search for a process ends within this share of it, as each trial runs the network
+_RANK_PRECISION = 0.05  # the search for a rank ends within this share of it, as each trial runs the network
 _LEAST_ROWS_PER_RANK = 5  # with fewer, the error on other data is over a quarter larger than on the fitted rows
 
 

@@ -45,7 +45,7 @@ class OutputNorm:
 
 
 class ReducedRankRegression:
-    """The best layers of every process for some inputs (n, d), and their relative errors there."""
+    """The best layers of every rank for some inputs (n, d), and their relative errors there."""
 
     def __init__(self, norm: OutputNorm, inputs: Tensor) -> None:
         self._norm = norm

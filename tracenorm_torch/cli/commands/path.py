@@ -93,8 +93,8 @@ def _draw(path: tn.PathResult, file: str) -> None:
 
     assert path.best is not None
     figure = Figure(figsize=(11, 8), layout="constrained")
-    scores, processes, gaps, classes = figure.subplots(2, 2).flat
-    plot.selection(path, axes=[scores, processes])
+    scores, ranks, gaps, classes = figure.subplots(2, 2).flat
+    plot.selection(path, axes=[scores, ranks])
     plot.convergence(path, against="iteration", axes=gaps)
     gaps.set_title("each fit's cost and certificate")
     model = path.best.model

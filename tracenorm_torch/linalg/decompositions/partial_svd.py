@@ -83,7 +83,7 @@ def svd(
 
     Args:
         A: A matrix or operator of any kind that `as_operator` takes.
-        rank: How many triplets to find. A process above the matrix's size gives all that there are.
+        rank: How many triplets to find. A rank above the matrix's size gives all that there are.
         tol: The relative error allowed in each value.
         method: "lanczos" (block Krylov from a random start), "exact" (a dense SVD), or "auto" for the cheaper.
             A matrix too small for a Krylov basis is always solved exactly.
