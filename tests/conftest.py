@@ -1,3 +1,5 @@
+import gc
+import multiprocessing
 import os
 import signal
 
@@ -14,6 +16,13 @@ from tests.pretend_cuda import pretend_cuda
 def pytest_configure():
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell ignores it, and tests send Ctrl-C
     torch.sparse.check_sparse_tensor_invariants.disable()  # left unset, torch 2.11 warns on the tests' own tensors
+    multiprocessing.set_forkserver_preload(
+        ["tracenorm_torch", "scipy.linalg", "scipy.sparse", "pytest", "torch._dynamo"]
+    )
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection of garbage walks all the libraries and all the tests
 
 
 def pytest_make_parametrize_id(val, argname):

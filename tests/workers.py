@@ -1,5 +1,6 @@
 """Real processes on loopback, started once and given any number of jobs."""
 
+import gc
 import itertools
 import multiprocessing
 import os
@@ -36,7 +37,6 @@ class Workers:
 
     def __init__(self, count, folder, cuda=False):
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(["tracenorm_torch", "scipy.linalg", "scipy.sparse", "pytest"])
         self.pipes, self.processes = [], []
         store = next(path for n in itertools.count() if not (path := folder / f"store{n}").exists())
         for rank in range(count):
@@ -86,6 +86,7 @@ def started(count, folder, cuda=False):
 
 
 def _serve(rank, count, store, cuda, pipe):
+    gc.freeze()
     warnings.simplefilter("error")
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     with pretend_cuda(count) if cuda and torch.cuda.device_count() < count else nullcontext():

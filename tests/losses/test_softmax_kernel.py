@@ -34,7 +34,7 @@ def true_value_and_gradient(scores, codes):
 
 
 def run_kernel(class_counts):
-    """In a process of its own, since Triton looks at the variable when it is first imported."""
+    """In a new interpreter, since Triton looks at the variable when it is first imported."""
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     os.environ["TRITON_INTERPRET"] = str(int(device.type == "cpu"))
     warnings.simplefilter("ignore", RuntimeWarning)  # NumPy's, on the NaN
@@ -44,8 +44,7 @@ def run_kernel(class_counts):
 
 @needs_triton
 def test_the_kernel_keeps_tiny_losses_accurate_and_huge_ones_finite():
-    class_counts, context = (1, 2, 7, 1000, 2500), multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["tracenorm_torch", "scipy.linalg", "scipy.sparse", "pytest"])
+    class_counts, context = (1, 2, 7, 1000, 2500), multiprocessing.get_context("spawn")
     with context.Pool(1) as pool:
         results, passes_check = pool.apply(run_kernel, (class_counts,))
     assert passes_check

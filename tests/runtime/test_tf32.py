@@ -30,7 +30,6 @@ OPERATIONS = [backends.cuda.matmul, backends.mkldnn.matmul, *LAYERS]
 
 def in_a_new_process(job, *args):
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["tracenorm_torch", "scipy.linalg", "scipy.sparse", "pytest"])
     with context.Pool(1) as pool:
         return pool.apply(job, args)
 
