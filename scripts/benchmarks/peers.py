@@ -100,7 +100,7 @@ def draw(rows: dict[str, Row], ours: Point, title: str, file: Path) -> None:
     from matplotlib.ticker import LogLocator, NullFormatter
 
     bound, good_enough = ours["bound"], EQUAL * ours["objective"]
-    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
+    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
     axes = figure.subplots()
     for name, row in rows.items():
         if row["points"] and name != ANOTHER_MODEL:
@@ -110,7 +110,7 @@ def draw(rows: dict[str, Row], ours: Point, title: str, file: Path) -> None:
     axes.xaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set(xlabel="seconds", ylabel="objective / proven lower bound − 1", title=title)
-    axes.legend()
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(file, dpi=110)
 
 
