@@ -24,7 +24,7 @@ _SETTLED = 0.01  # of tol: a smaller change in the objective shows that it has s
 def estimate_gap(problem: Problem, goal: Goal, monitor: GapMonitor, iterate: Iterate, sketch: Sketch) -> BlockState:
     """The state at an iterate, with its gap estimated, and proved if that looks worth the cost.
 
-    It reads X once. A proof reads it again, and so do the new probes after a proof that falls short.
+    It reads X once. A proof takes further passes, and so do the new probes after a proof that falls short.
     """
     risk, certificate = problem.risk, None
     if sketch.gradient is None and _is_proof_likely(problem, goal, monitor):

@@ -1,15 +1,18 @@
 """The block method: conditional gradient with many atoms a step, and a full correction.
 
 The weights are W = U S Vᵀ, a sum of rank-one atoms. A conditional-gradient atom is a top singular pair of the gradient
-G = Xᵀ R, and every pair whose value is above lam lowers the objective. G is never formed. Each step takes one round of
-a randomized block power iteration, split in two halves, and does all its other work in a small subspace of features:
+G = Xᵀ R, and every pair whose value is above lam lowers the objective. Each step takes one round of a randomized block
+power iteration, split in two halves, and does all its other work in a small subspace of features:
 
 1. Expand the subspace by G @ [V, probes], the first half, and store X in it. This reads X once.
 2. Add atoms: the singular pairs of G within the subspace (the second half) that are above lam.
 3. Correct all atoms and the intercept together, by L-BFGS on the factors. Neither this nor step 2 touches X,
    until the subspace is the whole space. With many classes L-BFGS runs on a cheap local model of the risk.
-4. Estimate the gap from the new G @ [V, probes], which reads X once more and also serves the next step's expansion.
-   A gap that looks small enough is proved.
+4. Choose new probes, and estimate the gap from the new G @ [V, probes], which reads X once more and also serves the
+   next step's expansion. A gap that looks small enough is proved.
+
+The steps form G only with few outputs, or once the subspace is the whole space. With few outputs a late step begins
+part 4 with the proof, which forms the gradient that the estimate needs.
 """
 
 from dataclasses import dataclass
