@@ -55,6 +55,10 @@ def summing_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
+def sum_of_squares(matrix: Tensor) -> Tensor:
+    return matrix.square().sum(dtype=summing_dtype(matrix.device))
+
+
 def product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
     """a @ b (+ bias) for dense matrices, by the fastest kernel that keeps their precision. Not for autograd.
 

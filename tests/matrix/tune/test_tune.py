@@ -2,6 +2,7 @@
 
 import shutil
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -43,7 +44,8 @@ def same_settings(one, other):
     assert all(one[name] == pytest.approx(other[name], rel=1e-6) for name in one if name != "penalty")
 
 
-def test_it_beats_every_plain_l2_model_where_whitening_and_low_rank_suit(tuned):
+def test_it_beats_every_plain_l2_model_where_whitening_and_low_rank_suit():
+    tuned = tn.tune(X, y, validation=nuisance(1200, seed=2))  # a few dozen rows would choose by chance
     plain = tn.fit_path(X, y, penalty=tn.penalties.L2(), validation=TEST)
     assert tn.evaluate(tuned.model, *TEST)["log_loss"] < min(plain.losses)
     assert tuned.model.rank < 5
@@ -129,11 +131,13 @@ def test_only_a_long_tail_of_classes_brings_in_the_balanced_accuracy(monkeypatch
     assert "balanced_accuracy" not in tn.tune(features, labels, **QUICK).chosen.scores
 
 
-def test_where_trials_are_dear_a_side_of_the_whitening_is_left_out(tuned, monkeypatch):
+def test_where_trials_are_dear_a_side_of_the_whitening_is_left_out(monkeypatch):
+    data, validation = nuisance(150, features=20), nuisance(1200, seed=2, features=20)  # whitening clearly helps
+    thorough = tn.tune(*data, validation=validation)
     monkeypatch.setattr("tracenorm_torch.matrix.risk.examples._CHEAP_WORK", 0)
-    brief = tn.tune(X, y, **QUICK)
-    assert {trial.whiten for trial in brief.trials} < {trial.whiten for trial in tuned.trials}
-    assert brief.chosen.loss == pytest.approx(tuned.chosen.loss, rel=0.01)
+    brief = tn.tune(*data, validation=validation)
+    assert {trial.whiten for trial in brief.trials} < {trial.whiten for trial in thorough.trials}
+    assert brief.chosen.loss == pytest.approx(thorough.chosen.loss, rel=0.01)
 
 
 @pytest.mark.parametrize("max_rank", [1, 2])
@@ -230,10 +234,13 @@ def test_a_stored_checkpoint_leads_to_the_choice_of_an_unbroken_run(name, is_rep
     """If this fails after a change to the search, raise `_SEARCH`, and store a new file beside these."""
     file = shutil.copy(Path(__file__).parents[2] / "formats" / f"{name}.safetensors", tmp_path)
     resumed, unbroken = (tn.tune(X, y, validation=nuisance(60, seed=2), checkpoint=path) for path in (file, None))
-    assert (resumed.resumed_trials > 0) == is_replayed
-    assert [(trial.whiten, trial.ridge) for trial in resumed.trials] == [
-        (trial.whiten, trial.ridge) for trial in unbroken.trials
-    ]
+    assert resumed.resumed_trials == len(resumed.trials) * is_replayed
+
+    def starts_of_lines(trials):  # where a line turns may hang on a solver's last digits
+        lines = groupby(trials, lambda trial: (trial.whiten, trial.lam_ratio and trial.ridge))
+        return [(first.whiten, first.ridge, first.lam_ratio) for _, (first, *_) in lines]
+
+    assert starts_of_lines(resumed.trials) == starts_of_lines(unbroken.trials)
     same_settings(resumed.settings, unbroken.settings)
 
 

@@ -42,6 +42,7 @@ from tracenorm_torch.runtime.summation import RowSum, row_product, weighted_tota
 from tracenorm_torch.runtime.tensor_cores import aligned_columns
 
 _CHEAP_WORK = 2**25  # n·d·k of a problem whose certificate takes about as long as a step's overhead
+_FEW_CLASSES = 512  # up to here the intercept's whole Hessian costs less than the evaluations that it saves
 _TINY_ENTRIES = 2**20  # of an X whose centring and scaling would cost more in calls than a copy does in memory
 
 
@@ -270,7 +271,18 @@ class ExampleRisk(Risk):
                 diagonal += self.weights[rows] @ self.loss.curvature(scores, self.targets[rows])
             return self.processes.sum(diagonal)
 
-        bias, allowance = best_intercept(evaluate, hessian_diagonal, point.bias, self.processes)
+        def softmax_hessian(bias: Tensor) -> Tensor:
+            overlaps = RowSum(bias, len(bias), len(bias))
+            least = torch.finfo(self.dtype).tiny ** (1 / 3)  # products of smaller ones would be denormal
+            for rows, scores in self.scores(replace(point, bias=bias)):
+                probabilities = class_probabilities(scores).clamp_(min=least)
+                overlaps.add_product((probabilities * self.weights[rows, None]).T, probabilities)
+            others = self.processes.sum(overlaps.total()).fill_diagonal_(0)
+            return others.sum(1).diag() - others  # its rows sum to 0, and p − p² would lose a small curvature
+
+        is_coupled = self._has_plain_labels and 2 < self.shape[1] <= _FEW_CLASSES and not self.is_cheap
+        hessian = softmax_hessian if is_coupled else hessian_diagonal
+        bias, allowance = best_intercept(evaluate, hessian, point.bias, self.processes)
         return replace(point, bias=bias), allowance
 
     def check_closed_forms(self, origin: Point) -> None:

@@ -7,24 +7,27 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.lbfgs import Tangent, descend
+from tracenorm_torch.linalg.small import cholesky, on_host
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.deadline import is_overdue
 
 _ROUNDS = 30  # the curvature is measured anew in each
 _STEPS = 20  # in a round
 _HURRIED_STEPS = 8  # once time is up; from the end of a solver's step it seldom takes more
+_DAMPING = 3e-3  # of the Hessian's diagonal
 _LEAST_MEAN = 1e-12  # of a class that no row has
 
 
 def best_intercept(
     evaluate: Callable[[Tensor, bool], tuple[Tensor, Tensor, Tensor | None]],
-    hessian_diagonal: Callable[[Tensor], Tensor],
+    hessian: Callable[[Tensor], Tensor],
     bias: Tensor,
     processes: Processes,
 ) -> tuple[Tensor, float]:
     """The intercept, and an allowance for what is left of its gradient: infinite if that is more than rounding.
 
     `evaluate` gives the risk, its gradient and, if asked, the sum of the absolute values of each entry's terms.
+    `hessian` gives a matrix (k, k), or just its diagonal.
     """
     eps, least_error, steps = torch.finfo(bias.dtype).eps, math.inf, 0
 
@@ -41,7 +44,8 @@ def best_intercept(
         error, noise = processes.read(gradient.abs().sum(), 2 * eps * term_sizes.sum())
         if error <= 2 * noise:
             return with_allowance(tangent)
-        diagonal = hessian_diagonal(bias)
+        curvature = hessian(bias)
+        diagonal = curvature if curvature.ndim == 1 else curvature.diagonal()
         # A score that no row asks for has its best intercept at minus infinity: leave it once it is far enough.
         is_spent = (diagonal <= eps * diagonal.max()) & (tangent.gradient.abs() <= eps * term_sizes.max() / len(bias))
         # Without curvature (a linear stretch of the loss), try a step the size of the intercept.
@@ -51,7 +55,8 @@ def best_intercept(
         rounding = 2 * eps * (term_sizes + diagonal * bias.abs()).sum()  # of the terms, and of the intercept itself
         (noise,) = processes.read(rounding)
         if error > 2 * noise:
-            for tangent, _ in descend(tangent, tangent_at, inverse.mul, _STEPS, processes):  # noqa: B020
+            precondition = inverse.mul if curvature.ndim == 1 else _newton_step(curvature, inverse, processes)
+            for tangent, _ in descend(tangent, tangent_at, precondition, _STEPS, processes):  # noqa: B020
                 (error,) = processes.read(tangent.gradient.abs().sum())
                 if error <= 2 * noise:
                     break
@@ -64,6 +69,15 @@ def best_intercept(
             return with_allowance(tangent)
         least_error = min(least_error, error)
     return bias, math.inf
+
+
+def _newton_step(hessian: Tensor, inverse_diagonal: Tensor, processes: Processes) -> Callable[[Tensor], Tensor]:
+    """The inverse of the Hessian with this diagonal instead, which is no smaller. It is damped, as it is singular."""
+    roots = on_host(inverse_diagonal).sqrt()
+    scaled = (on_host(hessian) * roots * roots[:, None]).fill_diagonal_(1 + _DAMPING)
+    factor = cholesky(scaled)
+    inverse = inverse_diagonal.diag() if factor is None else torch.cholesky_inverse(factor) * roots * roots[:, None]
+    return processes.agree(inverse.cpu()).to(hessian).mv
 
 
 def invert_link(link: str | None, means: Tensor) -> Tensor:

@@ -1,0 +1,94 @@
+"""The L2 solver's hard rows, against dense Hessians and scikit-learn."""
+
+import numpy as np
+import pytest
+import torch
+from sklearn.linear_model import LogisticRegression
+
+import tracenorm_torch as tn
+from tests import truth
+from tracenorm_torch.matrix.data.examples import examples_from
+from tracenorm_torch.matrix.data.training_set import TrainingSet
+from tracenorm_torch.matrix.risk.examples import ExampleRisk
+from tracenorm_torch.matrix.solvers import dense_preconditioner
+from tracenorm_torch.matrix.solvers.dense_preconditioner import DensePreconditioner
+
+L2 = tn.penalties.L2()
+X, y = truth.blobs(1600, 40, 24, signal=2, dtype=torch.float32)  # nearly separable
+LAMS = [1e-3, 1e-4, 1e-5, 1e-6]
+
+
+@pytest.fixture
+def counts(monkeypatch):
+    """Of gradients and of steps with hard rows, in a problem that does not count as cheap."""
+    counted = {}
+
+    def count(owner, name):
+        original = getattr(owner, name)
+
+        def counting(*arguments):
+            counted[name] = counted.get(name, 0) + 1
+            return original(*arguments)
+
+        monkeypatch.setattr(owner, name, counting)
+
+    monkeypatch.setattr("tracenorm_torch.matrix.risk.examples._CHEAP_WORK", 0)
+    count(ExampleRisk, "evaluate_dense")
+    count(DensePreconditioner, "_take_exactly")
+    return counted
+
+
+def test_with_all_rows_taken_exactly_it_inverts_each_outputs_hessian(monkeypatch):
+    for name in ("_SHRINKAGE", "_JITTER"):
+        monkeypatch.setattr(dense_preconditioner, name, 0.0)
+    monkeypatch.setattr(DensePreconditioner, "_hard_row_count", lambda _: 60)
+    rows, labels = truth.blobs()
+    data = TrainingSet.prepare(examples_from(rows, labels, tn.losses.Logistic()))
+    model = tn.fit(rows, labels, loss=tn.losses.Logistic(), penalty=L2, lam=0.1).model
+    inverse = DensePreconditioner(data.risk, 0.01, data.point_of(model), None, wants_hard_rows=True)
+    gradient = torch.randn(7, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    step, bias_step = inverse.apply(gradient[:-1], gradient[-1])
+
+    design = torch.cat([rows - rows.mean(0), torch.ones(60, 1)], 1)
+    for output, p in enumerate(truth.scores(model, rows).sigmoid().T):
+        hessian = design.T * (p * (1 - p) / 60) @ design + torch.tensor([0.01] * 6 + [0], dtype=torch.float64).diag()
+        found = torch.cat([step[:, output], bias_step[output, None]])
+        torch.testing.assert_close(found, torch.linalg.solve(hessian, gradient[:, output]))
+
+
+def test_hard_rows_save_gradients_on_a_path_to_scikit_learns_optimum(counts, monkeypatch):
+    last = tn.fit_path(X, y, penalty=L2, lams=LAMS).results[-1]
+    used = counts.pop("evaluate_dense")
+    monkeypatch.setattr(dense_preconditioner, "_HARD_SHARE", 2.0)
+    tn.fit_path(X, y, penalty=L2, lams=LAMS)
+    assert used < 0.85 * counts["evaluate_dense"]
+
+    peer = LogisticRegression(C=1 / (LAMS[-1] * len(y)), tol=1e-10, solver="newton-cg").fit(X.double().numpy(), y)
+    risk = -peer.predict_log_proba(X.double().numpy())[np.arange(len(y)), y].mean()
+    best = risk + LAMS[-1] / 2 * np.square(peer.coef_).sum()
+    assert last.converged and last.lower_bound <= best <= last.objective * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("case", ["uneven scales", "repeated columns", "rows of no weight", "no intercept"])
+def test_hard_rows_reach_a_proof_on_awkward_data(counts, case):
+    rows, options = {
+        "uneven scales": (X * torch.logspace(-2, 2, 40), {}),
+        "repeated columns": (torch.cat([X, X[:, :9], torch.ones(1600, 1)], 1), {}),
+        "rows of no weight": (X, {"sample_weight": (torch.arange(1600) < 1200) * (y > 0)}),
+        "no intercept": (X, {"intercept": False}),
+    }[case]
+    assert tn.fit(rows, y, penalty=L2, lam=1e-5, **options).converged
+    assert counts["_take_exactly"]
+
+
+def test_hard_rows_on_a_gpu(counts, gpu):
+    on_gpu = tn.fit(X.cuda(), y, penalty=L2, lam=1e-5)
+    assert on_gpu.converged and counts["_take_exactly"]
+    assert on_gpu.lower_bound <= tn.fit(X, y, penalty=L2, lam=1e-5).objective <= on_gpu.objective * 1.002
+
+
+def test_a_start_whose_classes_share_a_shift_is_rid_of_it():
+    best = tn.fit(X, y, penalty=L2, lam=1e-2)
+    shifted = tn.LowRankLinear(best.model.left, best.model.right + 1, best.model.bias, best.model.classes)
+    again = tn.fit(X, y, penalty=L2, lam=1e-2, init=shifted)
+    assert again.converged and again.iterations == 0
