@@ -14,7 +14,10 @@ from tracenorm_torch.runtime.tensor_cores import steering, suits_tensor_cores, t
 from tracenorm_torch.runtime.tf32 import without_tf32
 
 _LEAST_ONEDNN_WORK = 2**23  # multiply-adds; below this, setting up oneDNN costs more than it saves
+_CACHE_SIZES = ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY")
+_CACHED_SHAPES = 128  # a step's products have fewer, and so do a usual network's layers
 _VECTOR_WIDTH = 8  # float32 entries in an AVX2 register
+_LEAST_HEIGHT = 64  # rows of a result that repay a pass over the other operand
 _TILE = 2**20  # entries that stay in a CPU's cache
 
 
@@ -104,9 +107,14 @@ def add_product(total: Tensor, a: Tensor, b: Tensor) -> None:
     if a.device.type != "cpu":
         total += product(a.contiguous(), b.to(a.dtype))
         return
-    is_copied = b.dtype != a.dtype or not b.is_contiguous()  # else cutting b into tiles is what would copy it
+    a, is_copied = a if a.is_contiguous() else transposing_copy(a), b.dtype != a.dtype or not b.is_contiguous()
+    if (
+        not is_copied and (height := 4 * _TILE // max(1, b.shape[1])) >= _LEAST_HEIGHT
+    ):  # cutting b is what would copy it
+        for sums, rows in zip(total.split(height), a.split(height), strict=True):
+            sums += product(rows, b)
+        return
     width = max(256, _TILE // max(1, len(a), len(b) * is_copied))
-    a = a if a.is_contiguous() else transposing_copy(a)
     for sums, columns in zip(total.split(width, 1), b.split(width, 1), strict=True):
         sums += product(a, columns.to(a.dtype))
 
@@ -172,6 +180,24 @@ def _onednn_beats_blas() -> bool:
         return False
     a = torch.arange(12, dtype=torch.float32, device="cpu").view(3, 4)
     try:
-        return torch.equal(_onednn_product(a, a.T), a @ a.T)
+        with _small_kernel_caches():
+            return torch.equal(_onednn_product(a, a.T), a @ a.T)
     except (AttributeError, RuntimeError, TypeError):
         return False
+
+
+@contextmanager
+def _small_kernel_caches() -> Iterator[None]:
+    """oneDNN and torch keep 0.6 MB for each of 1,024 shapes, and a fit's change at every step.
+
+    Each cache reads its size from the environment once, at its first use. A user's own setting stands.
+    """
+    unset = [
+        name for name in _CACHE_SIZES if name not in os.environ and name.replace("ONEDNN", "DNNL") not in os.environ
+    ]
+    os.environ.update(dict.fromkeys(unset, str(_CACHED_SHAPES)))
+    try:
+        yield
+    finally:
+        for name in unset:
+            del os.environ[name]

@@ -1,9 +1,12 @@
 """How much memory the work may take, and the row chunks that keep it there."""
 
+import ctypes
 import errno
 import os
 import re
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -141,6 +144,24 @@ def empty_matrix(like: Tensor, rows: int, columns: int) -> Tensor:
     if not needs_fresh_pages(like, rows, columns):
         return like.new_empty(rows, columns)
     return torch.from_numpy(np.empty((rows, columns), f"f{like.itemsize}"))
+
+
+def empty_matrix_after_trim(like: Tensor, rows: int, columns: int) -> Tensor:
+    """`empty_matrix` at a peak of memory, not in an inner loop.
+
+    glibc keeps the pages of freed blocks, yet never uses them for a large one. So they are handed back first.
+    """
+    if needs_fresh_pages(like, rows, columns) and (trim := _heap_trimmer()) is not None:
+        trim(0)
+    return empty_matrix(like, rows, columns)
+
+
+@cache
+def _heap_trimmer() -> Callable[[int], int] | None:
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+    if trim is not None:
+        trim.argtypes = [ctypes.c_size_t]
+    return trim
 
 
 def chunks(count: int, size: int) -> Iterator[slice]:

@@ -11,10 +11,11 @@ from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.kernels import product
-from tracenorm_torch.runtime.memory import MIB, chunks, empty_matrix, rows_per_chunk
+from tracenorm_torch.runtime.memory import MIB, chunks, empty_matrix, empty_matrix_after_trim, rows_per_chunk
 from tracenorm_torch.runtime.summation import RowSum
 
 _PANEL_BYTES = 256 * MIB  # of the residual's columns, held for all rows at once
+_CPU_HELD_BYTES = 96 * MIB  # on a CPU a further pass over the scores costs little beside the product with X
 _FEW_FEATURES = 64  # a CPU multiplies by so few faster than it transposes
 _RUNNING_COPIES = 6  # a running sum in two precisions peaks at this many times its size, when it is read
 _WORK_PER_NUMBER = 4096  # multiply-adds that outlast the exchange of one number, on CPUs and on GPUs
@@ -47,7 +48,7 @@ class Residual(LinearOperator):
 
     def columns(self, wanted: slice) -> Tensor:
         """Some dense columns, stored column by column, as a product with Xᵀ likes them."""
-        result = self.weights.new_empty(wanted.stop - wanted.start, self.shape[0]).T
+        result = empty_matrix_after_trim(self.weights, wanted.stop - wanted.start, self.shape[0]).T
         for rows, gradient in self.gradients():
             torch.mul(gradient[:, wanted], self.weights[rows], out=result[rows])
         return result
@@ -107,23 +108,26 @@ class Gradient(LinearOperator):
     def _panel_widths(self) -> tuple[int, int]:
         """How many columns one pass over X can give: from the residual's columns held whole, and from running sums."""
         room, itemsize = min(self.budget // 8, _PANEL_BYTES), self.dtype.itemsize
-        held = max(1, room // (max(self.features.shape) * itemsize))
+        held_room = min(room, _CPU_HELD_BYTES) if self.device.type == "cpu" else room
+        held = max(1, held_room // (max(self.features.shape) * itemsize))
         room = room if self.device.type == "cpu" else self.budget // 2  # a CPU spends its time on products, not passes
         summed = 0 if self.features.is_sparse else room // (_RUNNING_COPIES * self.shape[0] * itemsize)
         helds, summeds = zip(*self.peers.gather((held, summed)), strict=True)
         return min(helds), min(summeds)
 
     def _by_panels(self, combine: Callable[[Tensor], Tensor], held: int, summed: int) -> Tensor:
+        panels = math.ceil(self.shape[1] / max(held, summed))
+        width = math.ceil(self.shape[1] / panels)
+
         def panel(columns: slice) -> Tensor:
-            if held >= min(summed, self.shape[1]):
+            if held >= width:
                 return combine(self.features.local_rmatmul(self.residual.columns(columns)))
             return combine(self.features.local_rmatmul_by(partial(self._sum_over_rows, columns))[0])
 
-        panels = math.ceil(self.shape[1] / max(held, summed))
         if panels == 1:
             return panel(slice(0, self.shape[1]))
         dense = torch.empty(self.shape[::-1], dtype=self.dtype, device=self.device).T
-        for columns in chunks(self.shape[1], math.ceil(self.shape[1] / panels)):
+        for columns in chunks(self.shape[1], width):
             dense[:, columns] = panel(columns)
         return dense
 

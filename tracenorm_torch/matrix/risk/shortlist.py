@@ -18,6 +18,7 @@ from tracenorm_torch.linalg.operators.sparse import csr_tensor
 from tracenorm_torch.matrix.risk.base import LOSS_COST, Evaluation, Point, evaluation_cost
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.kernels import product
+from tracenorm_torch.runtime.memory import empty_matrix_after_trim
 from tracenorm_torch.runtime.randomness import generator_from
 from tracenorm_torch.runtime.summation import weighted_total
 
@@ -115,7 +116,7 @@ class Shortlists:
         _, probabilities = self._softmax(point.embedded, point.right, point.bias)
         curvatures = probabilities.mul_(1 - probabilities).mul_(weights.index_select(0, self.rows))
         roots, counts = curvatures.index_select(0, self.by_class).sqrt_()[:, None], self.class_starts.diff().tolist()
-        hessians = centres.new_empty(len(centres), point.rank, point.rank)
+        hessians = empty_matrix_after_trim(centres, len(centres), point.rank**2).view(-1, point.rank, point.rank)
         by_class = zip(self.rows_by_class.split(counts), roots.split(counts), centres, hessians, strict=True)
         for rows, scales, centre, hessian in by_class:
             deviations = point.embedded.index_select(0, rows).sub_(centre).mul_(scales)

@@ -142,9 +142,9 @@ class GapMonitor:
         halt = Status.MAX_RANK if is_held_back else None
         return replace(now, report=replace(self.report, estimated_gap=gap, residual=residual, halt=halt))
 
-    def is_proof_due(self, goal: Goal) -> bool:
-        """Whether the estimate says that a proof would end the run."""
-        return self.candidate is not None and self._estimated_gap(goal) <= self.proof_threshold(goal)
+    def is_proof_due(self, goal: Goal, caution: float = 1.0) -> bool:
+        """Whether the estimate, times `caution`, says that a proof would end the run."""
+        return self.candidate is not None and caution * self._estimated_gap(goal) <= self.proof_threshold(goal)
 
     def can_prove(self, problem: Problem) -> bool:
         """Whether there is a candidate that has not been proved, and a proof is wanted."""

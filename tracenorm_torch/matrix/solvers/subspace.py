@@ -10,7 +10,7 @@ from tracenorm_torch.linalg.small import eigh, placed, qr
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.kernels import product
-from tracenorm_torch.runtime.memory import empty_matrix
+from tracenorm_torch.runtime.memory import empty_matrix_after_trim
 from tracenorm_torch.runtime.tensor_cores import steering
 
 _LEAST_NEW = 64  # machine epsilons: a direction with less of its square outside the basis is rounding noise
@@ -61,7 +61,7 @@ class Subspace:
         directions, share = self._orthonormal_remainder(directions, risk.processes, is_second_round=False)
         if share < _REORTHOGONALISE:
             directions, _ = self._orthonormal_remainder(directions, risk.processes, is_second_round=True)
-        rows = empty_matrix(directions, self.rows.shape[0], self.size + directions.shape[1])
+        rows = empty_matrix_after_trim(directions, self.rows.shape[0], self.size + directions.shape[1])
         with steering(may_use_tf32 and risk.is_half):
             rows[:, : self.size], rows[:, self.size :] = self.rows.to_dense(), risk.embed(directions)
         return Subspace(torch.cat([self.basis, directions], 1), Dense(rows))

@@ -26,7 +26,7 @@ TRIAL_TOL = 5e-3  # of what a fit can gain: held-out scores settle long before t
 _WORTH_OF_ACCURACY = 2.0
 # Rare classes have little say in the log loss, and lose most by a penalty that is a little too strong.
 _WORTH_OF_BALANCED_ACCURACY = 2.0  # where classes are uneven: a point of it is worth this many percent of the cost
-_MOST_COPIED = 64 * MIB  # of X, over all folds
+_MOST_COPIED = 96 * MIB  # of X, over all folds
 _RANK_HEADROOM = 8  # beyond twice max_rank: a trial is not followed far past the size that could be chosen
 
 
@@ -92,6 +92,7 @@ class Experiment:
         self.name, self.folds, self.scorer, self.controls, self.journal = name, folds, scorer, controls, journal
         self._examples = _without_held_out_rows(examples)
         self._fitters: dict[Geometry, list[Fitter]] = {}
+        self._ridge_units: dict[Geometry, float] = {}
         self.trials: list[Trial] = []
         self.best: Trial | None = None
 
@@ -119,9 +120,15 @@ class Experiment:
         return [TrainingSet(own, fold.feature_map) for own, fold in zip(self._examples, sets, strict=True)]
 
     def ridge_unit(self, geometry: Geometry) -> float:
-        task = self.fitters(geometry)[0].task
-        assert isinstance(task, TrainingSet)
-        return task.ridge_unit()
+        if geometry not in self._ridge_units:
+            task = self.fitters(geometry)[0].task
+            assert isinstance(task, TrainingSet)
+            self._ridge_units[geometry] = task.ridge_unit()
+        return self._ridge_units[geometry]
+
+    def close(self) -> None:
+        """Let go of the rows, which may be a copy. The trials can still be compared, but no more can be run."""
+        self._examples, self._fitters, self.scorer = [], {}, replace(self.scorer, parts=[])
 
     def cost(self, trial: Trial) -> float:
         """What the best trial has least of."""

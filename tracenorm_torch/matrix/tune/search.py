@@ -62,6 +62,7 @@ def search(experiment: Experiment, screening: Experiment | None) -> None:
         _add_trace_norm(first)
     if screening is None:
         return
+    screening.close()
 
     # Where the trace norm did not help, the whole ridge keeps the best L2 model within reach.
     geometry, ridge_units = _best_setting(screening)

@@ -18,6 +18,8 @@ from tracenorm_torch.runtime.tensor_cores import steering
 
 _VANISHED = 0.7  # a lam under eps to this power, times lambda_max, is lost in rounding
 _USUAL_SHRINKING = 5  # of the gap, in a late step
+_STEP_PASSES = 4  # a proof is dear if the dense gradient costs more than this many products with the gradient
+_UNSEEN_EXCESS = 3.0  # the proven gap is often 2 to 3 times the estimate, with many outputs and a ridge
 _SETTLED = 0.01  # of tol: a smaller change in the objective shows that it has settled at max_rank
 
 
@@ -42,7 +44,7 @@ def estimate_gap(problem: Problem, goal: Goal, monitor: GapMonitor, iterate: Ite
     state = BlockState(monitor.review_tf32(), iterate, sketch, products)
     if certificate is not None:
         return _with_certificate(problem, goal, state, certificate)
-    if not (monitor.can_prove(problem) and (risk.is_cheap or monitor.is_proof_due(goal))):
+    if not (monitor.can_prove(problem) and (risk.is_cheap or monitor.is_proof_due(goal, _caution(problem, right)))):
         return state
 
     state = prove_gap(problem, goal, state)
@@ -68,6 +70,13 @@ def _is_proof_likely(problem: Problem, goal: Goal, monitor: GapMonitor) -> bool:
     gap = monitor.report.estimated_gap
     is_near = gap is not None and gap <= _USUAL_SHRINKING * goal.tol and monitor.report.objective < math.inf
     return is_near and problem.needs_proof and problem.has_bound and problem.origin.gradient is not None
+
+
+def _caution(problem: Problem, right: Tensor) -> float:
+    """Under a ridge every singular value above lam counts, and the probes miss some. A dear proof waits for room."""
+    (outputs, width), row_cost = right.shape, problem.risk.row_cost
+    is_dear = row_cost * outputs > _STEP_PASSES * width * (row_cost + outputs)
+    return _UNSEEN_EXCESS if problem.form.ridge and is_dear else 1.0
 
 
 def _afresh(risk: Risk, iterate: Iterate, sketch: Sketch) -> Point:

@@ -34,6 +34,7 @@ class FeaturePreconditioner:
     curvature: float = 0.0  # typical, of the loss in its scores
     gain: float = math.inf  # of the last step
     age: int = 0  # steps since the covariance was measured
+    due: tuple[Tensor, int] | None = None  # the row shares and width of the next one, which a last step never needs
 
     @classmethod
     def first(cls, risk: Risk) -> Self:
@@ -42,7 +43,7 @@ class FeaturePreconditioner:
     @property
     def is_low_rank(self) -> bool:
         """Whether the covariance has a low-rank part beside its diagonal, as it does once progress has been slow."""
-        return self.covariance is not None and self.covariance.width > 0
+        return self.due is not None or (self.covariance is not None and self.covariance.width > 0)
 
     def directions(self, point: Point, singular_values: Tensor, lam: float, ridge: float, products: Tensor) -> Tensor:
         """G @ [V, probes], with the present atoms' columns turned into Newton steps for their left vectors."""
@@ -54,9 +55,7 @@ class FeaturePreconditioner:
             own.copy_(self.covariance.solve(own, shifts)).nan_to_num_(0.0, 0.0, 0.0)
         return directions
 
-    def update(
-        self, risk: Risk, curvature: Curvature, norm: float, gain: float, columns: int, generator: torch.Generator
-    ) -> Self:
+    def update(self, risk: Risk, curvature: Curvature, norm: float, gain: float, columns: int) -> Self:
         """The preconditioner for the next step, which will read X with this many columns."""
         typical = risk.processes.read(curvature.along_right.sum())[0] / norm if norm else 0.0
         now = replace(self, curvature=typical, gain=gain, age=self.age + 1)
@@ -67,7 +66,13 @@ class FeaturePreconditioner:
         wait = _STEPS_BEFORE_ENLARGING if width > self.covariance.width else _STEPS_BEFORE_REFRESHING
         if width < least or now.age < wait:
             return now
-        return replace(now, covariance=risk.covariance(curvature.row_shares, width, generator), age=0)
+        return replace(now, due=(curvature.row_shares, width))
+
+    def measured(self, risk: Risk, generator: torch.Generator) -> Self:
+        """With the covariance that is due, if any."""
+        if self.due is None:
+            return self
+        return replace(self, covariance=risk.covariance(*self.due, generator), age=0, due=None)
 
 
 def _affordable_width(risk: Risk, columns: int) -> int:

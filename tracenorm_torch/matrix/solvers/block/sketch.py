@@ -23,6 +23,13 @@ _KEPT_SIZE_IF_HARD = 256  # an ill-conditioned problem needs a longer memory
 _LOW_PRECISION_GAIN = 0.02  # after a step that gains this share of the merit, three digits are enough for the next
 
 
+def measure_covariance(problem: Problem, state: BlockState) -> BlockState:
+    """The state with a better preconditioner, if the last step asked for one. That reads X three times."""
+    with steering(state.monitor.uses_tf32):
+        preconditioner = state.sketch.preconditioner.measured(problem.risk, problem.generator)
+    return replace(state, sketch=replace(state.sketch, preconditioner=preconditioner))
+
+
 def expand_subspace(problem: Problem, state: BlockState) -> Subspace:
     """The subspace with the gradient's products added, preconditioned. It reads X once."""
     risk, iterate, space = problem.risk, state.iterate, state.sketch.space
@@ -63,8 +70,7 @@ def update_sketch(
 
     preconditioner = last.preconditioner
     if not space.is_whole:
-        with steering(state.monitor.uses_tf32):
-            preconditioner = preconditioner.update(risk, curvature, after.norm, gain, rank + width, problem.generator)
+        preconditioner = preconditioner.update(risk, curvature, after.norm, gain, rank + width)
     if space.size > (_KEPT_SIZE_IF_HARD if preconditioner.is_low_rank else _KEPT_SIZE):
         kept = [after.point.left, before.point.left[:, :rank]]
         count = width + -(width + sum(part.shape[1] for part in kept)) % _ALIGNED_WIDTH

@@ -25,7 +25,12 @@ from tracenorm_torch.matrix.solvers.block.atoms import add_atoms, drop_spent_ato
 from tracenorm_torch.matrix.solvers.block.corrective import correct
 from tracenorm_torch.matrix.solvers.block.gap import distrust_estimate, estimate_gap, halt_at_limits, prove_gap
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
-from tracenorm_torch.matrix.solvers.block.sketch import expand_subspace, gradient_within, update_sketch
+from tracenorm_torch.matrix.solvers.block.sketch import (
+    expand_subspace,
+    gradient_within,
+    measure_covariance,
+    update_sketch,
+)
 from tracenorm_torch.matrix.solvers.block.starts import cold_start, path_start
 from tracenorm_torch.matrix.solvers.block.state import BlockState
 from tracenorm_torch.matrix.solvers.monitor import GapMonitor
@@ -81,6 +86,7 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
         Returns:
             The next state.
         """
+        state = measure_covariance(problem, state)
         space = expand_subspace(problem, state)
         before = state.iterate.inside(space)
         merit = AugmentedLagrangian.near(problem, before)
