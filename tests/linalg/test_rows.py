@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 from tracenorm_torch.linalg.operators.centered import center_columns, column_moments
 from tracenorm_torch.linalg.operators.conversion import as_matrix
+from tracenorm_torch.linalg.operators.low_precision import NearProducts
 from tracenorm_torch.linalg.operators.streamed import Streamed
 from tracenorm_torch.linalg.operators.two_way import TwoWay
 from tracenorm_torch.runtime.kernels import full_precision, product
@@ -95,6 +96,16 @@ def test_a_sparse_matrix_is_the_same_in_blocks_of_any_size(monkeypatch, entries)
     np.testing.assert_array_equal(matrix.shifted(torch.tensor(shift)).to_dense(), X - shift)
     sums, squares = matrix.local_moments_about(torch.tensor(weights), torch.tensor(shift))
     np.testing.assert_allclose([sums, squares], [weights @ (X - shift), weights @ (X - shift) ** 2], atol=1e-13)
+
+
+@pytest.mark.parametrize("step", [1.0, 1e-3])
+def test_near_products_err_by_a_share_of_the_change(step):
+    generator = torch.Generator().manual_seed(0)
+    X, first, move = (torch.randn(shape, generator=generator) for shape in [(500, 20), (520, 3), (520, 3)])
+    near, later = NearProducts(as_matrix(X), first[:20], X @ first[:20]), first + step * move
+    assert (near.matmul(later[:20]) - X @ later[:20]).norm() < 0.01 * step * (X @ move[:20]).norm()
+    near.local_rmatmul(first[20:]).zero_()  # a caller may overwrite it
+    assert (near.local_rmatmul(later[20:]) - X.T @ later[20:]).norm() < 0.01 * step * (X.T @ move[20:]).norm()
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(torch.float32, 1e-5), (torch.bfloat16, 1e-2)])

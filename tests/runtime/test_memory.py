@@ -1,8 +1,10 @@
+import os
+
 import psutil
 import pytest
 import torch
 
-from tracenorm_torch.runtime import memory
+from tracenorm_torch.runtime import kernels, memory
 from tracenorm_torch.runtime.kernels import add_product, product
 from tracenorm_torch.runtime.memory import budget_bytes, room_in_cgroups
 
@@ -56,6 +58,24 @@ def test_a_product_is_added_in_tiles(dtype, error):
     expected = total.double() + a.double().T @ b.double()
     add_product(total, a.to(dtype).T, b)
     assert (total - expected).abs().max() < error
+
+
+def test_a_wide_product_is_added_without_a_copy_of_the_data(monkeypatch):
+    operands = []
+    monkeypatch.setattr(kernels, "_suits_onednn", lambda *_: True)
+    monkeypatch.setattr(kernels, "_onednn_product", lambda a, b, bias: operands.append(b) or a @ b)
+    a, b, total = torch.arange(1800.0).view(600, 3) % 5, torch.arange(24_000.0).view(3, -1) % 7, torch.ones(600, 8000)
+    add_product(total, a, b)
+    assert torch.equal(total, a @ b + 1) and len(operands) > 1 and all(operand is b for operand in operands)
+
+
+def test_kernel_caches_are_limited_only_where_the_user_has_not_said(monkeypatch):
+    monkeypatch.delenv("LRU_CACHE_CAPACITY", raising=False)
+    monkeypatch.setenv("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "999")
+    before = dict(os.environ)
+    with kernels._small_kernel_caches():
+        assert dict(os.environ) == before | {"LRU_CACHE_CAPACITY": "128"}
+    assert dict(os.environ) == before
 
 
 def test_a_tall_product_is_filled_in_pieces():

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 import tracenorm_torch as tn
 from tests import truth
 from tests.distributed.jobs import problem
+from tracenorm_torch.linalg.operators import low_precision
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.losses import Multinomial
@@ -87,6 +88,27 @@ def test_a_fit_is_certified_whatever_the_model_says(monkeypatch, is_misleading):
     assert result.converged and calls
     assert result.objective == pytest.approx(truth.objective(result, X, y), rel=2e-6)
     assert result.lower_bound <= truth.proven_bound(result.model, X, y, result.lam) * (1 + 1e-6)
+
+
+@pytest.mark.parametrize(("precision", "is_rounded"), [("auto", True), ("full", False)])
+def test_the_model_rounds_its_products_unless_that_is_forbidden(monkeypatch, precision, is_rounded):
+    calls, matmul = [], low_precision.NearProducts.matmul
+    monkeypatch.setattr(low_precision, "has_fast_bfloat16", lambda device: True)
+    monkeypatch.setattr(low_precision.NearProducts, "matmul", lambda *parts: calls.append(1) or matmul(*parts))
+    result = tn.fit(X, y, lam_ratio=0.1, seed=0, solver=tn.BlockConditionalGradient(precision=precision))
+    assert result.converged and bool(calls) == is_rounded
+    assert result.lower_bound <= truth.proven_bound(result.model, X, y, result.lam) * (1 + 1e-6)
+
+
+def test_a_sample_of_rows_gives_the_curvature_along_atoms():
+    features, labels = truth.blobs(9000, 4, 600)
+    weights = (torch.arange(9000) % 3).double() ** 3 / 27_000  # uneven, and in step with the labels
+    risk = ExampleRisk(Dense(features), labels, weights, Multinomial(), 600, False, 2**30)
+    point = risk.point(Factored(torch.eye(4).double(), features[:600] / 4))
+    probabilities = (features @ point.right.T).softmax(1)
+    true = weights @ ((probabilities @ point.right**2 - (probabilities @ point.right) ** 2) * features**2)
+    found = risk.atom_curvatures(point, features, point.right)
+    assert not torch.allclose(found, true) and torch.allclose(found, true, rtol=0.1)
 
 
 def test_mending_undoes_most_of_an_error_in_the_intercept(anchored):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 from sklearn.linear_model import LogisticRegression
 
@@ -69,13 +70,17 @@ def test_hard_rows_save_gradients_on_a_path_to_scikit_learns_optimum(counts, mon
     assert last.converged and last.lower_bound <= best <= last.objective * (1 + 1e-6)
 
 
-@pytest.mark.parametrize("case", ["uneven scales", "repeated columns", "rows of no weight", "no intercept"])
+@pytest.mark.parametrize(
+    "case", ["uneven scales", "repeated columns", "rows of no weight", "no intercept", "sparse", "shards"]
+)
 def test_hard_rows_reach_a_proof_on_awkward_data(counts, case):
     rows, options = {
         "uneven scales": (X * torch.logspace(-2, 2, 40), {}),
         "repeated columns": (torch.cat([X, X[:, :9], torch.ones(1600, 1)], 1), {}),
         "rows of no weight": (X, {"sample_weight": (torch.arange(1600) < 1200) * (y > 0)}),
         "no intercept": (X, {"intercept": False}),
+        "sparse": (scipy.sparse.csr_array(X.relu().numpy()), {}),
+        "shards": ([X[:700].numpy(), X[700:].numpy()], {}),
     }[case]
     assert tn.fit(rows, y, penalty=L2, lam=1e-5, **options).converged
     assert counts["_take_exactly"]

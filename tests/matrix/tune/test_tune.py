@@ -1,6 +1,7 @@
 """What `tune` chooses, what it keeps from the held-out rows, and how it stops and resumes."""
 
 import shutil
+import weakref
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
@@ -286,6 +287,20 @@ def test_many_classes_are_screened_on_a_part_and_lam_is_chosen_on_all(validation
     assert len({(trial.whiten, trial.ridge) for trial in tuned.trials}) == 1
     assert tuned.model.out_features == 16
     assert tn.tune(features, labels, **options).resumed_trials == len(tuned.screening) + len(tuned.trials)
+
+
+def test_the_screenings_copy_of_its_rows_is_freed_before_the_trials_on_all(monkeypatch):
+    copies, alive, restrict = [], [], screening.restrict_examples
+
+    def watched(*arguments):
+        part, rows = restrict(*arguments)
+        copies.append(weakref.ref(part.matrix.tensor))
+        return part, rows
+
+    monkeypatch.setattr(screening, "_MOST_OUTPUTS", 8)
+    monkeypatch.setattr("tracenorm_torch.matrix.tune.fit.restrict_examples", watched)
+    tn.tune(*nuisance(240, classes=16), callback=lambda _: alive.append(copies[0]() is not None), **QUICK)
+    assert alive[0] and alive[-3:] == [False] * 3
 
 
 def test_trials_that_max_iter_cut_short_are_not_kept(tuned, tmp_path):

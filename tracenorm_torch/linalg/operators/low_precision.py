@@ -31,6 +31,32 @@ class LowPrecision(View):
         return total.total().T
 
 
+class NearProducts:
+    """Products with blocks that are near the first ones. Only the changes are rounded, so errors shrink with them.
+
+    It keeps a copy of the rows in bfloat16. `image` is matrix @ block.
+    """
+
+    def __init__(self, matrix: RowMatrix, block: Tensor, image: Tensor) -> None:
+        self.matrix, self.block, self.image = matrix, block, image
+        self.rounded = block.new_empty(matrix.shape, dtype=torch.bfloat16)
+        for rows, part in matrix.blocks():
+            self.rounded[rows] = part
+        self._first_pull_back: tuple[Tensor, Tensor] | None = None
+
+    def matmul(self, block: Tensor) -> Tensor:
+        return self.image + self.rounded @ (block - self.block).to(torch.bfloat16)
+
+    def local_rmatmul(self, block: Tensor) -> Tensor:
+        """The first is exact."""
+        if self._first_pull_back is None:
+            self._first_pull_back = block, self.matrix.local_rmatmul(block)
+            return self._first_pull_back[1].clone()
+        first, result = self._first_pull_back
+        change = torch.sub(block, first, out=torch.empty_like(block, dtype=torch.bfloat16))
+        return result + (change.T @ self.rounded).T
+
+
 def has_low_precision(dtype: torch.dtype, device: torch.device) -> bool:
     return dtype == torch.float32 and has_fast_bfloat16(device)
 

@@ -191,9 +191,18 @@ class Risk(ABC):
         return False
 
     def local_model(
-        self, rows: RowMatrix, point: Point, found: Evaluation, curvature: Curvature, is_near: bool
+        self,
+        rows: RowMatrix,
+        point: Point,
+        found: Evaluation,
+        curvature: Curvature,
+        is_near: bool,
+        may_round: bool = False,
     ) -> LocalModel | None:
-        """For a point with factors U√S and V√S, at which `within` gave `found`. `is_near` asks for a short reach."""
+        """For a point with factors U√S and V√S, at which `within` gave `found`. `is_near` asks for a short reach.
+
+        If it `may_round`, it multiplies changes by `rows` in bfloat16, where the hardware has that.
+        """
         return None
 
     def covariance(self, row_shares: Tensor, width: int, generator: torch.Generator) -> Covariance | None:

@@ -1,5 +1,6 @@
 """The weighted mean of a loss over examples. Scores exist only a chunk of rows at a time."""
 
+import math
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.decompositions.covariance import Covariance
-from tracenorm_torch.linalg.operators.low_precision import has_low_precision, in_low_precision
+from tracenorm_torch.linalg.operators.low_precision import NearProducts, has_low_precision, in_low_precision
 from tracenorm_torch.linalg.operators.masked import Masked
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.operators.two_way import TwoWay
@@ -43,6 +44,7 @@ from tracenorm_torch.runtime.tensor_cores import aligned_columns
 
 _CHEAP_WORK = 2**25  # n·d·k of a problem whose certificate takes about as long as a step's overhead
 _FEW_CLASSES = 512  # up to here the intercept's whole Hessian costs less than the evaluations that it saves
+_SAMPLED_ROWS = 4096  # they give the curvature along an atom closely enough for a first step
 _TINY_ENTRIES = 2**20  # of an X whose centring and scaling would cost more in calls than a copy does in memory
 
 
@@ -94,7 +96,7 @@ class ExampleRisk(Risk):
     def scores(self, point: Point) -> Iterator[tuple[slice, Tensor]]:
         """The scores, in chunks that the caller may overwrite."""
         right = point.right.T.contiguous()
-        for rows in chunks(len(self.targets), self._chunk_rows):
+        for rows in chunks(len(point.embedded), self._chunk_rows):
             yield rows, product(point.embedded[rows], right, point.bias)
 
     def value(self, point: Point) -> Tensor:
@@ -166,7 +168,13 @@ class ExampleRisk(Risk):
         return not self.processes.any(self.device.type != "cpu")
 
     def local_model(
-        self, rows: RowMatrix, point: Point, found: Evaluation, curvature: Curvature, is_near: bool
+        self,
+        rows: RowMatrix,
+        point: Point,
+        found: Evaluation,
+        curvature: Curvature,
+        is_near: bool,
+        may_round: bool = False,
     ) -> LocalModel | None:
         (spread,), lists = self.processes.read(curvature.diagonal.sum()), None
         codes, room = as_codes(self.targets), shortlist_room(rows.shape[1], point.rank, self.shape[1])
@@ -183,7 +191,11 @@ class ExampleRisk(Risk):
             self.row_count // self.processes.size, rows.shape[1], point, self.budget
         ):
             hessians = self.processes.sum(lists.hessians(point, product(curvature.centres, point.left), self.weights))
-        model = ShortlistModel(lists, rows, self.weights, self.processes, point, found)
+        is_rounded = (
+            may_round and has_low_precision(self.dtype, self.device) and 16 * math.prod(rows.shape) <= self.budget
+        )
+        products = NearProducts(rows, point.left, point.embedded) if is_rounded else rows
+        model = ShortlistModel(lists, products, self.weights, self.processes, point, found)
         return LocalModel(model, hessians, self._with_balanced_classes)
 
     def residual(self, point: Point) -> Residual:
@@ -227,10 +239,15 @@ class ExampleRisk(Risk):
         return Covariance.sketched(self.features, row_shares, width, generator)
 
     def atom_curvatures(self, point: Point, embedded: Tensor, right: Tensor) -> Tensor:
-        total = right.new_zeros(right.shape[1])
+        total, targets, weights = right.new_zeros(right.shape[1]), self.targets, self.weights
+        count = max(_SAMPLED_ROWS, 2 * self.shape[1])
+        if self._has_plain_labels and self.shape[1] > _FEW_CLASSES and len(weights) > 2 * count:
+            sample, weights = _stratified_sample(self._exact_weights, count), weights.sum().expand(count) / count
+            point, embedded = replace(point, embedded=point.embedded[sample]), embedded[sample]
+            targets = as_codes(targets)[sample]
         for rows, scores in self.scores(point):
-            along = self.loss.curvature_along(scores, self.targets[rows], right)
-            total += self.weights[rows] @ (along * embedded[rows] ** 2)
+            along = self.loss.curvature_along(scores, targets[rows], right)
+            total += weights[rows] @ (along * embedded[rows] ** 2)
         return self.processes.sum(total)
 
     def guess_intercept(self) -> Tensor | None:
@@ -354,3 +371,10 @@ class ExampleRisk(Risk):
 
     def _total(self, values: Tensor) -> Tensor:
         return weighted_total(values, self._exact_weights)
+
+
+def _stratified_sample(weights: Tensor, count: int) -> Tensor:
+    """One row from each of `count` equal parts of the weight. The golden ratio keeps it out of step with any order."""
+    parts, sums = torch.arange(count, dtype=weights.dtype, device=weights.device), weights.cumsum(0)
+    places = (parts + (parts * (5**0.5 - 1) / 2).frac()) / count * sums[-1]
+    return torch.searchsorted(sums, places, right=True).clamp_(max=len(sums) - 1)

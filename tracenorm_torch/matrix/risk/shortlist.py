@@ -13,6 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from tracenorm_torch.linalg.operators.low_precision import NearProducts
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.operators.sparse import csr_tensor
 from tracenorm_torch.matrix.risk.base import LOSS_COST, Evaluation, Point, evaluation_cost
@@ -142,7 +143,13 @@ class ShortlistModel:
     """
 
     def __init__(
-        self, lists: Shortlists, rows: RowMatrix, weights: Tensor, processes: Processes, point: Point, true: Evaluation
+        self,
+        lists: Shortlists,
+        rows: RowMatrix | NearProducts,
+        weights: Tensor,
+        processes: Processes,
+        point: Point,
+        true: Evaluation,
     ) -> None:
         self.lists, self.rows, self.weights, self.processes = lists, rows, weights, processes
         left, right, bias = point.left, point.right, point.bias

@@ -55,6 +55,10 @@ class Folds:
         self._measured[geometry.standardize] = sets
         return sets
 
+    def keep_only(self, geometry: Geometry) -> None:
+        """Forget the covariance that only the other choice of `standardize` needs."""
+        self._measured = {False: self.plain, geometry.standardize: self._measured[geometry.standardize]}
+
 
 @dataclass
 class Journal:

@@ -62,10 +62,11 @@ def search(experiment: Experiment, screening: Experiment | None) -> None:
         _add_trace_norm(first)
     if screening is None:
         return
-    screening.close()
 
     # Where the trace norm did not help, the whole ridge keeps the best L2 model within reach.
     geometry, ridge_units = _best_setting(screening)
+    screening.close()
+    experiment.folds.keep_only(geometry)
     if experiment.method.max_rank is not None and _best_trial(screening).lam_ratio == 0:
         ridge_units *= _RIDGE_BESIDE_NORM
     trials = _walk(experiment, Line.of_lams(experiment, geometry, ridge_units), _FIRST_LAM_RATIO)

@@ -38,11 +38,18 @@ _NEAR_RULE = _StoppingRule(8, most_iterations=40, least_gain=0.005)
 _FINAL_RULE = _StoppingRule(8, most_iterations=40, least_gain=0.002)  # the whole space has no new direction to wait for
 _WAYPOINT = 12  # the iteration to fall back on
 _LONG_MOVE = 0.02  # of the merit: after a smaller gain, mending the point is not worth a pass over the scores
+_MOST_INFLATION = 1000  # bfloat16 then errs by a few percent of a move, which is less than the model does
 _TRUSTED = 0.35  # of the gain that a model forecast: with less, the true risk takes over
 
 
 def correct(
-    problem: Problem, goal: Goal, space: Subspace, iterate: Iterate, merit: AugmentedLagrangian, last: BlockState
+    problem: Problem,
+    goal: Goal,
+    space: Subspace,
+    iterate: Iterate,
+    merit: AugmentedLagrangian,
+    last: BlockState,
+    allows_low_precision: bool,
 ) -> tuple[Iterate, Curvature]:
     """The iterate after L-BFGS, which runs until it adds little, and the curvature that preconditioned it."""
     risk, point = problem.risk, iterate.point
@@ -58,7 +65,8 @@ def correct(
         before = merit.value(iterate)
         (decrement,) = risk.processes.read(first.gradient @ function.precondition(preconditioner, first.gradient) / 2)
         is_near = decrement <= _NEAR * abs(before)
-        if (model := risk.local_model(space.rows, point, found, curvature, is_near)) is None:
+        may_round = allows_low_precision and float(preconditioner.inflation) <= _MOST_INFLATION
+        if (model := risk.local_model(space.rows, point, found, curvature, is_near, may_round)) is None:
             return None
         rule = (_FINAL_RULE if space.is_whole else _NEAR_RULE) if is_near else _FAR_RULE
         sharper = preconditioner if model.hessians is None else preconditioner.with_hessians(model.hessians)

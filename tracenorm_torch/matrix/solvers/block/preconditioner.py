@@ -109,6 +109,9 @@ class FactorPreconditioner:
         damping = lam + ridge * singular_values  # the penalty's curvature in each column of either factor
         self.left_axes = axes.to(like)
         self.left_scale = (1 / (variances[:, None] * along + damping)).to(like)
+        # The mean variance inflation factor: how much correlated columns magnify the square of a rounding error.
+        shift = (damping / along).min() if point.rank else 0.0
+        self.inflation = (covariance.diagonal() @ axes.square() / (variances + shift)).mean()
 
         # The right factor: the embedded rows' covariance, in the damping's metric, times each class's curvature.
         units = (lam / damping).sqrt()

@@ -47,9 +47,9 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
 
     Args:
         block_size: The number of directions that the first step tries. Later steps may double the rank.
-        precision: With "auto", early steps find their directions by bfloat16 products where the hardware has them, and
-            a GPU uses TF32 for as long as steps gain by it. "full" forbids both. Objectives and certificates are always
-            in full precision.
+        precision: With "auto", early steps and local models find their directions by bfloat16 products where the
+            hardware has them, and a GPU uses TF32 for as long as steps gain by it. "full" forbids both. Objectives and
+            certificates are always in full precision.
     """
 
     block_size: int = 64
@@ -96,7 +96,7 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
             grown = add_atoms(problem, space, before, found, merit, most=max(2 * self.block_size, before.point.rank))
         if goal.expired():
             return state
-        grown, curvature = correct(problem, goal, space, grown, merit, state)
+        grown, curvature = correct(problem, goal, space, grown, merit, state, self.precision == "auto")
         corrected = drop_spent_atoms(problem, grown, merit)
 
         sketch = update_sketch(problem, state, space, before, corrected, merit, curvature)
