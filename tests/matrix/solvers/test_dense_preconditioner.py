@@ -71,16 +71,17 @@ def test_hard_rows_save_gradients_on_a_path_to_scikit_learns_optimum(counts, mon
 
 
 @pytest.mark.parametrize(
-    "case", ["uneven scales", "repeated columns", "rows of no weight", "no intercept", "sparse", "shards"]
+    "case", ["uneven scales", "repeated columns", "rows of no weight", "no intercept", "sparse", "on disk"]
 )
-def test_hard_rows_reach_a_proof_on_awkward_data(counts, case):
+def test_hard_rows_reach_a_proof_on_awkward_data(counts, case, tmp_path):
+    np.save(tmp_path / "X.npy", X.half().numpy())
     rows, options = {
         "uneven scales": (X * torch.logspace(-2, 2, 40), {}),
         "repeated columns": (torch.cat([X, X[:, :9], torch.ones(1600, 1)], 1), {}),
         "rows of no weight": (X, {"sample_weight": (torch.arange(1600) < 1200) * (y > 0)}),
         "no intercept": (X, {"intercept": False}),
         "sparse": (scipy.sparse.csr_array(X.relu().numpy()), {}),
-        "shards": ([X[:700].numpy(), X[700:].numpy()], {}),
+        "on disk": (np.load(tmp_path / "X.npy", mmap_mode="r"), {}),
     }[case]
     assert tn.fit(rows, y, penalty=L2, lam=1e-5, **options).converged
     assert counts["_take_exactly"]
