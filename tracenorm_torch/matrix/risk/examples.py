@@ -43,7 +43,7 @@ from tracenorm_torch.runtime.summation import RowSum, row_product, weighted_tota
 from tracenorm_torch.runtime.tensor_cores import aligned_columns
 
 _CHEAP_WORK = 2**25  # n·d·k of a problem whose certificate takes about as long as a step's overhead
-_FEW_CLASSES = 512  # up to here the intercept's whole Hessian costs less than the evaluations that it saves
+_FEW_CLASSES = 256  # up to here the intercept's whole Hessian costs less than the evaluations that it saves
 _SAMPLED_ROWS = 4096  # they give the curvature along an atom closely enough for a first step
 _TINY_ENTRIES = 2**20  # of an X whose centring and scaling would cost more in calls than a copy does in memory
 
