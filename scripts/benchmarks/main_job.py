@@ -73,12 +73,13 @@ def explain(fit: Callable[[], tn.FitResult]) -> None:
     peak = 2 * 2048**3 / best_seconds(lambda: product(square, square), 10)
     operations, seconds = 0, 0.0
 
-    def counted(kernel: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor]:
-        def call(a: torch.Tensor, b: torch.Tensor, *rest: Any) -> torch.Tensor:
+    def counted(kernel: Callable[..., torch.Tensor], first_factor: int = 0) -> Callable[..., torch.Tensor]:
+        def call(*operands: Any, **options: Any) -> torch.Tensor:
             nonlocal operations, seconds
             start = time.perf_counter()
-            result = kernel(a, b, *rest)
-            operations, seconds = operations + 2 * result.numel() * a.shape[-1], seconds + time.perf_counter() - start
+            result = kernel(*operands, **options)
+            seconds += time.perf_counter() - start
+            operations += 2 * result.numel() * operands[first_factor].shape[-1]
             return result
 
         return call
@@ -87,6 +88,9 @@ def explain(fit: Callable[[], tn.FitResult]) -> None:
     with (
         patch.object(kernels, "_onednn_product", counted(kernels._onednn_product)),
         patch.object(torch.Tensor, "__matmul__", counted(torch.Tensor.__matmul__)),
+        patch.object(torch.Tensor, "addmm_", counted(torch.Tensor.addmm_, first_factor=1)),
+        patch.object(torch, "addmm", counted(torch.addmm, first_factor=1)),
+        patch.object(torch, "bmm", counted(torch.bmm)),
     ):
         total = profile.runcall(fit).seconds
     entries = pstats.Stats(profile).stats  # type: ignore[attr-defined]
@@ -94,7 +98,7 @@ def explain(fit: Callable[[], tn.FitResult]) -> None:
         codes = [function.__code__ for function in functions]  # a phase that did not run is a KeyError, never 0%
         spent = sum(entries[code.co_filename, code.co_firstlineno, code.co_name][3] for code in codes)
         print(f"  {phase}: {spent / total:.0%}")
-    print(f"  products in all phases: {seconds / total:.0%} of the time, at {operations / seconds / 1e9:.0f} GFLOP/s")
+    print(f"  dense products in all phases: {seconds / total:.0%} of the time, at {operations / seconds / 1e9:.0f} GFLOP/s")
     print(f"  the whole fit: {operations / total / peak:.0%} of the float32 peak of {peak / 1e9:.0f} GFLOP/s")
 
 
