@@ -7,10 +7,11 @@
 TASK is a folder of dense arrays, as tasks.py writes it. Cyanure comes with `pip install ".[benchmarks]"`. Each
 contender runs alone in a new process, chooses on held-out rows and refits. The test set only measures.
 
-A peer first gets short trials on one thread and on all, with each of its solvers, and runs as it got furthest. One
-that meets its cap is stopped, and its row has the best model that it had chosen by then. The calibration error has 15
-bins. It is also given after a temperature fitted on the held-out rows, off the clock, since tn.tune's includes one.
-Memory is the peak beyond the loaded data and libraries.
+A peer first gets short trials on one thread and on all, with each of its solvers, and runs as it got furthest. If that
+run takes under a minute, every other setting gets as long, and the quickest counts. A peer that meets its cap is
+stopped, and its row has the best model that it had chosen by then. The calibration error has 15 bins. It is also given
+after a temperature fitted on the held-out rows, off the clock, since tn.tune's includes one. Memory is the peak beyond
+the loaded data and libraries.
 """
 
 import argparse
@@ -34,6 +35,7 @@ import tracenorm_torch as tn
 
 OURS = ("tune", "path")
 SHORTEST_TRIAL = 2.0  # seconds
+SHORT_RUN = 60.0  # seconds; the trials of so short a run see only its first fits, which can mislead
 COLUMNS = (
     "task",
     "method",
@@ -47,6 +49,7 @@ COLUMNS = (
     "threads",
 )
 Row = dict[str, Any]
+Setting = tuple[str, int]  # a variant and a thread count
 
 
 class Judge:
@@ -81,17 +84,16 @@ def best_sharpness(scores: torch.Tensor, y: torch.Tensor) -> float:
     return math.exp(scipy.optimize.minimize_scalar(loss, bounds=(-5, 15), method="bounded").x)
 
 
-def quickest_setting(contender: Contender, task: Path, seconds: float, threads: list[int]) -> tuple[str, int]:
-    """The variant and thread count that finish the most fits in a short trial. A tie goes to the first."""
+def quickest_setting(contender: Contender, task: Path, seconds: float, settings: list[Setting]) -> Setting:
+    """The setting that finishes the most fits in a short trial. A tie goes to the first."""
 
-    def progress(setting: tuple[str, int]) -> tuple[int, float]:
+    def progress(setting: Setting) -> tuple[float, float]:
         variant, count = setting
         points = run(contender.variants[variant], task, _time_only, seconds, threads=count).points
         last = points[-1]["seconds"] if points else 0.0
         print(f"  trial on {count} threads {variant}: {len(points)} fits in {last:.3g} s", file=sys.stderr)
         return math.inf if points and points[-1]["is_refit"] else len(points), -last
 
-    settings = list(product(contender.variants, threads))
     return settings[0] if len(settings) == 1 else max(settings, key=progress)
 
 
@@ -100,11 +102,22 @@ def _time_only(point: Point) -> Point:
 
 
 def measure(name: str, task: Path, cap: float, threads: list[int]) -> Row:
-    contender, judge = CONTENDERS[name], Judge(task)
+    contender = CONTENDERS[name]
     print(f"{task.name}: {contender.label}", file=sys.stderr)
-    trial_seconds = max(cap / CAP_TIMES_OURS, SHORTEST_TRIAL)
-    variant, count = quickest_setting(contender, task, trial_seconds, threads[:1] if name in OURS else threads)
-    outcome = run(contender.variants[variant], task, judge, cap, threads=count)
+    settings = list(product(contender.variants, threads[:1] if name in OURS else threads))
+    first = quickest_setting(contender, task, max(cap / CAP_TIMES_OURS, SHORTEST_TRIAL), settings)
+    best = whole_run(contender, task, cap, first)
+    if best["seconds"] < SHORT_RUN and not best["error"]:
+        for setting in (other for other in settings if other != first):
+            row = whole_run(contender, task, best["seconds"], setting)
+            if not row["killed"] and not row["error"] and row["seconds"] < best["seconds"]:
+                best = row
+    return best
+
+
+def whole_run(contender: Contender, task: Path, cap: float, setting: Setting) -> Row:
+    variant, count = setting
+    outcome = run(contender.variants[variant], task, Judge(task), cap, threads=count)
     seconds = cap if outcome.killed else max((point["seconds"] for point in outcome.points), default=0.0)
     outcome.points = [point for point in outcome.points if "accuracy" in point]
     return {"label": contender.label, "variant": variant, "threads": count, "seconds": seconds, **asdict(outcome)}
