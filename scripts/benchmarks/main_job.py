@@ -98,7 +98,8 @@ def explain(fit: Callable[[], tn.FitResult]) -> None:
         codes = [function.__code__ for function in functions]  # a phase that did not run is a KeyError, never 0%
         spent = sum(entries[code.co_filename, code.co_firstlineno, code.co_name][3] for code in codes)
         print(f"  {phase}: {spent / total:.0%}")
-    print(f"  dense products in all phases: {seconds / total:.0%} of the time, at {operations / seconds / 1e9:.0f} GFLOP/s")
+    rate = operations / seconds / 1e9
+    print(f"  dense products in all phases: {seconds / total:.0%} of the time, at {rate:.0f} GFLOP/s")
     print(f"  the whole fit: {operations / total / peak:.0%} of the float32 peak of {peak / 1e9:.0f} GFLOP/s")
 
 
