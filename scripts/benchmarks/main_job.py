@@ -1,9 +1,10 @@
 """Time tn.fit in dense gradients, and say where the time goes.
 
-    python scripts/benchmarks/main_job.py TASK 0.1 0.03 [--precision full] [--profile] [--save FOLDER]
+    python scripts/benchmarks/main_job.py TASK 0.1 0.03 [--device cuda] [--precision full] [--profile] [--save FOLDER]
 
 TASK is a folder as tasks.py writes it. A dense gradient is X @ W, a softmax and Xᵀ R in plain float32 torch, at a full
-d × k matrix: the price of one iteration of any method that stores W.
+d × k matrix: the price of one iteration of any method that stores W. On a GPU a fit's time includes the upload
+of X, and the first fit's also includes loading the kernels.
 """
 
 import argparse
@@ -51,18 +52,18 @@ def best_seconds(work: Callable[[], object], repeats: int) -> float:
     return best
 
 
-def dense_gradient_seconds(X: Any, y: torch.Tensor) -> float:
+def dense_gradient_seconds(X: Any, y: torch.Tensor, device: str = "cpu") -> float:
     """A sparse X keeps its sparse products."""
-    matrix = as_matrix(X)
-    X = matrix if matrix.is_sparse else matrix.to_dense()
-    weights = torch.randn(X.shape[1], int(y.max()) + 1) / 10
+    matrix = as_matrix(X, device=device)
+    X, y = matrix if matrix.is_sparse else matrix.to_dense(), y.to(device)
+    weights = torch.randn(X.shape[1], int(y.max()) + 1, device=device) / 10
 
-    def gradient() -> torch.Tensor:
+    def gradient() -> float:
         scores = X @ weights
         torch.nn.functional.cross_entropy(scores, y)
         residual = scores.softmax(1).clamp_(min=1e-20)
-        residual[torch.arange(len(y)), y] -= 1
-        return X.T @ residual
+        residual[torch.arange(len(y), device=device), y] -= 1
+        return float((X.T @ residual)[0, 0])  # reading an entry waits for a GPU
 
     return best_seconds(gradient, 2 if X.shape[0] * weights.numel() > 1e11 else 5)
 
@@ -107,17 +108,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("task", type=Path)
     parser.add_argument("ratios", type=float, nargs="+")
+    parser.add_argument("--device", default="cpu")
     parser.add_argument("--precision", nargs="+", default=["auto"])
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--profile", action="store_true")
     parser.add_argument("--save", type=Path, help="a folder for the models")
     arguments = parser.parse_args()
+    if arguments.profile and arguments.device != "cpu":
+        parser.error("--profile times the host, so it needs --device cpu")
     X, y, X_test, y_test = load(arguments.task)
-    unit = dense_gradient_seconds(X, torch.from_numpy(y))
+    unit = dense_gradient_seconds(X, torch.from_numpy(y), arguments.device)
     print(f"{arguments.task.name}: a dense gradient takes {unit:.3g} s")
     for ratio in arguments.ratios:
         for precision in arguments.precision:
-            options = {"lam_ratio": ratio, "solver": tn.BlockConditionalGradient(precision=precision)}
+            solver = tn.BlockConditionalGradient(precision=precision)
+            options = {"lam_ratio": ratio, "solver": solver, "device": arguments.device}
             for seed in range(arguments.seeds):
                 result = tn.fit(X, y, seed=seed, **options)
                 print(

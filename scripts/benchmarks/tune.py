@@ -1,6 +1,6 @@
 """Run tn.tune with default settings, and measure its model on each task's test set.
 
-    python scripts/benchmarks/tune.py TASK [TASK ...] [--table]
+    python scripts/benchmarks/tune.py TASK [TASK ...] [--device cuda] [--table]
 
 TASK is a folder as tasks.py writes it. The time is also given in dense gradients, as main_job.py measures them.
 """
@@ -18,12 +18,13 @@ import tracenorm_torch as tn
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("tasks", type=Path, nargs="+")
+    parser.add_argument("--device", default="cpu")
     parser.add_argument("--table", action="store_true", help="print what was tried")
     arguments = parser.parse_args()
     for task in arguments.tasks:
         X, y, X_test, y_test = load(task)
-        unit = dense_gradient_seconds(X, torch.from_numpy(y))
-        tuned = tn.tune(X, y)
+        unit = dense_gradient_seconds(X, torch.from_numpy(y), arguments.device)
+        tuned = tn.tune(X, y, device=arguments.device)
         model, report = tuned.model, tn.evaluate(tuned.model, X_test, y_test)
         size = sum(part.nbytes for part in model.parameters())
         dense_size = model.in_features * model.out_features * model.left.itemsize
