@@ -162,7 +162,8 @@ def rlaopt_proximal(job: Job, problem: Problem) -> None:
     solver.step(values, solver.init_state(values))  # the first step loads many modules
     state, recorder = solver.init_state(values), Recorder(job, problem)
     while not recorder.is_done:
-        values, state = solver.step(values, state)
+        # With more classes than features its prox returns a transposed view, which it later fails to flatten.
+        values, state = solver.step(values.apply(torch.Tensor.contiguous), state)
         recorder.offer(lambda values=values: values["beta"].numpy() / scale)
 
 
