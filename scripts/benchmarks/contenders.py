@@ -100,7 +100,7 @@ def spams_fista(job: Job, problem: Problem) -> None:
         if iterations >= 4 * too_few >= 256 and objective > (1 - SETTLED) * earlier_objective:
             job.record(objective=objective, has_settled=True)  # at the optimum without an intercept
             return
-        if seconds >= 0.9 * job.cap:
+        if seconds >= job.cap:
             return
         each = max(seconds - earlier_seconds, seconds / 10) / (iterations - too_few)
         too_few, earlier_objective, earlier_seconds = iterations, objective, seconds
@@ -196,6 +196,9 @@ def scikit_learn(job: Job, problem: Problem) -> None:
     iterations = max(1, int(job.cap / paces[threads]))
     for strength in (100, 10, 1):
         model = fitted(strength, iterations, threads)
+        while model.n_iter_.max() >= iterations and job.seconds < job.cap:  # it was quicker than its trial
+            iterations = math.ceil(1.1 * iterations * job.cap / job.seconds)
+            model = fitted(strength, iterations, threads)
         is_capped = bool(model.n_iter_.max() >= iterations)
         job.record(model=dense(model.coef_.T, model.intercept_), capped=is_capped)
         if is_capped:
