@@ -22,9 +22,10 @@ def measure(group):
     with warnings.catch_warnings(action="ignore"):
         classes = tn.evaluate(tn.LowRankLinear(identity, identity, classes=range(4)), X[rows], CODES[rows], **options)
     labels = tn.evaluate(tn.LowRankLinear(identity, identity, link="sigmoid"), X[rows], LABELS[rows], **options)
+    values = tn.evaluate(tn.LowRankLinear(identity, identity, link="identity"), X[rows], X[rows] ** 3, **options)
     thresholds = choose_thresholds(torch.tensor(X[rows]).sigmoid(), torch.tensor(LABELS[rows]), processes=processes)
-    tables = [*classes.pop("per_class"), *classes.pop("confusions"), *labels.pop("per_class")]
-    return [classes, labels, *tables, thresholds.tolist()]
+    tables = [*classes.pop("per_class"), *classes.pop("confusions"), *labels.pop("per_class"), *values.pop("per_class")]
+    return [classes, labels, values, *tables, thresholds.tolist()]
 
 
 def test_every_process_gets_the_report_of_all_rows(processes):

@@ -66,7 +66,7 @@ def test_label_sets_may_be_sparse_and_lead_with_precision():
 
 def test_a_loss_without_probabilities_has_no_log_loss():
     assert "log_loss" not in tn.evaluate(model_with("identity", range(6)), X, CODES)
-    assert list(tn.evaluate(model_with("identity"), X, LABELS)) == ["rmse", "examples", "outputs"]
+    assert list(tn.evaluate(model_with("identity"), X, LABELS)) == ["rmse", "r2", "examples", "outputs"]
 
 
 def test_the_details_are_json_and_print_as_tables():

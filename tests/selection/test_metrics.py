@@ -96,8 +96,17 @@ def test_average_precision_with_ties_and_scores_on_disk(monkeypatch):
 
 
 def test_the_regression_error_matches_scikit_learn():
-    expected = truth.mean_squared_error(LABELS, np.exp(SCORES), sample_weight=WEIGHTS) ** 0.5
-    assert fed(RegressionMetrics(9, link="exp"), SCORES, LABELS).result() == pytest.approx({"rmse": expected})
+    rmse = truth.mean_squared_error(LABELS, np.exp(SCORES), sample_weight=WEIGHTS) ** 0.5
+    r2 = truth.r2_score(LABELS, np.exp(SCORES), sample_weight=WEIGHTS)
+    assert fed(RegressionMetrics(9, link="exp"), SCORES, LABELS).result() == pytest.approx({"rmse": rmse, "r2": r2})
+
+
+def test_r2_is_right_for_targets_of_any_mean_and_unit_and_for_constant_ones():
+    units, means = np.logspace(-4, 4, 9), np.logspace(1, 9, 9)
+    targets, predicted = (means + units * values for values in (SCORES, SCORES + LABELS))
+    expected = truth.r2_score(targets, predicted, sample_weight=WEIGHTS, multioutput="raw_values")
+    targets[:, :2] = predicted[:, 0] = 0.1
+    assert fed(RegressionMetrics(9), predicted, targets).per_class()["r2"] == pytest.approx([1, 0, *expected[2:]])
 
 
 def test_a_gpu_gives_the_same_metrics(gpu):

@@ -18,6 +18,7 @@ _LINES = {
     "log_loss": ("log loss", "{log_loss:.4g}"),
     "ece": ("ECE", "{ece:.2%} (expected calibration error)"),
     "rmse": ("rms error", "{rmse:.6g}"),
+    "r2": ("R^2", "{r2:.4f}"),
 }
 _FRACTIONS = ("precision", "recall", "f1", "average_precision")
 
@@ -25,12 +26,12 @@ _FRACTIONS = ("precision", "recall", "f1", "average_precision")
 class MetricReport(dict[str, Any]):
     """What `tn.evaluate` returns: a dict with the keys of `tracenorm evaluate --json`, which prints as a report.
 
-    Every report has `examples` and `outputs`. All metrics but `log_loss` and `rmse` are fractions.
+    Every report has `examples` and `outputs`. All metrics but `log_loss`, `rmse` and `r2` are fractions.
 
     - Classes: `accuracy`, `top5`, `balanced_accuracy`, and with probabilities `log_loss` and `ece`.
     - Many labels a row: `precision_at_1`, `precision_at_3`, `precision_at_5`, `map`, and with probabilities
       `micro_f1`, `macro_f1`, `log_loss` and `label_accuracy`.
-    - Regression: `rmse`.
+    - Regression: `rmse`, and `r2`, the mean of the targets' R².
     - With `abstain_below`: `coverage` and `answered_accuracy`.
     - On request: `per_class`, a dict for each output, and for classes `confusions`, a dict for each common mistake.
     """
@@ -46,7 +47,7 @@ class MetricReport(dict[str, Any]):
 def metric_lines(report: Mapping[str, Any]) -> list[tuple[str, str]]:
     """A title and a text for each metric that tells a reader something."""
     hidden = {"top5"} if report.get("outputs", 0) <= 5 else set()
-    hidden |= {"rmse"} if "accuracy" in report else set()
+    hidden |= {"rmse", "r2"} if "accuracy" in report else set()
     names = [name for name in _LINES if name in report and name not in hidden and math.isfinite(report[name])]
     lines = [(_LINES[name][0], _LINES[name][1].format(**report)) for name in names]
     if lines:
@@ -69,7 +70,7 @@ def _format_table(rows: Sequence[Mapping[str, Any]]) -> str:
         is_label = name in ("label", "name", "predicted", "predicted_name")
         cells = [name.replace("_", " ")]
         for row in rows:
-            form = ".2%" if name in _FRACTIONS else ".6g" if name == "rmse" else ",.9g"
+            form = ".2%" if name in _FRACTIONS else ".6g" if name in ("rmse", "r2") else ",.9g"
             cells.append(" ".join(str(row[name]).split()) if is_label else format(row[name], form))
         width = max(map(len, cells))
         columns.append([cell.ljust(width) if is_label else cell.rjust(width) for cell in cells])
