@@ -40,7 +40,7 @@ def test_a_file_of_format_1_still_loads():
 
 def test_a_file_of_format_2_still_loads():
     model = tn.load(FORMATS / "model-2.safetensors")
-    assert model(torch.tensor([1.0, 0, 2])).tolist() == [4, 13, 0.5]
+    assert model(torch.tensor([1.0, 0, 2])).tolist() == [2, 6.5, 0.25]
     assert (model.temperature, model.thresholds) == (2, [0.25, 0.9999, 0.5])
     assert model.fit_info == {"lam": 0.25, "converged": True}
 

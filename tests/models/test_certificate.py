@@ -51,10 +51,10 @@ CHANGES = {
     "numpy": lambda model: [*model.parameters()][-1].detach().numpy().fill(7),
     "optimiser": take_a_step,
     "notes": edit_and_add_notes,
-    "state_dict": lambda model: model.load_state_dict({name: -part for name, part in model.state_dict().items()}),
+    "state_dict": lambda model: model.load_state_dict({name: -part for name, part in model.named_parameters()}),
     "half": lambda model: model.half(),
     "half and back": lambda model: model.bfloat16().float(),
-    "no intercept": lambda model: setattr(model, [*model.state_dict()][-1], None),
+    "no intercept": lambda model: setattr(model, [*dict(model.named_parameters())][-1], None),
 }
 
 

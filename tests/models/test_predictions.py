@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import safetensors.torch
 import scipy.sparse
 import scipy.special
 import torch
@@ -15,15 +16,48 @@ def passing_scores(link, classes=None):
     return tn.LowRankLinear(torch.eye(3), torch.eye(3), None, classes, link=link)
 
 
-def test_the_temperature_divides_scores_for_probabilities_only():
+def test_probabilities_divide_by_the_temperature_once():
     softmax, sigmoid = passing_scores("softmax", [0, 1, 2]), passing_scores("sigmoid")
-    assert softmax.temperature == 1
     softmax.temperature = sigmoid.temperature = 2.5
     assert_close(softmax.predict_proba(SCORES), (SCORES / 2.5).softmax(1))
+    assert_close(softmax.probabilities(softmax(SCORES)), (SCORES / 2.5).softmax(1))
     assert_close(sigmoid.predict_proba(SCORES), (SCORES / 2.5).sigmoid())
-    assert_close(softmax(SCORES), SCORES)
-    assert_close(softmax.to_linear()(SCORES), SCORES)
-    assert list(softmax.state_dict()) == ["left", "right"]
+    assert_close(next(score_blocks(softmax, SCORES))[1], SCORES)
+
+
+def through_a_state_dict(model):
+    network = torch.nn.Sequential(tn.LowRankLinear.from_sizes(3, 3, 1))
+    network.load_state_dict(safetensors.torch.load(safetensors.torch.save(torch.nn.Sequential(model).state_dict())))
+    return network
+
+
+WAYS = {
+    "itself": lambda model: model,
+    "arrays": lambda model: lambda x: model(x.numpy()),
+    "to_linear": lambda model: model.to_linear(),
+    "state_dict": through_a_state_dict,
+    "head": tn.nn.ProbeHead.from_model,
+    "fx": torch.fx.symbolic_trace,
+    "compile": lambda model: torch.compile(model, backend="eager", fullgraph=True),
+    "export": lambda model: torch.export.export(model, (SCORES,)).module(),
+}
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_scores_are_calibrated_wherever_they_go_and_the_factors_are_not_scaled(way):
+    model = tn.LowRankLinear(torch.eye(3), torch.eye(3), torch.ones(3))
+    model.temperature = 2.5
+    assert_close(WAYS[way](model)(SCORES), (SCORES + 1) / 2.5)
+    assert_close((model.weight, model.bias), (torch.eye(3), torch.ones(3)))
+
+
+def test_a_state_dict_without_a_temperature_loads_and_one_of_an_untuned_model_resets_it():
+    model = passing_scores("softmax")
+    model.temperature = 0.3
+    model.load_state_dict({"left": 2 * torch.eye(3), "right": torch.eye(3)})
+    assert model.temperature == 0.3
+    model.load_state_dict(passing_scores("softmax").state_dict())
+    assert_close(model(SCORES), SCORES)
 
 
 def test_thresholds_apply_to_the_tempered_probabilities_and_are_saved(tmp_path):

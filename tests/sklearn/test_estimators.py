@@ -185,7 +185,8 @@ def test_the_tuned_classifier_is_tn_tune_with_its_temperature():
     assert classifier.tuning_.trials == tuned.trials
     assert classifier.tuning_.settings["class_weight"] == weights
     assert classifier.temperature_ != 1
-    tempered = scipy.special.softmax(classifier.decision_function(X) / classifier.temperature_, axis=1)
+    tempered = scipy.special.softmax(classifier.decision_function(X), axis=1)
+    np.testing.assert_allclose(classifier.decision_function(X), X @ classifier.coef_.T + classifier.intercept_)
     assert np.allclose(classifier.predict_proba(X), tempered)
     assert np.allclose(tempered, tuned.model.predict_proba(X))
 

@@ -1,6 +1,6 @@
 """The fitted model, which is also an ordinary layer."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import torch
@@ -28,10 +28,10 @@ _ROUNDING_IN_EPS = 4  # a singular value under this many eps of the largest is r
 
 
 class LowRankLinear(FittedModel):
-    """A linear model of low rank, and an ordinary layer: scores = x @ left @ right.T + bias.
+    """A linear model of low rank, and an ordinary layer: scores = (x @ left @ right.T + bias) / temperature.
 
-    `tn.fit` returns one. `save` keeps all the attributes below. `state_dict` holds only the weights, and loads into a
-    layer of any rank.
+    `tn.fit` returns one. `save` keeps all the attributes below. `state_dict` holds only the weights and the
+    temperature, and loads into a layer of any rank.
 
     Args:
         left: The (d, r) factor, from features to the embedding. The weights are copied.
@@ -46,8 +46,8 @@ class LowRankLinear(FittedModel):
         bias: The (k,) parameter, or None.
         classes: As given.
         link: As given.
-        temperature: Probabilities are taken from scores / temperature. It is 1 unless the model was calibrated.
-            `forward`, `state_dict` and `to_linear` do not apply it.
+        temperature: What divides the scores. It is 1 unless the model was calibrated. `left`, `right`, `bias` and
+            `weight` are without it, as the certificate is.
         thresholds: For many labels a row, the probability above which `predict` gives each label. None means 0.5.
         encoder: What turns images into x, or None.
         inputs: What is known of the training file, such as its `columns`.
@@ -148,18 +148,19 @@ class LowRankLinear(FittedModel):
         """Multiply the factors out.
 
         Returns:
-            A dense layer with the same scores as `forward`, so without the temperature.
+            A dense layer with the same scores as `forward`. Its weights include the temperature.
         """
         linear = nn.Linear(self.in_features, self.out_features, bias=self.bias is not None, device="meta")
         with solving():
-            linear.weight = nn.Parameter(self.weight, self.left.requires_grad)
+            linear.weight = nn.Parameter(self._tempered(self.weight), self.left.requires_grad)
             if self.bias is not None:
-                linear.bias = nn.Parameter(self.bias.clone(), self.bias.requires_grad)
+                linear.bias = nn.Parameter(self._tempered(self.bias.clone()), self.bias.requires_grad)
         return linear.train(self.training)
 
     def reset_parameters(self) -> None:
         """Draw random factors of equal norm, whose product has the variance of a new `nn.Linear`."""
         d, k, r = self.in_features, self.out_features, max(self.rank, 1)
+        self.temperature = 1.0
         nn.init.normal_(self.left, std=(k / (3 * d * d * r)) ** 0.25)
         nn.init.normal_(self.right, std=(3 * k * r) ** -0.25)
         if self.bias is not None:
@@ -189,8 +190,16 @@ class LowRankLinear(FittedModel):
         sizes = f"in_features={self.in_features}, out_features={self.out_features}, rank={self.rank}"
         return f"{sizes}, bias={self.bias is not None}"
 
+    def get_extra_state(self) -> Tensor:
+        # A tensor, so that safetensors can store a state_dict.
+        return self.left.new_full((), self.temperature, dtype=torch.promote_types(self.left.dtype, torch.float32))
+
+    def set_extra_state(self, state: Tensor) -> None:
+        if not state.is_meta:
+            self.temperature = float(state)
+
     def forward(self, x: Any) -> Tensor:
-        """Compute scores, with gradients and without the temperature.
+        """Compute scores, with gradients. Those of a tuned model are calibrated.
 
         A dense tensor is treated as by any layer: in the layer's own precision, and with no check for NaN.
 
@@ -204,7 +213,7 @@ class LowRankLinear(FittedModel):
             ValueError: If the examples are not real vectors of length d.
         """
         if _is_layer_input(x) or torch.is_autocast_enabled(self.left.device.type):
-            return nn.functional.linear(self.embed(x), self.right, self.bias)
+            return self._tempered(nn.functional.linear(self.embed(x), self.right, self.bias))
         return self._scores(self._embed_for_scores(x)).to(self.left.dtype)
 
     def embed(self, x: Any) -> Tensor:
@@ -279,7 +288,7 @@ class LowRankLinear(FittedModel):
     @torch.no_grad()
     @full_precision()
     def predict_proba(self, X: Any) -> Any:
-        """Predict probabilities, from scores / temperature.
+        """Predict probabilities.
 
         Args:
             X: Anything that `predict` takes.
@@ -297,20 +306,19 @@ class LowRankLinear(FittedModel):
         """Turn scores into probabilities, as `predict_proba` does.
 
         Args:
-            scores: Untempered scores (..., k), as `forward` gives them.
+            scores: Scores (..., k), as `forward` gives them.
 
         Returns:
-            The softmax or sigmoid of scores / temperature.
+            Their softmax or sigmoid.
 
         Raises:
-            ValueError: If the loss gives no probabilities, or the temperature is not a positive number.
+            ValueError: If the loss gives no probabilities.
         """
         if self.link in ("identity", "exp"):
             raise ValueError("this model's loss gives no probabilities: fit it with Multinomial() or Logistic()")
-        tempered = scores / _checked_temperature(self)
         if self.link not in _SIGMOID_SLOPES:
-            return tempered.softmax(-1)
-        logs = nn.functional.logsigmoid(tempered * _SIGMOID_SLOPES[self.link])
+            return scores.softmax(-1)
+        logs = nn.functional.logsigmoid(scores * _SIGMOID_SLOPES[self.link])
         return logs.exp() if self.classes is None else logs.softmax(-1)
 
     def _embed_for_scores(self, data: Any, check_finite: bool = True) -> Tensor:
@@ -318,12 +326,15 @@ class LowRankLinear(FittedModel):
         return embedded(data, self.left, self.right, check_finite=check_finite)
 
     def _scores(self, embedding: Tensor) -> Tensor:
-        return scores_of(embedding, self.right, self.bias)
+        return self._tempered(scores_of(embedding, self.right, self.bias))
+
+    def _tempered(self, values: Tensor) -> Tensor:
+        return values if self.temperature == 1 else values / _checked_temperature(self)
 
     def _score_blocks(self, embedding: Tensor) -> Iterator[tuple[slice, Tensor]]:
         size = rows_per_chunk(self.out_features * embedding.element_size(), embedding.device)
         for rows in chunks(len(embedding), size):
-            yield rows, self._scores(embedding[rows])
+            yield rows, scores_of(embedding[rows], self.right, self.bias)
 
     def _values(self, scores: Tensor) -> Tensor:
         """What a model without classes predicts."""
@@ -354,8 +365,10 @@ class LowRankLinear(FittedModel):
         record = Record(tensors, fields)
         return record if self.encoder is None else record.including("encoder", self.encoder.to_record())
 
-    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any, **options: Any) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **options: Any) -> None:
         """Take on the rank of the factors being loaded. Any other mismatch is left for torch to report."""
+        # Weights that come without a temperature leave this layer's as it is.
+        state_dict.setdefault(f"{prefix}_extra_state", torch.tensor(self.temperature, dtype=torch.float64, device="cpu"))
         shapes = [tuple(getattr(state_dict.get(prefix + name), "shape", ())) for name in ("left", "right")]
         rank = shapes[0][-1] if shapes[0] else self.rank
         if rank != self.rank and shapes == [(self.in_features, rank), (self.out_features, rank)]:
@@ -374,7 +387,7 @@ def score_blocks(model: LowRankLinear, X: Any) -> Iterator[tuple[slice, Tensor]]
 
 
 def chosen_labels(model: LowRankLinear, scores: Tensor) -> Tensor:
-    """Which of many labels each row gets, as booleans in the shape of the scores."""
+    """Which of many labels each row gets, from the scores of `forward`, as booleans in their shape."""
     thresholds = _checked_thresholds(model)
     if thresholds is None:
         return scores > 0

@@ -80,9 +80,8 @@ def evaluate(
             block = targets[rows] if isinstance(targets, Tensor) else targets.take(_as_indices(rows)).to_dense()
             _check_scores(scores, rows)
             for metrics in accumulators:
-                tempered = scores if isinstance(metrics, RegressionMetrics) else scores / model.temperature
                 wanted = block.argmax(1) if isinstance(metrics, ClassMetrics) and block.ndim == 2 else block
-                metrics.update(tempered, wanted, weights[rows])
+                metrics.update(scores / model.temperature, wanted, weights[rows])
     report = MetricReport()
     for metrics in accumulators:
         report.update(metrics.result(processes))

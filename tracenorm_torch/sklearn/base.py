@@ -85,15 +85,15 @@ class LowRankEstimator(BaseEstimator):
         """The dense weights, multiplied out at each reading."""
         check_is_fitted(self)
         with torch.no_grad():
-            return self._per_target(self.model_.weight.cpu())
+            return self._per_target(self.model_.weight.cpu() / self.model_.temperature)
 
     @property
     def intercept_(self) -> np.ndarray:
         """The intercept, which is 0 if none was fitted."""
         check_is_fitted(self)
         model = self.model_
-        bias = model.right.new_zeros(model.out_features) if model.bias is None else model.bias.detach().clone()
-        return self._per_target(bias.cpu())
+        bias = model.right.new_zeros(model.out_features) if model.bias is None else model.bias.detach()
+        return self._per_target(bias.cpu() / model.temperature)
 
 
 def pass_on_interrupt(status: str) -> None:

@@ -15,8 +15,8 @@ class TunedClassifier(LowRankClassifier):
     """The linear classifier of `tn.tune`, with calibrated probabilities.
 
     It chooses standardising, whitening, ridge and lam on held-out rows, prefers the smaller model among near ties,
-    and refits to all rows with a certificate. `predict_proba` divides the scores by `temperature_`. For many labels
-    a row, `predict` compares those probabilities with `model_.thresholds`.
+    and refits to all rows with a certificate. Its scores are calibrated too. For many labels a row, `predict`
+    compares the probabilities with `model_.thresholds`.
 
     Parameters
     ----------
@@ -60,7 +60,7 @@ class TunedClassifier(LowRankClassifier):
     tuning_ : tn.TuneResult
         The `settings` that were chosen, and all `trials`. It prints as a table.
     temperature_ : float
-        What divides `decision_function` before the softmax or sigmoid.
+        What calibration divided the weights by. `coef_`, `intercept_` and `decision_function` include it.
     classes_ : ndarray of shape (k,)
         The labels that have any weight, sorted. For many labels a row, the numbers of y's columns.
     coef_ : ndarray of shape (k, d), or (1, d) for two classes

@@ -69,7 +69,7 @@ def test_the_temperature_is_the_best_on_the_held_out_rows_and_is_saved(tmp_path)
     tuned = tn.tune(X, y, validation=TEST)
     tuned.model.save(tmp_path / "model")
     model = tn.load(tmp_path / "model")
-    scores = model(TEST[0]).detach() / model.temperature
+    scores = model(TEST[0]).detach()
     losses = [log_loss(TEST[1], (factor * scores).softmax(1)) for factor in (1, 0.9, 1.1)]
     assert losses[0] < min(losses[1:])
     assert tuned.chosen.loss == pytest.approx(losses[0], rel=0.01)

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TextIO
 
+from torch import Tensor
+
 from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.cli.data import add_data_arguments, load_data, request_from
 from tracenorm_torch.cli.outputs import check_outputs
@@ -78,6 +80,11 @@ def _as_cells(values: Any, args: Namespace) -> list[Any]:
     return texts if args.raw_labels else [spreadsheet_safe(text) for text in texts]
 
 
+def _scores(model: LowRankLinear, X: Any) -> Iterator[Tensor]:
+    """Those of `model(X)`, a few rows at a time."""
+    return (scores / model.temperature for _, scores in score_blocks(model, X))
+
+
 def _ranked_rows(model: LowRankLinear, X: Any, args: Namespace) -> Rows:
     """The best labels. Each has its readable name if the model has those, and its probability if a flag needs it."""
     labels = output_names(model)
@@ -89,7 +96,7 @@ def _ranked_rows(model: LowRankLinear, X: Any, args: Namespace) -> Rows:
     header = [*columns, *["probability" if has_probabilities else "score"] * shows_numbers]
     depth = min(args.top or 1, len(labels))
     yield [name + (f"_{place + 1}" if place else "") for place in range(depth) for name in header]
-    for _, scores in score_blocks(model, X):
+    for scores in _scores(model, X):
         best = top_outputs(scores, depth)
         numbers = (model.probabilities(scores) if has_probabilities and shows_numbers else scores).gather(1, best)
         for codes, values in zip(best.tolist(), numbers.tolist(), strict=True):
@@ -105,7 +112,7 @@ def _label_set_rows(model: LowRankLinear, X: Any, args: Namespace) -> Rows:
     """All labels above the model's thresholds, or at --abstain-below or above, between commas and the best first."""
     labels = [str(label) for label in output_names(model)]
     yield ["labels"]
-    for _, scores in score_blocks(model, X):
+    for scores in _scores(model, X):
         least = args.abstain_below
         is_chosen = chosen_labels(model, scores) if least is None else model.probabilities(scores) >= least
         counts = is_chosen.sum(1).tolist()
@@ -117,7 +124,7 @@ def _label_set_rows(model: LowRankLinear, X: Any, args: Namespace) -> Rows:
 def _value_rows(model: LowRankLinear, X: Any) -> Rows:
     """A regression's values, or the probability of each target."""
     yield [spreadsheet_safe(name) for name in output_names(model)]
-    for _, scores in score_blocks(model, X):
+    for scores in _scores(model, X):
         if model.link == "softmax" or model.link in LOGIT_SCALES:
             values = model.probabilities(scores)
         else:
