@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import warnings
 from dataclasses import dataclass
 
 import pytest
@@ -38,7 +39,8 @@ def tracenorm(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
 
     def run(line):
-        code = main(line.split())
+        with warnings.catch_warnings(action="default", category=UserWarning):  # as in a new process
+            code = main(line.split())
         return Outcome(code, *capsys.readouterr())
 
     return run
@@ -47,4 +49,4 @@ def tracenorm(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def undrawn(monkeypatch):
     """Rendering a plot takes longer than tuning does."""
-    monkeypatch.setattr("tracenorm_torch.cli.tuning.save_figure", lambda figure, path: None)
+    monkeypatch.setattr("tracenorm_torch.cli.tuning.save_figure", lambda draw, path, session: path)

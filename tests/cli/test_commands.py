@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import safetensors.numpy
 from sklearn.datasets import dump_svmlight_file
 from sklearn.metrics import top_k_accuracy_score
 
@@ -33,7 +34,7 @@ def files(tmp_path_factory):
     np.save(folder / "X.npy", X)
     np.save(folder / "y.npy", Y)
     FRAME.to_csv(folder / "t.csv", index=False)
-    assert main(["train", str(folder / "t.csv"), "--out", str(folder / "m")]) == 0
+    assert main(["train", str(folder / "t.csv"), "--lam-ratio", "0.05", "--out", str(folder / "m")]) == 0
     return folder
 
 
@@ -60,7 +61,7 @@ def test_train_reports_the_library_result_and_true_accuracies(tracenorm):
         ("--radius 2 --memory-budget 64MiB", {"radius": 2.0}),
         ("--target-risk 1.4", {"target_risk": 1.4}),
         ("--standardize --loss squared-hinge", {"standardize": True, "loss": tn.losses.SquaredHinge()}),
-        ("--sample-weight y.npy", {"sample_weight": Y}),
+        ("--sample-weight y.npy --no-standardize", {"sample_weight": Y}),
     ],
 )
 def test_flags_are_the_keywords_of_fit(tracenorm, flags, options):
@@ -70,25 +71,37 @@ def test_flags_are_the_keywords_of_fit(tracenorm, flags, options):
 
 def test_svmlight_gives_the_model_of_its_dense_copy(tracenorm):
     dump_svmlight_file(X, Y, "d.svm", zero_based=False)
-    sparse, dense = tracenorm("train d.svm --json").json, tn.fit(X, Y)
+    sparse, dense = tracenorm("train d.svm --lam-ratio 0.05 --json").json, tn.fit(X, Y)
     assert sparse["objective"] == pytest.approx(dense.objective, rel=1e-3)
     Path("narrow.svm").write_text("0 2:9\n")
     (expected,) = dense.model.predict(np.array([[0, 9.0, 0, 0, 0]]))
     assert tracenorm("predict model.safetensors narrow.svm").rows == [{"label": str(expected)}]
 
 
-def test_a_run_cut_short_warns_and_its_checkpoint_resumes(tracenorm):
-    first = tracenorm("train t.csv --checkpoint c --tol 1e-6 --max-iter 1 --json")
+def test_a_run_cut_short_warns_and_its_checkpoint_resumes_as_one_fit(tracenorm):
+    first = tracenorm("train t.csv --lam-ratio 0.05 --checkpoint c --tol 1e-6 --max-iter 1 --json")
     assert not first.json["converged"]
     assert "warning: stopped after 1 iterations" in first.err
     second = tracenorm("train t.csv --checkpoint c --tol 1e-6 --json").json
     assert (second["converged"], second["resumed_from"]) == (True, 1)
 
 
-def test_columns_of_very_different_scales_get_a_hint(tracenorm):
-    FRAME.assign(a=FRAME["a"] * 1000).to_csv("units.csv", index=False)
-    assert "--standardize" in tracenorm("train units.csv").err
-    assert "--standardize" not in tracenorm("train units.csv --standardize").err + tracenorm("train t.csv").err
+@pytest.mark.parametrize("line", ["train t.csv --lam 0.1 --max-iter 0", "tune t.csv", "path t.csv"])
+def test_a_run_that_reached_no_model_leaves_the_old_one(tracenorm, line):
+    earlier, names = Path("m").read_bytes(), set(os.listdir())
+    outcome = tracenorm(f"{line} --out m" + " --max-seconds 0" * ("train" not in line))
+    assert (outcome.code, outcome.out) == (5, "")
+    assert "no model was reached" in outcome.err
+    assert (Path("m").read_bytes(), set(os.listdir())) == (earlier, names)
+
+
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [("train t.csv", "model.safetensors"), ("demo", "demo.safetensors"), ("newton t.csv", "newton-path.csv")],
+)
+def test_a_default_name_does_not_replace_another_programs_file(tracenorm, line, name):
+    safetensors.numpy.save_file({"weight": X}, name)
+    assert f"{name} is there already" in tracenorm(line).mistake
 
 
 @pytest.mark.parametrize(
@@ -122,13 +135,13 @@ def test_a_model_that_is_cut_short_or_newer_is_refused(tracenorm):
 
 
 def test_init_starts_from_the_given_model(tracenorm):
-    cold, warm = (tracenorm(f"train t.csv --json {flags}").json["iterations"] for flags in ("", "--init m"))
+    cold, warm = (tracenorm(f"train t.csv --json {flags}").json["iterations"] for flags in ("--ridge 0", "--init m"))
     assert warm < cold
 
 
 def test_ctrl_c_saves_the_best_model(tracenorm, monkeypatch):
     monkeypatch.setattr(tn, "fit", partial(tn.fit, callback=lambda line: signal.raise_signal(signal.SIGINT)))
-    outcome = tracenorm("train t.csv --tol 1e-9")
+    outcome = tracenorm("train t.csv --lam-ratio 0.05 --tol 1e-9")
     assert outcome.code == 130
     assert "interrupted after 1 iteration," in outcome.out
     assert tn.load("model.safetensors").rank > 0
@@ -147,13 +160,15 @@ def test_ctrl_c_saves_the_best_model(tracenorm, monkeypatch):
         ("t.csv --test X.npy --test-labels X.npy", "5 targets for each row"),
         ("t.csv --labels a --ignore kind", "not classes"),
         ("t.csv --init X.npy", "not a model file"),
+        ("t.csv --lam 1 --folds 3", "--folds is for tuning, but --lam asks for one fit"),
         ("X.npy", "give --labels"),
         ("X.npy y.npy", "give labels with --labels"),
         ("X.npy --labels why.npy", "no file 'why.npy'"),
     ],
 )
 def test_mistakes_are_found_before_training(tracenorm, monkeypatch, flags, message):
-    monkeypatch.setattr(tn, "fit", lambda *data, **options: pytest.fail("training began"))
+    for name in ("fit", "tune"):
+        monkeypatch.setattr(tn, name, lambda *data, **options: pytest.fail("training began"))
     np.save("nan.npy", np.where(np.arange(140)[:, None] == 3, np.nan, X))
     np.save("narrow.npy", X[:, :4])
     assert message in tracenorm(f"train {flags}").mistake
@@ -186,14 +201,14 @@ def test_new_classes_count_as_wrong_and_the_user_is_told(tracenorm):
 
 
 def test_columns_of_targets_make_a_regression(tracenorm):
-    report = tracenorm("train t.csv --targets d e --ignore kind --test t.csv --json").json
+    report = tracenorm("train t.csv --lam-ratio 0.05 --targets d e --ignore kind --test t.csv --json").json
     predicted = pd.DataFrame(tracenorm("predict model.safetensors t.csv").rows).astype(float)
     assert report["rmse"] == pytest.approx(np.sqrt(((predicted - FRAME[["d", "e"]]) ** 2).to_numpy().mean()))
     assert report["rmse"] < X[:, 3:].std()
 
 
 def test_a_gpu_is_used_when_there_is_one(tracenorm, gpu):
-    outcome = tracenorm("train t.csv --test t.csv --json")
+    outcome = tracenorm("train t.csv --lam-ratio 0.05 --test t.csv --json")
     assert "on cuda" in outcome.err
     assert (
         outcome.json["accuracy"] == tracenorm("evaluate model.safetensors t.csv --device cpu --json").json["accuracy"]
@@ -210,8 +225,13 @@ def test_the_demo_learns_and_its_next_steps_work(tracenorm, undrawn):
     assert [tracenorm(step).code for step in steps] == [0, 0]
 
 
-def test_the_demo_fits_once_at_a_given_lam(tracenorm):
-    assert tracenorm("demo --digits 1 --lam-ratio 1 --json").json["rank"] == 0
+def test_the_demo_fits_once_at_a_given_lam_and_replaces_only_its_own_files(tracenorm):
+    np.savez("demo-test.npz", mine=[1])
+    for _ in range(2):
+        assert tracenorm("demo --digits 1 --lam-ratio 1 --json").json["rank"] == 0
+    assert sorted(map(str, Path().glob("demo*"))) == ["demo-test-2.npz", "demo-test.npz", "demo.safetensors"]
+    with np.load("demo-test.npz") as archive:
+        assert archive.files == ["mine"]
 
 
 def test_the_demo_tests_on_other_handwriting():
@@ -228,7 +248,7 @@ def test_a_closed_pipe_ends_the_command_in_silence(tracenorm):
 
 def test_two_ranks_print_one_report_of_all_rows(tracenorm):
     FRAME.sort_values("kind").to_csv("sorted.csv", index=False)  # each process lacks some classes
-    line = "train sorted.csv --test t.csv --device cpu --json"
+    line = "train sorted.csv --lam-ratio 0.05 --test t.csv --device cpu --json"
     launcher = "-m torch.distributed.run --nproc-per-node 2 --standalone --local-addr 127.0.0.1 -m tracenorm_torch"
     done = subprocess.run(
         [sys.executable, *f"{launcher} {line}".split()], capture_output=True, text=True, env=ENVIRONMENT, timeout=300

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -30,14 +31,15 @@ def photos(tmp_path, monkeypatch):
 @pytest.fixture
 def run(capsys):
     def run(command, *more, code=0):
-        assert main([*command.split(), *more]) == code, capsys.readouterr().err
+        with warnings.catch_warnings(action="default", category=UserWarning):
+            assert main([*command.split(), *more]) == code, capsys.readouterr().err
         return capsys.readouterr()
 
     return run
 
 
 def test_folders_are_all_that_training_needs_and_the_model_all_that_prediction_needs(run):
-    assert json.loads(run("train train --test test --json").out)["accuracy"] == 1
+    assert json.loads(run("train train --lam-ratio 0.05 --test test --json").out)["accuracy"] == 1
     shutil.rmtree("train")
     with Image.open("test/slanted/002.png") as image:
         image.resize((70, 64)).save("new.JPEG")
@@ -47,10 +49,12 @@ def test_folders_are_all_that_training_needs_and_the_model_all_that_prediction_n
 
 
 def test_a_feature_folder_trains_the_same_model_as_its_images_and_passes_on_its_encoder(run):
-    direct = json.loads(run(f"train train {SMALL} --json --out direct.safetensors --memory-budget 8kB").out)
+    direct = json.loads(
+        run(f"train train --lam-ratio 0.05 {SMALL} --json --out direct.safetensors --memory-budget 8kB").out
+    )
     run(f"features train --out a {SMALL}")
     run("features test --out b --encoder a --dtype float16")
-    stored = json.loads(run("train a --test b --json --components 4").out)
+    stored = json.loads(run("train a --lam-ratio 0.05 --test b --json --components 4").out)
     assert stored["objective"] == pytest.approx(direct["objective"], rel=2e-3)
     assert stored["accuracy"] == json.loads(run("evaluate model.safetensors test --json").out)["accuracy"] == 1
     assert tn.load("model.safetensors").encoder.fingerprint() == tn.load("direct.safetensors").encoder.fingerprint()
@@ -78,7 +82,7 @@ def test_the_same_command_resumes_and_another_is_refused(run, monkeypatch):
 def test_test_classes_are_matched_by_name_and_the_user_is_told(run):
     Path("train/empty").mkdir()
     Path("test/across").rename("test/wavy")
-    out, err = run(f"train train --test test {SMALL} --json")
+    out, err = run(f"train train --lam-ratio 0.05 --test test {SMALL} --json")
     assert json.loads(out)["accuracy"] == pytest.approx(4 / 6)
     assert all(told in err for told in ("empty class folder(s): empty", "no class 'wavy'", "classes: 'across'"))
 
@@ -87,7 +91,7 @@ def test_a_truncated_image_is_named_or_skipped_on_request(run):
     cut_short(Path("train/across/001.png"))
     err = run(f"train train {SMALL}", code=2).err
     assert "001.png" in err and "--skip-unreadable" in err
-    assert "skipped 1 of 15 images" in run(f"train train {SMALL} --skip-unreadable").err
+    assert "skipped 1 of 15 images" in run(f"train train --lam-ratio 0.05 {SMALL} --skip-unreadable").err
     report = json.loads(run("evaluate model.safetensors train --skip-unreadable --json").out)
     assert (report["examples"], report["accuracy"]) == (14, 1)
     assert "none of the 1" in run("predict model.safetensors train/across/001.png --skip-unreadable", code=2).err
@@ -118,7 +122,7 @@ def test_the_imagenet_config_gives_65536_features_in_float16(run):
 
 
 def test_a_backbone_travels_by_name(run):
-    run("train train --backbone timm/resnet18.a1_in1k --image-size 64")
+    run("train train --lam-ratio 0.05 --backbone timm/resnet18.a1_in1k --image-size 64")
     assert Path("model.safetensors").stat().st_size < 20_000
     assert json.loads(run("evaluate model.safetensors train --json").out)["accuracy"] == 1
 
@@ -147,10 +151,10 @@ def flat():
 
 def test_a_flat_folder_takes_labels_from_a_file_and_keeps_the_listed_classes(run, flat):
     test = "--test-labels val.csv --classes keep.txt --json"
-    direct = json.loads(run(f"train train --test val {test} {SMALL}").out)
+    direct = json.loads(run(f"train train --lam-ratio 0.05 --test val {test} {SMALL}").out)
     run("features train --out a --encoder model.safetensors")
     run("features val --out b --encoder a --labels val.csv --classes keep.txt")
-    stored = json.loads(run(f"train a --test b {test}").out)
+    stored = json.loads(run(f"train a --lam-ratio 0.05 --test b {test}").out)
     later = json.loads(run("evaluate model.safetensors val --labels val.csv --json").out)
     assert [(report["examples"], report["accuracy"]) for report in (direct, stored, later)] == [(4, 1)] * 3
     assert stored["objective"] == pytest.approx(direct["objective"], rel=2e-3)

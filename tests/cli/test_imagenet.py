@@ -44,6 +44,7 @@ def run_job(flags=""):
     return JOB["main"](f"in work --encoder-config small.toml --hold-out 0.4 {flags}".split())
 
 
+@pytest.mark.filterwarnings("default::UserWarning")
 def test_the_job_reports_on_the_classes_kept_and_resumes(capsys, undrawn):
     labels = [synset.replace("n04", "n02") for synset in LABEL_FILES["imagenet_2012_validation_synset_labels.txt"]]
     write_lines("in/imagenet_2012_validation_synset_labels.txt", labels)  # val then lacks a class that is kept

@@ -1,8 +1,10 @@
+import errno
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import tracenorm_torch as tn
 from tests.matrix.path.data import blobs
@@ -33,6 +35,25 @@ def test_path_holds_out_rows_by_default_and_prints_a_table(tracenorm):
     expected = tn.fit_path(X, Y, lam_ratios=[0.5, 0.2], validation=0.2, seed=0)
     assert [line.split()[5] for line in lines[1:3]] == [f"{accuracy:.2%}" for accuracy in expected.accuracies]
     assert lines[1 + expected.best_index].endswith("best") and "<svg" in Path("p.svg").read_text()
+
+
+def test_a_plot_replaces_an_earlier_one_but_no_picture_of_the_users(tracenorm, monkeypatch):
+    monkeypatch.setattr(tn.plot, "coefficients", lambda track: Figure(figsize=(1, 1)))
+    Figure(figsize=(1, 1)).savefig("newton-path.png")
+    picture = Path("newton-path.png").read_bytes()
+    for _ in range(2):
+        assert "and newton-path-2.png" in tracenorm("newton two.csv --start 0.1 --stop 0.09").out
+    assert Path("newton-path.png").read_bytes() == picture
+
+
+def test_a_plot_that_cannot_be_written_costs_neither_model_nor_report(tracenorm, monkeypatch):
+    def fail(path):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("tracenorm_torch.cli.commands.path._draw", fail)
+    outcome = tracenorm("path t.csv --lam-ratios 0.5 --json")
+    assert (outcome.json["plot"], outcome.json["rank"]) == (None, tn.load("model.safetensors").rank)
+    assert "model.png was not written: No space" in outcome.err
 
 
 def test_newton_writes_the_librarys_path(tracenorm):

@@ -25,7 +25,7 @@ def files(tmp_path):
 
 
 def test_train_and_evaluate_report_what_the_library_does(tracenorm):
-    trained = tracenorm("train a.npz --test a.npz --per-class --json").json
+    trained = tracenorm("train a.npz --lam-ratio 0.05 --test a.npz --per-class --json").json
     model = tn.load("model.safetensors")
     assert trained["log_loss"] == pytest.approx(truth.log_loss(Y, model.predict_proba(X)))
     assert trained.items() >= tn.evaluate(model, X, Y, per_class=True).items()
@@ -38,7 +38,7 @@ def test_train_and_evaluate_report_what_the_library_does(tracenorm):
 
 
 def test_label_sets_get_the_logistic_loss_and_their_own_report(tracenorm):
-    out = tracenorm("train tags.svm --test tags.svm").out
+    out = tracenorm("train tags.svm --lam-ratio 0.05 --test tags.svm").out
     model = tn.load("model.safetensors")
     assert model.link == "sigmoid"
     assert "P@1" in out
@@ -58,20 +58,20 @@ def test_label_sets_get_the_logistic_loss_and_their_own_report(tracenorm):
 @pytest.mark.parametrize(("targets", "loss"), [(TAGS, "logistic"), (np.eye(4)[Y], "multinomial")])
 def test_a_matrix_of_zeros_and_ones_stays_a_regression_with_a_hint(tracenorm, targets, loss):
     np.savez("b.npz", X=X, y=targets)
-    outcome = tracenorm("train b.npz --test b.npz --json")
+    outcome = tracenorm("train b.npz --lam-ratio 0.05 --test b.npz --json")
     assert "rmse" in outcome.json
     assert f"--loss {loss}" in outcome.err
 
 
 def test_one_hot_columns_become_classes_by_name(tracenorm):
     FRAME.join(pd.DataFrame(np.eye(4)[Y], columns=list("zyxw"))).to_csv("t.csv", index=False)
-    report = tracenorm("train t.csv --targets z y x w --loss multinomial --test t.csv --json").json
+    report = tracenorm("train t.csv --lam-ratio 0.05 --targets z y x w --loss multinomial --test t.csv --json").json
     assert report["accuracy"] == (tn.load("model.safetensors").predict(X) == np.array(list("zyxw"))[Y]).mean()
     assert tracenorm("evaluate model.safetensors t.csv --json").json["accuracy"] == report["accuracy"]
 
 
 def test_predictions_keep_ids_and_abstain(tracenorm):
-    tracenorm("train a.npz")
+    tracenorm("train a.npz --lam-ratio 0.05")
     FRAME.assign(key=[f"{row:03}" for row in range(80)]).to_csv("new.csv", index=False)
     table = pd.DataFrame(tracenorm("predict model.safetensors new.csv --keep key --abstain-below 0.6").rows)
     probabilities = tn.load("model.safetensors").predict_proba(X)
@@ -87,7 +87,10 @@ def test_predictions_keep_ids_and_abstain(tracenorm):
 def test_only_the_listed_classes_are_kept_and_named(tracenorm):
     Path("names.txt").write_text("3 dog\n1 cat\n")
     assert (
-        tracenorm("train a.npz --classes names.txt --class-names names.txt --test a.npz --json").json["examples"] == 40
+        tracenorm("train a.npz --lam-ratio 0.05 --classes names.txt --class-names names.txt --test a.npz --json").json[
+            "examples"
+        ]
+        == 40
     )
     report = tracenorm("evaluate model.safetensors a.npz --per-class --json").json
     assert [(row["label"], row["name"], row["support"]) for row in report["per_class"]] == [

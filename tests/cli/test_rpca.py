@@ -84,3 +84,15 @@ def test_nan_is_an_error_unless_it_is_declared_missing(tracenorm, flag):
     assert "m.npy has NaN or infinity in row 0" in tracenorm("rpca m.npy --out out").mistake
     assert tracenorm(f"rpca m.npy --out out {flag}").code == 0
     np.testing.assert_allclose(np.load("out/low_rank.npy"), LOW_RANK, atol=2e-3)
+
+
+def test_only_a_whole_earlier_result_is_replaced_and_only_by_another(tracenorm, frames):
+    np.save("matrix.npy", MATRIX)
+    np.save("left.npy", [1])
+    assert "left.npy is there already" in tracenorm("rpca matrix.npy --out .").mistake
+    Path("background").mkdir()
+    Image.fromarray(BACKGROUND).save("background/00.png")
+    assert "background is there already" in tracenorm("rpca frames --out .").mistake
+    codes = [tracenorm(f"rpca matrix.npy --out out --max-iter {steps}").code for steps in (1, 2, 0)]
+    assert codes == [0, 0, 5]
+    assert np.load("out/sparse.npy").any()

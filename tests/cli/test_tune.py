@@ -11,6 +11,7 @@ from sklearn.metrics import f1_score
 
 import tracenorm_torch as tn
 from tests.matrix.path.data import blobs
+from tests.pictures import cut_short, write_class_folders
 from tracenorm_torch.matrix.tune.scoring import Scorer
 
 X, Y = blobs()
@@ -91,15 +92,70 @@ def test_ridge_and_whiten_reach_the_fit(tracenorm):
     assert report["objective"] == pytest.approx(tn.fit(X, Y, lam=0.02, ridge=0.1, whiten=1).objective, rel=1e-3)
 
 
-def test_train_points_to_tune_only_without_a_strength(tracenorm):
-    assert tracenorm("train t.csv").err.count("`tracenorm tune`") == 1
-    assert "tune" not in tracenorm("train t.csv --lam-ratio 0.05").err
+def test_train_tunes_when_no_setting_is_given_and_resumes_as_tuning(tracenorm):
+    line = "train t.csv --hold-out 0.3 --checkpoint c --json"
+    first, again = tracenorm(line).json, tracenorm(line).json
+    assert first["objective"] == pytest.approx(tn.tune(X, NAMES, validation=0.3).best.objective, rel=1e-3)
+    assert again["resumed_trials"] > 0
+    assert not list(Path().glob("*.png"))
+
+
+@pytest.fixture
+def groups_given(monkeypatch):
+    """What reaches `groups=` of the library, with each row's features."""
+
+    def record(X, y, **options):
+        given.update(X=X, groups=list(options["groups"]))
+        raise SystemExit(0)
+
+    given = {}
+    monkeypatch.setattr(tn, "tune", record)
+    monkeypatch.setattr(tn, "fit_path", record)
+    return given
+
+
+PATIENTS = np.arange(len(X)) // 3
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "tune p.csv --group-by patient",
+        "train p.csv --group-by patient --test t.csv",
+        "path t.csv --group-by p.csv:patient",
+        "tune p.npz --group-by patient",
+    ],
+)
+def test_groups_stay_with_their_rows_and_are_no_feature(tracenorm, groups_given, line):
+    pd.read_csv("t.csv", dtype=str).assign(patient=PATIENTS).to_csv("p.csv", index=False)
+    np.savez("p.npz", X=X, y=NAMES, patient=PATIENTS)
+    Path("keep.txt").write_text("=1\n007\n")
+    assert tracenorm(f"{line} --classes keep.txt").code == 0
+    is_kept = np.isin(NAMES, ["=1", "007"])
+    assert list(map(int, groups_given["groups"])) == PATIENTS[is_kept].tolist()
+    np.testing.assert_allclose(groups_given["X"], X[is_kept])
+
+
+def test_images_take_their_groups_by_name(tracenorm, groups_given):
+    write_class_folders(Path("photos"), 2)
+    files = sorted(Path("photos").glob("*/*.png"))
+    cut_short(files[1])
+    Path("objects.csv").write_text("".join(f"{file},{at}\n" for at, file in reversed(list(enumerate(files)))))
+    assert tracenorm("tune photos --group-by objects.csv --skip-unreadable --components 2 --descriptor-dim 4").code == 0
+    assert groups_given["groups"] == [0, 2, 3, 4, 5]
+
+
+@pytest.mark.parametrize(("groups", "message"), [(["a", " "] * 30, "empty cell"), (["a"] * 59, "has 60 rows but")])
+def test_every_row_needs_a_group(tracenorm, groups, message):
+    np.save("groups.npy", groups)
+    assert message in tracenorm("tune t.csv --group-by groups.npy").mistake
 
 
 @pytest.mark.parametrize(
     ("line", "message"),
     [
         ("tune t.csv --metric acuracy", "accuracy"),
+        ("tune t.csv --group-by patient", "neither a file nor a column"),
         ("tune t.csv --lam 0.1", "chooses --lam itself"),
         ("tune t.csv --standardize", "chooses --standardize itself"),
         ("tune t.csv --hold-out 0.9", "at most 0.5"),

@@ -2,7 +2,7 @@
 
 import re
 from argparse import Namespace, _ActionsContainer
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -75,6 +75,10 @@ def rows_of_classes(labels: np.ndarray, classes: Sequence[Label]) -> np.ndarray:
     return np.flatnonzero(matched_codes(labels, classes)[0] >= 0)
 
 
+def kept_rows(columns: Mapping[str, np.ndarray] | None, rows: Any) -> dict[str, np.ndarray]:
+    return {name: column[rows] for name, column in (columns or {}).items()}
+
+
 def keep_classes(data: Dataset, classes: Sequence[Label] | None, where: str, processes: Processes) -> Dataset:
     """The examples of these classes, or all of them for None. Features on disk stay there."""
     if classes is None or data.y is None or data.y.ndim != 1:
@@ -93,4 +97,5 @@ def keep_classes(data: Dataset, classes: Sequence[Label] | None, where: str, pro
         total_rows=total,
         weights=None if data.weights is None else data.weights[rows],
         files=None if data.files is None else [data.files[row] for row in rows],
+        kept=kept_rows(data.kept, rows),
     )

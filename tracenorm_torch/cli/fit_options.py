@@ -61,19 +61,16 @@ _PLAIN = (
     "checkpoint",
 )
 _STRENGTHS = ("lam_ratio", "lam", "radius", "target_risk")
+ONE_FIT_FLAGS = (*_STRENGTHS, "ridge", "standardize", "whiten", "penalty", "solver")  # which tuning chooses itself
 
 
 def add_strength_arguments(parser: ArgumentParser) -> None:
     """The flags that pick one problem, where a path picks many."""
-    group = parser.add_argument_group("how strongly to regularise (one of these)").add_mutually_exclusive_group()
-    group.add_argument("--lam-ratio", type=float, metavar="R", help="lam as a share of lambda_max (default: 0.05)")
+    group = parser.add_argument_group("one fit, instead of tuning (one of these)").add_mutually_exclusive_group()
+    group.add_argument("--lam-ratio", type=float, metavar="R", help="lam as a share of lambda_max, such as 0.05")
     group.add_argument("--lam", type=float, metavar="L", help="the penalty's weight")
     group.add_argument("--radius", type=float, metavar="R", help="least risk with a norm of at most R")
     group.add_argument("--target-risk", type=float, metavar="R", help="least norm with a risk of at most R")
-
-
-def has_strength(args: Namespace) -> bool:
-    return any(getattr(args, name) is not None for name in _STRENGTHS)
 
 
 def add_fit_arguments(parser: ArgumentParser, *, tunes: bool = False) -> None:

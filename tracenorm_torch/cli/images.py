@@ -2,7 +2,7 @@
 
 import warnings
 from argparse import Namespace, _ActionsContainer
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from tracenorm_torch.cli.classes import rows_of_classes
+from tracenorm_torch.cli.classes import kept_rows, rows_of_classes
 from tracenorm_torch.cli.encoders import as_flag, check_flags_describe, make_encoder
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.features.base import ImageEncoder, progress_bar
@@ -45,6 +45,7 @@ class ImageSet:
     folder: FeatureFolder | None = None  # where their features are, if they are already encoded
     rows: np.ndarray | None = None  # their positions in that folder, if they are not all of it
     inputs: dict[str, Any] = field(default_factory=dict)
+    kept: Mapping[str, np.ndarray] | None = None  # other columns, with an entry for each image
 
     def keep_classes(self, classes: Sequence[Label] | None) -> "ImageSet":
         """The images of these classes, or all of them for None."""
@@ -55,7 +56,8 @@ class ImageSet:
             raise ValueError(f"{self.where} has no image of the classes that are kept: {listed(classes)}")
         if len(rows) == len(self.files):
             return self
-        return replace(self, files=[self.files[row] for row in rows], y=self.y[rows], rows=rows)
+        files = [self.files[row] for row in rows]
+        return replace(self, files=files, y=self.y[rows], rows=rows, kept=kept_rows(self.kept, rows))
 
 
 def add_image_arguments(parser: _ActionsContainer) -> None:
@@ -134,9 +136,10 @@ def encode_images(images: ImageSet, encoder: ImageEncoder, args: Namespace, sess
             X = images.folder.X.take(torch.from_numpy(images.rows[share]))
     reasons = [reason for part in processes.gather(list(skipped.values())) for reason in part]
     report_skipped(reasons, total)
-    kept = [row for row in range(share.start, share.stop) if row not in skipped]
-    y, files = None if images.y is None else images.y[kept], [images.files[row] for row in kept]
-    return Dataset(X, y, total - len(reasons), inputs=images.inputs, encoder=encoder, files=files)
+    rows = [row for row in range(share.start, share.stop) if row not in skipped]
+    y, files = None if images.y is None else images.y[rows], [images.files[row] for row in rows]
+    kept = kept_rows(images.kept, rows)
+    return Dataset(X, y, total - len(reasons), inputs=images.inputs, encoder=encoder, files=files, kept=kept)
 
 
 def check_same_encoder(images: ImageSet, encoder: ImageEncoder) -> None:

@@ -15,12 +15,12 @@ from tqdm import tqdm
 
 from tracenorm_torch.cli.arguments import parse
 from tracenorm_torch.cli.commands import COMMANDS
-from tracenorm_torch.cli.session import Session
+from tracenorm_torch.cli.session import NoResultError, Session
 from tracenorm_torch.linalg.operators.conversion import as_device
 from tracenorm_torch.runtime.collectives import ALONE, RankLostError, launched_processes
 from tracenorm_torch.runtime.memory import out_of_memory_cause
 
-MISTAKE, RANK_LOST, OUT_OF_MEMORY, INTERRUPTED, BROKEN_PIPE = 2, 3, 4, 130, 141
+MISTAKE, RANK_LOST, OUT_OF_MEMORY, NO_RESULT, INTERRUPTED, BROKEN_PIPE = 2, 3, 4, 5, 130, 141
 _SECONDS_FOR_FIRST_TO_SPEAK = 5
 
 
@@ -39,6 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _fail("interrupted", INTERRUPTED)
         except RankLostError as error:
             return _fail(f"error: {error}", RANK_LOST)
+        except NoResultError as error:
+            return _fail(f"error: {error}", NO_RESULT)
         except Exception as error:
             if (shortage := out_of_memory_cause(error)) is not None:
                 return _fail(f"error: out of memory. {_allocators_words(shortage)}".rstrip(), OUT_OF_MEMORY)
@@ -64,7 +66,7 @@ def _run(args: Namespace, job: ExitStack) -> None:
 
 
 def _fail(message: str, code: int) -> int:
-    if code == MISTAKE and not _is_first_process() and "TORCHELASTIC_RUN_ID" in os.environ:
+    if code in (MISTAKE, NO_RESULT) and not _is_first_process() and "TORCHELASTIC_RUN_ID" in os.environ:
         # If the first process has met the same mistake, it says so and torchrun ends this one before it repeats it.
         time.sleep(_SECONDS_FOR_FIRST_TO_SPEAK)
     if code != INTERRUPTED or _is_first_process():
@@ -93,7 +95,8 @@ def _plain_warnings() -> Iterator[None]:
         if _is_first_process():
             tqdm.write(f"tracenorm: warning: {message}", file=sys.stderr)
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = show
+    earlier, warnings.showwarning = warnings.showwarning, show
+    try:
         yield
+    finally:
+        warnings.showwarning = earlier

@@ -12,6 +12,10 @@ import torch
 from tracenorm_torch.runtime.collectives import Processes
 
 
+class NoResultError(Exception):
+    """A limit ended the run before it had anything worth writing."""
+
+
 @dataclass(frozen=True)
 class Session:
     """Results go to stdout and everything else to stderr, from the first process alone."""

@@ -5,7 +5,8 @@ A command adds `add_training_arguments` to its own flags, and then runs:
     options = fit_options(args, session)
     training = load_training(args, session)
     result = training.fit(tn.fit, **options)
-    save_and_report(result, training, args, session)
+    save_model(result, training, args, session)
+    report_fit(result, training, args, session)
 """
 
 from argparse import ArgumentParser, Namespace, _ActionsContainer
@@ -20,6 +21,7 @@ from tracenorm_torch.cli.classes import add_class_arguments, class_inputs, class
 from tracenorm_torch.cli.data import add_data_arguments, check_labelled, open_data, request_from
 from tracenorm_torch.cli.encoders import add_encoder_arguments
 from tracenorm_torch.cli.fit_options import add_fit_arguments
+from tracenorm_torch.cli.groups import GROUPS, open_with_groups
 from tracenorm_torch.cli.images import (
     ImageSet,
     check_readable,
@@ -30,9 +32,9 @@ from tracenorm_torch.cli.images import (
     names_images,
 )
 from tracenorm_torch.cli.label_checks import check_shared_classes, question_classes, question_spellings, suggest_loss
-from tracenorm_torch.cli.outputs import check_outputs
+from tracenorm_torch.cli.outputs import DefaultName, check_outputs
 from tracenorm_torch.cli.report import add_report_arguments, check_targets, fit_summary, measure, show_report
-from tracenorm_torch.cli.session import Session
+from tracenorm_torch.cli.session import NoResultError, Session
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.io.dataset import Dataset, Request
 from tracenorm_torch.io.files import expand, split_part
@@ -42,13 +44,12 @@ from tracenorm_torch.io.reading import describe
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.losses import Logistic
 from tracenorm_torch.matrix.data.examples import ClassWeight
+from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.runtime.memory import budget_bytes
 from tracenorm_torch.targets import Label, distinct_labels, sorted_classes
 
 _HELD_OUT = ("validation", "test")  # each is a flag, with a second for its labels
-_INPUT_FLAGS = ("labels", "sample_weight", "classes", "class_names", "config")
-_SAMPLED_ROWS = 1000  # enough to compare the spreads of columns
-_DOMINANT_SPREAD = 100  # times a typical column's: the penalty then hardly restrains that column
+_INPUT_FLAGS = ("labels", "sample_weight", "group_by", "classes", "class_names", "config")
 
 
 @dataclass(frozen=True)
@@ -59,13 +60,16 @@ class Training:
     test: Dataset | None
     validation: Dataset | None = None
     class_weight: ClassWeight = None
+    groups: np.ndarray | None = None
 
     def fit(self, function: Callable[..., Any], **options: Any) -> Any:
-        """Call `tn.fit` or one of its kin, with the weights, any validation data, and label sets' logistic loss."""
+        """Call `tn.fit` or one of its kin, with the weights, groups, validation data and label sets' loss."""
         if "label_names" in self.train.inputs:
             options.setdefault("loss", Logistic())
         if self.validation is not None:
             options["validation"] = (self.validation.X, self.validation.y)
+        if self.groups is not None:
+            options["groups"] = self.groups
         weights = {"sample_weight": self.train.weights, "class_weight": self.class_weight}
         return function(self.train.X, self.train.y, **weights, **options)
 
@@ -77,7 +81,8 @@ def add_training_arguments(parser: ArgumentParser, *, tunes: bool = False) -> No
     add = group.add_argument
     add("--test", metavar="DATA", help="data to measure the model on")
     add("--test-labels", metavar="FILE_OR_COLUMN", help="its labels (default: found as those of DATA were)")
-    add("--out", metavar="MODEL", default="model.safetensors", help="where to save the model (default: %(default)s)")
+    out = DefaultName("model.safetensors")
+    add("--out", metavar="MODEL", default=out, help="where to save the model (default: %(default)s)")
     add_report_arguments(group)
     add("--check-only", action="store_true", help="check the flags, the outputs and all the data, and stop there")
     add_fit_arguments(parser, tunes=tunes)
@@ -93,6 +98,9 @@ def add_validation_arguments(group: _ActionsContainer, default: str) -> None:
     group.add_argument(
         "--validation-labels", metavar="FILE_OR_COLUMN", help="its labels (default: found as those of DATA were)"
     )
+    group.add_argument(
+        "--group-by", metavar="COLUMN_OR_FILE", help="hold out rows of one group, such as a patient, only together"
+    )
 
 
 def load_training(
@@ -101,11 +109,11 @@ def load_training(
     """Check the outputs and all the data, and only then encode any images, so that no mistake waits for hours.
 
     `outputs` are the command's files beside --out and --checkpoint, by flag. A command that `tunes` takes one-hot
-    rows for classes, and gives no hints on the settings that it is about to choose.
+    rows for classes.
     """
     names = {role: name for role in _HELD_OUT if (name := getattr(args, role, None))}
     _check_files(args, names, outputs or {}, session)
-    train = open_data(args.data, request_from(args, session), args, session, None)
+    train = open_with_groups(args, session)
     check_labelled(train, args.data, "--labels")
     if args.loss == "multinomial" or args.label_smoothing is not None or (tunes and args.loss is None):
         train = _decode_one_hot(train, session)
@@ -126,20 +134,29 @@ def load_training(
         for role, data in held.items()
     }
     _introduce(train, classes, session)
-    if not tunes:
-        _suggest_settings(train, args, session)
+    if not tunes and args.loss is None and isinstance(train.y, np.ndarray) and train.y.ndim == 2:
+        suggest_loss(train.y, session)
     validation = _spell_like(loaded["validation"], train, classes) if "validation" in loaded else None
-    return Training(_in_precision(train, args, session), loaded.get("test"), validation, class_weight)
+    groups = (train.kept or {}).get(GROUPS)
+    return Training(_in_precision(train, args, session), loaded.get("test"), validation, class_weight, groups)
 
 
-def save_and_report(result: Any, training: Training, args: Namespace, session: Session, **more: Any) -> None:
-    """Save the model of a result of `tn.fit`, measure it on any test data, and print the report with `more` in it."""
-    model = result.model
+def save_model(result: FitResult, training: Training, args: Namespace, session: Session, search: str = "") -> None:
+    """Save the model, unless the run was cut short before it had any weights. `search` is a search's status."""
+    model, status = result.model, Status(search) if search in tuple(Status) else result.status
+    if model.rank == 0 and not status.converged:
+        if status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        raise NoResultError(f"no model was reached, so {args.out} was not written: {status.explanation}")
     model.inputs, model.encoder = model.inputs | training.train.inputs, training.train.encoder
     with session.processes.failing_together():
         if session.processes.is_first:
             model.save(args.out)
-    metrics = {} if training.test is None else measure(model, training.test, args, session)
+
+
+def report_fit(result: FitResult, training: Training, args: Namespace, session: Session, **more: Any) -> None:
+    """Measure a saved model on any test data, and print the report with `more` in it."""
+    metrics = {} if training.test is None else measure(result.model, training.test, args, session)
     if session.processes.is_first:
         show_report(fit_summary(result, args.out) | metrics | more, session, as_json=args.json)
     if result.status == Status.INTERRUPTED:
@@ -156,7 +173,7 @@ def _check_files(args: Namespace, names: dict[str, str], outputs: Mapping[str, s
         for name in names.values():
             split_part(expand(name)[0])[0].stat()  # reports a missing file
         if session.processes.is_first:
-            inputs = [*args.data, *names.values(), *labels.values(), *(getattr(args, flag) for flag in _INPUT_FLAGS)]
+            inputs = [*args.data, *names.values(), *labels.values(), *map(vars(args).get, _INPUT_FLAGS)]
             check_outputs({"--checkpoint": args.checkpoint, "--out": args.out, **outputs}, inputs)
 
 
@@ -260,22 +277,6 @@ def _introduce(train: Dataset, classes: list[Label], session: Session) -> None:
     processes = session.processes.size
     hardware = str(session.device) if processes == 1 else f"{processes} {session.device.type} processes"
     session.say(f"{train.total_rows:,} examples, {train.X.shape[1]:,} features, {outputs}, on {hardware}")
-
-
-def _suggest_settings(train: Dataset, args: Namespace, session: Session) -> None:
-    if args.loss is None and isinstance(train.y, np.ndarray) and train.y.ndim == 2:
-        suggest_loss(train.y, session)
-    if args.standardize is None and "other_positions" in train.inputs and isinstance(train.X, np.ndarray):
-        _suggest_standardizing(train.X, session)
-
-
-def _suggest_standardizing(table: np.ndarray, session: Session) -> None:
-    spreads = table[:: 1 + len(table) // _SAMPLED_ROWS].std(0) if len(table) else np.zeros(1)
-    varying = spreads[spreads > 0]
-    if len(varying) and (ratio := varying.max() / np.median(varying)) > _DOMINANT_SPREAD:
-        session.say(
-            f"one column varies {ratio:,.0f} times as much as a typical one, and will dominate: try --standardize"
-        )
 
 
 def _in_precision(train: Dataset, args: Namespace, session: Session) -> Dataset:

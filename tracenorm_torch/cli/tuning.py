@@ -4,29 +4,25 @@ from argparse import Namespace
 from dataclasses import asdict
 from typing import Any
 
+import tracenorm_torch as tn
 from tracenorm_torch.cli.encoders import as_flag
-from tracenorm_torch.cli.figures import save_figure
 from tracenorm_torch.cli.fit_options import LOSSES
+from tracenorm_torch.cli.outputs import save_figure
 from tracenorm_torch.cli.session import Session
-from tracenorm_torch.cli.training import Training, save_and_report
+from tracenorm_torch.cli.training import Training, report_fit, save_model
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.tune.trials import Trial, TuneResult
 
 
 def report_tuning(tuned: TuneResult, training: Training, args: Namespace, session: Session, plot: str | None) -> None:
-    """Save the model, print the table of trials and the report, and draw the trials in the file `plot`."""
-    plot = plot if tuned.trials or tuned.screening else None
+    """Save the model, draw the trials in the file `plot`, and print their table and the report."""
+    save_model(tuned.best, training, args, session, tuned.status)
+    plot = save_figure(lambda: tn.plot.trials(tuned), plot if tuned.trials or tuned.screening else None, session)
     summary: dict[str, Any] = _summarise(tuned) | {"plot": plot}
     if not args.json:
         session.show(f"{tuned}\n")
         summary |= {"flags": _spell_choice(summary["settings"]), "note": tuned.best.note}  # the table has the other
-    try:
-        save_and_report(tuned.best, training, args, session, **summary)
-    finally:
-        if plot is not None and session.processes.is_first:
-            from tracenorm_torch.plot import trials
-
-            save_figure(trials(tuned), plot)
+    report_fit(tuned.best, training, args, session, **summary)
     if tuned.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
 

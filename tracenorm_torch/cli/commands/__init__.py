@@ -16,7 +16,7 @@ class Command:
 COMMANDS: dict[str, Command] = {
     "demo": Command("Tune a 1,000-class model on built-in data, with no download."),
     "tune": Command("Find the most accurate classifier, with nothing to choose, and save it.", spreads=True),
-    "train": Command("Fit a certified low-rank classifier with the settings given, and save it.", spreads=True),
+    "train": Command("Fit a certified classifier with the settings given, or tune if there are none.", spreads=True),
     "path": Command("Choose lam on held-out data, save the best model and draw the path.", spreads=True),
     "newton": Command("Follow and draw the coefficients of one score as lam changes."),
     "predict": Command("Write a model's predictions as CSV."),

@@ -2,17 +2,16 @@
 
 import shlex
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
+from zipfile import ZipFile
 
 import numpy as np
 
 import tracenorm_torch as tn
 from tracenorm_torch.checks import check_count, check_number
-from tracenorm_torch.cli.figures import figure_path
-from tracenorm_torch.cli.outputs import check_outputs
+from tracenorm_torch.cli.outputs import SIGNATURE, DefaultName, check_outputs, figure_path, name_beside
 from tracenorm_torch.cli.report import size_in_words
 from tracenorm_torch.cli.session import Session
-from tracenorm_torch.cli.training import Training, save_and_report
+from tracenorm_torch.cli.training import Training, report_fit, save_model
 from tracenorm_torch.cli.tuning import report_tuning
 from tracenorm_torch.io.dataset import Dataset
 from tracenorm_torch.storage import replacing
@@ -22,7 +21,8 @@ _TRAINING_EXAMPLES_PER_CLASS, _TEST_EXAMPLES_PER_CLASS = 8, 3
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--out", metavar="MODEL", default="demo.safetensors", help="where to save the model (default: %(default)s)")
+    out = DefaultName("demo.safetensors")
+    add("--out", metavar="MODEL", default=out, help="where to save the model (default: %(default)s)")
     add("--lam-ratio", type=float, metavar="R", help="fit once, at this share of lambda_max (default: tune)")
     add("--digits", type=int, choices=(1, 2, 3), default=3, help="digits in each number (default: 3)")
     add("--seed", type=int, default=0, help="for the choice of digits and for the solver (default: 0)")
@@ -33,7 +33,7 @@ def run(args: Namespace, session: Session) -> None:
     if args.lam_ratio is not None:
         check_number("--lam-ratio", args.lam_ratio, least=0)
     check_count("--seed", args.seed, least=0)
-    test_file = str(Path(args.out).parent / f"{Path(args.out).stem}-test.npz")
+    test_file = name_beside(args.out, "-test.npz")
     plot = figure_path(None, args.out) if args.lam_ratio is None else None
     check_outputs({"--out": args.out, "the test data": test_file, "the plot": plot}, [args.config])
     train, test = handwritten_numbers(args.digits, args.seed)
@@ -41,8 +41,10 @@ def run(args: Namespace, session: Session) -> None:
         f"Learning to read {10**args.digits:,} handwritten numbers from {train.total_rows:,} examples "
         f"of {train.X.shape[1]} pixels. The test set is made of other digits.\n"
     )
-    with replacing(test_file) as temporary, temporary.open("wb") as file:
+    with replacing(test_file) as temporary, temporary.open("w+b") as file:
         np.savez_compressed(file, X=test.X, y=np.asarray(test.y))
+        with ZipFile(file, "a") as archive:
+            archive.comment = SIGNATURE.encode()
     training = Training(train, test)
     options = {"seed": args.seed, "device": session.device, "progress": session.progress}
     if args.lam_ratio is None:
@@ -51,7 +53,8 @@ def run(args: Namespace, session: Session) -> None:
         report_tuning(result, training, args, session, plot)
     else:
         result = training.fit(tn.fit, lam_ratio=args.lam_ratio, **options)
-        save_and_report(result, training, args, session)
+        save_model(result, training, args, session)
+        report_fit(result, training, args, session)
     model, files = result.model, shlex.join([args.out, test_file])
     dense = size_in_words(model.in_features * model.out_features * model.left.element_size())
     session.say(

@@ -8,9 +8,8 @@ import torch
 
 import tracenorm_torch as tn
 from tracenorm_torch.cli.data import add_data_arguments, check_labelled, load_data, request_from
-from tracenorm_torch.cli.figures import figure_path, save_figure
 from tracenorm_torch.cli.fit_options import LOSSES
-from tracenorm_torch.cli.outputs import check_outputs
+from tracenorm_torch.cli.outputs import NEWTON_COLUMNS, DefaultName, check_outputs, figure_path, save_figure
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.io.dataset import Dataset
@@ -38,7 +37,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--stop", type=float, metavar="L", help="the last lam (default: where they are barely held back)")
     add("--step", type=float, metavar="S", help="the distance between points (default: it adapts)")
     add("--tol", type=float, metavar="T", help="the optimality gap to hold (default: 1e-8 of the gradient's size)")
-    add("--out", metavar="CSV", default="newton-path.csv", help="where to write the points (default: %(default)s)")
+    out = DefaultName("newton-path.csv")
+    add("--out", metavar="CSV", default=out, help="where to write the points (default: %(default)s)")
     add("--plot", metavar="FILE", help="where to draw them: .png, .svg or .pdf (default: a .png beside the CSV)")
 
 
@@ -61,11 +61,12 @@ def run(args: Namespace, session: Session) -> None:
     )
     track = replace(track, columns=data.inputs.get("columns"))
     _write_points(track, args.out)
-    save_figure(tn.plot.coefficients(track), plot)
+    written = [args.out, save_figure(lambda: tn.plot.coefficients(track), plot, session)]
     positive = f"; positive scores mean {track.classes[1]!r}" if track.classes else ""
     session.show(
         f"{len(track.lams):,} points from lam {float(track.lams[0]):.6g} to {float(track.lams[-1]):.6g}, "
-        f"with gaps of at most {float(track.optimality.abs().max()):.1e}{positive}\nwrote {args.out} and {plot}"
+        f"with gaps of at most {float(track.optimality.abs().max()):.1e}{positive}\n"
+        f"wrote {' and '.join(filter(None, written))}"
     )
     if track.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
@@ -84,5 +85,5 @@ def _write_points(track: tn.NewtonPathResult, path: str) -> None:
     table = torch.column_stack([track.lams, track.optimality.abs().amax(1), track.intercepts, track.coefs])
     with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["lam", "gap", "intercept", *map(spreadsheet_safe, names)])
+        writer.writerow([*NEWTON_COLUMNS, *map(spreadsheet_safe, names)])
         writer.writerows(row.tolist() for row in table.cpu())

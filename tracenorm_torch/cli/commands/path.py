@@ -5,14 +5,15 @@ from itertools import zip_longest
 from typing import Any
 
 import tracenorm_torch as tn
-from tracenorm_torch.cli.figures import figure_path, save_figure
 from tracenorm_torch.cli.fit_options import fit_options
+from tracenorm_torch.cli.outputs import figure_path, save_figure
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.cli.training import (
     add_training_arguments,
     add_validation_arguments,
     load_training,
-    save_and_report,
+    report_fit,
+    save_model,
 )
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.path.fit import strengths_from
@@ -45,13 +46,11 @@ def run(args: Namespace, session: Session) -> None:
     plot = figure_path(args.plot, args.out)
     training = load_training(args, session, {"--plot": plot})
     path = training.fit(tn.fit_path, **options)
+    save_model(path.best, training, args, session, path.status)
+    drawn = save_figure(lambda: _draw(path), plot, session)
     if not args.json:
         session.show(f"{path}\n")
-    try:
-        save_and_report(path.best, training, args, session, **_summary(path), plot=plot)
-    finally:
-        if session.processes.is_first:
-            _draw(path, plot)
+    report_fit(path.best, training, args, session, **_summary(path), plot=drawn)
     if path.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
 
@@ -86,7 +85,7 @@ def _summary(path: tn.PathResult) -> dict[str, Any]:
     }
 
 
-def _draw(path: tn.PathResult, file: str) -> None:
+def _draw(path: tn.PathResult) -> Any:
     from matplotlib.figure import Figure
 
     from tracenorm_torch import plot
@@ -101,4 +100,4 @@ def _draw(path: tn.PathResult, file: str) -> None:
     outputs = "classes" if model.classes else "labels" if "label_names" in model.inputs else "targets"
     classes.set_title(f"the chosen model's {outputs}")
     plot.classes(model, axes=classes)
-    save_figure(figure, file)
+    return figure

@@ -10,7 +10,7 @@ import numpy as np
 from tracenorm_torch.checks import check_count
 from tracenorm_torch.cli.data import add_format_arguments, request_from
 from tracenorm_torch.cli.outputs import check_outputs
-from tracenorm_torch.cli.session import Session
+from tracenorm_torch.cli.session import NoResultError, Session
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.io.images.decoding import has_image_suffix
 from tracenorm_torch.io.images.folder import ImageFolder
@@ -78,6 +78,9 @@ def _split_video(args: Namespace, out: Path, session: Session) -> RobustPCAResul
         session.say(note)
     if any(folder.root.resolve().is_relative_to((out / layer).resolve()) for layer in _LAYERS):
         raise ValueError(f"--out {out} would overwrite the frames in {args.data}")
+    _refuse_foreign(
+        out, {layer: {path.relative_to(out / layer) for path in (out / layer).rglob("*.png")} for layer in _LAYERS}
+    )
     max_side = None if args.max_side is None else check_count("--max-side", args.max_side)
     frames = Frames.read(folder, grey=args.grey, max_side=max_side)
     for layer in _LAYERS:
@@ -103,6 +106,7 @@ def _split_matrix(args: Namespace, out: Path, session: Session) -> RobustPCAResu
     out.mkdir(parents=True, exist_ok=True)
     for name in _ARRAYS:
         check_outputs({"--out": str(out / f"{name}.npy")}, [args.data, args.mask])
+    _refuse_foreign(out, {f"{name}.npy": (out / f"{name}.npy").exists() for name in _ARRAYS})
     split = _solve(matrix, mask, args, session)
     parts = (split.low_rank.to_dense(), split.sparse, split.low_rank.left, split.low_rank.right)
     for name, part in zip(_ARRAYS, parts, strict=True):
@@ -111,6 +115,18 @@ def _split_matrix(args: Namespace, out: Path, session: Session) -> RobustPCAResu
     return split
 
 
+def _refuse_foreign(out: Path, found: dict[str, Any]) -> None:
+    """An earlier result has as much under each name as under the others. Anything else is the user's own."""
+    if any(contents != next(iter(found.values())) for contents in found.values()):
+        name = next(name for name, contents in found.items() if contents)
+        raise ValueError(f"{out / name} is there already, and is no part of an earlier result: give another --out")
+
+
 def _solve(matrix: Any, mask: Any, args: Namespace, session: Session) -> RobustPCAResult:
     settings = {name: getattr(args, name) for name in _SETTINGS}
-    return robust_pca(matrix, mask=mask, device=session.device, progress=session.progress, **settings)
+    split = robust_pca(matrix, mask=mask, device=session.device, progress=session.progress, **settings)
+    if split.iterations or split.converged:
+        return split
+    if split.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    raise NoResultError(f"no step was taken, so nothing was written to {args.out}: {split.status.explanation}")

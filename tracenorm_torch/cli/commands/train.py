@@ -1,12 +1,16 @@
 """`tracenorm train`."""
 
+import os
 from argparse import ArgumentParser, Namespace
 
 import tracenorm_torch as tn
-from tracenorm_torch.checks import DEFAULT_LAM_RATIO
-from tracenorm_torch.cli.fit_options import add_strength_arguments, fit_options, has_strength
+from tracenorm_torch.cli.commands.tune import SEARCH_FLAGS, add_search_arguments, run_search
+from tracenorm_torch.cli.encoders import as_flag
+from tracenorm_torch.cli.fit_options import ONE_FIT_FLAGS, add_strength_arguments, fit_options
+from tracenorm_torch.cli.outputs import figure_path
 from tracenorm_torch.cli.session import Session
-from tracenorm_torch.cli.training import add_training_arguments, load_training, save_and_report
+from tracenorm_torch.cli.training import add_training_arguments, load_training, report_fit, save_model
+from tracenorm_torch.matrix.checkpoint import CHECKPOINT
 from tracenorm_torch.models.files import load_low_rank
 
 
@@ -14,16 +18,29 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_strength_arguments(parser)
     add_training_arguments(parser)
     parser.add_argument("--init", metavar="MODEL", help="start from this model")
+    add_search_arguments(parser, default_plot="nowhere")
 
 
 def run(args: Namespace, session: Session) -> None:
+    if (setting := _reason_for_one_fit(args, session)) is None:
+        run_search(args, session, args.plot and figure_path(args.plot, args.out))
+        return
+    for name in (name for name in SEARCH_FLAGS if getattr(args, name) is not None):
+        raise ValueError(f"{as_flag(name)} is for tuning, but {setting} asks for one fit: leave one of them out")
     options = fit_options(args, session)
     with session.processes.failing_together():
         init = None if args.init is None else load_low_rank(args.init)
     training = load_training(args, session)
-    if not has_strength(args):
-        session.say(
-            f"using --lam-ratio {DEFAULT_LAM_RATIO}; `tracenorm tune` chooses the settings, and usually does better"
-        )
     result = training.fit(tn.fit, init=init, **options)
-    save_and_report(result, training, args, session)
+    save_model(result, training, args, session)
+    report_fit(result, training, args, session)
+
+
+def _reason_for_one_fit(args: Namespace, session: Session) -> str | None:
+    """A flag that `tune` lacks, or the checkpoint of a single fit."""
+    for name in (name for name in (*ONE_FIT_FLAGS, "init") if getattr(args, name) is not None):
+        return as_flag(name)
+    with session.processes.failing_together():
+        has_file = session.processes.is_first and args.checkpoint and os.path.isfile(args.checkpoint)
+        is_of_one_fit = bool(has_file) and CHECKPOINT.is_kind_of(args.checkpoint)
+    return f"the checkpoint {args.checkpoint}" if session.processes.any(is_of_one_fit) else None
