@@ -368,7 +368,9 @@ class LowRankLinear(FittedModel):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **options: Any) -> None:
         """Take on the rank of the factors being loaded. Any other mismatch is left for torch to report."""
         # Weights that come without a temperature leave this layer's as it is.
-        state_dict.setdefault(f"{prefix}_extra_state", torch.tensor(self.temperature, dtype=torch.float64, device="cpu"))
+        state_dict.setdefault(
+            f"{prefix}_extra_state", torch.tensor(self.temperature, dtype=torch.float64, device="cpu")
+        )
         shapes = [tuple(getattr(state_dict.get(prefix + name), "shape", ())) for name in ("left", "right")]
         rank = shapes[0][-1] if shapes[0] else self.rank
         if rank != self.rank and shapes == [(self.in_features, rank), (self.out_features, rank)]:
