@@ -121,13 +121,14 @@ def test_a_damaged_or_foreign_file_is_refused_and_left_alone(stored, damage, mes
     assert stored.read_bytes() == before
 
 
-def test_a_full_disk_leaves_the_previous_checkpoint(stored, monkeypatch):
+def test_a_full_disk_costs_neither_the_previous_checkpoint_nor_the_model(stored, monkeypatch):
     def refuse(descriptor):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr("os.fsync", refuse)
-    with pytest.raises(OSError, match="No space"):
-        tn.fit(X, Y, lam=0.05, tol=1e-7, checkpoint=stored)
+    with pytest.warns(UserWarning, match="No space") as said:
+        assert tn.fit(X, Y, lam=0.05, tol=1e-7, checkpoint=stored).converged
+    assert [warning.filename for warning in said] == [__file__]
     assert stored.read_bytes() == STORED.read_bytes()
 
 

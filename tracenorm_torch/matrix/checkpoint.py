@@ -1,11 +1,13 @@
 """Checkpoints of a fit. Nothing in one depends on how rows are spread, so any number of processes resumes it."""
 
 import os
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
 from torch import Tensor
 
+from tracenorm_torch.checks import warn_at_caller
 from tracenorm_torch.driver.loop import Iteration, Run, Tally
 from tracenorm_torch.linalg.decompositions.spectrum import Spectrum
 from tracenorm_torch.linalg.operators.factored import Factored
@@ -24,11 +26,38 @@ class CheckpointFile:
 
     def __init__(self, path: PathLike, data: Task, settings: dict[str, Any]) -> None:
         self.path, self.risk, self.settings = path, data.risk, settings
+        self._has_failed = False
         with self.risk.processes.failing_together():
             if self.risk.processes.is_first:
                 check_writable(path)
                 remove_leftovers(path)
         self.layout, self.fingerprint, self.spectrum = data.layout(), data.fingerprint(), data.spectrum
+
+    def save(self, kind: Format, make_record: Callable[[], Record]) -> None:
+        """Write the file. If that fails, as on a full disk, the run goes on, and the next call tries again."""
+        with self.risk.processes.failing_together():
+            if self.risk.processes.is_first:
+                try:
+                    kind.write(self.path, self.identify(make_record()))
+                except OSError as error:
+                    self._warn_once(error)
+
+    def side_file(self, suffix: str) -> str | None:
+        """The checkpoint of one fit within this run, or None if it could not be written."""
+        path, processes = f"{os.fspath(self.path)}.{suffix}", self.risk.processes
+        with processes.failing_together():
+            if processes.is_first and not self._has_failed:
+                try:
+                    check_writable(path)
+                except ValueError as error:
+                    self._warn_once(error)
+        return None if processes.any(self._has_failed) else path
+
+    def _warn_once(self, error: Exception) -> None:
+        if not self._has_failed:
+            self._has_failed = True
+            cause = getattr(error, "strerror", None) or error
+            warn_at_caller(f"the run goes on, but its checkpoint {self.path} cannot be written: {cause}", UserWarning)
 
     def identify(self, record: Record) -> Record:
         """The record with what `differences` needs."""
@@ -76,9 +105,7 @@ class Checkpoint(CheckpointFile):
             "seconds": run.seconds,
             "history": [asdict(line) for line in run.history],
         }
-        with self.risk.processes.failing_together():
-            if self.risk.processes.is_first:
-                CHECKPOINT.write(self.path, self.identify(Record(tensors, fields)))
+        self.save(CHECKPOINT, lambda: Record(tensors, fields))
 
     def read(self) -> tuple[Point, Tally] | None:
         """Where the run had got to, or None if there is no file yet. Its bound is left to be proved again."""

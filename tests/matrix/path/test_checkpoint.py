@@ -34,6 +34,21 @@ def test_a_crashed_path_resumes_without_redoing_finished_points(tmp_path, choice
     assert [file.name for file in tmp_path.iterdir()] == ["path"]
 
 
+def test_a_path_outlives_the_folder_of_its_checkpoint(tmp_path):
+    (folder := tmp_path / "scratch").mkdir()
+    options = {"lam_ratios": RATIOS, "folds": 2, "seed": 0}
+    with pytest.warns(UserWarning, match="cannot be written") as said:
+        path = tn.fit_path(X, Y, checkpoint=folder / "path", callback=lambda _: shutil.rmtree(folder, True), **options)
+    assert path.losses == tn.fit_path(X, Y, **options).losses
+    assert len(said) <= 2  # of the fit that was under way, and of the path
+
+
+def test_a_foreign_file_beside_the_checkpoint_stays(tmp_path):
+    (tmp_path / "path.point9-1").write_text("mine")
+    tn.fit_path(X, Y, lam_ratios=[0.5], checkpoint=tmp_path / "path")
+    assert (tmp_path / "path.point9-1").read_text() == "mine"
+
+
 def test_a_point_that_max_iter_cut_short_is_taken_up_again(tmp_path):
     options = {"lam_ratios": [1, 0.1, 0.05], "checkpoint": tmp_path / "path"}
     with pytest.warns(tn.ConvergenceWarning):

@@ -1,16 +1,18 @@
 """Checkpoints of a path: one file of its finished points, and beside it those of the fits that are under way."""
 
+import glob
 import math
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from tracenorm_torch.driver.loop import Iteration
 from tracenorm_torch.driver.solver import Status
-from tracenorm_torch.matrix.checkpoint import CheckpointFile
+from tracenorm_torch.matrix.checkpoint import CHECKPOINT, CheckpointFile
 from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.settings import Strength
@@ -42,15 +44,13 @@ class Finished:
 
 
 class PathCheckpoint(CheckpointFile):
-    def fit_file(self, point: int, fit: int) -> str:
-        return f"{os.fspath(self.path)}.point{point}-{fit}"
+    def fit_file(self, point: int, fit: int) -> str | None:
+        return self.side_file(f"point{point}-{fit}")
 
     def write(self, finished: Finished, strengths: Sequence[Strength]) -> None:
-        processes = self.risk.processes
-        with processes.failing_together():
-            if processes.is_first:
-                PATH_CHECKPOINT.write(self.path, self.identify(_record(finished, strengths)))
-                self._remove_fit_files()
+        self.save(PATH_CHECKPOINT, lambda: _record(finished, strengths))
+        if self.risk.processes.is_first:
+            self._remove_fit_files()
 
     def read(self, strengths: Sequence[Strength]) -> Finished | None:
         """The finished points, which must begin this path, or None if there is no file yet."""
@@ -86,9 +86,10 @@ class PathCheckpoint(CheckpointFile):
 
     def _remove_fit_files(self) -> None:
         path = Path(self.path)
-        for file in path.parent.iterdir():
-            if re.fullmatch(re.escape(path.name) + r"\.point\d+-\d+", file.name):
-                file.unlink(missing_ok=True)
+        for file in path.parent.glob(f"{glob.escape(path.name)}.point*"):
+            with suppress(OSError, ValueError):  # a file of the user's may have such a name
+                if re.fullmatch(r"\.point\d+-\d+", file.suffix) and CHECKPOINT.is_kind_of(file):
+                    file.unlink()
 
 
 def _record(finished: Finished, strengths: Sequence[Strength]) -> Record:
