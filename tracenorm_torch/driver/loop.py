@@ -30,7 +30,7 @@ from tracenorm_torch.runtime.kernels import solving
 
 _GRACE = 0.1  # of max_seconds, in which a proof is still as tight as ever
 _LEAST_GRACE = 0.5  # seconds, so that a small problem never hurries
-_SAVING_SHARE = 0.05  # of the time may go into checkpoints
+SAVING_SHARE = 0.05  # of the time may go into checkpoints
 
 
 @dataclass(frozen=True)
@@ -164,7 +164,7 @@ def drive(
                 _record(run, state, clock.seconds(), controls, bar)
                 if save is not None and controls.processes.any((began := time.perf_counter()) >= next_save):
                     save(run)
-                    next_save = began + (time.perf_counter() - began) / _SAVING_SHARE
+                    next_save = began + (time.perf_counter() - began) / SAVING_SHARE
                 if _callback_stops(controls, run.history[-1], signals):
                     status = Status.CALLBACK
                 elif stall.after(state.report):

@@ -11,6 +11,7 @@ from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.tensor_cores import is_steering
 
 MEMORY = 12  # pairs; each keeps three vectors
+_MOST_BYTES, _LEAST_MEMORY = 2**27, 4  # beyond this size, reading more pairs takes longer than they save
 _TRIES = 25  # of a line search
 _STEERING_NOISE = 3e-5  # relative, in a mean over some thousands of rows whose scores come from TF32
 
@@ -33,7 +34,9 @@ def descend(
     memory: int = MEMORY,
 ) -> Iterator[tuple[Tangent, float]]:
     """Ever better points and what each gained, for `steps` or while rounding allows. Each evaluation syncs once."""
-    inverse = _InverseHessian(tangent.gradient, min(memory, steps))
+    inverse = _InverseHessian(
+        tangent.gradient, min(memory, steps, max(_LEAST_MEMORY, _MOST_BYTES // (3 * tangent.gradient.nbytes + 1)))
+    )
     scaled = precondition(tangent.gradient)
     for _ in range(steps):
         if (searched := _search(tangent, inverse.descent(tangent.gradient, scaled), evaluate, processes)) is None:

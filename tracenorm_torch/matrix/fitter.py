@@ -56,12 +56,6 @@ class Fitter:
         with solving():
             return find_origin(self.risk, self.method.norm)
 
-    def with_method(self, method: Method) -> "Fitter":
-        """The same task under another ridge or solver, for the same norm. The origin is found once for both."""
-        other = Fitter(self.task, method)
-        other.origin = self.origin
-        return other
-
     def settings(self) -> dict[str, Any]:
         """What defines the problem, apart from the data and the strength."""
         return self.task.settings | self.method.settings()
@@ -73,9 +67,11 @@ class Fitter:
         controls: Controls,
         start: WarmStart | None = None,
         checkpoint: PathLike | None = None,
-        needs_proof: bool = True,
+        *,
+        keep: Callable[[LowRankLinear], None] | None = None,
+        warns: bool = True,
     ) -> tuple[FitResult, WarmStart]:
-        """The result, and the start for the next point of a path. With no proof, the run ends on its estimated gap."""
+        """The result, and the start for the next point of a path. `keep` saves models in place of a checkpoint."""
         self._check_start(strength, controls, start, checkpoint)
         file = None if checkpoint is None else Checkpoint(checkpoint, self.task, strength.settings() | self.settings())
         point, tally = (file and file.read()) or (None, None)
@@ -87,12 +83,14 @@ class Fitter:
         rounding = torch.finfo(self.risk.dtype).eps ** _ROUNDING_POWER
         controls = replace(controls, gap_floor=form.gap_floor(self.origin), rounding=rounding)
         solver, save = self.method.solver_for(form), None if file is None else file.write
+        if keep is not None:
+            save = partial(self._keep, keep)
 
         # A path that has had to go on in float64 stays there.
         fitter = self._wider if states and states[-1].answer.right.dtype != self.risk.dtype else self
         if point is None and start is not None:
             point = states[-1].answer if states else self.task.point_of(start.model)
-        run = fitter._run(solver, form, point, states, needs_proof, controls, save, tally)
+        run = fitter._run(solver, form, point, states, controls, save, tally)
         if run.status is Status.CONVERGED and fitter._is_rounding_noise(run, controls):
             run.status = Status.STALLED
         if run.status is Status.STALLED and fitter._has_room_to_widen(run.state.answer.rank):
@@ -100,12 +98,13 @@ class Fitter:
             earlier_seconds = 0.0 if tally is None else tally.seconds  # the clock has not been restarted
             so_far = Tally(run.lower_bound, run.probabilistic, run.iterations, run.history, earlier_seconds)
             point = fitter._adopt(run.state.answer)
-            run = fitter._run(solver, form, point, states, needs_proof, controls, save, so_far)
+            run = fitter._run(solver, form, point, states, controls, save, so_far)
 
-        result = fitter._result(solver, form, run, controls, needs_proof)
+        result = fitter._result(solver, form, run, controls)
+        if warns:
+            warn_if_short(run, controls.tol, result.note)
         result = replace(result, lambda_max=self.origin.lambda_max, resumed_from=tally.iterations if tally else 0)
-        if needs_proof:
-            result.model.fit_info = strength.settings() | self.settings() | _outcome(result, solver)
+        result.model.fit_info = strength.settings() | self.settings() | _outcome(result, solver)
         return result, WarmStart(result.model, (*states[-1:], run.state))
 
     @solving()
@@ -116,6 +115,10 @@ class Fitter:
         if form.ridge:
             value += ridge_term(form, point.weights.singular_values())
         return self.risk.processes.agree(form.objective(value, self.method.norm.of_factors(point.weights)))
+
+    def _keep(self, keep: Callable[[LowRankLinear], None], run: Run[Any]) -> None:
+        answer = run.state.answer
+        keep((self if answer.right.dtype == self.risk.dtype else self._wider).task.model_of(answer))
 
     def _check_start(
         self, strength: Strength, controls: Controls, start: WarmStart | None, checkpoint: PathLike | None
@@ -149,7 +152,6 @@ class Fitter:
         form: Formulation,
         start: Point | None,
         states: tuple[MatrixState, ...],
-        needs_proof: bool,
         controls: Controls,
         save: Callable[[Run[Any]], None] | None,
         resumed: Tally | None,
@@ -166,7 +168,6 @@ class Fitter:
             max_rank=self.method.max_rank,
             margin=max(4 * torch.finfo(self.task.model_dtype).eps, 1e-13),
             earlier_states=states,
-            needs_proof=needs_proof,
             can_widen=self._can_widen,
         )
         solver = _OutOfTime() if is_overdue(self.risk.processes) else solver
@@ -199,16 +200,14 @@ class Fitter:
         left, right = point.left.to(self.risk.dtype), point.right.to(self.risk.dtype)
         return self.risk.point(Factored(left, right), None if point.bias is None else point.bias.to(right))
 
-    def _result(
-        self, solver: MatrixSolver[Any], form: Formulation, run: Run[Any], controls: Controls, needs_proof: bool
-    ) -> FitResult:
+    def _result(self, solver: MatrixSolver[Any], form: Formulation, run: Run[Any], controls: Controls) -> FitResult:
         answer, objective = run.state.answer, run.state.report.objective
-        if needs_proof and not solver.has_balanced_answer:
+        if not solver.has_balanced_answer:
             answer = self._balance(answer)
         model = self.task.model_of(answer)
         for part in model.parameters():  # processes on unlike hardware round differently
             part.copy_(self.risk.processes.first(part))
-        if needs_proof and objective < torch.inf and self._may_differ(model, solver):
+        if objective < torch.inf and self._may_differ(model, solver):
             objective = self.objective_of(model, form)
 
         check_bound(objective, run.lower_bound, controls.gap_floor, controls.rounding)
@@ -218,8 +217,6 @@ class Fitter:
         if is_lost_in_rounding:
             run.status = Status.STALLED
         note = self._note(form, run, is_lost_in_rounding)
-        if needs_proof:
-            warn_if_short(run, controls.tol, note)
         return FitResult(
             model=model,
             objective=objective,

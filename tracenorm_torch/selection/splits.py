@@ -8,38 +8,56 @@ from tracenorm_torch.runtime.collectives import ALONE, Processes
 
 
 class Splitter:
-    """Splits the rows of positive weight, class by class if they have `codes`. Masks are of this process's rows."""
+    """Splits the rows of positive weight, class by class if they have `codes`. Masks are of this process's rows.
 
-    def __init__(self, weights: Tensor, codes: Tensor | None, seed: int, processes: Processes = ALONE) -> None:
+    `groups` numbers the group of each row of all processes. A group stays together, in the class of its first row.
+    """
+
+    def __init__(
+        self,
+        weights: Tensor,
+        codes: Tensor | None,
+        seed: int,
+        processes: Processes = ALONE,
+        groups: np.ndarray | None = None,
+    ) -> None:
         own = np.zeros(len(weights), np.int64) if codes is None else codes.cpu().numpy()
         parts = processes.gather(np.where(weights.cpu().numpy() > 0, own + 1, 0))  # 0 marks a row of no weight
-        groups, first = np.concatenate(parts), sum(map(len, parts[: processes.index]))
-        may_leave = (groups > 0) & (np.bincount(groups)[groups] > 1)
-        order = np.random.default_rng(seed).permutation(np.flatnonzero(may_leave))
-        self._order = order[np.argsort(groups[order], kind="stable")]
-        self._mine, self._rows = slice(first, first + len(own)), len(groups)
+        classes, first = np.concatenate(parts), sum(map(len, parts[: processes.index]))
+        groups = np.arange(len(classes)) if groups is None else groups
+        weighted = np.flatnonzero(classes)
+        leaders = weighted[np.unique(groups[weighted], return_index=True)[1]]
+        pairs = np.unique(classes[weighted] * len(classes) + groups[weighted])
+        sizes = np.bincount(pairs // len(classes))  # each class's number of groups
+        order = np.random.default_rng(seed).permutation(leaders[sizes[classes[leaders]] > 1])
+        self._order = groups[order[np.argsort(classes[order], kind="stable")]]
+        self._is_weighted, self._rows = weights.cpu() > 0, len(classes)
+        self.groups = torch.from_numpy(groups[first : first + len(own)])  # of this process's rows
+        self.class_size = float(np.median(sizes[sizes > 1])) if len(order) else 0.0  # in groups; a typical class's
+        self._what = "rows" if len(leaders) == len(weighted) else "groups or distinct rows"
         self._why = "" if codes is None else " (a class's only example always stays in training)"
 
     @property
     def count(self) -> int:
-        """The rows of all processes that can be held out."""
+        """The groups of all processes that can be held out."""
         return len(self._order)
 
     def folds(self, count: int) -> list[Tensor]:
         """A mask for each fold."""
-        if len(self._order) < count:
-            raise ValueError(f"folds={count} is too many: only {len(self._order)} rows can be held out{self._why}")
+        if self.count < count:
+            raise ValueError(f"folds={count} is too many: only {self.count} {self._what} can be held out{self._why}")
         return [self._mask(self._order[fold::count]) for fold in range(count)]
 
     def share(self, share: float) -> Tensor:
         """A mask that holds about this share of each class, and at most a half, rounded up."""
-        count = len(self._order)
-        held = self._order[np.diff(np.floor(share * np.arange(count + 1) + 0.5)) > 0]
+        held = self._order[np.diff(np.floor(share * np.arange(self.count + 1) + 0.5)) > 0]
         if not len(held):
-            raise ValueError(f"a share of {share:g} of the {count} rows that can be held out is no row{self._why}")
+            raise ValueError(
+                f"a share of {share:g} of the {self.count} {self._what} that can be held out is no row{self._why}"
+            )
         return self._mask(held)
 
     def _mask(self, chosen: np.ndarray) -> Tensor:
-        mask = np.zeros(self._rows, bool)
-        mask[chosen] = True
-        return torch.from_numpy(mask[self._mine])
+        is_chosen = torch.zeros(self._rows, dtype=torch.bool, device="cpu")
+        is_chosen[torch.from_numpy(chosen)] = True
+        return is_chosen[self.groups] & self._is_weighted

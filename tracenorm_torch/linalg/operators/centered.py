@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.operators.rows import RowMatrix, RowPass, Shifted, View
+from tracenorm_torch.linalg.operators.rows import RowMap, RowMatrix, RowPass, Shifted, View
 from tracenorm_torch.runtime.kernels import summing_dtype
 
 _LARGE_MEAN = 8.0  # in standard deviations: beyond it, subtracting after the product would cancel too many digits
@@ -45,6 +45,11 @@ class Centered(View):
 
     def local_rmatmul_by(self, row_pass: RowPass) -> tuple[Tensor, Tensor]:
         products, sums = self.matrix.local_rmatmul_by(row_pass)
+        return self._scale_rows(products.addr_(self.mean, sums, alpha=-1)), sums
+
+    def local_round_trip(self, block: Tensor, row: Tensor, through: RowMap, budget: int) -> tuple[Tensor, Tensor]:
+        block = self._scale_rows(block)
+        products, sums = self.matrix.local_round_trip(block, row - self.mean @ block, through, budget)
         return self._scale_rows(products.addr_(self.mean, sums, alpha=-1)), sums
 
     def local_moments_about(self, weights: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:

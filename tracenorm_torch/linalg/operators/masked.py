@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from tracenorm_torch.linalg.operators.rows import RowMatrix, View
+from tracenorm_torch.linalg.operators.rows import RowMap, RowMatrix, View
 
 
 class Masked(View):
@@ -25,3 +25,11 @@ class Masked(View):
 
     def local_rmatmul(self, block: Tensor) -> Tensor:
         return self.matrix.local_rmatmul(block.masked_fill(self.is_left_out, 0))
+
+    def local_round_trip(self, block: Tensor, row: Tensor, through: RowMap, budget: int) -> tuple[Tensor, Tensor]:
+        """`through` must give zeros for the rows that are left out."""
+
+        def masked(rows: slice, products: Tensor) -> Tensor:
+            return through(rows, products.masked_fill_(self.is_left_out[rows], 0))
+
+        return self.matrix.local_round_trip(block, row, masked, budget)

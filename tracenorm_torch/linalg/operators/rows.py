@@ -16,6 +16,8 @@ from tracenorm_torch.runtime.summation import RowSum, row_product
 
 # Given rows X, it makes one pass over them, and returns Xᵀ B (d, m) and B's column sums (m,), for a B of its own.
 RowPass = Callable[["RowMatrix"], tuple[Tensor, Tensor]]
+# Given which rows they are, it turns their products (rows, m), which it may overwrite, into a block of the same shape.
+RowMap = Callable[[slice, Tensor], Tensor]
 
 
 class RowMatrix(LinearOperator):
@@ -85,6 +87,16 @@ class RowMatrix(LinearOperator):
     def local_rmatmul_by(self, row_pass: RowPass) -> tuple[Tensor, Tensor]:
         """`local_rmatmul` and the column sums of a block that is never whole. Centring and whitening come after."""
         return row_pass(self)
+
+    def local_round_trip(self, block: Tensor, row: Tensor, through: RowMap, budget: int) -> tuple[Tensor, Tensor]:
+        """`local_rmatmul` and the column sums of through(X @ block + row), which is never whole. It reads X once."""
+        width = block.shape[1]
+        products, sums = RowSum(block, width, self.shape[1]), RowSum(block, width)
+        for rows, piece in self.pieces(rows_per_chunk(width * self.dtype.itemsize, self.device, budget)):
+            mapped = through(rows, product(piece, block, row))
+            products.add_product(mapped.T, piece)
+            sums.add(mapped.sum(0))
+        return products.total().T, sums.total()
 
     def shifted(self, shift: Tensor) -> "RowMatrix":
         """The matrix less a row, taken off before any product, so that a large shift cancels no digits."""

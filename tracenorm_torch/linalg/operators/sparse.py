@@ -9,9 +9,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.linalg.operators.rows import RowMap, RowMatrix
 from tracenorm_torch.runtime.kernels import summing_dtype
-from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
+from tracenorm_torch.runtime.memory import MIB, chunks, empty_matrix, rows_per_chunk
 from tracenorm_torch.runtime.summation import group_sums
 
 _PIECE_ENTRIES = 512  # a sparse kernel adds a row's terms one by one, so a longer row is summed in pieces
@@ -61,10 +61,13 @@ class Sparse(RowMatrix):
     def matmul(self, block: Tensor) -> Tensor:
         if block.shape[1] == 0 or len(self.values) == 0:
             return block.new_zeros(self.shape[0], block.shape[1])
-        pieces = self._pieces
+        pieces, matrix = self._pieces, self._csr_of_pieces
+        if self.device.type == "cpu" and not block.requires_grad:  # `@` would take several passes over fresh pages
+            sums = empty_matrix(block, len(matrix), block.shape[1]).zero_().addmm_(matrix, block.contiguous())
+        else:
+            sums = matrix @ block.contiguous()
         if pieces is None:
-            return self._csr_of_pieces @ block.contiguous()
-        sums = self._csr_of_pieces @ block.contiguous()
+            return sums
         result = sums[pieces.firsts]
         result[pieces.long_rows] = group_sums(sums[pieces.parts], pieces.owners, len(pieces.long_rows)).to(self.dtype)
         return result
@@ -87,6 +90,17 @@ class Sparse(RowMatrix):
 
     def local_rmatmul(self, block: Tensor) -> Tensor:
         return self.transposed.matmul(block)
+
+    def local_round_trip(self, block: Tensor, row: Tensor, through: RowMap, budget: int) -> tuple[Tensor, Tensor]:
+        """Each slice of rows costs a pass over the result, so it has as many rows as that, if the budget allows."""
+        row_bytes, block = block.shape[1] * self.dtype.itemsize, block.contiguous()
+        size = rows_per_chunk(row_bytes, self.device, budget, cpu_bytes=max(16 * MIB, block.nbytes))
+        products, sums = empty_matrix(block, *block.shape).zero_(), torch.zeros_like(row)
+        for rows, part in self._slices(size):
+            mapped = through(rows, part.matmul_plus(block, row))
+            products += part.local_rmatmul(mapped)
+            sums += mapped.sum(0)
+        return products, sums
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         for rows in chunks(self.shape[0], rows_per_chunk(self.shape[1] * self.dtype.itemsize, self.device)):
@@ -125,6 +139,15 @@ class Sparse(RowMatrix):
     def first_bad_row(self) -> int | None:
         bad = (~self.values.isfinite()).nonzero()
         return int(self.row_of_each_entry()[bad[0]]) if len(bad) else None
+
+    def _slices(self, size: int) -> list[tuple[slice, "Sparse"]]:
+        """Consecutive rows. The last size's are kept, with their transposes."""
+        if size >= self.shape[0]:
+            return [(slice(0, self.shape[0]), self)]
+        if vars(self).get("_slice_size") != size:
+            self._slice_size, spans = size, chunks(self.shape[0], size)
+            self._kept_slices = [(at, self.take(torch.arange(at.start, at.stop, device=self.device))) for at in spans]
+        return self._kept_slices
 
     def _entry_blocks(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """The entries' rows, columns and values, in blocks that are each worth a pass over all the columns."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.base import LinearOperator
-from tracenorm_torch.linalg.operators.rows import RowMatrix, RowPass, View
+from tracenorm_torch.linalg.operators.rows import RowMap, RowMatrix, RowPass, View
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.tensor_cores import steering
 
@@ -66,6 +66,10 @@ class Whitened(View):
 
     def local_rmatmul_by(self, row_pass: RowPass) -> tuple[Tensor, Tensor]:
         products, sums = self.matrix.local_rmatmul_by(row_pass)
+        return self.whitening.rmatmul(products), sums
+
+    def local_round_trip(self, block: Tensor, row: Tensor, through: RowMap, budget: int) -> tuple[Tensor, Tensor]:
+        products, sums = self.matrix.local_round_trip(self.whitening.matmul(block), row, through, budget)
         return self.whitening.rmatmul(products), sums
 
     def column_squares(self, weights: Tensor, centre: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.operators.scatter import Groups, Scatter
 from tracenorm_torch.linalg.operators.whitening import Whitened, Whitening
 from tracenorm_torch.matrix.data.examples import Examples
+from tracenorm_torch.matrix.solvers.row_covariance import RowCovariance
 from tracenorm_torch.targets import normalized
 
 _EIGENPAIRS = 512  # of the covariance; at 8,192 features more gave no better accuracy
@@ -76,6 +77,13 @@ class FeatureMap:
         factors, values = self.whitening.factors, self.spectrum.values.to(squares)
         along, whitened = (self.spectrum.vectors.square() @ torch.stack([values, values * factors**2], 1)).T
         return (whitened + factors[-1] ** 2 * (squares - along).clamp(min=0)) * (squares > 0)
+
+    def row_covariance(self) -> RowCovariance:
+        """A guess at that of the mapped rows, from the spectrum if there is one."""
+        if self.spectrum is None or not self.spectrum.mean:
+            return RowCovariance.of_diagonal(self.column_squares())
+        values = self.spectrum.values / (1 + self.whiten * self.spectrum.values / self.spectrum.mean)
+        return RowCovariance.of_axes(self.spectrum.vectors, values, self.column_squares())
 
     def measure_spectrum(self, examples: Examples) -> Spectrum:
         """Σ's, from the rows that have weight. For targets, or classes with no spread, Σ is the total covariance."""

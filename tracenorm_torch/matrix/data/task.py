@@ -46,7 +46,7 @@ class Task:
 
     def point_of(self, model: LowRankLinear) -> Point:
         """A model of the same shape, as a start."""
-        left, right = self._factors_of(model, self.risk.shape[1])
+        left, right = self._factors_of(model, *self.risk.shape)
         return self.risk.point(Factored(left, right), None if model.bias is None else model.bias.detach().to(right))
 
     def layout(self) -> dict[str, Any]:
@@ -56,12 +56,12 @@ class Task:
         risk = self.risk
         return Fingerprint.of_gradient(risk, risk.point(Factored.zeros(risk.shape, risk.dtype, risk.device)))
 
-    def _factors_of(self, model: LowRankLinear, outputs: int) -> tuple[Tensor, Tensor]:
+    def _factors_of(self, model: LowRankLinear, features: int, outputs: int) -> tuple[Tensor, Tensor]:
         """A starting model's, checked, and placed as the risk wants them."""
-        if (model.in_features, model.out_features) != (self.risk.shape[0], outputs):
+        if (model.in_features, model.out_features) != (features, outputs):
             raise ValueError(
                 f"init maps {model.in_features} features to {model.out_features} scores, "
-                f"but this data has {self.risk.shape[0]} and {self.risk.shape[1]}"
+                f"but this data has {features} and {self.risk.shape[1]}"
             )
         if not all(part.isfinite().all() for part in model.parameters()):
             raise ValueError("init holds NaN or infinity")

@@ -22,6 +22,8 @@ from tracenorm_torch.runtime.kernels import summing_dtype
 from tracenorm_torch.runtime.summation import PIECE_ROWS
 from tracenorm_torch.targets import normalized
 
+_WILD = 100  # times the mean square of every other column
+
 
 class TrainingSet(Task):
     """The risk on mapped features, and the way between its points and the user's models."""
@@ -77,10 +79,6 @@ class TrainingSet(Task):
         options = {name: self.settings[name] for name in ("intercept", "standardize", "whiten")}
         return self.prepare(replace(self.examples, weights=weights), **options)
 
-    def standardized(self) -> Self:
-        """The same rows scaled to unit variance, and not whitened."""
-        return self.prepare(self.examples, intercept=self.feature_map.is_centred, standardize=True)
-
     def with_whitening(self, whiten: float, stored: Spectrum | None = None) -> Self:
         """The same with another `whiten`. The covariance is measured once for them all, or comes from a checkpoint."""
         spectrum = self.feature_map.spectrum
@@ -106,12 +104,16 @@ class TrainingSet(Task):
     def ridge_unit(self) -> float:
         """The mapped features' mean square over the number of rows. Good ridges are 1 to 100 times this.
 
-        It has two digits, so that it is the same on any device and for any number of processes.
+        It has two digits, so that it is the same on any device and for any number of processes. A column that dwarfs
+        all others, as one wild cell can make it, counts as the second largest.
         """
         assert self.risk.column_squares is not None
         weights, processes = self.examples.weights, self.risk.processes
         rows = int(processes.sum((weights > 0).sum()))
-        return float(f"{processes.read(self.risk.column_squares.mean())[0] / rows:.1e}") or 1.0
+        squares = self.risk.column_squares
+        second = squares.topk(min(2, len(squares))).values[-1]
+        is_wild = (squares > _WILD * second) & (second > 0)
+        return float(f"{processes.read(torch.where(is_wild, second, squares).mean())[0] / rows:.1e}") or 1.0
 
     def can_widen(self) -> bool:
         return self.examples.can_widen()
@@ -132,16 +134,20 @@ class TrainingSet(Task):
         return model
 
     def point_of(self, model: LowRankLinear) -> Point:
+        return self.risk.point(*self.weights_of(model))
+
+    def weights_of(self, model: LowRankLinear) -> tuple[Factored, Tensor]:
         """A model of the same features, as a start. Classes are matched by label, and a new one starts at zero."""
         known = self._match_classes(model)
-        left, right = self._factors_of(model, self.risk.shape[1] if known is None else model.out_features)
+        outputs = self.risk.shape[1] if known is None else model.out_features
+        left, right = self._factors_of(model, self.examples.matrix.shape[1], outputs)
         bias = self._scores_at_centre(left, right)
         if model.bias is not None:
             bias += model.bias.detach().to(bias)
         if known is not None:
             right = torch.cat([right, right.new_zeros(1, right.shape[1])])[known]
             bias = torch.cat([bias, bias.mean()[None]])[known]
-        return self.risk.point(Factored(self.feature_map.from_raw(left), right), bias.to(right.dtype))
+        return Factored(self.feature_map.from_raw(left), right), bias.to(right.dtype)
 
     def layout(self) -> dict[str, Any]:
         return super().layout() | {"rows": self.risk.row_count, "classes": self.examples.classes}

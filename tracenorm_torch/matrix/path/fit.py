@@ -44,6 +44,7 @@ def fit_path(
     lams: Iterable[float] | None = None,
     validation: tuple[Any, ...] | float | None = None,
     folds: int | None = None,
+    groups: Any = None,
     patience: int | None = 2,
     ridge: float = 0.0,
     loss: Loss | None = None,
@@ -81,6 +82,7 @@ def fit_path(
         lams: The penalty's weights themselves, instead.
         validation: (X, y) or (X, y, sample_weight) to score on, or a share of the rows to hold out, such as 0.2.
         folds: The number of folds of a cross-validation, instead. With neither, nothing is chosen.
+        groups: (n,) labels, such as a patient's id. A group stays on one side of a split, as copies of a row do.
         patience: Stop once this many points in a row have improved neither held-out loss nor accuracy. None: never.
         ridge: The weight of ‖W‖²_F / 2 beside the trace norm, at every point.
         loss: `Multinomial()` for labels and `Squared()` for targets by default.
@@ -121,7 +123,7 @@ def fit_path(
     with processes.failing_together():
         strengths, start = strengths_from(lam_ratios, lams), checked_init(init)
         method = Method.checked(penalty, solver, max_rank, seed, check_number("ridge", ridge))
-        selection = Selection.checked(validation, folds, patience, method.seed)
+        selection = Selection.checked(validation, folds, patience, method.seed, groups)
         controls = Controls(tol, max_iter, max_seconds, callback, progress, processes)
         check_number("whiten", whiten, least=0)
     with processes.failing_together(), solving(), controls.time_limit():
@@ -169,7 +171,7 @@ def _follow(
     whole, split = Fitter(data, method), selection.split(data.examples)
     folds = [Fitter(data.with_weights(weights), method) for weights in split.training_weights]
     score = partial(pooled_score, split.held_out) if split.held_out else None
-    settings = whole.settings() | selection.settings() | {"tol": float(controls.tol)}
+    settings = whole.settings() | selection.settings(data.examples) | {"tol": float(controls.tol)}
     file = None if checkpoint is None else PathCheckpoint(checkpoint, data, settings)
 
     finished = None if file is None else file.read(strengths)

@@ -32,10 +32,7 @@ class PathRunner:
     controls: Controls
     finished: Finished
     file: PathCheckpoint | None = None
-    folds_need_proof: bool = True
-    label: str = "points"  # on the progress line
     unfinished: FitResult | None = field(default=None, init=False)  # the whole's fit at a point that was cut short
-    has_hit_max_iter: bool = field(default=False, init=False)
     _callback_said_stop: bool = field(default=False, init=False)
 
     def run(self, init: LowRankLinear | None = None, expected: int | None = None) -> str:
@@ -45,7 +42,7 @@ class PathRunner:
         # The folds never start from `init`, which may have seen their held-out rows.
         fold_starts = [WarmStart.of(model) for model in done.fold_models] or [None] * len(self.folds)
         starts = [whole_start, *fold_starts]
-        shape, hidden = f"{{n}}/{{total}} {self.label} [{{elapsed}}{{postfix}}]", not self.controls.shows_progress
+        shape, hidden = "{n}/{total} points [{elapsed}{postfix}]", not self.controls.shows_progress
         total = max(len(self.strengths) if expected is None else expected, done.count)
         bar = tqdm(total=total, initial=done.count, bar_format=shape, disable=hidden)
         with deferred_signals(catch_termination=False) as signals, bar:
@@ -91,7 +88,7 @@ class PathRunner:
         done.add([] if self.whole is None else fits[:1], scores, fold_models)
         self.unfinished = None
         if any(fit.status is Status.MAX_ITER for fit in fits):
-            self.file, self.has_hit_max_iter = None, True  # the next run must take this point up again
+            self.file = None  # the next run must take this point up again
         if self.file is not None:
             self.file.write(done, self.strengths)
         bar.update()
@@ -111,7 +108,7 @@ class PathRunner:
         own = replace(restart_clock(controls), callback=tell, progress=False)
         file = None if self.file is None else self.file.fit_file(self.finished.count, number)
         start = start if fitter.method.norm.has_value else None
-        return fitter.fit(strength, own, start, file, needs_proof=self.folds_need_proof or number == 0)
+        return fitter.fit(strength, own, start, file)
 
 
 def restart_clock(controls: Controls) -> Controls:

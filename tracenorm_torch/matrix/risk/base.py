@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -88,9 +89,9 @@ class LocalModel(NamedTuple):
     mend: Callable[[Point], Point]  # undoes the commonest error of a long move on the model
 
 
-def product_costs(size: int, rank: int, outputs: int) -> tuple[int, int]:
+def product_costs(size: float, rank: int, outputs: int) -> tuple[int, int]:
     """An evaluation's multiply-adds a row, in a subspace of this size: by dense weights, and by their factors."""
-    return 2 * size * outputs, (2 * size + 3 * outputs) * rank
+    return int(2 * size * outputs), int(2 * size + 3 * outputs) * rank
 
 
 def evaluation_cost(size: int, rank: int, outputs: int) -> int:
@@ -132,6 +133,7 @@ class Risk(ABC):
     ignores_common_shift: bool = False  # whether adding one number to all of a row's scores changes nothing
     may_cancel: bool = False  # whether a tiny value may be a difference of terms of the size that it has at the origin
     is_on_gpus: bool = False  # whether every process's GPU holds all of its X, dense
+    is_wide_and_sparse: bool = False  # whether X is, so that a subspace would be more work than X itself
     is_half: bool = False  # whether a GPU holds X in half precision, so that TF32 does not round it
     is_cheap: bool = False  # whether a certificate costs so little that every step may have one
 
@@ -165,6 +167,10 @@ class Risk(ABC):
     def atom_curvatures(self, point: Point, embedded: Tensor, right: Tensor) -> Tensor:
         """Roughly the second derivative along each rank-one matrix whose scores are embedded[:, j] right[:, j]ᵀ."""
 
+    def holding(self, point: Point) -> AbstractContextManager[None]:
+        """A block of many passes over the scores of these weights, which are computed once if there is room."""
+        return nullcontext()
+
     def gradient(self, point: Point) -> LinearOperator:
         """Xᵀ R, (d, k)."""
         return self.residual(point)
@@ -172,6 +178,11 @@ class Risk(ABC):
     def all_rows(self) -> RowMatrix:
         """X, in a form that is quick to multiply by."""
         return Dense(self.embed(torch.eye(self.shape[0], dtype=self.dtype, device=self.device)))
+
+    @property
+    def given_rows(self) -> RowMatrix:
+        """X as it is stored, with no copy."""
+        return self.all_rows()
 
     def within(self, rows: RowMatrix) -> Within:
         """`evaluate` as a function of (left, right, bias), with `rows` = X @ basis in the place of X."""
@@ -195,13 +206,15 @@ class Risk(ABC):
         rows: RowMatrix,
         point: Point,
         found: Evaluation,
-        curvature: Curvature,
+        spread: Tensor,
+        centres: Tensor,
         is_near: bool,
         may_round: bool = False,
     ) -> LocalModel | None:
         """For a point with factors U√S and V√S, at which `within` gave `found`. `is_near` asks for a short reach.
 
-        If it `may_round`, it multiplies changes by `rows` in bfloat16, where the hardware has that.
+        `spread` is the sum of the curvature's diagonal, and `centres` (k, r) are its centres of the embedded rows. If it
+        `may_round`, it multiplies changes by `rows` in bfloat16, where the hardware has that.
         """
         return None
 

@@ -19,9 +19,13 @@ def is_tall(risk: Risk) -> bool:
 
 
 def dense_point(risk: Risk, weights: Tensor, bias: Tensor | None) -> Point:
-    """A point whose other factor is the identity, so that zeros stay exact."""
+    return risk.point(dense_factors(risk, weights), bias)
+
+
+def dense_factors(risk: Risk, weights: Tensor) -> Factored:
+    """The other factor is the identity, so that zeros stay exact."""
     identity = torch.eye(min(risk.shape), dtype=risk.dtype, device=risk.device)
-    return risk.point(Factored(weights, identity) if is_tall(risk) else Factored(identity, weights.T), bias)
+    return Factored(weights, identity) if is_tall(risk) else Factored(identity, weights.T)
 
 
 def dense_gradient(risk: Risk, found: Evaluation) -> Tensor:

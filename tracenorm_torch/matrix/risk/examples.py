@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -11,7 +13,7 @@ from torch import Tensor
 from tracenorm_torch.linalg.decompositions.covariance import Covariance
 from tracenorm_torch.linalg.operators.low_precision import NearProducts, has_low_precision, in_low_precision
 from tracenorm_torch.linalg.operators.masked import Masked
-from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.linalg.operators.rows import RowMap, RowMatrix
 from tracenorm_torch.linalg.operators.two_way import TwoWay
 from tracenorm_torch.losses.base import Loss
 from tracenorm_torch.losses.multinomial import Multinomial, class_probabilities
@@ -40,16 +42,26 @@ from tracenorm_torch.matrix.sparse_targets import Targets, as_codes, sample_of
 from tracenorm_torch.runtime.kernels import backward_product, product, summing_dtype, wants_contiguous_operand
 from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.runtime.summation import RowSum, row_product, weighted_total
-from tracenorm_torch.runtime.tensor_cores import aligned_columns
+from tracenorm_torch.runtime.tensor_cores import aligned_columns, steering
 
 _CHEAP_WORK = 2**25  # n·d·k of a problem whose certificate takes about as long as a step's overhead
 _FEW_CLASSES = 256  # up to here the intercept's whole Hessian costs less than the evaluations that it saves
 _SAMPLED_ROWS = 4096  # they give the curvature along an atom closely enough for a first step
+NARROW = 1024  # features, whose whole covariance is cheap
+_COSTLY_RANK = 32  # from here on, computing scores again takes longer than reading them
+_MOST_HELD = 256 * MIB
 _TINY_ENTRIES = 2**20  # of an X whose centring and scaling would cost more in calls than a copy does in memory
+
+
+def is_wide_and_sparse(rows: RowMatrix) -> bool:
+    """Whether products with X cost less than those with a basis of its columns would, as for text. All must ask."""
+    return not rows.processes.any(not rows.is_sparse or rows.shape[1] <= max(NARROW, 2 * rows.row_cost))
 
 
 class ExampleRisk(Risk):
     """Σ wᵢ · loss(xᵢ W + b, yᵢ), for weights that sum to one over all processes."""
+
+    _held: tuple[Point, Tensor] | None = None  # a point, and its scores without the intercept
 
     def __init__(
         self,
@@ -80,6 +92,7 @@ class ExampleRisk(Risk):
         if self.device.type == "cpu":  # a chunk must be worth the pass over the right factor
             self._chunk_rows = max(self._chunk_rows, min(64, budget // (16 * outputs * self.dtype.itemsize)))
         self.row_cost = self.processes.agree(features.row_cost)
+        self.is_wide_and_sparse = is_wide_and_sparse(features)
         counts, are_on_gpus = zip(
             *self.processes.gather((len(targets), features.is_resident and self.device.type != "cpu")), strict=True
         )
@@ -95,9 +108,23 @@ class ExampleRisk(Risk):
 
     def scores(self, point: Point) -> Iterator[tuple[slice, Tensor]]:
         """The scores, in chunks that the caller may overwrite."""
-        right = point.right.T.contiguous()
+        right, held = point.right.T.contiguous(), self._held
+        is_held = held is not None and held[0].embedded is point.embedded and held[0].right is point.right
         for rows in chunks(len(point.embedded), self._chunk_rows):
-            yield rows, product(point.embedded[rows], right, point.bias)
+            if is_held and held is not None:
+                yield rows, held[1][rows] + (0 if point.bias is None else point.bias)
+            else:
+                yield rows, product(point.embedded[rows], right, point.bias)
+
+    @contextmanager
+    def holding(self, point: Point) -> Iterator[None]:
+        size = len(point.embedded) * self.shape[1] * self.dtype.itemsize
+        if point.rank >= _COSTLY_RANK and not self.is_cheap and size <= min(self.budget // 8, _MOST_HELD):
+            self._held = point, product(point.embedded, point.right.T)
+        try:
+            yield
+        finally:
+            self._held = None
 
     def value(self, point: Point) -> Tensor:
         values = torch.empty_like(self.weights)
@@ -114,42 +141,56 @@ class ExampleRisk(Risk):
         value, in_right = self.processes.sum_each(*self._backward(point, in_embedded))
         return Evaluation(value, in_embedded, in_right[:-1].T, in_right[-1])
 
-    def evaluate_dense(self, weights: Tensor, bias: Tensor | None) -> list[Tensor]:
-        """The value at dense weights, and its gradient in them and in the intercept."""
-        return self._evaluate_dense(self._rows, self.features, weights, bias)
+    def evaluate_dense(self, weights: Tensor, bias: Tensor | None, rows: RowMatrix | None = None) -> list[Tensor]:
+        """The value at dense weights, and its gradient in them and in the intercept. `rows` stand in for X."""
+        values = torch.empty_like(self.weights)
 
-    def _evaluate_dense(self, rows: RowMatrix, back: RowMatrix, weights: Tensor, bias: Tensor | None) -> list[Tensor]:
-        values, residual = torch.empty_like(self.weights), rows.matmul(weights)
-        for part, scores in self.dense_scores(residual, bias):
+        def residual(part: slice, scores: Tensor) -> Tensor:
             values[part], gradient = self.loss.value_and_gradient(scores, self.targets[part])
-            torch.mul(gradient, self.weights[part, None], out=residual[part])
-        return self.processes.sum_each(self._total(values), back.local_rmatmul(residual), residual.sum(0))
+            return gradient.mul_(self.weights[part, None])
 
-    def dense_scores(self, products: Tensor, bias: Tensor | None) -> Iterator[tuple[slice, Tensor]]:
-        """The scores in chunks, from X @ W, which they overwrite."""
-        for rows in chunks(len(self.targets), self._chunk_rows):
-            yield rows, products[rows] if bias is None else products[rows].add_(bias)
+        gradients = self.local_round_trip(weights, bias, residual, rows)
+        return self.processes.sum_each(self._total(values), *gradients)
+
+    def local_round_trip(
+        self, weights: Tensor, bias: Tensor | None, of_scores: RowMap, rows: RowMatrix | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """This process's Xᵀ B and B's column sums, for a function B of the scores, which it gets a chunk at a time."""
+
+        def through(part: slice, scores: Tensor) -> Tensor:
+            if len(scores) <= self._chunk_rows:
+                return of_scores(part, scores)
+            for chunk in chunks(len(scores), self._chunk_rows):
+                scores[chunk] = of_scores(slice(part.start + chunk.start, part.start + chunk.stop), scores[chunk])
+            return scores
+
+        bias = weights.new_zeros(self.shape[1]) if bias is None else bias
+        return (self._rows if rows is None else rows).local_round_trip(weights, bias, through, self.budget)
 
     def all_rows(self) -> RowMatrix:
         """X itself where the device holds it dense, and else the one dense copy."""
         is_tiny = self.device.type == "cpu" and self.features.shape[0] * self.shape[0] <= _TINY_ENTRIES
         return self._rows if self.features.is_resident and not is_tiny else super().all_rows()
 
+    @property
+    def given_rows(self) -> RowMatrix:
+        return self._rows
+
     def within(self, rows: RowMatrix) -> Within:
         """A fit spends most of its time here. Processes make one exchange for each evaluation."""
-        back = self._for_pull_backs(rows)
+        back = cache(lambda: self._for_pull_backs(rows))
 
         def evaluate(left: Tensor, right: Tensor, bias: Tensor | None) -> Evaluation:
-            size, rank = left.shape
-            by_weights, by_factors = product_costs(size, rank, len(right))
-            if by_weights <= by_factors:
-                # With few outputs the factors save no work. TF32 must not round the weights.
-                value, in_weights, in_bias = self._evaluate_dense(rows, back, left @ right.T, bias)
+            rank = left.shape[1]
+            if self._suits_dense_weights(rows, rank):
+                with steering(False):  # TF32 must not round the weights
+                    weights = product(left, right.T)
+                value, in_weights, in_bias = self.evaluate_dense(weights, bias, rows)
                 return Evaluation(value, product(in_weights, right), product(in_weights.T, left), in_bias)
             left, right = aligned_columns(left), aligned_columns(right)
             embedded = rows.matmul(left)
             value, in_right = self._backward(Point(left, right, bias, embedded), in_embedded=embedded)
-            value, in_left, in_right = self.processes.sum_each(value, back.local_rmatmul(embedded), in_right)
+            value, in_left, in_right = self.processes.sum_each(value, back().local_rmatmul(embedded), in_right)
             return Evaluation(value, in_left[:, :rank], in_right[:rank].T, in_right[-1])
 
         return evaluate
@@ -172,26 +213,25 @@ class ExampleRisk(Risk):
         rows: RowMatrix,
         point: Point,
         found: Evaluation,
-        curvature: Curvature,
+        spread: Tensor,
+        centres: Tensor,
         is_near: bool,
         may_round: bool = False,
     ) -> LocalModel | None:
-        (spread,), lists = self.processes.read(curvature.diagonal.sum()), None
-        codes, room = as_codes(self.targets), shortlist_room(rows.shape[1], point.rank, self.shape[1])
+        (level,), lists, size = self.processes.read(spread), None, int(self._cost_of(rows))
+        codes, room = as_codes(self.targets), shortlist_room(size, point.rank, self.shape[1])
         near = FINE if rows.shape[1] == self.shape[0] else NEAR
         for sampling in (near, FAR) if is_near else (FAR,):
             lists = lists or Shortlists.draw(
-                self.scores(point), codes, self.weights, sampling, spread, room, self.budget
+                self.scores(point), codes, self.weights, sampling, level, room, self.budget
             )
         if self.processes.any(lists is None):
             return None
         assert lists is not None
         hessians = None
-        if is_near and are_hessians_worthwhile(
-            self.row_count // self.processes.size, rows.shape[1], point, self.budget
-        ):
-            hessians = self.processes.sum(lists.hessians(point, product(curvature.centres, point.left), self.weights))
-        is_rounded = (
+        if is_near and are_hessians_worthwhile(self.row_count // self.processes.size, size, point, self.budget):
+            hessians = self.processes.sum(lists.hessians(point, centres, self.weights))
+        is_rounded = not rows.is_sparse and (
             may_round and has_low_precision(self.dtype, self.device) and 16 * math.prod(rows.shape) <= self.budget
         )
         products = NearProducts(rows, point.left, point.embedded) if is_rounded else rows
@@ -355,9 +395,20 @@ class ExampleRisk(Risk):
             torch.mul(backward_product(gradient, right), weights[:, None], out=in_embedded[rows])
         return self._total(values), in_factor.total()
 
+    def _cost_of(self, rows: RowMatrix) -> float:
+        """Their `row_cost`, the same on every process."""
+        return self.row_cost if rows is self._rows or rows.is_sparse else rows.shape[1]
+
+    def _suits_dense_weights(self, rows: RowMatrix, rank: int) -> bool:
+        """Whether the factors save no work: there are few outputs, or sparse rows outnumber the features."""
+        size, outputs = rows.shape[1], self.shape[1]
+        by_weights, by_factors = product_costs(self._cost_of(rows), rank, outputs)
+        forming = 3 * size * outputs * rank * self.processes.size / self.row_count
+        return by_weights + forming <= by_factors and 8 * size * outputs * self.dtype.itemsize <= self.budget
+
     def _for_pull_backs(self, rows: RowMatrix) -> RowMatrix:
         """The rows in the form whose products with blocks of gradients are quickest. X itself is never copied."""
-        if rows is self._rows:
+        if rows is self._rows or rows.is_sparse:
             return self.features  # such a block is zero in the masked rows
         if wants_contiguous_operand(self.dtype, self.device) and not self.is_cheap:
             return TwoWay(rows, self.backward_dtype)

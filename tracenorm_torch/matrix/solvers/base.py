@@ -1,21 +1,18 @@
 """A problem in a d×k matrix, and what all its solvers have in common."""
 
-import math
 from dataclasses import dataclass
 from typing import ClassVar, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
-from tracenorm_torch.driver.solver import Goal, Report, Solver
+from tracenorm_torch.driver.solver import Report, Solver
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.risk.certificate import Certificate, certify
 from tracenorm_torch.matrix.risk.formulations import Formulation
 from tracenorm_torch.matrix.risk.origin import Origin
 from tracenorm_torch.penalties.atomic import AtomicNorm
 from tracenorm_torch.runtime.tensor_cores import steering
-
-LEAST_GAIN = 0.01  # of the objective at W = 0: a smaller gain counts as this, so that float32 can resolve a share of it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +26,6 @@ class Problem:
     max_rank: int | None = None
     margin: float = 0.0  # stay this far inside a constraint, relatively, so that it holds for the rounded model
     earlier_states: tuple["MatrixState", ...] = ()  # on a path: the last states at the lams before, up to `start`
-    needs_proof: bool = True  # a fit that only serves to choose a setting stops on the estimated gap
     can_widen: bool = False  # whether a run that stalls will go on in float64
 
     @property
@@ -41,20 +37,10 @@ class Problem:
         """The dual norm that rounding alone can give the gradient."""
         return 8 * torch.finfo(self.risk.dtype).eps * self.origin.lambda_max
 
-    def gap(self, goal: Goal, objective: float, lower_bound: float) -> float:
-        """The relative gap. With no proof wanted it is relative to what there is to gain over W = 0, if that is less.
-
-        Under a strong penalty the objective hardly moves, while the direction of the weights still matters.
-        """
-        gap = goal.gap(objective, lower_bound)
-        if self.needs_proof or not 0 < gap < math.inf:
-            return gap
-        to_gain = max(self.origin.value - lower_bound, LEAST_GAIN * abs(self.origin.value))
-        return max(gap, (objective - lower_bound) / to_gain)
-
     @steering(False)
     def certify(self, point: Point, slack: float, start: Tensor | None = None) -> Certificate:
-        return certify(self.risk, self.norm, self.form, point, self.generator, slack, start, self.origin.value)
+        with self.risk.holding(point):
+            return certify(self.risk, self.norm, self.form, point, self.generator, slack, start, self.origin.value)
 
     def feasible(self, point: Point, norm: float) -> tuple[Point, float]:
         """The best feasible multiple of a point with this norm, and its objective, with no ridge."""

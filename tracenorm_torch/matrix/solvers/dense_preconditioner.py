@@ -1,7 +1,5 @@
 """The L2 solver's guess at the inverse Hessian in dense weights."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
@@ -9,8 +7,9 @@ from tracenorm_torch.linalg.decompositions.spectrum import Spectrum
 from tracenorm_torch.linalg.operators.base import Sum
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.scatter import Scatter
-from tracenorm_torch.matrix.risk.base import Point, positive_diagonal
+from tracenorm_torch.matrix.risk.base import positive_diagonal
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
+from tracenorm_torch.matrix.solvers.row_covariance import RowCovariance
 from tracenorm_torch.runtime.kernels import product, sum_of_squares
 from tracenorm_torch.runtime.memory import chunks, empty_matrix, rows_per_chunk
 
@@ -26,14 +25,6 @@ _JITTER = 1e-4  # of that system's diagonal, against rounding
 _SPILL = 0.5  # an intercept's move also changes the other outputs' gradients, by about this share of its own's square
 
 
-@dataclass(frozen=True)
-class RowCovariance:
-    """The rows' covariance about each output's centre: its leading axes, and a diagonal for the rest."""
-
-    spectrum: Spectrum
-    rest: Tensor | None  # (d,), or None if the axes span all features
-
-
 class DensePreconditioner:
     """Each output's Hessian, taken as its own curvature times one covariance, plus the ridge.
 
@@ -43,40 +34,43 @@ class DensePreconditioner:
     """
 
     def __init__(
-        self, risk: ExampleRisk, ridge: float, point: Point, covariance: RowCovariance | None, wants_hard_rows: bool
+        self,
+        risk: ExampleRisk,
+        ridge: float,
+        weights: Tensor,
+        bias: Tensor,
+        covariance: RowCovariance | None,
+        wants_hard_rows: bool = False,
     ) -> None:
         self.risk, self.damping = risk, max(ridge, torch.finfo(risk.dtype).tiny ** 0.5)
-        hessian = empty_matrix(point.right, len(risk.weights), risk.shape[1])  # the weighted diagonal of each row's
-        for rows, scores in risk.scores(point):
-            curvature = risk.loss.curvature(scores, risk.targets[rows]).clamp(min=0)
-            torch.mul(curvature, risk.weights[rows, None], out=hessian[rows])
-        self.diagonal = positive_diagonal(risk.processes.sum(hessian.sum(0)))
-        self.centres = risk.pull_back(hessian) / self.diagonal if risk.has_intercept else hessian.new_zeros(risk.shape)
-        self.covariance = covariance or self._measure_covariance(hessian.sum(1) / self.diagonal.sum())
+        count = self._hard_row_count() if wants_hard_rows else 0
+        held = empty_matrix(bias, len(risk.weights), len(bias)) if count else None
+        row_curvatures = torch.empty_like(risk.weights)
 
-        self.axis_scale = self._axis_scale(self.diagonal)
-        self.hard_rows: Tensor | None = None  # (k, m, d): each output's inverse loses their Gram matrix, along the axes
-        if wants_hard_rows and (count := self._hard_row_count()):
-            curvatures, rows_chosen = hessian.topk(count, 0, sorted=False)
-            del hessian
+        def curvature(rows: slice, scores: Tensor) -> Tensor:
+            """The weighted diagonal of each row's Hessian."""
+            hessian = risk.loss.curvature(scores, risk.targets[rows]).clamp(min=0).mul_(risk.weights[rows, None])
+            row_curvatures[rows] = hessian.sum(1)
+            if held is not None:
+                held[rows] = hessian
+            return hessian
+
+        sums, diagonal = risk.processes.sum_each(*risk.local_round_trip(weights, bias, curvature))
+        self.diagonal = positive_diagonal(diagonal)
+        self.centres = sums.mul_(risk.has_intercept / self.diagonal).contiguous()
+        self.covariance = covariance or self._measure_covariance(row_curvatures / self.diagonal.sum())
+        self.inverse = self.covariance.inverse(self.diagonal, self.damping)
+        if held is not None and self.covariance.rest is None:
+            curvatures, rows_chosen = held.topk(count, 0, sorted=False)
+            held = None
             if risk.processes.read(curvatures.sum() / self.diagonal.sum())[0] >= _HARD_SHARE:
                 self._take_exactly(rows_chosen.T, curvatures.T)
 
     def apply(self, in_weights: Tensor, in_bias: Tensor) -> tuple[Tensor, Tensor]:
         """From the gradient's two parts to a step's."""
-        axes, rest = self.covariance.spectrum.vectors, self.covariance.rest
-        in_weights = without_common_shift(self.risk, in_weights - self.centres * in_bias)
-        along = product(axes.T, in_weights)
-        moves = along * self.axis_scale
-        if self.hard_rows is not None:
-            moves -= (along.T.contiguous()[:, None] @ self.hard_rows.mT @ self.hard_rows)[:, 0].T
-        if rest is None:
-            step = product(axes, moves)
-        else:
-            step = in_weights.sub_(product(axes, along)).div_(rest[:, None] * self.diagonal + self.damping)
-            step += product(axes, moves - product(axes.T, step))
-        step = without_common_shift(self.risk, step)
-        return step, in_bias / self.diagonal - (self.centres * step).sum(0)
+        in_weights = remove_common_shift(self.risk, torch.addcmul(in_weights, self.centres, in_bias, value=-1))
+        step = remove_common_shift(self.risk, self.inverse(in_weights))
+        return step, in_bias / self.diagonal - torch.mul(self.centres, step, out=in_weights).sum(0)
 
     def estimate_excess(self, in_weights: Tensor, in_bias: Tensor) -> Tensor:
         """The duality gap that is to be expected once the intercept is optimised."""
@@ -84,16 +78,10 @@ class DensePreconditioner:
         squares = sum_of_squares(in_weights - change) + _SPILL * sum_of_squares(change)
         return (squares / self.damping + in_bias @ (in_bias / self.diagonal)) / 2
 
-    def _axis_scale(self, curvatures: Tensor) -> Tensor:
-        """(axes, k): the inverse along each axis, for outputs with these curvatures."""
-        variances = self.covariance.spectrum.values.to(curvatures)
-        least = torch.finfo(self.risk.dtype).eps * variances[0]
-        return 1 / (variances.clamp(min=least)[:, None] * curvatures + self.damping)
-
     def _hard_row_count(self) -> int:
         """They may take twice the room of X and its scores. Between processes they would cost too much traffic."""
         risk, (features, outputs), (fewest, most) = self.risk, self.risk.shape, _HARD_ROWS
-        if self.covariance.rest is not None or risk.processes.size > 1:
+        if risk.processes.size > 1 or 4 * risk.row_count * outputs * risk.dtype.itemsize > risk.budget:
             return 0
         room = min(2 * risk.row_count * (features + outputs), risk.budget // (8 * risk.dtype.itemsize))
         count = min(most, risk.row_count // _ROWS_A_HARD_ROW, room // (features * outputs))
@@ -101,16 +89,15 @@ class DensePreconditioner:
 
     def _take_exactly(self, rows: Tensor, curvatures: Tensor) -> None:
         """For each output's hard rows (k, m), and their curvatures."""
-        risk, axes = self.risk, self.covariance.spectrum.vectors
-        self.axis_scale = self._axis_scale(
-            (self.diagonal - curvatures.sum(1)).clamp(min=0) + _SHRINKAGE * self.diagonal
-        )
+        risk, axes = self.risk, self.covariance.axes
+        others = (self.diagonal - curvatures.sum(1)).clamp(min=0) + _SHRINKAGE * self.diagonal
+        axis_scale = 1 / (self.covariance.variances[:, None] * others + self.damping)
         distinct, positions = rows.unique(return_inverse=True)
         turned, centres = risk.features.take(distinct).matmul(axes), product(self.centres.T, axes)
-        roots = self.axis_scale.T.sqrt().contiguous()[:, None]
+        roots = axis_scale.T.sqrt().contiguous()[:, None]
         identity = torch.eye(rows.shape[1], dtype=risk.dtype, device=risk.device)
-        self.hard_rows = turned.new_empty(*rows.shape, len(axes))
-        for part in chunks(len(rows), rows_per_chunk(self.hard_rows[0].nbytes, risk.device, risk.budget)):
+        hard_rows = turned.new_empty(*rows.shape, len(axes))  # each output's inverse loses their Gram matrix
+        for part in chunks(len(rows), rows_per_chunk(hard_rows[0].nbytes, risk.device, risk.budget)):
             block = turned[positions[part]].sub_(centres[part, None]).mul_(roots[part])
             block *= curvatures[part, :, None].sqrt()
             gram = block @ block.mT
@@ -118,10 +105,21 @@ class DensePreconditioner:
             factors, failures = torch.linalg.cholesky_ex(gram)
             inverses = torch.linalg.solve_triangular(factors, identity, upper=False)
             inverses.masked_fill_(failures[:, None, None] > 0, 0)
-            torch.matmul(inverses, block.mul_(roots[part]), out=self.hard_rows[part])
+            torch.matmul(inverses, block.mul_(roots[part]), out=hard_rows[part])
+
+        def inverse(block: Tensor) -> Tensor:
+            along = product(axes.T, block)
+            return product(
+                axes, along * axis_scale - (along.T.contiguous()[:, None] @ hard_rows.mT @ hard_rows)[:, 0].T
+            )
+
+        self.inverse = inverse
 
     def _measure_covariance(self, row_shares: Tensor) -> RowCovariance:
         risk = self.risk
+        assert risk.column_squares is not None
+        if risk.is_wide_and_sparse:
+            return RowCovariance.of_diagonal(risk.column_squares)
         between = self.centres * (self.diagonal / self.diagonal.sum()).sqrt()
         operator = Sum((1.0, Scatter(risk.features, row_shares, None, risk.budget)), (-1.0, Factored(between, between)))
         operator.peers = risk.processes
@@ -129,15 +127,10 @@ class DensePreconditioner:
         if risk.shape[0] <= min(_DENSE_AXES * count, 2 * _MOST_AXES) and risk.row_cost >= risk.shape[0]:
             count = risk.shape[0]
         spectrum = Spectrum.of(operator, count)
-        if len(spectrum.values) == risk.shape[0]:
-            return RowCovariance(spectrum, None)
-        assert risk.column_squares is not None
-        values = spectrum.values.to(between)
-        total = risk.column_squares * (spectrum.mean / risk.column_squares.mean().clamp(min=1e-30))
-        rest = total - spectrum.vectors.square() @ values
-        return RowCovariance(spectrum, torch.maximum(rest, total / 8).clamp(max=values[-1]))
+        diagonal = risk.column_squares * (spectrum.mean / risk.column_squares.mean().clamp(min=1e-30))
+        return RowCovariance.of_axes(spectrum.vectors, spectrum.values, diagonal)
 
 
-def without_common_shift(risk: ExampleRisk, weights: Tensor) -> Tensor:
-    """Weights less their mean over the outputs, if the loss ignores it. It is 0 at the optimum, and slow to settle."""
-    return weights - weights.mean(1, keepdim=True) if risk.ignores_common_shift else weights
+def remove_common_shift(risk: ExampleRisk, weights: Tensor) -> Tensor:
+    """Take off the mean over the outputs, in place, if the loss ignores it. Its optimum is 0, and slow to settle."""
+    return weights.sub_(weights.mean(1, keepdim=True)) if risk.ignores_common_shift else weights

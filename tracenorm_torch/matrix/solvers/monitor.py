@@ -110,7 +110,7 @@ class GapMonitor:
             cut = Point(point.left[:, kept], point.right[:, kept], point.bias, point.embedded[:, kept])
             answer, objective = problem.feasible(cut, float(norms[kept].sum()))
             objective += ridge_term(form, norms[kept])
-        residual = None if problem.has_bound and problem.needs_proof else math.inf  # until the gap is estimated
+        residual = None if problem.has_bound else math.inf  # until the gap is estimated
         return replace(
             self,
             report=replace(self.report, objective=objective, rank=answer.rank, residual=residual, halt=None),
@@ -138,21 +138,21 @@ class GapMonitor:
             goal.gap(value, now.estimated_bound) for value in (self.report.objective, self.untruncated)
         )
         is_held_back = gap > goal.tol and untruncated_gap <= min(_NEGLIGIBLE * gap, max(goal.tol, _RANK_LIMIT_GAP))
-        residual = None if problem.needs_proof else problem.gap(goal, self.report.objective, now.estimated_bound)
         halt = Status.MAX_RANK if is_held_back else None
-        return replace(now, report=replace(self.report, estimated_gap=gap, residual=residual, halt=halt))
+        return replace(now, report=replace(self.report, estimated_gap=gap, residual=None, halt=halt))
 
     def is_proof_due(self, goal: Goal, caution: float = 1.0) -> bool:
         """Whether the estimate, times `caution`, says that a proof would end the run."""
         return self.candidate is not None and caution * self._estimated_gap(goal) <= self.proof_threshold(goal)
 
-    def can_prove(self, problem: Problem) -> bool:
-        """Whether there is a candidate that has not been proved, and a proof is wanted."""
-        return problem.needs_proof and self.candidate is not None and self.certificate is None
+    @property
+    def can_prove(self) -> bool:
+        """Whether there is a candidate that has not been proved."""
+        return self.candidate is not None and self.certificate is None
 
     def prove(self, problem: Problem, goal: Goal, is_last: bool = False) -> Self:
         """With the candidate's proven bound."""
-        if self.candidate is None or not self.can_prove(problem):
+        if self.candidate is None or not self.can_prove:
             return self
         slack = self.slack(problem, goal, is_last)
         return self.accept(goal, problem.certify(self.candidate.point, slack, self.candidate.leading))

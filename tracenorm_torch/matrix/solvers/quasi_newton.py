@@ -1,6 +1,7 @@
 """The solver for a ridge alone: preconditioned L-BFGS on dense weights."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -9,11 +10,13 @@ from torch import Tensor
 
 from tracenorm_torch.driver.solver import Goal, Status
 from tracenorm_torch.linalg.lbfgs import MEMORY, Tangent, descend
+from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.matrix.risk.dense import dense_point
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, Problem
-from tracenorm_torch.matrix.solvers.dense_preconditioner import DensePreconditioner, RowCovariance, without_common_shift
+from tracenorm_torch.matrix.solvers.dense_preconditioner import DensePreconditioner, remove_common_shift
 from tracenorm_torch.matrix.solvers.monitor import DualCandidate, GapMonitor, MonitoredState
+from tracenorm_torch.matrix.solvers.row_covariance import RowCovariance
 from tracenorm_torch.runtime.kernels import sum_of_squares, summing_dtype
 from tracenorm_torch.runtime.tensor_cores import steering
 
@@ -42,10 +45,9 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
     has_balanced_answer: ClassVar[bool] = False
 
     def start(self, problem: Problem, goal: Goal) -> QuasiNewtonState:
-        objective, point = _Objective(problem), problem.start
+        objective, point = _objective_of(problem), problem.start
         earlier = [state for state in problem.earlier_states if isinstance(state, QuasiNewtonState)]
-        bias = point.right.new_zeros(1, len(point.right)) if point.bias is None else point.bias[None]
-        position = torch.cat([without_common_shift(objective.risk, point.weights.to_dense()), bias]).flatten()
+        position = objective.position_of(point.weights, point.bias)
         if len(earlier) == 2 and 0 < objective.ridge < earlier[1].ridge < earlier[0].ridge:
             length = math.log(objective.ridge / earlier[1].ridge) / math.log(earlier[1].ridge / earlier[0].ridge)
             position = earlier[0].tangent.position.lerp(position, 1 + min(length, _LONGEST_SECANT))
@@ -53,32 +55,28 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
         if not problem.risk.processes.agree(bool(tangent.value.isfinite())):
             return self.start(replace(problem, start=problem.origin.point, earlier_states=()), goal)
         monitor = GapMonitor.at(problem, norm=0.0).allow_tf32(problem)
-        state = QuasiNewtonState(_with_gap(objective, goal, monitor, tangent), tangent, objective.ridge)
+        state = QuasiNewtonState(_with_gap(problem, goal, monitor, tangent), tangent, objective.ridge)
         return replace(state, covariance=earlier[-1].covariance, is_slow=earlier[-1].is_slow) if earlier else state
 
     def step(self, problem: Problem, state: QuasiNewtonState, goal: Goal) -> QuasiNewtonState:
         """Measure the curvature, descend until the gap looks small enough, and estimate it."""
-        objective, tangent, processes = _Objective(problem), state.tangent, problem.risk.processes
+        objective, tangent, processes = _objective_of(problem), state.tangent, problem.risk.processes
         wanted, iterations = _MARGIN * min(goal.tol, state.monitor.proof_threshold(goal)), 0
         memory = max(2, min(MEMORY, problem.risk.budget // (8 * tangent.position.nbytes)))
         covariance = None  # a step that runs to its end needs a better one
         with steering(state.monitor.uses_tf32):
-            inverse = DensePreconditioner(objective.risk, state.ridge, state.answer, state.covariance, state.is_slow)
-
-            def precondition(gradient: Tensor) -> Tensor:
-                return _pack(*inverse.apply(*objective.unpack(gradient)))
-
-            for tangent, _ in descend(state.tangent, objective.evaluate, precondition, _ITERATIONS, processes, memory):
+            inverse = objective.preconditioner(tangent.position, state.covariance, state.is_slow)
+            for tangent, _ in objective.descend(state.tangent, inverse, _ITERATIONS, memory):
                 iterations += 1
                 value, excess = processes.read(
                     tangent.value, inverse.estimate_excess(*objective.unpack(tangent.gradient))
                 )
-                if problem.gap(goal, value, value - excess) <= wanted or goal.expired():
+                if goal.gap(value, value - excess) <= wanted or goal.expired():
                     covariance = inverse.covariance
                     break
         if state.monitor.uses_tf32:  # what is reported must be in true float32
             tangent = objective.evaluate(tangent.position)
-        monitor = _with_gap(objective, goal, state.monitor, tangent, inverse.centres)
+        monitor = _with_gap(problem, goal, state.monitor, tangent, inverse.centres)
         is_slow = state.is_slow or (iterations >= _SLOW_ITERATIONS and not problem.risk.is_cheap)
         return QuasiNewtonState(monitor, tangent, state.ridge, covariance, is_slow)
 
@@ -86,12 +84,16 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
         return state.with_last_proof(problem, goal)
 
 
-class _Objective:
+@dataclass(frozen=True)
+class RidgeObjective:
     """risk + ridge · ‖W‖²_F / 2 as a function of [W; b], (d + 1, k), flattened."""
 
-    def __init__(self, problem: Problem) -> None:
-        assert isinstance(problem.risk, ExampleRisk)
-        self.problem, self.risk, self.ridge = problem, problem.risk, problem.form.ridge
+    risk: ExampleRisk
+    ridge: float
+
+    def position_of(self, weights: Factored, bias: Tensor | None) -> Tensor:
+        bias = weights.right.new_zeros(len(weights.right)) if bias is None else bias
+        return _pack(remove_common_shift(self.risk, weights.to_dense()), bias)
 
     def unpack(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         matrix = vector.view(-1, self.risk.shape[1])
@@ -100,15 +102,34 @@ class _Objective:
     def evaluate(self, position: Tensor) -> Tangent:
         weights, bias = self.unpack(position)
         value, in_weights, in_bias = self.risk.evaluate_dense(weights, bias)
-        gradient = _pack(in_weights.add(weights, alpha=self.ridge), in_bias * self.risk.has_intercept)
+        gradient = _pack(in_weights.add_(weights, alpha=self.ridge), in_bias * self.risk.has_intercept)
         return Tangent(position, value + self.ridge / 2 * sum_of_squares(weights), gradient)
+
+    def preconditioner(
+        self, position: Tensor, covariance: RowCovariance | None, wants_hard_rows: bool = False
+    ) -> DensePreconditioner:
+        return DensePreconditioner(self.risk, self.ridge, *self.unpack(position), covariance, wants_hard_rows)
+
+    def descend(
+        self, tangent: Tangent, inverse: DensePreconditioner, steps: int, memory: int
+    ) -> Iterator[tuple[Tangent, float]]:
+        def precondition(gradient: Tensor) -> Tensor:
+            return _pack(*inverse.apply(*self.unpack(gradient)))
+
+        return descend(tangent, self.evaluate, precondition, steps, self.risk.processes, memory)
+
+
+def _objective_of(problem: Problem) -> RidgeObjective:
+    assert isinstance(problem.risk, ExampleRisk)
+    return RidgeObjective(problem.risk, problem.form.ridge)
 
 
 def _with_gap(
-    objective: _Objective, goal: Goal, monitor: GapMonitor, tangent: Tangent, centres: Tensor | None = None
+    problem: Problem, goal: Goal, monitor: GapMonitor, tangent: Tangent, centres: Tensor | None = None
 ) -> GapMonitor:
     """The monitor at a tangent, with its gap estimated, and proved if that looks worth the cost."""
-    problem, risk, ridge = objective.problem, objective.risk, objective.ridge
+    objective = _objective_of(problem)
+    risk, ridge = objective.risk, objective.ridge
     weights, bias = objective.unpack(tangent.position)
     in_weights, in_bias = objective.unpack(tangent.gradient)
     gradient = in_weights - ridge * weights  # the risk's

@@ -1,66 +1,90 @@
-"""The checkpoint of `tune`: its finished paths, and the best trial's models. The last fit has a file of its own."""
+"""The checkpoint of `tune`: each stage's trials by setting, its best models, and the last fit's model so far."""
 
+import math
 import os
-from dataclasses import asdict, dataclass, field
-from itertools import chain
+from dataclasses import asdict
+from typing import Any
 
 from tracenorm_torch.matrix.checkpoint import CheckpointFile
-from tracenorm_torch.matrix.tune.trials import Trial
+from tracenorm_torch.matrix.tune.stage import Fitted, Results, Stage
+from tracenorm_torch.matrix.tune.trials import Setting, Trial
 from tracenorm_torch.models.files import model_from, model_record
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.storage import Format, Record
 
-TUNE_CHECKPOINT = Format("tuning checkpoint", version=2)  # a version 1 would be taken to have no checksum
-_SEARCH = 2  # raise it whenever the search asks for other paths: those of an earlier one cannot be replayed
-
-
-@dataclass
-class Progress:
-    """What a search has come to. Its next path follows from this alone, so a resumed search goes the same way."""
-
-    paths: list[list[Trial]] = field(default_factory=list)
-    models: dict[str, list[LowRankLinear]] = field(default_factory=dict)  # of each experiment's best trial, by fold
+TUNE_CHECKPOINT = Format("tuning checkpoint", version=3)  # version 2 has the trials of another search, which are redone
+LastFit = tuple[Setting, LowRankLinear]
 
 
 class TuneCheckpoint(CheckpointFile):
-    @property
-    def last_fit_file(self) -> str:
-        return f"{os.fspath(self.path)}.refit"
+    last_fit: LastFit | None = None
 
-    def write(self, progress: Progress) -> None:
-        processes = self.risk.processes
-        with processes.failing_together():
-            if processes.is_first:
-                paths = [[asdict(trial) for trial in path] for path in progress.paths]
-                folds = {name: len(models) for name, models in progress.models.items()}
-                record = Record({}, {"paths": paths, "folds": folds, "search": _SEARCH})
-                for name, models in progress.models.items():
-                    for fold, model in enumerate(models):
-                        record = record.including(f"{name}{fold}", model_record(model))
-                TUNE_CHECKPOINT.write(self.path, self.identify(record))
-                if os.path.exists(self.last_fit_file):  # it belongs to a search that had got less far
-                    os.remove(self.last_fit_file)
+    def write(self, stages: list[Stage]) -> None:
+        def record() -> Record:
+            whole = Record({}, {"stages": [stage.name for stage in stages]})
+            for stage in stages:
+                whole = whole.including(stage.name, _record_of(stage.results))
+            if self.last_fit is None:
+                return whole
+            setting, model = self.last_fit
+            return whole.including("last fit", Record({}, {"setting": setting}).including("model", model_record(model)))
 
-    def read(self) -> Progress | None:
-        """None if there is no file yet."""
-        processes, progress = self.risk.processes, None
+        self.save(TUNE_CHECKPOINT, record)
+
+    def read_into(self, stages: list[Stage]) -> None:
+        """Give the stages what the file has of them, if there is one yet."""
+        processes, contents = self.risk.processes, None
         with processes.failing_together():
             if processes.is_first and os.path.exists(self.path):
-                progress = self._checked_contents()
-        if (progress := processes.agree(progress)) is not None:
-            for model in chain(*progress.models.values()):
-                model.to(self.risk.device)
-        return progress
+                contents = self._checked_contents()
+        by_name, self.last_fit = processes.agree(contents) or ({}, None)
+        for stage in stages:
+            stage.results = results = by_name.get(stage.name, stage.results)
+            for models in [*results.models.values(), results.unfinished.models if results.unfinished else []]:
+                for model in models:
+                    model.to(self.risk.device)
+            self._check_scores(stage)
 
-    def _checked_contents(self) -> Progress:
+    def _checked_contents(self) -> tuple[dict[str, Results], LastFit | None]:
         with TUNE_CHECKPOINT.read(self.path) as record:
-            differences = self.differences(record)
-            is_current = record.fields.get("search") == _SEARCH
-            paths = [[Trial(**trial) for trial in path] for path in record.fields["paths"]]
-            models = {
-                name: [model_from(record.part(f"{name}{fold}") or Record()) for fold in range(folds)]
-                for name, folds in record.fields["folds"].items()
-            }
+            if "stages" not in record.fields:  # how its rows were split no longer matters
+                record = Record(record.tensors, {**record.fields, "settings": self.settings})
+            differences, last = self.differences(record), record.part("last fit")
+            by_name = {name: _results_from(_part(record, name)) for name in record.fields.get("stages", ())}
+            last_fit = last and (Setting(*last.fields["setting"]), model_from(_part(last, "model")))
         if differences:
             raise self.refusal(differences)
-        return Progress(paths, models) if is_current else Progress()
+        return by_name, last_fit
+
+    def _check_scores(self, stage: Stage) -> None:
+        """The fingerprint covers neither a validation set nor the hidden settings of a user's loss."""
+        if (chosen := stage.choice(is_complete=False)) is not None:
+            loss = next(iter(stage.scorer.measure(chosen.models).scores.values()))
+            if not math.isclose(loss, chosen.trial.loss, rel_tol=1e-3):
+                change = f"a held-out loss was {chosen.trial.loss:.6g} and is now {loss:.6g}"
+                raise self.refusal([f"its validation set or its loss differs: {change}"])
+
+
+def _record_of(results: Results) -> Record:
+    fits = [Fitted(setting, trial, results.models.get(setting, [])) for setting, trial in results.trials.items()]
+    fits += [results.unfinished] if results.unfinished else []
+    listed = [{"setting": fit.setting, "trial": asdict(fit.trial), "models": len(fit.models)} for fit in fits]
+    record = Record({}, {"fits": listed, "finished": len(results.trials)})
+    for number, fit in enumerate(fits):
+        for fold, model in enumerate(fit.models):
+            record = record.including(f"{number}-{fold}", model_record(model))
+    return record
+
+
+def _results_from(record: Record) -> Results:
+    def fitted(number: int, entry: dict[str, Any]) -> Fitted:
+        models = [model_from(_part(record, f"{number}-{fold}")) for fold in range(entry["models"])]
+        return Fitted(Setting(*entry["setting"]), Trial(**entry["trial"]), models)
+
+    fits, count = [fitted(*pair) for pair in enumerate(record.fields["fits"])], record.fields["finished"]
+    models = {fit.setting: fit.models for fit in fits[:count] if fit.models}
+    return Results({fit.setting: fit.trial for fit in fits[:count]}, models, next(iter(fits[count:]), None))
+
+
+def _part(record: Record, name: str) -> Record:
+    return record.part(name) or Record()

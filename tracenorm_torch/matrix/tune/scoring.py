@@ -1,19 +1,19 @@
 """How a trial's models are scored on held-out rows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import suggestion
 from tracenorm_torch.matrix.data.examples import Examples
-from tracenorm_torch.matrix.path.held_out import HeldOut, pooled_score
+from tracenorm_torch.matrix.tune.folds import Fold
 from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.runtime.summation import weighted_total
 from tracenorm_torch.selection.calibration import Blocks, fit_temperature
-from tracenorm_torch.selection.metrics import ClassMetrics, LabelSetMetrics, RegressionMetrics, choose_thresholds
-from tracenorm_torch.selection.metrics.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES
+from tracenorm_torch.selection.metrics import LabelSetMetrics, RegressionMetrics, choose_thresholds
+from tracenorm_torch.selection.metrics.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES, host_zeros
 
 # For each kind of target: the default metric, the one that the table shows beside it, and the others.
 METRICS = {
@@ -27,12 +27,13 @@ METRICS = {
         "micro_f1",
         "macro_f1",
     ),
-    "regression": ("loss", "rmse"),
+    "regression": ("loss", "rmse", "r2"),
 }
-LOSSES = ("log_loss", "loss", "rmse")  # less is better; the other metrics are fractions, of which more is
+LOSSES = ("log_loss", "loss", "rmse")  # less is better; the other metrics are at most 1, and more is
 _CLASSES, _LABEL_SETS, _REGRESSION = METRICS
 _MANY_CLASSES = 20  # with fewer, a few rows of one rare class would swing the balanced accuracy
 _EVEN = 0.75  # the least ratio of the effective number of classes, 1 / Σ share², to their number
+_WILD, _USUAL = 5, 0.99  # a row is wild if its scores are this many times as large as this quantile of all rows'
 
 
 class Measurement(NamedTuple):
@@ -40,86 +41,120 @@ class Measurement(NamedTuple):
     temperature: float
 
 
-@dataclass(frozen=True)
 class Scorer:
-    """Held-out rows, and the metric that chooses."""
+    """The folds' held-out rows, and the metrics that judge them."""
 
-    parts: list[HeldOut]
-    kind: str
-    metric: str
-    is_default: bool  # whether the user left the metric to us
-    rows: int  # over all parts and processes
-    has_long_tail: bool  # whether there are many classes, of very uneven weight
-
-    @classmethod
-    def of(cls, parts: list[HeldOut], examples: Examples, metric: str | None) -> Self:
-        kind = kind_of_targets(examples)
-        if metric is not None and metric not in METRICS[kind]:
-            raise ValueError(f"metric {metric!r} does not suit {kind}: choose among {', '.join(METRICS[kind])}")
-        rows = sum(examples.matrix.processes.gather(sum(part.count for part in parts)))
-        return cls(parts, kind, metric or METRICS[kind][0], metric is None, rows, _has_long_tail(examples))
+    def __init__(self, folds: list[Fold], examples: Examples, metric: str | None) -> None:
+        self.folds, self.kind, self.processes = folds, kind_of_targets(examples), examples.matrix.processes
+        self.link, self.outputs, self.loss = examples.loss.link, examples.outputs, examples.loss
+        self.rows = sum(self.processes.gather(sum(fold.held_out.count for fold in folds)))
+        default, shown, *_ = METRICS[self.kind]
+        self.hits = "r2" if self.kind == _REGRESSION else "balanced_accuracy" if _has_long_tail(examples) else shown
+        self.names = list(dict.fromkeys([default, shown, self.hits, metric or default]))
+        size = sum(fold.held_out.count for fold in folds) * examples.outputs * examples.matrix.dtype.itemsize
+        self._has_room = size <= examples.budget // 4
+        plain = [fold.fitter(False, 0.0) for fold in folds]
+        self.empty_models = [fitter.data.model_of(fitter.empty) for fitter in plain]
 
     def measure(self, models: list[LowRankLinear]) -> Measurement:
         """The metrics of all held-out rows, each scored by the model that did not see it, at their best temperature."""
-        examples, blocks = self.parts[0].examples, self._blocks(models)
-        link, outputs, processes = examples.loss.link, examples.outputs, examples.matrix.processes
-        metrics: ClassMetrics | LabelSetMetrics | RegressionMetrics
+        blocks, temperature = self._blocks(models), 1.0
         if self.kind == _REGRESSION:
-            temperature, loss = 1.0, pooled_score(self.parts, models).loss
-            metrics = RegressionMetrics(outputs, link=link)
+            found = self._of_regression(blocks)
+        elif self.kind == _CLASSES:
+            temperature, loss = fit_temperature(blocks, self.link, self.rows, self.processes)
+            found = self._of_classes(blocks) | {"log_loss": loss}
         else:
-            is_for_one_class = self.kind == _CLASSES
-            temperature, loss = fit_temperature(
-                blocks, link if is_for_one_class else self._sigmoid, self.rows, processes
-            )
-            if is_for_one_class:
-                metrics = ClassMetrics(outputs, link="identity")
-            else:
-                thresholds = self.choose_thresholds(models, temperature) if self.metric.endswith("_f1") else None
-                metrics = LabelSetMetrics(
-                    outputs, link=self._sigmoid, thresholds=thresholds, average_precision=self.metric == "map"
-                )
-        for scores, targets, weights in blocks():
-            is_soft = self.kind == _CLASSES and targets.ndim == 2
-            metrics.update(scores / temperature, targets.argmax(1) if is_soft else targets, weights)
-        default, shown, *_ = METRICS[self.kind]
-        found = processes.agree(metrics.result(processes)) | {default: loss}
-        scores_by_name = {name: found[name] for name in (default, shown, self.metric)}
-        if self.has_long_tail and self.is_default:
-            scores_by_name["balanced_accuracy"] = found["balanced_accuracy"]
-        return Measurement(scores_by_name, 1.0 if link in LINKS_WITHOUT_PROBABILITIES else temperature)
-
-    def measure_loss(self, models: list[LowRankLinear]) -> float:
-        return next(iter(self.measure(models).scores.values()))
+            temperature, loss = fit_temperature(blocks, self._sigmoid, self.rows, self.processes)
+            found = self._of_label_sets(blocks, temperature) | {"log_loss": loss}
+        scores = self.processes.agree({name: found[name] for name in self.names})
+        return Measurement(scores, 1.0 if self.link in LINKS_WITHOUT_PROBABILITIES else temperature)
 
     def choose_thresholds(self, models: list[LowRankLinear], temperature: float) -> list[float] | None:
         """For many labels a row, the probabilities above which a label is predicted."""
-        examples = self.parts[0].examples
-        if self.kind != _LABEL_SETS:
-            return None
+        return self._thresholds(self._blocks(models), temperature) if self.kind == _LABEL_SETS else None
+
+    def _of_classes(self, blocks: Blocks) -> dict[str, float]:
+        """In the balanced accuracy, the stand-ins count for all the lone classes, and unknown labels for one class."""
+        outputs, kinds, lone = self.outputs, [], max(fold.lone_classes for fold in self.folds)
+        for fold in self.folds:
+            held = fold.held_out
+            targets = (
+                held.examples.targets
+                if held.rows is None
+                else held.examples.targets[held.rows.to(held.examples.targets.device)]
+            )
+            codes = (targets if targets.ndim == 1 else targets[:].argmax(1)).cpu()
+            kinds.append(torch.where(codes < 0, outputs + 1, torch.where(fold.stand_ins[codes], outputs, codes)))
+        rows = [host_zeros(0, 3)]
+        for scores, targets, weights in blocks():
+            codes = targets if targets.ndim == 1 else targets.argmax(1)
+            is_near = ((scores >= scores.gather(1, codes.clamp(min=0)[:, None])).sum(1) <= 5) & (codes >= 0)
+            outcomes = torch.stack([torch.ones_like(is_near), scores.argmax(1) == codes, is_near], 1)
+            rows.append(outcomes.cpu() * weights[:, None])
+        totals = self.processes.sum(host_zeros(outputs + 2, 3).index_add_(0, torch.cat(kinds), torch.cat(rows)))
+        support, hits, top5 = totals.T
+        counts = (support > 0).double()
+        if lone:
+            counts[:outputs] *= (outputs - lone) / counts[:outputs].sum()
+            counts[outputs] = lone
+        return {
+            "accuracy": float(hits.sum() / support.sum()),
+            "top5": float(top5.sum() / support.sum()),
+            "balanced_accuracy": float((hits / support).nan_to_num(0) @ counts / counts.sum()),
+        }
+
+    def _of_label_sets(self, blocks: Blocks, temperature: float) -> dict[str, float]:
+        thresholds = self._thresholds(blocks, temperature) if self.names[-1].endswith("_f1") else None
+        metrics = LabelSetMetrics(
+            self.outputs, link=self._sigmoid, thresholds=thresholds, average_precision="map" in self.names
+        )
+        for scores, targets, weights in blocks():
+            metrics.update(scores / temperature, targets, weights)
+        return metrics.result(self.processes)
+
+    def _of_regression(self, blocks: Blocks) -> dict[str, float]:
+        metrics, totals = RegressionMetrics(self.outputs, link=self.link), host_zeros(2)
+        for scores, targets, weights in blocks():
+            metrics.update(scores, targets, weights)
+            losses = self.loss.values(scores.to(targets.dtype), targets)
+            totals += torch.stack([weighted_total(losses.cpu(), weights), weights.sum()])
+        loss, weight = self.processes.sum(totals).tolist()
+        return metrics.result(self.processes) | {"loss": loss / weight}
+
+    def _thresholds(self, blocks: Blocks, temperature: float) -> list[float]:
+        examples = self.folds[0].held_out.examples
         empty = examples.targets[:0], examples.targets[:0], examples.weights[:0]  # a process may hold out no row
-        scores, targets, weights = (torch.cat(parts) for parts in zip(empty, *self._blocks(models)(), strict=True))
+        scores, targets, weights = (torch.cat(parts) for parts in zip(empty, *blocks(), strict=True))
         probabilities = scores.mul_(LOGIT_SCALES[self._sigmoid] / temperature).sigmoid_()
-        metric = "macro_f1" if self.metric == "macro_f1" else "micro_f1"
-        return choose_thresholds(
-            probabilities, targets, weights, metric=metric, processes=examples.matrix.processes
-        ).tolist()
+        metric = "macro_f1" if "macro_f1" in self.names else "micro_f1"
+        return choose_thresholds(probabilities, targets, weights, metric=metric, processes=self.processes).tolist()
 
     @property
     def _sigmoid(self) -> str:
-        link = self.parts[0].examples.loss.link
-        return link if link is not None and link in LOGIT_SCALES else "sigmoid"
+        return self.link if self.link is not None and self.link in LOGIT_SCALES else "sigmoid"
 
     def _blocks(self, models: list[LowRankLinear]) -> Blocks:
-        """For many passes. The scores are kept if the budget can hold them."""
+        """For many passes. One wild cell would decide a mean loss, so a wild row gets the empty model's scores."""
 
-        def compute() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-            for part, model in zip(self.parts, models, strict=True):
-                yield from part.blocks(model)
+        def compute() -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+            for fold, model, empty in zip(self.folds, models, self.empty_models, strict=True):
+                for scores, targets, weights in fold.held_out.blocks(model):
+                    usual = scores.new_zeros(1) if empty.bias is None else empty.bias.to(scores)
+                    yield scores, targets, weights, usual
 
-        examples = self.parts[0].examples
-        size = sum(part.count for part in self.parts) * examples.outputs * examples.matrix.dtype.itemsize
-        return compute if size > examples.budget // 4 else list(compute()).__iter__
+        given = list(compute()).__iter__ if self._has_room else compute
+        sizes = torch.cat([host_zeros(0), *((scores - usual).abs().amax(1).cpu() for scores, *_, usual in given())])
+        everyone = torch.cat(self.processes.gather(sizes.nan_to_num(torch.inf))).sort().values
+        limit = _WILD * float(everyone[int(_USUAL * (len(everyone) - 1))]) or torch.inf
+
+        def tamed() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+            for scores, targets, weights, usual in given():
+                if not everyone[-1] <= limit:
+                    scores = torch.where((scores - usual).abs().amax(1, keepdim=True) <= limit, scores, usual)
+                yield scores, targets, weights
+
+        return list(tamed()).__iter__ if self._has_room else tamed
 
 
 def _has_long_tail(examples: Examples) -> bool:
@@ -136,7 +171,9 @@ def kind_of_targets(examples: Examples) -> str:
     return _LABEL_SETS if examples.loss.two_class else _REGRESSION
 
 
-def check_metric(metric: object) -> None:
+def check_metric(metric: object, examples: Examples | None = None) -> None:
+    if examples is not None and metric is not None and metric not in METRICS[kind := kind_of_targets(examples)]:
+        raise ValueError(f"metric {metric!r} does not suit {kind}: choose among {', '.join(METRICS[kind])}")
     known = sorted({name for names in METRICS.values() for name in names})
     if metric is not None and metric not in known:
         raise ValueError(f"metric must be one of {', '.join(known)}, not {metric!r}{suggestion(str(metric), known)}")

@@ -1,20 +1,26 @@
-"""What `tune` tried, how trials are compared, and what it returns."""
+"""What `tune` tries, and what it returns."""
 
-import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.tune.scoring import LOSSES
 from tracenorm_torch.models.low_rank import LowRankLinear
 
-_WORTH_OF_HALVING = 0.01  # a model of half the size may be worse by this share of its held-out loss or error
-_MOST_HALVINGS = 4  # beyond a sixteenth of the dense size, a smaller model is worth nothing more
+
+class Setting(NamedTuple):
+    """A problem, in terms that mean the same for a sample of the rows or classes as for all."""
+
+    standardize: bool = False
+    whiten: float = 0.0
+    ridge: float = 32.0  # in units of mean variance / n
+    lam_ratio: float = 0.0  # 0 for L2 alone
+    max_rank: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Trial:
-    """One setting, fitted without the held-out rows and scored on them.
+    """One setting, fitted roughly without the held-out rows and scored on them.
 
     Attributes:
         standardize: Whether features were scaled to unit variance.
@@ -22,7 +28,7 @@ class Trial:
         ridge: The weight of ‖W‖²_F / 2.
         lam_ratio: The trace norm's weight, as a share of `lambda_max`. It is 0 for L2 alone.
         rank: The model's, or with folds the largest of theirs.
-        size: The numbers in a model of that rank: its two factors and its intercept.
+        size: The numbers in a saved model of that rank: its factors or its dense weights, and its intercept.
         scores: Held-out metrics by name. The first is the log loss at the best temperature, or a regression's loss.
         temperature: That temperature.
     """
@@ -47,28 +53,6 @@ class Trial:
         return not (self.standardize or self.whiten or self.lam_ratio)
 
 
-@dataclass(frozen=True)
-class Preference:
-    """An order of trials: by held-out score, and among near ties the smaller model first."""
-
-    full_rank: int
-    empty_loss: float  # of a model with no weights
-
-    def cost(self, trial: Trial, metric: str | None = None) -> float:
-        """The loss, or the metric as a loss, less a reward for a small rank."""
-        if metric is None or metric in ("log_loss", "loss"):
-            error, stake = trial.loss, min(abs(trial.loss), max(self.empty_loss - trial.loss, 0.0))
-        elif metric in LOSSES:
-            error = trial.scores[metric]
-            stake = error * min(1.0, max(self.empty_loss / trial.loss - 1, 0.0)) / 2 if trial.loss > 0 else 0.0
-        else:
-            error = 1 - trial.scores[metric]
-            stake = min(error, 1 - error)
-        halvings = min(math.log2(self.full_rank / max(trial.rank, 1)), _MOST_HALVINGS)
-        cost = error - _WORTH_OF_HALVING * stake * max(halvings, 0.0)
-        return math.inf if math.isnan(cost) else cost
-
-
 @dataclass(frozen=True, kw_only=True)
 class TuneResult:
     """The chosen model, and how it was chosen. It prints as a table.
@@ -77,9 +61,9 @@ class TuneResult:
         model: The model, fitted to all rows. It takes the features as given, and carries its temperature.
         best: Its `FitResult`, with the certificate.
         settings: Keywords with which `tn.fit` solves the same problem.
-        trials: What was tried, in order.
-        screening: The trials that came before those, and chose the whitening and the ridge: on a part of the classes
-            where there are over 384, or with no limit on the rank. Otherwise there are none.
+        trials: What was tried on all the classes, in order.
+        screening: The cheaper trials that led to those, on a part of the classes, where there are over 384. Their
+            scores are not the model's.
         screened_outputs: The classes or targets in that part.
         chosen: The trial whose settings were refitted, or None if none was finished.
         metric: The name of the held-out score that chose.
@@ -89,6 +73,7 @@ class TuneResult:
         resumed_trials: The trials that came from a checkpoint.
         seconds: The time taken.
         note: Anything that needs saying about the choice, or None.
+        sampled_rows: Of very many rows, the number that all trials but the last were fitted to. Otherwise 0.
     """
 
     best: FitResult = field(repr=False)
@@ -104,6 +89,7 @@ class TuneResult:
     resumed_trials: int
     seconds: float
     note: str | None
+    sampled_rows: int = 0
 
     @property
     def model(self) -> LowRankLinear:
@@ -117,21 +103,18 @@ class TuneResult:
             Words such as "on 200 of the 1,000 classes".
         """
         model = self.model
-        if self.screened_outputs == model.out_features:
-            return "with no limit on the rank"
         return f"on {self.screened_outputs:,} of the {model.out_features:,} {'classes' if model.classes else 'targets'}"
 
     def __str__(self) -> str:
         """The best trial of each kind, and then the refit."""
         best, lines = self.best, []
         if self.screening:
-            lines += [f"{len(self.screening)} first trials {self.describe_screening()}. The best of each kind:"]
-            lines += _table(self._leaders(self.screening), None, None)
+            lines += [f"{len(self.screening)} first trials {self.describe_screening()}, which is an easier task:"]
+            lines += _table(self._leaders(self.screening), None, None, " in part")
         if self.trials:
-            lines += [
-                f"{len(self.trials)} trials on {self.held_out}{':' if self.screening else '. The best of each kind:'}"
-            ]
-            lines += _table(self.trials if self.screening else self._leaders(self.trials), self.chosen, self.max_rank)
+            fitted = f" All but the last were fitted to {self.sampled_rows:,} rows." if self.sampled_rows else ""
+            lines += [f"{len(self.trials)} trials on {self.held_out}.{fitted} The best of each kind:"]
+            lines += _table(self._leaders(self.trials), self.chosen, self.max_rank)
         outcome = "converged" if best.converged else str(best.status)
         lines.append(
             f"Refitted to all rows: rank {best.model.rank}, temperature {best.model.temperature:.3g}, "
@@ -148,7 +131,7 @@ class TuneResult:
         return [trial for trial in trials if any(trial is leader for leader in leaders.values())]
 
 
-def _table(trials: list[Trial], chosen: Trial | None, max_rank: int | None) -> list[str]:
+def _table(trials: list[Trial], chosen: Trial | None, max_rank: int | None, scope: str = "") -> list[str]:
     columns = {
         "standardize": ["yes" if trial.standardize else "no" for trial in trials],
         "whiten": [f"{trial.whiten:g}" for trial in trials],
@@ -157,8 +140,8 @@ def _table(trials: list[Trial], chosen: Trial | None, max_rank: int | None) -> l
         "rank": [str(trial.rank) for trial in trials],
     }
     for name in trials[0].scores:
-        form = ".4g" if name in LOSSES else ".2%"
-        columns[name.replace("_", " ")] = [f"{trial.scores[name]:{form}}" for trial in trials]
+        form = ".4g" if name in (*LOSSES, "r2") else ".2%"
+        columns[name.replace("_", " ") + scope] = [f"{trial.scores[name]:{form}}" for trial in trials]
     widths = [2 + max(map(len, [name, *cells])) for name, cells in columns.items()]
     rows = [list(columns), *zip(*columns.values(), strict=True)]
     lines = ["".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows]

@@ -83,20 +83,20 @@ def add_atoms(
     return replace(iterate, lam=lam) if best is None else _weigh(atoms, *best, lam)
 
 
-def drop_spent_atoms(problem: Problem, iterate: Iterate, merit: AugmentedLagrangian) -> Iterate:
-    """The iterate without the atoms whose own Newton step would take them to zero.
+def drop_spent_atoms(problem: Problem, iterate: Iterate, merit: AugmentedLagrangian, steps: float = 1) -> Iterate:
+    """The iterate without the atoms that this many of their own Newton steps would take to zero.
 
     The next step would drop them too. But under a ridge the gap closes so soon that there may be no next step.
     """
     risk, ridge, atom_weights = problem.risk, problem.form.ridge, iterate.singular_values
-    if not ridge or not len(atom_weights) or atom_weights[-1] > _SPENT * atom_weights[0]:
+    if not ridge or not len(atom_weights) or atom_weights[-1] > steps * _SPENT * atom_weights[0]:
         return iterate
     left, right = iterate.singular_vectors()
     atoms = Point(left, right, iterate.point.bias, iterate.point.embedded / atom_weights.sqrt().to(right))
     descent_rates = -(risk.evaluate(iterate.point).in_right * iterate.point.right).sum(0)
     curvatures = risk.atom_curvatures(iterate.point, atoms.embedded, right)
     descent_rates, curvatures = risk.processes.agree((on_host(descent_rates) / atom_weights, on_host(curvatures)))
-    is_spent = atom_weights * curvatures < iterate.lam - descent_rates
+    is_spent = atom_weights * (curvatures + ridge) < steps * (iterate.lam + ridge * atom_weights - descent_rates)
     if not is_spent.any():
         return iterate
     atom_weights = atom_weights * ~is_spent

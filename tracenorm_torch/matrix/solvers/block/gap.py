@@ -44,7 +44,7 @@ def estimate_gap(problem: Problem, goal: Goal, monitor: GapMonitor, iterate: Ite
     state = BlockState(monitor.review_tf32(), iterate, sketch, products)
     if certificate is not None:
         return _with_certificate(problem, goal, state, certificate)
-    if not (monitor.can_prove(problem) and (risk.is_cheap or monitor.is_proof_due(goal, _caution(problem, right)))):
+    if not (monitor.can_prove and (risk.is_cheap or monitor.is_proof_due(goal, _caution(problem, right)))):
         return state
 
     state = prove_gap(problem, goal, state)
@@ -57,7 +57,7 @@ def estimate_gap(problem: Problem, goal: Goal, monitor: GapMonitor, iterate: Ite
 def prove_gap(problem: Problem, goal: Goal, state: BlockState, is_last: bool = False) -> BlockState:
     """The state with a proven bound, and with probes for any direction that the proof found and they had missed."""
     monitor = state.monitor
-    if monitor.candidate is None or not monitor.can_prove(problem):
+    if monitor.candidate is None or not monitor.can_prove:
         return state
     point = _afresh(problem.risk, state.iterate, state.sketch)
     certificate = problem.certify(point, monitor.slack(problem, goal, is_last), monitor.candidate.leading)
@@ -69,7 +69,7 @@ def _is_proof_likely(problem: Problem, goal: Goal, monitor: GapMonitor) -> bool:
     """Whether to begin with the proof: with few outputs it forms the very gradient that an estimate needs."""
     gap = monitor.report.estimated_gap
     is_near = gap is not None and gap <= _USUAL_SHRINKING * goal.tol and monitor.report.objective < math.inf
-    return is_near and problem.needs_proof and problem.has_bound and problem.origin.gradient is not None
+    return is_near and problem.has_bound and problem.origin.gradient is not None
 
 
 def _caution(problem: Problem, right: Tensor) -> float:
@@ -102,11 +102,6 @@ def _with_certificate(problem: Problem, goal: Goal, state: BlockState, certifica
         missed = risk.processes.first(thin_svd(without(certificate.leading, right))[0])
         probes = torch.cat([missed, probes], 1)[:, : probes.shape[1]]
     return replace(state, monitor=monitor, sketch=replace(state.sketch, probes=probes))
-
-
-def distrust_estimate(state: BlockState) -> BlockState:
-    """The state of a warm start, which must not end a run that has no proof: its probes were for another problem."""
-    return replace(state, monitor=replace(state.monitor, report=replace(state.report, residual=math.inf)))
 
 
 def halt_at_limits(problem: Problem, goal: Goal, state: BlockState, last: BlockState) -> BlockState:

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.decompositions.covariance import Covariance
+from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.small import eigh, placed
 from tracenorm_torch.matrix.risk.base import Curvature, Point, Risk
+from tracenorm_torch.matrix.solvers.row_covariance import RowCovariance
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.tensor_cores import steering
 
@@ -93,25 +95,31 @@ class FactorPreconditioner:
 
     inverses: Tensor | None = None  # (k, r, r)
 
-    def __init__(self, risk: Risk, curvature: Curvature, point: Point, lam: float, ridge: float) -> None:
+    def __init__(self, risk: Risk, rows: RowMatrix | RowCovariance, point: Point, lam: float, ridge: float) -> None:
+        """From the rows that the left factor multiplies. If they are too wide to measure, from a model of them."""
+        is_measured = isinstance(rows, RowMatrix)
+        curvature = risk.curvature(point, rows if isinstance(rows, RowMatrix) else Dense(point.embedded))
         covariance = placed(curvature.covariance)
-        left, along = point.left.to(covariance), curvature.along_right.to(covariance)
-        singular_values = left.square().sum(0)
-        embedded_covariance = left.T @ covariance @ left  # (r, r)
-        self.diagonal, self.centres, self.right = curvature.diagonal, curvature.centres, point.right
-        self.embedded_centres = product(self.centres, point.left)
+        along, singular_values = curvature.along_right.to(covariance), point.right.square().sum(0).to(covariance)
+        self.curvature, self.diagonal, self.right = curvature, curvature.diagonal, point.right
         like = self.diagonal
+        self.centres, self.embedded_centres, embedded_covariance = None, curvature.centres, covariance  # (r, r)
+        if isinstance(rows, RowMatrix):
+            left = point.left.to(covariance)
+            self.centres, self.embedded_centres = curvature.centres, product(curvature.centres, point.left)
+            embedded_covariance = left.T @ covariance @ left
+            variances, axes = _eigenpairs(risk, covariance)
+            rows = RowCovariance(axes.to(like), variances.to(like), None)
 
         # The left factor: the rows' covariance, times the loss's curvature along each column of the right one.
-        variances, axes = _eigenpairs(risk, covariance)
-        floor = torch.finfo(risk.dtype).eps * float(variances.max() * along.max()) if point.rank else 0.0
+        largest = torch.cat([rows.variances, rows.variances[:0] if rows.rest is None else rows.rest]).max()
+        floor = torch.finfo(risk.dtype).eps * float(largest * along.max().to(like)) if point.rank else 0.0
         lam = max(lam, floor, torch.finfo(risk.dtype).tiny ** 0.5)
         damping = lam + ridge * singular_values  # the penalty's curvature in each column of either factor
-        self.left_axes = axes.to(like)
-        self.left_scale = (1 / (variances[:, None] * along + damping)).to(like)
+        self.left_inverse = rows.inverse(along.to(like), damping.to(like))
         # The mean variance inflation factor: how much correlated columns magnify the square of a rounding error.
         shift = (damping / along).min() if point.rank else 0.0
-        self.inflation = (covariance.diagonal() @ axes.square() / (variances + shift)).mean()
+        self.inflation = (covariance.diagonal() @ axes.square() / (variances + shift)).mean() if is_measured else 1.0
 
         # The right factor: the embedded rows' covariance, in the damping's metric, times each class's curvature.
         units = (lam / damping).sqrt()
@@ -147,18 +155,21 @@ class FactorPreconditioner:
     def apply(self, in_left: Tensor, in_right: Tensor, in_bias: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From the gradient's three parts to a step's."""
         common = self.right_axes @ (in_right.mean(0) @ self.right_axes * self.common_scale)
-        in_left = in_left - product(self.centres.T, in_bias[:, None] * self.right)
+        if self.centres is not None:
+            in_left = in_left - product(self.centres.T, in_bias[:, None] * self.right)
         in_right = in_right - in_bias[:, None] * self.embedded_centres
         core = self.unit_left.T @ in_left + product(self.unit_right.T, in_right)
         core = (core + core.T) * self.core_scale
-        left = self.left_axes @ (self.left_axes.T @ in_left * self.left_scale) + self.unit_left @ core
+        left = self.left_inverse(in_left).addmm_(self.unit_left, core)
         if self.inverses is None:
             right = product(product(in_right, self.right_axes) * self.right_scale, self.right_axes.T)
         else:
             right = torch.bmm(in_right[:, None], self.inverses)[:, 0]
         right += product(self.unit_right, core)
-        followed = (product(self.centres, left) * self.right + self.embedded_centres * right).sum(1)
-        return left, right + common, in_bias / self.diagonal - followed
+        followed = self.embedded_centres * right
+        if self.centres is not None:
+            followed.addcmul_(product(self.centres, left), self.right)
+        return left, right + common, in_bias / self.diagonal - followed.sum(1)
 
 
 def _eigenpairs(risk: Risk, matrix: Tensor) -> tuple[Tensor, Tensor]:

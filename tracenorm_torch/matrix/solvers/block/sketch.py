@@ -7,8 +7,9 @@ from torch import Tensor
 from tracenorm_torch.linalg.decompositions.power import starting_block
 from tracenorm_torch.matrix.risk.base import Curvature
 from tracenorm_torch.matrix.solvers.base import Problem
-from tracenorm_torch.matrix.solvers.block.atoms import find_candidates
+from tracenorm_torch.matrix.solvers.block.atoms import Candidates, find_candidates
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
+from tracenorm_torch.matrix.solvers.block.oracle import next_probes
 from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate, Sketch
 from tracenorm_torch.matrix.solvers.subspace import Subspace, outgrows_gpu
 from tracenorm_torch.runtime.kernels import product
@@ -84,6 +85,15 @@ def update_sketch(
         next_rate=float(ahead.descent_rates[0]) if len(ahead.descent_rates) else 0.0,
         gradient=product(space.basis, gradient) if space.is_whole else None,
     )
+
+
+def update_probes(problem: Problem, sketch: Sketch, before: Iterate, after: Iterate, found: Candidates) -> Sketch:
+    """The same where no subspace is kept, from the candidates that this step chose among."""
+    rank, added = after.point.rank, max(0, after.point.rank - before.point.rank)
+    width = _probe_count(rank, atoms_above_lam=found.count_above(max(after.lam, problem.gradient_noise)))
+    probes, gradient = next_probes(problem, after, width, found.right[:, added:])
+    next_rate = float(found.descent_rates[added]) if len(found.descent_rates) > added else 0.0
+    return replace(sketch, probes=probes, next_rate=next_rate, gradient=gradient)
 
 
 def _probe_count(rank: int, atoms_above_lam: int) -> int:

@@ -13,6 +13,8 @@ power iteration, split in two halves, and does all its other work in a small sub
 
 The steps form G only with few outputs, or once the subspace is the whole space. With few outputs a late step begins
 part 4 with the proof, which forms the gradient that the estimate needs.
+
+A wide, sparse X is cheaper than any subspace of it. There the subspace serves only part 2, and part 3 works on X.
 """
 
 from dataclasses import dataclass
@@ -23,12 +25,14 @@ from tracenorm_torch.driver.solver import Goal
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, Problem
 from tracenorm_torch.matrix.solvers.block.atoms import add_atoms, drop_spent_atoms, find_candidates
 from tracenorm_torch.matrix.solvers.block.corrective import correct
-from tracenorm_torch.matrix.solvers.block.gap import distrust_estimate, estimate_gap, halt_at_limits, prove_gap
+from tracenorm_torch.matrix.solvers.block.gap import estimate_gap, halt_at_limits, prove_gap
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
+from tracenorm_torch.matrix.solvers.block.oracle import grow
 from tracenorm_torch.matrix.solvers.block.sketch import (
     expand_subspace,
     gradient_within,
     measure_covariance,
+    update_probes,
     update_sketch,
 )
 from tracenorm_torch.matrix.solvers.block.starts import cold_start, path_start
@@ -72,8 +76,7 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
         iterate, sketch = path_start(problem) or cold_start(problem, self.block_size, self.precision == "auto")
         monitor = GapMonitor.at(problem, iterate.norm)
         monitor = monitor.allow_tf32(problem) if self.precision == "auto" else monitor
-        state = estimate_gap(problem, goal, monitor, iterate, sketch)
-        return state if problem.needs_proof or iterate.point.rank == 0 else distrust_estimate(state)
+        return estimate_gap(problem, goal, monitor, iterate, sketch)
 
     def step(self, problem: Problem, state: BlockState, goal: Goal) -> BlockState:
         """Expand the subspace, add atoms, correct, and estimate the gap.
@@ -86,6 +89,8 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
         Returns:
             The next state.
         """
+        if problem.risk.is_wide_and_sparse:
+            return self._step_among_all_features(problem, state, goal)
         state = measure_covariance(problem, state)
         space = expand_subspace(problem, state)
         before = state.iterate.inside(space)
@@ -96,12 +101,23 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
             grown = add_atoms(problem, space, before, found, merit, most=max(2 * self.block_size, before.point.rank))
         if goal.expired():
             return state
-        grown, curvature = correct(problem, goal, space, grown, merit, state, self.precision == "auto")
+        grown, curvature = correct(problem, goal, space.rows, grown, merit, state, self.precision == "auto")
         corrected = drop_spent_atoms(problem, grown, merit)
 
         sketch = update_sketch(problem, state, space, before, corrected, merit, curvature)
         new_state = estimate_gap(problem, goal, state.monitor, corrected.outside(space), sketch)
         return halt_at_limits(problem, goal, new_state, state)
+
+    def _step_among_all_features(self, problem: Problem, state: BlockState, goal: Goal) -> BlockState:
+        before, merit = state.iterate, AugmentedLagrangian.near(problem, state.iterate)
+        products = state.gradient_products[:, before.point.rank :]
+        grown, found = grow(problem, before, merit, products, state.sketch.gradient)
+        if goal.expired():
+            return state
+        grown, _ = correct(problem, goal, problem.risk.given_rows, grown, merit, state, self.precision == "auto")
+        corrected = drop_spent_atoms(problem, grown, merit)
+        sketch = update_probes(problem, state.sketch, before, corrected, found)
+        return halt_at_limits(problem, goal, estimate_gap(problem, goal, state.monitor, corrected, sketch), state)
 
     def finish(self, problem: Problem, state: BlockState, goal: Goal) -> BlockState:
         return prove_gap(problem, goal, state, is_last=True)

@@ -9,6 +9,7 @@ from tracenorm_torch.linalg.decompositions.power import starting_block
 from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
+from tracenorm_torch.matrix.solvers.block.oracle import next_probes
 from tracenorm_torch.matrix.solvers.block.preconditioner import FeaturePreconditioner
 from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate, Sketch
 from tracenorm_torch.matrix.solvers.subspace import Subspace, outgrows_gpu
@@ -21,7 +22,7 @@ def cold_start(problem: Problem, block_size: int, allows_low_precision: bool) ->
     risk = problem.risk
     point, singular_values = problem.start.recompress(risk.processes, problem.max_rank)
     space = Subspace.whole(risk) if outgrows_gpu(risk, 2 * point.rank) else Subspace.empty(risk)
-    space = space.extend(risk, point.left) if point.rank and not space.is_whole else space
+    space = space.extend(risk, point.left) if point.rank and not (space.is_whole or risk.is_wide_and_sparse) else space
     width = risk.shape[1] if risk.shape[1] <= 2 * block_size else block_size
     probes = starting_block(risk.gradient(point), width, problem.generator, problem.origin.leading)
     lam = problem.form.given_lam
@@ -29,8 +30,10 @@ def cold_start(problem: Problem, block_size: int, allows_low_precision: bool) ->
         lam = _implied_lam(problem, point, float(singular_values.sum()))
     is_low_precision = allows_low_precision and not risk.is_cheap and point.rank == 0
     gradient = problem.origin.gradient if problem.start is problem.origin.point else None
-    sketch = Sketch(space, probes, FeaturePreconditioner.first(risk), is_low_precision, gradient=gradient)
-    return Iterate(point, singular_values, float(risk.value(point)), lam), sketch
+    iterate = Iterate(point, singular_values, float(risk.value(point)), lam)
+    if risk.is_wide_and_sparse and point.rank:
+        probes, gradient = next_probes(problem, iterate, width)
+    return iterate, Sketch(space, probes, FeaturePreconditioner.first(risk), is_low_precision, gradient=gradient)
 
 
 def path_start(problem: Problem) -> tuple[Iterate, Sketch] | None:
@@ -41,7 +44,9 @@ def path_start(problem: Problem) -> tuple[Iterate, Sketch] | None:
     earlier, last, sketch = states[0].iterate, states[-1].iterate, states[-1].sketch
     iterate = replace(last, lam=lam)
     sketch = Sketch(sketch.space, sketch.probes, replace(sketch.preconditioner, gain=math.inf), is_low_precision=False)
-    if not (earlier.point.rank and last.point.rank and 0 < lam < last.lam < earlier.lam):
+    if problem.risk.is_wide_and_sparse or not (
+        earlier.point.rank and last.point.rank and 0 < lam < last.lam < earlier.lam
+    ):
         return iterate, sketch
 
     space = sketch.space if sketch.space.is_whole else sketch.space.extend(problem.risk, earlier.point.left)

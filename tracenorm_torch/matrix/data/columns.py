@@ -1,0 +1,71 @@
+"""The columns that a wide, sparse X uses. The others have zero weights at the optimum, and cost a fit nothing."""
+
+import mmap
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from tracenorm_torch.linalg.operators.rows import Dense
+from tracenorm_torch.linalg.operators.sparse import Sparse
+from tracenorm_torch.matrix.data.examples import Examples
+from tracenorm_torch.matrix.risk.examples import is_wide_and_sparse
+from tracenorm_torch.models.low_rank import LowRankLinear
+
+_MOST_USED = 7 / 8  # of the columns; fewer empty ones do not repay a copy of the entries
+
+
+@dataclass(frozen=True)
+class UsedColumns:
+    """The way to examples and models that have only these columns, and back."""
+
+    indices: Tensor | None  # None: all of them
+    width: int
+
+    @classmethod
+    def of(cls, examples: Examples) -> Self:
+        matrix, width = examples.matrix, examples.matrix.shape[1]
+        if not is_wide_and_sparse(matrix) or matrix.processes.any(not isinstance(matrix, Sparse)):
+            return cls(None, width)
+        assert isinstance(matrix, Sparse)
+        is_used = torch.zeros(width, dtype=torch.int32, device=matrix.device).index_fill_(0, matrix.columns.long(), 1)
+        indices = matrix.processes.max(is_used).nonzero()[:, 0]
+        return cls(indices if 0 < len(indices) <= _MOST_USED * width else None, width)
+
+    def restrict(self, examples: Examples) -> Examples:
+        """Entries in other columns, which a validation set may have, are left out."""
+        if self.indices is None:
+            return examples
+        matrix, shape = examples.matrix, (examples.matrix.shape[0], len(self.indices))
+        if not isinstance(matrix, Sparse):
+            kept = torch.cat([self.indices.new_zeros(0, shape[1]), *(b[:, self.indices] for _, b in matrix.blocks())])
+            return replace(examples, matrix=Dense(kept.to(matrix.dtype)).spread_over(matrix.processes))
+        places = torch.searchsorted(self.indices, matrix.columns.long()).clamp_(max=shape[1] - 1)
+        is_kept = self.indices[places] == matrix.columns
+        starts = F.pad(is_kept.cumsum(0), (1, 0))[matrix.starts].to(matrix.starts.dtype)
+        narrow = Sparse(starts, places[is_kept], matrix.values[is_kept], shape)
+        return replace(examples, matrix=narrow.spread_over(matrix.processes))
+
+    def narrow(self, model: LowRankLinear) -> LowRankLinear:
+        """For a start. One of another width is left for the fit to refuse."""
+        if self.indices is None or model.in_features != self.width:
+            return model
+        return LowRankLinear(model.left[self.indices.to(model.left.device)], model.right, model.bias, model.classes)
+
+    def widen(self, model: LowRankLinear) -> None:
+        """Give a fitted model all the columns. Its certificate stands."""
+        if self.indices is not None:
+            info, model.fit_info = model.fit_info, {}
+            model.left = nn.Parameter(self.widened(model.left.detach()))
+            model.fit_info = info
+
+    def widened(self, factor: Tensor) -> Tensor:
+        """With rows of zeros for the other columns. On the host they take no memory until they are written to."""
+        if self.indices is None:
+            return factor
+        if factor.device.type != "cpu" or not factor.numel():
+            return factor.new_zeros(self.width, factor.shape[1]).index_copy_(0, self.indices, factor)
+        pages = mmap.mmap(-1, self.width * factor[0].nbytes, access=mmap.ACCESS_COPY)
+        return torch.frombuffer(pages, dtype=factor.dtype).view(self.width, -1).index_copy_(0, self.indices, factor)

@@ -1,0 +1,111 @@
+"""A fold: training rows that are like the whole data in small, and held-out rows that are like new ones."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tracenorm_torch.linalg.operators.centered import column_moments
+from tracenorm_torch.linalg.operators.rows import Dense
+from tracenorm_torch.matrix.data.examples import Examples
+from tracenorm_torch.matrix.data.feature_map import FeatureMap
+from tracenorm_torch.matrix.data.training_set import TrainingSet
+from tracenorm_torch.matrix.path.held_out import HeldOut
+from tracenorm_torch.matrix.risk.examples import NARROW, is_wide_and_sparse
+from tracenorm_torch.matrix.tune.rough import RoughFitter
+from tracenorm_torch.matrix.tune.sample import Sample, count_rows, draw_rows
+from tracenorm_torch.runtime.memory import MIB
+from tracenorm_torch.targets import normalized
+
+_MOST_COPIED = 96 * MIB  # of a dense X, over all folds
+_COVARIANCE_ROWS = 6000  # of wide data; they find its leading axes well enough for a trial
+_MANY_LONE = 0.1  # of the classes: with fewer that have one example, these need no stand-ins
+_MOST_STAND_INS = 0.2  # of the other classes
+
+
+class Fold:
+    """It measures its features once, unless it can take them from the same fold of an earlier sample."""
+
+    def __init__(self, sample: Sample, number: int, intercept: bool, seed: int, like: "Fold | None") -> None:
+        examples, self.intercept, self.seed = sample.examples, intercept, seed
+        self.lone_classes, self.stand_ins = 0, torch.zeros(examples.outputs, dtype=torch.bool, device="cpu")
+        if sample.validation is not None:
+            self.training, self.held_out = examples, sample.validation
+        else:
+            is_held = sample.masks[number]
+            training, held = examples.weights * ~is_held, examples.weights
+            if examples.classes is not None:
+                training, held = self._class_by_class(examples, sample.groups, is_held)
+            self.training = _without_unused_rows(replace(examples, weights=training), len(sample.masks))
+            self.held_out = HeldOut(replace(examples, weights=held), is_held.nonzero()[:, 0])
+        self._is_text = is_wide_and_sparse(examples.matrix)
+        self._like = None if self._is_text or sample.width < 1 else like
+        self._maps: dict[bool, FeatureMap] = {}
+        self._fitters: dict[tuple[bool, float], RoughFitter] = {}
+
+    def fitter(self, standardize: bool, whiten: float) -> RoughFitter:
+        if (standardize, whiten) not in self._fitters:
+            data = TrainingSet(self.training, replace(self.feature_map(standardize), whiten=whiten))
+            self._fitters[standardize, whiten] = RoughFitter(data, self.seed)
+        return self._fitters[standardize, whiten]
+
+    def feature_map(self, standardize: bool) -> FeatureMap:
+        """With the spectrum, which whitens and preconditions, unless X is wide and sparse."""
+        if self._like is not None:
+            return self._like.feature_map(standardize)
+        if standardize not in self._maps:
+            examples, matrix = self.training, self.training.matrix
+            if standardize:
+                moments = self.feature_map(False).moments
+            else:
+                weights = normalized(examples.weights, matrix.processes)
+                moments = column_moments(matrix, weights.to(matrix.device, matrix.dtype))
+            found = FeatureMap(moments, self.intercept, moments.unit_scale() if standardize else None)
+            if not self._is_text:
+                if matrix.shape[1] > NARROW and (share := _COVARIANCE_ROWS / count_rows(examples)) < 1:
+                    examples = draw_rows(examples, share, self.seed, least_a_class=0)[0]
+                found = replace(found, spectrum=found.measure_spectrum(examples))
+            self._maps[standardize] = found
+        return self._maps[standardize]
+
+    def _class_by_class(self, examples: Examples, groups: Tensor, is_held: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows' weights in training and in scoring.
+
+        A class keeps its whole weight in training, or its held-out rows would meet too low a prior. A class of one
+        example cannot be held out, so where there are many, some small classes stand in for them: these keep one
+        example, and their held-out rows get the lone classes' weight.
+        """
+        processes, codes, weights = examples.matrix.processes, examples.codes.cpu(), examples.weights
+
+        def total(values: Tensor) -> Tensor:
+            return processes.sum(values.new_zeros(examples.outputs).index_add_(0, codes, values))
+
+        def last(values: Tensor, among: Tensor) -> Tensor:
+            found = values.new_full((examples.outputs,), -(2**62))
+            return processes.max(found.scatter_reduce_(0, codes[among], values[among], "amax"))
+
+        whole, training, held = total(weights), weights * ~is_held, total(weights * is_held)
+        is_lone = last(groups, weights > 0) == -last(-groups, weights > 0)
+        lone, is_candidate = int(is_lone.sum()), (held > 0) & (held < whole)
+        count = min(lone, int(_MOST_STAND_INS * is_candidate.sum()))
+        if count and lone >= _MANY_LONE * examples.outputs:
+            sizes = total((training > 0).double()).masked_fill_(~is_candidate, torch.inf)
+            turn = int(last(groups, is_held).max()) % examples.outputs  # among equals, each fold takes others
+            chosen = (sizes.roll(-turn).argsort(stable=True)[:count] + turn) % examples.outputs
+            self.lone_classes, self.stand_ins = lone, self.stand_ins.index_fill(0, chosen, True)
+            training = training * (~self.stand_ins[codes] | (groups == last(groups, training > 0)[codes]))
+            shares = (
+                whole[is_lone].sum() / held[self.stand_ins].sum(),
+                whole[~is_lone].sum() / held[~self.stand_ins].sum(),
+            )
+            weights = weights * torch.where(self.stand_ins, *shares)[codes]
+            whole = torch.where(self.stand_ins, whole[is_lone].mean(), whole)
+        return training * (whole / total(training)).nan_to_num_(0, 0)[codes], weights
+
+
+def _without_unused_rows(examples: Examples, folds: int) -> Examples:
+    """Rows of no weight cost as much as any other, so a sparse or a small X is copied without them."""
+    matrix, kept = examples.matrix, examples.weights.nonzero()[:, 0]
+    size = folds * len(kept) * matrix.shape[1] * matrix.dtype.itemsize
+    is_small = isinstance(matrix, Dense) and size <= min(_MOST_COPIED, examples.budget // 8)
+    return examples.take(kept) if is_small or matrix.is_sparse else examples

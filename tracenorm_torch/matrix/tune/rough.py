@@ -1,0 +1,166 @@
+"""The fits of trials. They only have to rank settings, so they stop once the objective moves slowly, and prove nothing.
+
+They take the last fit's steps among all the features, with a preconditioner that needs no measuring of the rows.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+from torch import Tensor
+
+from tracenorm_torch.driver.loop import Controls, drive
+from tracenorm_torch.driver.solver import Goal, Report, Solver, Status
+from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.matrix.data.training_set import TrainingSet
+from tracenorm_torch.matrix.risk.base import Point
+from tracenorm_torch.matrix.risk.dense import dense_factors
+from tracenorm_torch.matrix.risk.formulations import Penalised
+from tracenorm_torch.matrix.risk.origin import Origin, find_origin
+from tracenorm_torch.matrix.solvers.base import Problem
+from tracenorm_torch.matrix.solvers.block.atoms import drop_spent_atoms
+from tracenorm_torch.matrix.solvers.block.factors import FactoredMerit
+from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
+from tracenorm_torch.matrix.solvers.block.oracle import grow, next_probes
+from tracenorm_torch.matrix.solvers.block.preconditioner import FactorPreconditioner
+from tracenorm_torch.matrix.solvers.block.state import Iterate
+from tracenorm_torch.matrix.solvers.quasi_newton import RidgeObjective
+from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.penalties.trace_norm import TraceNorm
+from tracenorm_torch.runtime.kernels import product
+from tracenorm_torch.runtime.randomness import generator_from
+
+# Rounds of L-BFGS: what multiplies the ridge, and the most iterations. From zero, a weak penalty would overshoot.
+_COLD_ROUNDS = ((100, 3), (10, 5))
+_ROUNDS = ((1, 10),) * 5
+_SETTLED = 0.004  # of what is at stake: two iterations that gain less leave held-out scores within about a percent
+_MEMORY = 5
+_PROBES = 64
+_DYING = 4  # an atom that this many Newton steps would end is gone at the optimum, which L-BFGS nears only slowly
+_WIDEST_L2_START = 256  # a trace-norm fit grows from zero sooner than it sheds more atoms than this
+
+
+@dataclass(frozen=True)
+class Round:
+    report: Report
+    weights: Factored
+    bias: Tensor | None
+
+
+Rounds = Callable[[Goal], Iterator[Round]]
+
+
+class RoughFitter:
+    """One training set, to be fitted roughly at any ridge and lam."""
+
+    def __init__(self, data: TrainingSet, seed: int) -> None:
+        self.data, self.risk, self.seed = data, data.risk, seed
+        self.covariance, self.empty = data.feature_map.row_covariance(), data.empty_point()
+
+    @cached_property
+    def origin(self) -> Origin:
+        return find_origin(self.risk, TraceNorm())
+
+    @cached_property
+    def empty_risk(self) -> float:
+        return self.risk.processes.read(self.risk.value(self.empty))[0]
+
+    def fit(
+        self, ridge: float, lam_ratio: float, max_rank: int | None, start: LowRankLinear, controls: Controls
+    ) -> tuple[LowRankLinear, Status]:
+        """The model, and why the fit ended: as `STATIONARY` unless time, a signal or the callback cut it short."""
+        is_cold = not start.rank or (lam_ratio and start.rank == min(self.risk.shape) > _WIDEST_L2_START)
+        weights, bias = (self.empty.weights, self.empty.bias) if is_cold else self.data.weights_of(start)
+        first = Round(Report(math.inf), weights, bias if self.risk.has_intercept else None)
+        rounds = partial(self._of_trace_norm, lam_ratio, max_rank) if lam_ratio else self._of_l2
+        run = drive(_InRounds(first), partial(rounds, ridge, first), replace(controls, tol=0.0, max_iter=None))
+        weights = run.state.weights
+        return self.data.model_of(Point(weights.left, weights.right, run.state.bias, weights.left[:0])), run.status
+
+    def _of_l2(self, ridge: float, start: Round, goal: Goal) -> Iterator[Round]:
+        position = RidgeObjective(self.risk, ridge).position_of(start.weights, start.bias)
+        for factor, iterations in _plan(start):
+            objective, gains = RidgeObjective(self.risk, factor * ridge), []
+            inverse, tangent = objective.preconditioner(position, self.covariance), objective.evaluate(position)
+            (before,) = self.risk.processes.read(tangent.value)
+            for tangent, gain in objective.descend(tangent, inverse, iterations, _MEMORY):  # noqa: B020
+                gains.append(gain)
+                if self._has_settled(before, gains) or goal.expired():
+                    break
+            position, is_done = tangent.position, factor == 1 and len(gains) < iterations
+            weights, bias = objective.unpack(position)
+            report = Report(before - sum(gains), rank=min(self.risk.shape))
+            yield Round(report, dense_factors(self.risk, weights), bias if self.risk.has_intercept else None)
+            if is_done:
+                return
+
+    def _of_trace_norm(
+        self, lam_ratio: float, max_rank: int | None, ridge: float, start: Round, goal: Goal
+    ) -> Iterator[Round]:
+        risk, generator, width = self.risk, generator_from(self.seed), _PROBES
+        point, singular_values = risk.point(start.weights, start.bias).recompress(risk.processes, max_rank)
+        iterate = Iterate(point, singular_values, risk.processes.read(risk.value(point))[0], 0.0)
+        for factor, iterations in _plan(start) if self.origin.lambda_max else ():
+            lam = factor**0.6 * lam_ratio * self.origin.lambda_max
+            form, gains = Penalised(lam, factor * ridge), []
+            problem = Problem(
+                risk=risk,
+                norm=TraceNorm(),
+                form=form,
+                origin=self.origin,
+                start=point,
+                generator=generator,
+                max_rank=max_rank,
+            )
+            merit, rank = AugmentedLagrangian(form, lam, None), iterate.point.rank
+            probes, gradient = next_probes(problem, iterate, width)
+            products = risk.gradient(iterate.point).matmul(probes) if gradient is None else product(gradient, probes)
+            iterate, found = grow(problem, iterate, merit, products, gradient)
+            if iterate.point.rank:
+                iterate, gains = self._correct(iterate, merit, iterations, goal)
+                iterate = drop_spent_atoms(problem, iterate, merit, _DYING)
+            is_growing = found.count_above(lam) >= width and rank + width // 2 <= iterate.point.rank != max_rank
+            width = max(_PROBES, iterate.point.rank * is_growing)
+            yield Round(
+                Report(merit.value(iterate), rank=iterate.point.rank), iterate.point.weights, iterate.point.bias
+            )
+            if factor == 1 and len(gains) < iterations and not is_growing:
+                return
+
+    def _correct(
+        self, iterate: Iterate, merit: AugmentedLagrangian, iterations: int, goal: Goal
+    ) -> tuple[Iterate, list[float]]:
+        risk, point, before, gained = self.risk, iterate.point, merit.value(iterate), []
+
+        def is_done(gains: list[float]) -> bool:
+            gained[:] = gains
+            return self._has_settled(before, gains)
+
+        function = FactoredMerit(risk, risk.within(risk.given_rows), point, merit)
+        inverse = FactorPreconditioner(risk, self.covariance, point, merit.lam, merit.form.ridge)
+        end = function.minimise(function.evaluate(function.start), inverse, iterations, is_done, goal)[-1]
+        return function.iterate_of(*function.point_at(risk.given_rows, end.position)), gained
+
+    def _has_settled(self, before: float, gains: list[float]) -> bool:
+        objective = before - sum(gains)
+        stake = min(objective - self.risk.minimum, abs(self.empty_risk - objective))
+        return len(gains) > 2 and sum(gains[-2:]) <= _SETTLED * stake
+
+
+def _plan(start: Round) -> tuple[tuple[int, int], ...]:
+    return _ROUNDS if start.weights.rank else _COLD_ROUNDS + _ROUNDS
+
+
+class _InRounds(Solver[Rounds, Round]):
+    """It lets the driver watch the time, signals and the callback between rounds."""
+
+    def __init__(self, first: Round) -> None:
+        self.first = first
+
+    def start(self, problem: Rounds, goal: Goal) -> Round:
+        self.rounds = problem(goal)
+        return self.first
+
+    def step(self, problem: Rounds, state: Round, goal: Goal) -> Round:
+        return next(self.rounds, None) or replace(state, report=replace(state.report, halt=Status.STATIONARY))

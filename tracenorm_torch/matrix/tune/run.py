@@ -1,0 +1,195 @@
+"""One run of `tune`: split the rows, search, refit and calibrate."""
+
+import time
+from dataclasses import replace
+
+import torch
+
+from tracenorm_torch.driver.loop import Controls
+from tracenorm_torch.driver.signals import deferred_signals
+from tracenorm_torch.driver.solver import Status
+from tracenorm_torch.matrix.data.columns import UsedColumns
+from tracenorm_torch.matrix.data.examples import Examples
+from tracenorm_torch.matrix.data.training_set import TrainingSet
+from tracenorm_torch.matrix.path.held_out import HeldOut, validation_set
+from tracenorm_torch.matrix.path.selection import Selection
+from tracenorm_torch.matrix.risk.examples import is_wide_and_sparse
+from tracenorm_torch.matrix.settings import Method
+from tracenorm_torch.matrix.tune.checkpoint import TuneCheckpoint
+from tracenorm_torch.matrix.tune.refit import Outcome, Refit
+from tracenorm_torch.matrix.tune.sample import Sample, count_rows
+from tracenorm_torch.matrix.tune.scoring import METRICS, kind_of_targets
+from tracenorm_torch.matrix.tune.search import search, usual_setting
+from tracenorm_torch.matrix.tune.stage import Fitted, Stage, Stopped
+from tracenorm_torch.matrix.tune.trials import Trial, TuneResult
+from tracenorm_torch.matrix.tune.watch import Watch
+from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.selection.splits import Splitter
+from tracenorm_torch.storage import PathLike
+
+_FEW_ROWS = 4000  # with fewer, a fifth of them gives too noisy a score, and folds are cheap
+_FOLDS = 5
+_ENOUGH_ROWS, _ENOUGH_A_CLASS = 50_000, 5  # held out: more would only starve the fits
+
+
+class Tuning:
+    def __init__(
+        self,
+        examples: Examples,
+        intercept: bool,
+        method: Method,
+        selection: Selection,
+        metric: str | None,
+        controls: Controls,
+        checkpoint: PathLike | None,
+    ) -> None:
+        self.method, self.metric, self.controls = method, metric, controls
+        self.columns, self.may_whiten = UsedColumns.of(examples), not is_wide_and_sparse(examples.matrix)
+        self.data = TrainingSet.prepare(self.columns.restrict(examples), intercept=intercept)
+        self.selection, sample = self._split(selection, examples)
+        self.file = None
+        if checkpoint is not None:
+            whole = self.data if self.columns.indices is None else TrainingSet.prepare(examples, intercept=intercept)
+            chosen_by = {"metric": metric, "max_rank": method.max_rank}
+            self.file = TuneCheckpoint(
+                checkpoint, whole, whole.settings | self.selection.settings(examples) | chosen_by
+            )
+        self.watch = Watch(controls, self.selection.seed)
+        self.screening, self.trials, self.all_rows = self._stages(sample) if sample else (None, None, None)
+        self.stages = [stage for stage in (self.screening, self.trials, self.all_rows) if stage is not None]
+
+    def run(self) -> TuneResult:
+        with self.watch.bar, deferred_signals(catch_termination=False):
+            if (file := self.file) is not None:
+                file.read_into(self.stages)
+                self.watch.save = lambda: file.write(self.stages)
+            resumed_trials = sum(len(stage.results.trials) for stage in self.stages)
+            status = self._search()
+            self.watch.save()
+            stage, chosen = self._choice(is_complete=status == "complete")
+            trials, held_out = (
+                _listed(self.trials, chosen) + _listed(self.all_rows, chosen),
+                self._describe_held_out(stage),
+            )
+            screening, screened = _listed(self.screening, None), self.screening.shape[1] if self.screening else 0
+            sampled_rows = count_rows(self.trials.folds[0].training) if self.all_rows and self.trials else 0
+            thresholds = (
+                stage.scorer.choose_thresholds(chosen.models, chosen.trial.temperature) if stage and chosen else None
+            )
+            best, settings = self._refit(chosen, status)
+            self.watch.bar.n = 1.0
+        if chosen is not None:
+            best.model.temperature = chosen.trial.temperature
+            best.model.thresholds = None if best.model.link == "identity" else thresholds
+        return TuneResult(
+            best=best,
+            settings=settings,
+            trials=trials,
+            screening=screening,
+            screened_outputs=screened,
+            chosen=chosen and chosen.trial,
+            metric=self.metric or METRICS[kind_of_targets(self.data.examples)][0],
+            max_rank=self.method.max_rank,
+            held_out=held_out,
+            status=status,
+            resumed_trials=resumed_trials,
+            seconds=time.perf_counter() - self.controls.started,
+            note="; ".join(self._notes(status, chosen, (best, settings))) or None,
+            sampled_rows=sampled_rows,
+        )
+
+    def _split(self, selection: Selection, given: Examples) -> tuple[Selection, Sample | None]:
+        examples = self.data.examples
+        if selection.validation is not None:
+            held_out = self.columns.restrict(validation_set(selection.validation, given)[0].examples)
+            held_out = held_out.widen() if held_out.matrix.dtype != examples.matrix.dtype else held_out
+            return selection, Sample(examples, [], torch.arange(len(examples.weights), device="cpu"), HeldOut(held_out))
+        splitter = selection.splitter(examples)
+        if selection.share is None and selection.folds is None:
+            selection = _with_default_split(selection, splitter, examples.outputs)
+        masks = selection.masks(splitter)
+        return selection, Sample(examples, masks, splitter.groups, None) if masks else None
+
+    def _stages(self, sample: Sample) -> tuple[Stage | None, Stage, Stage | None]:
+        """A part of the classes, all of them, and all the rows too, where these differ."""
+        options = self.data.feature_map.is_centred, self.metric, self.method.max_rank, self.watch
+        fewer_rows = sample.fewer_rows(self.watch.seed)
+        trials = Stage("all classes", fewer_rows or sample, *options)
+        part = trials.sample.fewer_outputs(self.watch.seed)
+        screening = part and Stage("some classes", part, *options, like=trials)
+        return screening, trials, fewer_rows and Stage("all rows", sample, *options, like=trials)
+
+    def _search(self) -> str:
+        try:
+            if self.trials is not None:
+                search(self.screening, self.trials, self.all_rows, self.may_whiten)
+        except Stopped as stop:
+            return str(stop)
+        except KeyboardInterrupt:  # a second Ctrl-C, between two fits
+            if self.controls.processes.size > 1:
+                raise
+            return str(Status.INTERRUPTED)
+        return "complete"
+
+    def _choice(self, is_complete: bool) -> tuple[Stage | None, Fitted | None]:
+        """From the last stage on all the classes that has come to one."""
+        for stage in (self.all_rows, self.trials):
+            if stage is not None and (chosen := stage.choice(is_complete)) is not None:
+                return stage, chosen
+        return self.trials, None
+
+    def _refit(self, chosen: Fitted | None, status: str) -> Outcome:
+        file = self.file
+        setting = usual_setting(self.data, self.method.max_rank) if chosen is None else chosen.setting
+        start = chosen and chosen.models[0]
+        if file is not None and file.last_fit is not None and file.last_fit[0] == setting:
+            start = file.last_fit[1]
+
+        def keep(model: LowRankLinear) -> None:
+            assert file is not None
+            file.last_fit = setting, model
+            file.write(self.stages)
+
+        for stage in self.stages:
+            stage.close()
+        self.watch.phase(1.0, steps=4)
+        best, settings = Refit(self.data, self.method, self.watch, status, file and keep).run(setting, start)
+        self.columns.widen(best.model)
+        if "projection" in settings:
+            settings["projection"] = self.columns.widened(settings["projection"])
+        return best, settings
+
+    def _describe_held_out(self, stage: Stage | None) -> str:
+        rows, selection = 0 if stage is None else stage.scorer.rows, self.selection
+        if selection.folds is not None:
+            return f"{rows:,} rows in {selection.folds} folds"
+        return f"{rows:,} {'held-out' if selection.validation is None else 'validation'} rows"
+
+    def _notes(self, status: str, chosen: Fitted | None, outcome: Outcome) -> list[str]:
+        (best, settings), notes = outcome, []
+        if self.trials is None:
+            notes.append("no rows can be held out, so nothing was tried or scored, and the settings are usual ones")
+        elif status != "complete":
+            effect = "the settings are usual ones" if chosen is None else "a longer one may do better"
+            notes.append(f"the search was cut short, so {effect}: {Status(status).explanation}")
+        if "projection" in settings:
+            notes.append("the rank is at its limit, so the gap is that of L2 on X @ settings['projection']")
+        return notes or ([best.note] if best.note and best.model.rank == 0 else [])
+
+
+def _with_default_split(selection: Selection, splitter: Splitter, outputs: int) -> Selection:
+    """Classes of under five examples each give one to a fold, so that none is at a disadvantage."""
+    if splitter.count < 2:
+        return selection
+    parts = min(_FOLDS, splitter.count, int(splitter.class_size))
+    if splitter.count < _FEW_ROWS:
+        return replace(selection, folds=parts)
+    return replace(selection, share=min(1 / parts, max(_ENOUGH_ROWS, _ENOUGH_A_CLASS * outputs) / splitter.count))
+
+
+def _listed(stage: Stage | None, chosen: Fitted | None) -> list[Trial]:
+    """The finished trials, and an unfinished one if it was chosen."""
+    if stage is None:
+        return []
+    unfinished = stage.results.unfinished
+    return [*stage.results.trials.values(), *([unfinished.trial] if unfinished and unfinished is chosen else [])]

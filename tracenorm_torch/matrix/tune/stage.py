@@ -1,0 +1,154 @@
+"""A stage of the search: trials on one sample, which can be compared. Each setting is fitted once."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from tracenorm_torch.matrix.path.runner import ENDS_THE_PATH
+from tracenorm_torch.matrix.tune.folds import Fold
+from tracenorm_torch.matrix.tune.sample import Sample
+from tracenorm_torch.matrix.tune.scoring import LOSSES, Scorer
+from tracenorm_torch.matrix.tune.trials import Setting, Trial
+from tracenorm_torch.matrix.tune.watch import Watch
+from tracenorm_torch.models.low_rank import LowRankLinear
+
+# In shares of the held-out loss:
+_WORTH_OF_HITS = 2.0  # of all rows' being right: a low rank can keep the loss and lose accuracy
+_WORTH_OF_HALVING = 0.01  # of the model's size
+_WORTH_OF_L2 = 0.005  # whose last fit is the quicker
+_WORTH_OF_FINISHING = 0.01  # an unfinished trial's scores may still be those of its start
+_LOSS_BESIDE_METRIC = 0.1  # a metric that counts rows is flat in places, and the loss shows the way there
+_LEAST_GAIN = 0.01  # of the empty model's loss: smaller gains over it are noise
+
+
+class Stopped(Exception):
+    """Time, a signal or the callback ended the search. The argument is the status."""
+
+
+class Fitted(NamedTuple):
+    setting: Setting
+    trial: Trial
+    models: list[LowRankLinear]  # one for each fold
+
+
+@dataclass
+class Results:
+    """What a checkpoint keeps of a stage."""
+
+    trials: dict[Setting, Trial] = field(default_factory=dict)
+    models: dict[Setting, list[LowRankLinear]] = field(default_factory=dict)  # of the best trial of each kind
+    unfinished: Fitted | None = None  # it goes on when its setting is next asked for
+
+
+class Stage:
+    def __init__(
+        self,
+        name: str,
+        sample: Sample,
+        intercept: bool,
+        metric: str | None,
+        max_rank: int | None,
+        watch: Watch,
+        like: "Stage | None" = None,
+    ) -> None:
+        self.name, self.sample, self.metric, self.watch, self.results = name, sample, metric, watch, Results()
+        self.folds = [
+            Fold(sample, number, intercept, watch.seed, like and like.folds[number])
+            for number in range(len(sample.masks) or 1)
+        ]
+        self.scorer = Scorer(self.folds, sample.examples, metric)
+        self.empty_scores = self.scorer.measure(self.scorer.empty_models).scores
+        risk = self.folds[0].fitter(False, 0.0).risk
+        self.shape, self.minimum = risk.shape, risk.minimum if "loss" in self.empty_scores else 0.0
+        self.full_rank = min(risk.shape[0], risk.shape[1] - risk.ignores_common_shift)
+        self.max_rank = max_rank if max_rank is not None and max_rank < self.full_rank else None
+
+    def cost(self, setting: Setting, start: list[LowRankLinear] | None = None) -> float:
+        """What the search lowers. A difference of 0.01 is worth about 1% of the held-out loss."""
+        if setting not in self.results.trials:
+            self._run(setting, start)
+        return self._cost_of(self.results.trials[setting])
+
+    def best(self, is_low_rank: bool) -> Setting | None:
+        """The best finished trial of a kind. One whose limit on the rank is not the user's comes last."""
+        among = [setting for setting in self.results.trials if bool(setting.lam_ratio) == is_low_rank]
+        return min(among, key=lambda setting: (not self._is_final(setting), self.cost(setting)), default=None)
+
+    def choice(self, is_complete: bool = True) -> Fitted | None:
+        """The trial to refit. After a search that was cut short, it may be unfinished, or the first model."""
+        results = self.results
+        found = [Fitted(setting, results.trials[setting], models) for setting, models in results.models.items()]
+        found += [results.unfinished] if results.unfinished and not is_complete else []
+        found = [one for one in found if one.setting.lam_ratio or self.max_rank is None]
+
+        def order(one: Fitted) -> tuple[bool, float]:
+            handicap = _WORTH_OF_FINISHING * (one is results.unfinished)
+            return is_complete and not self._is_final(one.setting), self._cost_of(one.trial) + handicap
+
+        return min(found, key=order, default=None)
+
+    def close(self) -> None:
+        """Let go of the rows, which may be a copy. Only the results are left."""
+        del self.sample, self.folds, self.scorer
+
+    def _is_final(self, setting: Setting) -> bool:
+        return setting.max_rank in (None, self.max_rank)
+
+    def _cost_of(self, trial: Trial) -> float:
+        name, metric, empty = next(iter(trial.scores)), self.metric, self.empty_scores
+        cost = _log_odds(trial.loss, self.minimum, empty[name])
+        if metric is None:
+            cost -= _WORTH_OF_HITS * max(trial.scores[self.scorer.hits], -1.0)
+        elif metric != name:
+            score = trial.scores[metric]
+            errors = (score**2, 0.0, empty[metric] ** 2) if metric in LOSSES else (1 - score, -1 / self.scorer.rows, 1)
+            cost = _log_odds(*errors) + _LOSS_BESIDE_METRIC * cost
+        cost += _WORTH_OF_HALVING * math.log2(trial.size) + _WORTH_OF_L2 * bool(trial.lam_ratio)
+        return math.inf if math.isnan(cost) else cost
+
+    def _run(self, setting: Setting, start: list[LowRankLinear] | None) -> None:
+        """Fit and score a setting, from where it was left, or from the best trial of its kind, or from L2's."""
+        results, fitters = self.results, [fold.fitter(setting.standardize, setting.whiten) for fold in self.folds]
+        if results.unfinished is not None and results.unfinished.setting == setting:
+            start = results.unfinished.models
+        elif (nearest := self.best(bool(setting.lam_ratio)) or self.best(False)) is not None:
+            start = results.models[nearest]
+        ridge = setting.ridge * self.sample.width * min(fitter.data.ridge_unit() for fitter in fitters)
+        lam_ratio = setting.lam_ratio / math.sqrt(self.sample.share)  # lam has to outweigh the noise of fewer rows
+        models = list(start or self.scorer.empty_models)
+        for number, fitter in enumerate(fitters):
+            models[number], status = fitter.fit(
+                ridge, lam_ratio, setting.max_rank, models[number], self.watch.controls()
+            )
+            if status in ENDS_THE_PATH:
+                if models[0].rank:
+                    results.unfinished = Fitted(setting, self._describe(setting, ridge, lam_ratio, models), models)
+                raise Stopped(status)
+
+        results.trials[setting] = self._describe(setting, ridge, lam_ratio, models)
+        results.unfinished, results.models[setting] = None, models
+        kept = [self.best(False), self.best(True)]
+        results.models = {key: value for key, value in results.models.items() if key in kept}
+        self.watch.after_trial(self.name, results.trials[setting])
+
+    def _describe(self, setting: Setting, ridge: float, lam_ratio: float, models: list[LowRankLinear]) -> Trial:
+        scores, temperature = self.scorer.measure(models)
+        rank, (features, outputs) = min(max(model.rank for model in models), self.full_rank), self.shape
+        size = min(rank * (features + outputs), features * outputs) + outputs
+        return Trial(
+            standardize=setting.standardize,
+            whiten=setting.whiten,
+            ridge=ridge,
+            lam_ratio=lam_ratio,
+            rank=rank,
+            size=size,
+            scores=scores,
+            temperature=temperature,
+        )
+
+
+def _log_odds(loss: float, least: float, empty: float) -> float:
+    """The log of what is left to gain over what has been gained, so that neither a hard nor an easy task looks flat."""
+    gain = (empty - loss) / (abs(empty) or 1.0)
+    left = math.log(max(loss - least, 1e-300)) if least > -math.inf else 0.0
+    return left - math.log(max(gain, 0.0) + _LEAST_GAIN) - min(gain, 0.0) / _LEAST_GAIN
