@@ -70,14 +70,15 @@ def product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
     """
     if suits_tensor_cores(a):
         return tensor_core_product(a, b, bias)
-    if needs_fresh_pages(a, len(a), b.shape[1]) and b.shape[1] <= _TILE // 1024 and a.is_contiguous():
+    if needs_fresh_pages(a, len(a), b.shape[1]) and b.shape[1] <= _TILE // 512 and a.is_contiguous():
         result = empty_matrix(a, len(a), b.shape[1])
         for rows in chunks(len(a), _TILE // b.shape[1]):
             result[rows] = product(a[rows], b, bias)
         return result
     if not _suits_onednn(a, b):
-        if bias is None and _gains_by_padding(a, b):
-            return (a @ F.pad(b, (0, -b.shape[1] % _VECTOR_WIDTH)))[:, : b.shape[1]].contiguous()
+        if _gains_by_padding(a, b):
+            result = (a @ F.pad(b, (0, -b.shape[1] % _VECTOR_WIDTH)))[:, : b.shape[1]]
+            return transposing_copy(result) if bias is None else result + bias
         return a @ b if bias is None else torch.addmm(bias, a, b)
     if a.is_contiguous() or bias is not None:
         return _onednn_product(a, b, bias)
@@ -148,10 +149,10 @@ def transposing_copy(a: Tensor) -> Tensor:
 
 
 def _gains_by_padding(a: Tensor, b: Tensor) -> bool:
-    """MKL takes up to 40% longer over a long, thin result whose rows do not fill whole registers."""
+    """MKL takes up to 40% longer over a long result whose rows do not fill whole registers."""
     (rows, inner), columns = a.shape, b.shape[1]
-    is_ragged = 4 * _VECTOR_WIDTH < columns < 256 and columns % _VECTOR_WIDTH != 0
-    return is_ragged and rows >= 512 and inner >= 128 and a.dtype == torch.float32 and a.device.type == "cpu"
+    is_ragged = columns > 4 * _VECTOR_WIDTH and columns % _VECTOR_WIDTH != 0
+    return is_ragged and rows >= 256 and inner >= 64 and a.dtype == torch.float32 and a.device.type == "cpu"
 
 
 def _suits_onednn(a: Tensor, b: Tensor, least_work: int = _LEAST_ONEDNN_WORK) -> bool:

@@ -29,6 +29,7 @@ class Scatter(LinearOperator):
         self.shape, self.dtype, self.device = (matrix.shape[1], matrix.shape[1]), matrix.dtype, matrix.device
         rows = max(1, *matrix.processes.gather(matrix.shape[0]))
         affordable = budget // (8 * rows * self.dtype.itemsize)
+        self._most_means = budget // (64 * matrix.shape[1])
         self._panel = max(8, min(affordable, max(_LEAST_PANEL, matrix.shape[1] // 8)))
 
     def matmul(self, block: Tensor) -> Tensor:
@@ -41,12 +42,23 @@ class Scatter(LinearOperator):
         return self.matmul(block)
 
     def to_dense(self) -> Tensor:
-        if self.groups is not None or self.peers.any(self.matrix.is_sparse):
+        """Dense rows take one product, not two for each panel."""
+        if self.peers.any(self.matrix.is_sparse or (self.groups is not None and self.groups.number > self._most_means)):
             return super().to_dense()
-        total = RowSum(self.weights, *self.shape)  # one pass and one product, not two for each panel
+        total, means = RowSum(self.weights, *self.shape), None if self.groups is None else self._means(self.groups)
         for rows, block in self.matrix.blocks():
+            if means is not None and self.groups is not None:
+                block = block - means[self.groups.codes[rows]]
             total.add_product((block * self.weights[rows]).T, block)
         return self.peers.sum(total.total())
+
+    def _means(self, groups: Groups) -> Tensor:
+        totals = group_sums(self.weights, *groups)
+        sums = totals.new_zeros(groups.number, self.shape[0])
+        for rows, block in self.matrix.blocks():
+            sums.index_add_(0, groups.codes[rows], (block * self.weights[rows]).to(sums.dtype))
+        sums, totals = self.peers.sum_each(sums, totals)
+        return (sums / totals.clamp(min=torch.finfo(totals.dtype).tiny)).to(self.dtype)
 
     def _weigh_deviations(self, rows: Tensor) -> Tensor:
         rows.mul_(self.weights)

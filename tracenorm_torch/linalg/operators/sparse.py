@@ -11,10 +11,11 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.operators.rows import RowMap, RowMatrix
 from tracenorm_torch.runtime.kernels import summing_dtype
-from tracenorm_torch.runtime.memory import MIB, chunks, empty_matrix, rows_per_chunk
+from tracenorm_torch.runtime.memory import MIB, chunks, empty_matrix, needs_fresh_pages, rows_per_chunk
 from tracenorm_torch.runtime.summation import group_sums
 
 _PIECE_ENTRIES = 512  # a sparse kernel adds a row's terms one by one, so a longer row is summed in pieces
+_LEAST_BAG_WIDTH = 16  # columns of a block, from which the kernel for embeddings is the quicker
 _BLOCK_ENTRIES = 2**21  # worked on at once: the temporaries of a sort take several times the entries' own memory
 
 
@@ -61,14 +62,14 @@ class Sparse(RowMatrix):
     def matmul(self, block: Tensor) -> Tensor:
         if block.shape[1] == 0 or len(self.values) == 0:
             return block.new_zeros(self.shape[0], block.shape[1])
-        pieces, matrix = self._pieces, self._csr_of_pieces
-        if self.device.type == "cpu" and not block.requires_grad:  # `@` would take several passes over fresh pages
-            sums = empty_matrix(block, len(matrix), block.shape[1]).zero_().addmm_(matrix, block.contiguous())
+        pieces, block = self._pieces, block.contiguous()
+        if self.device.type == "cpu" and block.dtype == torch.float32 and block.shape[1] >= _LEAST_BAG_WIDTH:
+            sums = weighted_sums(block, self.columns, self.starts if pieces is None else pieces.starts, self.values)
         else:
-            sums = matrix @ block.contiguous()
+            sums = self._csr_of_pieces @ block
         if pieces is None:
             return sums
-        result = sums[pieces.firsts]
+        result = torch.index_select(sums, 0, pieces.firsts) if sums.requires_grad else _selected(sums, pieces.firsts)
         result[pieces.long_rows] = group_sums(sums[pieces.parts], pieces.owners, len(pieces.long_rows)).to(self.dtype)
         return result
 
@@ -77,6 +78,11 @@ class Sparse(RowMatrix):
         other = Sparse(self.starts, self.columns, values, self.shape)
         other._pieces = self._pieces
         return other
+
+    @cached_property
+    def squared(self) -> "Sparse":
+        """Entry by entry."""
+        return self.with_values(self.values.square()).spread_over(self.processes)
 
     def shifted(self, shift: Tensor) -> "Sparse":
         """A copy with the shifted columns stored in full. A column with a large mean is nearly full as it is."""
@@ -95,11 +101,12 @@ class Sparse(RowMatrix):
         """Each slice of rows costs a pass over the result, so it has as many rows as that, if the budget allows."""
         row_bytes, block = block.shape[1] * self.dtype.itemsize, block.contiguous()
         size = rows_per_chunk(row_bytes, self.device, budget, cpu_bytes=max(16 * MIB, block.nbytes))
-        products, sums = empty_matrix(block, *block.shape).zero_(), torch.zeros_like(row)
+        products, sums = None, torch.zeros_like(row)
         for rows, part in self._slices(size):
-            mapped = through(rows, part.matmul_plus(block, row))
-            products += part.local_rmatmul(mapped)
+            mapped = through(rows, part.matmul_plus(block, row)) if part.shape[0] else block[:0]
+            products = part.local_rmatmul(mapped) if products is None else products.add_(part.local_rmatmul(mapped))
             sums += mapped.sum(0)
+        assert products is not None
         return products, sums
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
@@ -193,6 +200,23 @@ class Sparse(RowMatrix):
         starts = self.starts if self._pieces is None else self._pieces.starts
         shape = (len(starts) - 1, self.shape[1])
         return csr_tensor(starts, self.columns, self.values, shape)
+
+
+def weighted_sums(matrix: Tensor, indices: Tensor, starts: Tensor, values: Tensor) -> Tensor:
+    """A sparse matrix in CSR form times `matrix`. On a CPU, torch's kernel for embeddings beats its sparse one."""
+    count = len(starts) - 1
+    if not needs_fresh_pages(matrix, count, matrix.shape[1]) or count == 1:
+        return F.embedding_bag(indices, matrix, starts, mode="sum", per_sample_weights=values, include_last_offset=True)
+    result = empty_matrix(matrix, count, matrix.shape[1])
+    for rows in chunks(count, rows_per_chunk(matrix[0].nbytes, matrix.device)):
+        own = starts[rows.start : rows.stop + 1]
+        entries = slice(int(own[0]), int(own[-1]))
+        result[rows] = weighted_sums(matrix, indices[entries], own - own[0], values[entries])
+    return result
+
+
+def _selected(matrix: Tensor, rows: Tensor) -> Tensor:
+    return torch.index_select(matrix, 0, rows, out=empty_matrix(matrix, len(rows), matrix.shape[1]))
 
 
 def csr_tensor(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:

@@ -213,8 +213,8 @@ class Risk(ABC):
     ) -> LocalModel | None:
         """For a point with factors U√S and V√S, at which `within` gave `found`. `is_near` asks for a short reach.
 
-        `spread` is the sum of the curvature's diagonal, and `centres` (k, r) are its centres of the embedded rows. If it
-        `may_round`, it multiplies changes by `rows` in bfloat16, where the hardware has that.
+        `spread` is the sum of the curvature's diagonal, and `centres` (k, r) are its centres of the embedded rows.
+        If it `may_round`, it multiplies changes by `rows` in bfloat16, where the hardware has that.
         """
         return None
 

@@ -47,6 +47,8 @@ from tracenorm_torch.runtime.tensor_cores import aligned_columns, steering
 _CHEAP_WORK = 2**25  # n·d·k of a problem whose certificate takes about as long as a step's overhead
 _FEW_CLASSES = 256  # up to here the intercept's whole Hessian costs less than the evaluations that it saves
 _SAMPLED_ROWS = 4096  # they give the curvature along an atom closely enough for a first step
+_ALONG_STRIDE = 3  # with many rows and outputs, one in so many gives the curvature along the right factor
+_PASSES_COST = 500  # multiply-adds that outlast the passes over one dense weight in a product with sparse rows
 NARROW = 1024  # features, whose whole covariance is cheap
 _COSTLY_RANK = 32  # from here on, computing scores again takes longer than reading them
 _MOST_HELD = 256 * MIB
@@ -258,9 +260,14 @@ class ExampleRisk(Risk):
         totals, moments = like.new_zeros(self.shape[1]), like.new_zeros(size, self.shape[1])
         row_curvatures, squares = torch.empty_like(self.weights), like.new_zeros(size, size)
         along, sample = like.new_zeros(point.rank), like.new_zeros(2)  # 1ᵀ H 1 and H's trace, over the first chunk
+        stride = _ALONG_STRIDE if self.row_count > 2 * _SAMPLED_ROWS and self.shape[1] > _FEW_CLASSES else 1
         for part, block, scores in self._scores_beside(point, rows):
             weights, targets = self.weights[part], self.targets[part]
-            diagonal, along_right = self.loss.curvatures(scores, targets, point.right)
+            if stride == 1:
+                diagonal, along_right = self.loss.curvatures(scores, targets, point.right)
+            else:
+                diagonal = self.loss.curvature(scores, targets)
+                along_right = stride * self.loss.curvature_along(scores[::stride], targets[::stride], point.right)
             if part.start == 0:
                 common = self.loss.hessian_product(scores, targets, torch.ones_like(scores))
                 sample += weights @ torch.stack([common.sum(1), diagonal.sum(1)], 1)
@@ -269,7 +276,7 @@ class ExampleRisk(Risk):
             moments += row_product(block, weighted)
             row_curvatures[part] = weighted.sum(1).clamp_(min=0)
             squares += row_product(block, block * row_curvatures[part, None])
-            along += weights @ along_right
+            along += weights[::stride] @ along_right
         totals, moments, squares, along, sample = self.processes.sum_each(totals, moments, squares, along, sample)
         totals, centres, covariance = centred_moments(totals, moments.T, squares, self.has_intercept)
         share = (sample[0] / sample[1]).abs().nan_to_num(1.0, 1.0)
@@ -403,7 +410,7 @@ class ExampleRisk(Risk):
         """Whether the factors save no work: there are few outputs, or sparse rows outnumber the features."""
         size, outputs = rows.shape[1], self.shape[1]
         by_weights, by_factors = product_costs(self._cost_of(rows), rank, outputs)
-        forming = 3 * size * outputs * rank * self.processes.size / self.row_count
+        forming = (3 * rank + _PASSES_COST * rows.is_sparse) * size * outputs * self.processes.size / self.row_count
         return by_weights + forming <= by_factors and 8 * size * outputs * self.dtype.itemsize <= self.budget
 
     def _for_pull_backs(self, rows: RowMatrix) -> RowMatrix:

@@ -46,9 +46,14 @@ class Residual(LinearOperator):
             total.add_product((block[rows] * self.weights[rows]).T, gradient)
         return self.processes.sum(total.total()).T
 
-    def columns(self, wanted: slice) -> Tensor:
-        """Some dense columns, stored column by column, as a product with Xᵀ likes them."""
-        result = empty_matrix_after_trim(self.weights, wanted.stop - wanted.start, self.shape[0]).T
+    def columns(self, wanted: slice, by_rows: bool = False) -> Tensor:
+        """Some dense columns, stored as a product with Xᵀ likes them: `by_rows` for a sparse X."""
+        shape = self.shape[0], wanted.stop - wanted.start
+        result = (
+            empty_matrix_after_trim(self.weights, *shape)
+            if by_rows
+            else empty_matrix_after_trim(self.weights, *shape[::-1]).T
+        )
         for rows, gradient in self.gradients():
             torch.mul(gradient[:, wanted], self.weights[rows], out=result[rows])
         return result
@@ -121,7 +126,7 @@ class Gradient(LinearOperator):
 
         def panel(columns: slice) -> Tensor:
             if held >= width:
-                return combine(self.features.local_rmatmul(self.residual.columns(columns)))
+                return combine(self.features.local_rmatmul(self.residual.columns(columns, self.features.is_sparse)))
             return combine(self.features.local_rmatmul_by(partial(self._sum_over_rows, columns))[0])
 
         if panels == 1:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.operators.low_precision import NearProducts
 from tracenorm_torch.linalg.operators.rows import RowMatrix
-from tracenorm_torch.linalg.operators.sparse import csr_tensor
+from tracenorm_torch.linalg.operators.sparse import csr_tensor, weighted_sums
 from tracenorm_torch.matrix.risk.base import LOSS_COST, Evaluation, Point, evaluation_cost
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.kernels import product
@@ -108,9 +108,9 @@ class Shortlists:
         value = weighted_total(losses, weights.double())
         gradient *= weights.index_select(0, self.rows)
         by_class = gradient.index_select(0, self.by_class)
-        in_right = _weighted_sums(embedded, self.rows_by_class, self.class_starts, by_class)
+        in_right = weighted_sums(embedded, self.rows_by_class, self.class_starts, by_class)
         in_bias = torch.segment_reduce(by_class, "sum", offsets=self.class_starts)
-        return Evaluation(value, _weighted_sums(right, self.classes, self.row_starts, gradient), in_right, in_bias)
+        return Evaluation(value, weighted_sums(right, self.classes, self.row_starts, gradient), in_right, in_bias)
 
     def hessians(self, point: Point, centres: Tensor, weights: Tensor) -> Tensor:
         """(k, r, r): the embedded rows' scatter about each class's centre, weighted by their curvature in its score."""
@@ -176,11 +176,6 @@ class ShortlistModel:
         if bias is not None:
             value += self.in_bias @ bias
         return Evaluation(value, product(self.left, with_right), product(self.right, with_left), self.in_bias)
-
-
-def _weighted_sums(matrix: Tensor, indices: Tensor, starts: Tensor, values: Tensor) -> Tensor:
-    """A sparse matrix in CSR form times `matrix`. torch's kernel for embeddings beats its sparse one."""
-    return F.embedding_bag(indices, matrix, starts, mode="sum", per_sample_weights=values, include_last_offset=True)
 
 
 def _starts(indices: Tensor, count: int) -> Tensor:

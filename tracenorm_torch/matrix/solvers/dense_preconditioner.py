@@ -5,8 +5,10 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.decompositions.spectrum import Spectrum
 from tracenorm_torch.linalg.operators.base import Sum
+from tracenorm_torch.linalg.operators.centered import Centered
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.scatter import Scatter
+from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.matrix.risk.base import positive_diagonal
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.solvers.row_covariance import RowCovariance
@@ -44,7 +46,9 @@ class DensePreconditioner:
     ) -> None:
         self.risk, self.damping = risk, max(ridge, torch.finfo(risk.dtype).tiny ** 0.5)
         count = self._hard_row_count() if wants_hard_rows else 0
-        held = empty_matrix(bias, len(risk.weights), len(bias)) if count else None
+        has_room = 4 * risk.row_count * bias.nbytes <= risk.budget * risk.processes.size
+        is_held = has_room and (risk.is_wide_and_sparse or count > 0)
+        held = empty_matrix(bias, len(risk.weights), len(bias)) if is_held else None
         row_curvatures = torch.empty_like(risk.weights)
 
         def curvature(rows: slice, scores: Tensor) -> Tensor:
@@ -60,7 +64,9 @@ class DensePreconditioner:
         self.centres = sums.mul_(risk.has_intercept / self.diagonal).contiguous()
         self.covariance = covariance or self._measure_covariance(row_curvatures / self.diagonal.sum())
         self.inverse = self.covariance.inverse(self.diagonal, self.damping)
-        if held is not None and self.covariance.rest is None:
+        if held is not None and risk.is_wide_and_sparse:
+            self._take_own_diagonals(held)
+        elif held is not None and self.covariance.rest is None:
             curvatures, rows_chosen = held.topk(count, 0, sorted=False)
             held = None
             if risk.processes.read(curvatures.sum() / self.diagonal.sum())[0] >= _HARD_SHARE:
@@ -78,10 +84,21 @@ class DensePreconditioner:
         squares = sum_of_squares(in_weights - change) + _SPILL * sum_of_squares(change)
         return (squares / self.damping + in_bias @ (in_bias / self.diagonal)) / 2
 
+    def _take_own_diagonals(self, curvatures: Tensor) -> None:
+        """A word's curvature lies in the few outputs whose rows have it, so half of the guess is each weight's own."""
+        features, shared = self.risk.features, self.covariance.rest
+        if not (isinstance(features, Centered) and isinstance(features.matrix, Sparse)) or shared is None:
+            return
+        squares, scale = features.matrix.squared.rmatmul(curvatures), features.scale
+        means = features.mean if scale is None else features.mean * scale
+        squares = squares if scale is None else squares.mul_(scale[:, None] ** 2)
+        squares.sub_((self.centres + means[:, None]).square_().mul_(self.diagonal)).clamp_(min=0)
+        self.inverse = squares.addr_(shared, self.diagonal).div_(2).add_(self.damping).reciprocal_().mul
+
     def _hard_row_count(self) -> int:
         """They may take twice the room of X and its scores. Between processes they would cost too much traffic."""
         risk, (features, outputs), (fewest, most) = self.risk, self.risk.shape, _HARD_ROWS
-        if risk.processes.size > 1 or 4 * risk.row_count * outputs * risk.dtype.itemsize > risk.budget:
+        if risk.processes.size > 1:
             return 0
         room = min(2 * risk.row_count * (features + outputs), risk.budget // (8 * risk.dtype.itemsize))
         count = min(most, risk.row_count // _ROWS_A_HARD_ROW, room // (features * outputs))

@@ -40,9 +40,8 @@ class TuneCheckpoint(CheckpointFile):
         by_name, self.last_fit = processes.agree(contents) or ({}, None)
         for stage in stages:
             stage.results = results = by_name.get(stage.name, stage.results)
-            for models in [*results.models.values(), results.unfinished.models if results.unfinished else []]:
-                for model in models:
-                    model.to(self.risk.device)
+            for model in (model for fit in _fits_of(results) for model in fit.models):
+                model.to(self.risk.device)
             self._check_scores(stage)
 
     def _checked_contents(self) -> tuple[dict[str, Results], LastFit | None]:
@@ -65,11 +64,14 @@ class TuneCheckpoint(CheckpointFile):
                 raise self.refusal([f"its validation set or its loss differs: {change}"])
 
 
+def _fits_of(results: Results) -> list[Fitted]:
+    return [*results.finished.values(), *([results.unfinished] if results.unfinished else [])]
+
+
 def _record_of(results: Results) -> Record:
-    fits = [Fitted(setting, trial, results.models.get(setting, [])) for setting, trial in results.trials.items()]
-    fits += [results.unfinished] if results.unfinished else []
-    listed = [{"setting": fit.setting, "trial": asdict(fit.trial), "models": len(fit.models)} for fit in fits]
-    record = Record({}, {"fits": listed, "finished": len(results.trials)})
+    fits = _fits_of(results)
+    listed = [fit._asdict() | {"trial": asdict(fit.trial), "models": len(fit.models)} for fit in fits]
+    record = Record({}, {"fits": listed, "finished": len(results.finished)})
     for number, fit in enumerate(fits):
         for fold, model in enumerate(fit.models):
             record = record.including(f"{number}-{fold}", model_record(model))
@@ -79,11 +81,10 @@ def _record_of(results: Results) -> Record:
 def _results_from(record: Record) -> Results:
     def fitted(number: int, entry: dict[str, Any]) -> Fitted:
         models = [model_from(_part(record, f"{number}-{fold}")) for fold in range(entry["models"])]
-        return Fitted(Setting(*entry["setting"]), Trial(**entry["trial"]), models)
+        return Fitted(Setting(*entry["setting"]), Trial(**entry["trial"]), float(entry["cost"]), models)
 
     fits, count = [fitted(*pair) for pair in enumerate(record.fields["fits"])], record.fields["finished"]
-    models = {fit.setting: fit.models for fit in fits[:count] if fit.models}
-    return Results({fit.setting: fit.trial for fit in fits[:count]}, models, next(iter(fits[count:]), None))
+    return Results({fit.setting: fit for fit in fits[:count]}, next(iter(fits[count:]), None))
 
 
 def _part(record: Record, name: str) -> Record:

@@ -19,7 +19,7 @@ from tracenorm_torch.matrix.risk.dense import dense_factors
 from tracenorm_torch.matrix.risk.formulations import Penalised
 from tracenorm_torch.matrix.risk.origin import Origin, find_origin
 from tracenorm_torch.matrix.solvers.base import Problem
-from tracenorm_torch.matrix.solvers.block.atoms import drop_spent_atoms
+from tracenorm_torch.matrix.solvers.block.atoms import prune
 from tracenorm_torch.matrix.solvers.block.factors import FactoredMerit
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
 from tracenorm_torch.matrix.solvers.block.oracle import grow, next_probes
@@ -37,7 +37,7 @@ _ROUNDS = ((1, 10),) * 5
 _SETTLED = 0.004  # of what is at stake: two iterations that gain less leave held-out scores within about a percent
 _MEMORY = 5
 _PROBES = 64
-_DYING = 4  # an atom that this many Newton steps would end is gone at the optimum, which L-BFGS nears only slowly
+_PRUNED = 0.001  # of what is at stake is given up for a rank that is near the optimum's
 _WIDEST_L2_START = 256  # a trace-norm fit grows from zero sooner than it sheds more atoms than this
 
 
@@ -84,11 +84,11 @@ class RoughFitter:
             objective, gains = RidgeObjective(self.risk, factor * ridge), []
             inverse, tangent = objective.preconditioner(position, self.covariance), objective.evaluate(position)
             (before,) = self.risk.processes.read(tangent.value)
-            for tangent, gain in objective.descend(tangent, inverse, iterations, _MEMORY):  # noqa: B020
-                gains.append(gain)
+            for reached, gain in objective.descend(tangent, inverse, iterations, _MEMORY):
+                position, gains = reached.position, [*gains, gain]
                 if self._has_settled(before, gains) or goal.expired():
                     break
-            position, is_done = tangent.position, factor == 1 and len(gains) < iterations
+            is_done = factor == 1 and len(gains) < iterations
             weights, bias = objective.unpack(position)
             report = Report(before - sum(gains), rank=min(self.risk.shape))
             yield Round(report, dense_factors(self.risk, weights), bias if self.risk.has_intercept else None)
@@ -119,7 +119,7 @@ class RoughFitter:
             iterate, found = grow(problem, iterate, merit, products, gradient)
             if iterate.point.rank:
                 iterate, gains = self._correct(iterate, merit, iterations, goal)
-                iterate = drop_spent_atoms(problem, iterate, merit, _DYING)
+                iterate = prune(problem, iterate, merit, _PRUNED * self._stake(merit.value(iterate)))
             is_growing = found.count_above(lam) >= width and rank + width // 2 <= iterate.point.rank != max_rank
             width = max(_PROBES, iterate.point.rank * is_growing)
             yield Round(
@@ -143,9 +143,11 @@ class RoughFitter:
         return function.iterate_of(*function.point_at(risk.given_rows, end.position)), gained
 
     def _has_settled(self, before: float, gains: list[float]) -> bool:
-        objective = before - sum(gains)
-        stake = min(objective - self.risk.minimum, abs(self.empty_risk - objective))
-        return len(gains) > 2 and sum(gains[-2:]) <= _SETTLED * stake
+        return len(gains) > 2 and sum(gains[-2:]) <= _SETTLED * self._stake(before - sum(gains))
+
+    def _stake(self, objective: float) -> float:
+        """What is left of the objective, or what has been gained if that is less."""
+        return min(objective - self.risk.minimum, abs(self.empty_risk - objective))
 
 
 def _plan(start: Round) -> tuple[tuple[int, int], ...]:

@@ -63,7 +63,7 @@ class Tuning:
             if (file := self.file) is not None:
                 file.read_into(self.stages)
                 self.watch.save = lambda: file.write(self.stages)
-            resumed_trials = sum(len(stage.results.trials) for stage in self.stages)
+            resumed_trials = sum(len(stage.results.finished) for stage in self.stages)
             status = self._search()
             self.watch.save()
             stage, chosen = self._choice(is_complete=status == "complete")
@@ -192,4 +192,5 @@ def _listed(stage: Stage | None, chosen: Fitted | None) -> list[Trial]:
     if stage is None:
         return []
     unfinished = stage.results.unfinished
-    return [*stage.results.trials.values(), *([unfinished.trial] if unfinished and unfinished is chosen else [])]
+    fits = [*stage.results.finished.values(), *([unfinished] if unfinished and unfinished is chosen else [])]
+    return [fit.trial for fit in fits]

@@ -39,6 +39,7 @@ _WILD, _USUAL = 5, 0.99  # a row is wild if its scores are this many times as la
 class Measurement(NamedTuple):
     scores: dict[str, float]  # the default metric first
     temperature: float
+    hits: float  # the accuracy, precision at 1 or R². A narrow win or loss counts in part, which quarters the noise
 
 
 class Scorer:
@@ -49,8 +50,9 @@ class Scorer:
         self.link, self.outputs, self.loss = examples.loss.link, examples.outputs, examples.loss
         self.rows = sum(self.processes.gather(sum(fold.held_out.count for fold in folds)))
         default, shown, *_ = METRICS[self.kind]
-        self.hits = "r2" if self.kind == _REGRESSION else "balanced_accuracy" if _has_long_tail(examples) else shown
-        self.names = list(dict.fromkeys([default, shown, self.hits, metric or default]))
+        self._has_long_tail = _has_long_tail(examples)
+        third = "r2" if self.kind == _REGRESSION else "balanced_accuracy" if self._has_long_tail else shown
+        self.names = list(dict.fromkeys([default, shown, third, metric or default]))
         size = sum(fold.held_out.count for fold in folds) * examples.outputs * examples.matrix.dtype.itemsize
         self._has_room = size <= examples.budget // 4
         plain = [fold.fitter(False, 0.0) for fold in folds]
@@ -63,18 +65,18 @@ class Scorer:
             found = self._of_regression(blocks)
         elif self.kind == _CLASSES:
             temperature, loss = fit_temperature(blocks, self.link, self.rows, self.processes)
-            found = self._of_classes(blocks) | {"log_loss": loss}
+            found = self._of_classes(blocks, temperature) | {"log_loss": loss}
         else:
             temperature, loss = fit_temperature(blocks, self._sigmoid, self.rows, self.processes)
             found = self._of_label_sets(blocks, temperature) | {"log_loss": loss}
-        scores = self.processes.agree({name: found[name] for name in self.names})
-        return Measurement(scores, 1.0 if self.link in LINKS_WITHOUT_PROBABILITIES else temperature)
+        scores, hits = self.processes.agree(({name: found[name] for name in self.names}, found["hits"]))
+        return Measurement(scores, 1.0 if self.link in LINKS_WITHOUT_PROBABILITIES else temperature, hits)
 
     def choose_thresholds(self, models: list[LowRankLinear], temperature: float) -> list[float] | None:
         """For many labels a row, the probabilities above which a label is predicted."""
         return self._thresholds(self._blocks(models), temperature) if self.kind == _LABEL_SETS else None
 
-    def _of_classes(self, blocks: Blocks) -> dict[str, float]:
+    def _of_classes(self, blocks: Blocks, temperature: float) -> dict[str, float]:
         """In the balanced accuracy, the stand-ins count for all the lone classes, and unknown labels for one class."""
         outputs, kinds, lone = self.outputs, [], max(fold.lone_classes for fold in self.folds)
         for fold in self.folds:
@@ -86,22 +88,26 @@ class Scorer:
             )
             codes = (targets if targets.ndim == 1 else targets[:].argmax(1)).cpu()
             kinds.append(torch.where(codes < 0, outputs + 1, torch.where(fold.stand_ins[codes], outputs, codes)))
-        rows = [host_zeros(0, 3)]
+        rows = [host_zeros(0, 4)]
         for scores, targets, weights in blocks():
             codes = targets if targets.ndim == 1 else targets.argmax(1)
-            is_near = ((scores >= scores.gather(1, codes.clamp(min=0)[:, None])).sum(1) <= 5) & (codes >= 0)
-            outcomes = torch.stack([torch.ones_like(is_near), scores.argmax(1) == codes, is_near], 1)
-            rows.append(outcomes.cpu() * weights[:, None])
-        totals = self.processes.sum(host_zeros(outputs + 2, 3).index_add_(0, torch.cat(kinds), torch.cat(rows)))
-        support, hits, top5 = totals.T
+            places = codes.clamp(min=0)[:, None]
+            own = scores.gather(1, places).masked_fill_(codes[:, None] < 0, -torch.inf)
+            lead = (own[:, 0] - scores.scatter(1, places, -torch.inf).amax(1)) / temperature
+            outcomes = [codes == codes, scores.argmax(1) == codes, (scores >= own).sum(1) <= 5, _in_part(lead)]
+            rows.append(torch.stack([outcome.to(lead) for outcome in outcomes], 1).cpu() * weights[:, None])
+        totals = self.processes.sum(host_zeros(outputs + 2, 4).index_add_(0, torch.cat(kinds), torch.cat(rows)))
+        support, hits, top5, smooth = totals.T
         counts = (support > 0).double()
         if lone:
             counts[:outputs] *= (outputs - lone) / counts[:outputs].sum()
             counts[outputs] = lone
+        by_rows, by_classes = (support > 0) / support.sum(), (counts / support).nan_to_num(0) / counts.sum()
         return {
-            "accuracy": float(hits.sum() / support.sum()),
-            "top5": float(top5.sum() / support.sum()),
-            "balanced_accuracy": float((hits / support).nan_to_num(0) @ counts / counts.sum()),
+            "accuracy": float(hits @ by_rows),
+            "top5": float(top5 @ by_rows),
+            "balanced_accuracy": float(hits @ by_classes),
+            "hits": float(smooth @ (by_classes if self._has_long_tail else by_rows)),
         }
 
     def _of_label_sets(self, blocks: Blocks, temperature: float) -> dict[str, float]:
@@ -109,9 +115,14 @@ class Scorer:
         metrics = LabelSetMetrics(
             self.outputs, link=self._sigmoid, thresholds=thresholds, average_precision="map" in self.names
         )
+        totals = host_zeros(2)
         for scores, targets, weights in blocks():
-            metrics.update(scores / temperature, targets, weights)
-        return metrics.result(self.processes)
+            scores, is_label = scores / temperature, targets > 0
+            metrics.update(scores, targets, weights)
+            lead = scores.masked_fill(~is_label, -torch.inf).amax(1) - scores.masked_fill(is_label, -torch.inf).amax(1)
+            totals += torch.stack([weighted_total(_in_part(lead).cpu(), weights), weights.sum()])
+        hits, weight = self.processes.sum(totals).tolist()
+        return metrics.result(self.processes) | {"hits": hits / weight}
 
     def _of_regression(self, blocks: Blocks) -> dict[str, float]:
         metrics, totals = RegressionMetrics(self.outputs, link=self.link), host_zeros(2)
@@ -120,7 +131,8 @@ class Scorer:
             losses = self.loss.values(scores.to(targets.dtype), targets)
             totals += torch.stack([weighted_total(losses.cpu(), weights), weights.sum()])
         loss, weight = self.processes.sum(totals).tolist()
-        return metrics.result(self.processes) | {"loss": loss / weight}
+        found = metrics.result(self.processes)
+        return found | {"loss": loss / weight, "hits": max(found["r2"], -1.0)}
 
     def _thresholds(self, blocks: Blocks, temperature: float) -> list[float]:
         examples = self.folds[0].held_out.examples
@@ -155,6 +167,11 @@ class Scorer:
                 yield scores, targets, weights
 
         return list(tamed()).__iter__ if self._has_room else tamed
+
+
+def _in_part(lead: Tensor) -> Tensor:
+    """How far a row counts as right, from the lead of its true score over the best other one, in logits."""
+    return (2 * lead).sigmoid()
 
 
 def _has_long_tail(examples: Examples) -> bool:

@@ -7,62 +7,61 @@ import torch
 
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.data.training_set import TrainingSet
-from tracenorm_torch.matrix.risk.base import product_costs
+from tracenorm_torch.matrix.risk.examples import NARROW
 from tracenorm_torch.matrix.tune.stage import Stage, Stopped
 from tracenorm_torch.matrix.tune.trials import Setting
 
 Move = Callable[[Setting], Setting]  # it gives the same setting back at the end of its range
 Axis = tuple[Move, ...]  # the likelier direction first
 
-_TIE = 0.002  # of the cost: a move that gains less ends a walk
+_TIE = 0.004  # of the cost: a move that gains less ends a walk
 _UNEVEN_SCALES = 4.0  # standardising is tried where some column's spread differs this many times from the median's
 _FIRST_LAM_RATIO = 0.022
-_FIRST_MODEL = Setting(whiten=1.0, ridge=10.0, lam_ratio=0.0046, max_rank=64)  # where dense weights would be slow
-_DENSE_FIRST = 8  # they may cost this many times as much
+_FIRST_MODEL = Setting(whiten=1.0, ridge=10.0, lam_ratio=0.0046)  # at a small rank, where dense weights would be slow
+_FIRST_RANKS = {False: 64, True: 192}  # by whether X is wide and sparse, which makes a rank cheap and needs more of it
 
 
 def search(screening: Stage | None, trials: Stage, all_rows: Stage | None, may_whiten: bool) -> None:
     """`screening` has a part of the classes. `all_rows` is there if `trials` has only a sample of the rows."""
-    geometries = [_STANDARDIZE] * has_uneven_scales(trials.folds[0].fitter(False, 0.0).data) + [_WHITEN] * may_whiten
+    scaling = _STANDARDIZE if has_uneven_scales(trials.folds[0].fitter(False, 0.0).data) else ()
+    whitening = _WHITEN if may_whiten else ()
     trials.watch.phase(0.6, steps=16)
     trials.cost(_first_setting(trials, may_whiten) if screening or trials.max_rank else Setting())  # a usable model
     if screening is None:
-        _explore(trials, geometries)
+        _explore(trials, scaling, whitening)
     else:
         trials.watch.phase(0.35, steps=16)
         try:
-            _explore(screening, geometries)
+            _explore(screening, scaling, whitening)
         except Stopped as stop:
             if stop.args[0] is not Status.MAX_SECONDS:
                 raise
         finally:
             trials.watch.phase(0.6, steps=3)
-        _confirm(trials, screening, geometries)
+        _confirm(trials, screening, whitening)
     if all_rows is not None and (chosen := trials.choice()) is not None:
         trials.watch.phase(0.7, steps=1)
         all_rows.cost(chosen.setting, start=chosen.models)
 
 
-def _explore(stage: Stage, geometries: list[Axis]) -> None:
+def _explore(stage: Stage, scaling: Axis, whitening: Axis) -> None:
     """L2 chooses the geometry and the ridge. A trace norm is then tried beside them, and followed where it pays."""
     plain = _descend(stage, Setting(), _RIDGE)
     usual = plain._replace(ridge=min(max(plain.ridge, 10.0), 320.0))  # an extreme ridge makes up for a poor geometry
-    l2 = _descend(stage, _descend(stage, usual, *geometries), _RIDGE)
+    l2 = _descend(stage, _descend(stage, usual, scaling, whitening), _RIDGE)
     if stage.full_rank > 1:
-        first = l2._replace(
-            ridge=min(_shifted(l2.ridge, -3), 10.0), lam_ratio=_FIRST_LAM_RATIO, max_rank=stage.max_rank
-        )
+        first = l2._replace(ridge=min(l2.ridge, 10.0), lam_ratio=_FIRST_LAM_RATIO, max_rank=stage.max_rank)
         low_rank = _descend(stage, first, _LAM)
         if stage.max_rank or stage.cost(low_rank) < min(stage.cost(l2), stage.cost(plain)):
-            _descend(stage, low_rank, *geometries[-1:], _RIDGE_BESIDE_LAM, _LAM)
+            _descend(stage, low_rank, whitening, _RIDGE_BESIDE_LAM, _LAM)
 
 
-def _confirm(stage: Stage, screening: Stage, geometries: list[Axis]) -> None:
+def _confirm(stage: Stage, screening: Stage, whitening: Axis) -> None:
     """The screening's best setting on all the classes, with the strength moved to suit them."""
     l2, low_rank = screening.best(False), screening.best(True)
     if stage.max_rank:
         first = low_rank or _FIRST_MODEL._replace(whiten=0.0)
-        _descend(stage, first._replace(max_rank=stage.max_rank), _LAM, *geometries[-1:], _RIDGE_BESIDE_LAM)
+        _descend(stage, first._replace(max_rank=stage.max_rank), _LAM, whitening, _RIDGE_BESIDE_LAM)
         return
     if l2 and low_rank and screening.cost(low_rank) < screening.cost(l2):
         low_rank = _descend(stage, low_rank, _FINER_LAM)
@@ -85,19 +84,17 @@ def _descend(stage: Stage, setting: Setting, *axes: Axis) -> Setting:
 
 
 def _first_setting(stage: Stage, may_whiten: bool) -> Setting:
-    """Plain L2, or where that is slow or too large, a weak trace norm at a small rank."""
-    low_rank = _FIRST_MODEL._replace(whiten=_FIRST_MODEL.whiten * may_whiten)
-    if stage.max_rank:
-        return low_rank._replace(max_rank=stage.max_rank)
+    """For many classes or a limited rank. With many features too, dense weights would take too long."""
     risk = stage.folds[0].fitter(False, 0.0).risk
-    by_weights, by_factors = product_costs(risk.row_cost, _FIRST_MODEL.max_rank or 0, risk.shape[1])
-    has_room = 32 * risk.shape[0] * risk.shape[1] * risk.dtype.itemsize <= risk.budget
-    return Setting() if has_room and by_weights <= _DENSE_FIRST * by_factors else low_rank
+    rank = stage.max_rank or _FIRST_RANKS[risk.is_wide_and_sparse]
+    if stage.max_rank is None and risk.shape[0] <= NARROW:
+        return Setting()
+    return _FIRST_MODEL._replace(whiten=_FIRST_MODEL.whiten * may_whiten, max_rank=rank)
 
 
 def usual_setting(data: TrainingSet, max_rank: int | None) -> Setting:
     """For when nothing could be tried."""
-    setting = Setting(standardize=has_uneven_scales(data) and not data.risk.is_wide_and_sparse)
+    setting = Setting(standardize=has_uneven_scales(data) and not data.risk.is_wide_and_sparse, ridge=10.0)
     if max_rank is None or max_rank >= min(data.risk.shape):
         return setting
     return setting._replace(lam_ratio=_FIRST_MODEL.lam_ratio, max_rank=max_rank)

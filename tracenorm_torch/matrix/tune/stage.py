@@ -14,8 +14,10 @@ from tracenorm_torch.models.low_rank import LowRankLinear
 
 # In shares of the held-out loss:
 _WORTH_OF_HITS = 2.0  # of all rows' being right: a low rank can keep the loss and lose accuracy
-_WORTH_OF_HALVING = 0.01  # of the model's size
-_WORTH_OF_L2 = 0.005  # whose last fit is the quicker
+_WORTH_OF_HALVING = 0.01  # of the rank
+_WORTH_OF_L2 = 0.005  # whose last fit is the quickest
+_WORTH_OF_SPEED = 0.007  # of twice the lam or four times the ridge, up to `_QUICK`: weak ones make the proof slow
+_QUICK = Setting(ridge=10.0, lam_ratio=0.02)
 _WORTH_OF_FINISHING = 0.01  # an unfinished trial's scores may still be those of its start
 _LOSS_BESIDE_METRIC = 0.1  # a metric that counts rows is flat in places, and the loss shows the way there
 _LEAST_GAIN = 0.01  # of the empty model's loss: smaller gains over it are noise
@@ -28,15 +30,15 @@ class Stopped(Exception):
 class Fitted(NamedTuple):
     setting: Setting
     trial: Trial
-    models: list[LowRankLinear]  # one for each fold
+    cost: float
+    models: list[LowRankLinear]  # one for each fold. Only the best trial of each kind keeps them
 
 
 @dataclass
 class Results:
     """What a checkpoint keeps of a stage."""
 
-    trials: dict[Setting, Trial] = field(default_factory=dict)
-    models: dict[Setting, list[LowRankLinear]] = field(default_factory=dict)  # of the best trial of each kind
+    finished: dict[Setting, Fitted] = field(default_factory=dict)
     unfinished: Fitted | None = None  # it goes on when its setting is next asked for
 
 
@@ -65,25 +67,25 @@ class Stage:
 
     def cost(self, setting: Setting, start: list[LowRankLinear] | None = None) -> float:
         """What the search lowers. A difference of 0.01 is worth about 1% of the held-out loss."""
-        if setting not in self.results.trials:
+        if setting not in self.results.finished:
             self._run(setting, start)
-        return self._cost_of(self.results.trials[setting])
+        return self.results.finished[setting].cost
 
     def best(self, is_low_rank: bool) -> Setting | None:
         """The best finished trial of a kind. One whose limit on the rank is not the user's comes last."""
-        among = [setting for setting in self.results.trials if bool(setting.lam_ratio) == is_low_rank]
+        among = [setting for setting in self.results.finished if bool(setting.lam_ratio) == is_low_rank]
         return min(among, key=lambda setting: (not self._is_final(setting), self.cost(setting)), default=None)
 
     def choice(self, is_complete: bool = True) -> Fitted | None:
         """The trial to refit. After a search that was cut short, it may be unfinished, or the first model."""
         results = self.results
-        found = [Fitted(setting, results.trials[setting], models) for setting, models in results.models.items()]
+        found = [one for one in results.finished.values() if one.models]
         found += [results.unfinished] if results.unfinished and not is_complete else []
         found = [one for one in found if one.setting.lam_ratio or self.max_rank is None]
 
         def order(one: Fitted) -> tuple[bool, float]:
             handicap = _WORTH_OF_FINISHING * (one is results.unfinished)
-            return is_complete and not self._is_final(one.setting), self._cost_of(one.trial) + handicap
+            return is_complete and not self._is_final(one.setting), one.cost + handicap
 
         return min(found, key=order, default=None)
 
@@ -94,16 +96,19 @@ class Stage:
     def _is_final(self, setting: Setting) -> bool:
         return setting.max_rank in (None, self.max_rank)
 
-    def _cost_of(self, trial: Trial) -> float:
+    def _cost_of(self, setting: Setting, trial: Trial, hits: float) -> float:
         name, metric, empty = next(iter(trial.scores)), self.metric, self.empty_scores
         cost = _log_odds(trial.loss, self.minimum, empty[name])
         if metric is None:
-            cost -= _WORTH_OF_HITS * max(trial.scores[self.scorer.hits], -1.0)
+            cost -= _WORTH_OF_HITS * hits
         elif metric != name:
             score = trial.scores[metric]
             errors = (score**2, 0.0, empty[metric] ** 2) if metric in LOSSES else (1 - score, -1 / self.scorer.rows, 1)
             cost = _log_odds(*errors) + _LOSS_BESIDE_METRIC * cost
-        cost += _WORTH_OF_HALVING * math.log2(trial.size) + _WORTH_OF_L2 * bool(trial.lam_ratio)
+        if trial.lam_ratio:
+            weakness = max(math.log2(_QUICK.lam_ratio / setting.lam_ratio), 0) + max(math.log2(_QUICK.ridge / setting.ridge), 0) / 2
+            halvings = math.log2(self.full_rank / max(trial.rank, 1))
+            cost += _WORTH_OF_L2 + _WORTH_OF_SPEED * weakness - _WORTH_OF_HALVING * halvings
         return math.inf if math.isnan(cost) else cost
 
     def _run(self, setting: Setting, start: list[LowRankLinear] | None) -> None:
@@ -112,7 +117,7 @@ class Stage:
         if results.unfinished is not None and results.unfinished.setting == setting:
             start = results.unfinished.models
         elif (nearest := self.best(bool(setting.lam_ratio)) or self.best(False)) is not None:
-            start = results.models[nearest]
+            start = results.finished[nearest].models
         ridge = setting.ridge * self.sample.width * min(fitter.data.ridge_unit() for fitter in fitters)
         lam_ratio = setting.lam_ratio / math.sqrt(self.sample.share)  # lam has to outweigh the noise of fewer rows
         models = list(start or self.scorer.empty_models)
@@ -122,20 +127,19 @@ class Stage:
             )
             if status in ENDS_THE_PATH:
                 if models[0].rank:
-                    results.unfinished = Fitted(setting, self._describe(setting, ridge, lam_ratio, models), models)
+                    results.unfinished = self._score(setting, ridge, lam_ratio, models)
                 raise Stopped(status)
 
-        results.trials[setting] = self._describe(setting, ridge, lam_ratio, models)
-        results.unfinished, results.models[setting] = None, models
-        kept = [self.best(False), self.best(True)]
-        results.models = {key: value for key, value in results.models.items() if key in kept}
-        self.watch.after_trial(self.name, results.trials[setting])
+        results.finished[setting], results.unfinished = self._score(setting, ridge, lam_ratio, models), None
+        for other in results.finished.keys() - {self.best(False), self.best(True)}:
+            results.finished[other] = results.finished[other]._replace(models=[])
+        self.watch.after_trial(self.name, results.finished[setting].trial)
 
-    def _describe(self, setting: Setting, ridge: float, lam_ratio: float, models: list[LowRankLinear]) -> Trial:
-        scores, temperature = self.scorer.measure(models)
+    def _score(self, setting: Setting, ridge: float, lam_ratio: float, models: list[LowRankLinear]) -> Fitted:
+        scores, temperature, hits = self.scorer.measure(models)
         rank, (features, outputs) = min(max(model.rank for model in models), self.full_rank), self.shape
         size = min(rank * (features + outputs), features * outputs) + outputs
-        return Trial(
+        trial = Trial(
             standardize=setting.standardize,
             whiten=setting.whiten,
             ridge=ridge,
@@ -145,6 +149,7 @@ class Stage:
             scores=scores,
             temperature=temperature,
         )
+        return Fitted(setting, trial, self._cost_of(setting, trial, hits), models)
 
 
 def _log_odds(loss: float, least: float, empty: float) -> float:

@@ -14,9 +14,10 @@ from tracenorm_torch.matrix.solvers.block.state import Iterate
 from tracenorm_torch.matrix.solvers.subspace import Subspace
 from tracenorm_torch.runtime.kernels import product
 
-_STEP_LENGTHS = [2.0**-power for power in (*range(7), *range(9, 34, 3))]  # halving, and then faster
+_TRIES = 16  # of the line search, whose step shrinks by half to an eighth each time
 _SPENT = 0.01  # of the largest singular value: an atom that is on its way out has less
 _OVERSHOOT = 8  # such an atom may aim this many times as far as zero, so that a shortened step still drops it
+_MISJUDGED = 4  # times what was allowed: pruning that costs more is undone
 _LONG_MOVE = 0.01  # of the merit: a move that gains less is not worth refining, as the correction follows
 
 
@@ -70,7 +71,8 @@ def add_atoms(
     move = torch.maximum(gains / curvatures.clamp(min=1e-300), -atom_weights * torch.where(is_small, _OVERSHOOT, 1))
 
     best, least = None, before + 2 * torch.finfo(risk.dtype).eps * abs(before)
-    for length in _STEP_LENGTHS:
+    length = 1.0
+    for _ in range(_TRIES):
         tried = (atom_weights + length * move).clamp(min=0)
         value = _risk_at(risk, atoms, tried)
         reached, _ = merit.value_and_lam(value, tried)
@@ -78,29 +80,50 @@ def add_atoms(
             best, least = (tried, value), reached
         elif best is not None:
             break
-        if best is not None and before - reached < _LONG_MOVE * abs(before):
+        forecast = float(gains @ (tried - atom_weights))  # by the slopes alone
+        if best is not None and (before - reached < _LONG_MOVE * abs(before) or before - reached > forecast / 3):
             break
+        vertex = forecast / (2 * (forecast + reached - before) or 1.0)  # of the parabola through both points
+        length *= min(vertex, 0.5) if vertex > 1 / 8 else 1 / 8
     return replace(iterate, lam=lam) if best is None else _weigh(atoms, *best, lam)
 
 
-def drop_spent_atoms(problem: Problem, iterate: Iterate, merit: AugmentedLagrangian, steps: float = 1) -> Iterate:
-    """The iterate without the atoms that this many of their own Newton steps would take to zero.
+def drop_spent_atoms(problem: Problem, iterate: Iterate, merit: AugmentedLagrangian) -> Iterate:
+    """The iterate without the atoms whose own Newton step would take them to zero.
 
     The next step would drop them too. But under a ridge the gap closes so soon that there may be no next step.
     """
     risk, ridge, atom_weights = problem.risk, problem.form.ridge, iterate.singular_values
-    if not ridge or not len(atom_weights) or atom_weights[-1] > steps * _SPENT * atom_weights[0]:
+    if not ridge or not len(atom_weights) or atom_weights[-1] > _SPENT * atom_weights[0]:
         return iterate
     left, right = iterate.singular_vectors()
     atoms = Point(left, right, iterate.point.bias, iterate.point.embedded / atom_weights.sqrt().to(right))
     descent_rates = -(risk.evaluate(iterate.point).in_right * iterate.point.right).sum(0)
     curvatures = risk.atom_curvatures(iterate.point, atoms.embedded, right)
     descent_rates, curvatures = risk.processes.agree((on_host(descent_rates) / atom_weights, on_host(curvatures)))
-    is_spent = atom_weights * (curvatures + ridge) < steps * (iterate.lam + ridge * atom_weights - descent_rates)
+    is_spent = atom_weights * curvatures < iterate.lam - descent_rates
     if not is_spent.any():
         return iterate
     atom_weights = atom_weights * ~is_spent
     return min(_weigh(atoms, atom_weights, _risk_at(risk, atoms, atom_weights), iterate.lam), iterate, key=merit.value)
+
+
+def prune(problem: Problem, iterate: Iterate, merit: AugmentedLagrangian, allowance: float) -> Iterate:
+    """The iterate without its least atoms, as many as cost the merit about `allowance` together.
+
+    Far from the optimum many atoms seem to pay that do not, and L-BFGS shrinks them quickly but never to zero.
+    """
+    risk, atom_weights, (left, right) = problem.risk, iterate.singular_values, iterate.singular_vectors()
+    if not len(atom_weights) or not allowance > 0:
+        return iterate
+    atoms = Point(left, right, iterate.point.bias, iterate.point.embedded / atom_weights.sqrt().to(right))
+    curvatures = risk.processes.agree(on_host(risk.atom_curvatures(iterate.point, atoms.embedded, right)))
+    costs = (curvatures.clamp(min=0) + problem.form.ridge) * atom_weights**2 / 2
+    is_kept = costs.flip(0).cumsum(0).flip(0) > allowance
+    if is_kept.all():
+        return iterate
+    pruned = _weigh(atoms, atom_weights * is_kept, _risk_at(risk, atoms, atom_weights * is_kept), iterate.lam)
+    return pruned if merit.value(pruned) <= merit.value(iterate) + _MISJUDGED * allowance else iterate
 
 
 def _risk_at(risk: Risk, atoms: Point, atom_weights: Tensor) -> float:
