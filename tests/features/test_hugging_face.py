@@ -57,6 +57,38 @@ def test_weights_that_changed_under_the_same_name_are_refused(transformers, tmp_
         load_encoder(tmp_path / "encoder").encode([PHOTO])
 
 
+class Payload:
+    def __reduce__(self):
+        return Path.touch, (Path("ran"),)
+
+
+def test_a_cached_repository_without_safetensors_loads_from_its_folder_and_runs_no_code(
+    transformers, tmp_path, monkeypatch
+):
+    repository = tmp_path / "models--someone--resnet"
+    model, *_ = parts = resnet(transformers)
+    folder = save(parts, repository / "snapshots" / ("a" * 40))
+    expected = BackboneEncoder(folder).encode([PHOTO])
+    (folder / "model.safetensors").unlink()
+    torch.save(model.state_dict(), folder / "pytorch_model.bin")
+    (repository / "refs").mkdir()
+    (repository / "refs" / "main").write_text(folder.name)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    load, asked = transformers.AutoModel.from_pretrained, []
+    monkeypatch.setattr(
+        transformers.AutoModel, "from_pretrained", lambda at, **more: asked.append(at) or load(at, **more)
+    )
+
+    torch.testing.assert_close(BackboneEncoder("someone/resnet").encode([PHOTO]), expected)
+    assert asked == [str(folder)]  # only a repository's name can start a conversion
+    torch.save(Payload(), folder / "pytorch_model.bin")
+    with pytest.raises(ValueError, match="someone/resnet"):
+        BackboneEncoder("someone/resnet").encode([PHOTO])
+    assert not Path("ran").exists()
+
+
 def test_a_processor_that_swaps_channels_is_not_imitated_in_silence(transformers, tmp_path):
     transformers.MobileViTImageProcessor().save_pretrained(tmp_path)
     with pytest.raises(ValueError, match="more than resizing, cropping and scaling"):

@@ -1,13 +1,15 @@
 """Vision models from Hugging Face's hub or from a folder, through transformers.
 
-Only safetensors weights are read, and a repository's own code is never allowed to run.
+A repository's own code is never allowed to run, and of a pickle only the tensors are read.
 """
 
 import inspect
+import json
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from pickle import UnpicklingError
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,12 @@ from tracenorm_torch.features.backbones.preprocessing import Preprocessing, fram
 _CONVNEXT_SQUASHES_FROM = 384  # pixels a side; below it, ConvNeXt's processor crops
 _MOST_PIXEL_ERROR = 0.01  # of the range, on average: resampling in one step or in two stays well under it
 _OWN_MODULE = "wrap the model in an nn.Module of your own, and give that to BackboneEncoder"
+_WEIGHT_FILES = (
+    "model.safetensors",
+    "model.safetensors.index.json",
+    "pytorch_model.bin",
+    "pytorch_model.bin.index.json",
+)
 
 
 class PooledModel(nn.Module):
@@ -63,9 +71,12 @@ def describe_hugging_face(name: str) -> tuple[str, Preprocessing]:
 
 def load_hugging_face(name: str) -> nn.Module:
     with _quiet_transformers(name) as transformers:
-        model, report = transformers.AutoModel.from_pretrained(
-            name, trust_remote_code=False, use_safetensors=True, output_loading_info=True
-        )
+        try:
+            model, report = transformers.AutoModel.from_pretrained(
+                _local_folder(name), trust_remote_code=False, weights_only=True, output_loading_info=True
+            )
+        except UnpicklingError as error:
+            raise ValueError(f"the weights of {name} are damaged, or hold more than tensors") from error
     untrained = sorted(report["missing_keys"])
     if hasattr(getattr(model, "pooler", None), "dense"):  # ViT's: its classifier skips it, and it is often untrained
         model.pooler = None
@@ -75,6 +86,33 @@ def load_hugging_face(name: str) -> nn.Module:
     if hasattr(model.config, "mask_ratio"):  # a masked autoencoder would hide most patches
         model.config.mask_ratio = 0.0
     return PooledModel(model.float())
+
+
+def _local_folder(name: str) -> str:
+    """A folder with the weights of the main branch.
+
+    Given the name of a repository without safetensors, transformers would ask the hub to convert it, and might take
+    weights from a pull request.
+    """
+    if Path(name).is_dir():
+        return name
+    from transformers.utils import cached_file
+
+    def fetch(file: str) -> Path:
+        return Path(str(cached_file(name, file)))
+
+    errors = []
+    for file in _WEIGHT_FILES:
+        try:
+            found = fetch(file)
+        except OSError as error:
+            errors.append(error)
+            continue
+        shards = json.loads(found.read_bytes())["weight_map"].values() if found.suffix == ".json" else ()
+        for other in {"config.json", *shards}:
+            fetch(other)
+        return str(found.parent)
+    raise errors[0]
 
 
 @contextmanager
