@@ -42,3 +42,14 @@ def test_every_library_imported_is_declared_with_a_lower_bound():
                 modules.add((getattr(node, "module", None) or node.names[0].name).partition(".")[0])
     outside, owners = modules - sys.stdlib_module_names - {"tracenorm_torch"}, packages_distributions()
     assert {owners.get(module, [module])[0].lower() for module in outside} <= declared
+
+
+def test_no_function_changes_the_warning_filters():
+    """They are the process's, so even a `catch_warnings` block is unsafe beside other threads."""
+    found = set()
+    for file in (ROOT / "tracenorm_torch").rglob("*.py"):
+        functions = [node for node in ast.walk(ast.parse(file.read_bytes())) if isinstance(node, ast.FunctionDef)]
+        names = {getattr(node, "attr", None) for function in functions for node in ast.walk(function)}
+        if names & {"catch_warnings", "simplefilter", "filterwarnings"}:
+            found.add(file.relative_to(ROOT / "tracenorm_torch").as_posix())
+    assert not {name for name in found if not name.startswith(("io/", "matrix/tune/"))}

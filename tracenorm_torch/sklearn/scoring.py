@@ -3,13 +3,11 @@
 Scorers of probabilities match the columns with the labels that the test rows have, and fail if the counts differ.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
-from sklearn.exceptions import UndefinedMetricWarning
 
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.sklearn.classifier import LowRankClassifier, TraceNormClassifier
@@ -48,14 +46,13 @@ def score_fold(
     # A mean over classes, such as the area under ROC curves, exists only for those that are there.
     if len(present := np.unique(labels)) > 1:
         readings.append((present, test, labels, test_weights))
-    with warnings.catch_warnings(action="ignore", category=UndefinedMetricWarning):
-        errors = []
-        for reading in readings:
-            try:
-                if not np.isnan(value := score(*reading)):
-                    return value
-            except (ValueError, TypeError) as error:  # a TypeError, if the scorer takes no weights
-                errors.append(error)
+    errors = []
+    for reading in readings:
+        try:
+            if not np.isnan(value := score(*reading)):
+                return value
+        except (ValueError, TypeError) as error:  # a TypeError, if the scorer takes no weights
+            errors.append(error)
     if len(errors) == len(readings):
         raise errors[0]
     return np.nan

@@ -173,8 +173,12 @@ class Sparse(RowMatrix):
 
 
 def csr_tensor(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    """torch's own, unchecked and with no warning."""
+    """torch's own, unchecked."""
     # torch 2.11 and 2.12 warn if the process-wide flag for checks is unset, before they read `check_invariants=`.
-    with warnings.catch_warnings(), torch.sparse.check_sparse_tensor_invariants(False):
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+    with torch.sparse.check_sparse_tensor_invariants(False):
         return torch.sparse_csr_tensor(starts, columns, values, shape, device=values.device)
+
+
+# torch warns of a process's first CSR tensor. That one is made on import, so that no call has to touch the filters.
+with warnings.catch_warnings(action="ignore", category=UserWarning), torch.device("cpu"):
+    csr_tensor(torch.tensor([0, 1]), torch.tensor([0]), torch.ones(1), (1, 1))
