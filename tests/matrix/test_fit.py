@@ -5,6 +5,7 @@ import signal
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 import torch.nn.functional as F
 from sklearn.datasets import load_breast_cancer, load_digits, load_wine
@@ -216,3 +217,34 @@ def test_the_objective_counts_the_rounding_of_an_intercept_that_cancels_a_large_
     model = result.model.double().requires_grad_(False)
     risk = F.cross_entropy(model(far), y)
     assert result.objective == pytest.approx(float(risk + 0.01 * torch.linalg.svdvals(model.weight).sum()), rel=1e-5)
+
+
+def mixed_units():
+    X, y = truth.blobs(60, 6, 3)
+    return np.asarray(X) * [1000, 1, 1, 1, 1, 1], y
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+def test_with_no_strength_a_dominant_column_is_standardised_and_the_result_says_so(layout):
+    X, y = mixed_units()
+    result = tn.fit(layout(X), y)
+    assert result.objective == pytest.approx(tn.fit(X / X.std(0), y, lam_ratio=0.05).objective, rel=2e-3)
+    assert "standardised" in result.note
+    assert tn.fit(layout(X / X.std(0)), y).note is None
+
+
+@pytest.mark.parametrize(
+    "stated", [{"lam_ratio": 0.05}, {"ridge": 0.1}, {"standardize": False}, {"penalty": tn.penalties.NonNegative()}]
+)
+def test_a_stated_problem_is_solved_on_the_features_as_given(stated):
+    X, y = mixed_units()
+    result = tn.fit(X, y, tol=0.5, **stated)
+    assert result.lambda_max == pytest.approx(tn.lambda_max(X, y, penalty=stated.get("penalty")), rel=1e-3)
+
+
+def test_a_checkpoint_of_unscaled_features_resumes_its_own_problem(tmp_path):
+    X, y = mixed_units()
+    first = tn.fit(X, y, standardize=False, checkpoint=tmp_path / "run")
+    again = tn.fit(X, y, checkpoint=tmp_path / "run")
+    assert again.resumed_from == first.iterations > 0
+    assert again.objective == pytest.approx(first.objective, rel=1e-3)

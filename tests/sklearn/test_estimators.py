@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.special
-from sklearn.datasets import load_iris
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.datasets import load_iris, load_wine
+from sklearn.exceptions import ConvergenceWarning, UndefinedMetricWarning
 from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression, Ridge
 from sklearn.metrics import log_loss, roc_auc_score
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit, cross_val_score
@@ -98,6 +98,12 @@ def test_a_class_may_be_missing_from_a_fold():
         TraceNormClassifierCV(cv=KFold(3)).fit(X, Y)
 
 
+def test_a_number_of_folds_keeps_groups_together():
+    random, groups = np.random.default_rng(0), np.tile(np.arange(40), 3)
+    copies, labels = random.normal(size=(40, 50))[groups], groups % 2  # only memory can tell the labels
+    assert TraceNormClassifierCV(lam_ratios=[0.05], cv=3).fit(copies, labels, groups=groups).best_score_ < 0.8
+
+
 def test_log_loss_is_exact_where_training_or_test_rows_lack_a_class():
     labels = np.where(np.arange(150) == 0, "rare", Y)
     folds = [(EVEN, ODD), (ODD, EVEN)]
@@ -110,7 +116,8 @@ def test_log_loss_is_exact_where_training_or_test_rows_lack_a_class():
 
 def test_the_area_under_roc_curves_is_over_the_classes_that_a_fold_has():
     folds = [(EVEN, ODD[25:]), (EVEN, ODD[:25])]  # two classes, and then one
-    chooser = TraceNormClassifierCV(lam_ratios=[0.05], cv=folds, scoring="roc_auc_ovr", tol=1e-7).fit(X, Y)
+    with pytest.warns(UndefinedMetricWarning):
+        chooser = TraceNormClassifierCV(lam_ratios=[0.05], cv=folds, scoring="roc_auc_ovr", tol=1e-7).fit(X, Y)
     scores = TraceNormClassifier(lam=chooser.lam_, tol=1e-7).fit(X[EVEN], Y[EVEN]).decision_function(X[ODD[25:]])
     assert chooser.best_score_ == pytest.approx(roc_auc_score(Y[ODD[25:]], scores[:, 2] - scores[:, 1]))
     assert np.isnan(chooser.scores_[0, 1])
@@ -224,3 +231,20 @@ def test_an_estimator_on_a_gpu_answers_in_numpy(gpu):
     chooser = TraceNormClassifierCV(lam_ratios=[0.05], cv=2, device="cuda").fit(X, Y)
     assert chooser.model_.left.is_cuda and chooser.score(X, Y) > 0.9
     assert isinstance(chooser.transform(X), np.ndarray) and chooser.coef_.shape == (3, 4)
+
+
+@pytest.mark.parametrize("make", [TraceNormClassifier, lambda: TraceNormClassifierCV(cv=2, patience=1, tol=0.1)])
+def test_a_dominant_column_is_standardised_by_default(make):
+    features, labels = load_wine(return_X_y=True)
+    classifier = make().fit(features[::3], labels[::3])
+    assert classifier.score(features, labels) > 0.9
+    assert "standardised" in classifier.result_.note
+
+
+def test_the_tuned_classifier_hands_on_its_groups(monkeypatch):
+    def tune(X, y, groups, **options):
+        raise LookupError(groups)
+
+    monkeypatch.setattr("tracenorm_torch.sklearn.tuned.tune", tune)
+    with pytest.raises(LookupError, match="ann.*bob"):
+        TunedClassifier().fit([[0.0], [1.0]], [0, 1], groups=["ann", "bob"])

@@ -1,13 +1,14 @@
 """The main entry points: `fit` and `lambda_max`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from tracenorm_torch.checks import check_number
 from tracenorm_torch.driver.loop import Controls, Iteration
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
-from tracenorm_torch.matrix.checkpoint import CHECKPOINT, stored_spectrum
+from tracenorm_torch.matrix.checkpoint import CHECKPOINT, stored_settings, stored_spectrum
 from tracenorm_torch.matrix.data.examples import ClassWeight, examples_from
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.fitter import Fitter, WarmStart
@@ -15,7 +16,7 @@ from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.settings import Method, Strength, checked_init
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
-from tracenorm_torch.penalties import Penalty
+from tracenorm_torch.penalties import L1, GroupLasso, Penalty, TraceNorm
 from tracenorm_torch.runtime.collectives import processes_of
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.storage import PathLike
@@ -34,7 +35,7 @@ def fit(
     penalty: Penalty | None = None,
     solver: MatrixSolver[Any] | None = None,
     intercept: bool = True,
-    standardize: bool = False,
+    standardize: bool | None = None,
     whiten: float = 0.0,
     sample_weight: Any = None,
     class_weight: ClassWeight = None,
@@ -71,6 +72,7 @@ def fit(
         solver: By default `BlockConditionalGradient()` for the trace norm, and the quickest that suits any other.
         intercept: Whether to fit one. It is never penalised.
         standardize: Penalise the weights of features scaled to unit variance. The model takes X as given.
+            By default only if no strength is given and one column would dominate; the result's `note` then says so.
         whiten: Penalise the weights of X @ (I + whiten·Σ/σ²)^(−1/2), where Σ is the covariance within classes (for
             targets, the total covariance) and σ² its mean diagonal. 0.1 and 1 are usual. The model takes X as given.
         sample_weight: (n,) weights of at least 0.
@@ -115,11 +117,28 @@ def fit(
         placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "processes": processes}
         examples = examples_from(X, y, loss, sample_weight, class_weight=class_weight, tol=tol, **placement)
         spectrum = stored_spectrum(CHECKPOINT, checkpoint if whiten else None, processes)
-        data = TrainingSet.prepare(
-            examples, intercept=intercept, standardize=standardize, whiten=whiten, spectrum=spectrum
-        )
+        if standardize is None and not may_standardize(method, lam, lam_ratio, radius, target_risk):
+            standardize = False
+        scaling = standardize
+        if standardize is None and (stored := stored_settings(checkpoint, processes)):
+            scaling = stored.get("standardize")  # a resumed run solves the problem that it began
+        data = TrainingSet.prepare(examples, intercept=intercept, standardize=scaling, whiten=whiten, spectrum=spectrum)
         result, _ = Fitter(data, method).fit(strength, controls, start, checkpoint)
+        return noting_standardization(result) if standardize is None else result
+
+
+def may_standardize(method: Method, *strengths: object) -> bool:
+    """Whether scaling is ours to choose. A strength states a problem, and scaling changes what other norms mean."""
+    has_strength = bool(method.ridge) or any(strength is not None for strength in strengths)
+    return not has_strength and isinstance(method.norm, TraceNorm | L1 | GroupLasso)
+
+
+def noting_standardization(result: FitResult) -> FitResult:
+    """For a fit that was free to standardise."""
+    if not result.model.fit_info["standardize"]:
         return result
+    note = "the features were standardised, as one column would have dominated"
+    return replace(result, note=f"{result.note}; {note}" if result.note else note)
 
 
 def lambda_max(

@@ -3,12 +3,13 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import torch
 from sklearn.metrics import check_scoring
-from sklearn.model_selection import check_cv
+from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, check_cv
 
 from tracenorm_torch.checks import check_number, descending_grid, warning_as
 from tracenorm_torch.driver.loop import Controls
@@ -16,6 +17,7 @@ from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
 from tracenorm_torch.matrix.data.examples import Examples, examples_from
 from tracenorm_torch.matrix.data.training_set import TrainingSet
+from tracenorm_torch.matrix.fit import may_standardize, noting_standardization
 from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.path.checkpoint import Finished
 from tracenorm_torch.matrix.path.fit import default_grid
@@ -63,8 +65,9 @@ class TraceNormClassifierCV(LowRankClassifier):
         Such as `tn.BlockConditionalGradient()`. By default the quickest that suits the penalty.
     fit_intercept : bool, default=True
         Whether to fit one. It is never penalised.
-    standardize : bool, default=False
-        Penalise the weights of features scaled to unit variance. The model takes X as given.
+    standardize : bool, default=None
+        Penalise the weights of features scaled to unit variance. The model takes X as given. By default only if no
+        strength is given and one column would dominate; `result_.note` then says so.
     whiten : float, default=0.0
         Penalise the weights of whitened features, as in `tn.fit`. 0.1 and 1 are usual. The model takes X as given.
     tol : float, default=None
@@ -131,7 +134,7 @@ class TraceNormClassifierCV(LowRankClassifier):
         penalty: Penalty | None = None,
         solver: MatrixSolver[Any] | None = None,
         fit_intercept: bool = True,
-        standardize: bool = False,
+        standardize: bool | None = None,
         whiten: float = 0.0,
         tol: float | None = None,
         max_iter: int | None = None,
@@ -160,7 +163,7 @@ class TraceNormClassifierCV(LowRankClassifier):
         sample_weight : array-like of shape (n,), default=None
             Weights of at least 0. They also weigh the scores.
         groups : array-like of shape (n,), default=None
-            They go to the splitter.
+            They go to the splitter. If `cv` is a number, each group stays within one fold.
 
         Returns
         -------
@@ -183,14 +186,15 @@ class TraceNormClassifierCV(LowRankClassifier):
             examples = examples_from(
                 X, y, self._loss, weights, tol=self._tol, device=self.device, memory_budget=self.memory_budget
             )
-        data = self._prepare(examples)
+        is_automatic = self.standardize is None and may_standardize(method, self.lam_ratios)
+        data = self._prepare(examples, None if is_automatic else bool(self.standardize))
         whole = Fitter(data, method)
         lambda_max = whole.origin.lambda_max
         strengths, required = [Strength(lam_ratio=ratio) for ratio in ratios], len(ratios)
         if method.is_l2 and self.lam_ratios is None:
             strengths, required = default_grid(data, method)
             ratios = [strength.lam_for(lambda_max) / lambda_max if lambda_max else 1.0 for strength in strengths]
-        folds = self._folds(examples, method, check_cv(self.cv, y, classifier=True).split(X, y, groups), weights > 0)
+        folds = self._folds(data, method, self._splitter(y, groups).split(X, y, groups), weights > 0)
         given = None if sample_weight is None else as_weights(sample_weight, len(y)).numpy()
         table: list[list[float]] = []
 
@@ -225,21 +229,29 @@ class TraceNormClassifierCV(LowRankClassifier):
             if best_score == -np.inf:
                 raise ValueError("the score is NaN in some fold at every lam: choose another scoring or cv")
             lams = np.array([strength.lam_for(lambda_max) for strength in strengths[: len(table)]])
-            self._keep(whole.fit(Strength(lam=lams[best]), restart_clock(controls))[0])
+            result, _ = whole.fit(Strength(lam=lams[best]), restart_clock(controls))
+            self._keep(noting_standardization(result) if is_automatic else result)
         self.lam_ratios_, self.lams_, self.scores_ = np.array(ratios[: len(table)]), lams, np.array(table)
         self.lam_ratio_, self.best_score_ = ratios[best], best_score
         return self
 
-    def _prepare(self, examples: Examples) -> TrainingSet:
+    def _splitter(self, y: np.ndarray, groups: Any) -> Any:
+        """For a number of folds, scikit-learn's own choice would ignore the groups."""
+        if groups is not None and (self.cv is None or isinstance(self.cv, Integral)):
+            return (GroupKFold if self._is_multi_label else StratifiedGroupKFold)(5 if self.cv is None else self.cv)
+        return check_cv(self.cv, y, classifier=True)
+
+    def _prepare(self, examples: Examples, standardize: bool | None) -> TrainingSet:
         with solving():
             return TrainingSet.prepare(
-                examples, intercept=self.fit_intercept, standardize=self.standardize, whiten=self.whiten
+                examples, intercept=self.fit_intercept, standardize=standardize, whiten=self.whiten
             )
 
     def _folds(
-        self, examples: Examples, method: Method, splits: Iterable[Any], is_scored: np.ndarray
+        self, data: TrainingSet, method: Method, splits: Iterable[Any], is_scored: np.ndarray
     ) -> list["_SplitterFold"]:
         """A fold gives no weight to the rows that it must not see, so that all folds share one copy of X."""
+        examples, standardize = data.examples, data.settings["standardize"]
         rows, folds, can_score = np.arange(len(is_scored)), [], False
         for train, test in splits:
             counts, test = torch.from_numpy(np.bincount(rows[train], minlength=len(rows))), rows[test][is_scored[test]]
@@ -249,7 +261,7 @@ class TraceNormClassifierCV(LowRankClassifier):
             if examples.classes is not None:
                 seen = _with_classes_of(examples, examples.weights * counts > 0)
                 training = replace(seen, targets=seen.codes.clamp(min=0))
-            fitter = Fitter(self._prepare(replace(training, weights=examples.weights * counts)), method)
+            fitter = Fitter(self._prepare(replace(training, weights=examples.weights * counts), standardize), method)
             held_out = HeldOut(seen, torch.from_numpy(test))
             folds.append(_SplitterFold(fitter, held_out, test, _lacks_a_class(examples, test)))
             can_score |= examples.classes is None or bool((seen.codes.cpu()[test] >= 0).any())

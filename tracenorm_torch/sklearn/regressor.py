@@ -39,8 +39,9 @@ class TraceNormRegressor(MultiOutputMixin, RegressorMixin, LowRankEstimator):
         Such as `tn.BlockConditionalGradient()`. By default the quickest that suits the penalty.
     fit_intercept : bool, default=True
         Whether to fit one. It is never penalised.
-    standardize : bool, default=False
-        Penalise the weights of features scaled to unit variance. The model takes X as given.
+    standardize : bool, default=None
+        Penalise the weights of features scaled to unit variance. The model takes X as given. By default only if no
+        strength is given and one column would dominate; `result_.note` then says so.
     whiten : float, default=0.0
         Penalise the weights of whitened features, as in `tn.fit`. 0.1 and 1 are usual. The model takes X as given.
     tol : float, default=None
@@ -98,7 +99,7 @@ class TraceNormRegressor(MultiOutputMixin, RegressorMixin, LowRankEstimator):
         penalty: Penalty | None = None,
         solver: MatrixSolver[Any] | None = None,
         fit_intercept: bool = True,
-        standardize: bool = False,
+        standardize: bool | None = None,
         whiten: float = 0.0,
         tol: float | None = None,
         max_iter: int | None = None,

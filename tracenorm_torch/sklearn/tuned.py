@@ -114,7 +114,7 @@ class TunedClassifier(LowRankClassifier):
         self.tol, self.max_iter = tol, max_iter
         self.device, self.memory_budget, self.random_state, self.verbose = device, memory_budget, random_state, verbose
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Choose the settings, and fit the model to all rows.
 
         Parameters
@@ -125,6 +125,8 @@ class TunedClassifier(LowRankClassifier):
             The labels, or for many labels a row a matrix of 0 and 1.
         sample_weight : array-like of shape (n,), default=None
             Weights of at least 0. They also weigh the held-out scores.
+        groups : array-like of shape (n,), default=None
+            Rows of one group, such as a patient's, are held out only together.
 
         Returns
         -------
@@ -143,6 +145,8 @@ class TunedClassifier(LowRankClassifier):
         X, y, weights = self._training_data(X, y, sample_weight)
         options = self._fit_options()
         del options["validation_fraction"]
+        if groups is not None:
+            options["groups"] = groups
         if self.class_weight is not None:
             options["class_weight"] = {}  # it is in the weights already, and no metric's default may replace it
         with warning_as(EstimatorConvergenceWarning):

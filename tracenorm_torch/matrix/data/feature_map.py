@@ -17,6 +17,15 @@ from tracenorm_torch.targets import normalized
 
 _EIGENPAIRS = 512  # of the covariance; at 8,192 features more gave no better accuracy
 _NO_SPREAD = 1e-4  # of the total variance: less within the classes is rounding, as when each has one example
+_DOMINANT_SPREAD = 10  # times the median column's
+_DOMINANT_SHARE = 0.75  # of the variance; the common words of a text are far above the median too, but hold less
+
+
+def has_dominant_columns(moments: Moments) -> bool:
+    """Whether columns of a far larger spread than the rest hold most of the variance, as with a table's mixed units."""
+    variance = moments.variance.cpu().double()
+    is_large = variance > _DOMINANT_SPREAD**2 * variance[variance > 0].median()
+    return bool(variance[is_large].sum() > _DOMINANT_SHARE * variance.sum())
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from tracenorm_torch.linalg.operators.centered import column_moments
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.whitening import Whitening
 from tracenorm_torch.matrix.data.examples import Examples, dwarfs_spread
-from tracenorm_torch.matrix.data.feature_map import FeatureMap
+from tracenorm_torch.matrix.data.feature_map import FeatureMap, has_dominant_columns
 from tracenorm_torch.matrix.data.fingerprint import Fingerprint
 from tracenorm_torch.matrix.data.task import Task
 from tracenorm_torch.matrix.risk.base import Point
@@ -54,7 +54,7 @@ class TrainingSet(Task):
         examples: Examples,
         *,
         intercept: bool = True,
-        standardize: bool = False,
+        standardize: bool | None = False,  # None: if some columns would dominate
         whiten: float = 0.0,
         spectrum: Spectrum | None = None,
     ) -> Self:
@@ -63,6 +63,8 @@ class TrainingSet(Task):
         whiten = check_number("whiten", whiten, least=0)
         matrix.processes.check_same({"intercept": intercept, "standardize": standardize, "whiten": whiten})
         moments = column_moments(matrix, normalized(examples.weights, matrix.processes).to(matrix.device, matrix.dtype))
+        if standardize is None:
+            standardize = matrix.processes.agree(has_dominant_columns(moments))
         scale = moments.unit_scale() if standardize else None
         feature_map, units = FeatureMap(moments, intercept, scale), 1 if scale is None else scale
         is_far = not intercept and dwarfs_spread(moments.mean * units, moments.variance.sqrt() * units)
