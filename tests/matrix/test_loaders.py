@@ -51,9 +51,10 @@ def test_padding_is_dropped(run):
 
 
 @EACH
-def test_lost_rows_get_a_warning(run):
-    with pytest.warns(UserWarning, match="left out 2 of its 22 rows"):
-        run(DataLoader(DATA, 5, drop_last=True))
+def test_drop_last_loses_no_row(run):
+    loader = DataLoader(DATA, 5, drop_last=True)
+    assert run(loader) == pytest.approx(run(DataLoader(DATA, 5)))
+    assert len(list(loader)) == 4
 
 
 @EACH
@@ -106,6 +107,9 @@ class Unpadded(DistributedSampler):
         lambda rank: DataLoader(ROWS, 4, sampler=DistributedSampler(ROWS, 3, rank), drop_last=True),
         lambda rank: DataLoader(ROWS, batch_sampler=BatchSampler(DistributedSampler(ROWS, 3, rank), 3, False)),
         lambda rank: DataLoader(ROWS, None, sampler=BatchSampler(DistributedSampler(ROWS, 3, rank), 3, False)),
+        lambda rank: DataLoader(ROWS, 5, sampler=DistributedSampler(ROWS, 3, rank), drop_last=True),
+        lambda rank: DataLoader(ROWS, 3, sampler=DistributedSampler(ROWS, 3, rank, drop_last=True), drop_last=True),
+        lambda rank: DataLoader(ROWS, None, sampler=BatchSampler(DistributedSampler(ROWS, 3, rank), 9, True)),
         lambda rank: tqdm(DataLoader(ROWS, 4, sampler=DistributedSampler(ROWS, 3, rank)), disable=True),
     ],
 )
@@ -121,32 +125,37 @@ def test_a_loader_with_running_workers_is_read_once_and_left_as_it_was():
     assert [rows.tolist() for (rows,) in loader] == before
 
 
-def test_a_distributed_sampler_that_drops_rows_gets_a_warning():
-    with pytest.warns(UserWarning, match="DistributedSampler left out 1 of the 22 rows"):
-        read(DataLoader(ROWS, 4, sampler=DistributedSampler(ROWS, 3, 0, drop_last=True)))
+class OwnBatches(BatchSampler):
+    pass
 
 
-def test_rows_drawn_with_replacement_count_once():
-    sampler = WeightedRandomSampler(torch.ones(22), 22, generator=torch.Generator().manual_seed(0))
-    with pytest.warns(UserWarning) as caught:
-        rows = read(DataLoader(ROWS, 4, sampler=sampler))
-    assert len(set(rows)) == len(rows)
-    assert f"drew {22 - len(rows)} rows again" in str(caught[0].message)
-    assert f"left out {22 - len(rows)} of its 22" in str(caught[1].message)
+@pytest.mark.parametrize(
+    "batches", [OwnBatches(range(22), 5, True), OwnBatches(DistributedSampler(ROWS, 3, 0, drop_last=True), 4, False)]
+)
+def test_a_batch_sampler_of_the_users_that_drops_rows_is_refused(batches):
+    with pytest.raises(ValueError, match="left out.*drop_last=False"):
+        read(DataLoader(ROWS, batch_sampler=batches))
 
 
-def test_a_chosen_subset_loses_nothing():
-    assert sorted(read(DataLoader(ROWS, 2, sampler=SubsetRandomSampler([3, 5, 8])))) == [3, 5, 8]
+def test_rows_drawn_with_replacement_count_once_and_those_of_no_weight_never():
+    sampler = WeightedRandomSampler(torch.arange(22), 22, generator=torch.Generator().manual_seed(0))
+    with pytest.warns(UserWarning, match="rows again, and each row counts once"):
+        assert sorted(read(DataLoader(ROWS, 4, sampler=sampler))) == list(range(1, 22))
 
 
-def test_a_stream_with_drop_last_gets_a_warning():
+def test_a_chosen_subset_loses_nothing_and_gains_nothing():
+    assert sorted(read(DataLoader(ROWS, 2, sampler=SubsetRandomSampler([3, 5, 8]), drop_last=True))) == [3, 5, 8]
+    assert sorted(read(DataLoader(ROWS, 5, shuffle=True, drop_last=True))) == list(range(22))
+    with pytest.warns(UserWarning, match="left out 19 of its 22"):
+        assert read(DataLoader(ROWS, batch_sampler=[[3, 5], [8]])) == [3, 5, 8]
+
+
+def test_a_stream_with_drop_last_is_read_whole():
     class Stream(IterableDataset):
         def __iter__(self):
             return iter(ROWS)
 
-    assert read(DataLoader(Stream(), 5)) == list(range(22))
-    with pytest.warns(UserWarning, match="may have left out"):
-        read(DataLoader(Stream(), 5, drop_last=True))
+    assert read(DataLoader(Stream(), 5, drop_last=True)) == list(range(22))
 
 
 @pytest.mark.parametrize(

@@ -4,55 +4,69 @@ Rows are told apart by their indices, before they are loaded. So it works for an
 which workers deliver, and data that is augmented anew at each reading.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
 from copy import copy
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, RandomSampler, WeightedRandomSampler
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    WeightedRandomSampler,
+)
 
 from tracenorm_torch.checks import warn_at_caller
 from tracenorm_torch.runtime.collectives import running_processes
 
 
 @contextmanager
-def reading_once(loader: Iterable[Any]) -> Iterator[Iterator[Any]]:
-    """The loader's batches, without the rows that its sampler repeats. Read to the end, it warns of lost rows.
+def reading_once(loader: Iterable[Any], order: list[Any] | None = None) -> Iterator[Iterator[Any]]:
+    """The loader's batches, without the rows that its sampler repeats, and then any rows that it left out.
 
     Any other iterable is read as it is, unless it wraps a DataLoader, as a progress bar or a prefetcher does.
+    `order` gets the rows' indices in the data set as they are drawn, if they have any.
     """
-    inner = _find_data_loader(loader)
-    if inner is None or isinstance(inner.dataset, IterableDataset) or not _is_finite(inner):
-        yield _read_stream(loader, inner)
+    inner = find_data_loader(loader)
+    if inner is None:
+        yield _read(loader, None)
         return
-    name = "sampler" if inner.batch_sampler is None else "batch_sampler"
-    draws = _DistinctDraws(inner, getattr(inner, name))
-    # A DataLoader refuses a new sampler, and its persistent workers would go on with the old one.
-    changes = {name: draws, "persistent_workers": False}
+    # A DataLoader refuses new settings, and its persistent workers would go on with the old ones.
+    changes: dict[str, Any] = {"persistent_workers": False, "drop_last": False, "in_order": True}
+    draws = None
+    if not isinstance(inner.dataset, IterableDataset) and _is_finite(inner):
+        name = "sampler" if inner.batch_sampler is None else "batch_sampler"
+        draws = changes[name] = _DistinctDraws(inner, getattr(inner, name), order)
     originals = {key: vars(inner)[key] for key in changes}
     vars(inner).update(changes)
     try:
-        yield _read_draws(loader, draws)
+        yield _read(loader, draws)
     finally:
         vars(inner).update(originals)
 
 
 def find_distributed_sampler(loader: Iterable[Any]) -> DistributedSampler[Any] | None:
     """The sampler that gives this process its share of the loader's rows, if there is one."""
-    sampler = _find_row_sampler(_find_data_loader(loader) or loader)
+    sampler = _find_row_sampler(find_data_loader(loader) or loader)
     return sampler if isinstance(sampler, DistributedSampler) else None
 
 
 class _DistinctDraws:
-    """Stands in for a loader's sampler of indices, or of batches of them, and lets each index through once."""
+    """Stands in for a loader's sampler of indices, or of batches of them, and lets each row through once."""
 
-    def __init__(self, loader: DataLoader[Any], source: Any) -> None:
-        self.source = source
+    def __init__(self, loader: DataLoader[Any], source: Any, order: list[Any] | None) -> None:
+        self.source, self.order = source, order
         self.row_sampler = _find_row_sampler(loader)
         self.row_count = len(loader.dataset)  # type: ignore[arg-type]
         self.padding = _find_padding(self.row_sampler) if isinstance(self.row_sampler, DistributedSampler) else set()
+        # Any other batch sampler may mean to leave rows out, as when it deals them to processes.
+        self.is_plain = self.row_sampler is (source.sampler if type(source) is BatchSampler else source)
         self.is_used = False
         self.kept = 0
         self.repeats = 0
@@ -69,17 +83,37 @@ class _DistinctDraws:
         self.is_used = True
         self.kept = self.repeats = 0
         seen = bytearray(self.row_count)
+        size = getattr(self.source, "batch_size", None)  # None, if it draws single rows
         for draw in self.source:
             is_batch = isinstance(draw, list | tuple) or getattr(draw, "ndim", 0) > 0
-            indices = draw if is_batch else [draw]
+            indices, size = (draw, size or len(draw)) if is_batch else ([draw], None)
             fresh = [index for index in indices if self._admit(index, seen)]
             if len(fresh) == len(indices):
                 yield draw
             elif fresh:
                 yield fresh
+        missed = (row for row in self._list_missed(seen) if self._admit(row, seen))
+        while rows := list(islice(missed, size or 1)):
+            yield rows if size else rows[0]
+
+    def _list_missed(self, seen: bytearray) -> Iterable[Any]:
+        """Rows that `drop_last` or drawing with replacement left out. Those that a sampler excludes stay out."""
+        sampler = self.row_sampler
+        if not self.is_plain:
+            return ()
+        if isinstance(sampler, RandomSampler):
+            return (row for row in range(min(len(sampler.data_source), len(seen))) if not seen[row])
+        if isinstance(sampler, WeightedRandomSampler):
+            return (row for row in sampler.weights[: len(seen)].nonzero()[:, 0].tolist() if not seen[row])
+        if isinstance(sampler, DistributedSampler) and getattr(sampler, "drop_last", False):
+            sampler = _without_drop_last(sampler)
+            self.padding = _find_padding(sampler)
+        elif not isinstance(sampler, Sized) or self.kept + self.repeats + len(self.padding) >= len(sampler):
+            return ()
+        return (row for row in sampler if isinstance(_plain(row), int) and 0 <= row < len(seen) and not seen[row])
 
     def _admit(self, index: Any, seen: bytearray) -> bool:
-        row = index.item() if isinstance(index, Tensor | np.generic) and index.ndim == 0 else index
+        row = _plain(index)
         if isinstance(row, int) and 0 <= row < len(seen):  # a data set may have keys of its own, which all pass
             if row in self.padding:
                 return False
@@ -88,62 +122,59 @@ class _DistinctDraws:
                 return False
             seen[row] = True
         self.kept += 1
+        if self.order is not None:
+            self.order.append(row)
         return True
 
-    def describe_faults(self) -> Iterator[str]:
-        """What the user should know, once all is read."""
+    def check(self) -> None:
+        """Once all is read, refuse a loader that has lost rows, and say what else the user should know."""
         sampler = self.row_sampler
-        is_distributed = isinstance(sampler, DistributedSampler)
         if not self.is_used:
             if self.padding:
-                yield "this loader does not heed its sampler, so the DistributedSampler's padding is read as data"
+                message = "this loader does not heed its sampler, so the DistributedSampler's padding is read as data"
+                warn_at_caller(message, UserWarning)
             return
-        if is_distributed and getattr(sampler, "drop_last", False) and self.row_count % sampler.num_replicas:
-            lost = self.row_count % sampler.num_replicas
-            yield f"the DistributedSampler left out {lost:,} of the {self.row_count:,} rows: give it drop_last=False"
-        if self.repeats and not is_distributed:
-            yield (
+        if self.repeats and not isinstance(sampler, DistributedSampler):
+            message = (
                 f"the loader's sampler drew {self.repeats:,} rows again, and each row counts once: "
                 "to weigh rows, use class_weight= or sample_weight= of tn.fit"
             )
-        expected = self._count_expected()
-        if expected is not None and self.kept < expected:
-            yield (
-                f"the loader left out {expected - self.kept:,} of its {expected:,} rows: "
-                "give it drop_last=False, and a sampler that draws every row"
-            )
-
-    def _count_expected(self) -> int | None:
-        """The rows that the sampler chooses from, if that can be known."""
-        sampler = self.row_sampler
+            warn_at_caller(message, UserWarning)
         if sampler is None:  # a batch sampler of the user's own, which may well deal rows to processes
-            return self.row_count if running_processes().size == 1 else None
-        if isinstance(sampler, RandomSampler):
-            return len(sampler.data_source)
-        if isinstance(sampler, WeightedRandomSampler):
-            return int(sampler.weights.count_nonzero())
-        return len(sampler) - len(self.padding) - self.repeats if isinstance(sampler, Sized) else None
+            expected = self.row_count if running_processes().size == 1 else 0
+        else:
+            expected = len(sampler) - len(self.padding) - self.repeats if isinstance(sampler, Sized) else 0
+        is_uneven = isinstance(sampler, DistributedSampler) and self.row_count % sampler.num_replicas
+        if is_uneven and getattr(sampler, "drop_last", False) and not self.is_plain:
+            raise ValueError("the DistributedSampler left out the last rows: give it drop_last=False")
+        if self.kept < expected:
+            message = f"the loader left out {expected - self.kept:,} of its {expected:,} rows"
+            if getattr(self.source, "drop_last", False):
+                raise ValueError(f"{message}: give it drop_last=False")
+            warn_at_caller(f"{message}: if that is meant, give it a Subset of the data", UserWarning)
 
 
-def _read_draws(loader: Iterable[Any], draws: _DistinctDraws) -> Iterator[Any]:
+def _read(loader: Iterable[Any], draws: _DistinctDraws | None) -> Iterator[Any]:
     for batch in loader:  # noqa: UP028  (`yield from` would close the user's iterator if the reader stops early)
         yield batch
-    for message in draws.describe_faults():
-        warn_at_caller(message, UserWarning)
+    if draws is not None:
+        draws.check()
 
 
-def _read_stream(loader: Iterable[Any], inner: DataLoader[Any] | None) -> Iterator[Any]:
-    """Rows that have no indices cannot be checked, but the loader's settings can."""
-    for batch in loader:  # noqa: UP028
-        yield batch
-    if inner is None or not inner.drop_last:
-        return
-    size = len(inner.dataset) if isinstance(inner.dataset, Sized) and inner.num_workers <= 1 else None
-    if size is None or size % (inner.batch_size or 1):
-        warn_at_caller("the loader may have left out its last rows: give it drop_last=False", UserWarning)
+def _plain(index: Any) -> Any:
+    return index.item() if isinstance(index, Tensor | np.generic) and index.ndim == 0 else index
 
 
-def _find_data_loader(loader: Iterable[Any]) -> DataLoader[Any] | None:
+def _without_drop_last(sampler: DistributedSampler[Any]) -> DistributedSampler[Any]:
+    """A copy that deals the same rows to each process, and then the remaining ones."""
+    twin = copy(sampler)
+    twin.drop_last = False
+    twin.num_samples = math.ceil(len(sampler.dataset) / sampler.num_replicas)  # type: ignore[arg-type]
+    twin.total_size = twin.num_samples * sampler.num_replicas
+    return twin
+
+
+def find_data_loader(loader: Iterable[Any]) -> DataLoader[Any] | None:
     candidates: list[Any] = [loader, *getattr(loader, "__dict__", {}).values()]
     found = [candidate for candidate in candidates if issubclass(type(candidate), DataLoader)]
     return found[0] if found and (found[0] is loader or len(found) == 1) else None
