@@ -19,9 +19,11 @@ def assert_identical_on_all_ranks(module):
 
 def probe(rank):
     data, wrapped = TensorDataset(INPUTS, LABELS), DistributedDataParallel(small_network())
-    alone = tn.nn.linear_probe(wrapped, [(INPUTS, LABELS)], tol=1e-6, process_group=None)
-    shared = tn.nn.linear_probe(small_network(), DataLoader(data, 8, sampler=DistributedSampler(data)), tol=1e-6)
-    lopsided = tn.nn.linear_probe(wrapped, DataLoader(data, 8) if rank else [], tol=1e-6)
+    alone = tn.nn.linear_probe(wrapped, [(INPUTS, LABELS)], lam_ratio=0.05, tol=1e-6, process_group=None)
+    shared = tn.nn.linear_probe(
+        small_network(), DataLoader(data, 8, sampler=DistributedSampler(data)), lam_ratio=0.05, tol=1e-6
+    )
+    lopsided = tn.nn.linear_probe(wrapped, DataLoader(data, 8) if rank else [], lam_ratio=0.05, tol=1e-6)
     for head in (shared, lopsided):
         assert head.fit_info["objective"] == pytest.approx(alone.fit_info["objective"], rel=1e-5)
         assert_identical_on_all_ranks(head)

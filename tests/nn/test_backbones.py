@@ -60,7 +60,7 @@ def test_the_head_takes_the_backbones_output_as_the_probe_did(function, options,
 
 def test_a_head_pools_again_after_saving_pickling_or_tracing(tmp_path):
     maps = TOKENS[..., None]
-    head = tn.nn.linear_probe(nn.Identity(), [(maps, LABELS)], tol=0.1)
+    head = tn.nn.linear_probe(nn.Identity(), [(maps, LABELS)], lam_ratio=0.05, tol=0.1)
     head.save(tmp_path / "head")
     loaded = tn.nn.ProbeHead.from_model(tn.load(tmp_path / "head"))
     assert loaded.fit_info == head.fit_info
@@ -88,16 +88,29 @@ def test_a_backbone_gets_all_the_inputs_that_it_requires():
     assert y.tolist() == LABELS.tolist()
 
 
-def test_pooling_a_padding_token_gets_a_warning():
-    class Decoder(nn.Module):
-        is_causal = True
+class Decoder(nn.Module):
+    is_causal = True
 
-        def forward(self, input_ids, attention_mask=None):
-            return {"last_hidden_state": TOKENS}
+    def forward(self, input_ids, attention_mask):
+        return {"last_hidden_state": TOKENS.masked_fill(attention_mask[..., None] == 0, torch.nan)}
 
-    tn.nn.collect_features(Decoder(), [(IDS, MASK.flip(1), LABELS)])
-    with pytest.warns(UserWarning, match="pad on the left"):
-        tn.nn.collect_features(Decoder(), [(IDS, MASK, LABELS)])
+
+@pytest.mark.parametrize("mask", [MASK, MASK.flip(1)], ids=["right", "left"])
+@pytest.mark.parametrize(
+    ("pooling", "pool"), [(None, lambda x: x[-1]), ("first", lambda x: x[0]), ("mean", lambda x: x.mean(0))]
+)
+def test_pooling_leaves_out_padding_on_either_side(mask, pooling, pool):
+    expected = torch.stack([pool(tokens[real == 1]) for tokens, real in zip(TOKENS, mask, strict=True)])
+    for batch in ((IDS, mask, LABELS), {"input_ids": IDS, "attention_mask": mask, "labels": LABELS}):
+        assert_close(tn.nn.collect_features(Decoder(), [batch], pooling=pooling)[0], expected)
+
+
+def test_a_head_that_pooled_around_padding_needs_the_mask_again():
+    batches, output = [(IDS, MASK, LABELS)], Decoder()(IDS, MASK)
+    head = tn.nn.linear_probe(Decoder(), batches, lam_ratio=0.5, tol=0.1)
+    assert_close(head(output, attention_mask=MASK), head(tn.nn.collect_features(Decoder(), batches)[0]))
+    with pytest.raises(ValueError, match="pass attention_mask="):
+        head.predict(output)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import copy
+import itertools
 
 import numpy as np
 import pytest
@@ -12,10 +13,10 @@ from tests.nn.networks import examples, small_network
 INPUTS, LABELS = examples(60)
 
 
-def measured(network, layer):
-    """A layer's error in the place of the network's last, and the least errors at each process, by NumPy."""
+def measured(network, layer, inputs=INPUTS):
+    """A layer's error in the place of the network's last, and the least errors at each rank, by NumPy."""
     with torch.no_grad():
-        hidden = network.eval()[:4](INPUTS)
+        hidden = network.eval()[:4](inputs)
         old, new = network[4](hidden).double().numpy(), layer(hidden).double().numpy()
     values = np.linalg.svd(old if layer.bias is None else old - old.mean(0), compute_uv=False)
     tails = [np.linalg.norm(values[rank:]) for rank in range(9)]
@@ -30,7 +31,7 @@ def test_at_a_given_rank_the_error_is_the_least_possible(rank, bias):
     network[4].bias = network[4].bias if bias else None
     result = tn.nn.compress(network, "4", [(x, None) for x in INPUTS.split(25)], rank=rank, softmax=False)
     error, least = measured(network, result.layer)
-    assert [result.error, result.least_error, error] == pytest.approx([least[rank]] * 3, abs=1e-5)
+    assert [result.least_error, error] == pytest.approx([least[rank]] * 2, abs=1e-5)
     assert result.layer.rank == rank and result.size == (18 * rank + 8 * bias) / (80 + 8 * bias)
 
 
@@ -44,12 +45,26 @@ def test_at_a_given_error_the_rank_is_the_least_possible_and_the_network_is_unto
     assert error <= 0.3 < least[result.layer.rank - 1]
 
 
-def test_a_trace_norm_fit_reports_its_certificate_and_its_true_error():
-    network = small_network()
-    result = tn.nn.compress(network, "4", INPUTS, lam_ratio=0.2, seed=0)
-    error, least = measured(network, result.layer)
-    assert result.fit.converged and 0 < result.layer.rank < 8
-    assert [result.error, result.least_error] == pytest.approx([error, least[result.layer.rank]], abs=1e-5)
+@pytest.mark.parametrize("options", [{"rank": 3}, {"lam_ratio": 0.2, "seed": 0}])
+def test_the_error_is_that_on_a_batch_which_the_fit_has_not_seen(options):
+    network, (held_out, others) = small_network().eval(), INPUTS.split([12, 48])
+    result = tn.nn.compress(network, "4", INPUTS.split(12), softmax=False, **options)
+    twin = result.layer if result.fit else tn.nn.compress(network, "4", others, softmax=False, **options).layer
+    with torch.no_grad():
+        old, new = network(held_out), twin(network[:4](held_out))
+        assert result.error == pytest.approx(float((new - old).norm() / (old - network(others).mean(0)).norm()), 1e-4)
+    if result.fit:
+        assert result.fit.converged and 0 < result.layer.rank < 8
+        assert result.least_error == pytest.approx(measured(network, twin, others)[1][twin.rank], abs=1e-5)
+
+
+def test_the_sample_is_from_all_of_a_loader_that_is_sorted_by_class():
+    generator, layer = torch.Generator().manual_seed(0), nn.Linear(32, 32, bias=False)
+    layer.load_state_dict({"weight": torch.eye(32)})
+    batches = [torch.randn(4, 5, 1, generator=generator) * torch.eye(32)[index // 10] for index in range(80)]
+    result = tn.nn.compress(layer, layer, batches, max_rows=200, softmax=False)
+    assert result.layer.rank == 8
+    assert_close(result.layer(batches[-1]), batches[-1])
 
 
 def test_a_transformer_runs_with_a_compressed_layer():
@@ -65,11 +80,10 @@ def test_a_transformer_runs_with_a_compressed_layer():
         tn.nn.compress(block, "self_attn.out_proj", tokens)
 
 
-def test_reading_stops_at_max_rows():
-    batches = (batch for batch in INPUTS.split(10))
-    with pytest.warns(UserWarning, match="at rank 3, the network's output changes"):
-        assert tn.nn.compress(small_network(), "4", batches, error=1e-5, max_rows=4).layer.rank == 3
-    assert len(list(batches)) == 5
+@pytest.mark.filterwarnings("ignore:at rank")
+def test_an_endless_stream_is_cut_short():
+    with pytest.warns(UserWarning, match="only the first 480 vectors"):
+        tn.nn.compress(small_network(), "4", itertools.cycle(INPUTS.split(10)), rank=5, max_rows=30, softmax=False)
 
 
 def test_the_layer_has_the_old_ones_device_and_type(gpu):

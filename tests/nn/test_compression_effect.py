@@ -90,7 +90,7 @@ def test_a_softmax_layer_has_the_least_weighted_error():
     values = np.linalg.svd(weigh(old - old.mean(0)), compute_uv=False)
     least = np.linalg.norm(values[2:]) / np.linalg.norm(values)
     measured = np.linalg.norm(weigh(new - old)) / np.linalg.norm(values)
-    assert [result.error, result.least_error, measured] == pytest.approx([least] * 3, rel=1e-4)
+    assert [result.least_error, measured] == pytest.approx([least] * 2, rel=1e-4)
 
 
 def test_a_trace_norm_fit_for_a_softmax_keeps_the_predictions():
@@ -111,12 +111,13 @@ def test_a_hidden_layer_keeps_a_faint_direction_that_the_network_needs():
     assert result.output_error == pytest.approx(((new - old).norm() / (old - old.mean()).norm()).item(), rel=1e-4)
 
 
-@pytest.mark.parametrize(("size", "message"), [(2, "the network's output changes"), (10, "10 vectors are too few")])
-def test_a_layer_that_only_fits_its_few_inputs_gets_a_warning(size, message):
+@pytest.mark.parametrize("size", [2, 10])
+def test_a_layer_that_only_fits_its_few_inputs_reports_its_true_error(size):
     network = nn.Sequential(linear_with(random(60, 32)), nn.Tanh())
-    with pytest.warns(UserWarning, match=message):
+    with pytest.warns(UserWarning, match="10 vectors are too few"):
         result = tn.nn.compress(network, "0", INPUTS[:10].split(size))
-    assert result.error <= 0.1
+    old, new = network[0](UNSEEN), result.layer(UNSEEN)
+    assert result.error == pytest.approx(((new - old).norm() / old.norm()).item(), abs=0.15)
 
 
 @pytest.mark.filterwarnings("ignore:at rank")

@@ -32,10 +32,10 @@ def test_the_ridge_whitening_and_class_weights_reach_the_fit():
     assert head.fit_info["objective"] == pytest.approx(tn.fit(INPUTS, LABELS, **options).objective, rel=1e-5)
 
 
-def test_a_tuned_head_is_that_of_tn_tune_and_keeps_its_temperature_and_table(tmp_path):
+def test_by_default_the_head_is_that_of_tn_tune_and_keeps_its_temperature_and_table(tmp_path):
     training, held_out = (INPUTS[:25], LABELS[:25]), (INPUTS[25:], LABELS[25:])
     backbone = nn.Unflatten(1, (6, 1, 1))
-    head = tn.nn.linear_probe(backbone, [training], tune=True, validation=[held_out], metric="accuracy")
+    head = tn.nn.linear_probe(backbone, [training], validation=[held_out], metric="accuracy")
     tuned = tn.tune(*training, validation=held_out, metric="accuracy")
     assert_close(head.predict_proba(backbone(INPUTS)), tuned.model.predict_proba(INPUTS))
     head.save(tmp_path / "head")
@@ -45,9 +45,34 @@ def test_a_tuned_head_is_that_of_tn_tune_and_keeps_its_temperature_and_table(tmp
     assert loaded.fit_info["converged"]
 
 
+def test_a_setting_or_the_checkpoint_of_one_fit_means_one_fit(tmp_path):
+    batches, options = [(INPUTS, LABELS)], {"checkpoint": tmp_path / "run", "tol": 0.1}
+    first = tn.nn.linear_probe(nn.Identity(), batches, standardize=False, **options)
+    again = tn.nn.linear_probe(nn.Identity(), batches, **options)
+    assert first.fit_info["lam_ratio"] == again.fit_info["lam_ratio"] == 0.05
+    assert "tuning" not in first.fit_info | again.fit_info
+
+
+@pytest.mark.parametrize(
+    "loader",
+    [DataLoader(DATA, 16, shuffle=True, drop_last=True), DataLoader(DATA, 2, sampler=[7, 3, 5]), [(INPUTS, LABELS)]],
+)
+def test_groups_follow_their_rows_through_the_loader(loader, monkeypatch):
+    def tune(X, y, groups, **options):
+        assert groups.tolist() == X[:, 0].tolist()
+        raise LookupError("it was called")
+
+    monkeypatch.setattr("tracenorm_torch.nn.probe.tune_features", tune)
+    with pytest.raises(LookupError, match="it was called"):
+        tn.nn.linear_probe(nn.Identity(), loader, groups=INPUTS[:, 0])
+
+
 @pytest.mark.parametrize(
     ("loader", "message"),
-    [(DataLoader(DATA, 16, drop_last=True), "drop_last"), ([(INPUTS, LABELS[:, None])], "regression targets")],
+    [
+        (DataLoader(DATA, 16, sampler=[0, 0, 1, 2]), "drew 1 rows again"),
+        ([(INPUTS, LABELS[:, None])], "regression targets"),
+    ],
 )
 def test_warnings_about_the_data_point_at_the_users_line(loader, message):
     with pytest.warns(UserWarning, match=message) as seen:
@@ -71,7 +96,7 @@ def test_the_samplers_repeats_are_left_out():
 
 def test_under_autocast_the_head_is_still_float32_and_certified():
     with torch.autocast("cpu", torch.bfloat16):
-        head = tn.nn.linear_probe(small_network(), DataLoader(DATA, 16), seed=0)
+        head = tn.nn.linear_probe(small_network(), DataLoader(DATA, 16), lam_ratio=0.05, seed=0)
     assert head.left.dtype == torch.float32 and head.fit_info["gap"] <= 1e-3
 
 
@@ -79,7 +104,7 @@ def test_the_head_is_on_the_backbones_gpu(gpu):
     backbone = small_network().to("cuda")
     tn.nn.collect_features(backbone, DataLoader(DATA, 16))
     assert gpu.syncs <= 3
-    assert tn.nn.linear_probe(backbone, DataLoader(DATA, 16), seed=0).left.is_cuda
+    assert tn.nn.linear_probe(backbone, DataLoader(DATA, 16), lam_ratio=0.05, seed=0).left.is_cuda
 
 
 @pytest.mark.parametrize(
@@ -91,7 +116,7 @@ def test_the_head_is_on_the_backbones_gpu(gpu):
         ({"whiten": -1}, "whiten"),
         ({"ridge": 1, "radius": 1}, "radius does not go with a ridge"),
         ({"class_weight": "balance"}, "class_weight"),
-        ({"folds": 3}, "leave out folds"),
+        ({"folds": 3, "lam": 1}, "leave out folds"),
         ({"tune": True, "lam": 0, "whiten": 1}, "leave out lam and whiten"),
         ({"tune": True, "metric": "acuracy"}, "Did you mean accuracy"),
         ({"tune": True, "validation": 2}, "share of rows"),

@@ -29,7 +29,7 @@ _DEFAULT_ERROR = 0.1
 _MOST_DIVERGENCE = 0.03  # nats. Perplexity rises by about this share, and by more on text unlike the batches
 _ERROR_GROWTH = 2  # the network's output may change by this many times the error that the user accepts in the layer
 _RANK_PRECISION = 0.05  # the search for a rank ends within this share of it, as each trial runs the network
-_LEAST_ROWS_PER_RANK = 5  # with fewer, the error on other data is over a quarter larger than on the fitted rows
+_ROUNDING = 1e-6  # a smaller error is that of float32 inputs
 
 
 @dataclass(frozen=True)
@@ -38,19 +38,19 @@ class CompressionResult:
 
     Attributes:
         layer: the `LowRankLinear`, with the dense layer's device, type and mode.
-        error: ‖new outputs − old outputs‖ / ‖old outputs‖ on the recorded inputs. If the layer has a bias, the
-            denominator is taken about the outputs' mean. The norm is Frobenius's, unless `softmax` is true.
-        least_error: the error that no layer of this rank can beat on these inputs.
+        error: ‖new outputs − old outputs‖ / ‖old outputs‖ on held-out vectors, with a layer of the same rank that
+            was fitted to the others. If the layer has a bias, the denominator is taken about the outputs' mean. The
+            norm is Frobenius's, unless `softmax` is true.
+        least_error: the error that no layer of this rank can beat on the vectors that this one was fitted to.
         size: the layer's parameters, as a share of the dense layer's.
-        fit: the trace-norm fit, if one was asked for.
+        fit: the trace-norm fit, if one was asked for. It is made once, without the held-out vectors.
         softmax: whether the layer was fitted for the softmax that it feeds. Then `error` ignores a shift of all the
             scores, and weighs each class by its mean probability.
         output_error: the relative change of the network's own output, about its mean; for logits, without their
             shift. None if the output holds no tensor of real numbers.
         divergence: the mean Kullback-Leibler divergence of the network's predictions from its old ones, in nats,
             or None if its output cannot be logits or probabilities. This and `output_error` are measured on
-            held-out batches, with a layer of the same rank that was fitted to the others. With one batch, or a
-            trace-norm fit, they are measured on fitted rows.
+            held-out batches in the same way. A single batch cannot be held out, so then they are measured on it.
     """
 
     layer: LowRankLinear
@@ -99,16 +99,17 @@ def compress(
     at most 0.2, and its predictions by at most 0.03 nats. The layer is the best of its rank, by reduced-rank
     regression. Any of the arguments from `lam` on asks for a trace-norm fit by `tn.fit` instead.
 
-    A UserWarning says when the network's output changes by more than those limits, when there is too little data to
-    tell, when the layer is no smaller than the dense one, and when a tied weight keeps the model from shrinking.
+    A UserWarning says when the network's output changes by more than those limits, when the data is too little for
+    the error, when the layer is no smaller than the dense one, and when a tied weight keeps the model from shrinking.
 
     Args:
         network: any module. It runs in evaluation mode, and is not modified.
         layer: the layer, or its name in the network.
         batches: the network's inputs, as tensors, dicts, or tuples such as (inputs, labels); or one tensor or dict.
-        error: find the least rank that has at most this error in the layer's own outputs.
+        error: find the least rank that has at most this error in the layer's own outputs, on held-out vectors.
         rank: find the least error at this rank.
-        max_rows: stop reading once the layer has seen this many vectors.
+        max_rows: how many of the layer's input vectors to keep, as a uniform sample from all batches. Of a stream with
+            no length, 16 times as many are read.
         softmax: whether the network's output is a softmax's logits or probabilities. By default it is taken for that
             if its rows are normalised or a Hugging Face model says so. In doubt, it is checked both ways.
         lam: the trace norm's weight. Give at most one of this and the next three.
@@ -175,52 +176,54 @@ def compress(
     rank = None if rank is None else check_count("rank", rank, least=0)
     error = None if error is None else check_number("error", error, least=0, most=1)
 
-    # Record the layer's inputs, and the network's outputs on the batches that will check the new layer.
+    # Sample the layer's inputs, and record the network's outputs on the batches that will check the new layer.
     recording = record_inputs(network, linear, batches, check_count("max_rows", max_rows))
-    check = OutputCheck(network, linear, recording.kept, softmax)
-    inputs = recording.join()
-    unchecked = recording.join(without=check.batches)
-    holds_out = not options and 2 * len(unchecked) >= len(inputs)
+    check = OutputCheck(network, linear, recording.batches, softmax)
+    inputs, training = recording.vectors, recording.vectors[~recording.is_held_out]
     for_softmax = check.feeds_softmax and (not options or (softmax is True and loss is None))
 
+    # A trial is fitted without the held-out vectors. They measure it, and so the layer of its rank that has seen all.
     with solving():
         norm = OutputNorm(linear, inputs if for_softmax else None)
-        regression = ReducedRankRegression(norm, inputs)
-        trial = ReducedRankRegression(norm, unchecked) if holds_out else regression
+        trial = ReducedRankRegression(norm, training)
+        held_out = trial.summarise(inputs[recording.is_held_out])
+        regression = trial if options else ReducedRankRegression(norm, inputs)
+
+    @solving()
+    def build(source: ReducedRankRegression, rank: int) -> LowRankLinear:
+        return source.build_layer(rank, linear.weight.dtype)
 
     @cache
     def measure_rank(rank: int) -> Effect:
-        with solving():
-            candidate = trial.build_layer(rank, linear.weight.dtype)
-        return check.measure(candidate)
+        return check.measure(build(trial if recording.are_batches_held_out else regression, rank))
 
     # Fit the layer, and measure its effect.
-    fitted = None
+    fitted, is_out_of_reach = None, False
     if options:
-        fitted = _fit_trace_norm(linear, inputs, for_softmax, options)
+        fitted = _fit_trace_norm(linear, training, for_softmax, options)
         with solving():
             small = LowRankLinear(fitted.model.left, fitted.model.right, fitted.model.bias).to(linear.weight)
-        effect = check.measure(small)
+        measured, effect = small, check.measure(small)
     else:
-        if error is not None:
-            rank = regression.find_least_rank(error)
-        elif rank is None:
-            least = regression.find_least_rank(_DEFAULT_ERROR)
-            rank = _search_rank(lambda r: not _describe_harm(measure_rank(r), check), least, regression.max_rank)
-        effect = measure_rank(rank)
-        with solving():
-            small = regression.build_layer(rank, linear.weight.dtype)
+        if rank is None:
+            with solving():
+                errors = trial.list_errors(held_out)
+            wanted = max(_DEFAULT_ERROR if error is None else error, _ROUNDING)
+            is_out_of_reach = errors[-1] > wanted
+            rank = regression.max_rank if is_out_of_reach else sum(found > wanted for found in errors)
+            if error is None:
+                rank = _search_rank(lambda r: not _describe_harm(measure_rank(r), check), rank, regression.max_rank)
+        small, measured, effect = build(regression, rank), build(trial, rank), measure_rank(rank)
     small.train(linear.training).requires_grad_(linear.weight.requires_grad)
 
     with solving():
-        errors = regression.measure_error(small), regression.get_least_error(small.rank)
+        both_errors = trial.measure_error(measured, held_out), regression.get_least_error(small.rank)
     size = _count_parameters(small) / _count_parameters(linear)
-    result = CompressionResult(small, *errors, size, fitted, for_softmax, *effect)
+    result = CompressionResult(small, *both_errors, size, fitted, for_softmax, *effect)
     # Where the layer's outputs are the network's, `result.error` already tells the user how they change.
     accepted = max(error or 0.0, result.error if check.is_last_layer else 0.0)
     harm = _describe_harm(effect, check, accepted)
-    is_unseen = holds_out and effect.output_error is not None
-    for message in _list_warnings(result, network, linear, harm, None if is_unseen else len(inputs)):
+    for message in _list_warnings(result, network, linear, harm, len(inputs) if is_out_of_reach else None):
         warn_at_caller(message, UserWarning)
     return result
 
@@ -263,15 +266,14 @@ def _describe_harm(effect: Effect, check: OutputCheck, accepted_error: float = 0
 
 
 def _list_warnings(
-    result: CompressionResult, network: nn.Module, linear: nn.Linear, harm: str | None, checked_rows: int | None
+    result: CompressionResult, network: nn.Module, linear: nn.Linear, harm: str | None, too_few: int | None
 ) -> Iterator[str]:
-    """`checked_rows` counts the fitted vectors if no others were there to check the layer on."""
+    """`too_few` counts the vectors, if no rank met the error on those that were held out."""
     rank = result.layer.rank
-    full_rank = min(linear.in_features, linear.out_features - result.softmax)
-    if harm is not None:
+    if too_few is not None:
+        yield f"{too_few:,} vectors are too few: at rank {rank} the error is {result.error:.2g}. Give more batches"
+    elif harm is not None:
         yield f"at rank {rank}, {harm}: allow a higher rank, or give more batches"
-    elif checked_rows is not None and rank < full_rank and checked_rows < _LEAST_ROWS_PER_RANK * max(rank, 1):
-        yield f"{checked_rows:,} vectors are too few to trust a layer of rank {rank} on other data: give more batches"
     if result.size >= 1:
         highest = (linear.weight.numel() - 1) // (linear.in_features + linear.out_features)
         yield (

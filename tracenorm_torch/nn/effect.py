@@ -42,17 +42,17 @@ class OutputCheck:
     Attributes:
         kind: what the output is.
         is_last_layer: whether the layer's outputs are the network's, or the scores of its softmax.
-        batches: those that it runs, by position. There are fewer than were given if their outputs are large.
+        batches: those that it runs. There are fewer than were given if their outputs are large.
     """
 
-    def __init__(self, network: nn.Module, linear: nn.Linear, batches: dict[int, Arguments], softmax: bool | None):
+    def __init__(self, network: nn.Module, linear: nn.Linear, batches: list[Arguments], softmax: bool | None):
         self._network = network
         self._linear = linear
-        self.kind, self.is_last_layer = _inspect_output(network, linear, next(iter(batches.values())), softmax)
-        self.batches: dict[int, Arguments] = {}
+        self.kind, self.is_last_layer = _inspect_output(network, linear, batches[0], softmax)
+        self.batches: list[Arguments] = []
         self._references: list[list[Tensor]] = []
-        for index, arguments in batches.items():
-            self.batches[index] = arguments
+        for arguments in batches:
+            self.batches.append(arguments)
             self._references.append(self._run(arguments))
             if 2 * sum(map(torch.numel, list_tensors(self._references))) > _MOST_ENTRIES:
                 break
@@ -72,7 +72,7 @@ class OutputCheck:
         errors: dict[tuple[int, int, bool], _RelativeError] = defaultdict(_RelativeError)
         divergence, row_count = 0.0, 0
         with self._linear.register_forward_hook(replace, with_kwargs=True, prepend=True):
-            for arguments, references in zip(self.batches.values(), self._references, strict=True):
+            for arguments, references in zip(self.batches, self._references, strict=True):
                 outputs = self._run(arguments)
                 if [output.shape for output in outputs] != [reference.shape for reference in references]:
                     return Effect(math.inf, None)  # such as another number of detections

@@ -34,6 +34,7 @@ class Readout:
 
     output: str | int | None  # a key, attribute or position; None for an output that is a tensor
     pooling: str
+    needs_mask: bool = False  # whether the probe had to pool around padding
 
     @classmethod
     def choose(cls, result: Any, backbone: nn.Module, output: str | int | None, pooling: str | None) -> Self:
@@ -52,19 +53,32 @@ class Readout:
         is_causal = any(getattr(module, "is_causal", False) is True for module in backbone.modules())
         return cls(output, "last" if is_causal or _find_entry(result, "past_key_values") is not None else "first")
 
-    def read(self, result: Any) -> Tensor:
+    def read(self, result: Any, attention_mask: Tensor | None = None) -> Tensor:
         """The features of a backbone's output, (n, d)."""
-        return self.pool(_get_entry(result, self.output))
+        return self.pool(_get_entry(result, self.output), attention_mask)
 
-    def pool(self, features: Tensor) -> Tensor:
-        """Tokens are (n, tokens, d), and maps (n, d, height, width)."""
+    def pool(self, features: Tensor, attention_mask: Tensor | None = None) -> Tensor:
+        """Tokens are (n, tokens, d), and maps (n, d, height, width). A mask (n, tokens) is 0 for padding."""
         if features.ndim <= 2 or self.pooling == "flatten":
             return features.unsqueeze(-1).flatten(1)
         tokens = features if features.ndim == 3 else features.flatten(2).mT
-        return tokens.mean(1) if self.pooling == "mean" else tokens[:, 0 if self.pooling == "first" else -1]
+        if attention_mask is None or attention_mask.shape != features.shape[:-1]:
+            if self.needs_mask:
+                raise ValueError(
+                    "this head was fitted to padded tokens, and pools by their mask: "
+                    f"pass attention_mask= of shape {tuple(features.shape[:-1])}"
+                )
+            return tokens.mean(1) if self.pooling == "mean" else tokens[:, 0 if self.pooling == "first" else -1]
+        is_real = attention_mask.to(tokens.device) != 0
+        if self.pooling == "mean":
+            wide = torch.promote_types(tokens.dtype, torch.float32)
+            sums = tokens.masked_fill(~is_real[..., None], 0).sum(1, dtype=wide)
+            return (sums / is_real.sum(1, keepdim=True).clamp(min=1)).to(tokens.dtype)
+        places = (is_real.int() if self.pooling == "first" else is_real.cumsum(1)).argmax(1)  # of ties, the first
+        return tokens.take_along_dim(places[:, None, None], 1)[:, 0]
 
-    def reads_padding(self, result: Any, attention_mask: Tensor | None) -> bool:
-        """Whether pooling takes in any tokens that the mask marks as padding."""
+    def meets_padding(self, result: Any, attention_mask: Tensor | None) -> bool:
+        """Whether pooling without the mask would take in any padding."""
         if attention_mask is None or self.pooling == "flatten":
             return False
         has_these_tokens = _get_entry(result, self.output).shape[:-1] == attention_mask.shape
@@ -75,6 +89,7 @@ class ProbeHead(LowRankLinear):
     """A `LowRankLinear` that takes a backbone's output as it comes, and pools it as the probe did.
 
     `linear_probe` returns one where the output is not already of shape (n, d). It takes features of that shape too.
+    If the probe had to pool around padding, the head needs the `attention_mask` too, and refuses tokens without it.
     `inputs["readout"]` says which entry it reads and how it pools. `save` keeps that, but `tn.load` gives a plain
     `LowRankLinear`: pass that to `ProbeHead.from_model`. The constructor's arguments are those of `LowRankLinear`.
 
@@ -100,51 +115,55 @@ class ProbeHead(LowRankLinear):
         vars(head).update({name: copy(value) for name, value in vars(model).items() if not name.startswith("_")})
         return head
 
-    def forward(self, x: Any) -> Tensor:
+    def forward(self, x: Any, attention_mask: Tensor | None = None) -> Tensor:
         """Compute scores, with gradients.
 
         Args:
             x: the backbone's output, or features (n, d).
+            attention_mask: (n, tokens), and 0 for the padding that pooling leaves out.
 
         Returns:
             The scores (n, k).
         """
-        return super().forward(self._read(x))
+        return super().forward(self._read(x, attention_mask))
 
-    def embed(self, x: Any) -> Tensor:
+    def embed(self, x: Any, attention_mask: Tensor | None = None) -> Tensor:
         """Map examples to the head's r dimensions.
 
         Args:
             x: the backbone's output, or features (n, d).
+            attention_mask: (n, tokens), and 0 for the padding that pooling leaves out.
 
         Returns:
             The features @ left, (n, r).
         """
-        return super().embed(self._read(x))
+        return super().embed(self._read(x, attention_mask))
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: Any, attention_mask: Tensor | None = None) -> Any:
         """Predict labels, or a regression's values.
 
         Args:
             X: the backbone's output, or features (n, d).
+            attention_mask: (n, tokens), and 0 for the padding that pooling leaves out.
 
         Returns:
             What `LowRankLinear.predict` gives for the features.
         """
-        return super().predict(self._read(X))
+        return super().predict(self._read(X, attention_mask))
 
-    def predict_proba(self, X: Any) -> Any:
+    def predict_proba(self, X: Any, attention_mask: Tensor | None = None) -> Any:
         """Predict probabilities.
 
         Args:
             X: the backbone's output, or features (n, d).
+            attention_mask: (n, tokens), and 0 for the padding that pooling leaves out.
 
         Returns:
             What `LowRankLinear.predict_proba` gives for the features.
         """
-        return super().predict_proba(self._read(X))
+        return super().predict_proba(self._read(X, attention_mask))
 
-    def _read(self, x: Any) -> Any:
+    def _read(self, x: Any, attention_mask: Tensor | None) -> Any:
         """The features (n, d). Those that are given already pass unchanged."""
         readout = Readout(**self.inputs.get("readout", {"output": None, "pooling": "flatten"}))
         if isinstance(x, torch.fx.Proxy):
@@ -155,11 +174,11 @@ class ProbeHead(LowRankLinear):
             x = torch.tensor(x)
         if not isinstance(x, Tensor):
             is_output = readout.output is not None and isinstance(_find_entry(x, readout.output), Tensor)
-            return readout.read(x) if is_output else x
+            return readout.read(x, attention_mask) if is_output else x
         if x.ndim == 1 and self.in_features == 1:
             return x[:, None]
         is_pooled = x.ndim <= 2 or (readout.pooling == "flatten" and math.prod(x.shape[1:]) != self.in_features)
-        return x if is_pooled else readout.pool(x)
+        return x if is_pooled else readout.pool(x, attention_mask)
 
 
 def make_head(model: LowRankLinear, readout: Readout) -> ProbeHead:

@@ -1,6 +1,7 @@
 """A linear probe: a certified head on a frozen backbone's features."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,13 +9,14 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from tracenorm_torch.checks import check_choice, warn_at_caller
+from tracenorm_torch.checks import check_choice
 from tracenorm_torch.driver.loop import Iteration
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
+from tracenorm_torch.matrix.checkpoint import stored_settings
 from tracenorm_torch.matrix.data.batches import split_batch
 from tracenorm_torch.matrix.data.examples import ClassWeight
-from tracenorm_torch.matrix.data.loaders import find_distributed_sampler, reading_once
+from tracenorm_torch.matrix.data.loaders import find_data_loader, find_distributed_sampler, reading_once
 from tracenorm_torch.matrix.fit import fit
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
@@ -22,7 +24,7 @@ from tracenorm_torch.matrix.tune.fit import tune as tune_features
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.nn.head import POOLINGS, Readout, make_head
 from tracenorm_torch.nn.options import check_fit_options, check_tune_options, refuse_given, suggest_keywords
-from tracenorm_torch.nn.running import Signature, copy_to_host, device_of, evaluating, unwrap
+from tracenorm_torch.nn.running import Signature, copy_to_host, count_batches, device_of, evaluating, unwrap
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.runtime.collectives import ALONE, Processes, processes_of, running_processes
 from tracenorm_torch.storage import PathLike
@@ -45,10 +47,11 @@ def linear_probe(
     *,
     output: str | int | None = None,
     pooling: str | None = None,
-    tune: bool = False,
+    tune: bool | None = None,
     validation: Iterable[Any] | float | None = None,
     folds: int | None = None,
     metric: str | None = None,
+    groups: Any = None,
     lam: float | None = None,
     lam_ratio: float | None = None,
     radius: float | None = None,
@@ -58,7 +61,7 @@ def linear_probe(
     penalty: Penalty | None = None,
     solver: MatrixSolver[Any] | None = None,
     intercept: bool = True,
-    standardize: bool = False,
+    standardize: bool | None = None,
     whiten: float = 0.0,
     class_weight: ClassWeight = None,
     tol: float = 1e-3,
@@ -74,7 +77,7 @@ def linear_probe(
     process_group: Any = "auto",
     memory_budget: float | str | None = None,
 ) -> LowRankLinear:
-    """Fit a certified head to a frozen backbone's features: `collect_features`, and then `tn.fit` or `tn.tune`.
+    """Fit a certified head to a frozen backbone's features: `collect_features`, and then `tn.tune` or `tn.fit`.
 
     Args:
         backbone: any module. It runs in evaluation mode, and keeps its modes, weights and buffers.
@@ -82,12 +85,15 @@ def linear_probe(
         output: the entry of the backbone's output that holds the features, as for `collect_features`.
         pooling: how tokens or maps become one row, as for `collect_features`.
         tune: choose standardising, whitening, ridge and lam on held-out rows with `tn.tune`, and calibrate the head.
-            It is usually more accurate. Then leave out those settings, any other strength, `penalty` and `init`.
-        validation: with `tune`, a share of the rows to hold out, another loader, or features (X, y) to score on.
-        folds: with `tune`, the number of folds of a cross-validation, instead.
-        metric: with `tune`, the held-out score that chooses, as in `tn.tune`.
+            That is the default. Any of those settings, another strength, `penalty`, `solver`, `init` or the checkpoint
+            of a single fit asks for one fit instead.
+        validation: in tuning, a share of the rows to hold out, another loader, or features (X, y) to score on.
+        folds: in tuning, the number of folds of a cross-validation, instead.
+        metric: in tuning, the held-out score that chooses, as in `tn.tune`.
+        groups: in tuning, a label for each row of a DataLoader's data set, or else of the batches in their order.
+            Rows of one group are held out only together.
         lam: the penalty's weight. Give at most one of this and the next three.
-        lam_ratio: lam as a share of `lambda_max`; 0.05 by default.
+        lam_ratio: lam as a share of `lambda_max`; in one fit 0.05 by default.
         radius: a limit on the weights' norm.
         target_risk: find the least norm with at most this mean loss.
         ridge: the weight of ‖W‖²_F / 2 beside the trace norm.
@@ -95,7 +101,7 @@ def linear_probe(
         penalty: a norm, `TraceNorm()` by default, or `L2()` for lam·‖W‖²_F / 2 alone.
         solver: by default the quickest that suits the penalty.
         intercept: whether to fit one.
-        standardize: penalise the weights of features scaled to unit variance.
+        standardize: penalise the weights of features scaled to unit variance, as in `tn.fit`.
         whiten: penalise the weights of whitened features, as in `tn.fit`. 0.1 and 1 are usual.
         class_weight: "balanced", or a mapping from labels to positive numbers.
         tol: the relative duality gap to reach.
@@ -116,7 +122,7 @@ def linear_probe(
     Returns:
         The head, with the certificate in its `fit_info`. It takes the backbone's output as it comes, so
         `nn.Sequential(backbone, head)` gives scores. If that output is not of shape (n, d), it is a `ProbeHead`.
-        A tuned head's `predict_proba` applies its `temperature`, and `fit_info["tuning"]` is the table of trials.
+        A tuned head's scores are calibrated, and `fit_info["tuning"]` is the table of trials.
 
     Raises:
         ValueError: for a bad setting, before any batch is read; or for a batch or an output that cannot be read.
@@ -146,30 +152,40 @@ def linear_probe(
     fit_only: dict[str, Any] = {"lam": lam, "lam_ratio": lam_ratio, "radius": radius, "target_risk": target_risk}
     fit_only |= {"penalty": penalty, "init": init}
     off_by_default: dict[str, Any] = {"ridge": ridge, "standardize": standardize, "whiten": whiten}
-    tune_only: dict[str, Any] = {"validation": validation, "folds": folds, "metric": metric}
+    tune_only: dict[str, Any] = {"validation": validation, "folds": folds, "metric": metric, "groups": groups}
     group = _find_processes(backbone, loader).group if process_group == "auto" else process_group
     processes = processes_of(group, device, device_of(backbone) if isinstance(backbone, nn.Module) else None)
     with processes.failing_together():
+        turned_on = {name: value for name, value in off_by_default.items() if value}
+        if tune is None:
+            settings = (*fit_only.values(), *turned_on.values(), standardize, solver)
+            tune = all(setting is None for setting in settings) and stored_settings(checkpoint, processes) is None
         if tune:
-            turned_on = {name: value for name, value in off_by_default.items() if value}
             refuse_given(fit_only | turned_on, "tune=True chooses the penalty and its strength, from its own start")
-            options |= tune_only
+            options |= {"validation": validation, "folds": folds, "metric": metric}
             # Features stand in for a loader's, which are not there yet.
             check_tune_options(options | ({"validation": (None, None)} if _is_loader(validation) else {}))
         else:
-            refuse_given(tune_only, "only tune=True holds out rows")
+            refuse_given(tune_only, "only tuning holds out rows, and these settings ask for one fit")
             options |= fit_only | off_by_default
             check_fit_options(options)
         device = device_of(unwrap(backbone)) if device is None else device
 
-    def collect(batches: Any, name: str) -> _Features:
+    def collect(batches: Any, name: str, order: list[Any] | None = None) -> _Features:
         with processes.failing_together():
-            own = _run_backbone(backbone, batches, output, pooling, progress if processes.is_first else False, seed)
+            shown = progress if processes.is_first else False
+            own = _run_backbone(backbone, batches, output, pooling, shown, seed, order)
         # A process with no batches learns the shapes from the others.
         empties = processes.gather(None if own is None else own.without_rows())
-        return _first_of([own, *empties], name)
+        features = _first_of([own, *empties], name)
+        masked = (other.readout for other in empties if other and other.readout and other.readout.needs_mask)
+        return features._replace(readout=next(masked, features.readout))
 
-    X, y, readout = collect(loader, "the loader")
+    order: list[Any] = []
+    X, y, readout = collect(loader, "the loader", order)
+    if groups is not None:
+        with processes.failing_together():
+            options["groups"] = _groups_as_read(groups, loader, order, len(X))
     if _is_loader(validation):
         options["validation"] = collect(validation, "the validation loader")[:2]
     if tune:
@@ -192,8 +208,8 @@ def collect_features(
 ) -> tuple[Tensor, np.ndarray]:
     """Run a frozen backbone over a loader, and keep one row of features for each example.
 
-    Each row of the data counts once. A DistributedSampler's padding is dropped, and rows that the loader loses, as
-    with `drop_last=True`, get a warning.
+    Each row of the data counts once. A DistributedSampler's padding is dropped, and rows that the loader would lose,
+    as with `drop_last=True`, are read last.
 
     Args:
         backbone: any module. It runs in evaluation mode, and keeps its modes, weights and buffers.
@@ -204,7 +220,7 @@ def collect_features(
             output if there is one, and else the last hidden state.
         pooling: how tokens (n, tokens, d) or maps (n, d, height, width) become one row: "flatten", "first",
             "last" or "mean". By default they are flattened; but a last hidden state gives its first token, or
-            in a decoder its last, or the mean of a map.
+            in a decoder its last, or the mean of a map. Pooling leaves out what a batch's `attention_mask` pads.
         progress: whether to show a progress line; by default only on a terminal.
         seed: makes the loader's shuffling and augmentation repeatable.
 
@@ -231,6 +247,7 @@ def _run_backbone(
     pooling: str | None,
     progress: bool | None,
     seed: int | None,
+    order: list[Any] | None = None,
 ) -> _Features | None:
     """This process's features, or None if it has no batches."""
     if pooling is not None:
@@ -241,8 +258,8 @@ def _run_backbone(
     signature = Signature(network)
     features: list[Tensor] = []
     labels: list[np.ndarray] = []
-    pools_padding = False
-    with evaluating(network, seed), reading_once(loader) as batches:
+    needs_mask = False
+    with evaluating(network, seed), reading_once(loader, order) as batches:
         for index, batch in enumerate(_show_progress(batches, loader, progress)):
             inputs, targets = split_batch(batch, index, signature.count_inputs(batch))
             arguments = signature.bind(inputs)
@@ -250,18 +267,26 @@ def _run_backbone(
             if index == 0:
                 readout = Readout.choose(result, network, output, pooling)
                 is_plain = isinstance(result, Tensor) and result.ndim == 2
-            features.append(copy_to_host(readout.read(result)))
+            features.append(copy_to_host(readout.read(result, arguments.attention_mask)))
             labels.append(as_array(targets, f"the labels of batch {index}", len(features[-1])).copy())
             if features[-1].shape[1] != features[0].shape[1]:
                 widths = f"{features[-1].shape[1]} features in batch {index} but {features[0].shape[1]} in batch 0"
                 raise ValueError(f"the backbone gave {widths}: pass pooling=, or pool its output to a fixed size")
-            pools_padding = pools_padding or readout.reads_padding(result, arguments.attention_mask)
+            needs_mask = needs_mask or readout.meets_padding(result, arguments.attention_mask)
     if not features:
         return None
-    if pools_padding:
-        remedy = {"first": "pad on the right", "last": "pad on the left"}.get(readout.pooling, "pool in the backbone")
-        warn_at_caller(f"pooling={readout.pooling!r} took in tokens that are only padding: {remedy}", UserWarning)
+    readout = replace(readout, needs_mask=needs_mask)
     return _Features(torch.cat(features), np.concatenate(labels), None if is_plain else readout)
+
+
+def _groups_as_read(groups: Any, loader: Iterable[Any], order: list[Any], count: int) -> np.ndarray:
+    """A loader may shuffle its rows, or read only some of them."""
+    inner: Any = find_data_loader(loader)
+    if not (order or (count == 0 and inner is not None)):
+        return as_array(groups, "groups", count)
+    if len(order) != count or not all(isinstance(row, int) for row in order):
+        raise ValueError("groups cannot be matched to the rows of this loader: give them to tn.tune, with its features")
+    return as_array(groups, "groups", len(inner.dataset))[order]
 
 
 def _is_loader(validation: Any) -> bool:
@@ -272,11 +297,8 @@ def _is_loader(validation: Any) -> bool:
 
 
 def _show_progress(batches: Iterable[Any], loader: Any, progress: bool | None) -> Iterable[Any]:
-    try:
-        total = len(loader)
-    except TypeError:
-        total = None
-    return tqdm(batches, "features", total, disable=None if progress is None else not progress, leave=False)
+    is_hidden = None if progress is None else not progress
+    return tqdm(batches, "features", count_batches(loader), disable=is_hidden, leave=False)
 
 
 def _find_processes(backbone: nn.Module, loader: Iterable[Any]) -> Processes:

@@ -45,7 +45,7 @@ class OutputNorm:
 
 
 class ReducedRankRegression:
-    """The best layers of every rank for some inputs (n, d), and their relative errors there."""
+    """The best layers of every rank for some inputs (n, d), and their relative errors there and on other inputs."""
 
     def __init__(self, norm: OutputNorm, inputs: Tensor) -> None:
         self._norm = norm
@@ -53,25 +53,32 @@ class ReducedRankRegression:
         rows = as_matrix(inputs, "the layer's input", device=weight.device)
         total = torch.stack([part.sum(0, dtype=weight.dtype) for _, part in rows.blocks()]).sum(0)
         self._mean = total * (norm.bias is not None) / len(inputs)  # without a bias, the weights must carry the mean
-        self._root = weight.new_zeros(0, weight.shape[1])  # R
-        for _, part in rows.blocks():
-            stacked = torch.cat([self._root, (part - self._mean) / len(inputs) ** 0.5])
-            self._root = torch.linalg.qr(stacked, mode="r").R
+        root = self.summarise(inputs)[:, :-1]  # R
 
-        U, values, Vh = svd(placed(norm.root @ self._root.T))
+        U, values, Vh = svd(placed(norm.root @ root.T))
         rank = int((values > torch.finfo(weight.dtype).eps ** _NOISE_EXPONENT * values[0]).sum())
         self.max_rank = rank
-        self._left = norm.root.T @ U[:, :rank].to(weight)
-        self._right = weight @ (self._root.T @ (Vh[:rank].T / values[:rank].to(Vh)).to(weight))
-        self._spread = max(float(values.norm()), torch.finfo(weight.dtype).tiny)
-        left_out = values[:rank].square().flip(0).cumsum(0).flip(0)
-        self._least_errors = [*(left_out.sqrt() / self._spread).tolist(), 0.0]
+        self._directions = U[:, :rank].to(weight)
+        self._left = norm.root.T @ self._directions
+        self._right = weight @ (root.T @ (Vh[:rank].T / values[:rank].to(Vh)).to(weight))
+        self._least_errors = _errors_by_rank(values[:rank].square(), values.new_zeros(1))
+
+    def summarise(self, inputs: Tensor) -> Tensor:
+        """A root, with d + 1 columns, of the second moments of [input − the fitted inputs' mean, 1]."""
+        root = self._mean.new_zeros(0, len(self._mean) + 1)
+        for _, part in as_matrix(inputs, "the layer's input", device=root.device).blocks():
+            rows = nn.functional.pad(part - self._mean, (0, 1), value=1) / len(inputs) ** 0.5
+            root = torch.linalg.qr(torch.cat([root, rows]), mode="r").R
+        return root
+
+    def list_errors(self, summary: Tensor) -> list[float]:
+        """The relative error of the layer of each rank up to `max_rank`, on the inputs that are summarised."""
+        outputs = self._norm.root @ summary[:, :-1].T
+        along = self._directions.T @ outputs
+        return _errors_by_rank(along.square().sum(1), (outputs - self._directions @ along).square().sum()[None])
 
     def get_least_error(self, rank: int) -> float:
         return self._least_errors[min(rank, self.max_rank)]
-
-    def find_least_rank(self, error: float) -> int:
-        return sum(least > error for least in self._least_errors)
 
     def build_layer(self, rank: int, dtype: torch.dtype) -> LowRankLinear:
         """The best layer of at most this rank. Its factors' columns have equal norms, to suit half precision."""
@@ -81,18 +88,25 @@ class ReducedRankRegression:
         bias = None if self._norm.bias is None else self._find_bias(weights).to(dtype)
         return LowRankLinear(weights.left.to(dtype), weights.right.to(dtype), bias)
 
-    def measure_error(self, layer: LowRankLinear) -> float:
-        """The relative error of any layer on these inputs."""
+    def measure_error(self, layer: LowRankLinear, summary: Tensor) -> float:
+        """The relative error of any layer, on the inputs that are summarised."""
         norm = self._norm
         weights = Factored(layer.left.to(norm.weight), layer.right.to(norm.weight))
-        squares = (norm.apply(weights.to_dense().T - norm.weight) @ self._root.T).square().sum()
+        errors = (weights.to_dense().T - norm.weight) @ summary[:, :-1].T
         if layer.bias is not None:
-            squares += norm.apply((layer.bias - self._find_bias(weights))[:, None]).square().sum()
-        return float(squares.sqrt()) / self._spread
+            errors.addr_(layer.bias - self._find_bias(weights), summary[:, -1])
+        spread = (norm.root @ summary[:, :-1].T).norm().clamp(min=torch.finfo(errors.dtype).tiny)
+        return float(norm.apply(errors).norm() / spread)
 
     def _find_bias(self, weights: Factored) -> Tensor:
         """The one that keeps the mean output."""
         return self._norm.bias + self._norm.weight @ self._mean - weights.T @ self._mean
+
+
+def _errors_by_rank(squares: Tensor, beyond: Tensor) -> list[float]:
+    """From the outputs' squares along each direction (r,), and along none of them (1,)."""
+    left_out = torch.cat([squares, beyond]).flip(0).cumsum(0).flip(0)
+    return (left_out / left_out[0].clamp(min=torch.finfo(left_out.dtype).tiny)).sqrt().tolist()
 
 
 def _weigh_classes(linear: nn.Linear, inputs: Tensor) -> Tensor:

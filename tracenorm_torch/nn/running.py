@@ -21,20 +21,15 @@ class Arguments:
 
     positional: tuple[Any, ...]
     keywords: dict[str, Any]
-
-    @property
-    def attention_mask(self) -> Tensor | None:
-        """(examples, tokens), and False for padding."""
-        mask = self.keywords.get("attention_mask")
-        return mask != 0 if isinstance(mask, Tensor) and mask.ndim == 2 else None
+    attention_mask: Tensor | None  # the batch's, even if the network does not take it; False for padding
 
     def to(self, device: torch.device | str | None, *, copy: bool = False) -> "Arguments":
-        return Arguments(*_move((self.positional, self.keywords), device, copy))
+        return Arguments(*_move((self.positional, self.keywords, self.attention_mask), device, copy))
 
     def call(self, network: nn.Module, *, copy: bool = False) -> Any:
         """The network's output. With `copy`, a network that works in place leaves these arguments whole."""
-        moved = self.to(device_of(network), copy=copy)
-        return network(*moved.positional, **moved.keywords)
+        positional, keywords = _move((self.positional, self.keywords), device_of(network), copy)
+        return network(*positional, **keywords)
 
 
 class Signature:
@@ -68,7 +63,9 @@ class Signature:
         if len(inputs) == 1 and isinstance(inputs[0], Mapping):
             return self._bind_mapping(dict(inputs[0]))
         count = self._required_count
-        return Arguments(tuple(inputs[:count]), dict(zip(self._token_keywords(), inputs[count:], strict=False)))
+        keywords = dict(zip(self._token_keywords(), inputs[count:], strict=False))
+        named = {parameter.name: value for parameter, value in zip(self._positional, inputs[:count], strict=False)}
+        return Arguments(tuple(inputs[:count]), keywords, _find_mask(named | keywords))
 
     def _token_keywords(self) -> list[str]:
         required = {p.name for p in self._positional[: self._required_count]}
@@ -83,7 +80,12 @@ class Signature:
             if first.default is first.empty or len(unknown) == len(inputs) > 0:
                 positional = (inputs.pop(find_input_key(unknown or inputs)),)  # such as "image" for `x`
         keywords = {name: value for name, value in inputs.items() if self._takes_any_keyword or name in self._names}
-        return Arguments(positional, keywords)
+        return Arguments(positional, keywords, _find_mask(inputs))
+
+
+def _find_mask(inputs: Mapping[str, Any]) -> Tensor | None:
+    mask = inputs.get("attention_mask")
+    return mask != 0 if isinstance(mask, Tensor) and mask.ndim == 2 else None
 
 
 def unwrap(network: nn.Module) -> nn.Module:
@@ -111,6 +113,14 @@ def evaluating(network: nn.Module, seed: int | None = None) -> Iterator[None]:
         for module, mode in modes:  # parents come first, so a child's own mode prevails
             if module.training != mode:
                 module.train(mode)
+
+
+def count_batches(loader: Any) -> int | None:
+    """None for a stream of unknown length."""
+    try:
+        return len(loader)
+    except TypeError:
+        return None
 
 
 def copy_to_host(tensor: Tensor) -> Tensor:
