@@ -117,14 +117,14 @@ def fit(
         placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "processes": processes}
         examples = examples_from(X, y, loss, sample_weight, class_weight=class_weight, tol=tol, **placement)
         spectrum = stored_spectrum(CHECKPOINT, checkpoint if whiten else None, processes)
-        if standardize is None and not may_standardize(method, lam, lam_ratio, radius, target_risk):
-            standardize = False
-        scaling = standardize
-        if standardize is None and (stored := stored_settings(checkpoint, processes)):
-            scaling = stored.get("standardize")  # a resumed run solves the problem that it began
+        is_stated = standardize is not None or not may_standardize(method, lam, lam_ratio, radius, target_risk)
+        is_automatic = not processes.any(is_stated)
+        scaling: bool | None = bool(standardize)
+        if is_automatic:  # a resumed run solves the problem that it began
+            scaling = (stored_settings(checkpoint, processes) or {}).get("standardize")
         data = TrainingSet.prepare(examples, intercept=intercept, standardize=scaling, whiten=whiten, spectrum=spectrum)
         result, _ = Fitter(data, method).fit(strength, controls, start, checkpoint)
-        return noting_standardization(result) if standardize is None else result
+        return noting_standardization(result) if is_automatic else result
 
 
 def may_standardize(method: Method, *strengths: object) -> bool:
