@@ -1,6 +1,6 @@
 """A linear probe: a certified head on a frozen backbone's features."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sized
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -282,7 +282,8 @@ def _run_backbone(
 def _groups_as_read(groups: Any, loader: Iterable[Any], order: list[Any], count: int) -> np.ndarray:
     """A loader may shuffle its rows, or read only some of them."""
     inner: Any = find_data_loader(loader)
-    if not (order or (count == 0 and inner is not None)):
+    has_empty_share = count == 0 and isinstance(getattr(inner, "dataset", None), Sized)
+    if not order and not has_empty_share:
         return as_array(groups, "groups", count)
     if len(order) != count or not all(isinstance(row, int) for row in order):
         raise ValueError("groups cannot be matched to the rows of this loader: give them to tn.tune, with its features")

@@ -43,6 +43,7 @@ def reading_once(loader: Iterable[Any], order: list[Any] | None = None) -> Itera
     if not isinstance(inner.dataset, IterableDataset) and _is_finite(inner):
         name = "sampler" if inner.batch_sampler is None else "batch_sampler"
         draws = changes[name] = _DistinctDraws(inner, getattr(inner, name), order)
+    changes = {key: value for key, value in changes.items() if key in vars(inner)}  # a subclass may lack some
     originals = {key: vars(inner)[key] for key in changes}
     vars(inner).update(changes)
     try:
