@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial, reduce
 
 import torch
 
-from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.data.training_set import TrainingSet
-from tracenorm_torch.matrix.risk.examples import NARROW
-from tracenorm_torch.matrix.tune.stage import Stage, Stopped
+from tracenorm_torch.matrix.tune.stage import OutOfTime, Stage
 from tracenorm_torch.matrix.tune.trials import Setting
 
 Move = Callable[[Setting], Setting]  # it gives the same setting back at the end of its range
@@ -17,27 +17,25 @@ Axis = tuple[Move, ...]  # the likelier direction first
 _TIE = 0.004  # of the cost: a move that gains less ends a walk
 _UNEVEN_SCALES = 4.0  # standardising is tried where some column's spread differs this many times from the median's
 _FIRST_LAM_RATIO = 0.022
-_FIRST_MODEL = Setting(whiten=1.0, ridge=10.0, lam_ratio=0.0046)  # at a small rank, where dense weights would be slow
+_FIRST_MODEL = Setting(ridge=10.0, lam_ratio=0.0046)  # a weak penalty, at a limited rank that makes it quick
 _FIRST_RANKS = {False: 64, True: 192}  # by whether X is wide and sparse, which makes a rank cheap and needs more of it
 
 
 def search(screening: Stage | None, trials: Stage, all_rows: Stage | None, may_whiten: bool) -> None:
     """`screening` has a part of the classes. `all_rows` is there if `trials` has only a sample of the rows."""
-    scaling = _STANDARDIZE if has_uneven_scales(trials.folds[0].fitter(False, 0.0).data) else ()
+    scaling = _STANDARDIZE if has_uneven_scales(trials.plain) else ()
     whitening = _WHITEN if may_whiten else ()
     trials.watch.phase(0.6, steps=16)
-    trials.cost(_first_setting(trials, may_whiten) if screening or trials.max_rank else Setting())  # a usable model
+    if screening is not None or trials.max_rank:  # else the first trial gives a usable model
+        rank = trials.max_rank or _FIRST_RANKS[trials.plain.risk.is_wide_and_sparse]
+        trials.cost(_FIRST_MODEL._replace(whiten=float(may_whiten), max_rank=rank))
     if screening is None:
         _explore(trials, scaling, whitening)
     else:
         trials.watch.phase(0.35, steps=16)
-        try:
+        with suppress(OutOfTime):
             _explore(screening, scaling, whitening)
-        except Stopped as stop:
-            if stop.args[0] is not Status.MAX_SECONDS:
-                raise
-        finally:
-            trials.watch.phase(0.6, steps=3)
+        trials.watch.phase(0.6, steps=3)
         _confirm(trials, screening, whitening)
     if all_rows is not None and (chosen := trials.choice()) is not None:
         trials.watch.phase(0.7, steps=1)
@@ -46,50 +44,40 @@ def search(screening: Stage | None, trials: Stage, all_rows: Stage | None, may_w
 
 def _explore(stage: Stage, scaling: Axis, whitening: Axis) -> None:
     """L2 chooses the geometry and the ridge. A trace norm is then tried beside them, and followed where it pays."""
-    plain = _descend(stage, Setting(), _RIDGE)
+    plain = _walk(stage, Setting(), _RIDGE)
     usual = plain._replace(ridge=min(max(plain.ridge, 10.0), 320.0))  # an extreme ridge makes up for a poor geometry
-    l2 = _descend(stage, _descend(stage, usual, scaling, whitening), _RIDGE)
+    l2 = _walk(stage, _walk(stage, _walk(stage, usual, scaling), whitening), _RIDGE)
     if stage.full_rank > 1:
-        first = l2._replace(ridge=min(l2.ridge, 10.0), lam_ratio=_FIRST_LAM_RATIO, max_rank=stage.max_rank)
-        low_rank = _descend(stage, first, _LAM)
+        beside = l2._replace(ridge=min(l2.ridge, 10.0), lam_ratio=_FIRST_LAM_RATIO, max_rank=stage.max_rank)
+        low_rank = _walk(stage, beside, _LAM)
         if stage.max_rank or stage.cost(low_rank) < min(stage.cost(l2), stage.cost(plain)):
-            _descend(stage, low_rank, whitening, _RIDGE_BESIDE_LAM, _LAM)
+            _descend(stage, low_rank, _RIDGE, whitening, _LAM)
 
 
 def _confirm(stage: Stage, screening: Stage, whitening: Axis) -> None:
-    """The screening's best setting on all the classes, with the strength moved to suit them."""
-    l2, low_rank = screening.best(False), screening.best(True)
+    """The screening's best setting on all the classes, with its strength moved to suit them."""
     if stage.max_rank:
-        first = low_rank or _FIRST_MODEL._replace(whiten=0.0)
-        _descend(stage, first._replace(max_rank=stage.max_rank), _LAM, whitening, _RIDGE_BESIDE_LAM)
-        return
-    if l2 and low_rank and screening.cost(low_rank) < screening.cost(l2):
-        low_rank = _descend(stage, low_rank, _FINER_LAM)
-        if (first := stage.best(False)) is None or stage.cost(low_rank) < stage.cost(first):
-            return
-    if l2:
-        _descend(stage, l2, _RIDGE)
+        first = screening.best(True) or stage.best(True)
+        _descend(stage, (first or _FIRST_MODEL)._replace(max_rank=stage.max_rank), _LAM, whitening, _RIDGE)
+    elif (chosen := screening.choice()) is not None:
+        _walk(stage, chosen.setting, _FINER_LAM if chosen.setting.lam_ratio else _RIDGE)
 
 
 def _descend(stage: Stage, setting: Setting, *axes: Axis) -> Setting:
-    """Along each axis in turn, walk in the first direction that lowers the cost, for as long as it does."""
-    for axis in axes:
-        start = setting
-        for move in axis:
-            while stage.cost(setting) - _TIE > stage.cost(move(setting)):
-                setting = move(setting)
-            if setting != start:
-                break
-    return setting
+    """Walk along each axis in turn, until none leads anywhere."""
+    moved = reduce(partial(_walk, stage), axes, setting)
+    return setting if moved == setting else _descend(stage, moved, *axes)
 
 
-def _first_setting(stage: Stage, may_whiten: bool) -> Setting:
-    """For many classes or a limited rank. With many features too, dense weights would take too long."""
-    risk = stage.folds[0].fitter(False, 0.0).risk
-    rank = stage.max_rank or _FIRST_RANKS[risk.is_wide_and_sparse]
-    if stage.max_rank is None and risk.shape[0] <= NARROW:
-        return Setting()
-    return _FIRST_MODEL._replace(whiten=_FIRST_MODEL.whiten * may_whiten, max_rank=rank)
+def _walk(stage: Stage, start: Setting, axis: Axis) -> Setting:
+    """In the first direction that lowers the cost, for as long as it does."""
+    for move in axis:
+        setting = start
+        while stage.cost(setting) - _TIE > stage.cost(move(setting)):
+            setting = move(setting)
+        if setting != start:
+            return setting
+    return start
 
 
 def usual_setting(data: TrainingSet, max_rank: int | None) -> Setting:
@@ -128,13 +116,16 @@ def _shifted(value: float, sixths: int) -> float:
     return float(f"{10 ** ((round(6 * math.log10(value)) + sixths) / 6):.2g}")
 
 
-def _whitening(steps: dict[float, float]) -> Move:
-    return lambda setting: setting._replace(whiten=steps.get(setting.whiten, setting.whiten))
+def _more_whitening(setting: Setting) -> Setting:
+    """Beyond 1 it shrinks the noise far more than the mean variance, which the ridge is measured in."""
+    if setting.whiten < 1:
+        return setting._replace(whiten=1.0)
+    return setting._replace(whiten=10 * setting.whiten, ridge=_shifted(setting.ridge, -3)) if setting.whiten < 100 else setting
 
 
 _STANDARDIZE: Axis = (lambda setting: setting._replace(standardize=True),)
-_WHITEN: Axis = _whitening({0: 1.0, 0.1: 1.0, 1: 10.0, 10: 100.0}), _whitening({0: 0.1})
+_WHITEN: Axis = _more_whitening, lambda setting: setting._replace(whiten=setting.whiten or 0.1)
 _RIDGE = _scaling("ridge", -3, 1e-8, 1e6)
-_RIDGE_BESIDE_LAM = _scaling("ridge", -3, 2.0, 1e4)  # with less, the proof would lag far behind the fit
+_LAM = _scaling("ridge", -3, 2.0, 1e4)  # with less, the proof would lag far behind the fit
 _LAM = _scaling("lam_ratio", -2, 1e-5, 0.7)
 _FINER_LAM = _scaling("lam_ratio", 1, 1e-5, 0.7)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.path.runner import ENDS_THE_PATH
 from tracenorm_torch.matrix.tune.folds import Fold
 from tracenorm_torch.matrix.tune.sample import Sample
@@ -25,6 +26,10 @@ _LEAST_GAIN = 0.01  # of the empty model's loss: smaller gains over it are noise
 
 class Stopped(Exception):
     """Time, a signal or the callback ended the search. The argument is the status."""
+
+
+class OutOfTime(Stopped):
+    """The phase's share of `max_seconds` ran out."""
 
 
 class Fitted(NamedTuple):
@@ -60,7 +65,8 @@ class Stage:
         ]
         self.scorer = Scorer(self.folds, sample.examples, metric)
         self.empty_scores = self.scorer.measure(self.scorer.empty_models).scores
-        risk = self.folds[0].fitter(False, 0.0).risk
+        self.plain = self.folds[0].fitter(False, 0.0).data
+        risk = self.plain.risk
         self.shape, self.minimum = risk.shape, risk.minimum if "loss" in self.empty_scores else 0.0
         self.full_rank = min(risk.shape[0], risk.shape[1] - risk.ignores_common_shift)
         self.max_rank = max_rank if max_rank is not None and max_rank < self.full_rank else None
@@ -91,7 +97,7 @@ class Stage:
 
     def close(self) -> None:
         """Let go of the rows, which may be a copy. Only the results are left."""
-        del self.sample, self.folds, self.scorer
+        del self.sample, self.folds, self.scorer, self.plain
 
     def _is_final(self, setting: Setting) -> bool:
         return setting.max_rank in (None, self.max_rank)
@@ -128,7 +134,7 @@ class Stage:
             if status in ENDS_THE_PATH:
                 if models[0].rank:
                     results.unfinished = self._score(setting, ridge, lam_ratio, models)
-                raise Stopped(status)
+                raise (OutOfTime if status is Status.MAX_SECONDS else Stopped)(status)
 
         results.finished[setting], results.unfinished = self._score(setting, ridge, lam_ratio, models), None
         for other in results.finished.keys() - {self.best(False), self.best(True)}:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from tracenorm_torch.driver.solver import Goal
 from tracenorm_torch.linalg.small import on_host, thin_svd, without
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.solvers.base import Problem
@@ -17,6 +18,8 @@ from tracenorm_torch.runtime.kernels import product
 _TRIES = 16  # of the line search, whose step shrinks by half to an eighth each time
 _SPENT = 0.01  # of the largest singular value: an atom that is on its way out has less
 _OVERSHOOT = 8  # such an atom may aim this many times as far as zero, so that a shortened step still drops it
+_PRUNED = 0.005  # of a step's gain is given back for a smaller rank
+_LATE = 20  # times tol: a step that gains less may be the last
 _MISJUDGED = 4  # times what was allowed: pruning that costs more is undone
 _LONG_MOVE = 0.01  # of the merit: a move that gains less is not worth refining, as the correction follows
 
@@ -106,6 +109,20 @@ def drop_spent_atoms(problem: Problem, iterate: Iterate, merit: AugmentedLagrang
         return iterate
     atom_weights = atom_weights * ~is_spent
     return min(_weigh(atoms, atom_weights, _risk_at(risk, atoms, atom_weights), iterate.lam), iterate, key=merit.value)
+
+
+def tidy(problem: Problem, goal: Goal, iterate: Iterate, merit: AugmentedLagrangian, gain: float) -> Iterate:
+    """After a step among all features that gained so much: fewer atoms, and late in a run the best intercept.
+
+    With many classes a small error in the intercept makes most of the estimated gap.
+    """
+    risk, wanted = problem.risk, goal.tol * abs(merit.value(iterate))
+    iterate = prune(problem, iterate, merit, _PRUNED * gain) if gain > wanted else drop_spent_atoms(problem, iterate, merit)
+    if gain > _LATE * wanted:
+        return iterate
+    with risk.holding(iterate.point):
+        point, _ = risk.with_best_intercept(iterate.point)
+        return replace(iterate, point=point, risk=float(risk.value(point)))
 
 
 def prune(problem: Problem, iterate: Iterate, merit: AugmentedLagrangian, allowance: float) -> Iterate:

@@ -23,7 +23,7 @@ from typing import ClassVar
 from tracenorm_torch.checks import check_choice, check_count
 from tracenorm_torch.driver.solver import Goal
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, Problem
-from tracenorm_torch.matrix.solvers.block.atoms import add_atoms, drop_spent_atoms, find_candidates, prune
+from tracenorm_torch.matrix.solvers.block.atoms import add_atoms, drop_spent_atoms, find_candidates, tidy
 from tracenorm_torch.matrix.solvers.block.corrective import correct
 from tracenorm_torch.matrix.solvers.block.gap import estimate_gap, halt_at_limits, prove_gap
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
@@ -40,9 +40,6 @@ from tracenorm_torch.matrix.solvers.block.state import BlockState
 from tracenorm_torch.matrix.solvers.monitor import GapMonitor
 from tracenorm_torch.penalties.trace_norm import TraceNorm
 from tracenorm_torch.runtime.tensor_cores import steering
-
-_PRUNED_SHARE = 0.005  # of a step's gain is given back for a smaller rank
-_LATE_GAIN = 1.0  # in units of tol: a step that gains less may be the last
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,11 +115,7 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
         if goal.expired():
             return state
         grown, _ = correct(problem, goal, problem.risk.given_rows, grown, merit, state, self.precision == "auto")
-        gain = merit.value(before) - merit.value(grown)
-        if gain > _LATE_GAIN * goal.tol * abs(merit.value(grown)):
-            corrected = prune(problem, grown, merit, _PRUNED_SHARE * gain)
-        else:
-            corrected = drop_spent_atoms(problem, grown, merit)
+        corrected = tidy(problem, goal, grown, merit, gain=merit.value(before) - merit.value(grown))
         sketch = update_probes(problem, state.sketch, before, corrected, found)
         return halt_at_limits(problem, goal, estimate_gap(problem, goal, state.monitor, corrected, sketch), state)
 
