@@ -15,6 +15,7 @@ from tracenorm_torch.runtime.memory import MIB, chunks, empty_matrix, needs_fres
 from tracenorm_torch.runtime.summation import group_sums
 
 _PIECE_ENTRIES = 512  # a sparse kernel adds a row's terms one by one, so a longer row is summed in pieces
+_SHORT_SLICE = 2**14  # rows, whose sums keep enough digits for a step even if they are not cut into pieces
 _LEAST_BAG_WIDTH = 16  # columns of a block, from which the kernel for embeddings is the quicker
 _BLOCK_ENTRIES = 2**21  # worked on at once: the temporaries of a sort take several times the entries' own memory
 
@@ -154,6 +155,8 @@ class Sparse(RowMatrix):
         if vars(self).get("_slice_size") != size:
             self._slice_size, spans = size, chunks(self.shape[0], size)
             self._kept_slices = [(at, self.take(torch.arange(at.start, at.stop, device=self.device))) for at in spans]
+            for _, part in self._kept_slices if size <= _SHORT_SLICE else ():
+                part.transposed._pieces = None
         return self._kept_slices
 
     def _entry_blocks(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:

@@ -17,6 +17,12 @@ from tracenorm_torch.models.low_rank import LowRankLinear
 _MOST_USED = 7 / 8  # of the columns; fewer empty ones do not repay a copy of the entries
 
 
+def used_columns(matrix: Sparse) -> Tensor:
+    """1 for each column that has an entry on some process, and 0 for the others."""
+    flags = torch.zeros(matrix.shape[1], dtype=torch.int32, device=matrix.device)
+    return matrix.processes.max(flags.index_fill_(0, matrix.columns.long(), 1))
+
+
 @dataclass(frozen=True)
 class UsedColumns:
     """The way to examples and models that have only these columns, and back."""
@@ -30,8 +36,7 @@ class UsedColumns:
         if not is_wide_and_sparse(matrix) or matrix.processes.any(not isinstance(matrix, Sparse)):
             return cls(None, width)
         assert isinstance(matrix, Sparse)
-        is_used = torch.zeros(width, dtype=torch.int32, device=matrix.device).index_fill_(0, matrix.columns.long(), 1)
-        indices = matrix.processes.max(is_used).nonzero()[:, 0]
+        indices = used_columns(matrix).nonzero()[:, 0]
         return cls(indices if 0 < len(indices) <= _MOST_USED * width else None, width)
 
     def restrict(self, examples: Examples) -> Examples:

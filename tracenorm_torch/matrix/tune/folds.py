@@ -14,6 +14,7 @@ from tracenorm_torch.matrix.path.held_out import HeldOut
 from tracenorm_torch.matrix.risk.examples import NARROW, is_wide_and_sparse
 from tracenorm_torch.matrix.tune.rough import RoughFitter
 from tracenorm_torch.matrix.tune.sample import Sample, count_rows, draw_rows
+from tracenorm_torch.matrix.tune.vocabulary import as_new_text
 from tracenorm_torch.runtime.memory import MIB
 from tracenorm_torch.targets import normalized
 
@@ -38,6 +39,10 @@ class Fold:
                 training, held = self._class_by_class(examples, sample.groups, is_held)
             self.training = _without_unused_rows(replace(examples, weights=training), len(sample.masks))
             self.held_out = HeldOut(replace(examples, weights=held), is_held.nonzero()[:, 0])
+            if sample.has_own_vocabulary:
+                self.held_out = HeldOut(
+                    as_new_text(self.held_out.examples.take(is_held.nonzero()[:, 0]), self.training)
+                )
         self._is_text = is_wide_and_sparse(examples.matrix)
         self._like = None if self._is_text or sample.width < 1 else like
         self._maps: dict[bool, FeatureMap] = {}

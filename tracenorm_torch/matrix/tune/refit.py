@@ -4,6 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from tracenorm_torch.checks import warn_at_caller
 from tracenorm_torch.driver.loop import Controls
 from tracenorm_torch.driver.solver import Status
@@ -19,6 +22,7 @@ from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import L2
 
 _SHARE_OF_GAIN = 5e-3  # under a strong penalty, tol says little of the weights: the gap must also be within this
+_COMPARED_ROWS = 1000
 _LEAST_GAIN = (
     0.01  # of the objective at W = 0: a smaller gain counts as this, so that float32 can resolve a share of it
 )
@@ -40,7 +44,7 @@ class Refit:
         geometry = {"standardize": setting.standardize, "whiten": setting.whiten}
         if not setting.lam_ratio:
             return self._of_l2(data, ridge, start), geometry | {"penalty": L2(), "lam": ridge}
-        if limit is None or (start is not None and start.rank < limit):
+        if limit is None or (start is not None and start.rank < limit == self.method.max_rank):
             method = replace(self.method, ridge=ridge, max_rank=None)
             result = self._certified(Fitter(data, method), Strength(lam_ratio=setting.lam_ratio), start)
             if limit is None or result.model.rank <= limit:
@@ -58,7 +62,7 @@ class Refit:
         rough = RoughFitter(data, self.watch.seed)
         start = start or data.model_of(rough.empty)
         controls = self.watch.controls()
-        controls = replace(controls, max_seconds=0 if self._is_stopped else (controls.max_seconds or 0) / 2)
+        controls = replace(controls, max_seconds=0 if self._is_stopped else (controls.max_seconds or 0) * 0.7)
         model, _ = rough.fit(ridge, setting.lam_ratio, setting.max_rank, start, controls)
         point, singular_values = data.point_of(model).recompress(data.risk.processes, setting.max_rank)
         lam = float(f"{setting.lam_ratio * rough.origin.lambda_max:.3g}") or ridge
@@ -98,3 +102,18 @@ class Refit:
     @property
     def _is_stopped(self) -> bool:
         return self.status in (Status.INTERRUPTED, Status.CALLBACK)
+
+
+def growth_of_scores(data: TrainingSet, before: LowRankLinear, after: LowRankLinear) -> float:
+    """How much further apart a row's scores lie. An unfinished trial's temperature must grow by as much."""
+    matrix, weights = data.examples.matrix, data.examples.weights
+    rows = weights.nonzero()[:: 1 + data.risk.row_count // _COMPARED_ROWS, 0]
+    sample = data.feature_map.apply(matrix.take(rows))
+
+    def spread(model: LowRankLinear) -> Tensor:
+        right = model.right - model.right.mean(0)
+        embedded = sample.matmul(model.left.to(matrix.dtype))
+        return ((embedded @ (right.T @ right).to(embedded)) * embedded).sum(1).clamp(min=0).sqrt().cpu()
+
+    ratios = torch.cat(matrix.processes.gather(spread(after) / spread(before)))
+    return float(ratios.nanmedian().nan_to_num(1.0, 1.0)) or 1.0

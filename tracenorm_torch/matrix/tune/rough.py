@@ -12,7 +12,7 @@ from torch import Tensor
 
 from tracenorm_torch.driver.loop import Controls, drive
 from tracenorm_torch.driver.solver import Goal, Report, Solver, Status
-from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.linalg.operators.factored import Factored, balance
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.matrix.risk.dense import dense_factors
@@ -22,7 +22,7 @@ from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.atoms import prune
 from tracenorm_torch.matrix.solvers.block.factors import FactoredMerit
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
-from tracenorm_torch.matrix.solvers.block.oracle import grow, next_probes
+from tracenorm_torch.matrix.solvers.block.oracle import grow, next_probes, probe_count
 from tracenorm_torch.matrix.solvers.block.preconditioner import FactorPreconditioner
 from tracenorm_torch.matrix.solvers.block.state import Iterate
 from tracenorm_torch.matrix.solvers.quasi_newton import RidgeObjective
@@ -33,12 +33,13 @@ from tracenorm_torch.runtime.randomness import generator_from
 
 # Rounds of L-BFGS: what multiplies the ridge, and the most iterations. From zero, a weak penalty would overshoot.
 _COLD_ROUNDS = ((100, 3), (10, 5))
-_ROUNDS = ((1, 10),) * 5
+_ROUNDS = ((1, 12),) * 6
+_BRIEF_ROUNDS = ((10, 3), (1, 5))  # for a first model
 _SETTLED = 0.004  # of what is at stake: two iterations that gain less leave held-out scores within about a percent
 _MEMORY = 5
-_PROBES = 64
+_WORTH_MORE_ATOMS = 0.05  # of what is at stake: after new atoms that gained less, no more are sought
 _PRUNED = 0.001  # of what is at stake is given up for a rank that is near the optimum's
-_WIDEST_L2_START = 256  # a trace-norm fit grows from zero sooner than it sheds more atoms than this
+_WIDEST_L2_START = 96  # atoms of dense weights that a trace-norm fit keeps: it grows more cheaply than it shrinks
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Round:
     bias: Tensor | None
 
 
+Plan = tuple[tuple[int, int], ...]
 Rounds = Callable[[Goal], Iterator[Round]]
 
 
@@ -67,20 +69,26 @@ class RoughFitter:
         return self.risk.processes.read(self.risk.value(self.empty))[0]
 
     def fit(
-        self, ridge: float, lam_ratio: float, max_rank: int | None, start: LowRankLinear, controls: Controls
+        self,
+        ridge: float,
+        lam_ratio: float,
+        max_rank: int | None,
+        start: LowRankLinear,
+        controls: Controls,
+        is_brief: bool = False,
     ) -> tuple[LowRankLinear, Status]:
         """The model, and why the fit ended: as `STATIONARY` unless time, a signal or the callback cut it short."""
-        is_cold = not start.rank or (lam_ratio and start.rank == min(self.risk.shape) > _WIDEST_L2_START)
-        weights, bias = (self.empty.weights, self.empty.bias) if is_cold else self.data.weights_of(start)
+        weights, bias = self.data.weights_of(start) if start.rank else (self.empty.weights, self.empty.bias)
         first = Round(Report(math.inf), weights, bias if self.risk.has_intercept else None)
         rounds = partial(self._of_trace_norm, lam_ratio, max_rank) if lam_ratio else self._of_l2
-        run = drive(_InRounds(first), partial(rounds, ridge, first), replace(controls, tol=0.0, max_iter=None))
+        plan = _BRIEF_ROUNDS if is_brief else _ROUNDS if start.rank else _COLD_ROUNDS + _ROUNDS
+        run = drive(_InRounds(first), partial(rounds, ridge, first, plan), replace(controls, tol=0.0, max_iter=None))
         weights = run.state.weights
         return self.data.model_of(Point(weights.left, weights.right, run.state.bias, weights.left[:0])), run.status
 
-    def _of_l2(self, ridge: float, start: Round, goal: Goal) -> Iterator[Round]:
+    def _of_l2(self, ridge: float, start: Round, plan: Plan, goal: Goal) -> Iterator[Round]:
         position = RidgeObjective(self.risk, ridge).position_of(start.weights, start.bias)
-        for factor, iterations in _plan(start):
+        for factor, iterations in plan:
             objective, gains = RidgeObjective(self.risk, factor * ridge), []
             inverse, tangent = objective.preconditioner(position, self.covariance), objective.evaluate(position)
             (before,) = self.risk.processes.read(tangent.value)
@@ -96,37 +104,52 @@ class RoughFitter:
                 return
 
     def _of_trace_norm(
-        self, lam_ratio: float, max_rank: int | None, ridge: float, start: Round, goal: Goal
+        self, lam_ratio: float, max_rank: int | None, ridge: float, start: Round, plan: Plan, goal: Goal
     ) -> Iterator[Round]:
-        risk, generator, width = self.risk, generator_from(self.seed), _PROBES
-        point, singular_values = risk.point(start.weights, start.bias).recompress(risk.processes, max_rank)
-        iterate = Iterate(point, singular_values, risk.processes.read(risk.value(point))[0], 0.0)
-        for factor, iterations in _plan(start) if self.origin.lambda_max else ():
+        """While the present atoms are far from their best, many others seem to pay. So new ones wait for them."""
+        risk, generator, iterate, may_grow = (
+            self.risk,
+            generator_from(self.seed),
+            self._iterate_at(start, max_rank),
+            True,
+        )
+        for factor, iterations in plan if self.origin.lambda_max else ():
             lam = factor**0.6 * lam_ratio * self.origin.lambda_max
-            form, gains = Penalised(lam, factor * ridge), []
+            form, origin, gains = Penalised(lam, factor * ridge), self.origin, list[float]()
             problem = Problem(
-                risk=risk,
-                norm=TraceNorm(),
-                form=form,
-                origin=self.origin,
-                start=point,
-                generator=generator,
-                max_rank=max_rank,
+                risk=risk, norm=TraceNorm(), form=form, origin=origin, start=origin.point, generator=generator
             )
             merit, rank = AugmentedLagrangian(form, lam, None), iterate.point.rank
-            probes, gradient = next_probes(problem, iterate, width)
-            products = risk.gradient(iterate.point).matmul(probes) if gradient is None else product(gradient, probes)
-            iterate, found = grow(problem, iterate, merit, products, gradient)
+            if may_grow:
+                before, width = merit.value(iterate), probe_count(rank) if rank or max_rank is None else max_rank
+                iterate = self._grown(replace(problem, max_rank=max_rank), iterate, merit, width)
+                is_full = iterate.point.rank < rank + width // 2 or iterate.point.rank == max_rank
             if iterate.point.rank:
                 iterate, gains = self._correct(iterate, merit, iterations, goal)
-                iterate = prune(problem, iterate, merit, _PRUNED * self._stake(merit.value(iterate)))
-            is_growing = found.count_above(lam) >= width and rank + width // 2 <= iterate.point.rank != max_rank
-            width = max(_PROBES, iterate.point.rank * is_growing)
-            yield Round(
-                Report(merit.value(iterate), rank=iterate.point.rank), iterate.point.weights, iterate.point.bias
-            )
-            if factor == 1 and len(gains) < iterations and not is_growing:
+            objective, may_grow = merit.value(iterate), factor > 1 or len(gains) < iterations
+            iterate = prune(problem, iterate, merit, _PRUNED * self._stake(objective)) if may_grow else iterate
+            yield Round(Report(objective, rank=iterate.point.rank), iterate.point.weights, iterate.point.bias)
+            if (
+                factor == 1
+                and may_grow
+                and (is_full or before - objective < _WORTH_MORE_ATOMS * self._stake(objective))
+            ):
                 return
+
+    def _iterate_at(self, start: Round, max_rank: int | None) -> Iterate:
+        risk, left, right = self.risk, start.weights.left, start.weights.right
+        rank = min(max_rank or len(right), _WIDEST_L2_START if start.weights.rank == min(risk.shape) else len(right))
+        to_left, singular_values, to_right = risk.processes.agree(balance(left, right))
+        kept = (product(factor, mixing[:, :rank].to(factor)) for factor, mixing in ((left, to_left), (right, to_right)))
+        point = risk.point(Factored(*kept), start.bias)
+        return Iterate(point, singular_values[:rank], risk.processes.read(risk.value(point))[0], 0.0)
+
+    def _grown(self, problem: Problem, iterate: Iterate, merit: AugmentedLagrangian, width: int) -> Iterate:
+        if iterate.point.rank == problem.max_rank:
+            return iterate
+        probes, gradient = next_probes(problem, iterate, width)
+        products = self.risk.gradient(iterate.point).matmul(probes) if gradient is None else product(gradient, probes)
+        return grow(problem, iterate, merit, products, gradient)[0]
 
     def _correct(
         self, iterate: Iterate, merit: AugmentedLagrangian, iterations: int, goal: Goal
@@ -148,10 +171,6 @@ class RoughFitter:
     def _stake(self, objective: float) -> float:
         """What is left of the objective, or what has been gained if that is less."""
         return min(objective - self.risk.minimum, abs(self.empty_risk - objective))
-
-
-def _plan(start: Round) -> tuple[tuple[int, int], ...]:
-    return _ROUNDS if start.weights.rank else _COLD_ROUNDS + _ROUNDS
 
 
 class _InRounds(Solver[Rounds, Round]):

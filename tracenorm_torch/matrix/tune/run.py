@@ -16,12 +16,13 @@ from tracenorm_torch.matrix.path.selection import Selection
 from tracenorm_torch.matrix.risk.examples import is_wide_and_sparse
 from tracenorm_torch.matrix.settings import Method
 from tracenorm_torch.matrix.tune.checkpoint import TuneCheckpoint
-from tracenorm_torch.matrix.tune.refit import Outcome, Refit
+from tracenorm_torch.matrix.tune.refit import Outcome, Refit, growth_of_scores
 from tracenorm_torch.matrix.tune.sample import Sample, count_rows
 from tracenorm_torch.matrix.tune.scoring import METRICS, kind_of_targets
 from tracenorm_torch.matrix.tune.search import search, usual_setting
 from tracenorm_torch.matrix.tune.stage import Fitted, Stage, Stopped
 from tracenorm_torch.matrix.tune.trials import Trial, TuneResult
+from tracenorm_torch.matrix.tune.vocabulary import has_own_vocabulary
 from tracenorm_torch.matrix.tune.watch import Watch
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.selection.splits import Splitter
@@ -79,7 +80,6 @@ class Tuning:
             best, settings = self._refit(chosen, status)
             self.watch.bar.n = 1.0
         if chosen is not None:
-            best.model.temperature = chosen.trial.temperature
             best.model.thresholds = None if best.model.link == "identity" else thresholds
         return TuneResult(
             best=best,
@@ -108,7 +108,7 @@ class Tuning:
         if selection.share is None and selection.folds is None:
             selection = _with_default_split(selection, splitter, examples.outputs)
         masks = selection.masks(splitter)
-        return selection, Sample(examples, masks, splitter.groups, None) if masks else None
+        return selection, Sample(examples, masks, splitter.groups, None, has_own_vocabulary(given)) if masks else None
 
     def _stages(self, sample: Sample) -> tuple[Stage | None, Stage, Stage | None]:
         """A part of the classes, all of them, and all the rows too, where these differ."""
@@ -154,6 +154,10 @@ class Tuning:
             stage.close()
         self.watch.phase(1.0, steps=4)
         best, settings = Refit(self.data, self.method, self.watch, status, file and keep).run(setting, start)
+        if chosen is not None:
+            best.model.temperature = chosen.trial.temperature
+            if status != "complete" and chosen.trial.temperature != 1 and self.data.examples.classes is not None:
+                best.model.temperature *= growth_of_scores(self.data, chosen.models[0], best.model)
         self.columns.widen(best.model)
         if "projection" in settings:
             settings["projection"] = self.columns.widened(settings["projection"])

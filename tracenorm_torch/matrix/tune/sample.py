@@ -12,11 +12,12 @@ from tracenorm_torch.linalg.operators.streamed import Streamed
 from tracenorm_torch.matrix.data.columns import UsedColumns
 from tracenorm_torch.matrix.data.examples import Examples
 from tracenorm_torch.matrix.path.held_out import HeldOut
+from tracenorm_torch.matrix.risk.examples import NARROW
 
 _MOST_ROWS, _ROWS_AN_OUTPUT = 50_000, 30  # more rows than both of these change no setting's place in the order
 _HELD_OUT_SHARE = 0.25  # of a sample's training rows
 _MOST_OUTPUTS = 384  # up to here, trials on all of them are cheap
-_PART_OUTPUTS, _PART_ROWS = 200, 2400  # enough to tell settings apart
+_PART_OUTPUTS, _PART_ROWS = 200, 1800  # enough to tell settings apart
 _LEAST_HELD = 20  # rows; a part with fewer could not be scored
 _LEAST_SAVING = 3  # a part has at most a third of the outputs
 
@@ -29,6 +30,7 @@ class Sample:
     masks: list[Tensor]
     groups: Tensor  # each row's
     validation: HeldOut | None
+    has_own_vocabulary: bool = False
     share: float = 1.0  # of the data's training rows
     width: float = 1.0  # the share of the data's columns that are left
 
@@ -52,7 +54,8 @@ class Sample:
         are_separable = loss.is_built_in and (examples.classes is not None or loss.link != "softmax")
         if outputs <= _MOST_OUTPUTS or not are_separable:
             return None
-        count = _PART_OUTPUTS
+        matrix = examples.matrix
+        count = _PART_OUTPUTS // (2 if matrix.processes.any(matrix.row_cost > NARROW) else 1)  # such rows cost more
         if examples.classes is not None:
             count = max(count, _PART_ROWS * outputs // count_rows(examples))
         order = np.random.default_rng(seed).permutation(outputs)

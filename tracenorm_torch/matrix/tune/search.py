@@ -70,12 +70,12 @@ def _descend(stage: Stage, setting: Setting, *axes: Axis) -> Setting:
 
 
 def _walk(stage: Stage, start: Setting, axis: Axis) -> Setting:
-    """In the first direction that lowers the cost, for as long as it does."""
+    """For as long as the cost falls. The other direction is tried only if the first step was clearly uphill."""
     for move in axis:
         setting = start
         while stage.cost(setting) - _TIE > stage.cost(move(setting)):
             setting = move(setting)
-        if setting != start:
+        if setting != start or (move(start) != start and stage.cost(move(start)) < stage.cost(start) + _TIE):
             return setting
     return start
 
@@ -120,7 +120,11 @@ def _more_whitening(setting: Setting) -> Setting:
     """Beyond 1 it shrinks the noise far more than the mean variance, which the ridge is measured in."""
     if setting.whiten < 1:
         return setting._replace(whiten=1.0)
-    return setting._replace(whiten=10 * setting.whiten, ridge=_shifted(setting.ridge, -3)) if setting.whiten < 100 else setting
+    return (
+        setting._replace(whiten=10 * setting.whiten, ridge=_shifted(setting.ridge, -3))
+        if setting.whiten < 100
+        else setting
+    )
 
 
 _STANDARDIZE: Axis = (lambda setting: setting._replace(standardize=True),)

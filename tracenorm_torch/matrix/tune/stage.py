@@ -17,7 +17,7 @@ from tracenorm_torch.models.low_rank import LowRankLinear
 _WORTH_OF_HITS = 2.0  # of all rows' being right: a low rank can keep the loss and lose accuracy
 _WORTH_OF_HALVING = 0.01  # of the rank
 _WORTH_OF_L2 = 0.005  # whose last fit is the quickest
-_WORTH_OF_SPEED = 0.007  # of twice the lam or four times the ridge, up to `_QUICK`: weak ones make the proof slow
+_WORTH_OF_SPEED = 0.012  # of twice the lam or four times the ridge, up to `_QUICK`: weak ones make the proof slow
 _QUICK = Setting(ridge=10.0, lam_ratio=0.02)
 _WORTH_OF_FINISHING = 0.01  # an unfinished trial's scores may still be those of its start
 _LOSS_BESIDE_METRIC = 0.1  # a metric that counts rows is flat in places, and the loss shows the way there
@@ -112,7 +112,10 @@ class Stage:
             errors = (score**2, 0.0, empty[metric] ** 2) if metric in LOSSES else (1 - score, -1 / self.scorer.rows, 1)
             cost = _log_odds(*errors) + _LOSS_BESIDE_METRIC * cost
         if trial.lam_ratio:
-            weakness = max(math.log2(_QUICK.lam_ratio / setting.lam_ratio), 0) + max(math.log2(_QUICK.ridge / setting.ridge), 0) / 2
+            weakness = (
+                max(math.log2(_QUICK.lam_ratio / setting.lam_ratio), 0)
+                + max(math.log2(_QUICK.ridge / setting.ridge), 0) / 2
+            )
             halvings = math.log2(self.full_rank / max(trial.rank, 1))
             cost += _WORTH_OF_L2 + _WORTH_OF_SPEED * weakness - _WORTH_OF_HALVING * halvings
         return math.inf if math.isnan(cost) else cost
@@ -128,9 +131,8 @@ class Stage:
         lam_ratio = setting.lam_ratio / math.sqrt(self.sample.share)  # lam has to outweigh the noise of fewer rows
         models = list(start or self.scorer.empty_models)
         for number, fitter in enumerate(fitters):
-            models[number], status = fitter.fit(
-                ridge, lam_ratio, setting.max_rank, models[number], self.watch.controls()
-            )
+            controls, is_brief = self.watch.controls(), not self._is_final(setting)
+            models[number], status = fitter.fit(ridge, lam_ratio, setting.max_rank, models[number], controls, is_brief)
             if status in ENDS_THE_PATH:
                 if models[0].rank:
                     results.unfinished = self._score(setting, ridge, lam_ratio, models)

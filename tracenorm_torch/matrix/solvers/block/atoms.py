@@ -117,7 +117,9 @@ def tidy(problem: Problem, goal: Goal, iterate: Iterate, merit: AugmentedLagrang
     With many classes a small error in the intercept makes most of the estimated gap.
     """
     risk, wanted = problem.risk, goal.tol * abs(merit.value(iterate))
-    iterate = prune(problem, iterate, merit, _PRUNED * gain) if gain > wanted else drop_spent_atoms(problem, iterate, merit)
+    iterate = (
+        prune(problem, iterate, merit, _PRUNED * gain) if gain > wanted else drop_spent_atoms(problem, iterate, merit)
+    )
     if gain > _LATE * wanted:
         return iterate
     with risk.holding(iterate.point):

@@ -29,7 +29,8 @@ class _StoppingRule(NamedTuple):
 _LEAST_ITERATIONS = (8, 40)  # the range of the count that balances the correction's cost against the rest of a step
 _FAR_GAP = 0.2  # above it the subspace is still poor, and about half as many iterations will do
 _NEAR = 0.2  # of the merit: a point is near the minimum if the preconditioner expects to gain less
-_SPARSE_RULE = _StoppingRule(8, most_iterations=25, least_gain=0.04)  # its iterations cost as much as new atoms do
+_SPARSE_ITERATIONS = (12, 22)  # while atoms are missing or the gap has almost closed, and in between
+_FEW_ATOMS_MISSING, _ALMOST = 0.1, 2.5  # as an estimated gap, and in units of tol
 # On a local model, whose iterations are cheap:
 _FAR_RULE = _StoppingRule(8, most_iterations=26)  # by then a long move has left the model behind
 _NEAR_RULE = _StoppingRule(8, most_iterations=40, least_gain=0.005)
@@ -90,10 +91,16 @@ def correct(
         return reached, curvature
     rule = _StoppingRule(_least_iterations(risk, size, point.rank, last.report.estimated_gap))
     if covariance is not None:
-        rule = _SPARSE_RULE
+        is_between = _ALMOST * goal.tol < _gap_of(last, goal) < _FEW_ATOMS_MISSING
+        rule = _StoppingRule(8, _SPARSE_ITERATIONS[is_between], least_gain=0.04)
     with steering(last.monitor.uses_tf32):
         end = function.minimise(first, preconditioner, rule.most_iterations, rule.is_met, goal)[-1]
     return function.iterate_of(*function.point_at(rows, end.position)), curvature
+
+
+def _gap_of(state: BlockState, goal: Goal) -> float:
+    """The proven gap if there is one at this iterate, or else the estimate."""
+    return goal.gap(state.report.objective, state.monitor.estimated_bound)
 
 
 def _least_iterations(risk: Risk, size: int, rank: int, gap: float | None) -> int:

@@ -14,7 +14,13 @@ from tracenorm_torch.matrix.solvers.block.state import Iterate
 from tracenorm_torch.matrix.solvers.subspace import Subspace
 from tracenorm_torch.runtime.kernels import product
 
+_LEAST_PROBES = 64
 _ROUNDS = 2  # of power iteration with a dense gradient: singular values crowd near lam, and one round would miss many
+
+
+def probe_count(rank: int) -> int:
+    """It also limits a step's new atoms. Far from the optimum many seem to pay that would only have to be shed."""
+    return max(_LEAST_PROBES, rank // 3)
 
 
 def next_probes(

@@ -9,7 +9,7 @@ from tracenorm_torch.matrix.risk.base import Curvature
 from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.atoms import Candidates, find_candidates
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
-from tracenorm_torch.matrix.solvers.block.oracle import next_probes
+from tracenorm_torch.matrix.solvers.block.oracle import next_probes, probe_count
 from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate, Sketch
 from tracenorm_torch.matrix.solvers.subspace import Subspace, outgrows_gpu
 from tracenorm_torch.runtime.kernels import product
@@ -90,8 +90,7 @@ def update_sketch(
 def update_probes(problem: Problem, sketch: Sketch, before: Iterate, after: Iterate, found: Candidates) -> Sketch:
     """The same where no subspace is kept, from the candidates that this step chose among."""
     rank, added = after.point.rank, max(0, after.point.rank - before.point.rank)
-    width = _probe_count(rank, atoms_above_lam=found.count_above(max(after.lam, problem.gradient_noise)))
-    probes, gradient = next_probes(problem, after, width, found.right[:, added:])
+    probes, gradient = next_probes(problem, after, probe_count(rank), found.right[:, added:])
     next_rate = float(found.descent_rates[added]) if len(found.descent_rates) > added else 0.0
     return replace(sketch, probes=probes, next_rate=next_rate, gradient=gradient)
 
