@@ -218,5 +218,5 @@ def test_a_large_subspace_on_a_gpu_is_x_itself(gpu):
     rows = MANY_X[:, :190].float().cuda()
     with solving():
         fitter = Fitter(TrainingSet.prepare(examples_from(rows, MANY_Y)), Method.checked(None, seed=0, ridge=0.0))
-        _, start = fitter.fit(Strength(lam_ratio=0.9), Controls(0.0, 1), needs_proof=False)
+        _, start = fitter.fit(Strength(lam_ratio=0.9), Controls(0.0, 1), warns=False)
     assert start.states[-1].sketch.space.rows is fitter.risk.features

@@ -7,7 +7,7 @@ import torch
 
 import tracenorm_torch as tn
 from tracenorm_torch.matrix.sparse_targets import SparseTargets
-from tracenorm_torch.matrix.tune import screening
+from tracenorm_torch.matrix.tune import subset
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(300, 6))
@@ -31,10 +31,9 @@ def test_a_fit_equals_the_dense_one_and_sees_only_chunks(options, monkeypatch, t
 
 @pytest.mark.parametrize("validation", [0.3, (X[:50], SPARSE[:50])], ids=["share", "set"])
 def test_tune_screens_on_some_labels_and_chooses_as_for_dense_ones(validation, monkeypatch):
-    monkeypatch.setattr(screening, "_MOST_OUTPUTS", 8)
-    monkeypatch.setattr("tracenorm_torch.matrix.tune.search._choose_whitening", lambda *given: None)  # for speed
+    monkeypatch.setattr(subset, "_MOST_OUTPUTS", 8)
     sparse, dense = (tn.tune(X, targets, validation=validation) for targets in (SPARSE, DENSE))
-    assert sparse.screened_outputs == 3
+    assert sparse.screened_outputs == 4
     assert sparse.trials == dense.trials
 
 

@@ -29,8 +29,8 @@ def test_every_check_of_scikit_learn_passes(estimator):
 @pytest.mark.filterwarnings("ignore:.*SCIPY_ARRAY_API is not set")
 def test_the_tuned_classifier_passes_every_check_that_a_random_hold_out_allows(monkeypatch):
     # The search would cost five times all the rest. Without it, the usual settings are fitted.
-    monkeypatch.setattr("tracenorm_torch.matrix.tune.fit.search", lambda experiment, screening: None)
-    reason = "copies of a row may fall on both sides of the hold-out, and a weighted row cannot"
+    monkeypatch.setattr("tracenorm_torch.matrix.tune.run.search", lambda *stages: None)
+    reason = "the ridge is in units of the number of rows, which copies change and weights do not"
     excused = {f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in ("dense", "sparse")}
     results = check_estimator(TunedClassifier(validation_fraction=0.3), expected_failed_checks=excused)
     assert sum(result["status"] == "passed" for result in results) >= 40

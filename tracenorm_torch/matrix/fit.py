@@ -9,7 +9,9 @@ from tracenorm_torch.driver.loop import Controls, Iteration
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
 from tracenorm_torch.matrix.checkpoint import CHECKPOINT, stored_settings, stored_spectrum
+from tracenorm_torch.matrix.data.columns import UsedColumns
 from tracenorm_torch.matrix.data.examples import ClassWeight, examples_from
+from tracenorm_torch.matrix.data.projection import projected
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.fitter import Fitter, WarmStart
 from tracenorm_torch.matrix.result import FitResult
@@ -37,6 +39,7 @@ def fit(
     intercept: bool = True,
     standardize: bool | None = None,
     whiten: float = 0.0,
+    projection: Any = None,
     sample_weight: Any = None,
     class_weight: ClassWeight = None,
     tol: float = 1e-3,
@@ -75,6 +78,7 @@ def fit(
             By default only if no strength is given and one column would dominate; the result's `note` then says so.
         whiten: Penalise the weights of X @ (I + whiten·Σ/σ²)^(−1/2), where Σ is the covariance within classes (for
             targets, the total covariance) and σ² its mean diagonal. 0.1 and 1 are usual. The model takes X as given.
+        projection: A (d, m) matrix P, instead: fit to X @ P, so that the rank is at most m. The model takes X as given.
         sample_weight: (n,) weights of at least 0.
         class_weight: "balanced", or a mapping from labels to positive numbers. It multiplies the sample weights.
         tol: The relative duality gap to reach. Stopping short of it gives a `ConvergenceWarning`.
@@ -111,19 +115,28 @@ def fit(
         method = Method.checked(penalty, solver, max_rank, seed, check_number("ridge", ridge))
         method.check_strength(strength)
         controls = Controls(tol, max_iter, max_seconds, callback, progress, processes)
-        start = WarmStart.of(checked_init(init))
+        init = checked_init(init)
         check_number("whiten", whiten, least=0)
     with processes.failing_together(), solving(), controls.time_limit():
         placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "processes": processes}
         examples = examples_from(X, y, loss, sample_weight, class_weight=class_weight, tol=tol, **placement)
         spectrum = stored_spectrum(CHECKPOINT, checkpoint if whiten else None, processes)
-        is_stated = standardize is not None or not may_standardize(method, lam, lam_ratio, radius, target_risk)
+        is_stated = standardize is not None or not may_standardize(
+            method, lam, lam_ratio, radius, target_risk, projection
+        )
         is_automatic = not processes.any(is_stated)
         scaling: bool | None = bool(standardize)
         if is_automatic:  # a resumed run solves the problem that it began
             scaling = (stored_settings(checkpoint, processes) or {}).get("standardize")
-        data = TrainingSet.prepare(examples, intercept=intercept, standardize=scaling, whiten=whiten, spectrum=spectrum)
-        result, _ = Fitter(data, method).fit(strength, controls, start, checkpoint)
+        needs_all_columns = whiten or checkpoint is not None or projection is not None
+        columns = UsedColumns.of(examples, keeps_all=bool(needs_all_columns) or not isinstance(method.norm, TraceNorm))
+        options: dict[str, Any] = {"standardize": scaling, "whiten": whiten, "spectrum": spectrum}
+        data = TrainingSet.prepare(columns.restrict(examples), intercept=intercept, **options)
+        data = data if projection is None else projected(data, projection)
+        result, _ = Fitter(data, method).fit(
+            strength, controls, WarmStart.of(init and columns.narrow(init)), checkpoint
+        )
+        columns.widen(result.model)
         return noting_standardization(result) if is_automatic else result
 
 

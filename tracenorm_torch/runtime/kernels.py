@@ -9,8 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tracenorm_torch.runtime.memory import chunks, empty_matrix, needs_fresh_pages
-from tracenorm_torch.runtime.tensor_cores import steering, suits_tensor_cores, tensor_core_product
+from tracenorm_torch.runtime.memory import chunks, empty_matrix, needs_fresh_pages, rows_per_chunk
+from tracenorm_torch.runtime.tensor_cores import is_in_bfloat16, steering, suits_tensor_cores, tensor_core_product
 from tracenorm_torch.runtime.tf32 import without_tf32
 
 _LEAST_ONEDNN_WORK = 2**23  # multiply-adds; below this, setting up oneDNN costs more than it saves
@@ -68,6 +68,11 @@ def product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
 
     In a `steering` block on a GPU it keeps only TF32's, and the result's rows may lie further apart than their length.
     """
+    if _suits_bfloat16(a, b):
+        result, b = a.new_empty(len(a), b.shape[1], dtype=torch.float32), b.bfloat16()
+        for rows in chunks(len(a), rows_per_chunk(2 * max(b.shape), a.device)):
+            result[rows] = _bfloat16_product(a[rows].bfloat16(), b)
+        return result if bias is None else result.add_(bias)
     if suits_tensor_cores(a):
         return tensor_core_product(a, b, bias)
     if needs_fresh_pages(a, len(a), b.shape[1]) and b.shape[1] <= _TILE // 512 and a.is_contiguous():
@@ -93,13 +98,17 @@ def product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
 
 def backward_product(gradient: Tensor, weights: Tensor) -> Tensor:
     """`product` on the way back from the scores. Rounded weights there err by a share of lam, not of lambda_max."""
-    if suits_tensor_cores(gradient):
+    if suits_tensor_cores(gradient) and not is_in_bfloat16():
         return tensor_core_product(gradient, weights, may_round_b=True)
     return product(gradient, weights)
 
 
 def add_product(total: Tensor, a: Tensor, b: Tensor) -> None:
     """total += a @ b, a sum over rows, taken in a's type. On a CPU its temporaries stay small."""
+    if _suits_bfloat16(a, b):
+        for rows in chunks(len(b), max(_LEAST_HEIGHT * 8, rows_per_chunk(2 * b.shape[1], b.device))):
+            total += _bfloat16_product(a[:, rows].bfloat16(), b[rows].bfloat16())
+        return
     if suits_tensor_cores(a):
         total += tensor_core_product(a, b.to(a.dtype), may_round_b=True)
         return
@@ -136,7 +145,7 @@ def has_fast_bfloat16(device: torch.device) -> bool:
         return False
     limit = (os.environ.get("ONEDNN_MAX_CPU_ISA") or os.environ.get("DNNL_MAX_CPU_ISA") or "ALL").upper()
     allowed = any(word in limit for word in ("ALL", "DEFAULT", "BF16", "FP16", "AMX", "AVX10"))
-    return allowed and any(_cpu().get(feature) for feature in ("avx512_bf16", "amx_bf16"))
+    return allowed and any(_cpu().get(feature) for feature in ("avx512_bf16", "amx_bf16")) and _bfloat16_works()
 
 
 def wants_contiguous_operand(dtype: torch.dtype, device: torch.device) -> bool:
@@ -146,6 +155,24 @@ def wants_contiguous_operand(dtype: torch.dtype, device: torch.device) -> bool:
 
 def transposing_copy(a: Tensor) -> Tensor:
     return torch.mul(a.detach(), 1, out=a.new_empty(a.shape))  # unlike `contiguous`, it runs on all threads
+
+
+def _suits_bfloat16(a: Tensor, b: Tensor) -> bool:
+    is_stored = torch.bfloat16 in (a.dtype, b.dtype)
+    is_large = a.numel() * b.shape[1] >= _LEAST_ONEDNN_WORK and min(*a.shape, b.shape[1]) >= _VECTOR_WIDTH
+    return is_in_bfloat16() and a.dtype != torch.float64 and (is_stored or is_large)
+
+
+def _bfloat16_product(a: Tensor, b: Tensor) -> Tensor:
+    return tensor_core_product(a, b) if suits_tensor_cores(a) else a @ b
+
+
+@cache
+def _bfloat16_works() -> bool:
+    """The first such product on a CPU sets up oneDNN's caches, whose entries are then several times as large."""
+    ones = torch.ones(64, 64, dtype=torch.bfloat16, device="cpu")
+    with _small_kernel_caches(_CACHED_SHAPES // 4):
+        return bool((ones @ ones == 64).all())
 
 
 def _gains_by_padding(a: Tensor, b: Tensor) -> bool:
@@ -189,7 +216,7 @@ def _onednn_beats_blas() -> bool:
 
 
 @contextmanager
-def _small_kernel_caches() -> Iterator[None]:
+def _small_kernel_caches(shapes: int = _CACHED_SHAPES) -> Iterator[None]:
     """oneDNN and torch keep 0.6 MB for each of 1,024 shapes, and a fit's change at every step.
 
     Each cache reads its size from the environment once, at its first use. A user's own setting stands.
@@ -197,7 +224,7 @@ def _small_kernel_caches() -> Iterator[None]:
     unset = [
         name for name in _CACHE_SIZES if name not in os.environ and name.replace("ONEDNN", "DNNL") not in os.environ
     ]
-    os.environ.update(dict.fromkeys(unset, str(_CACHED_SHAPES)))
+    os.environ.update(dict.fromkeys(unset, str(shapes)))
     try:
         yield
     finally:

@@ -17,21 +17,29 @@ from tracenorm_torch.runtime.tf32 import with_tf32
 _MULTIPLE = 8  # of the entries in a row as it is stored; cuBLAS's fast kernels load 16 bytes at a time
 _ALIGNMENT = 16  # bytes
 _DROPPED_BITS = 13  # of float32's 24
-_is_steering = ContextVar("is_steering", default=False)
+_is_steering, _in_bfloat16 = ContextVar("is_steering", default=False), ContextVar("in_bfloat16", default=False)
 
 
 @contextmanager
-def steering(is_allowed: bool) -> Iterator[None]:
-    """A block in which products need only three digits. Nothing computed in it may be reported or enter a proof."""
-    token = _is_steering.set(is_allowed)
+def steering(is_allowed: bool, in_bfloat16: bool = False) -> Iterator[None]:
+    """A block in which products need only three digits. Nothing computed in it may be reported or enter a proof.
+
+    `in_bfloat16` asks for two digits, on a CPU too. It is for hardware that has such products.
+    """
+    tokens = _is_steering.set(is_allowed or in_bfloat16), _in_bfloat16.set(in_bfloat16)
     try:
         yield
     finally:
-        _is_steering.reset(token)
+        _is_steering.reset(tokens[0])
+        _in_bfloat16.reset(tokens[1])
 
 
 def is_steering() -> bool:
     return _is_steering.get()
+
+
+def is_in_bfloat16() -> bool:
+    return _in_bfloat16.get()
 
 
 def has_tf32(device: torch.device) -> bool:

@@ -28,7 +28,8 @@ def anchored():
     point, _ = risk.point(Factored(fitted.left.detach(), fitted.right.detach()), fitted.bias.detach()).recompress()
     found = risk.within(risk.features)(point.left, point.right, point.bias)
     curvature = risk.curvature(point, risk.features)
-    return point, curvature, risk.local_model(risk.features, point, found, curvature, is_near=True)
+    spread, centres = curvature.diagonal.sum(), curvature.centres @ point.left
+    return point, curvature, risk.local_model(risk.features, point, found, spread, centres, is_near=True)
 
 
 def by_autograd(*parts):

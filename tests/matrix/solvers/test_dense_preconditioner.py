@@ -46,7 +46,8 @@ def test_with_all_rows_taken_exactly_it_inverts_each_outputs_hessian(monkeypatch
     rows, labels = truth.blobs()
     data = TrainingSet.prepare(examples_from(rows, labels, tn.losses.Logistic()))
     model = tn.fit(rows, labels, loss=tn.losses.Logistic(), penalty=L2, lam=0.1).model
-    inverse = DensePreconditioner(data.risk, 0.01, data.point_of(model), None, wants_hard_rows=True)
+    weights, bias = data.weights_of(model)
+    inverse = DensePreconditioner(data.risk, 0.01, weights.to_dense(), bias, None, wants_hard_rows=True)
     gradient = torch.randn(7, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     step, bias_step = inverse.apply(gradient[:-1], gradient[-1])
 

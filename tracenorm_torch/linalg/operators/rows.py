@@ -1,8 +1,10 @@
 """Data matrices that are read in blocks of rows."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from copy import copy
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -11,8 +13,11 @@ from torch import Tensor
 from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.kernels import product
-from tracenorm_torch.runtime.memory import MIB, chunks, empty_matrix, rows_per_chunk
+from tracenorm_torch.runtime.memory import GIB, MIB, chunks, empty_matrix, rows_per_chunk
 from tracenorm_torch.runtime.summation import RowSum, row_product
+from tracenorm_torch.runtime.tensor_cores import is_in_bfloat16
+
+_MOST_ROUNDED = (256 * MIB, 4 * GIB)  # of a matrix that gets a copy in bfloat16: on a CPU, and on a GPU
 
 # Given rows X, it makes one pass over them, and returns Xᵀ B (d, m) and B's column sums (m,), for a B of its own.
 RowPass = Callable[["RowMatrix"], tuple[Tensor, Tensor]]
@@ -92,11 +97,15 @@ class RowMatrix(LinearOperator):
         """`local_rmatmul` and the column sums of through(X @ block + row), which is never whole. It reads X once."""
         width = block.shape[1]
         products, sums = RowSum(block, width, self.shape[1]), RowSum(block, width)
-        for rows, piece in self.pieces(rows_per_chunk(width * self.dtype.itemsize, self.device, budget)):
+        for rows, piece in self._operand().pieces(rows_per_chunk(width * self.dtype.itemsize, self.device, budget)):
             mapped = through(rows, product(piece, block, row))
             products.add_product(mapped.T, piece)
             sums.add(mapped.sum(0))
         return products.total().T, sums.total()
+
+    def _operand(self) -> "RowMatrix":
+        """The rows as products want them."""
+        return self
 
     def shifted(self, shift: Tensor) -> "RowMatrix":
         """The matrix less a row, taken off before any product, so that a large shift cancels no digits."""
@@ -162,14 +171,27 @@ class Dense(RowMatrix):
         return Dense(self.tensor[rows.to(self.device)], self.budget).spread_over(self.processes)
 
     def matmul(self, block: Tensor) -> Tensor:
-        return product(self.tensor, block)
+        return product(self._operand().tensor, block)
 
     def matmul_plus(self, block: Tensor, row: Tensor) -> Tensor:
         """A GPU's product adds the row for free."""
-        return super().matmul_plus(block, row) if self.device.type == "cpu" else product(self.tensor, block, row)
+        return (
+            super().matmul_plus(block, row)
+            if self.device.type == "cpu"
+            else product(self._operand().tensor, block, row)
+        )
 
     def local_rmatmul(self, block: Tensor) -> Tensor:
-        return row_product(block, self.tensor).T
+        return row_product(block, self._operand().tensor).T
+
+    def _operand(self) -> "Dense":
+        """A small matrix is rounded to bfloat16 once, and a large one in each product."""
+        is_small = self.tensor.nbytes <= min(_MOST_ROUNDED[self.device.type != "cpu"], (self.budget or math.inf) / 4)
+        return self._rounded if is_in_bfloat16() and is_small and self.dtype == torch.float32 else self
+
+    @cached_property
+    def _rounded(self) -> "Dense":
+        return Dense(self.tensor.bfloat16(), self.budget)
 
     def to_dense(self) -> Tensor:
         return self.tensor

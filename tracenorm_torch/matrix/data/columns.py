@@ -31,9 +31,9 @@ class UsedColumns:
     width: int
 
     @classmethod
-    def of(cls, examples: Examples) -> Self:
+    def of(cls, examples: Examples, keeps_all: bool = False) -> Self:
         matrix, width = examples.matrix, examples.matrix.shape[1]
-        if not is_wide_and_sparse(matrix) or matrix.processes.any(not isinstance(matrix, Sparse)):
+        if not is_wide_and_sparse(matrix) or matrix.processes.any(keeps_all or not isinstance(matrix, Sparse)):
             return cls(None, width)
         assert isinstance(matrix, Sparse)
         indices = used_columns(matrix).nonzero()[:, 0]
@@ -54,9 +54,11 @@ class UsedColumns:
         return replace(examples, matrix=narrow.spread_over(matrix.processes))
 
     def narrow(self, model: LowRankLinear) -> LowRankLinear:
-        """For a start. One of another width is left for the fit to refuse."""
-        if self.indices is None or model.in_features != self.width:
+        """For a start."""
+        if self.indices is None:
             return model
+        if model.in_features != self.width:
+            raise ValueError(f"init takes {model.in_features} features, but this data has {self.width}")
         return LowRankLinear(model.left[self.indices.to(model.left.device)], model.right, model.bias, model.classes)
 
     def widen(self, model: LowRankLinear) -> None:

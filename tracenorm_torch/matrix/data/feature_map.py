@@ -94,6 +94,15 @@ class FeatureMap:
         values = self.spectrum.values / (1 + self.whiten * self.spectrum.values / self.spectrum.mean)
         return RowCovariance.of_axes(self.spectrum.vectors, values, self.column_squares())
 
+    def inflation(self, ridge: float) -> Tensor:
+        """The mean variance inflation factor: how much correlated columns magnify the square of a rounding error."""
+        squares = (self.moments.variance + self.moments.mean**2).to(self.moments.variance)
+        if self.spectrum is None or not self.spectrum.mean:
+            return squares.new_ones(())
+        squares, values = squares if self.scale is None else squares * self.scale**2, self.spectrum.values.to(squares)
+        shifts = 4 * ridge * (1 + self.whiten * values / self.spectrum.mean)  # a loss's curvature is about a quarter
+        return (squares @ self.spectrum.vectors.square() / (values + shifts)).mean()
+
     def measure_spectrum(self, examples: Examples) -> Spectrum:
         """Σ's, from the rows that have weight. For targets, or classes with no spread, Σ is the total covariance."""
         plain = replace(self, whiten=0.0, is_centred=True)

@@ -42,7 +42,7 @@ from tracenorm_torch.matrix.sparse_targets import Targets, as_codes, sample_of
 from tracenorm_torch.runtime.kernels import backward_product, product, summing_dtype, wants_contiguous_operand
 from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.runtime.summation import RowSum, row_product, weighted_total
-from tracenorm_torch.runtime.tensor_cores import aligned_columns, steering
+from tracenorm_torch.runtime.tensor_cores import aligned_columns, is_in_bfloat16, steering
 
 _CHEAP_WORK = 2**25  # n·d·k of a problem whose certificate takes about as long as a step's overhead
 _FEW_CLASSES = 256  # up to here the intercept's whole Hessian costs less than the evaluations that it saves
@@ -185,7 +185,7 @@ class ExampleRisk(Risk):
         def evaluate(left: Tensor, right: Tensor, bias: Tensor | None) -> Evaluation:
             rank = left.shape[1]
             if self._suits_dense_weights(rows, rank):
-                with steering(False):  # TF32 must not round the weights
+                with steering(False, is_in_bfloat16()):  # TF32 must not round the weights
                     weights = product(left, right.T)
                 value, in_weights, in_bias = self.evaluate_dense(weights, bias, rows)
                 return Evaluation(value, product(in_weights, right), product(in_weights.T, left), in_bias)
@@ -417,6 +417,8 @@ class ExampleRisk(Risk):
         """The rows in the form whose products with blocks of gradients are quickest. X itself is never copied."""
         if rows is self._rows or rows.is_sparse:
             return self.features  # such a block is zero in the masked rows
+        if is_in_bfloat16():
+            return rows
         if wants_contiguous_operand(self.dtype, self.device) and not self.is_cheap:
             return TwoWay(rows, self.backward_dtype)
         return rows if self.backward_dtype == self.dtype else in_low_precision(rows)

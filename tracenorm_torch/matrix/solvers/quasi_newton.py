@@ -11,6 +11,7 @@ from torch import Tensor
 from tracenorm_torch.driver.solver import Goal, Status
 from tracenorm_torch.linalg.lbfgs import MEMORY, Tangent, descend
 from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.linalg.operators.low_precision import has_low_precision
 from tracenorm_torch.matrix.risk.dense import dense_point
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, Problem
@@ -24,6 +25,7 @@ _ITERATIONS = 25  # of L-BFGS in a step; then the preconditioner is measured aga
 _MARGIN = 0.8  # of tol: a step ends at this estimated gap, which leaves the proof some room
 _MOST_FAILED_PROOFS = 5  # the estimate misses no direction here, so by then it is rounding that the proof has met
 _SLOW_ITERATIONS = 15  # after a step that took this many, hard rows repay their cost
+_ROUGH_GAP, _ROUGH_GAIN = 0.1, 3e-4  # bfloat16 is used from above this gap, until an iteration gains only this share
 _LONGEST_SECANT = 2.0  # in steps of log ridge as long as the last
 
 
@@ -66,7 +68,10 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
         covariance = None  # a step that runs to its end needs a better one
         with steering(state.monitor.uses_tf32):
             inverse = objective.preconditioner(tangent.position, state.covariance, state.is_slow)
-            for tangent, _ in objective.descend(state.tangent, inverse, _ITERATIONS, memory):
+        start = _after_rough_start(objective, state, inverse, memory, goal)
+        with steering(state.monitor.uses_tf32):
+            tangent = start
+            for tangent, _ in objective.descend(start, inverse, _ITERATIONS, memory):
                 iterations += 1
                 value, excess = processes.read(
                     tangent.value, inverse.estimate_excess(*objective.unpack(tangent.gradient))
@@ -117,6 +122,25 @@ class RidgeObjective:
             return _pack(*inverse.apply(*self.unpack(gradient)))
 
         return descend(tangent, self.evaluate, precondition, steps, self.risk.processes, memory)
+
+
+def _after_rough_start(
+    objective: RidgeObjective, state: QuasiNewtonState, inverse: DensePreconditioner, memory: int, goal: Goal
+) -> Tangent:
+    """Far from the optimum, where iterations in bfloat16 lead, if the true objective agrees that it is better."""
+    risk, start = objective.risk, state.tangent
+    is_far = (state.report.estimated_gap or 0.0) > _ROUGH_GAP and not risk.is_cheap
+    if not is_far or risk.processes.any(not has_low_precision(risk.dtype, risk.device)) or risk.is_wide_and_sparse:
+        return start
+    tangent, (value,) = start, risk.processes.read(start.value)
+    with steering(False, in_bfloat16=True):
+        for tangent, gain in objective.descend(start, inverse, _ITERATIONS, memory):  # noqa: B007
+            value -= gain
+            if gain < _ROUGH_GAIN * abs(value) or goal.expired():
+                break
+    reached = objective.evaluate(tangent.position)
+    before, after = risk.processes.read(start.value, reached.value)
+    return reached if after < before else start
 
 
 def _objective_of(problem: Problem) -> RidgeObjective:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.runtime.kernels import product
+from tracenorm_torch.runtime.tensor_cores import steering
 
 
 @dataclass(frozen=True)
@@ -33,14 +34,15 @@ class RowCovariance:
         return cls(axes, variances, rest.clamp(max=variances[-1]))
 
     def inverse(self, curvatures: Tensor, damping: Tensor | float) -> Callable[[Tensor], Tensor]:
-        """What multiplies each column of a block by (its curvature · covariance + its damping)⁻¹."""
+        """What multiplies each column of a block by (its curvature · covariance + its damping)⁻¹, unrounded."""
         axes, axis_scale = self.axes, 1 / (self.variances[:, None] * curvatures + damping)
         if self.rest is None:
-            return lambda block: product(axes, product(axes.T, block).mul_(axis_scale))
+            return steering(False)(lambda block: product(axes, product(axes.T, block).mul_(axis_scale)))
         rest_scale = (self.rest[:, None] * curvatures).add_(damping).reciprocal_()
         if not axes.shape[1]:
             return rest_scale.mul
 
+        @steering(False)
         def apply(block: Tensor) -> Tensor:
             along = product(axes.T, block)
             step = (block - product(axes, along)).mul_(rest_scale)

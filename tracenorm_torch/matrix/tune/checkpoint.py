@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from tracenorm_torch.matrix.checkpoint import CheckpointFile
-from tracenorm_torch.matrix.tune.stage import Fitted, Results, Stage
+from tracenorm_torch.matrix.tune.stage import Results, Scored, Stage
 from tracenorm_torch.matrix.tune.trials import Setting, Trial
 from tracenorm_torch.models.files import model_from, model_record
 from tracenorm_torch.models.low_rank import LowRankLinear
@@ -50,7 +50,7 @@ class TuneCheckpoint(CheckpointFile):
                 record = Record(record.tensors, {**record.fields, "settings": self.settings})
             differences, last = self.differences(record), record.part("last fit")
             by_name = {name: _results_from(_part(record, name)) for name in record.fields.get("stages", ())}
-            last_fit = last and (Setting(*last.fields["setting"]), model_from(_part(last, "model")))
+            last_fit = None if last is None else (Setting(*last.fields["setting"]), model_from(_part(last, "model")))
         if differences:
             raise self.refusal(differences)
         return by_name, last_fit
@@ -64,7 +64,7 @@ class TuneCheckpoint(CheckpointFile):
                 raise self.refusal([f"its validation set or its loss differs: {change}"])
 
 
-def _fits_of(results: Results) -> list[Fitted]:
+def _fits_of(results: Results) -> list[Scored]:
     return [*results.finished.values(), *([results.unfinished] if results.unfinished else [])]
 
 
@@ -79,9 +79,9 @@ def _record_of(results: Results) -> Record:
 
 
 def _results_from(record: Record) -> Results:
-    def fitted(number: int, entry: dict[str, Any]) -> Fitted:
+    def fitted(number: int, entry: dict[str, Any]) -> Scored:
         models = [model_from(_part(record, f"{number}-{fold}")) for fold in range(entry["models"])]
-        return Fitted(Setting(*entry["setting"]), Trial(**entry["trial"]), float(entry["cost"]), models)
+        return Scored(Setting(*entry["setting"]), Trial(**entry["trial"]), float(entry["cost"]), models)
 
     fits, count = [fitted(*pair) for pair in enumerate(record.fields["fits"])], record.fields["finished"]
     return Results({fit.setting: fit for fit in fits[:count]}, next(iter(fits[count:]), None))

@@ -13,7 +13,7 @@ from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.path.held_out import HeldOut
 from tracenorm_torch.matrix.risk.examples import NARROW, is_wide_and_sparse
 from tracenorm_torch.matrix.tune.rough import RoughFitter
-from tracenorm_torch.matrix.tune.sample import Sample, count_rows, draw_rows
+from tracenorm_torch.matrix.tune.subset import Subset, count_rows, draw_rows
 from tracenorm_torch.matrix.tune.vocabulary import as_new_text
 from tracenorm_torch.runtime.memory import MIB
 from tracenorm_torch.targets import normalized
@@ -27,24 +27,24 @@ _MOST_STAND_INS = 0.2  # of the other classes
 class Fold:
     """It measures its features once, unless it can take them from the same fold of an earlier sample."""
 
-    def __init__(self, sample: Sample, number: int, intercept: bool, seed: int, like: "Fold | None") -> None:
-        examples, self.intercept, self.seed = sample.examples, intercept, seed
+    def __init__(self, subset: Subset, number: int, intercept: bool, seed: int, like: "Fold | None") -> None:
+        examples, self.intercept, self.seed = subset.examples, intercept, seed
         self.lone_classes, self.stand_ins = 0, torch.zeros(examples.outputs, dtype=torch.bool, device="cpu")
-        if sample.validation is not None:
-            self.training, self.held_out = examples, sample.validation
+        if subset.validation is not None:
+            self.training, self.held_out = examples, subset.validation
         else:
-            is_held = sample.masks[number]
+            is_held = subset.masks[number]
             training, held = examples.weights * ~is_held, examples.weights
             if examples.classes is not None:
-                training, held = self._class_by_class(examples, sample.groups, is_held)
-            self.training = _without_unused_rows(replace(examples, weights=training), len(sample.masks))
+                training, held = self._class_by_class(examples, subset.groups, is_held)
+            self.training = _without_unused_rows(replace(examples, weights=training), len(subset.masks))
             self.held_out = HeldOut(replace(examples, weights=held), is_held.nonzero()[:, 0])
-            if sample.has_own_vocabulary:
+            if subset.has_own_vocabulary:
                 self.held_out = HeldOut(
                     as_new_text(self.held_out.examples.take(is_held.nonzero()[:, 0]), self.training)
                 )
         self._is_text = is_wide_and_sparse(examples.matrix)
-        self._like = None if self._is_text or sample.width < 1 else like
+        self._like = None if self._is_text or subset.width < 1 else like
         self._maps: dict[bool, FeatureMap] = {}
         self._fitters: dict[tuple[bool, float], RoughFitter] = {}
 

@@ -5,6 +5,7 @@ They take the last fit's steps among all the features, with a preconditioner tha
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -13,6 +14,7 @@ from torch import Tensor
 from tracenorm_torch.driver.loop import Controls, drive
 from tracenorm_torch.driver.solver import Goal, Report, Solver, Status
 from tracenorm_torch.linalg.operators.factored import Factored, balance
+from tracenorm_torch.linalg.operators.low_precision import has_low_precision
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.matrix.risk.dense import dense_factors
@@ -20,6 +22,7 @@ from tracenorm_torch.matrix.risk.formulations import Penalised
 from tracenorm_torch.matrix.risk.origin import Origin, find_origin
 from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.atoms import prune
+from tracenorm_torch.matrix.solvers.block.corrective import MOST_INFLATION
 from tracenorm_torch.matrix.solvers.block.factors import FactoredMerit
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
 from tracenorm_torch.matrix.solvers.block.oracle import grow, next_probes, probe_count
@@ -30,6 +33,7 @@ from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties.trace_norm import TraceNorm
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.randomness import generator_from
+from tracenorm_torch.runtime.tensor_cores import steering
 
 # Rounds of L-BFGS: what multiplies the ridge, and the most iterations. From zero, a weak penalty would overshoot.
 _COLD_ROUNDS = ((100, 3), (10, 5))
@@ -65,6 +69,7 @@ class RoughFitter:
         return find_origin(self.risk, TraceNorm())
 
     @cached_property
+    @steering(False)
     def empty_risk(self) -> float:
         return self.risk.processes.read(self.risk.value(self.empty))[0]
 
@@ -80,22 +85,26 @@ class RoughFitter:
         """The model, and why the fit ended: as `STATIONARY` unless time, a signal or the callback cut it short."""
         weights, bias = self.data.weights_of(start) if start.rank else (self.empty.weights, self.empty.bias)
         first = Round(Report(math.inf), weights, bias if self.risk.has_intercept else None)
-        rounds = partial(self._of_trace_norm, lam_ratio, max_rank) if lam_ratio else self._of_l2
         plan = _BRIEF_ROUNDS if is_brief else _ROUNDS if start.rank else _COLD_ROUNDS + _ROUNDS
-        run = drive(_InRounds(first), partial(rounds, ridge, first, plan), replace(controls, tol=0.0, max_iter=None))
+        kind: Callable[..., Iterator[Round]] = (
+            partial(self._of_trace_norm, lam_ratio, max_rank) if lam_ratio else self._of_l2
+        )
+        rounds: Rounds = partial(kind, ridge, first, plan)
+        run = drive(_InRounds(first), rounds, replace(controls, tol=0.0, max_iter=None))
         weights = run.state.weights
         return self.data.model_of(Point(weights.left, weights.right, run.state.bias, weights.left[:0])), run.status
 
     def _of_l2(self, ridge: float, start: Round, plan: Plan, goal: Goal) -> Iterator[Round]:
         position = RidgeObjective(self.risk, ridge).position_of(start.weights, start.bias)
         for factor, iterations in plan:
-            objective, gains = RidgeObjective(self.risk, factor * ridge), []
-            inverse, tangent = objective.preconditioner(position, self.covariance), objective.evaluate(position)
-            (before,) = self.risk.processes.read(tangent.value)
-            for reached, gain in objective.descend(tangent, inverse, iterations, _MEMORY):
-                position, gains = reached.position, [*gains, gain]
-                if self._has_settled(before, gains) or goal.expired():
-                    break
+            objective, gains = RidgeObjective(self.risk, factor * ridge), list[float]()
+            with self._rounding(objective.ridge):
+                inverse, tangent = objective.preconditioner(position, self.covariance), objective.evaluate(position)
+                (before,) = self.risk.processes.read(tangent.value)
+                for reached, gain in objective.descend(tangent, inverse, iterations, _MEMORY):
+                    position, gains = reached.position, [*gains, gain]
+                    if self._has_settled(before, gains) or goal.expired():
+                        break
             is_done = factor == 1 and len(gains) < iterations
             weights, bias = objective.unpack(position)
             report = Report(before - sum(gains), rank=min(self.risk.shape))
@@ -154,16 +163,25 @@ class RoughFitter:
     def _correct(
         self, iterate: Iterate, merit: AugmentedLagrangian, iterations: int, goal: Goal
     ) -> tuple[Iterate, list[float]]:
-        risk, point, before, gained = self.risk, iterate.point, merit.value(iterate), []
+        risk, point, before, gained = self.risk, iterate.point, merit.value(iterate), list[float]()
 
         def is_done(gains: list[float]) -> bool:
             gained[:] = gains
             return self._has_settled(before, gains)
 
         function = FactoredMerit(risk, risk.within(risk.given_rows), point, merit)
-        inverse = FactorPreconditioner(risk, self.covariance, point, merit.lam, merit.form.ridge)
-        end = function.minimise(function.evaluate(function.start), inverse, iterations, is_done, goal)[-1]
+        with self._rounding(merit.form.ridge):
+            inverse = FactorPreconditioner(risk, self.covariance, point, merit.lam, merit.form.ridge)
+            end = function.minimise(function.evaluate(function.start), inverse, iterations, is_done, goal)[-1]
         return function.iterate_of(*function.point_at(risk.given_rows, end.position)), gained
+
+    def _rounding(self, ridge: float) -> AbstractContextManager[None]:
+        """A block in TF32, or in bfloat16 unless nearly equal columns would magnify its errors."""
+        risk = self.risk
+        may_round = has_low_precision(risk.dtype, risk.device) and not risk.is_cheap
+        return steering(
+            not risk.is_cheap, may_round and float(self.data.feature_map.inflation(ridge)) <= MOST_INFLATION
+        )
 
     def _has_settled(self, before: float, gains: list[float]) -> bool:
         return len(gains) > 2 and sum(gains[-2:]) <= _SETTLED * self._stake(before - sum(gains))

@@ -2,6 +2,8 @@
 
 import time
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 
@@ -17,10 +19,10 @@ from tracenorm_torch.matrix.risk.examples import is_wide_and_sparse
 from tracenorm_torch.matrix.settings import Method
 from tracenorm_torch.matrix.tune.checkpoint import TuneCheckpoint
 from tracenorm_torch.matrix.tune.refit import Outcome, Refit, growth_of_scores
-from tracenorm_torch.matrix.tune.sample import Sample, count_rows
 from tracenorm_torch.matrix.tune.scoring import METRICS, kind_of_targets
 from tracenorm_torch.matrix.tune.search import search, usual_setting
-from tracenorm_torch.matrix.tune.stage import Fitted, Stage, Stopped
+from tracenorm_torch.matrix.tune.stage import Scored, Stage, Stopped
+from tracenorm_torch.matrix.tune.subset import Subset, count_rows
 from tracenorm_torch.matrix.tune.trials import Trial, TuneResult
 from tracenorm_torch.matrix.tune.vocabulary import has_own_vocabulary
 from tracenorm_torch.matrix.tune.watch import Watch
@@ -47,7 +49,7 @@ class Tuning:
         self.method, self.metric, self.controls = method, metric, controls
         self.columns, self.may_whiten = UsedColumns.of(examples), not is_wide_and_sparse(examples.matrix)
         self.data = TrainingSet.prepare(self.columns.restrict(examples), intercept=intercept)
-        self.selection, sample = self._split(selection, examples)
+        self.selection, subset = self._split(selection, examples)
         self.file = None
         if checkpoint is not None:
             whole = self.data if self.columns.indices is None else TrainingSet.prepare(examples, intercept=intercept)
@@ -56,68 +58,59 @@ class Tuning:
                 checkpoint, whole, whole.settings | self.selection.settings(examples) | chosen_by
             )
         self.watch = Watch(controls, self.selection.seed)
-        self.screening, self.trials, self.all_rows = self._stages(sample) if sample else (None, None, None)
+        self.screening, self.trials, self.all_rows = self._stages(subset)
         self.stages = [stage for stage in (self.screening, self.trials, self.all_rows) if stage is not None]
 
     def run(self) -> TuneResult:
         with self.watch.bar, deferred_signals(catch_termination=False):
-            if (file := self.file) is not None:
-                file.read_into(self.stages)
-                self.watch.save = lambda: file.write(self.stages)
+            if self.file is not None:
+                self.file.read_into(self.stages)
+                self.watch.save = partial(self.file.write, self.stages)
             resumed_trials = sum(len(stage.results.finished) for stage in self.stages)
             status = self._search()
             self.watch.save()
+
             stage, chosen = self._choice(is_complete=status == "complete")
-            trials, held_out = (
-                _listed(self.trials, chosen) + _listed(self.all_rows, chosen),
-                self._describe_held_out(stage),
-            )
-            screening, screened = _listed(self.screening, None), self.screening.shape[1] if self.screening else 0
-            sampled_rows = count_rows(self.trials.folds[0].training) if self.all_rows and self.trials else 0
-            thresholds = (
-                stage.scorer.choose_thresholds(chosen.models, chosen.trial.temperature) if stage and chosen else None
-            )
+            facts, thresholds = self._facts(stage, chosen), None
+            if stage is not None and chosen is not None:
+                thresholds = stage.scorer.choose_thresholds(chosen.models, chosen.trial.temperature)
+            for stage in self.stages:
+                stage.close()
             best, settings = self._refit(chosen, status)
             self.watch.bar.n = 1.0
-        if chosen is not None:
-            best.model.thresholds = None if best.model.link == "identity" else thresholds
+        best.model.thresholds = None if best.model.link == "identity" else thresholds
         return TuneResult(
             best=best,
             settings=settings,
-            trials=trials,
-            screening=screening,
-            screened_outputs=screened,
-            chosen=chosen and chosen.trial,
-            metric=self.metric or METRICS[kind_of_targets(self.data.examples)][0],
-            max_rank=self.method.max_rank,
-            held_out=held_out,
             status=status,
             resumed_trials=resumed_trials,
             seconds=time.perf_counter() - self.controls.started,
             note="; ".join(self._notes(status, chosen, (best, settings))) or None,
-            sampled_rows=sampled_rows,
+            **facts,
         )
 
-    def _split(self, selection: Selection, given: Examples) -> tuple[Selection, Sample | None]:
+    def _split(self, selection: Selection, given: Examples) -> tuple[Selection, Subset | None]:
         examples = self.data.examples
         if selection.validation is not None:
             held_out = self.columns.restrict(validation_set(selection.validation, given)[0].examples)
             held_out = held_out.widen() if held_out.matrix.dtype != examples.matrix.dtype else held_out
-            return selection, Sample(examples, [], torch.arange(len(examples.weights), device="cpu"), HeldOut(held_out))
+            return selection, Subset(examples, [], torch.arange(len(examples.weights), device="cpu"), HeldOut(held_out))
         splitter = selection.splitter(examples)
         if selection.share is None and selection.folds is None:
             selection = _with_default_split(selection, splitter, examples.outputs)
         masks = selection.masks(splitter)
-        return selection, Sample(examples, masks, splitter.groups, None, has_own_vocabulary(given)) if masks else None
+        return selection, Subset(examples, masks, splitter.groups, None, has_own_vocabulary(given)) if masks else None
 
-    def _stages(self, sample: Sample) -> tuple[Stage | None, Stage, Stage | None]:
+    def _stages(self, subset: Subset | None) -> tuple[Stage | None, Stage | None, Stage | None]:
         """A part of the classes, all of them, and all the rows too, where these differ."""
+        if subset is None:
+            return None, None, None
         options = self.data.feature_map.is_centred, self.metric, self.method.max_rank, self.watch
-        fewer_rows = sample.fewer_rows(self.watch.seed)
-        trials = Stage("all classes", fewer_rows or sample, *options)
-        part = trials.sample.fewer_outputs(self.watch.seed)
-        screening = part and Stage("some classes", part, *options, like=trials)
-        return screening, trials, fewer_rows and Stage("all rows", sample, *options, like=trials)
+        sample = subset.fewer_rows(self.watch.seed)
+        trials = Stage("all classes", sample or subset, *options)
+        part = trials.subset.fewer_outputs(self.watch.seed)
+        screening = None if part is None else Stage("some classes", part, *options, like=trials)
+        return screening, trials, None if sample is None else Stage("all rows", subset, *options, like=trials)
 
     def _search(self) -> str:
         try:
@@ -131,14 +124,14 @@ class Tuning:
             return str(Status.INTERRUPTED)
         return "complete"
 
-    def _choice(self, is_complete: bool) -> tuple[Stage | None, Fitted | None]:
+    def _choice(self, is_complete: bool) -> tuple[Stage | None, Scored | None]:
         """From the last stage on all the classes that has come to one."""
         for stage in (self.all_rows, self.trials):
             if stage is not None and (chosen := stage.choice(is_complete)) is not None:
                 return stage, chosen
         return self.trials, None
 
-    def _refit(self, chosen: Fitted | None, status: str) -> Outcome:
+    def _refit(self, chosen: Scored | None, status: str) -> Outcome:
         file = self.file
         setting = usual_setting(self.data, self.method.max_rank) if chosen is None else chosen.setting
         start = chosen and chosen.models[0]
@@ -150,10 +143,10 @@ class Tuning:
             file.last_fit = setting, model
             file.write(self.stages)
 
-        for stage in self.stages:
-            stage.close()
         self.watch.phase(1.0, steps=4)
-        best, settings = Refit(self.data, self.method, self.watch, status, file and keep).run(setting, start)
+        best, settings = Refit(self.data, self.method, self.watch, status, None if file is None else keep).run(
+            setting, start
+        )
         if chosen is not None:
             best.model.temperature = chosen.trial.temperature
             if status != "complete" and chosen.trial.temperature != 1 and self.data.examples.classes is not None:
@@ -163,13 +156,22 @@ class Tuning:
             settings["projection"] = self.columns.widened(settings["projection"])
         return best, settings
 
-    def _describe_held_out(self, stage: Stage | None) -> str:
-        rows, selection = 0 if stage is None else stage.scorer.rows, self.selection
-        if selection.folds is not None:
-            return f"{rows:,} rows in {selection.folds} folds"
-        return f"{rows:,} {'held-out' if selection.validation is None else 'validation'} rows"
+    def _facts(self, stage: Stage | None, chosen: Scored | None) -> dict[str, Any]:
+        """What the result says of the search."""
+        rows, folds = 0 if stage is None else stage.scorer.rows, self.selection.folds
+        kind = "held-out" if self.selection.validation is None else "validation"
+        return {
+            "trials": _listed(self.trials, chosen) + _listed(self.all_rows, chosen),
+            "screening": _listed(self.screening, None),
+            "screened_outputs": self.screening.shape[1] if self.screening else 0,
+            "sampled_rows": count_rows(self.trials.folds[0].training) if self.all_rows and self.trials else 0,
+            "chosen": None if chosen is None else chosen.trial,
+            "metric": self.metric or METRICS[kind_of_targets(self.data.examples)][0],
+            "max_rank": self.method.max_rank,
+            "held_out": f"{rows:,} {kind} rows" if folds is None else f"{rows:,} rows in {folds} folds",
+        }
 
-    def _notes(self, status: str, chosen: Fitted | None, outcome: Outcome) -> list[str]:
+    def _notes(self, status: str, chosen: Scored | None, outcome: Outcome) -> list[str]:
         (best, settings), notes = outcome, []
         if self.trials is None:
             notes.append("no rows can be held out, so nothing was tried or scored, and the settings are usual ones")
@@ -191,7 +193,7 @@ def _with_default_split(selection: Selection, splitter: Splitter, outputs: int) 
     return replace(selection, share=min(1 / parts, max(_ENOUGH_ROWS, _ENOUGH_A_CLASS * outputs) / splitter.count))
 
 
-def _listed(stage: Stage | None, chosen: Fitted | None) -> list[Trial]:
+def _listed(stage: Stage | None, chosen: Scored | None) -> list[Trial]:
     """The finished trials, and an unfinished one if it was chosen."""
     if stage is None:
         return []

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tracenorm_torch.checks import suggestion
 from tracenorm_torch.matrix.data.examples import Examples
+from tracenorm_torch.matrix.sparse_targets import dense_chunks
 from tracenorm_torch.matrix.tune.folds import Fold
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.runtime.summation import weighted_total
@@ -80,23 +81,21 @@ class Scorer:
         """In the balanced accuracy, the stand-ins count for all the lone classes, and unknown labels for one class."""
         outputs, kinds, lone = self.outputs, [], max(fold.lone_classes for fold in self.folds)
         for fold in self.folds:
-            held = fold.held_out
-            targets = (
-                held.examples.targets
-                if held.rows is None
-                else held.examples.targets[held.rows.to(held.examples.targets.device)]
-            )
-            codes = (targets if targets.ndim == 1 else targets[:].argmax(1)).cpu()
+            examples, rows = fold.held_out.examples, fold.held_out.rows
+            is_soft = examples.classes is None
+            parts = [chunk.argmax(1) for _, chunk in dense_chunks(examples.targets)] if is_soft else [examples.codes]
+            codes = torch.cat([torch.zeros(0, dtype=torch.long, device="cpu"), *(part.cpu() for part in parts)])
+            codes = codes if rows is None else codes[rows]
             kinds.append(torch.where(codes < 0, outputs + 1, torch.where(fold.stand_ins[codes], outputs, codes)))
-        rows = [host_zeros(0, 4)]
+        found = [host_zeros(0, 4)]
         for scores, targets, weights in blocks():
             codes = targets if targets.ndim == 1 else targets.argmax(1)
             places = codes.clamp(min=0)[:, None]
             own = scores.gather(1, places).masked_fill_(codes[:, None] < 0, -torch.inf)
             lead = (own[:, 0] - scores.scatter(1, places, -torch.inf).amax(1)) / temperature
             outcomes = [codes == codes, scores.argmax(1) == codes, (scores >= own).sum(1) <= 5, _in_part(lead)]
-            rows.append(torch.stack([outcome.to(lead) for outcome in outcomes], 1).cpu() * weights[:, None])
-        totals = self.processes.sum(host_zeros(outputs + 2, 4).index_add_(0, torch.cat(kinds), torch.cat(rows)))
+            found.append(torch.stack([outcome.to(lead) for outcome in outcomes], 1).cpu() * weights[:, None])
+        totals = self.processes.sum(host_zeros(outputs + 2, 4).index_add_(0, torch.cat(kinds), torch.cat(found)))
         support, hits, top5, smooth = totals.T
         counts = (support > 0).double()
         if lone:

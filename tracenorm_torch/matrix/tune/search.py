@@ -2,19 +2,18 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial, reduce
 
 import torch
 
+from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.data.training_set import TrainingSet
-from tracenorm_torch.matrix.tune.stage import OutOfTime, Stage
+from tracenorm_torch.matrix.tune.stage import TIE, OutOfTime, Stage
 from tracenorm_torch.matrix.tune.trials import Setting
 
 Move = Callable[[Setting], Setting]  # it gives the same setting back at the end of its range
 Axis = tuple[Move, ...]  # the likelier direction first
 
-_TIE = 0.004  # of the cost: a move that gains less ends a walk
 _UNEVEN_SCALES = 4.0  # standardising is tried where some column's spread differs this many times from the median's
 _FIRST_LAM_RATIO = 0.022
 _FIRST_MODEL = Setting(ridge=10.0, lam_ratio=0.0046)  # a weak penalty, at a limited rank that makes it quick
@@ -23,34 +22,41 @@ _FIRST_RANKS = {False: 64, True: 192}  # by whether X is wide and sparse, which 
 
 def search(screening: Stage | None, trials: Stage, all_rows: Stage | None, may_whiten: bool) -> None:
     """`screening` has a part of the classes. `all_rows` is there if `trials` has only a sample of the rows."""
-    scaling = _STANDARDIZE if has_uneven_scales(trials.plain) else ()
-    whitening = _WHITEN if may_whiten else ()
+    is_uneven, whitening = has_uneven_scales(trials.plain), _WHITEN if may_whiten else ()
+    is_late = False
     trials.watch.phase(0.6, steps=16)
     if screening is not None or trials.max_rank:  # else the first trial gives a usable model
         rank = trials.max_rank or _FIRST_RANKS[trials.plain.risk.is_wide_and_sparse]
         trials.cost(_FIRST_MODEL._replace(whiten=float(may_whiten), max_rank=rank))
     if screening is None:
-        _explore(trials, scaling, whitening)
+        _explore(trials, is_uneven, whitening)
     else:
         trials.watch.phase(0.35, steps=16)
-        with suppress(OutOfTime):
-            _explore(screening, scaling, whitening)
+        try:
+            _explore(screening, is_uneven, whitening)
+        except OutOfTime:  # what it has found so far is still worth a trial on all
+            is_late = True
         trials.watch.phase(0.6, steps=3)
         _confirm(trials, screening, whitening)
     if all_rows is not None and (chosen := trials.choice()) is not None:
         trials.watch.phase(0.7, steps=1)
         all_rows.cost(chosen.setting, start=chosen.models)
+    if is_late:
+        raise OutOfTime(Status.MAX_SECONDS)
 
 
-def _explore(stage: Stage, scaling: Axis, whitening: Axis) -> None:
+def _explore(stage: Stage, is_uneven: bool, whitening: Axis) -> None:
     """L2 chooses the geometry and the ridge. A trace norm is then tried beside them, and followed where it pays."""
-    plain = _walk(stage, Setting(), _RIDGE)
-    usual = plain._replace(ridge=min(max(plain.ridge, 10.0), 320.0))  # an extreme ridge makes up for a poor geometry
-    l2 = _walk(stage, _walk(stage, _walk(stage, usual, scaling), whitening), _RIDGE)
+    l2 = _walk(stage, Setting(), _RIDGE)
+    if is_uneven:  # an extreme ridge may only have made up for the scales
+        scaled = l2._replace(standardize=True, ridge=min(max(l2.ridge, 1.0), 320.0))
+        scaled = scaled if scaled.ridge == l2.ridge else _walk(stage, scaled, _RIDGE)
+        l2 = scaled if stage.cost(scaled) < stage.cost(l2) - TIE else l2
+    l2 = _walk(stage, _walk(stage, l2, whitening), _RIDGE)
     if stage.full_rank > 1:
         beside = l2._replace(ridge=min(l2.ridge, 10.0), lam_ratio=_FIRST_LAM_RATIO, max_rank=stage.max_rank)
         low_rank = _walk(stage, beside, _LAM)
-        if stage.max_rank or stage.cost(low_rank) < min(stage.cost(l2), stage.cost(plain)):
+        if stage.max_rank or stage.cost(low_rank) + TIE < stage.cost(l2):
             _descend(stage, low_rank, _RIDGE, whitening, _LAM)
 
 
@@ -73,9 +79,9 @@ def _walk(stage: Stage, start: Setting, axis: Axis) -> Setting:
     """For as long as the cost falls. The other direction is tried only if the first step was clearly uphill."""
     for move in axis:
         setting = start
-        while stage.cost(setting) - _TIE > stage.cost(move(setting)):
+        while stage.cost(setting) - TIE > stage.cost(move(setting)):
             setting = move(setting)
-        if setting != start or (move(start) != start and stage.cost(move(start)) < stage.cost(start) + _TIE):
+        if setting != start or (move(start) != start and stage.cost(move(start)) < stage.cost(start) + TIE):
             return setting
     return start
 
@@ -127,7 +133,6 @@ def _more_whitening(setting: Setting) -> Setting:
     )
 
 
-_STANDARDIZE: Axis = (lambda setting: setting._replace(standardize=True),)
 _WHITEN: Axis = _more_whitening, lambda setting: setting._replace(whiten=setting.whiten or 0.1)
 _RIDGE = _scaling("ridge", -3, 1e-8, 1e6)
 _LAM = _scaling("ridge", -3, 2.0, 1e4)  # with less, the proof would lag far behind the fit

@@ -2,24 +2,24 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import NamedTuple
 
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.path.runner import ENDS_THE_PATH
 from tracenorm_torch.matrix.tune.folds import Fold
-from tracenorm_torch.matrix.tune.sample import Sample
 from tracenorm_torch.matrix.tune.scoring import LOSSES, Scorer
+from tracenorm_torch.matrix.tune.subset import Subset
 from tracenorm_torch.matrix.tune.trials import Setting, Trial
 from tracenorm_torch.matrix.tune.watch import Watch
 from tracenorm_torch.models.low_rank import LowRankLinear
 
 # In shares of the held-out loss:
+TIE = 0.004  # differences below this are noise
 _WORTH_OF_HITS = 2.0  # of all rows' being right: a low rank can keep the loss and lose accuracy
 _WORTH_OF_HALVING = 0.01  # of the rank
-_WORTH_OF_L2 = 0.005  # whose last fit is the quickest
 _WORTH_OF_SPEED = 0.012  # of twice the lam or four times the ridge, up to `_QUICK`: weak ones make the proof slow
 _QUICK = Setting(ridge=10.0, lam_ratio=0.02)
-_WORTH_OF_FINISHING = 0.01  # an unfinished trial's scores may still be those of its start
 _LOSS_BESIDE_METRIC = 0.1  # a metric that counts rows is flat in places, and the loss shows the way there
 _LEAST_GAIN = 0.01  # of the empty model's loss: smaller gains over it are noise
 
@@ -32,7 +32,7 @@ class OutOfTime(Stopped):
     """The phase's share of `max_seconds` ran out."""
 
 
-class Fitted(NamedTuple):
+class Scored(NamedTuple):
     setting: Setting
     trial: Trial
     cost: float
@@ -43,31 +43,32 @@ class Fitted(NamedTuple):
 class Results:
     """What a checkpoint keeps of a stage."""
 
-    finished: dict[Setting, Fitted] = field(default_factory=dict)
-    unfinished: Fitted | None = None  # it goes on when its setting is next asked for
+    finished: dict[Setting, Scored] = field(default_factory=dict)
+    unfinished: Scored | None = None  # it goes on when its setting is next asked for
 
 
 class Stage:
     def __init__(
         self,
         name: str,
-        sample: Sample,
+        subset: Subset,
         intercept: bool,
         metric: str | None,
         max_rank: int | None,
         watch: Watch,
         like: "Stage | None" = None,
     ) -> None:
-        self.name, self.sample, self.metric, self.watch, self.results = name, sample, metric, watch, Results()
-        self.folds = [
-            Fold(sample, number, intercept, watch.seed, like and like.folds[number])
-            for number in range(len(sample.masks) or 1)
+        self.name, self.subset, self.metric, self.watch, self.results = name, subset, metric, watch, Results()
+        self.folds: list[Fold] = [
+            Fold(subset, number, intercept, watch.seed, None if like is None else like.folds[number])
+            for number in range(len(subset.masks) or 1)
         ]
-        self.scorer = Scorer(self.folds, sample.examples, metric)
+        self.scorer = Scorer(self.folds, subset.examples, metric)
         self.empty_scores = self.scorer.measure(self.scorer.empty_models).scores
         self.plain = self.folds[0].fitter(False, 0.0).data
         risk = self.plain.risk
         self.shape, self.minimum = risk.shape, risk.minimum if "loss" in self.empty_scores else 0.0
+        self.is_large: bool = not risk.is_cheap if like is None else like.is_large
         self.full_rank = min(risk.shape[0], risk.shape[1] - risk.ignores_common_shift)
         self.max_rank = max_rank if max_rank is not None and max_rank < self.full_rank else None
 
@@ -78,26 +79,22 @@ class Stage:
         return self.results.finished[setting].cost
 
     def best(self, is_low_rank: bool) -> Setting | None:
-        """The best finished trial of a kind. One whose limit on the rank is not the user's comes last."""
-        among = [setting for setting in self.results.finished if bool(setting.lam_ratio) == is_low_rank]
-        return min(among, key=lambda setting: (not self._is_final(setting), self.cost(setting)), default=None)
+        """The best finished trial of a kind. A first model comes last."""
+        among = [one for one in self.results.finished.values() if bool(one.setting.lam_ratio) == is_low_rank]
+        found = _leader([one for one in among if self._is_final(one.setting)] or among)
+        return found and found.setting
 
-    def choice(self, is_complete: bool = True) -> Fitted | None:
-        """The trial to refit. After a search that was cut short, it may be unfinished, or the first model."""
+    def choice(self, is_complete: bool = True) -> Scored | None:
+        """The trial to refit. After a search that was cut short, it may be unfinished, or a first model."""
         results = self.results
-        found = [one for one in results.finished.values() if one.models]
+        found = [results.finished[best] for best in map(self.best, (False, True)) if best is not None]
         found += [results.unfinished] if results.unfinished and not is_complete else []
         found = [one for one in found if one.setting.lam_ratio or self.max_rank is None]
-
-        def order(one: Fitted) -> tuple[bool, float]:
-            handicap = _WORTH_OF_FINISHING * (one is results.unfinished)
-            return is_complete and not self._is_final(one.setting), one.cost + handicap
-
-        return min(found, key=order, default=None)
+        return _leader([one for one in found if self._is_final(one.setting) or not is_complete] or found)
 
     def close(self) -> None:
         """Let go of the rows, which may be a copy. Only the results are left."""
-        del self.sample, self.folds, self.scorer, self.plain
+        del self.subset, self.folds, self.scorer, self.plain
 
     def _is_final(self, setting: Setting) -> bool:
         return setting.max_rank in (None, self.max_rank)
@@ -117,7 +114,7 @@ class Stage:
                 + max(math.log2(_QUICK.ridge / setting.ridge), 0) / 2
             )
             halvings = math.log2(self.full_rank / max(trial.rank, 1))
-            cost += _WORTH_OF_L2 + _WORTH_OF_SPEED * weakness - _WORTH_OF_HALVING * halvings
+            cost += _WORTH_OF_SPEED * self.is_large * weakness - _WORTH_OF_HALVING * halvings
         return math.inf if math.isnan(cost) else cost
 
     def _run(self, setting: Setting, start: list[LowRankLinear] | None) -> None:
@@ -127,8 +124,9 @@ class Stage:
             start = results.unfinished.models
         elif (nearest := self.best(bool(setting.lam_ratio)) or self.best(False)) is not None:
             start = results.finished[nearest].models
-        ridge = setting.ridge * self.sample.width * min(fitter.data.ridge_unit() for fitter in fitters)
-        lam_ratio = setting.lam_ratio / math.sqrt(self.sample.share)  # lam has to outweigh the noise of fewer rows
+        unit = self.subset.width * min(fitter.data.ridge_unit() for fitter in fitters)
+        ridge = float(f"{setting.ridge * unit:.2g}")
+        lam_ratio = setting.lam_ratio / math.sqrt(self.subset.share)  # lam has to outweigh the noise of fewer rows
         models = list(start or self.scorer.empty_models)
         for number, fitter in enumerate(fitters):
             controls, is_brief = self.watch.controls(), not self._is_final(setting)
@@ -143,7 +141,7 @@ class Stage:
             results.finished[other] = results.finished[other]._replace(models=[])
         self.watch.after_trial(self.name, results.finished[setting].trial)
 
-    def _score(self, setting: Setting, ridge: float, lam_ratio: float, models: list[LowRankLinear]) -> Fitted:
+    def _score(self, setting: Setting, ridge: float, lam_ratio: float, models: list[LowRankLinear]) -> Scored:
         scores, temperature, hits = self.scorer.measure(models)
         rank, (features, outputs) = min(max(model.rank for model in models), self.full_rank), self.shape
         size = min(rank * (features + outputs), features * outputs) + outputs
@@ -157,7 +155,12 @@ class Stage:
             scores=scores,
             temperature=temperature,
         )
-        return Fitted(setting, trial, self._cost_of(setting, trial, hits), models)
+        return Scored(setting, trial, self._cost_of(setting, trial, hits), models)
+
+
+def _leader(fits: list[Scored]) -> Scored | None:
+    """A later one must be better by more than a tie."""
+    return reduce(lambda best, one: one if one.cost < best.cost - TIE else best, fits) if fits else None
 
 
 def _log_odds(loss: float, least: float, empty: float) -> float:

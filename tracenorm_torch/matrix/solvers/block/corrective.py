@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 
 from tracenorm_torch.driver.solver import Goal
+from tracenorm_torch.linalg.operators.low_precision import has_low_precision
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.matrix.risk.base import Curvature, Risk, evaluation_cost
 from tracenorm_torch.matrix.solvers.base import Problem
@@ -29,14 +30,15 @@ class _StoppingRule(NamedTuple):
 _LEAST_ITERATIONS = (8, 40)  # the range of the count that balances the correction's cost against the rest of a step
 _FAR_GAP = 0.2  # above it the subspace is still poor, and about half as many iterations will do
 _NEAR = 0.2  # of the merit: a point is near the minimum if the preconditioner expects to gain less
-_SPARSE_ITERATIONS = (12, 22)  # while atoms are missing or the gap has almost closed, and in between
+_SPARSE_ITERATIONS = (15, 22)  # while atoms are missing or the gap has almost closed, and in between
 _FEW_ATOMS_MISSING, _ALMOST = 0.1, 2.5  # as an estimated gap, and in units of tol
 # On a local model, whose iterations are cheap:
 _FAR_RULE = _StoppingRule(8, most_iterations=26)  # by then a long move has left the model behind
 _NEAR_RULE = _StoppingRule(8, most_iterations=40, least_gain=0.005)
 _FINAL_RULE = _StoppingRule(8, most_iterations=40, least_gain=0.002)  # the whole space has no new direction to wait for
 _LONG_MOVE = 0.02  # of the merit: after a smaller gain, mending the point is not worth a pass over the scores
-_MOST_INFLATION = 1000  # bfloat16 then errs by a few percent of a move, which is less than the model does
+_ROUGH_GAIN = 0.01  # of the merit: after a step that gained more, the next gains far more than bfloat16 errs by
+MOST_INFLATION = 1000  # bfloat16 then errs by a few percent of a move, which is less than the model does
 _TRUSTED = 0.35  # of the gain that a model forecast: with less, the true risk takes over
 
 
@@ -64,12 +66,13 @@ def correct(
         found = within(point.left, point.right, point.bias)
         first = function.tangent(function.start, found)
 
+    may_round = allows_low_precision and float(preconditioner.inflation) <= MOST_INFLATION
+
     def follow_local_model() -> Iterate | None:
         """Where L-BFGS on a cheap model of the risk leads, if the true risk agrees that it is better."""
         before = merit.value(iterate)
         (decrement,) = risk.processes.read(first.gradient @ function.precondition(preconditioner, first.gradient) / 2)
         is_near = decrement <= _NEAR * abs(before)
-        may_round = allows_low_precision and float(preconditioner.inflation) <= _MOST_INFLATION
         spread, centres = curvature.diagonal.sum(), preconditioner.embedded_centres
         if (model := risk.local_model(rows, point, found, spread, centres, is_near, may_round)) is None:
             return None
@@ -93,7 +96,8 @@ def correct(
     if covariance is not None:
         is_between = _ALMOST * goal.tol < _gap_of(last, goal) < _FEW_ATOMS_MISSING
         rule = _StoppingRule(8, _SPARSE_ITERATIONS[is_between], least_gain=0.04)
-    with steering(last.monitor.uses_tf32):
+    is_far = last.sketch.last_gain > _ROUGH_GAIN and not risk.is_cheap
+    with steering(last.monitor.uses_tf32, may_round and is_far and has_low_precision(risk.dtype, risk.device)):
         end = function.minimise(first, preconditioner, rule.most_iterations, rule.is_met, goal)[-1]
     return function.iterate_of(*function.point_at(rows, end.position)), curvature
 

@@ -82,17 +82,23 @@ def update_sketch(
         probes=starting_block(risk.gradient(after.point), width, problem.generator, ahead.right),
         preconditioner=preconditioner,
         is_low_precision=last.is_low_precision and gain > _LOW_PRECISION_GAIN * abs(merit.value(after)),
+        last_gain=gain / (abs(merit.value(after)) or 1.0),
         next_rate=float(ahead.descent_rates[0]) if len(ahead.descent_rates) else 0.0,
         gradient=product(space.basis, gradient) if space.is_whole else None,
     )
 
 
-def update_probes(problem: Problem, sketch: Sketch, before: Iterate, after: Iterate, found: Candidates) -> Sketch:
+def update_probes(
+    problem: Problem, sketch: Sketch, before: Iterate, after: Iterate, merit: AugmentedLagrangian, found: Candidates
+) -> Sketch:
     """The same where no subspace is kept, from the candidates that this step chose among."""
     rank, added = after.point.rank, max(0, after.point.rank - before.point.rank)
     probes, gradient = next_probes(problem, after, probe_count(rank), found.right[:, added:])
     next_rate = float(found.descent_rates[added]) if len(found.descent_rates) > added else 0.0
-    return replace(sketch, probes=probes, next_rate=next_rate, gradient=gradient)
+    gain = (merit.value(before) - merit.value(after)) / (abs(merit.value(after)) or 1.0)
+    return replace(
+        sketch, probes=probes, last_gain=gain, is_low_precision=False, next_rate=next_rate, gradient=gradient
+    )
 
 
 def _probe_count(rank: int, atoms_above_lam: int) -> int:

@@ -116,7 +116,7 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
             return state
         grown, _ = correct(problem, goal, problem.risk.given_rows, grown, merit, state, self.precision == "auto")
         corrected = tidy(problem, goal, grown, merit, gain=merit.value(before) - merit.value(grown))
-        sketch = update_probes(problem, state.sketch, before, corrected, found)
+        sketch = update_probes(problem, state.sketch, before, corrected, merit, found)
         return halt_at_limits(problem, goal, estimate_gap(problem, goal, state.monitor, corrected, sketch), state)
 
     def finish(self, problem: Problem, state: BlockState, goal: Goal) -> BlockState:

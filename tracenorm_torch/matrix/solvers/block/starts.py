@@ -33,7 +33,9 @@ def cold_start(problem: Problem, block_size: int, allows_low_precision: bool) ->
     iterate = Iterate(point, singular_values, float(risk.value(point)), lam)
     if risk.is_wide_and_sparse and point.rank:
         probes, gradient = next_probes(problem, iterate, probe_count(point.rank))
-    return iterate, Sketch(space, probes, FeaturePreconditioner.first(risk), is_low_precision, gradient=gradient)
+    return iterate, Sketch(
+        space, probes, FeaturePreconditioner.first(risk), is_low_precision, math.inf, gradient=gradient
+    )
 
 
 def path_start(problem: Problem) -> tuple[Iterate, Sketch] | None:

@@ -48,6 +48,7 @@ class Sketch:
     probes: Tensor  # (k, m): guesses at the right vectors of the next atoms
     preconditioner: FeaturePreconditioner
     is_low_precision: bool  # whether directions may still come from bfloat16 products
+    last_gain: float = 0.0  # the last step's, as a share of the merit; before the first, infinite
     next_rate: float = 0.0  # the singular value of the best atom in the subspace that has not been added
     gradient: Tensor | None = None  # (d, k): G at the iterate, where other work has formed it
 

@@ -23,7 +23,7 @@ _LEAST_SAVING = 3  # a part has at most a third of the outputs
 
 
 @dataclass(frozen=True)
-class Sample:
+class Subset:
     """Examples, and what each fold holds out of them. Beside a validation set there is one fold, which holds none."""
 
     examples: Examples

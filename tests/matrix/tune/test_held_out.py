@@ -1,0 +1,144 @@
+"""Held-out scores predict the scores of new rows."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from sklearn.preprocessing import normalize
+
+import tracenorm_torch as tn
+from tests.matrix.tune.data import QUICK, X, clouds, nuisance, y
+from tracenorm_torch.linalg.operators.conversion import as_matrix
+from tracenorm_torch.matrix.data.examples import examples_from
+from tracenorm_torch.matrix.tune.rough import RoughFitter
+from tracenorm_torch.matrix.tune.trials import Setting
+from tracenorm_torch.matrix.tune.vocabulary import as_new_text, has_own_vocabulary
+from tracenorm_torch.selection.groups import group_rows
+from tracenorm_torch.selection.splits import Splitter
+
+FIVE = np.arange(2100) % 5
+FAINT = clouds(FIVE, features=60, signal=0.2)  # a model can learn 100 such rows by heart
+
+
+def test_held_out_rows_reach_neither_the_features_nor_the_weights_of_a_trial(monkeypatch):
+    fit, seen = RoughFitter.fit, []
+
+    def record(self, *arguments):
+        model, status = fit(self, *arguments)
+        seen.append(model.weight.detach())
+        return model, status
+
+    def fixed_search(screening, trials, *others):  # the real one would follow the held-out scores, which will differ
+        trials.cost(Setting(standardize=True, whiten=1.0, lam_ratio=0.1))
+
+    monkeypatch.setattr(RoughFitter, "fit", record)
+    monkeypatch.setattr("tracenorm_torch.matrix.tune.run.search", fixed_search)
+    held = Splitter(torch.ones(len(y)), torch.tensor(y), seed=0).share(0.3).numpy()
+    for features in (X, np.where(held[:, None], 50 * X[::-1] + 7, X)):
+        tn.tune(features, y, **QUICK)
+    torch.testing.assert_close(seen[0], seen[1], atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize("form", [np.asarray, np.float32, scipy.sparse.csr_array])
+def test_copies_and_groups_are_joined_wherever_they_lie(form):
+    rows = np.random.default_rng(0).normal(size=(40, 7)).clip(0)[[*range(40), 3, 3, 17]]
+    rows[41][rows[41] == 0] = -0.0
+    copies = group_rows(as_matrix(form(rows)))
+    assert copies.tolist() == [*range(40), 3, 3, 17]
+    names = [f"row {row}" for row in range(43)]
+    names[40] = names[20] = names[42] = "ann"
+    joined = group_rows(as_matrix(form(rows)), names)
+    assert np.flatnonzero(joined == 3).tolist() == [3, 17, 20, 40, 41, 42] and len(set(joined)) == 38
+
+
+def test_rows_of_a_few_categories_are_equal_by_chance_and_not_copies():
+    codes = np.random.default_rng(0).integers(30, size=600)
+    tuned = tn.tune(np.eye(30)[codes], codes % 3, **QUICK)
+    assert tuned.chosen.scores["accuracy"] > 0.98
+
+
+@pytest.mark.parametrize("kind", ["copies", "groups"])
+def test_rows_that_belong_together_do_not_inflate_the_score(kind):
+    sources = np.tile(np.arange(100), 3)
+    noise = 0.1 * np.random.default_rng(5).normal(size=(300, 60)) * (kind == "groups")
+    options = {"groups": sources} if kind == "groups" else {}
+    tuned = tn.tune(FAINT[sources] + noise, FIVE[sources], folds=3, **options)
+    report = tn.evaluate(tuned.model, FAINT[100:], FIVE[100:])
+    assert tuned.chosen.scores["accuracy"] == pytest.approx(report["accuracy"], abs=0.12) and report["ece"] < 0.12
+    path = tn.fit_path(FAINT[sources] + noise, FIVE[sources], lam_ratios=[0.05], folds=3, **options)
+    assert path.accuracies[0] < report["accuracy"] + 0.12
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"groups": np.arange(9)}, "groups has 9"),
+        ({"groups": np.ones((150, 2))}, "one label a row"),
+        ({"groups": y, "validation": (X, y)}, "nothing is split"),
+        ({"groups": np.arange(150) // 75, "folds": 3}, "only 2 groups"),
+    ],
+)
+def test_bad_groups_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        tn.tune(X, y, **options)
+
+
+@pytest.mark.parametrize("is_held_out", [False, True])
+@pytest.mark.parametrize("task", ["classes", "regression"])
+def test_one_wild_cell_decides_neither_the_search_nor_the_temperature(task, is_held_out):
+    labels = np.arange(2400) % 2
+    features = clouds(labels, features=10, signal=0.7)
+    targets = labels if task == "classes" else features.sum(1, keepdims=True) + clouds(labels, 7, 1)
+    held = Splitter(torch.ones(400), torch.tensor(labels[:400]) if task == "classes" else None, 0).share(0.3).numpy()
+    dirty = features[:400].copy()
+    dirty[np.flatnonzero(held == is_held_out)[0], 0] = 999_999
+    name = "log_loss" if task == "classes" else "rmse"
+    tuned, without = tn.tune(dirty, targets[:400], **QUICK), tn.tune(features[:400, 1:], targets[:400], **QUICK)
+    found = tn.evaluate(tuned.model, features[400:], targets[400:])[name]
+    assert found < 1.1 * tn.evaluate(without.model, features[400:, 1:], targets[400:])[name]
+
+
+def test_classes_of_one_row_are_neither_neglected_nor_left_out_of_the_score():
+    labels = np.r_[np.repeat(np.arange(10), 20), np.arange(10, 40)]
+    features, new = (clouds(part, seed, 64, 1.4) for seed, part in enumerate((labels, np.tile(labels, 10))))
+    tuned, plain = tn.tune(features, labels), tn.fit(features, labels, penalty=tn.penalties.L2(), lam=1 / len(labels))
+    ours, theirs = (tn.evaluate(fit.model, new, np.tile(labels, 10))["balanced_accuracy"] for fit in (tuned, plain))
+    assert ours > theirs - 0.03
+    assert tuned.chosen.scores["balanced_accuracy"] == pytest.approx(ours, abs=0.15)
+
+
+def test_with_two_rows_a_class_each_fold_takes_one_of_each():
+    labels = np.arange(300) % 150
+    tuned = tn.tune(clouds(labels, features=12, spread=0.7), labels)
+    report = tn.evaluate(tuned.model, clouds(np.tile(labels, 5), 1, 12, 0.7), np.tile(labels, 5))
+    assert tuned.held_out == "300 rows in 2 folds"
+    assert tuned.chosen.scores["accuracy"] > 0.6 * report["accuracy"] and report["ece"] < 0.12
+
+
+def test_few_rows_get_folds_and_a_single_example_stays_in_training():
+    tuned = tn.tune(X[:24, :3], np.r_[y[:23] % 2, 9])
+    assert tuned.held_out == "23 rows in 5 folds"
+    assert tuned.model.classes == [0, 1, 9]
+
+
+@pytest.mark.parametrize("copies", [1, 3])
+def test_one_example_a_class_gets_usual_settings_and_no_score(copies):
+    tuned = tn.tune(np.tile(X[:6], (copies, 1)), np.tile(y[:6], copies))
+    assert tuned.trials == [] and tuned.chosen is None and tuned.best.converged
+    assert "no rows can be held out" in str(tuned)
+
+
+def test_only_a_long_tail_of_classes_brings_in_the_balanced_accuracy():
+    features, labels = nuisance(400, features=4, classes=20)
+    tail = np.arange(400) // 20 < 20 * 0.85**labels + 1
+    assert "balanced_accuracy" in tn.tune(features[tail], labels[tail], **QUICK).chosen.scores
+    assert "balanced_accuracy" not in tn.tune(features, labels, **QUICK).chosen.scores
+
+
+def test_held_out_text_loses_its_unknown_words_before_it_is_scaled():
+    counts = scipy.sparse.random_array((3000, 1200), density=0.004, format="csr", random_state=0)
+    rows, labels = normalize(counts), np.arange(3000) % 2
+    assert has_own_vocabulary(examples_from(rows, labels)) and not has_own_vocabulary(examples_from(counts, labels))
+    training, held = examples_from(rows[:200], labels[:200]), examples_from(rows[200:300], labels[200:300])
+    expected = normalize(counts[200:300].toarray() * (counts[:200].sum(0) > 0))
+    np.testing.assert_allclose(as_new_text(held, training).matrix.to_dense(), expected, atol=1e-6)
