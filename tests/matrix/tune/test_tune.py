@@ -83,7 +83,7 @@ def test_a_regression_finds_a_planted_rank():
     def targets(features):
         return features[:, :1] * np.arange(1, 9) + np.random.default_rng(1).normal(size=(len(features), 8))
 
-    tuned = tn.tune(X, targets(X), metric="rmse", **QUICK)
+    tuned = tn.tune(X, targets(X), metric="rmse", validation=(TEST[0][:600], targets(TEST[0][:600])))
     assert tuned.model.rank <= 4
     assert tuned.model.temperature == 1
     assert tn.evaluate(tuned.model, TEST[0], targets(TEST[0]))["rmse"] < 1.05

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property, partial
 
 from torch import Tensor
@@ -38,12 +39,18 @@ from tracenorm_torch.runtime.tensor_cores import steering
 # Rounds of L-BFGS: what multiplies the ridge, and the most iterations. From zero, a weak penalty would overshoot.
 _COLD_ROUNDS = ((100, 3), (10, 5))
 _ROUNDS = ((1, 12),) * 6
-_BRIEF_ROUNDS = ((10, 3), (1, 5))  # for a first model
+_BRIEF_ROUNDS = ((10, 3), (1, 5))
 _SETTLED = 0.004  # of what is at stake: two iterations that gain less leave held-out scores within about a percent
 _MEMORY = 5
 _WORTH_MORE_ATOMS = 0.05  # of what is at stake: after new atoms that gained less, no more are sought
-_PRUNED = 0.001  # of what is at stake is given up for a rank that is near the optimum's
+_PRUNED = 0.0003  # of what is at stake is given up for a rank that is near the optimum's
 _WIDEST_L2_START = 96  # atoms of dense weights that a trace-norm fit keeps: it grows more cheaply than it shrinks
+
+
+class Effort(Enum):
+    FULL = auto()
+    BRIEF = auto()  # for a first model
+    SHRINKING = auto()  # from the same problem at a weaker lam, so that no new atom is needed
 
 
 @dataclass(frozen=True)
@@ -80,14 +87,14 @@ class RoughFitter:
         max_rank: int | None,
         start: LowRankLinear,
         controls: Controls,
-        is_brief: bool = False,
+        effort: Effort = Effort.FULL,
     ) -> tuple[LowRankLinear, Status]:
         """The model, and why the fit ended: as `STATIONARY` unless time, a signal or the callback cut it short."""
         weights, bias = self.data.weights_of(start) if start.rank else (self.empty.weights, self.empty.bias)
         first = Round(Report(math.inf), weights, bias if self.risk.has_intercept else None)
-        plan = _BRIEF_ROUNDS if is_brief else _ROUNDS if start.rank else _COLD_ROUNDS + _ROUNDS
+        plan = _BRIEF_ROUNDS if effort is Effort.BRIEF else _ROUNDS if start.rank else _COLD_ROUNDS + _ROUNDS
         kind: Callable[..., Iterator[Round]] = (
-            partial(self._of_trace_norm, lam_ratio, max_rank) if lam_ratio else self._of_l2
+            partial(self._of_trace_norm, lam_ratio, max_rank, effort) if lam_ratio else self._of_l2
         )
         rounds: Rounds = partial(kind, ridge, first, plan)
         run = drive(_InRounds(first), rounds, replace(controls, tol=0.0, max_iter=None))
@@ -113,7 +120,7 @@ class RoughFitter:
                 return
 
     def _of_trace_norm(
-        self, lam_ratio: float, max_rank: int | None, ridge: float, start: Round, plan: Plan, goal: Goal
+        self, lam_ratio: float, max_rank: int | None, effort: Effort, ridge: float, start: Round, plan: Plan, goal: Goal
     ) -> Iterator[Round]:
         """While the present atoms are far from their best, many others seem to pay. So new ones wait for them."""
         risk, generator, iterate, may_grow = (
@@ -129,7 +136,9 @@ class RoughFitter:
                 risk=risk, norm=TraceNorm(), form=form, origin=origin, start=origin.point, generator=generator
             )
             merit, rank = AugmentedLagrangian(form, lam, None), iterate.point.rank
-            if may_grow:
+            if effort is Effort.SHRINKING:
+                is_full = True
+            elif may_grow:
                 before, width = merit.value(iterate), probe_count(rank) if rank or max_rank is None else max_rank
                 iterate = self._grown(replace(problem, max_rank=max_rank), iterate, merit, width)
                 is_full = iterate.point.rank < rank + width // 2 or iterate.point.rank == max_rank

@@ -8,7 +8,7 @@ import torch
 
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.data.training_set import TrainingSet
-from tracenorm_torch.matrix.tune.stage import TIE, OutOfTime, Stage
+from tracenorm_torch.matrix.tune.stage import OutOfTime, Stage
 from tracenorm_torch.matrix.tune.trials import Setting
 
 Move = Callable[[Setting], Setting]  # it gives the same setting back at the end of its range
@@ -51,12 +51,12 @@ def _explore(stage: Stage, is_uneven: bool, whitening: Axis) -> None:
     if is_uneven:  # an extreme ridge may only have made up for the scales
         scaled = l2._replace(standardize=True, ridge=min(max(l2.ridge, 1.0), 320.0))
         scaled = scaled if scaled.ridge == l2.ridge else _walk(stage, scaled, _RIDGE)
-        l2 = scaled if stage.cost(scaled) < stage.cost(l2) - TIE else l2
+        l2 = scaled if stage.is_better(scaled, than=l2) else l2
     l2 = _walk(stage, _walk(stage, l2, whitening), _RIDGE)
     if stage.full_rank > 1:
         beside = l2._replace(ridge=min(l2.ridge, 10.0), lam_ratio=_FIRST_LAM_RATIO, max_rank=stage.max_rank)
         low_rank = _walk(stage, beside, _LAM)
-        if stage.max_rank or stage.cost(low_rank) + TIE < stage.cost(l2):
+        if stage.max_rank or stage.is_better(low_rank, than=l2):
             _descend(stage, low_rank, _RIDGE, whitening, _LAM)
 
 
@@ -79,9 +79,9 @@ def _walk(stage: Stage, start: Setting, axis: Axis) -> Setting:
     """For as long as the cost falls. The other direction is tried only if the first step was clearly uphill."""
     for move in axis:
         setting = start
-        while stage.cost(setting) - TIE > stage.cost(move(setting)):
+        while stage.is_better(move(setting), than=setting):
             setting = move(setting)
-        if setting != start or (move(start) != start and stage.cost(move(start)) < stage.cost(start) + TIE):
+        if setting != start or (move(start) != start and not stage.is_better(start, than=move(start))):
             return setting
     return start
 

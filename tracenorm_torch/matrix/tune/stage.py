@@ -8,18 +8,20 @@ from typing import NamedTuple
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.path.runner import ENDS_THE_PATH
 from tracenorm_torch.matrix.tune.folds import Fold
+from tracenorm_torch.matrix.tune.rough import Effort
 from tracenorm_torch.matrix.tune.scoring import LOSSES, Scorer
-from tracenorm_torch.matrix.tune.subset import Subset
+from tracenorm_torch.matrix.tune.subset import Subset, count_rows
 from tracenorm_torch.matrix.tune.trials import Setting, Trial
 from tracenorm_torch.matrix.tune.watch import Watch
 from tracenorm_torch.models.low_rank import LowRankLinear
 
 # In shares of the held-out loss:
-TIE = 0.004  # differences below this are noise
+_TIES = (0.004, 0.02)  # the range of what counts as noise
+_NOISE = 0.07  # between neighbouring settings, times the root of the number of mistakes, which make most of the loss
 _WORTH_OF_HITS = 2.0  # of all rows' being right: a low rank can keep the loss and lose accuracy
 _WORTH_OF_HALVING = 0.01  # of the rank
-_WORTH_OF_SPEED = 0.012  # of twice the lam or four times the ridge, up to `_QUICK`: weak ones make the proof slow
-_QUICK = Setting(ridge=10.0, lam_ratio=0.02)
+_WORTH_OF_SPEED = 0.012  # of twice the lam, up to `_QUICK_LAM_RATIO`: a weak one makes the last fit slow
+_QUICK_LAM_RATIO = 0.02
 _LOSS_BESIDE_METRIC = 0.1  # a metric that counts rows is flat in places, and the loss shows the way there
 _LEAST_GAIN = 0.01  # of the empty model's loss: smaller gains over it are noise
 
@@ -69,6 +71,7 @@ class Stage:
         risk = self.plain.risk
         self.shape, self.minimum = risk.shape, risk.minimum if "loss" in self.empty_scores else 0.0
         self.is_large: bool = not risk.is_cheap if like is None else like.is_large
+        self.share = subset.share * count_rows(self.folds[0].training) / count_rows(subset.examples)  # of all rows
         self.full_rank = min(risk.shape[0], risk.shape[1] - risk.ignores_common_shift)
         self.max_rank = max_rank if max_rank is not None and max_rank < self.full_rank else None
 
@@ -81,7 +84,7 @@ class Stage:
     def best(self, is_low_rank: bool) -> Setting | None:
         """The best finished trial of a kind. A first model comes last."""
         among = [one for one in self.results.finished.values() if bool(one.setting.lam_ratio) == is_low_rank]
-        found = _leader([one for one in among if self._is_final(one.setting)] or among)
+        found = self._leader([one for one in among if self._is_final(one.setting)] or among)
         return found and found.setting
 
     def choice(self, is_complete: bool = True) -> Scored | None:
@@ -90,7 +93,21 @@ class Stage:
         found = [results.finished[best] for best in map(self.best, (False, True)) if best is not None]
         found += [results.unfinished] if results.unfinished and not is_complete else []
         found = [one for one in found if one.setting.lam_ratio or self.max_rank is None]
-        return _leader([one for one in found if self._is_final(one.setting) or not is_complete] or found)
+        return self._leader([one for one in found if self._is_final(one.setting) or not is_complete] or found)
+
+    @property
+    def tie(self) -> float:
+        """A smaller difference in cost may be noise."""
+        scores = [one.trial.scores for one in self.results.finished.values()]
+        right = next((one.get("accuracy", 0.0) for one in scores), 0.0)
+        return min(max(_NOISE / math.sqrt(1 + self.scorer.rows * (1 - right)), _TIES[0]), _TIES[1])
+
+    def is_better(self, setting: Setting, than: Setting) -> bool:
+        return self.cost(than) - self.cost(setting) > self.tie
+
+    def _leader(self, fits: list[Scored]) -> Scored | None:
+        """A later one must be better by more than a tie."""
+        return reduce(lambda best, one: one if best.cost - one.cost > self.tie else best, fits) if fits else None
 
     def close(self) -> None:
         """Let go of the rows, which may be a copy. Only the results are left."""
@@ -109,10 +126,7 @@ class Stage:
             errors = (score**2, 0.0, empty[metric] ** 2) if metric in LOSSES else (1 - score, -1 / self.scorer.rows, 1)
             cost = _log_odds(*errors) + _LOSS_BESIDE_METRIC * cost
         if trial.lam_ratio:
-            weakness = (
-                max(math.log2(_QUICK.lam_ratio / setting.lam_ratio), 0)
-                + max(math.log2(_QUICK.ridge / setting.ridge), 0) / 2
-            )
+            weakness = max(math.log2(_QUICK_LAM_RATIO / setting.lam_ratio), 0)
             halvings = math.log2(self.full_rank / max(trial.rank, 1))
             cost += _WORTH_OF_SPEED * self.is_large * weakness - _WORTH_OF_HALVING * halvings
         return math.inf if math.isnan(cost) else cost
@@ -120,17 +134,20 @@ class Stage:
     def _run(self, setting: Setting, start: list[LowRankLinear] | None) -> None:
         """Fit and score a setting, from where it was left, or from the best trial of its kind, or from L2's."""
         results, fitters = self.results, [fold.fitter(setting.standardize, setting.whiten) for fold in self.folds]
+        effort = Effort.FULL if self._is_final(setting) else Effort.BRIEF
         if results.unfinished is not None and results.unfinished.setting == setting:
             start = results.unfinished.models
         elif (nearest := self.best(bool(setting.lam_ratio)) or self.best(False)) is not None:
             start = results.finished[nearest].models
+            if 0 < nearest.lam_ratio < setting.lam_ratio and nearest._replace(lam_ratio=setting.lam_ratio) == setting:
+                effort = Effort.SHRINKING
         unit = self.subset.width * min(fitter.data.ridge_unit() for fitter in fitters)
         ridge = float(f"{setting.ridge * unit:.2g}")
-        lam_ratio = setting.lam_ratio / math.sqrt(self.subset.share)  # lam has to outweigh the noise of fewer rows
+        lam_ratio = float(f"{setting.lam_ratio / math.sqrt(self.share):.2g}")  # lam must outweigh more noise
         models = list(start or self.scorer.empty_models)
         for number, fitter in enumerate(fitters):
-            controls, is_brief = self.watch.controls(), not self._is_final(setting)
-            models[number], status = fitter.fit(ridge, lam_ratio, setting.max_rank, models[number], controls, is_brief)
+            controls = self.watch.controls()
+            models[number], status = fitter.fit(ridge, lam_ratio, setting.max_rank, models[number], controls, effort)
             if status in ENDS_THE_PATH:
                 if models[0].rank:
                     results.unfinished = self._score(setting, ridge, lam_ratio, models)
@@ -156,11 +173,6 @@ class Stage:
             temperature=temperature,
         )
         return Scored(setting, trial, self._cost_of(setting, trial, hits), models)
-
-
-def _leader(fits: list[Scored]) -> Scored | None:
-    """A later one must be better by more than a tie."""
-    return reduce(lambda best, one: one if one.cost < best.cost - TIE else best, fits) if fits else None
 
 
 def _log_odds(loss: float, least: float, empty: float) -> float:

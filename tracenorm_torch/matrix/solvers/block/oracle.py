@@ -15,7 +15,7 @@ from tracenorm_torch.matrix.solvers.subspace import Subspace
 from tracenorm_torch.runtime.kernels import product
 
 _LEAST_PROBES = 64
-_ROUNDS = 2  # of power iteration with a dense gradient: singular values crowd near lam, and one round would miss many
+_ROUNDS = 2  # of power iteration with a dense gradient, and else one: singular values crowd near lam
 
 
 def probe_count(rank: int) -> int:
@@ -31,14 +31,13 @@ def next_probes(
     gradient = risk.gradient(iterate.point)
     width = max(1, min(width, min(risk.shape) - iterate.point.rank))
     probes = without(starting_block(gradient, width, problem.generator, guesses), right)
-    if not _suits_dense_gradient(risk, iterate.point.rank, width):
-        return probes, None
-    dense = gradient.to_dense()
-    for _ in range(_ROUNDS):
-        images = without(product(dense, probes), left)
+    dense = gradient.to_dense() if _suits_dense_gradient(risk, iterate.point.rank, width) else None
+    operator = gradient if dense is None else Dense(dense)
+    for _ in range(_ROUNDS if dense is not None else 1 if iterate.point.rank else 0):
+        images = without(operator.matmul(probes), left)
         images /= images.abs().max().clamp(min=torch.finfo(risk.dtype).tiny)
-        probes = orthonormalize(without(product(dense.T, images), right))
-    return risk.processes.first(probes), dense
+        probes = risk.processes.first(orthonormalize(without(operator.rmatmul(images), right)))
+    return probes, dense
 
 
 def grow(
