@@ -56,6 +56,8 @@ WITH_LABELS = {
 }
 WITHOUT_LABELS = {
     "half.npy": lambda name: np.save(name, X.astype(np.float16)),
+    "counts.npy": lambda name: np.save(name, X.astype(np.uint16)),
+    "counts.pt": lambda name: torch.save(torch.from_numpy(X.astype(np.uint32)), name),
     "odd.npy": lambda name: np.save(name, np.asfortranarray(X.astype(">i4"))),
     "X.npy.gz": lambda name: Path(name).write_bytes(gzip.compress(Path("X.npy").read_bytes())),
     "csr.npz": lambda name: scipy.sparse.save_npz(name, scipy.sparse.csr_matrix(X)),
@@ -71,6 +73,7 @@ class OneOfFive(Processes):
     size: int = 5
 
 
+@pytest.mark.filterwarnings("ignore:Validating sparse tensor invariants")
 @pytest.mark.parametrize("name", WITH_LABELS | WITHOUT_LABELS)
 def test_every_format_gives_the_same_examples_whole_and_in_shares(name):
     (WITH_LABELS | WITHOUT_LABELS)[name](name)
@@ -86,6 +89,12 @@ def test_npy_stays_on_disk_and_sparse_stays_sparse():
     WITHOUT_LABELS["csr.npz"]("csr.npz")
     assert isinstance(read_data("X.npy").X, np.memmap)
     assert as_matrix(read_data("csr.npz").X).is_sparse
+
+
+@pytest.mark.parametrize("dtype", ["u2", "u4", "u8"])
+def test_rows_of_unsigned_features_are_gathered_from_disk(dtype):
+    np.save("counts.npy", X.astype(dtype))
+    assert np.array_equal(as_matrix(read_data("counts.npy").X).take(torch.tensor([7, 0])).to_dense(), X[[7, 0]])
 
 
 def test_patterns_name_shards_in_numeric_order():
@@ -106,6 +115,25 @@ def test_a_folder_of_unrelated_or_uneven_arrays_is_refused():
     np.save("shards/y-1.npy", Y[:0])
     with pytest.raises(ValueError, match="X-0.npy has 1 rows but .*y-0.npy has 2"):
         read_data("shards")
+
+
+def test_a_series_that_lacks_a_shard_or_is_mispaired_is_refused():
+    save_shards("shards")
+    Path("shards/X-11.npy").unlink()
+    Path("shards/y-0.npy").unlink()
+    with pytest.raises(ValueError, match="are not numbered as"):
+        read_data("shards/X-*.npy", labels="shards/y-*.npy")
+    Path("shards/X-4.npy").unlink()
+    with pytest.raises(ValueError, match="lacks number 4"):
+        read_data("shards/X-*.npy")
+    assert read_data("shards/X-[0-2].npy").total_rows == read_data([f"shards/X-{n}.npy" for n in (3, 5, 6)]).total_rows
+    names = [f"train-0000{number}-of-00003.npy" for number in range(3)]
+    for name in names[:2]:
+        np.save(name, X)
+    with pytest.raises(ValueError, match="one of 3 shards, but only 2"):
+        read_data(names[:2])
+    np.save(names[2], X)
+    assert read_data(names[:2]).total_rows == 24
 
 
 def test_an_array_is_chosen_by_name_where_several_would_fit():

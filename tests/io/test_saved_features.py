@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 import pytest
+import scipy.io
 import scipy.sparse
 import torch
 
@@ -19,7 +20,6 @@ from tracenorm_torch.io import read_data
 from tracenorm_torch.io.arrays.hdf5 import Hdf5Rows
 from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.io.reading import read
-from tracenorm_torch.io.tables.sources import ArrowSource
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 
 X, Y = np.arange(36, dtype=np.float32).reshape(12, 3) / 4, np.arange(12) % 3
@@ -35,9 +35,15 @@ def folder(tmp_path, monkeypatch):
 
 
 def save_hdf5(name, features=X, **options):
-    with h5py.File(name, "w") as file:
+    with h5py.File(name, "w", userblock_size=1024) as file:
         file.create_dataset("train/features", data=features, **options)
         file["train/labels"] = Y
+
+
+def save_matlab_hdf5(name):
+    with h5py.File(name, "w", userblock_size=512) as file:
+        for key, value in {"X": X, "Y": Y[:, None] + 0.0}.items():
+            file.create_dataset(key, data=value.T).attrs["MATLAB_class"] = np.bytes_("double")
 
 
 def save_stream(name):
@@ -72,6 +78,10 @@ FORMS = {
     "tensors.tsv": lambda name: FRAME.assign(embedding=list(map(str, TX))).to_csv(name, index=False, sep="\t"),
     "plain.h5": save_hdf5,
     "compressed.h5": lambda name: save_hdf5(name, X[:, :, None], chunks=(5, 2, 1), compression="gzip"),
+    "old.mat": lambda name: scipy.io.savemat(name, {"fea": X, "gnd": Y + 0.0}),
+    "sparse.mat": lambda name: scipy.io.savemat(name, {"train": {"X": scipy.sparse.csc_array(X), "Y": Y[:, None]}}),
+    "new.mat": save_matlab_hdf5,
+    "shard-*.csv": lambda name: [FRAME[6 * n : 6 * n + 6].to_csv(name.replace("*", str(n))) for n in range(2)],
     "pooled.pt": lambda name: torch.save({"feats": TX[:, :, None, None], "targets": TY}, name),
     "numpy.pt": lambda name: torch.save({"X": np.asfortranarray(X.astype(">f8")), "y": list(Y)}, name),
     "pairs.pt": lambda name: torch.save(BATCHES, name),
@@ -100,18 +110,72 @@ def test_every_form_gives_the_same_examples_whole_and_in_shares(name):
         assert np.concatenate([part.y for part in parts]).tolist() == Y.tolist()
 
 
-def test_a_process_decodes_only_its_row_groups(monkeypatch):
-    FRAME.to_parquet("a.parquet", row_group_size=3)
-    asked, batches = [], ArrowSource.batches
-    monkeypatch.setattr(ArrowSource, "batches", lambda *call: asked.append(call[1:]) or batches(*call))
-    read(["a.parquet"], Request(processes=OneOfFive(index=4)))
-    assert asked[-1] == ([0], slice(9, 12))
+def test_a_process_decodes_only_its_row_groups():
+    pd.concat([FRAME] * 5).to_parquet("a.parquet", row_group_size=12, index=False)
     content = bytearray(Path("a.parquet").read_bytes())
     start = pa.parquet.ParquetFile("a.parquet").metadata.row_group(1).column(0).data_page_offset
     content[start : start + 16] = b"\xff" * 16
     Path("a.parquet").write_bytes(content)
-    assert np.array_equal(next(ArrowSource(Path("a.parquet"), "parquet").batches([0], slice(9, 12)))[0], X[9:])
+    assert np.array_equal(read(["a.parquet"], Request(processes=OneOfFive(index=4))).X, X)
     with pytest.raises(ValueError, match="a.parquet is cut short or damaged"):
+        read_data("a.parquet")
+
+
+def test_partitions_give_their_files_a_column():
+    FRAME.assign(label=np.array(["007", "a b", "7"])[Y], year=2020).to_parquet("data", partition_cols=["year", "label"])
+    data = read_data("data")
+    assert data.y[data.X[:, 0].argsort()].tolist() == ["007", "a b", "7"] * 4
+
+
+def save_with_class_names(name, codes, feature):
+    about = json.dumps({"info": {"features": {"intent": feature}}})
+    pa.parquet.write_table(
+        pa.table({"intent": codes, "v": list(X[: len(codes)])}, metadata={"huggingface": about}), name
+    )
+
+
+def test_classes_have_the_names_that_hugging_face_gives():
+    names = {"names": ["dog", "cat"], "_type": "ClassLabel"}
+    save_with_class_names("a.parquet", [1, -1, 0], names)
+    with pytest.warns(UserWarning, match="left out 1 row"):
+        data = read_data("a.parquet")
+    assert (data.y.tolist(), data.X.tolist()) == (["cat", "dog"], X[[0, 2]].tolist())
+    save_with_class_names("test.parquet", [-1, -1], names)
+    assert read_data("test.parquet", like=data).y is None
+    save_with_class_names("sets.parquet", [[0], [0, 1]], {"feature": names, "_type": "List"})
+    assert read_data("sets.parquet").y.toarray().tolist() == [[0, 1], [1, 1]]
+    save_with_class_names("b.parquet", [1, 0], names)
+    assert read_data("b.parquet", like=tn.fit(X, Y % 2, lam_ratio=1).model).y.tolist() == [1, 0]
+    save_with_class_names("c.parquet", [1, 0], names | {"names": ["cat", "dog"]})
+    with pytest.raises(ValueError, match="number their classes differently"):
+        read_data(["b.parquet", "c.parquet"])
+
+
+def test_shards_must_have_the_same_columns_in_any_order():
+    frame = pd.DataFrame(X, columns=["a.x", "b", "c"]).assign(y=Y)
+    frame[:6].to_parquet("0.parquet")
+    frame.iloc[6:, ::-1].to_parquet("1.parquet")
+    assert np.array_equal(read_data("*.parquet").X, X)
+    frame.drop(columns="b").to_parquet("2.parquet")
+    with pytest.raises(ValueError, match="only one of 0.parquet and 2.parquet has 'b'"):
+        read_data("*.parquet")
+
+
+def test_a_virtual_dataset_whose_source_is_gone_is_refused():
+    save_hdf5("source.h5")
+    layout = h5py.VirtualLayout(X.shape, X.dtype)
+    layout[:] = h5py.VirtualSource("source.h5", "train/features", X.shape)
+    with h5py.File("all.h5", "w") as file:
+        file.create_virtual_dataset("X", layout)
+    assert np.array_equal(dense(read_data("all.h5")), X)
+    Path("source.h5").unlink()
+    with pytest.raises(ValueError, match="source.h5.* is gone"):
+        read_data("all.h5")
+
+
+def test_records_are_not_taken_for_text():
+    pd.DataFrame({"image": [{"path": "a.png"}] * 12, "a": X[:, 0], "label": Y}).to_parquet("a.parquet")
+    with pytest.raises(ValueError, match="'image'.* holds records"):
         read_data("a.parquet")
 
 
@@ -139,12 +203,12 @@ def test_hdf5_stays_on_disk_and_gives_rows_in_any_order():
 
 
 @pytest.mark.parametrize("kind", ["frame", "parquet", "csv"])
-def test_columns_beside_vectors_are_skipped_with_a_note_or_kept(kind):
+def test_columns_beside_vectors_are_left_out_or_kept(kind):
     frame = FRAME.assign(id=[f"{row:03}" for row in range(12)], score=0.5, tokens=[[1, 2]] * 12)
     frame.to_parquet("parquet")
     frame.to_csv("csv", index=False)
-    with pytest.warns(UserWarning, match="vectors in column 1 .*skipped 'score', 'tokens'"):
-        data = read_data(frame if kind == "frame" else kind, keep="id")
+    data = read_data(frame if kind == "frame" else kind, keep="id")
+    assert data.roles == {"labels": ["label"], "vectors": ["embedding"], "ids": ["id"], "left out": ["score", "tokens"]}
     assert np.array_equal(data.X, X)
     assert data.kept["id"].tolist() == frame["id"].tolist()
 
@@ -175,8 +239,7 @@ def test_of_two_columns_of_vectors_the_user_chooses():
     pd.DataFrame({"a": list(X), "b": list(-X), "label": Y}).to_parquet("a.parquet")
     with pytest.raises(ValueError, match="a.parquet:COLUMN"):
         read_data("a.parquet")
-    with pytest.warns(UserWarning, match="skipped 'a'"):
-        train = read_data("a.parquet:b")
+    train = read_data("a.parquet:b")
     assert np.array_equal(read_data("a.parquet", like=train).X, -X)
 
 
@@ -238,7 +301,8 @@ def test_what_is_not_read_is_named():
         (b"%%MatrixMarket matrix coordinate real general\n", "Matrix Market"),
         (json.dumps([{"a": 1}]).encode(), "JSON document"),
         (json.dumps({"X": [[1]], "y": [0]}).encode(), "JSON document"),
-        (b"MATLAB 7.3 MAT-file", "MATLAB"),
+        (b"MATLAB 5.0 MAT-file", "cut short"),
+        (b"@relation r\n@attribute a real\n@attribute b real\n@data\n{0 1}\n", "sparse"),
         (b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
         (b"PAR1\x15\x04", "cut short"),
         (b"\x89HDF\r\n\x1a\n", "damaged"),

@@ -20,9 +20,9 @@ def test_it_reads_what_scikit_learn_writes(tmp_path, zero_based):
     assert data.y.tolist() == y.tolist()
 
 
-@pytest.mark.parametrize("encode", [str.encode, lambda text: gzip.compress(text.encode("utf-16"))])
+@pytest.mark.parametrize("encode", [str.encode, lambda text: gzip.compress(text.encode("utf-8-sig"))])
 def test_comments_qid_unsorted_indices_and_empty_rows_are_read(saved, encode):
-    data = read_data(saved(encode("# 9:9\r\n+1 qid:7 3:2\t1:.5 # 4:4\r\n\r\n-1\r\n1.0 2:1e1 ")))
+    data = read_data(saved(encode("# 9:9\r\n+1 qid:7 3: 2\t1:.5 # 4:4\r\n\r\n-1\r\n1.0 2:1e1 ")))
     assert data.X.toarray().tolist() == [[0.5, 0, 2], [0, 0, 0], [0, 10, 0]]
     assert data.y.tolist() == [1, -1, 1]
 
@@ -49,6 +49,7 @@ def test_an_unknown_base_is_not_guessed(saved):
         (f"1 {2**31}:1", "over the limit"),
         ("1 -1:1", "INDEX:VALUE"),
         ("1 1.5:1", "INDEX:VALUE"),
+        ("1 1e1:1", "INDEX:VALUE"),
         ("1 3", "INDEX:VALUE"),
         ("1 3:", "not a finite number"),
         ("1 3:nan", "not a finite number"),

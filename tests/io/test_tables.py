@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tracenorm_torch.io import read_data, text
+from tracenorm_torch.io import limits, read_data, text
 from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.io.reading import read
+from tracenorm_torch.io.tables import delimited
 
 CLEAN = "width,mass,count,kind\n1.5,1234.5,3,cat\n-0.25,17,12000,café\n4,0.001,7,Cat\n2.75,1e3,0,cat\n"
 X = [[1.5, 1234.5, 3], [-0.25, 17, 12000], [4, 0.001, 7], [2.75, 1000, 0]]
@@ -20,9 +21,6 @@ FORMS = {
     "bom": CLEAN.encode("utf-8-sig"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
-    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
-    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
-    "windows-1252": CLEAN.encode("cp1252"),
     "decomposed accents": CLEAN.replace("é", "e\u0301"),
     "semicolons": CLEAN.replace(",", ";"),
     "decimal commas": GERMAN,
@@ -31,8 +29,13 @@ FORMS = {
     "quoted decimal commas": "\n".join('"' + line.replace(";", '","') + '"' for line in GERMAN.splitlines()),
     "thousands points": GERMAN.replace("1234", "1.234").replace("12000", "12.000"),
     "thousands commas": CLEAN.replace("1234.5", '"1,234.5"').replace("12000", '"12,000"'),
-    "thousands spaces": GERMAN.replace("1234", "1\u00a0234").encode("cp1252"),
+    "thousands spaces": GERMAN.replace("1234", "1\u00a0234"),
     "typographic minus": CLEAN.replace("-", "−"),
+    "currency": CLEAN.replace("1234.5", '"$1,234.50"').replace("-0.25", "-$0.25").replace(",17,", ",17 €,"),
+    "percent": CLEAN.replace("1.5", "150%").replace("0.001", "0.1 %"),
+    "end of file mark": CLEAN + "\x1a",
+    "arff": "% a\n@relation r\n@attribute 'width' real\n@attribute mass real\n@ATTRIBUTE count integer\n"
+    f"@attribute kind {{cat,café,Cat}}\n\n@data\n% b, c\n{BODY.replace('Cat', chr(39) + 'Cat' + chr(39))}%\n%,,,,,,\n",
     "pipes": CLEAN.replace(",", "|"),
     "blanks": "# " + CLEAN.replace(",", "   "),
     "quotes": "\n".join('"' + line.replace(",", '", "') + '"' for line in CLEAN.splitlines()),
@@ -45,7 +48,7 @@ FORMS = {
     "group names": "size,size,other,other\n" + CLEAN,
     "sep line": "sep=;\n" + GERMAN,
     "no header": BODY,
-    "gzip": gzip.compress(CLEAN.encode("utf-16")),
+    "gzip": gzip.compress(CLEAN.encode("utf-8-sig")),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
 }
@@ -74,9 +77,8 @@ def test_the_label_column_is_chosen_by_name_or_place(table, labels):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.replace("17", ""), r"line 3, column 2 \('mass'\): the cell is empty"),
-        (CLEAN.replace("17", "n/a"), r"line 3, column 2 \('mass'\): 'n/a' is not"),
-        (CLEAN.replace("17", "nan"), "line 3, column 2"),
+        (CLEAN.replace("17", "n.d."), r"line 3, column 2 \('mass'\): 'n.d.' is not a finite number"),
+        (CLEAN + BODY * 300 + "\n1,2,#DIV/0!,cat\n", "line 1207, column 3"),
         (CLEAN.replace("17", "1e999"), "line 3, column 2"),
         (CLEAN.replace("17", "1_7"), "line 3, column 2"),
         (CLEAN.replace(",Cat", ","), r"line 4, column 4 \('kind'\): the cell is empty"),
@@ -87,7 +89,7 @@ def test_the_label_column_is_chosen_by_name_or_place(table, labels):
         (BODY.replace("1234.5", "oops"), "line 1, column 2: 'oops'"),
         ("Title\n\n" + CLEAN.replace("cat\n-0.25", '"c\nat"\nx'), "line 6, column 1"),
         ("oops,cat\n1,dog\n2,cat\n3,dog\n", "line 1, column 1: 'oops'"),
-        (f"{HEADER}\ncm,kg,,\n{BODY}", "line 2, column 1"),
+        (f"{HEADER}\ncm,kg,,\n{BODY}", "line 2, column"),
         (CLEAN.replace("café", '"café'), "line 3: a quotation mark"),
         (CLEAN.replace("mass", "width"), "columns 1 and 2 are both named"),
         (CLEAN.replace("width,", ""), "header names 3 columns"),
@@ -96,7 +98,9 @@ def test_the_label_column_is_chosen_by_name_or_place(table, labels):
         (HEADER, "no rows"),
         ("", "is empty"),
         (gzip.compress(CLEAN.encode())[:-12], "cut short"),
-        (CLEAN + "\0\0", "line 6: .*NUL"),
+        (CLEAN + "\0\0", "line 6: it is not UTF-8"),
+        (CLEAN.replace("1.5,", "").replace(",Cat", ",Cat,9"), "line 2, column 4"),
+        ("kind,a,b\n" + "x,1,2\n" * 300 + "x,1\n", "line 302, column 3 .*has 2"),
     ],
 )
 def test_a_fault_is_named_with_its_file_and_place(table, content, message):
@@ -128,17 +132,14 @@ def test_labels_come_back_as_pandas_wrote_them(tmp_path, labels, style):
 def test_the_row_index_and_numbered_header_of_pandas_are_not_data(tmp_path):
     values = np.random.default_rng(0).normal(size=(6, 4))
     pd.DataFrame(values).assign(kind=list("aaabbb")).to_csv(tmp_path / "t.csv")
-    with pytest.warns(UserWarning, match="row names"):
-        assert np.array_equal(read_data(tmp_path / "t.csv").X, values)
+    data = read_data(tmp_path / "t.csv")
+    np.testing.assert_allclose(data.X, values, 1e-14)
+    assert data.roles["ids"] == ["column_1"]
 
 
-def test_labels_are_guessed_only_when_one_column_fits(table):
-    with pytest.warns(UserWarning, match="column 1 for the labels"):
-        assert read_data(table("1,0.5\n2,0.7\n" * 2)).y.tolist() == [1, 2] * 2
-    with pytest.raises(ValueError, match="cannot tell which column"):
-        read_data(table("1,5\n2,7\n" * 2))
-    with pytest.raises(ValueError, match="Did you mean kind"):
-        read_data(table(CLEAN), labels="kin")
+def test_numbers_above_row_names_are_a_header(table):
+    data = read_data(table(",1940,1945\n" + "".join(f"{name},0.5,{name < 'c':d}\n" for name in "abcd")))
+    assert (data.X.tolist(), data.y.tolist()) == ([[0.5]] * 4, [1, 1, 0, 0])
 
 
 def test_columns_can_be_weights_targets_or_left_out(table):
@@ -146,11 +147,83 @@ def test_columns_can_be_weights_targets_or_left_out(table):
     assert np.array_equal(np.column_stack([data.X, data.y, data.weights]), X)
 
 
-def test_batches_join_without_losing_a_row(table, monkeypatch):
-    monkeypatch.setattr(text, "_BATCH_CHARACTERS", 100)
-    data = read_data(table((CLEAN + BODY * 400 + "1,2,3,naïve\n").replace("é", "e").encode("cp1252")))
-    assert data.X.tolist() == X * 401 + [[1, 2, 3]]
-    assert data.y.tolist() == ["cat", "cafe", "Cat", "cat"] * 401 + ["naïve"]
+def test_chunks_join_without_losing_a_row(table, monkeypatch):
+    monkeypatch.setattr(delimited, "_CHUNK_CHARACTERS", 100)
+    data = read_data(table(CLEAN + BODY * 255 + "\n" * 2100 + BODY + '1,"2,000.5",3,007\n'))
+    assert data.X.tolist() == X * 257 + [[1, 2000.5, 3]]
+    assert data.y.tolist() == Y * 257 + ["007"]
+    with pytest.raises(ValueError, match="line 1026, column 5"):  # pandas does not check a chunk's first row
+        read_data(table(CLEAN + BODY * 255 + "1,2,3,cat,9\n" + BODY))
+
+
+def test_a_table_beyond_the_free_memory_is_refused(table, monkeypatch):
+    monkeypatch.setattr(limits, "free_bytes", lambda device: 10**4)
+    with pytest.raises(ValueError, match="over the limit"):
+        read_data(table(CLEAN + BODY * 300))
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-16-be", "mac-roman"])
+def test_an_encoding_is_never_guessed(table, encoding):
+    path = table(CLEAN.encode(encoding))
+    with pytest.raises(ValueError, match="table.csv, line [13]: it is not UTF-8 text.*encoding="):
+        read_data(path)
+    data = read_data(path, encoding=encoding)
+    assert (data.X.tolist(), data.y.tolist()) == (X, Y)
+
+
+@pytest.mark.parametrize(
+    ("trained", "later", "value"),
+    [
+        ("a;kind\n1.234,5;x\n2,5;z\n", "a;b\n2.500;1\n", 2500),
+        ("a;kind\n1.234,5;x\n2,5;z\n", "a\n2.500\n", 2500),
+        ("a;kind\n1.234,5;x\n2,5;z\n", "a,b\n2.5,1\n", 2.5),
+        ("a;kind\n1234.5;x\n2.5;z\n", "a;b\n2.500;1\n", 2.5),
+        ("a;kind\n1234.5;x\n2.5;z\n", "a;b\n2,500;1\n", 2500),
+        ("a,kind\n1234.5,x\n2.5,z\n", "a\tb\n2,500\t1\n", 2500),
+        ("a,kind\n1234.5,x\n2.5,z\n", "a;b\n2,500;1\n", None),
+        ("a;kind\n1.234,5;x\n2,5;z\n", "a,b\n2.500,1\n", None),
+        ("a;kind\n1234;x\n2;z\n", "a;b\n2.500;1\n", None),
+    ],
+)
+def test_the_training_notation_settles_a_number_unless_the_separator_disagrees(table, trained, later, value):
+    train, path = read_data(table(trained, "train.csv")), table(later)
+    if value is None:
+        with pytest.raises(ValueError, match="line 2, column 1 .*decimal mark.*thousands="):
+            read_data(path, like=train)
+    else:
+        assert read_data(path, like=train).X.tolist() == [[value]]
+
+
+def test_a_doubtful_notation_is_settled_by_any_row_or_by_a_flag(table):
+    content = "a;kind\n" + "2.500;x\n17;z\n" * 200
+    with pytest.raises(ValueError, match="decimal mark in '2.500'"):
+        read_data(table(content))
+    assert read_data(table(content), thousands=".").X[0] == read_data(table(content + "0,5;z\n")).X[0] == 2500
+    assert read_data(table(content), decimal=".").X[0] == read_data(table(content + "0.5;z\n")).X[0] == 2.5
+
+
+def test_a_model_without_a_stored_notation_reads_points_as_it_did(table):
+    like = {"columns": ["a"], "features": 1, "width": 1}
+    assert read([table("a;kind\n2.500;x\n")], Request(like=like)).X.tolist() == [[2.5]]
+
+
+def test_a_row_of_gaps_is_a_row(table):
+    train = read_data(table(CLEAN, "train.csv"))
+    data = read_data(table("width,mass,count\n1,2,3\nNA,?,\n,,\n4,5,6\n"), like=train)
+    assert data.X.tolist() == [[1, 2, 3], np.median(X, 0).tolist(), [4, 5, 6]]
+
+
+def test_a_quotation_mark_between_tabs_may_be_text(table):
+    lines = ["ham\tsee you there", 'spam\t"Win now', "ham\ton my way home", 'spam\t"Free" prize draw'] * 3
+    data = read_data(table("\n".join(lines), "sms.tsv"), labels="first")
+    assert data.y.tolist() == ["ham", "spam"] * 6
+
+
+@pytest.mark.parametrize("header", [True, False])
+def test_a_table_of_words_alone_has_a_header_or_not(tmp_path, header):
+    frame = pd.DataFrame(np.random.default_rng(0).choice(list("abc"), (30, 3)), columns=["cap", "gill", "odor"])
+    frame.to_csv(tmp_path / "t.csv", index=False, header=header)
+    assert read_data(tmp_path / "t.csv", labels="last").y.tolist() == frame["odor"].tolist()
 
 
 def test_an_endless_line_is_refused(table, monkeypatch):
@@ -165,15 +238,12 @@ def test_sentences_and_line_breaks_do_not_hide_the_delimiter(table, note):
     assert (data.X.tolist(), data.y.tolist()) == ([[1], [2]] * 9, ["x", "z"] * 9)
 
 
-def test_text_alone_is_no_features_but_gives_labels(table, tmp_path):
+def test_a_table_of_text_gives_labels(table, tmp_path):
     path = table("text,category\n" + "I lost 2 cards today,lost\nwhere is my 1 card,late\n" * 9)
-    with pytest.raises(ValueError, match=r"no numbers.*column 1 \('text'\)"):
-        read_data(path)
     np.save(tmp_path / "X.npy", np.ones((18, 1)))
     assert read_data(tmp_path / "X.npy", labels=path).y.tolist() == ["lost", "late"] * 9
 
 
-@pytest.mark.filterwarnings("ignore:.*row names")
 @pytest.mark.parametrize(
     "content",
     [
@@ -191,7 +261,6 @@ def test_default_exports_need_no_flag(table, content):
     assert (data.X.tolist(), data.y.tolist()) == ([[0.5, 1.5], [2.5, 3.5]], ["x", "z"])
 
 
-@pytest.mark.filterwarnings("ignore:.*for a header")
 @pytest.mark.parametrize(
     ("name", "content"),
     [
@@ -206,8 +275,3 @@ def test_default_exports_need_no_flag(table, content):
 )
 def test_default_exports_of_labels_need_no_flag(table, name, content):
     assert read_data(table("0.5\n1.5\n2.5\n"), labels=table(content, name)).y.tolist() == [1, 0, 1]
-
-
-def test_an_identifier_among_the_features_gets_a_warning(table):
-    with pytest.warns(UserWarning, match="'id'.*looks like an identifier.*ignore="):
-        read_data(table("id,a,kind\n" + "".join(f"{row},0.5,{'xz'[row % 2]}\n" for row in range(30))))

@@ -65,9 +65,9 @@ def class_inputs(args: Namespace, classes: Sequence[Label]) -> dict[str, Any]:
     """What the flags say about the training data's classes, as entries for a model's `inputs`."""
     inputs: dict[str, Any] = {}
     if args.classes:
-        classes = inputs["kept_classes"] = read_kept_classes(Path(args.classes), classes)
+        classes = inputs["kept_classes"] = read_kept_classes(Path(args.classes), classes, args.encoding)
     if getattr(args, "class_names", None):
-        inputs["class_names"] = read_class_names(Path(args.class_names), classes)
+        inputs["class_names"] = read_class_names(Path(args.class_names), classes, args.encoding)
     return inputs
 
 
@@ -89,7 +89,7 @@ def keep_classes(data: Dataset, classes: Sequence[Label] | None, where: str, pro
         raise ValueError(f"{where} has no example of the classes that are kept: {listed(classes)}")
     if total == data.total_rows:
         return data
-    is_plain = type(data.X) is np.ndarray
+    is_plain = type(data.X) is np.ndarray or getattr(data.X, "format", None) == "csr"
     return replace(
         data,
         X=data.X[rows] if is_plain else as_matrix(data.X, check_finite=False).take(torch.from_numpy(rows)),

@@ -7,7 +7,6 @@ from typing import Any
 
 from tracenorm_torch.checks import suggestion
 from tracenorm_torch.cli.commands import COMMANDS
-from tracenorm_torch.io.text import encoding_of
 
 MAX_CONFIG_BYTES = 2**20
 _KINDS: dict[object, str] = {int: "a whole number", float: "a number"}
@@ -29,9 +28,11 @@ def _load(path: str) -> dict[str, Any]:
     if len(content) > MAX_CONFIG_BYTES:
         raise ValueError(f"{path} is over the limit of 1 MiB for a config file")
     try:
-        text = content.decode(encoding_of(content))
+        text = content.decode("utf-8-sig")
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-    except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
+    except UnicodeError as error:
+        raise ValueError(f"{path} is not UTF-8 text, as TOML must be: save it as UTF-8") from error
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from error
 
 

@@ -28,14 +28,15 @@ def add_data_arguments(parser: ArgumentParser, *, labelled: bool = True) -> None
         "data",
         metavar="DATA",
         nargs="+",
-        help="a CSV, svmlight, JSON Lines, Parquet, Arrow, HDF5, .npy, .npz, safetensors or .pt file; shards of the "
-        "binary ones; or a folder of images or features",
+        help="a CSV, ARFF, svmlight, JSON Lines, Parquet, Arrow, HDF5, MATLAB, .npy, .npz, safetensors or .pt file; "
+        "shards of them; or a folder of images or features",
     )
     group = parser.add_argument_group("reading data")
     if labelled:
         labels = group.add_mutually_exclusive_group()
         labels.add_argument("--labels", metavar="FILE_OR_COLUMN", help="the labels (default: found in DATA)")
         labels.add_argument("--targets", metavar="COLUMN", nargs="+", help="columns of numbers to predict instead")
+        group.add_argument("--label-sep", metavar="S", help="what joins several labels in a cell; '' if nothing does")
     add_format_arguments(group)
     add_image_arguments(group)
 
@@ -44,6 +45,11 @@ def add_format_arguments(group: _ActionsContainer) -> None:
     """The flags that settle how a text file is read."""
     group.add_argument("--ignore", metavar="COLUMN", nargs="+", default=(), help="columns to leave out")
     group.add_argument("--header", action=BooleanOptionalAction, help="whether a table has a header (default: detect)")
+    group.add_argument("--encoding", metavar="E", help="that of text files, such as cp1252 (default: UTF-8)")
+    group.add_argument(
+        "--sep", metavar="S", help="what separates a table's cells, such as ';' or tab (default: detect)"
+    )
+    group.add_argument("--thousands", metavar="MARK", help="a table's mark between thousands (default: detect)")
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a table's decimal mark (default: detect)")
     group.add_argument("--index-base", type=int, choices=(0, 1), help="svmlight's first index (default: detect)")
 
@@ -59,7 +65,13 @@ def request_from(args: Namespace, session: Session) -> Request:
         ignore=args.ignore,
         keep=getattr(args, "keep", ()),
         header=args.header,
+        encoding=args.encoding,
+        sep=args.sep,
         decimal=args.decimal,
+        thousands=args.thousands,
+        label_sep=getattr(args, "label_sep", None),
+        text_backbone=getattr(args, "text_backbone", None),
+        device=session.device,
         index_base=args.index_base,
         processes=session.processes,
         flags={name: None for name in ("labels", "keep") if not hasattr(args, name)},
@@ -88,6 +100,8 @@ def open_data(
         session.say(f"of {where}, only the examples of the {len(kept_classes):,} classes that were kept are used")
     with session.processes.failing_together():
         if names_images(names):
+            if request.text_backbone:
+                raise ValueError(f"--text-backbone is for a table with text, which {where} is not")
             images = list_images(names, request, None if trained is None else trained.encoder)
             return images.keep_classes(kept_classes)
         if trained is None:

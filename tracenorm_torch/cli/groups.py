@@ -10,8 +10,7 @@ from tracenorm_torch.cli.images import ImageSet, names_images
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.dataset import Dataset
 from tracenorm_torch.io.images.labels import read_image_labels
-from tracenorm_torch.io.label_files import names_a_file, read_column
-from tracenorm_torch.io.reading import describe
+from tracenorm_torch.io.label_files import names_a_file
 from tracenorm_torch.targets import distinct_labels
 
 GROUPS = "groups"  # their name among the columns that a data set has `kept`
@@ -25,17 +24,14 @@ def open_with_groups(args: Namespace, session: Session) -> Dataset | ImageSet:
     is_column = not names_a_file(name)
     if is_column and names_images(args.data):
         raise ValueError(f"there is no file {name}: images take their groups from a file of names and groups")
-    data = open_data(args.data, replace(request, keep=[name] * is_column), args, session, None)
+    data = open_data(
+        args.data, replace(request, keep=[name]) if is_column else replace(request, groups=name), args, session, None
+    )
     with session.processes.failing_together():
         if isinstance(data, ImageSet):
-            groups = read_image_labels(name, data.files)
-        elif is_column:
-            (groups,) = (data.kept or {}).values()
+            groups = read_image_labels(name, data.files, replace(request, label_sep=""))
         else:
-            groups = read_column(name, data.total_rows, ("group", "groups"), args.header)
-            if len(groups) != data.total_rows:
-                raise ValueError(f"{describe(args.data)} has {data.total_rows} rows but {name} has {len(groups)}")
-            groups = groups[session.processes.share(data.total_rows)]
+            (groups,) = (data.kept or {}).values()
         return replace(data, kept={GROUPS: _checked(groups, f"--group-by {name}")})
 
 

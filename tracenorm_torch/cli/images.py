@@ -25,7 +25,8 @@ from tracenorm_torch.io.images.decoding import UnreadableImage, has_image_suffix
 from tracenorm_torch.io.images.folder import ImageFolder, holds_images, labels_of
 from tracenorm_torch.io.images.labels import read_image_labels
 from tracenorm_torch.io.label_files import names_a_file
-from tracenorm_torch.io.parts import data_files_in
+from tracenorm_torch.io.reading import check_labels
+from tracenorm_torch.io.shards import data_files_in
 from tracenorm_torch.io.text import listed
 from tracenorm_torch.runtime.memory import MIB, budget_bytes
 from tracenorm_torch.storage import Record
@@ -40,7 +41,7 @@ class ImageSet:
 
     where: Path
     files: list[str]
-    y: np.ndarray | None
+    y: Any  # labels, or a matrix for many an image, or None
     encoder: ImageEncoder | None  # None for training images, until the flags have led to one
     folder: FeatureFolder | None = None  # where their features are, if they are already encoded
     rows: np.ndarray | None = None  # their positions in that folder, if they are not all of it
@@ -49,7 +50,7 @@ class ImageSet:
 
     def keep_classes(self, classes: Sequence[Label] | None) -> "ImageSet":
         """The images of these classes, or all of them for None."""
-        if classes is None or self.y is None:
+        if classes is None or self.y is None or self.y.ndim != 1:
             return self
         rows = rows_of_classes(self.y, classes)
         if len(rows) == 0:
@@ -70,10 +71,10 @@ def names_images(names: Sequence[str]) -> bool:
 
 
 def list_images(names: Sequence[str], request: Request, encoder: object = None) -> ImageSet:
-    """`encoder` is the training data's, which these must share if `request.like` says that they are other data."""
+    """`encoder` is the training data's, which these must share. It is None until training images are encoded."""
     paths = [path for name in names for path in expand(name)]
     _refuse_columns(paths[0], request)
-    if request.like and not isinstance(encoder, ImageEncoder):
+    if "features" in request.like and not isinstance(encoder, ImageEncoder):
         raise ValueError(f"{paths[0]} holds images, but the training data did not, so there is no encoder for them")
     known = encoder if isinstance(encoder, ImageEncoder) else None
     if any(map(is_feature_folder, paths)):
@@ -81,7 +82,8 @@ def list_images(names: Sequence[str], request: Request, encoder: object = None) 
     else:
         images = _list_folders(paths, request, known)
     if request.labels:
-        return replace(images, y=read_image_labels(request.labels, images.files))
+        y, inputs = check_labels(read_image_labels(request.labels, images.files, request), request.labels, request)
+        return replace(images, y=y, inputs=inputs)
     if request.labelled and images.y is None:
         advice = request.advise(labels="give {} a file of names and labels")
         raise ValueError(f"{images.files[0]} has no label, since it lies in no class folder{advice}")

@@ -41,6 +41,7 @@ from tracenorm_torch.io.files import expand, split_part
 from tracenorm_torch.io.label_files import names_a_file
 from tracenorm_torch.io.labels import is_one_hot, labels_of_one_hot, matched_codes
 from tracenorm_torch.io.reading import describe
+from tracenorm_torch.io.text import listed
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.losses import Logistic
 from tracenorm_torch.matrix.data.examples import ClassWeight
@@ -76,6 +77,9 @@ class Training:
 
 def add_training_arguments(parser: ArgumentParser, *, tunes: bool = False) -> None:
     add_data_arguments(parser)
+    parser.add_argument_group("encoding text (by default, its words and character n-grams)").add_argument(
+        "--text-backbone", metavar="NAME", help="add this model's embedding: sentence-transformers/all-MiniLM-L6-v2"
+    )
     add_class_arguments(parser.add_argument_group("classes"))
     group = parser.add_argument_group("results")
     add = group.add_argument
@@ -115,6 +119,8 @@ def load_training(
     _check_files(args, names, outputs or {}, session)
     train = open_with_groups(args, session)
     check_labelled(train, args.data, "--labels")
+    for role, columns in getattr(train, "roles", {}).items():
+        session.say(f"{role + ':':<12}{listed(columns)}" + f" ({len(columns):,} columns)" * (len(columns) > 8))
     if args.loss == "multinomial" or args.label_smoothing is not None or (tunes and args.loss is None):
         train = _decode_one_hot(train, session)
     train, classes = _settle_classes(train, args, session)
@@ -213,9 +219,12 @@ def _check_images(
     held: dict[str, ImageSet] = {}
     with session.processes.failing_together():
         for role in (role for role, name in names.items() if names_images([name])):
-            images = list_images([names[role]], _held_out_request(role, train.inputs, args, session))
-            assert images.y is not None
-            check_shared_classes(images.y, names[role], classes)
+            request = replace(
+                _held_out_request(role, train.inputs, args, session), like={"targets": None} | train.inputs
+            )
+            images = list_images([names[role]], request)
+            if classes:
+                check_shared_classes(images.y, names[role], classes)
             held[role] = images.keep_classes(train.inputs.get("kept_classes"))
     for images in (*held.values(), train):
         check_readable(images, args, session)

@@ -1,4 +1,4 @@
-"""From images and local descriptors to feature matrices."""
+"""From images, local descriptors and tables to feature matrices."""
 
 from tracenorm_torch.features.backbone import BackboneEncoder
 from tracenorm_torch.features.codebook import DescriptorEncoder
@@ -7,6 +7,7 @@ from tracenorm_torch.features.fisher import FisherEncoder
 from tracenorm_torch.features.folder import FeatureFolder
 from tracenorm_torch.features.gradients import fisher_vectors
 from tracenorm_torch.features.mixture import GaussianMixture
+from tracenorm_torch.features.table import TableEncoder
 from tracenorm_torch.features.writing import write_features
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "FeatureFolder",
     "FisherEncoder",
     "GaussianMixture",
+    "TableEncoder",
     "fisher_vectors",
     "load_encoder",
     "write_features",

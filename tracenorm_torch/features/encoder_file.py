@@ -4,10 +4,11 @@ from tracenorm_torch.features.backbone import BackboneEncoder
 from tracenorm_torch.features.base import ENCODER, ImageEncoder
 from tracenorm_torch.features.codebook import DescriptorEncoder
 from tracenorm_torch.features.fisher import FisherEncoder
+from tracenorm_torch.features.table import TableEncoder
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.storage import PathLike, Record
 
-AnyEncoder = FisherEncoder | BackboneEncoder | DescriptorEncoder
+AnyEncoder = FisherEncoder | BackboneEncoder | DescriptorEncoder | TableEncoder
 
 
 def load_encoder(path: PathLike, *, device: Device = None) -> AnyEncoder:
@@ -18,7 +19,7 @@ def load_encoder(path: PathLike, *, device: Device = None) -> AnyEncoder:
         device: Where it will encode. By default the CPU.
 
     Returns:
-        A `FisherEncoder`, `BackboneEncoder` or `DescriptorEncoder`, whichever was saved.
+        A `FisherEncoder`, `BackboneEncoder`, `DescriptorEncoder` or `TableEncoder`, whichever was saved.
 
     Raises:
         ValueError: If the file is damaged, holds no encoder or is of a newer format.
@@ -30,7 +31,7 @@ def load_encoder(path: PathLike, *, device: Device = None) -> AnyEncoder:
 
 
 def encoder_from_record(record: Record) -> AnyEncoder:
-    for kind in (FisherEncoder, BackboneEncoder, DescriptorEncoder):
+    for kind in (FisherEncoder, BackboneEncoder, DescriptorEncoder, TableEncoder):
         if record.fields["kind"] == kind.kind:
             return kind.from_record(record)
     raise ValueError(f"its encoder is of an unknown kind, {record.fields['kind']!r}")

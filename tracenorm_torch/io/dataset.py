@@ -33,14 +33,42 @@ class Request:
     label_sets: bool = False  # whether an svmlight line may have no label, even if none has several
     targets: Sequence[str] = ()  # columns of numbers to predict, in place of labels
     weights: str | None = None  # a file, column or array
+    groups: str | None = None  # a file, whose values are kept as "groups"
     ignore: Sequence[str] = ()
     keep: Sequence[str] = ()  # columns or arrays to pass through
     header: bool | None = None
+    encoding: str | None = None
+    sep: str | None = None
     decimal: str | None = None
+    thousands: str | None = None
+    label_sep: str | None = None  # '' says that there is none
+    text_backbone: str | None = None
+    device: Any = None  # the text backbone's
+    encodes: bool = True  # whether a table may hold more than complete columns of numbers
     index_base: int | None = None
     like: Mapping[str, Any] = field(default_factory=dict)  # the training file's `inputs`, if this is not that file
     processes: Processes = ALONE
     flags: Mapping[str, str | None] = field(default_factory=dict)  # choices that the user spells otherwise, or lacks
+
+    def __post_init__(self) -> None:
+        if self.sep in ("\\t", "tab"):
+            object.__setattr__(self, "sep", "\t")
+        if self.sep is not None and (len(self.sep.encode()) != 1 or self.sep in '"\r\n'):
+            raise ValueError(f"sep must be one ASCII character, or the word tab, not {self.sep!r}")
+        for name, choices in {"decimal": (".", ","), "thousands": (".", ",", " ", "'"), "index_base": (0, 1)}.items():
+            if getattr(self, name) not in (None, *choices):
+                raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {getattr(self, name)!r}")
+        if self.decimal and self.decimal == self.thousands:
+            raise ValueError(f"{self.decimal!r} cannot be both the decimal mark and the mark between thousands")
+        try:
+            b"0".decode(self.encoding or "utf-8", "replace")
+        except LookupError as error:
+            raise ValueError(f"{self.encoding!r} is not the name of an encoding, as cp1252 and utf-16 are") from error
+
+    def named_columns(self) -> list[str]:
+        """The columns that the user, or the training file, has given a role other than that of features."""
+        trained = self.like.get("label_columns") or [str(at + 1) for at in self.like.get("label_positions", ())]
+        return [name for name in (self.labels, self.weights, *self.targets, *self.ignore, *self.keep, *trained) if name]
 
     def advise(self, **remedies: str) -> str:
         """The end of a message: those remedies, by choice, that the user has. In each, {} stands for the flag."""
@@ -61,9 +89,10 @@ class Dataset:
         total_rows: the number of rows over all processes.
         weights: (n,) sample weights, if any were asked for.
         inputs: what it takes to read another file the same way, such as `columns`, and `label_names` for label sets.
-        encoder: what made X from images, if anything did.
+        encoder: what made X from a table or from images, if anything did.
         files: the image behind each row, if there is one.
         kept: the columns that were asked for with `keep`, by name.
+        roles: the names of a table's columns under each role, such as "numbers", "text" or "ids".
     """
 
     X: Any
@@ -74,6 +103,7 @@ class Dataset:
     encoder: Any = None
     files: Sequence[str] | None = None
     kept: Mapping[str, np.ndarray] | None = None
+    roles: Mapping[str, list[str]] = field(default_factory=dict)
 
 
 class RowKeeper:

@@ -6,29 +6,29 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.io.files import is_compressed, opened, suffix_of
-from tracenorm_torch.io.text import encoding_of
 
-ARCHIVES = ("npz", "safetensors", "torch", "hdf5")
-COLUMNAR = ("parquet", "arrow", "jsonl")
+ARCHIVES = ("npz", "safetensors", "torch", "hdf5", "matlab")
+TABLES = ("text", "arff", "jsonl", "parquet", "arrow")
 BINARY_SUFFIXES = (
     *(".npy", ".npz", ".safetensors", ".pt", ".pth"),
-    *(".h5", ".hdf5", ".parquet", ".pq", ".arrow", ".feather"),
+    *(".h5", ".hdf5", ".parquet", ".pq", ".arrow", ".feather", ".mat"),
 )
-_OPENING_BYTES = 2**14  # room for the comments that open an ARFF file
+_OPENING_BYTES = 2**16  # room for the comments that open an ARFF file
 _OLD_TORCH_MAGIC = re.escape(bytes.fromhex("8a0a6cfc9c46f9206aa85019"))
 _SIGNATURES = {
     rb"PK(\x03\x04|\x05\x06)": "zip",
     rb".{4}\x00{4}\{": "safetensors",
     rb".{0,52}" + _OLD_TORCH_MAGIC: "torch",
-    rb"\x89HDF": "hdf5",
+    rb"(.{512})*?\x89HDF": "hdf5",  # perhaps after a user block, as in MATLAB 7.3
+    rb"MATLAB 5": "matlab",
     rb"PAR1[\x00-\x1f]": "parquet",
     rb"ARROW1\x00|\xff{4}": "arrow",
 }
 _AS_NPZ = "save the arrays with numpy.savez"
 _FOREIGN_BINARY = {
     rb"\x80[\x02-\x05]": "a pickle, which is never loaded because it can run code: save it as .npy",
-    rb"MATLAB \d": f"a MATLAB file: load it with scipy.io.loadmat, and {_AS_NPZ}",
     rb"\xd0\xcf\x11\xe0": "an Excel workbook: save the sheet as CSV",
     rb"SQLite format": "an SQLite database: export the table as CSV",
     rb"%PDF": "a PDF document: save the data as CSV",
@@ -46,7 +46,6 @@ _FOREIGN_BINARY = {
 }
 _FOREIGN_TEXT = {
     r"%%MatrixMarket": "a Matrix Market file: load it with scipy.io.mmread, and save it with scipy.sparse.save_npz",
-    r"((%[^\n]*)?\r?\n)*\s*@relation\s": "an ARFF file: convert it to CSV, or to svmlight if it is sparse",
     r"\s*<(\?xml|!doctype|html)": "an XML or HTML document: save the data as CSV",
     r"version https://git-lfs": "a Git LFS pointer, not the data itself: fetch that with `git lfs pull`",
     r'\s*(\[\s*[\[{]|\[\s*\n|\{\s*\n\s*")': "a JSON document: save it as JSON Lines, with one object a line, or as CSV",
@@ -59,8 +58,8 @@ _FOREIGN_SUFFIXES = {
 _EXTRAS = {"pyarrow": "parquet", "h5py": "hdf5"}
 
 
-def format_of(path: Path) -> str:
-    """One of npy, text, `ARCHIVES` and `COLUMNAR`. Any other format is refused by name."""
+def format_of(path: Path, request: Request) -> str:
+    """One of npy, `ARCHIVES` and `TABLES`. Any other format is refused by name."""
     with opened(path) as file:
         start = file.read(_OPENING_BYTES)
     if not start:
@@ -72,7 +71,7 @@ def format_of(path: Path) -> str:
             if is_compressed(path):
                 raise ValueError(f"{path} is a compressed archive of arrays: decompress it first")
             return _zip_format(path) if kind == "zip" else kind
-    text, suffix = start.decode(encoding_of(start), errors="replace"), suffix_of(path)
+    text, suffix = start.decode(request.encoding or "utf-8", errors="replace").lstrip("\ufeff"), suffix_of(path)
     foreign = [what for signature, what in _FOREIGN_BINARY.items() if re.match(signature, start, re.DOTALL)]
     foreign += [what for signature, what in _FOREIGN_TEXT.items() if re.match(signature, text, re.IGNORECASE)]
     foreign += [what for suffixes, what in _FOREIGN_SUFFIXES.items() if suffix in suffixes]
@@ -80,6 +79,8 @@ def format_of(path: Path) -> str:
         raise ValueError(f"{path} is {foreign[0]}")
     if suffix in BINARY_SUFFIXES:
         raise ValueError(f"{path} is damaged, or is not the {suffix} file that its name says")
+    if suffix == ".arff" or re.match(r"(?:\s|%.*+)*+@relation\s", text, re.IGNORECASE):
+        return "arff"
     return "jsonl" if suffix in (".jsonl", ".ndjson") or re.match(r'\s*\{\s*"[^"\n]*"\s*:', text) else "text"
 
 

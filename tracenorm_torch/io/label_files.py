@@ -1,9 +1,9 @@
-"""Labels or weights in a file of their own."""
+"""Labels or weights in a file of their own. They go with the rows by id where both sides have ids, and else by order."""
 
-import re
-import warnings
-from itertools import dropwhile
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,22 +11,21 @@ from tracenorm_torch.io.arrays.archives import as_column
 from tracenorm_torch.io.arrays.containers import Archive
 from tracenorm_torch.io.arrays.npy import read_npy
 from tracenorm_torch.io.arrays.pairing import label_arrays
-from tracenorm_torch.io.dataset import LABEL_NAMES
+from tracenorm_torch.io.dataset import LABEL_NAMES, Request
 from tracenorm_torch.io.files import expand, split_part, suffix_of
-from tracenorm_torch.io.formats import ARCHIVES, COLUMNAR, format_of
-from tracenorm_torch.io.label_sets import parse_label_lists
-from tracenorm_torch.io.labels import typed_labels
+from tracenorm_torch.io.formats import ARCHIVES, format_of
+from tracenorm_torch.io.label_sets import labels_in
 from tracenorm_torch.io.numbers import is_number
-from tracenorm_torch.io.parts import check_series, data_files_in
-from tracenorm_torch.io.tables.columnar import layout_of_source, read_labels
-from tracenorm_torch.io.tables.columns import ColumnFinder
-from tracenorm_torch.io.tables.records import Delimited, filled_width
-from tracenorm_torch.io.tables.sources import open_source
-from tracenorm_torch.io.text import Line, lines_of, listed, quoted, tidy
+from tracenorm_torch.io.shards import check_pairs, data_files_in, files_of
+from tracenorm_torch.io.tables.kinds import ROW_NAMES, is_named_as_id
+from tracenorm_torch.io.tables.layout import TABLE_SUFFIXES, sniff
+from tracenorm_torch.io.tables.opening import open_table
+from tracenorm_torch.io.tables.table import Table, respell
+from tracenorm_torch.io.text import listed, quoted
 
 WEIGHT_NAMES = ("weight", "weights", "sample_weight")
-_TABLE_SUFFIXES = (".csv", ".tsv")
-_R_ROW = re.compile(r'("[^"]*" )?("(?P<text>[^"]*)"|(?P<word>[^\s"]+))')  # a row name, if any, and one cell
+Shards = Sequence[tuple[Path | str, int]]  # the data's files, each with its number of rows
+Ids = Mapping[str, Callable[[], np.ndarray]]  # the data's columns of ids, by name
 
 
 def names_a_file(choice: str) -> bool:
@@ -36,40 +35,82 @@ def names_a_file(choice: str) -> bool:
 
 
 def read_column(
-    name: str, rows: int | None, usual_names: tuple[str, ...] = LABEL_NAMES, header: bool | None = None
+    source: str | list[Path], shards: Shards, request: Request, ids: Ids, usual_names: tuple[str, ...] = LABEL_NAMES
 ) -> np.ndarray:
-    """The values in the files that `name` stands for. The number of rows expected helps to tell a header."""
-    paths = check_series(Path(name), data_files_in(Path(name))) if Path(name).is_dir() else expand(name)
-    parts = [_read_one(*split_part(path), rows if len(paths) == 1 else None, usual_names, header) for path in paths]
+    """A value for each row of the data, from the files that `source` stands for."""
+    paths = files_of(source) if isinstance(source, str) else source
+    counts = (
+        [rows for _, rows in shards] if len(paths) == len(shards) else [sum(rows for _, rows in shards)] * len(paths)
+    )
+    parts, keys = zip(
+        *(_read_file(path, rows, request, usual_names) for path, rows in zip(paths, counts, strict=True)), strict=True
+    )
     if len({part.shape[1:] for part in parts}) > 1:
-        raise ValueError(f"the arrays in {name} differ in shape")
+        raise ValueError(f"the arrays in {source} differ in shape")
+    shared = {name: np.concatenate([own[name] for own in keys]) for name in keys[0] if all(name in own for own in keys)}
+    if (order := _join(ids, shared, f"{shards[0][0]}", paths[0])) is not None:
+        return np.concatenate(parts)[order]
+    check_pairs(shards, [(path, len(part)) for path, part in zip(paths, parts, strict=True)])
     return np.concatenate(parts)
 
 
-def _read_one(
-    path: Path, part: str | None, rows: int | None, usual_names: tuple[str, ...], header: bool | None
-) -> np.ndarray:
-    kind = format_of(path)
+def open_label_table(path: Path, column: str | None, rows: int, request: Request, names: tuple[str, ...]) -> Table:
+    """The file as a table of text. Without a column of ids, each line of a plain text file is one label."""
+    like = {"has_coded_classes": request.like.get("has_coded_classes"), "label_sep": request.like.get("label_sep")}
+    own = Request(labels=column, encoding=request.encoding, label_sep=request.label_sep, flags=request.flags)
+    later = replace(own, like=like if request.like else {}, label_sep=request.label_sep if names == LABEL_NAMES else "")
+    if format_of(path, request) == "text" and column is None:
+        layout = sniff(path, own)
+        columns = zip(*(cells for _, cells in layout.sample), strict=False)
+        is_table = suffix_of(path) in TABLE_SUFFIXES or any(len(set(cells)) == len(cells) for cells in columns)
+        if layout.header.width == 1 or not is_table:
+            own = replace(own, header=False, sep=layout.dialect.sep if is_table else "\t")
+            table = open_table([path], own, as_text=True)
+            has_header = _starts_with_header(table.column(0).tolist(), rows, names, path, request)
+            table = open_table([path], replace(own, header=True), as_text=True) if has_header else table
+            return replace(table, request=later)
+    return replace(open_table([path], own, as_text=True), request=later)
+
+
+def choose_labels(table: Table, column: str | None, others: list[int], names: tuple[str, ...] = LABEL_NAMES) -> int:
+    """The column that the user chose, or among the `others` the one with a usual name, or the only one."""
+    header = table.header
+    if column is not None:
+        return header.choose(column)
+    found = [at for at in others if header.name(at).casefold() in names or at == table.labels] or others
+    if len(found) != 1:
+        raise ValueError(f"{header.path} has several columns: name {header.choices()}, as in {header.path}:COLUMN")
+    return found[0]
+
+
+def _read_file(source: Path, rows: int, request: Request, names: tuple[str, ...]) -> tuple[np.ndarray, dict[str, Any]]:
+    """The values, and the other columns, which may be ids, by name."""
+    path, part = split_part(source)
+    kind = format_of(path, request)
     if kind == "npy":
-        return as_column(read_npy(path), path)
+        return as_column(read_npy(path), path), {}
     if kind in ARCHIVES:
-        return _archive_column(Archive(path, kind), part, rows, usual_names)
-    if kind in COLUMNAR:
-        return _typed_column(path, kind, part, usual_names)
-    lines, has_header = _plain_column(path) if part is None and suffix_of(path) not in _TABLE_SUFFIXES else ([], False)
-    if not lines:
-        lines, has_header = _table_column(path, part, usual_names)
-    texts = [text for _, text in lines]
-    has_header |= bool(header) and len(texts) - 1 == rows
-    if lines and (has_header or _starts_with_header(path, texts, rows, usual_names)):
-        lines = lines[1:]
-    for number, text in lines:
-        if not text:
-            raise ValueError(f"{path}, line {number}: the cell is empty")
-    return parse_label_lists(typed_labels([text for _, text in lines]))
+        return _archive_column(Archive(path, kind), part, rows, names), {}
+    table = open_label_table(path, part, rows, request, names)
+    header, everything = table.header, range(table.header.width)
+    ids = [
+        at for at in everything if table.kinds.get(at) == "ids" or (header.names and is_named_as_id(header.names[at]))
+    ]
+    if (
+        header.width > 1
+        and not ids
+        and header.name(0).casefold() not in names
+        and len(table.distinct(0)[1]) == table.rows
+    ):
+        ids = [0]
+    at = choose_labels(table, part, [at for at in everything if at not in ids] or [header.width - 1], names)
+    if at in table.class_names and table.is_numeric(at) and len(bare := np.flatnonzero(table.column(at) == -1)):
+        table.refuse(at, bare[0], "the row has no label")
+    values = table.numbers(at) if names == WEIGHT_NAMES else labels_in(table, at)
+    return values, {header.names[key] if header.names else "": table.column(key) for key in ids if key != at}
 
 
-def _archive_column(archive: Archive, name: str | None, rows: int | None, usual_names: tuple[str, ...]) -> np.ndarray:
+def _archive_column(archive: Archive, name: str | None, rows: int, usual_names: tuple[str, ...]) -> np.ndarray:
     """Of y and y_test, neither is taken unasked, unless only one has the length that is needed."""
     if name is None:
         usual = [name for name in archive.names if name.casefold() in usual_names]
@@ -81,77 +122,50 @@ def _archive_column(archive: Archive, name: str | None, rows: int | None, usual_
     return as_column(archive[name], f"{archive.path}:{name}")
 
 
-def _typed_column(path: Path, kind: str, name: str | None, usual_names: tuple[str, ...]) -> np.ndarray:
-    source = open_source(path, kind)
-    if name is not None:
-        return read_labels(source, ColumnFinder(layout_of_source(source)).choose(name))
-    free = [at for at in range(len(source.names)) if at not in source.row_names]
-    found = [at for at in free if source.names[at].casefold() in usual_names] or free
-    if len(found) != 1:
-        raise ValueError(f"{path} has the columns {listed(source.names)}: choose one, as in {path}:COLUMN")
-    return read_labels(source, found[0])
-
-
-def _plain_column(path: Path) -> tuple[list[Line], bool]:
-    """One value a line, and whether the first is surely a header. R's write.table adds quotes and row names."""
-    lines = [(number, tidy(text)) for number, text in lines_of(path) if text.strip()]
-    matches = [match for _, text in lines if text.startswith('"') and (match := _R_ROW.fullmatch(text))]
-    if len(matches) < len(lines) or not lines:
-        return lines, False
-    cells = [(number, match["word"] or match["text"]) for (number, _), match in zip(lines, matches, strict=True)]
-    return cells, not matches[0][1] and bool(matches[-1][1])
-
-
-def _table_column(path: Path, name: str | None, usual_names: tuple[str, ...]) -> tuple[list[Line], bool]:
-    """One column from its top, and whether it was found by its header."""
-    table = Delimited.sniff(path)
-    if table.delimiter == " ":
-        table = Delimited(path, "\t" if suffix_of(path) == ".tsv" else ",")
-    rows = [(number, table.cells(text)) for number, text in table.records()]
-    if not rows:
-        return [], False
-    if all(filled_width(cells) > 1 for _, cells in rows[len(rows) // 2 :]):
-        rows = list(dropwhile(lambda row: filled_width(row[1]) == 1, rows))  # a title
-    names = [tidy(cell).casefold() for cell in rows[0][1][: filled_width(rows[0][1])]]
-    if name is None and not any(names[:-1]):  # a single column, perhaps after the row index of pandas
-        found = [len(names) - 1]
-    elif name is None and len(names) == 2 and _counts_rows([cells[0] for _, cells in rows]):
-        return [(number, tidy("".join(cells[1:2]))) for number, cells in rows], False
-    else:
-        wanted = usual_names if name is None else (tidy(name).casefold(),)
-        found = [at for at, cell in enumerate(names) if cell in wanted]
-        if not found and name is None and len(names) == 2 and _counts_rows([cells[0] for _, cells in rows[1:]]):
-            found = [1]
-    if len(found) != 1:
-        raise ValueError(f"{path} starts with the columns {listed(rows[0][1])}: choose one, as in {path}:COLUMN")
-    for number, cells in rows:
-        if len(cells) < len(names) or filled_width(cells) > len(names):
-            raise ValueError(f"{path}, line {number}: the row has {len(cells)} cells, but the first has {len(names)}")
-    return [(number, tidy(cells[found[0]])) for number, cells in rows], name is not None or len(names) > 1
-
-
-def _counts_rows(cells: list[str]) -> bool:
-    """Whether a column only numbers the rows, from 0 or from 1."""
-    return any(cells == [str(number) for number in range(first, first + len(cells))] for first in (0, 1))
-
-
-def _starts_with_header(path: Path, texts: list[str], rows: int | None, usual_names: tuple[str, ...]) -> bool:
+def _starts_with_header(texts: list[str], rows: int, names: tuple[str, ...], path: Path, request: Request) -> bool:
     """One line too many is not enough to say so: that would hide labels that have slipped by a row."""
-    first, rest = texts[0], texts[1:]
-    is_table = suffix_of(path) in _TABLE_SUFFIXES
-    if is_table and first == "0" and len(rest) == rows:  # the name that pandas gives to a Series without one
-        return _assume_header(path, first)
-    if first in rest:
-        return False
-    if first.casefold() in usual_names and (len(first) > 1 or len(texts) != rows):
+    first, rest, is_table = texts[0].strip(), texts[1:], suffix_of(path) in TABLE_SUFFIXES
+    if len(rest) == rows and (request.header or (is_table and first == "0")):  # pandas' name for a Series without one
         return True
-    if len(rest) != rows:
+    if texts[0] in rest:
         return False
-    if all(map(is_number, set(rest))):
+    if first.casefold() in names and (len(first) > 1 or len(texts) != rows):
+        return True
+    if len(rest) == rows and all(map(is_number, set(rest))):
         return not is_number(first)
-    return first == "x" or (is_table and _assume_header(path, first))  # x is R's name for a vector
+    return len(rest) == rows and (first == "x" or is_table)  # x is R's name for a vector
 
 
-def _assume_header(path: Path, first: str) -> bool:
-    warnings.warn(f"{path}: taking its first line, {quoted(first)}, for a header", stacklevel=1)
-    return True
+def _join(ids: Ids, keys: Mapping[str, np.ndarray], data: str, path: Path) -> np.ndarray | None:
+    """The row of the file for each row of the data, or None if they share no ids. Columns of one name come first."""
+    pairs = [(own, other) for own in ids for other in keys]
+    for own, other in sorted(
+        pairs, key=lambda pair: (not _is_named(pair[0]), pair[0].casefold() != pair[1].casefold())
+    ):
+        wanted, given = _spell_ids(ids[own]()), _spell_ids(keys[other])
+        row_of = {key: row for row, key in enumerate(given)}
+        missing = [key for key in wanted if key not in row_of]
+        are_named = _is_named(own) and _is_named(other)
+        if wanted == given:
+            return np.arange(len(wanted))
+        if missing and not (are_named and own.casefold() == other.casefold()):
+            continue
+        if missing:
+            raise ValueError(f"{path} lacks {len(missing):,} of the ids in {quoted(own)} of {data}: {listed(missing)}")
+        if len(row_of) < len(given):
+            raise ValueError(f"{path} repeats ids in {quoted(other)}, so it cannot be joined to the rows of {data}")
+        if not are_named and all(map(str.isdecimal, given)) and len(given) == len(wanted):  # either may be renumbered
+            raise ValueError(
+                f"{data} and {path} number their rows in different orders: name both columns id to join them"
+            )
+        return np.array([row_of[key] for key in wanted])
+    return None
+
+
+def _is_named(name: str) -> bool:
+    return not ROW_NAMES.fullmatch(name) and name != "__index_level_0__"
+
+
+def _spell_ids(values: np.ndarray) -> list[str]:
+    texts = (respell(value.decode() if isinstance(value, bytes) else str(value).strip()) for value in values.tolist())
+    return [str(int(text)) if text.isdecimal() else text for text in texts]

@@ -1,15 +1,101 @@
-"""Many labels a row. Readers give each row's labels as a tuple, and `encode_label_sets` makes the sparse matrix."""
+"""The labels in a table's column. Many labels a row are tuples, until `encode_label_sets` makes the sparse matrix."""
 
 import ast
+import json
+import re
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from tracenorm_torch.io.labels import matched_codes
-from tracenorm_torch.io.text import listed
+from tracenorm_torch.io.labels import matched_codes, typed_labels
+from tracenorm_torch.io.numbers import plain_number
+from tracenorm_torch.io.tables.table import Table
+from tracenorm_torch.io.text import listed, quoted, tidy
 from tracenorm_torch.targets import Label, distinct_labels
+
+_LIST = re.compile(r"(?:array\(|tensor\()?\[(.*)\](?:[^\]]*\))?|\((.*)\)|\{(.*)\}|set\(()\)", re.DOTALL)
+_QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+_SCALAR = re.compile(rf"np\.\w+\(({_QUOTED}|[^()]*)\)")
+
+
+def labels_in(table: Table, at: int) -> np.ndarray:
+    """(n,) labels, or tuples of them. Classes have the names that the file gives them."""
+    request, (codes, values) = table.request, table.distinct(at)
+    mark = request.like.get("label_sep") if request.label_sep is None else request.label_sep
+
+    def refuse(value: Any, cause: str) -> None:
+        table.refuse(at, np.flatnonzero(codes == values.index(value))[0], cause)
+
+    if not mark and "" in values:
+        refuse("", "the cell is empty")
+    is_untyped = all(isinstance(value, str) for value in values) and (table.sep is not None or at in table.untyped)
+    if are_lists(values):
+        found = [value if isinstance(value, tuple) else _read_list(str(value)) for value in values]
+        if None in found:
+            refuse(stray := values[found.index(None)], f"{quoted(str(stray))} is not a list, as the other labels are")
+    elif mark:
+        found = [tuple(filter(None, map(tidy, str(value).split(mark)))) for value in values]
+        typed = iter(typed_labels([tag for tags in found for tag in tags]).tolist())
+        found = [tuple(next(typed) for _ in tags) for tags in found]
+    else:
+        if mark is None and not request.like and (joined := _find_joined_labels(values)):
+            advice = request.advise(label_sep=f"give {{}} {joined[1]!r} if it is, and an empty {{}} if it is one class")
+            refuse(joined[0], f"{quoted(joined[0])} may be several labels{advice}")
+        found = typed_labels(values).tolist() if is_untyped else values
+    if (names := table.class_names.get(at)) and not request.like.get("has_coded_classes"):
+        name = dict(enumerate(names))
+        found = [
+            tuple(name.get(v, v) for v in value) if isinstance(value, tuple) else name.get(value, value)
+            for value in found
+        ]
+    are_numbers = all(isinstance(value, int | float) for value in found)
+    return (np.array(found) if are_numbers else np.fromiter(found, object))[codes]
+
+
+def are_lists(values: Sequence[Any]) -> bool:
+    """Whether most are lists, or text such as ['a', 'b'], [0 1] or (1, 2). A label such as [deleted] is none."""
+    lists = [
+        value for value in values if isinstance(value, tuple) or (isinstance(value, str) and _LIST.fullmatch(value))
+    ]
+    return 2 * len(lists) > len(values) and not all(re.fullmatch(r".[^\W\d][\w -]*.", str(value)) for value in lists)
+
+
+def _read_list(text: str) -> tuple[Label, ...] | None:
+    if not (match := _LIST.fullmatch(text)):
+        return None
+    with suppress(ValueError, RecursionError):
+        entries = json.loads(text)
+        if isinstance(entries, list) and all(isinstance(entry, Label) for entry in entries):
+            return tuple(entries)
+    inner = _SCALAR.sub(r"\1", next(group for group in match.groups() if group is not None))
+    bare = (
+        r"[^,\s][^,]*" if "," in inner or re.match(r"(?!True|False)[^\W\d]", inner) else r"\S+"
+    )  # NumPy has no commas
+    return tuple(_read_entry(entry.strip()) for entry in re.findall(f"{_QUOTED}|{bare}", inner))
+
+
+def _read_entry(text: str) -> Label:
+    if re.fullmatch(_QUOTED, text):
+        with suppress(ValueError, SyntaxError):
+            return ast.literal_eval(text) if "\\" in text else text[1:-1]
+    if (number := plain_number(text)) is None or re.match(r"0\d", text):
+        return {"True": 1, "False": 0}.get(text, text)
+    return int(text) if text.lstrip("+-").isdecimal() else number
+
+
+def _find_joined_labels(values: Sequence[Any]) -> tuple[str, str] | None:
+    """A label and a mark within it, if the parts of such labels also occur alone, or recur in many combinations."""
+    spellings = {value for value in values if isinstance(value, str)}
+    for mark in "|;, ":
+        joined = {label: set(map(str.strip, label.split(mark))) for label in sorted(spellings) if mark in label}
+        tags = set().union(*joined.values())
+        known = [label for label, parts in joined.items() if parts <= spellings]
+        if 2 * len(known) > len(joined) or len(tags) * (4 if mark == " " else 1) < len(joined):
+            return (known or list(joined))[0], mark
+    return None
 
 
 def as_label_sets(rows: Iterable[Iterable[Any]]) -> np.ndarray:
@@ -18,19 +104,7 @@ def as_label_sets(rows: Iterable[Iterable[Any]]) -> np.ndarray:
 
 
 def are_label_sets(y: np.ndarray) -> bool:
-    return y.ndim == 1 and len(y) > 0 and isinstance(y[0], tuple | list | np.ndarray)
-
-
-def parse_label_lists(labels: np.ndarray) -> np.ndarray:
-    """Label sets if every label is a list as Python or JSON writes one, such as ['a', 'b']. Else the same labels."""
-    if not all(isinstance(label, str) and label[0] == "[" and label[-1] == "]" for label in labels):
-        return labels
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            lists = [ast.literal_eval(label.replace("' '", "', '")) for label in labels]  # NumPy writes no commas
-    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
-        return labels
-    return as_label_sets(lists) if all(isinstance(entry, Label) for row in lists for entry in row) else labels
+    return y.ndim == 1 and len(y) > 0 and isinstance(y[0], tuple | list | set | np.ndarray)
 
 
 def stack_even_lists(lists: np.ndarray) -> np.ndarray:

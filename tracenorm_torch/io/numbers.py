@@ -1,46 +1,46 @@
-"""Numbers as people and spreadsheets write them."""
+"""Numbers and vectors as people, spreadsheets and programs write them."""
 
 import re
-from dataclasses import dataclass
 
+import numpy as np
+
+MISSING = frozenset(("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N", "?"))
+MISSING_NUMBERS = MISSING | {"-", ".", "na", "NAN"}  # among categories these may be values
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _SPACES = " \u00a0\u202f\u2009'’"
 _GROUPED = {
-    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}{_SPACES}]\d{{3}})+([{mark}]\d*)?") for mark, other in (".,", ",.")
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}{_SPACES}]\d{{2,3}})*[{other}{_SPACES}]\d{{3}}([{mark}]\d*)?")
+    for mark, other in (".,", ",.")
 }
-_BOOLEANS = {"true": 1.0, "false": 0.0}
+_CURRENCY = re.compile(r"\s*[$€£¥₹]\s*")
+_WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "-inf": -np.inf}
+_VECTOR = re.compile(r"\s*(?:array\(|tensor\()?[\[({]+([^\[\]{}]*)(?:\]+(?:,[^\[\]]*)?\)?|[)}])\s*")
+_AROUND_ENTRIES = re.compile(r"np\.float\d+\(|[,;)]")
 
 
-@dataclass(frozen=True)
-class Notation:
-    """A decimal mark. Thousands marks are taken only if it is `certain`, since 1,234 can be either."""
-
-    decimal: str = "."
-    certain: bool = True
-
-    def parse(self, cell: str) -> float | None:
-        text, other = cell.strip().replace("−", "-"), "," if self.decimal == "." else "."
-        if other not in text and _PLAIN.fullmatch(plain := text.replace(",", ".")):
-            return float(plain)
-        if (self.certain or other not in text) and _GROUPED[self.decimal].fullmatch(text):
-            return float(re.sub(f"[{other}{_SPACES}]", "", text).replace(",", "."))
-        return _BOOLEANS.get(text.lower())
-
-
-POINT, COMMA = Notation("."), Notation(",")
+def read_number(cell: str, decimal: str) -> float | None:
+    """The value of a cell such as 1,234.5, -$3, 12% or TRUE. The other of point and comma may group thousands."""
+    text, other = _CURRENCY.sub("", cell.strip(), 1).replace("−", "-"), "," if decimal == "." else "."
+    text, unit = (text[:-1].rstrip(), 100) if text.endswith("%") else (text, 1)
+    if _GROUPED[decimal].fullmatch(text):
+        text = re.sub(f"[{other}{_SPACES}]", "", text)
+    if other not in text and _PLAIN.fullmatch(plain := text.replace(",", ".")):
+        return float(plain) / unit
+    return _WORDS.get(text.lower())
 
 
 def is_number(cell: str) -> bool:
-    """Whether it is a number in any notation."""
-    return POINT.parse(cell) is not None or COMMA.parse(cell) is not None
-
-
-def notation_shown_by(cell: str) -> Notation | None:
-    """The notation that alone can read this cell, if there is one."""
-    readers = [notation for notation in (POINT, COMMA) if notation.parse(cell) is not None]
-    return readers[0] if len(readers) == 1 else None
+    """Whether it is a number with either decimal mark."""
+    return read_number(cell, ".") is not None or ("," in cell and read_number(cell, ",") is not None)
 
 
 def plain_number(text: str) -> float | None:
     """The value of text such as -1, +2.0 or 3e2."""
     return float(text) if _PLAIN.fullmatch(text) else None
+
+
+def vector_entries(cell: str) -> list[str] | None:
+    """The entries of [0.1, 0.2], or of a vector as NumPy, torch or PostgreSQL print one. None for other text."""
+    match = _VECTOR.fullmatch(cell)
+    entries = _AROUND_ENTRIES.sub(" ", match[1]).split() if match else []
+    return entries if entries and all(is_number(entry) or entry == "nan" for entry in entries[:2]) else None

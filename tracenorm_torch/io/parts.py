@@ -1,6 +1,5 @@
 """A data set in one or several files, of which each process loads only its own rows."""
 
-import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,8 +11,6 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.io.dataset import Dataset, RowKeeper
-from tracenorm_torch.io.files import in_natural_order
-from tracenorm_torch.io.formats import BINARY_SUFFIXES
 from tracenorm_torch.io.limits import fits_in_memory
 from tracenorm_torch.io.text import listed
 from tracenorm_torch.linalg.operators.streamed import Streamed
@@ -25,7 +22,7 @@ _SMALL_PIECE_BYTES = 16 * MIB  # a product with a smaller block of rows is slow,
 
 @dataclass(frozen=True)
 class Part:
-    """One file. Its labels, weights and kept columns are in memory, and its features are not."""
+    """One file, or one table. Its labels, weights and kept columns are in memory, and its features are not."""
 
     path: Path | str
     shape: tuple[int, int]
@@ -35,6 +32,10 @@ class Part:
     kept: Mapping[str, np.ndarray] = field(default_factory=dict)
     inputs: dict[str, Any] = field(default_factory=dict)
     unread: Sequence[str] = ()  # arrays that the user may think are in use
+    ids: Mapping[str, Callable[[], np.ndarray]] = field(default_factory=dict)  # to join a file of labels on
+    shards: Sequence[tuple[Path | str, int]] = ()  # a table's files, each with its number of rows
+    encoder: Any = None
+    roles: Mapping[str, list[str]] = field(default_factory=dict)
 
 
 def join_parts(parts: Sequence[Part], processes: Processes) -> Dataset:
@@ -52,25 +53,7 @@ def join_parts(parts: Sequence[Part], processes: Processes) -> Dataset:
     X = _join_features([piece for part, share in own for piece in part.load(share)], first.path)
     y, weights = (_join_column([getattr(part, name) for part in parts]) for name in ("y", "weights"))
     kept = {name: np.concatenate([part.kept[name] for part in parts]) for name in first.kept}
-    return Dataset(X, y, rows, weights, first.inputs, kept=kept)
-
-
-def data_files_in(folder: Path) -> list[Path]:
-    """The folder's files of arrays or columns, in numeric order."""
-    files = (path for path in folder.iterdir() if path.suffix.lower() in BINARY_SUFFIXES and path.name[0] not in "._")
-    return in_natural_order(files)
-
-
-def check_series(folder: Path, paths: list[Path]) -> list[Path]:
-    """The files, if their names differ only in numbers and hashes."""
-    if not paths:
-        raise ValueError(f"{folder} holds no data: no files of features, and no images")
-    if len({re.sub(r"[0-9a-f]{8,}|\d+", "", path.name) for path in paths}) > 1:
-        raise ValueError(
-            f"{folder} holds {listed(path.name for path in paths)}, which are not one numbered series: "
-            "name the files to use"
-        )
-    return paths
+    return Dataset(X, y, rows, weights, first.inputs, first.encoder, kept=kept, roles=first.roles)
 
 
 def _check_part(part: Part, first: Part) -> None:

@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any, NoReturn
@@ -15,22 +15,23 @@ from tracenorm_torch.io.files import suffix_of
 from tracenorm_torch.io.label_sets import as_label_sets
 from tracenorm_torch.io.limits import MAX_FEATURES, check_memory, check_shape, check_trainable_width
 from tracenorm_torch.io.numbers import plain_number
-from tracenorm_torch.io.text import Line, batches, lines_of, quoted, tidy
+from tracenorm_torch.io.text import Line, lines_of, quoted, tidy
 
 _BYTES_PER_ENTRY = 24  # 12, and as much again while the batches are joined
-_ENTRY = np.dtype([("index", np.int64), ("value", np.float64)])
+_BATCH_CHARACTERS = 2**22  # large enough for NumPy's parser to be quick, and small beside the result
+_NOT_AN_INDEX = re.compile(r" (?!\+?[0-9]+:)")  # NumPy would take 1.5 or 1e3
 _LABELS = r"(([^\s:]*,\s+)*[^\s:]*[^\s:,]\s+)?(qid:\S+\s+)?"  # what may come before the entries
-_START = re.compile(_LABELS + r"\d+:[^\s:,;]+(\s|$)")
+_START = re.compile(_LABELS + r"\d+: *[\d.eE+-]+(\s+\d+:|$)")
 _WHOLE_LINE = re.compile(_LABELS + r"(\d+:[\d.eE+-]+(\s+|$))+")
 _COUNTS = re.compile(r"\d+\s+\d+(\s+\d+)?")
 _LINES_SEARCHED = 200  # the first examples may have no features
 
 
-def is_svmlight(path: Path) -> bool:
+def is_svmlight(path: Path, request: Request) -> bool:
     suffix = suffix_of(path)
     if suffix in (".svm", ".svmlight", ".libsvm"):
         return True
-    lines = [text for _, text in islice(_lines(path), _LINES_SEARCHED)]
+    lines = [text for _, text in islice(_lines(path, request), _LINES_SEARCHED)]
     if suffix in (".csv", ".tsv"):  # a column of times must not pass for entries
         has_header = bool(lines) and ":" not in lines[0] and not _COUNTS.fullmatch(lines[0])
         return not has_header and 2 * sum(bool(_WHOLE_LINE.fullmatch(text)) for text in lines) > len(lines)
@@ -41,11 +42,11 @@ def read_svmlight(path: Path, request: Request) -> Dataset:
     """A SciPy CSR matrix in float64, with the labels or label sets of all rows."""
     import scipy.sparse
 
-    processes, counts = request.processes, _read_counts(path)
+    processes, counts = request.processes, _read_counts(path, request)
     skipped = int(bool(counts))
-    keeper = RowKeeper(processes.share(sum(1 for _ in _lines(path)) - skipped) if processes.size > 1 else None)
+    keeper = RowKeeper(processes.share(sum(1 for _ in _lines(path, request)) - skipped) if processes.size > 1 else None)
     parts, labels, lowest, highest, size = [], [], MAX_FEATURES, -1, 0
-    for batch in batches(islice(_lines(path), skipped, None)):
+    for batch in _batches(islice(_lines(path, request), skipped, None)):
         part, part_labels = _parse(path, batch)
         lowest, highest = int(part.indices.min(initial=lowest)), int(part.indices.max(initial=highest))
         parts.append(part[keeper.part_of_next(len(batch))])
@@ -62,16 +63,26 @@ def read_svmlight(path: Path, request: Request) -> Dataset:
     return Dataset(X, y, keeper.seen, inputs={"index_base": base})
 
 
-def _lines(path: Path) -> Iterator[Line]:
+def _lines(path: Path, request: Request) -> Iterator[Line]:
     """Those that hold more than a comment."""
-    for number, text in lines_of(path):
+    for number, text in lines_of(path, request):
         if example := text.partition("#")[0].strip():
             yield number, example
 
 
-def _read_counts(path: Path) -> list[int]:
+def _batches(lines: Iterable[Line]) -> Iterator[list[Line]]:
+    batch, size = [], 0
+    for line in lines:
+        batch.append(line)
+        if (size := size + len(line[1]) + 32) >= _BATCH_CHARACTERS:  # even a short line takes memory
+            yield batch
+            batch, size = [], 0
+    yield from [batch] if batch else []
+
+
+def _read_counts(path: Path, request: Request) -> list[int]:
     """The numbers of rows, features and perhaps labels, if the file opens with them."""
-    first = next(_lines(path), (1, ""))[1]
+    first = next(_lines(path, request), (1, ""))[1]
     return [int(word) for word in first.split()] if _COUNTS.fullmatch(first) else []
 
 
@@ -81,16 +92,17 @@ def _parse(path: Path, batch: list[Line]) -> tuple[Any, list[Line]]:
 
     labels, tokens, starts = [], [], [0]
     for number, text in batch:
+        text = re.sub(r":\s+(?![^\s:]*:)", ":", text) if ": " in text else text
         words = (re.sub(r"\s*,\s*", ",", text) if ", " in text or " ," in text else text).split()
         labels.append((number, "" if ":" in words[0] else words.pop(0)))
         tokens += [word for word in words if not word.startswith("qid:")] if "qid:" in text else words
         starts.append(len(tokens))
     try:
-        entries = np.loadtxt(tokens, _ENTRY, delimiter=":", comments=None, ndmin=1) if tokens else np.empty(0, _ENTRY)
+        entries = np.loadtxt(tokens, delimiter=":", comments=None, ndmin=2) if tokens else np.empty((0, 2))
+        indices, values = np.ascontiguousarray(entries.T)
     except ValueError:
         _refuse(path, batch, tokens, starts)
-    indices, values = entries["index"], np.ascontiguousarray(entries["value"])
-    if ((indices < 0) | (indices > MAX_FEATURES) | ~np.isfinite(values)).any():
+    if _NOT_AN_INDEX.search(" ".join(["", *tokens])) or ((indices > MAX_FEATURES) | ~np.isfinite(values)).any():
         _refuse(path, batch, tokens, starts)
     shape = (len(batch), MAX_FEATURES + 1)
     rows = scipy.sparse.csr_array((values, indices.astype(np.int32), np.array(starts, np.int32)), shape=shape)

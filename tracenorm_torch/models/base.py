@@ -20,11 +20,23 @@ class FittedModel(nn.Module):
     """A module that knows how it was fitted, and can be saved."""
 
     _certified_digest: str | None = None  # of the weights that the certificate in `fit_info` is about
+    encoder: Any = None
 
     def __init__(self) -> None:
         super().__init__()
-        self.inputs: dict[str, Any] = {}
+        self.inputs = {}
         self.fit_info = {}
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """What is known of the training file. The encoder that a training matrix carries becomes the model's."""
+        return vars(self)["inputs"]
+
+    @inputs.setter
+    def inputs(self, inputs: dict[str, Any]) -> None:
+        if "encoder" in inputs:
+            self.encoder = inputs["encoder"]
+        vars(self)["inputs"] = {name: value for name, value in inputs.items() if name != "encoder"}
 
     @property
     def fit_info(self) -> dict[str, Any]:

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.operators.conversion import as_matrix, column_names, is_frame
+from tracenorm_torch.features.table import TableEncoder, is_tabular
+from tracenorm_torch.linalg.operators.conversion import as_matrix, column_names, is_frame, recorded_inputs
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.runtime.kernels import full_precision, summing_dtype
 from tracenorm_torch.runtime.memory import MIB
@@ -81,6 +82,17 @@ class _DataProduct(torch.autograd.Function):
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
         with full_precision():
             return context.matrix.local_rmatmul(gradient), None
+
+
+def features_for(model: Any, data: Any) -> Any:
+    """The data as the model's features: a table goes through its encoder, and named columns take its order."""
+    encoder, made_by = model.encoder, recorded_inputs(data).get("encoder")
+    if isinstance(encoder, TableEncoder) and is_tabular(data):
+        return encoder.to(next(model.parameters()).device).encode(data)
+    if isinstance(encoder, TableEncoder) and made_by is not None and not (made_by.is_plain and encoder.is_plain):
+        if made_by.to_record() is not encoder.to_record() and made_by.fingerprint() != encoder.fingerprint():
+            raise ValueError("X was encoded on its own, and not as the training table was: read it with like=model")
+    return columns_by_name(data, model.inputs.get("columns"))
 
 
 def columns_by_name(data: Any, columns: list[str] | None) -> Any:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from tracenorm_torch.models.base import FittedModel, valid_fit_info
-from tracenorm_torch.models.inputs import columns_by_name, embedded, labels_like, like
+from tracenorm_torch.models.inputs import embedded, features_for, labels_like, like
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.runtime.kernels import full_precision
 from tracenorm_torch.storage import Record
@@ -133,7 +133,7 @@ class LinearModel(FittedModel):
             The same model with rank 1. For two classes, its scores are −score and score.
         """
         model = self._factored()
-        model.inputs = self.inputs
+        model.inputs, model.encoder = self.inputs, self.encoder
         model.fit_info = valid_fit_info(self)
         return model
 
@@ -149,7 +149,7 @@ class LinearModel(FittedModel):
         """
         intercept = None if stored.bias is None else stored.bias.detach()[-1]
         model = LinearModel(stored.left[:, 0], intercept, stored.classes, link=stored.link)
-        model.inputs = stored.inputs
+        model.inputs, model.encoder = stored.inputs, stored.encoder
         model.fit_info = valid_fit_info(stored)
         return model
 
@@ -167,7 +167,7 @@ class LinearModel(FittedModel):
         return Record(record.tensors, {**record.fields, "type": "linear"})
 
     def _scores(self, data: Any, offset: Any) -> Tensor:
-        data = columns_by_name(data, self.inputs.get("columns"))
+        data = features_for(self, data)
         products = embedded(data, self.coef[:, None], self.coef.new_ones(1, 1))[..., 0]
         return self._shifted(products, offset).to(self.coef.dtype)
 

@@ -11,8 +11,8 @@ from tracenorm_torch.linalg.decompositions.partial_svd import svd
 from tracenorm_torch.models.base import FittedModel, valid_fit_info
 from tracenorm_torch.models.inputs import (
     check_width,
-    columns_by_name,
     embedded,
+    features_for,
     is_dense_tensor,
     labels_like,
     like,
@@ -49,7 +49,7 @@ class LowRankLinear(FittedModel):
         temperature: What divides the scores. It is 1 unless the model was calibrated. `left`, `right`, `bias` and
             `weight` are without it, as the certificate is.
         thresholds: For many labels a row, the probability above which `predict` gives each label. None means 0.5.
-        encoder: What turns images into x, or None.
+        encoder: What turns a table or images into x, or None. The model itself applies a table's to a DataFrame.
         inputs: What is known of the training file, such as its `columns`.
         fit_info: The fit's settings and certificate.
 
@@ -85,7 +85,6 @@ class LowRankLinear(FittedModel):
         self.register_parameter("bias", None if bias is None else _parameter(bias))
         self.classes = None if classes is None else [c.item() if hasattr(c, "item") else c for c in classes]
         self.link = link
-        self.encoder: Any = None
 
     @classmethod
     def from_sizes(
@@ -248,7 +247,7 @@ class LowRankLinear(FittedModel):
         Raises:
             ValueError: If the examples are not finite vectors of length d.
         """
-        return embedded(columns_by_name(data, self.inputs.get("columns")), self.left).to(self.left.dtype)
+        return embedded(features_for(self, data), self.left).to(self.left.dtype)
 
     @torch.no_grad()
     @full_precision()
@@ -322,7 +321,7 @@ class LowRankLinear(FittedModel):
         return logs.exp() if self.classes is None else logs.softmax(-1)
 
     def _embed_for_scores(self, data: Any, check_finite: bool = True) -> Tensor:
-        data = columns_by_name(data, self.inputs.get("columns"))
+        data = features_for(self, data)
         return embedded(data, self.left, self.right, check_finite=check_finite)
 
     def _scores(self, embedding: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ CLASSES = ["big cat", "n01", "n02"]
         ("a.txt", "img_2.JPEG\tn02\t0\t1\t2\t3\nimg_1.JPEG\tn01\t0\t1\t2\t3\nimg_3.JPEG\tn01\t0\t1\t2\t3\n"),
         ("a.csv", "Title\n\nclass;path\nn02;C:\\x\\img_2.jpeg\nn01;/x/val/img_1.JPEG\nn01;img_3.JPEG\n"),
         ("a.txt", "n01\nn02\nn01\n"),
+        ("a.jsonl", "".join(f'{{"file_name": "img_{n}.JPEG", "label": "n0{2 - n % 2}"}}\n' for n in (2, 3, 1))),
     ],
 )
 def test_labels_are_matched_by_file_name(saved, name, content):
@@ -27,10 +28,10 @@ def test_labels_are_matched_by_file_name(saved, name, content):
     ("content", "names", "message"),
     [
         ("img_1.JPEG,a\nimg_2.JPEG,b\n", NAMES, "no label for 1 image.*img_3"),
-        ("img_1.JPEG,a\nimg_1.JPEG,b\n", NAMES, "line 2: .*already has the label 'a'"),
+        ("img_1.JPEG,a\nimg_1.JPEG,b\n", NAMES, "line 2, .*already has the label 'a'"),
         ("x.png,a\ny.png,b\nz.png,a\n", NAMES, "no name of one of these images"),
         ("1.png,a\n2.png,b\n", ["a/1.png", "b/1.png"], "could be a/1.png or b/1.png"),
-        ("a\nb\n", NAMES, "2 rows for 3 images"),
+        ("a\nb\n", NAMES, "images has 3 rows but .* has 2"),
         ("a\nb\n", ["10.png", "2.png"], "order is in doubt"),
     ],
 )
@@ -53,6 +54,13 @@ def test_one_file_lists_classes_and_names_them(saved, name, content):
     assert read_class_names(path, ["big cat", "n02"]) == {"n02": "tench, Tinca", "big cat": "lion"}
     with pytest.raises(ValueError, match="no name for 'n01'"):
         read_class_names(path, CLASSES)
+
+
+def test_labels_may_hold_blanks_or_be_lists(saved):
+    labels = read_image_labels(str(saved("img_2.JPEG big cat\nimg_1.JPEG dog\nimg_3.JPEG big old dog\n")), NAMES)
+    assert labels.tolist() == ["dog", "big cat", "big old dog"]
+    lists = saved("file,labels\nimg_2,\"['a', 'b']\"\nimg_1,['a']\nimg_3,[]\n", "a.csv")
+    assert read_image_labels(str(lists), NAMES).tolist() == [("a",), ("a", "b"), ()]
 
 
 def test_a_class_that_the_data_lacks_is_refused(saved):

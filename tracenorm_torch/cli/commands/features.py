@@ -17,6 +17,7 @@ from tracenorm_torch.features.folder import STORED_AS
 from tracenorm_torch.features.lock import sole_writer
 from tracenorm_torch.features.writing import begin, complete, images_left, scan_for_encoding
 from tracenorm_torch.io.class_lists import read_kept_classes
+from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.io.images.folder import ImageFolder, labels_of
 from tracenorm_torch.io.images.labels import read_image_labels
 from tracenorm_torch.targets import distinct_labels
@@ -30,6 +31,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the summary as one JSON object")
     add_class_arguments(parser, names=False)
     parser.add_argument("--labels", metavar="FILE", help="a flat folder's labels, to check them and to apply --classes")
+    parser.add_argument("--encoding", metavar="E", help="that of --labels and --classes (default: UTF-8)")
     add_image_arguments(parser)
     add_encoder_arguments(parser)
 
@@ -59,11 +61,14 @@ def run(args: Namespace, session: Session) -> None:
 
 def _choose_images(images: ImageFolder, args: Namespace) -> ImageFolder:
     """Those of the classes to keep. The folder stores names and not labels, so later commands need the file too."""
-    labels = read_image_labels(args.labels, images.names) if args.labels else labels_of(images.names)
+    request = Request(encoding=args.encoding, label_sep="")
+    labels = read_image_labels(args.labels, images.names, request) if args.labels else labels_of(images.names)
     if not args.classes:
         return images
     if labels is None:
         raise ValueError(f"--classes needs labels, and {args.images} has no class folders: give --labels FILE")
     labels = np.array(labels, dtype=object)
-    kept = read_kept_classes(Path(args.classes), distinct_labels(labels)[0], may_lack_some=args.encoder is not None)
+    kept = read_kept_classes(
+        Path(args.classes), distinct_labels(labels)[0], args.encoding, may_lack_some=args.encoder is not None
+    )
     return replace(images, names=[images.names[row] for row in rows_of_classes(labels, kept)])

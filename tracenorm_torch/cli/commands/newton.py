@@ -59,7 +59,7 @@ def run(args: Namespace, session: Session) -> None:
         progress=session.progress,
         **{name: getattr(args, name) for name in ("start", "stop", "step", "tol", "intercept")},
     )
-    track = replace(track, columns=data.inputs.get("columns"))
+    track = replace(track, columns=data.encoder.feature_names if data.roles and data.encoder else None)
     _write_points(track, args.out)
     written = [args.out, save_figure(lambda: tn.plot.coefficients(track), plot, session)]
     positive = f"; positive scores mean {track.classes[1]!r}" if track.classes else ""

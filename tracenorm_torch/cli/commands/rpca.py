@@ -21,6 +21,7 @@ from tracenorm_torch.robust.pca import RobustPCAResult, robust_pca
 from tracenorm_torch.storage import check_writable, replacing
 
 _ARRAYS = ("low_rank", "sparse", "left", "right")
+_OF_TABLES = ("header", "ignore", "encoding", "sep", "decimal", "thousands", "index_base")
 _LAYERS = ("background", "foreground")
 _SETTINGS = ("lam", "tol", "max_iter", "max_seconds", "memory_budget", "seed")
 _REPORTED = ("objective", "lower_bound", "gap", "lam", "rank", "converged", "status", "iterations", "seconds")
@@ -50,9 +51,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace, session: Session) -> None:
     data, out = Path(args.data), Path(args.out)
     is_video = any(map(has_image_suffix, data.rglob("*") if data.is_dir() else [data]))
-    for flag in (
-        ("mask", "nan_is_missing", "header", "ignore", "decimal", "index_base") if is_video else ("grey", "max_side")
-    ):
+    for flag in ("mask", "nan_is_missing", *_OF_TABLES) if is_video else ("grey", "max_side"):
         if getattr(args, flag):
             raise ValueError(f"--{flag.replace('_', '-')} does not apply to {'frames' if is_video else 'a matrix'}")
     if data.is_dir() and out.resolve().is_relative_to(data.resolve()):
@@ -95,7 +94,7 @@ def _split_video(args: Namespace, out: Path, session: Session) -> RobustPCAResul
 
 
 def _split_matrix(args: Namespace, out: Path, session: Session) -> RobustPCAResult:
-    request = request_from(args, session)
+    request = replace(request_from(args, session), encodes=False)
     matrix = read([args.data], request).X
     mask = None if args.mask is None else read([args.mask], replace(request, ignore=())).X
     checked = as_matrix(matrix, check_finite=False)

@@ -17,12 +17,13 @@ from tracenorm_torch.io.arrays.torch_files import Batches
 from tracenorm_torch.io.dataset import Request, RowKeeper
 from tracenorm_torch.io.limits import check_memory, check_shape, check_trainable_width
 from tracenorm_torch.io.parts import Part
+from tracenorm_torch.io.tables.kinds import is_named_as_id
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.targets import as_array
 
 _TORCH_REALS = (
-    *(torch.bool, torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64),
-    *(torch.float16, torch.bfloat16, torch.float32, torch.float64),
+    *(torch.bool, torch.uint8, torch.uint16, torch.uint32, torch.uint64),
+    *(torch.int8, torch.int16, torch.int32, torch.int64, torch.float16, torch.bfloat16, torch.float32, torch.float64),
 )
 
 
@@ -46,13 +47,23 @@ def open_archive(path: Path, kind: str, chosen: str | None, request: Request) ->
     kept = {key: as_column(archive[key], f"{path}:{key}") for key in request.keep}
     if not request.like:
         check_trainable_width(path, shape[1])
-    used = {name, own_labels, labels, request.weights, *kept, *(() if request.labelled else label_arrays(archive))}
+    vectors = [key for key in archive.names if archive.shapes[key] == shape[:1] and is_named_as_id(key)]
+    ids = {key: partial(lambda key: as_column(archive[key], f"{path}:{key}"), key) for key in vectors}
+    used = {
+        name,
+        *ids,
+        own_labels,
+        labels,
+        request.weights,
+        *kept,
+        *(() if request.labelled else label_arrays(archive)),
+    }
     unread = [] if chosen else [other for other in archive.names if other not in used and archive.shapes[other]]
 
     def load(rows: slice) -> list[Any]:
         return _take_rows(_as_features(archive[name], f"{path}:{name}")[0], rows)
 
-    return Part(path, shape, load, y, weights, kept, unread=unread)
+    return Part(path, shape, load, y, weights, kept, unread=unread, ids=ids)
 
 
 def as_column(values: Any, where: object) -> np.ndarray:

@@ -1,5 +1,6 @@
-"""Files of named arrays, opened without reading the arrays: .npz, safetensors, .pt and HDF5."""
+"""Files of named arrays, opened without reading the arrays: .npz, safetensors, .pt, HDF5 and MATLAB's."""
 
+import math
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -8,12 +9,14 @@ from functools import cache, partial
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 import safetensors
 
 from tracenorm_torch.checks import suggestion
 from tracenorm_torch.io.arrays.hdf5 import list_hdf5, open_hdf5_array
-from tracenorm_torch.io.arrays.npy import read_npy_shape, read_npy_stream
+from tracenorm_torch.io.arrays.npy import read_npy_header, read_npy_stream
 from tracenorm_torch.io.arrays.torch_files import read_torch
+from tracenorm_torch.io.limits import check_memory
 from tracenorm_torch.io.text import listed, quoted
 
 _SPARSE_PARTS = ("format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets", "_is_array")
@@ -26,7 +29,7 @@ class Archive:
 
     def __init__(self, path: Path, kind: str) -> None:
         openers = {"npz": _open_npz, "safetensors": _open_safetensors, "torch": _open_torch, "hdf5": _open_hdf5}
-        entries = openers[kind](path)
+        entries = (openers | {"matlab": _open_matlab})[kind](path)
         self.path, self.names = path, list(entries)
         self.shapes = {name: shape for name, (shape, _) in entries.items()}
         self._loaders = {name: cache(loader) for name, (_, loader) in entries.items()}
@@ -49,8 +52,8 @@ def _open_npz(path: Path) -> Entries:
     with zipfile.ZipFile(path) as archive:
         names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
     for name in names:
-        with _npz_member(path, name) as (file, _):
-            entries[name] = read_npy_shape(file, f"{path}:{name}"), partial(_read_npz_array, path, name)
+        with _npz_member(path, name) as file:
+            entries[name] = read_npy_header(file, f"{path}:{name}")[0], partial(_read_npz_array, path, name)
     if {"format", "shape", "data"} <= entries.keys():
         for name in entries.keys() & _SPARSE_PARTS:
             entries.pop(name)[1]()  # SciPy would trust the sizes in their headers
@@ -60,17 +63,17 @@ def _open_npz(path: Path) -> Entries:
 
 
 @contextmanager
-def _npz_member(path: Path, name: str) -> Iterator[tuple[IO[bytes], int]]:
+def _npz_member(path: Path, name: str) -> Iterator[IO[bytes]]:
     try:
         with zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as file:
-            yield file, archive.getinfo(f"{name}.npy").file_size
+            yield file
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise ValueError(f"{path} is cut short or damaged: {error}") from error
 
 
 def _read_npz_array(path: Path, name: str) -> Any:
-    with _npz_member(path, name) as (file, size):
-        return read_npy_stream(file, f"{path}:{name}", size)
+    with _npz_member(path, name) as file:
+        return read_npy_stream(file, f"{path}:{name}")
 
 
 def _read_scipy_sparse(path: Path) -> Any:
@@ -104,3 +107,26 @@ def _open_torch(path: Path) -> Entries:
 
 def _open_hdf5(path: Path) -> Entries:
     return {name: (shape, partial(open_hdf5_array, path, name)) for name, shape in list_hdf5(path).items()}
+
+
+def _open_matlab(path: Path) -> Entries:
+    """A file before version 7.3. A row or a column is a vector, and a struct's fields have names such as a/b."""
+    import scipy.io
+
+    try:
+        check_memory(path, sum(8 * math.prod(shape) for _, shape, kind in scipy.io.whosmat(path) if kind != "sparse"))
+        arrays = _flatten(scipy.io.loadmat(path, simplify_cells=True))
+    except (scipy.io.matlab.MatReadError, OSError, TypeError, IndexError, zlib.error) as error:
+        raise ValueError(f"{path} is cut short or damaged: {error}") from error
+    return {name: (array.shape, partial(arrays.get, name)) for name, array in arrays.items()}
+
+
+def _flatten(fields: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    arrays = {}
+    for name, value in fields.items():
+        if isinstance(value, dict):
+            arrays |= _flatten(value, f"{prefix}{name}/")
+        elif not name.startswith("__"):
+            array = value if hasattr(value, "tocsr") else np.asarray(value)
+            arrays[prefix + name] = np.char.strip(array) if array.dtype.kind == "U" else array  # text is padded
+    return arrays

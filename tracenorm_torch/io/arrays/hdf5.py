@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tracenorm_torch.io.formats import import_extra
+from tracenorm_torch.io.limits import check_memory
 
 
 class Hdf5Rows:
@@ -47,14 +48,17 @@ class Hdf5Rows:
 
 
 def list_hdf5(path: Path) -> dict[str, tuple[int, ...]]:
-    """The shape of each dataset, at any depth."""
+    """The shape of each dataset, at any depth. MATLAB stores its arrays transposed, and a vector as a matrix."""
     h5py, shapes = import_extra("h5py", path), {}
 
     def visit(name: str, node: Any) -> None:
         if "pandas_type" in node.attrs:
             raise ValueError(f"{path} is a pandas store: load it with pandas.read_hdf, and save it with to_parquet")
-        if isinstance(node, h5py.Dataset):
-            shapes[name] = node.shape or ()
+        if "MATLAB_sparse" in node.attrs:
+            shapes[name] = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
+        elif isinstance(node, h5py.Dataset) and not name.startswith("#") and "MATLAB_sparse" not in node.parent.attrs:
+            is_matlabs = "MATLAB_class" in node.attrs
+            shapes[name] = tuple(side for side in node.shape[::-1] if side != 1) if is_matlabs else node.shape or ()
 
     with _reporting_damage(path), h5py.File(path, "r") as file:
         file.visititems(visit)
@@ -66,14 +70,35 @@ def open_hdf5_array(path: Path, name: str) -> Any:
     h5py = import_extra("h5py", path)
     with _reporting_damage(path):
         dataset = h5py.File(path, "r")[name]  # the file closes with the last reference to its dataset
+        if "MATLAB_class" in dataset.attrs:
+            return _read_matlab(dataset, f"{path}:{name}")
+        for source in dataset.virtual_sources() if dataset.is_virtual else ():  # h5py would fill a lost one with zeros
+            places = [path] if source.file_name == "." else [path.parent / source.file_name, Path(source.file_name)]
+            if not any(place.is_file() and source.dset_name in h5py.File(place, "r") for place in places):
+                raise ValueError(f"{path}:{name} takes rows from {source.file_name}:{source.dset_name}, which is gone")
         if h5py.check_string_dtype(dataset.dtype):
             return np.asarray(dataset.asstr("utf-8", "backslashreplace")[()])
         if dataset.ndim < 2 or dataset.dtype.kind not in "biuf" or dataset.size == 0:
+            check_memory(f"{path}:{name}", dataset.nbytes)
             return np.asarray(dataset[()])
         offset = dataset.id.get_offset()
         if offset is not None and dataset.id.get_storage_size() == dataset.nbytes:
             return np.memmap(path, dataset.dtype, "r", offset, dataset.shape)
         return Hdf5Rows(path, dataset, range(len(dataset)))
+
+
+def _read_matlab(node: Any, where: str) -> Any:
+    if "MATLAB_sparse" in node.attrs:
+        import scipy.sparse
+
+        parts = tuple(node[part][()] for part in ("data", "ir", "jc"))
+        return scipy.sparse.csc_array(parts, (int(node.attrs["MATLAB_sparse"]), len(parts[2]) - 1))
+    check_memory(where, node.nbytes)
+    values = np.squeeze(node[()].T)
+    if values.dtype == object:  # a cell array, which refers to its cells
+        return np.array([_read_matlab(node.file[cell], where) for cell in values.ravel()], object).squeeze()
+    is_text = node.attrs["MATLAB_class"] == b"char"
+    return np.array(["".join(map(chr, row)).strip() for row in np.atleast_2d(values)]) if is_text else values
 
 
 @contextmanager

@@ -6,8 +6,8 @@ from tracenorm_torch.io.arrays.containers import Archive
 from tracenorm_torch.io.dataset import FEATURE_NAMES, LABEL_NAMES
 from tracenorm_torch.io.text import listed
 
-_LABEL_WORDS = ("y", *LABEL_NAMES, "lbl", "lbls")  # the first wins
-_FEATURE_WORDS = (*FEATURE_NAMES, "images", "inputs")
+_LABEL_WORDS = ("y", *LABEL_NAMES, "lbl", "lbls", "gnd")  # the first wins
+_FEATURE_WORDS = (*FEATURE_NAMES, "images", "inputs", "fea")
 _SPLITS = {
     **dict.fromkeys(("training", "train", "tr"), "train"),
     **dict.fromkeys(("testing", "test", "te"), "test"),

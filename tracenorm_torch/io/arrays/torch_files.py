@@ -40,11 +40,7 @@ def _load(path: Path) -> Any:
     for module in ("numpy.core.multiarray", "numpy._core.multiarray"):
         stand_ins += [(_new_array, f"{module}._reconstruct"), (_new_scalar, f"{module}.scalar")]
     try:
-        with (
-            torch.sparse.check_sparse_tensor_invariants(),
-            torch.serialization.safe_globals(stand_ins),
-            warnings.catch_warnings(action="ignore"),
-        ):
+        with torch.sparse.check_sparse_tensor_invariants(), torch.serialization.safe_globals(stand_ins):
             return torch.load(path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
     except pickle.UnpicklingError as error:
         kind = re.search(r"GLOBAL (\S+)", str(error))

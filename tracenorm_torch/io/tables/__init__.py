@@ -1,1 +1,1 @@
-"""Tables: delimited text, and formats whose columns have types."""
+"""Tables of every format, and the roles of their columns."""

@@ -70,6 +70,11 @@ def is_frame(data: object) -> bool:
     return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame)
 
 
+def is_frame_of_features(data: Any) -> bool:
+    """Whether it is a DataFrame that holds a matrix whole: in a column of vectors, or in sparse columns."""
+    return is_frame(data) and data.shape[1] > 0 and bool(_vector_positions(data) or _is_sparse_frame(data))
+
+
 def column_names(data: Any) -> list[str] | None:
     """A DataFrame's, if they are all text, or those of a table that `tn.io.read_data` read."""
     if not is_frame(data):
@@ -156,10 +161,14 @@ def _frame_vectors(frame: Any, positions: list[int], name: str) -> np.ndarray:
     return _numbers(frame.iloc[:, positions[0]], f"column {column!r} of {name}")
 
 
+def _is_sparse_frame(frame: Any) -> bool:
+    return hasattr(frame, "sparse") and all(kind.fill_value == 0 for kind in frame.dtypes)
+
+
 def _frame_values(frame: Any, name: str) -> Any:
     if positions := _vector_positions(frame):
         return _frame_vectors(frame, positions, name)
-    if frame.shape[1] and hasattr(frame, "sparse") and all(kind.fill_value == 0 for kind in frame.dtypes):
+    if frame.shape[1] and _is_sparse_frame(frame):
         return frame.sparse.to_coo()
     for position, (column, kind) in enumerate(frame.dtypes.items()):
         if kind.kind not in "biuf":
@@ -168,7 +177,8 @@ def _frame_values(frame: Any, name: str) -> Any:
                     raise TypeError(f"it holds {kind}")
                 frame.iloc[:, position].astype(np.float64)
             except (TypeError, ValueError) as error:
-                raise ValueError(f"column {column!r} of {name} is not numeric: {error}") from error
+                advice = "tn.tune and tn.features.TableEncoder encode categories and text"
+                raise ValueError(f"column {column!r} of {name} is not numeric: {error}. {advice}") from error
     is_double = any(kind.kind == "O" or str(kind).lower() == "float64" for kind in frame.dtypes)
     return frame.astype(np.float64 if is_double else np.float32).to_numpy()
 

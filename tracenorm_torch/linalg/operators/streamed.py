@@ -4,6 +4,7 @@ import mmap
 import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,11 @@ from tracenorm_torch.runtime.memory import chunks
 
 Shard = np.ndarray | Tensor
 _CPU = torch.device("cpu")
+_SIGNED = {
+    torch.uint16: torch.int32,
+    torch.uint32: torch.int64,
+    torch.uint64: torch.float32,
+}  # torch cannot index these
 
 
 class Streamed(RowMatrix):
@@ -34,9 +40,8 @@ class Streamed(RowMatrix):
         if not shards or any(shard.ndim != 2 or shard.shape[1] != shards[0].shape[1] for shard in shards):
             raise ValueError(f"shards must be matrices of one width, not {[tuple(shard.shape) for shard in shards]}")
         self.shards, self.budget, self.selection = list(shards), budget, selection
-        self.stored_dtype = as_tensor(shards[0][:0]).dtype
-        for shard in shards[1:]:
-            self.stored_dtype = torch.promote_types(self.stored_dtype, as_tensor(shard[:0]).dtype)
+        dtypes = (as_tensor(shard[:0]).dtype for shard in shards)
+        self.stored_dtype = reduce(torch.promote_types, (_SIGNED.get(dtype, dtype) for dtype in dtypes))
         self._ends = np.cumsum([len(shard) for shard in shards])
         self.shape = (int(self._ends[-1]) if selection is None else len(selection), shards[0].shape[1])
         self.dtype = dtype or (torch.float64 if self.stored_dtype == torch.float64 else torch.float32)

@@ -1,0 +1,268 @@
+"""From a table's numbers, gaps, categories and text to a matrix of features."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from tracenorm_torch.features.backbones.sentences import embed_sentences
+from tracenorm_torch.features.base import Encoder
+from tracenorm_torch.features.columns import ANALYZERS, fit_terms, one_hot, tfidf
+from tracenorm_torch.io.dataset import Request
+from tracenorm_torch.io.described import attach_inputs
+from tracenorm_torch.io.limits import check_memory, check_shape
+from tracenorm_torch.io.tables.roles import roles_of
+from tracenorm_torch.io.tables.table import Table, frame_table
+from tracenorm_torch.linalg.operators.conversion import Device, as_device, is_frame
+from tracenorm_torch.storage import Record
+
+_SAMPLE_ROWS = 4096  # enough for a median
+_MOST_SPREADS = 20  # from the mean: a wild cell counts as this far
+_MOST_DENSE_CATEGORIES = 256  # in all columns together
+_PROBE = "A linear model reads this sentence."  # its embedding shows whether a backbone's weights have changed
+
+
+class TableEncoder(Encoder):
+    """Turns a table's numbers, gaps, categories and text into features. `fit` makes one.
+
+    `tn.tune` and `tn.io.read_data` fit one to the training rows, and the model keeps it as its `encoder`.
+
+    A missing number becomes its column's median, and a column that had gaps gets a second one that marks them. Beside
+    categories or text, numbers are standardised. Categories are one-hot. Text becomes the tf-idf of its words and
+    character 4-grams, and perhaps a sentence embedding.
+
+    Args:
+        record: What `to_record` gave.
+
+    Attributes:
+        columns: The names of the columns that it reads.
+        kinds: For each of them, "numbers", "categories" or "text".
+        dim: The number of features.
+
+    Example:
+        >>> import pandas as pd
+        >>> import tracenorm_torch as tn
+        >>> frame = pd.DataFrame({"id": [1, 2, 3], "age": [30, None, 50], "sex": ["f", "m", "f"]})
+        >>> encoder = tn.features.TableEncoder.fit(frame)
+        >>> encoder.feature_names, encoder.encode(frame).shape
+        (['age', 'age missing', 'sex=f', 'sex=m'], (3, 4))
+    """
+
+    kind = "table"
+
+    def __init__(self, record: Record) -> None:
+        self._record, self.device = record, torch.device("cpu")
+        self.columns, self.kinds = list(record.fields["columns"]), list(record.fields["kinds"])
+        self.has_names, self.decimal = bool(record.fields["has_names"]), record.fields["decimal"]
+        self.dim = len(self.feature_names)
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{kind}={self.kinds.count(kind)}" for kind in dict.fromkeys(self.kinds))
+        return f"TableEncoder({counts}, dim={self.dim})"
+
+    @classmethod
+    def fit(cls, frame: Any, *, text_backbone: str | None = None, device: Device = None) -> Self:
+        """Learn the medians, categories and vocabularies of some training rows. Ids are left out.
+
+        Args:
+            frame: A DataFrame without the labels, or one column of text as a Series or a list.
+            text_backbone: A sentence-transformers model, by its name on Hugging Face's hub or its folder.
+            device: Where the backbone runs. By default the CPU.
+
+        Returns:
+            The encoder.
+
+        Raises:
+            ValueError: If a column of numbers holds a stray word, or no column can be a feature.
+        """
+        table = _as_table(frame, None)
+        check_shape(table.header.path, table.rows, table.header.width)
+        kinds = roles_of(table).features
+        if "vectors" in kinds.values():
+            raise ValueError(f"{table.header.describe(min(kinds))} holds vectors, which need no encoder")
+        return fit_encoder(table, kinds, text_backbone, device)
+
+    def encode(self, frame: Any) -> Any:
+        """Turn rows into features. A model that is fitted to them keeps this encoder.
+
+        Args:
+            frame: Rows as `fit` takes them. Columns are matched by name, and others may be among them.
+
+        Returns:
+            (n, dim) features: a SciPy sparse matrix if there is text or many categories, and else a NumPy array.
+
+        Raises:
+            ValueError: If a column is missing, or one of numbers holds a stray word.
+        """
+        table = _as_table(frame, self.decimal)
+        is_named = is_frame(frame) and any(isinstance(name, str) for name in frame.columns) and self.has_names
+        by_place = not is_named and table.header.width == len(self.columns)
+        positions = range(len(self.columns)) if by_place else table.header.match(self.columns)
+        return attach_inputs(
+            encode_table(self, table, positions, np.arange(table.rows)), self.inputs | {"encoder": self}
+        )
+
+    @property
+    def feature_names(self) -> list[str]:
+        """A name for each feature, such as "age", "sex=f" or "review words: good"."""
+        fields, numbers = self._record.fields, self._named("numbers")
+        names = [*numbers, *(f"{numbers[index]} missing" for index in fields["with_gaps"])]
+        for column, found in zip(self._named("categories"), fields["categories"], strict=True):
+            names += [f"{column}={value}" for value in found]
+        for column, found in zip(self._named("text"), fields["terms"], strict=True):
+            names += [f"{column} {analyzer}: {term}" for analyzer, terms in found.items() for term in terms]
+        return names + [f"embedding {index}" for index in range(len(self._record.tensors.get("centre", ())))]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the features are just the columns' numbers."""
+        return set(self.kinds) == {"numbers"} and self.dim == len(self.columns)
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """Entries for a model's `inputs`. Its `columns` name the features, so only plain ones have any."""
+        return {"columns": self.columns if self.is_plain and self.has_names else None}
+
+    def to(self, device: Device) -> Self:
+        moved = copy(self)
+        moved.device = self.device if device is None else as_device(device)
+        return moved
+
+    def to_record(self) -> Record:
+        return self._record
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        return cls(record)
+
+    def _named(self, kind: str) -> list[str]:
+        return [column for column, own in zip(self.columns, self.kinds, strict=True) if own == kind]
+
+
+def fit_encoder(table: Table, kinds: Mapping[int, str], backbone: str | None, device: Device) -> TableEncoder:
+    """`kinds` has the positions of the columns of features."""
+    own = {kind: [at for at in kinds if kinds[at] == kind] for kind in ("numbers", "categories", "text")}
+    numbers = [table.numbers(at, gaps=True) for at in own["numbers"]]
+    with_gaps = [index for index, at in enumerate(own["numbers"]) if table.has_gaps(at)]
+    filled = [values[~np.isnan(values)] if index in with_gaps else values for index, values in enumerate(numbers)]
+    samples = [np.sort(values[:: math.ceil(len(values) / _SAMPLE_ROWS)].astype(np.float64)) for values in filled]
+    arrays = {
+        "medians": np.array([(sample[(len(sample) - 1) // 2] + sample[len(sample) // 2]) / 2 for sample in samples])
+    }
+    if len(numbers) < len(kinds):
+        arrays["moments"] = np.array(list(map(_moments, filled, samples))).reshape(-1, 2)
+    terms: list[dict[str, list[str]]] = [{} for _ in own["text"]]
+    for index, at in enumerate(own["text"]):
+        for analyzer in ANALYZERS:
+            terms[index][analyzer], arrays[f"idf.{index}.{analyzer}"] = fit_terms(analyzer, table.texts(at)[1])
+    if backbone is not None:
+        if not own["text"]:
+            raise ValueError(f"{table.header.path} has no column of text for the text backbone")
+        backbone, place = (
+            str(Path(backbone).resolve()) if Path(backbone).is_dir() else backbone,
+            as_device(device or "cpu"),
+        )
+        sample = np.arange(0, table.rows, math.ceil(4 * table.rows / _SAMPLE_ROWS))
+        arrays["centre"] = _embed(backbone, table, own["text"], sample, place).mean(0)
+        arrays["probe"] = embed_sentences(backbone, [_PROBE], place)[0]
+    fields = {
+        "kind": TableEncoder.kind,
+        "columns": [table.header.name(at) for at in kinds],
+        "kinds": list(kinds.values()),
+        "has_names": bool(table.header.names),
+        "decimal": None if table.sep is None else table.decimal,
+        "with_gaps": with_gaps,
+        "categories": [sorted(set(table.texts(at)[1])) for at in own["categories"]],
+        "terms": terms,
+        "backbone": backbone,
+    }
+    return TableEncoder(Record({name: torch.from_numpy(array) for name, array in arrays.items()}, fields)).to(device)
+
+
+def encode_table(encoder: TableEncoder, table: Table, positions: Sequence[int], rows: np.ndarray) -> Any:
+    """The features of some sorted rows. `positions` are those of the encoder's columns in this table."""
+    import scipy.sparse
+
+    fields = encoder.to_record().fields
+    is_sparse = bool(fields["terms"]) or sum(map(len, fields["categories"])) > _MOST_DENSE_CATEGORIES
+    if len(rows) == 0:  # a process may get none
+        return encode_table(encoder, table, positions, np.arange(1))[:0] if table.rows else np.empty((0, encoder.dim))
+    if not is_sparse:
+        check_memory(table.header.path, 4 * len(rows) * encoder.dim)
+    blocks = list(_blocks(encoder, table, positions, rows))
+    if is_sparse:
+        return scipy.sparse.hstack(list(map(scipy.sparse.csr_array, blocks)), "csr", np.float32)
+    return blocks[0] if encoder.is_plain else np.hstack([b.toarray() if hasattr(b, "toarray") else b for b in blocks])
+
+
+def _blocks(encoder: TableEncoder, table: Table, positions: Sequence[int], rows: np.ndarray) -> Iterator[Any]:
+    """In the order of `feature_names`. A text's two blocks together have the length of a category's."""
+    record, pairs = encoder.to_record(), list(zip(positions, encoder.kinds, strict=True))
+    fields, arrays = record.fields, {name: tensor.numpy() for name, tensor in record.tensors.items()}
+    own = {kind: [at for at, found in pairs if found == kind] for kind in ("numbers", "categories", "text")}
+    if own["numbers"]:
+        numbers = table.matrix([table.numbers(at, gaps=True) for at in own["numbers"]], rows)
+        gaps = np.isnan(numbers[:, fields["with_gaps"]])
+        for index in (index for index, at in enumerate(own["numbers"]) if table.has_gaps(at)):
+            numbers[np.isnan(table.numbers(own["numbers"][index], gaps=True)[rows]), index] = arrays["medians"][index]
+        if "moments" in arrays:
+            mean, spread = arrays["moments"].T
+            numbers = ((numbers - mean) / spread).clip(-_MOST_SPREADS, _MOST_SPREADS).astype(np.float32)
+        yield from (numbers, gaps.astype(numbers.dtype))
+    for at, categories in zip(own["categories"], fields["categories"], strict=True):
+        codes, values = table.texts(at)
+        yield one_hot(categories, values)[codes[rows]]
+    for index, at in enumerate(own["text"]):
+        texts, codes = _distinct_texts(table, [at], rows)
+        for analyzer, terms in fields["terms"][index].items():
+            if terms:
+                yield math.sqrt(0.5) * tfidf(analyzer, terms, arrays[f"idf.{index}.{analyzer}"], texts)[codes]
+    if (backbone := fields["backbone"]) is not None:
+        probe = embed_sentences(backbone, [_PROBE], encoder.device)[0]
+        if probe.shape != arrays["probe"].shape or probe @ arrays["probe"] < 0.999:
+            raise ValueError(f"{backbone} has other weights than when this encoder was made, so its features differ")
+        yield _embed(backbone, table, own["text"], rows, encoder.device) - arrays["centre"]
+
+
+def _moments(values: np.ndarray, sample: np.ndarray) -> tuple[float, float]:
+    """The mean and spread, with the outermost hundredths drawn in, so that one wild cell does not flatten the rest."""
+    margin = math.ceil(len(sample) / 100) if len(sample) > 20 else 0
+    low, high = sample[margin], sample[-1 - margin]
+    tamed = values.astype(np.float64).clip(low, high) if low < high else values.astype(np.float64)
+    return tamed.mean(), tamed.std() if tamed.min() < tamed.max() else max(abs(low), 1.0)
+
+
+def _distinct_texts(table: Table, positions: list[int], rows: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The texts of these columns, joined, and each row's position among them."""
+    columns = [table.texts(at) for at in positions]
+    found, codes = np.unique(np.column_stack([codes[rows] for codes, _ in columns]), axis=0, return_inverse=True)
+    texts = ["\n".join(values[code] for (_, values), code in zip(columns, own, strict=True)) for own in found.tolist()]
+    return texts, codes.ravel()
+
+
+def _embed(backbone: str, table: Table, positions: list[int], rows: np.ndarray, device: torch.device) -> np.ndarray:
+    texts, codes = _distinct_texts(table, positions, rows)
+    return embed_sentences(backbone, texts, device)[codes]
+
+
+def is_tabular(data: Any) -> bool:
+    """Whether it is a DataFrame, or one column of text."""
+    if is_frame(data):
+        return True
+    is_column = isinstance(data, list | tuple) or getattr(data, "ndim", 0) == 1 and not isinstance(data, torch.Tensor)
+    return is_column and any(isinstance(cell, str) for cell in data)
+
+
+def _as_table(data: Any, decimal: str | None) -> Table:
+    import pandas as pd
+
+    if not is_tabular(data):
+        raise ValueError(f"a TableEncoder takes a DataFrame or a column of text, not this {type(data).__name__}")
+    frame = data if is_frame(data) else pd.Series(data).to_frame(getattr(data, "name", None) or "text")
+    table = frame_table(frame, Request(labelled=False, flags=dict.fromkeys(("ignore", "decimal", "thousands"))))
+    table.decimal = decimal or "."
+    return table

@@ -1,0 +1,83 @@
+"""A data set in a numbered series of files, which must be whole."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from tracenorm_torch.io.files import expand, in_natural_order, split_part
+from tracenorm_torch.io.formats import BINARY_SUFFIXES
+from tracenorm_torch.io.text import listed
+
+_OF = re.compile(r"(\d+)[-_]of[-_](\d+)")
+_HASH = re.compile(r"(?=\d*[a-f])[0-9a-f]{8}(-?[0-9a-f])*|\d{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+
+
+def data_files_in(folder: Path) -> list[Path]:
+    """The files of arrays or columns in a folder and in its partitions, such as label=cat, in numeric order."""
+    entries = [path for path in folder.iterdir() if path.name[0] not in "._" or "=" in path.name]
+    inner = [file for path in entries if "=" in path.name and path.is_dir() for file in data_files_in(path)]
+    return in_natural_order(
+        inner + [path for path in entries if path.suffix.lower() in BINARY_SUFFIXES and path.is_file()]
+    )
+
+
+def files_of(name: str | Path) -> list[Path]:
+    """The series of files that a folder or a pattern stands for, or else the one file."""
+    return check_series(Path(name), data_files_in(Path(name))) if Path(name).is_dir() else check_whole(expand(name))
+
+
+def check_series(folder: Path, paths: list[Path]) -> list[Path]:
+    """The files, if their names differ only in numbers and hashes."""
+    if not paths:
+        raise ValueError(f"{folder} holds no data: no files of features, and no images")
+    if len(set(map(_stem, paths))) > 1:
+        raise ValueError(
+            f"{folder} holds {listed(path.name for path in paths)}, which are not one numbered series: "
+            "name the files to use"
+        )
+    return check_whole(paths, is_folder=True)
+
+
+def check_whole(paths: list[Path], *, is_folder: bool = False, are_named: bool = False) -> list[Path]:
+    """Refuse a series that a file is missing from. One that lies beside them was left out on purpose."""
+    first = split_part(paths[0])[0]
+    if (len(paths) == 1 and not is_folder) or not first.exists():
+        return paths
+    series = [path for path in first.parent.iterdir() if _stem(path) == _stem(first)]
+    if counted := _OF.search(first.name):
+        found = {int(own[1]) for path in series if (own := _OF.search(path.name)) and own[2] == counted[2]}
+        if len(found) < int(counted[2]):
+            raise ValueError(f"{first} is one of {int(counted[2])} shards, but only {len(found)} of them are there")
+    elif not are_named and not (first.parent / "_SUCCESS").exists():  # Spark skips the numbers of empty parts
+        number_of = {path: own[0] for path, own in zip(series, _numbers(series), strict=True) if len(own) == 1}
+        chosen = [number_of[file] for path in paths if (file := split_part(path)[0]) in number_of]
+        span = range(min(chosen, default=0), max(chosen, default=0))
+        is_count = len(span) < 2 * len(chosen) - 1  # and not offsets or dates
+        for gap in sorted(set(span) - set(number_of.values()))[:1] if is_count else ():
+            raise ValueError(f"the series of {first} lacks number {gap}: if that is meant, name its files one by one")
+    return paths
+
+
+def check_pairs(features: Sequence[tuple[Path | str, int]], labels: Sequence[tuple[Path, int]]) -> None:
+    """Each file comes with its number of rows. Two series must agree shard by shard."""
+    if len(features) > 1 and len(labels) > 1:
+        numbers = [_numbers([split_part(path)[0] for path, _ in shards]) for shards in (features, labels)]
+        if len(features) != len(labels) or (all(map(any, numbers)) and numbers[0] != numbers[1]):
+            first, second = (listed(Path(path).name for path, _ in shards) for shards in (features, labels))
+            raise ValueError(f"the shards {first} are not numbered as {second} are")
+    else:
+        features, labels = ([(shards[0][0], sum(rows for _, rows in shards))] for shards in (features, labels))  # type: ignore[assignment]
+    for (path, rows), (label_path, count) in zip(features, labels, strict=True):
+        if rows != count:
+            raise ValueError(f"{path} has {rows} rows but {label_path} has {count}")
+
+
+def _stem(path: Path) -> str:
+    return re.sub(r"\d+", "", _HASH.sub("", path.name))
+
+
+def _numbers(paths: list[Path]) -> list[tuple[int, ...]]:
+    """Those numbers in each file's path that differ between the files. A hash has none."""
+    found = [re.findall(r"\d+", _HASH.sub("", str(path))) for path in paths]
+    varying = [column for column in zip(*found, strict=False) if len(set(column)) > 1]
+    return [tuple(int(column[at]) for column in varying) for at in range(len(paths))]

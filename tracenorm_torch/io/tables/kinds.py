@@ -1,0 +1,109 @@
+"""What a column holds: numbers, vectors, categories, text or ids."""
+
+import re
+from itertools import islice
+
+import numpy as np
+
+from tracenorm_torch.io.numbers import MISSING_NUMBERS, is_number, vector_entries
+from tracenorm_torch.io.tables.table import Table, is_list
+
+FEATURE_KINDS = ("numbers", "categories", "text")
+ROW_NAMES = re.compile(r"|Unnamed: 0(\.\d+)?|row[ _.]?names?|#")
+_ID = re.compile(r"(?i:(.*[ _.-])?(id|ids|idx|uid|uuid|guid)|index|row([ _]?(id|number))?)|.*[a-z\d]I[dD]")
+_FILE = re.compile(r"(.*[ _.-])?(file([ _]?name)?|(file[ _]?)?path)s?", re.IGNORECASE)
+_NUMBERING = re.compile(r"(?i:(.*[ _.-])?(no|nr|number|key|code|index)\.?)|.*[a-z](No|Number|Key|Code)")
+_LEAST_ROWS = 20  # fewer values of a feature may all differ by chance
+_FEW = 20  # values: so many may be categories, however rarely each occurs
+_SAMPLE = 1000  # distinct values, enough to tell sentences from codes
+
+
+def is_named_as_id(name: str) -> bool:
+    return any(pattern.fullmatch(name) for pattern in (ROW_NAMES, _ID, _FILE))
+
+
+def kind_of(table: Table, at: int) -> str:
+    """One of `FEATURE_KINDS`, "vectors", "ids", "records" or "empty"."""
+    name = table.header.names[at] if table.header.names else f"{at}"
+    if ROW_NAMES.fullmatch(name) and (name or not any(table.header.names[:at])):
+        return "ids"
+    if (kind := nested_kind(table, at) or table.kinds.get(at)) in ("vectors", "records", "ids"):
+        return kind
+    if table.is_numeric(at) and kind is None:
+        return _kind_of_numbers(table, at, name)
+    codes, values = table.texts(at)
+    counts = {value: 0 for value in values if value}
+    for value, count in zip(values, np.bincount(codes).tolist(), strict=True):
+        if value:
+            counts[value] += count
+    if kind is None and counts and _are_numbers(counts):
+        return _kind_of_numbers(table, at, name)
+    filled, sample = sum(counts.values()), list(islice(counts, _SAMPLE))
+    if not filled:
+        return "empty"
+    if is_named_as_id(name):
+        return _kind_of_named_ids(len(counts), filled)
+    words = np.mean([len(value.split()) for value in sample])
+    unseen = sum(count == 1 for count in counts.values()) / filled  # the chance of a new value (Good, 1953)
+    is_code = np.mean([bool(re.fullmatch(r"[!-~]*\d[!-~]*|[\d\W]+", value)) for value in sample]) > 0.9
+    if is_code and len(counts) > max(_FEW, 0.9 * filled):
+        return "ids"
+    is_open = len(counts) > _FEW and (unseen > 0.1 or (words >= 2 and len(counts) > 10 * _FEW))
+    return "text" if is_open or (kind is None and words >= 4) or is_list(table.distinct(at)[1][0]) else "categories"
+
+
+def nested_kind(table: Table, at: int) -> str | None:
+    """ "vectors" or "records", by the column's first cells. It reads no others."""
+    if table.is_numeric(at):
+        return None
+    cells = [cell for cell in table.cells(at, np.arange(min(table.rows, 10))) if is_list(cell) or cell]
+    if any(isinstance(cell, dict) or (is_list(cell) and isinstance(next(iter(cell), 0), dict)) for cell in cells):
+        return "records"
+    lists = [vector_entries(cell) if isinstance(cell, str) else cell if is_list(cell) else None for cell in cells]
+    are_vectors = [
+        entries is not None and all(map(_is_entry, islice(entries, 1))) and len(entries) > 0 for entries in lists
+    ]
+    are_one_number = all(isinstance(cell, str) and re.fullmatch(r"\([\d.,]+\)", cell) for cell in cells)
+    return "vectors" if 2 * sum(are_vectors) > len(cells) and not are_one_number else None
+
+
+def _is_entry(entry: object) -> bool:
+    return is_number(entry) if isinstance(entry, str) else not isinstance(entry, bytes)
+
+
+def _are_numbers(counts: dict[str, int]) -> bool:
+    """Whether any words among the numbers are strays, unlike those of 0, 1, 2, 3+ or of tickets such as A/5 21171."""
+    if len(counts) > _SAMPLE and 2 * sum(map(is_number, islice(counts, _SAMPLE))) < _SAMPLE:
+        return False
+    words = [count for value, count in counts.items() if value not in MISSING_NUMBERS and not is_number(value)]
+    numbers, rows = sum(map(is_number, counts)), sum(counts.values())
+    if not words or not numbers:
+        return numbers > 0
+    if len(counts) <= _FEW:
+        return sum(words) < min(max(5, 0.02 * rows), rows / 2)
+    return len(words) < numbers and (len(words) <= 3 or (len(words) < _FEW and sum(words) < 0.1 * rows))
+
+
+def _kind_of_numbers(table: Table, at: int, name: str) -> str:
+    """Whole numbers are ids by their column's name, or if they count the rows. Ranks do too, but out of order."""
+    values = table.numbers(at, gaps=True, strays=True)
+    if table.has_gaps(at):
+        if np.isnan(values).all():
+            return "empty"
+        values = values[np.isfinite(values)]
+    first = values[:_SAMPLE]
+    if values.dtype.kind == "b" or (first % 1 != 0).any():
+        return "numbers"
+    if is_named_as_id(name):
+        return _kind_of_named_ids(len(table.distinct(at)[1]), len(values))
+    if len(values) < _LEAST_ROWS or len(np.unique(first)) < 0.9 * len(first):
+        return "numbers"
+    is_dense = float(values.max()) - float(values.min()) < 2 * len(values)
+    is_in_order = at == 0 or len(np.unique(np.sign(np.diff(values.astype(np.float64))))) == 1
+    counts_rows = is_dense and is_in_order and len(np.unique(values)) == len(values)
+    return "ids" if counts_rows or _NUMBERING.fullmatch(name) else "numbers"
+
+
+def _kind_of_named_ids(distinct: int, rows: int) -> str:
+    """A few ids that each have many rows, as of shops, name no row."""
+    return "categories" if 1 < distinct <= min(_FEW, rows / 10) else "ids"

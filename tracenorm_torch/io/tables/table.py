@@ -1,0 +1,258 @@
+"""A table's columns, whichever library read them, and their cells as numbers, vectors or text."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Number
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from tracenorm_torch.checks import suggestion
+from tracenorm_torch.io.dataset import Request
+from tracenorm_torch.io.limits import check_memory
+from tracenorm_torch.io.numbers import MISSING, MISSING_NUMBERS, is_number, read_number, vector_entries
+from tracenorm_torch.io.text import listed, quoted, tidy
+from tracenorm_torch.targets import spell_label
+
+FRAME = "the DataFrame"
+_BLOCK_CELLS = 2**17  # a block of this size is turned from columns into rows within the cache
+
+
+class Header:
+    """The names of a table's columns, if it has any. Letter case matters only where it tells two apart."""
+
+    def __init__(self, path: Path | str, names: Iterable[Any] | None, width: int) -> None:
+        self.path, self.width = path, width
+        self.names = [] if names is None else [tidy(str(name)) for name in names]
+        self._alike = defaultdict(list)
+        for position, name in enumerate(self.names):
+            self._alike[name.casefold()].append(position)
+
+    def name(self, at: int) -> str:
+        """A column as an output names it."""
+        return (self.names[at] if self.names else "") or f"column_{at + 1}"
+
+    def describe(self, at: int) -> str:
+        """A column as a message names it."""
+        return f"column {at + 1}" + (f" ({quoted(self.names[at])})" if any(self.names[at : at + 1]) else "")
+
+    def find(self, name: str) -> int | None:
+        alike = self._alike.get(tidy(name).casefold(), [])
+        found = [at for at in alike if self.names[at] == tidy(name)] or alike
+        if len(found) > 1:
+            raise ValueError(f"{self.path}: columns {found[0] + 1} and {found[1] + 1} are both named {quoted(name)}")
+        return found[0] if found else None
+
+    def match(self, names: Sequence[str]) -> list[int]:
+        """The columns that a model needs."""
+        found = [self.find(name) for name in names]
+        uses = Counter(found)
+        if missing := [name for name, at in zip(names, found, strict=True) if at is None or uses[at] > 1]:
+            raise ValueError(f"{self.path} has no column named {listed(missing)}, which the model needs")
+        return [at for at in found if at is not None]
+
+    def choose(self, choice: str) -> int:
+        """The column that a user means: a name, a number from 1, a negative number from the end, first or last."""
+        if (position := self.find(choice)) is not None:
+            return position
+        number = {"first": "1", "last": "-1"}.get(choice, choice)
+        if re.fullmatch(r"-?\d{1,9}", number) and 1 <= abs(int(number)) <= self.width:
+            return int(number) - 1 if int(number) > 0 else self.width + int(number)
+        raise ValueError(
+            f"{quoted(choice)} is neither a file nor a column of {self.path}: "
+            f"give {self.choices()}{suggestion(choice, self.names)}"
+        )
+
+    def choices(self) -> str:
+        return f"one of {listed(self.names)}" if self.names else f"a number from 1 to {self.width}"
+
+
+def counted_row(row: int) -> str:
+    return f"row {row} (counting from 0)"
+
+
+@dataclass(eq=False)
+class Table:
+    """Each column is an array of numbers or of objects, or else a function that reads its cells in some sorted rows."""
+
+    header: Header
+    columns: list[np.ndarray | Callable[[np.ndarray], Iterable[Any]]]
+    shards: list[tuple[Path | str, int]]  # each file, and its number of rows
+    request: Request = field(default_factory=Request)
+    place: Callable[[int], str] = counted_row  # of a row, as a message names it
+    sep: str | None = None  # of a text file, whose cells have no types
+    decimal: str | None = "."  # None if the file does not tell
+    # What the format itself says of some columns:
+    untyped: set[int] = field(default_factory=set)  # those whose text may stand for whole numbers
+    kinds: dict[int, str] = field(default_factory=dict)
+    labels: int | None = None
+    class_names: dict[int, list[str]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._distinct: dict[int, tuple[np.ndarray, list[Any]]] = {}
+        self._numbers: dict[int, np.ndarray] = {}
+        self._flawed: set[int] = set()
+
+    @cached_property
+    def rows(self) -> int:
+        return sum(rows for _, rows in self.shards)
+
+    def cells(self, at: int, rows: np.ndarray) -> Iterable[Any]:
+        return column(rows) if callable(column := self.columns[at]) else column[rows]
+
+    def column(self, at: int) -> np.ndarray:
+        if callable(column := self.columns[at]):
+            column = self.columns[at] = np.fromiter(column(np.arange(self.rows)), object)
+        return column
+
+    def is_numeric(self, at: int) -> bool:
+        """Whether the library has already read the column as numbers."""
+        return not callable(column := self.columns[at]) and column.dtype.kind in "biuf"
+
+    def distinct(self, at: int) -> tuple[np.ndarray, list[Any]]:
+        """Each row's code, and the values that the codes stand for. Text is tidied, and an empty cell is ''."""
+        import pandas as pd
+
+        if at not in self._distinct:
+            try:
+                codes, found = pd.factorize(self.column(at))
+            except TypeError:  # lists have no hash
+                codes, found = pd.factorize(np.fromiter(map(_hashable, self.column(at)), object))
+            values = [_plain(value) for value in (found if found.dtype.kind in "mM" else found.tolist())]
+            self._distinct[at] = np.where(codes < 0, len(values), codes), values + [""] * bool((codes < 0).any())
+        return self._distinct[at]
+
+    def texts(self, at: int) -> tuple[np.ndarray, list[str]]:
+        """As `distinct`, with a value spelt alike in every format: 1.0 as 1, TRUE as True, and NA as ''."""
+        codes, values = self.distinct(at)
+        texts = (" ".join(map(str, value)) if isinstance(value, tuple) else str(value) for value in values)
+        return codes, ["" if text in MISSING else respell(text) for text in texts]
+
+    def numbers(self, at: int, *, gaps: bool = False, strays: bool = False) -> np.ndarray:
+        """A column as numbers. A gap, as NaN, and any other cell, as infinity, are refused unless they are allowed."""
+        if at not in self._numbers:
+            codes, found = (slice(None), None) if self.is_numeric(at) else self.distinct(at)
+            self._numbers[at] = self.column(at) if found is None else np.array(list(map(self._read_cell, found)))[codes]
+            if not np.isfinite(self._numbers[at]).all():
+                self._flawed.add(at)
+        values = self._numbers[at]
+        if at in self._flawed and not strays:
+            for row in np.flatnonzero(np.isinf(values) if gaps else ~np.isfinite(values))[:1]:
+                self._refuse_number(at, row)
+        return values
+
+    def has_gaps(self, at: int) -> bool:
+        """Whether a column that `numbers` has read holds anything but finite numbers."""
+        return at in self._flawed
+
+    def matrix(self, columns: Sequence[np.ndarray], rows: np.ndarray) -> np.ndarray:
+        """Some sorted rows of these columns of numbers. It is float32 where the format's own types fit that."""
+        is_narrow = self.sep is None and all(map(_fits_float32, columns))
+        check_memory(self.header.path, len(rows) * len(columns) * (4 if is_narrow else 8))
+        matrix = np.empty((len(rows), len(columns)), np.float32 if is_narrow else np.float64)
+        for start in range(0, len(rows), step := max(256, _BLOCK_CELLS // len(columns))):
+            own = rows[start : start + step]
+            wanted = slice(own[0], own[-1] + 1) if own[-1] - own[0] < len(own) else own
+            matrix[start : start + step] = np.array([column[wanted] for column in columns], matrix.dtype).T
+        return matrix
+
+    def vectors(self, at: int, rows: np.ndarray) -> np.ndarray:
+        """Some sorted rows of a column of vectors. Floats keep their precision."""
+        first = self._read_vector(at, 0, *self.cells(at, np.arange(1)))
+        dtype = first.dtype if first.dtype.kind == "f" else np.promote_types(first.dtype, np.float32)
+        check_memory(self.header.path, len(rows) * len(first) * dtype.itemsize)
+        matrix = np.empty((len(rows), len(first)), dtype)
+        for index, cell in enumerate(self.cells(at, rows)):
+            if len(vector := self._read_vector(at, rows[index], cell)) != len(first):
+                self.refuse(at, rows[index], f"the vector has {len(vector)} numbers, but the first has {len(first)}")
+            matrix[index] = vector
+        return matrix
+
+    def refuse(self, at: int, row: int, cause: str) -> NoReturn:
+        raise ValueError(f"{self.header.path}, {self.place(int(row))}, {self.header.describe(at)}: {cause}")
+
+    def _read_cell(self, value: Any) -> float:
+        """NaN for a gap, and infinity for anything that is not a number."""
+        if not isinstance(value, str):
+            return float(value) if isinstance(value, Number) and not isinstance(value, complex) else np.inf  # type: ignore[arg-type]
+        readings = {read_number(value, mark) for mark in self.decimal or ".,"}
+        number = readings.pop() if len(readings) == 1 else None
+        return number if number is not None else np.nan if value in MISSING_NUMBERS else np.inf
+
+    def _refuse_number(self, at: int, row: int) -> NoReturn:
+        cell, advise = str(self.column(at)[row]).strip(), self.request.advise
+        if np.isnan(self._numbers[at][row]):
+            self.refuse(at, row, "the number is missing")
+        if is_number(cell) and len({read_number(cell, mark) for mark in ".,"}) > 1:
+            advice = advise(decimal="name it with {}", thousands="name the mark between thousands with {}")
+            self.refuse(at, row, f"cannot tell the decimal mark in {quoted(cell)}{advice}")
+        advice = advise(ignore="correct the cell, or leave the column out with {}")
+        if row == 0 and not self.header.names:
+            advice = advise(header="if this line is a header, say so with {}")
+        self.refuse(at, row, f"{quoted(cell)} is not a finite number{advice}")
+
+    def _read_vector(self, at: int, row: int, cell: Any) -> np.ndarray:
+        entries = vector_entries(cell) if isinstance(cell, str) else cell if is_list(cell) else None
+        if isinstance(cell, str) and "..." in cell:
+            self.refuse(at, row, "the vector was printed with ... for most numbers: save vector.tolist(), or Parquet")
+        try:
+            vector = entries.detach().cpu().float().numpy() if hasattr(entries, "detach") else np.asarray(entries)  # type: ignore[union-attr]
+            vector = vector if vector.dtype.kind in "biuf" else np.array(vector.tolist(), np.float64)
+        except (TypeError, ValueError):
+            entries = None
+        if entries is None:
+            is_empty = cell is None or cell != cell or cell == "" if not is_list(cell) else False
+            self.refuse(at, row, "the cell is empty" if is_empty else f"{quoted(str(cell))} is not a list of numbers")
+        if vector.size != max(vector.shape) or not np.isfinite(vector).all():
+            self.refuse(at, row, "it holds a matrix" if np.isfinite(vector).all() else "it holds NaN or infinity")
+        return vector.ravel()
+
+
+def frame_table(frame: Any, request: Request, path: Path | str = FRAME) -> Table:
+    columns = [frame.iloc[:, at] for at in range(frame.shape[1])]
+    kinds = {at: "categories" for at, column in enumerate(columns) if column.dtype.name == "category"}
+    header = Header(path, frame.columns, len(columns))
+    return Table(header, list(map(values_of, columns)), [(path, len(frame))], request, kinds=kinds)
+
+
+def values_of(series: Any) -> np.ndarray:
+    """A pandas column as numbers, with NaN for any gaps, or else as objects."""
+    if series.dtype.kind in "biuf":
+        has_other_gaps = not isinstance(series.dtype, np.dtype) and series.hasnans
+        return series.to_numpy(np.float64, na_value=np.nan) if has_other_gaps else series.to_numpy()
+    return series.to_numpy(object)
+
+
+def is_list(cell: object) -> bool:
+    return isinstance(cell, list | tuple | set) or getattr(cell, "ndim", 0) > 0
+
+
+def _hashable(cell: Any) -> Any:
+    if is_list(cell):
+        return tuple(map(_hashable, cell.tolist() if hasattr(cell, "tolist") else cell))
+    return str(cell) if isinstance(cell, dict) else cell
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, str | bytes):
+        return tidy(value if isinstance(value, str) else value.decode(errors="backslashreplace"))
+    if spelt := spell_label(value):
+        return spelt
+    value = value.item() if hasattr(value, "item") else value
+    return value if isinstance(value, Number | tuple) else str(value)
+
+
+def respell(text: str) -> str:
+    if text in ("TRUE", "FALSE", "true", "false"):
+        return text.title()
+    return text[:-2] if text.endswith(".0") and text[:-2].lstrip("-").isdecimal() else text
+
+
+def _fits_float32(column: np.ndarray) -> bool:
+    if column.dtype.kind == "f":
+        return column.itemsize <= 4
+    return column.itemsize <= 2 or max(int(column.max(initial=0)), -int(column.min(initial=0))) <= 2**24
