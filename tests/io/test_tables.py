@@ -148,7 +148,7 @@ def test_columns_can_be_weights_targets_or_left_out(table):
 
 
 def test_chunks_join_without_losing_a_row(table, monkeypatch):
-    monkeypatch.setattr(delimited, "_CHUNK_CHARACTERS", 100)
+    monkeypatch.setattr(delimited, "_CHUNK_ROWS", 1024)
     data = read_data(table(CLEAN + BODY * 255 + "\n" * 2100 + BODY + '1,"2,000.5",3,007\n'))
     assert data.X.tolist() == X * 257 + [[1, 2000.5, 3]]
     assert data.y.tolist() == Y * 257 + ["007"]
@@ -158,6 +158,7 @@ def test_chunks_join_without_losing_a_row(table, monkeypatch):
 
 def test_a_table_beyond_the_free_memory_is_refused(table, monkeypatch):
     monkeypatch.setattr(limits, "free_bytes", lambda device: 10**4)
+    monkeypatch.setattr(delimited, "_CHECKED_BYTES", 1000)
     with pytest.raises(ValueError, match="over the limit"):
         read_data(table(CLEAN + BODY * 300))
 
@@ -182,6 +183,7 @@ def test_an_encoding_is_never_guessed(table, encoding):
         ("a,kind\n1234.5,x\n2.5,z\n", "a\tb\n2,500\t1\n", 2500),
         ("a,kind\n1234.5,x\n2.5,z\n", "a;b\n2,500;1\n", None),
         ("a;kind\n1.234,5;x\n2,5;z\n", "a,b\n2.500,1\n", None),
+        ("a;kind\n1.234,5;x\n2,5;z\n", "a;b\n" + "1;0,5\n" * 300 + "2.500;1\n", 2500),
         ("a;kind\n1234;x\n2;z\n", "a;b\n2.500;1\n", None),
     ],
 )
@@ -191,7 +193,7 @@ def test_the_training_notation_settles_a_number_unless_the_separator_disagrees(t
         with pytest.raises(ValueError, match="line 2, column 1 .*decimal mark.*thousands="):
             read_data(path, like=train)
     else:
-        assert read_data(path, like=train).X.tolist() == [[value]]
+        assert read_data(path, like=train).X[-1] == value
 
 
 def test_a_doubtful_notation_is_settled_by_any_row_or_by_a_flag(table):

@@ -1,7 +1,7 @@
 """From a table's numbers, gaps, categories and text to a matrix of features."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from pathlib import Path
 from typing import Any, Self
@@ -14,7 +14,8 @@ from tracenorm_torch.features.base import Encoder
 from tracenorm_torch.features.columns import ANALYZERS, fit_terms, one_hot, tfidf
 from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.io.described import attach_inputs
-from tracenorm_torch.io.limits import check_memory, check_shape
+from tracenorm_torch.io.limits import check_shape
+from tracenorm_torch.io.tables.kinds import FEATURE_KINDS
 from tracenorm_torch.io.tables.roles import roles_of
 from tracenorm_torch.io.tables.table import Table, frame_table
 from tracenorm_torch.linalg.operators.conversion import Device, as_device, is_frame
@@ -24,6 +25,7 @@ _SAMPLE_ROWS = 4096  # enough for a median
 _MOST_SPREADS = 20  # from the mean: a wild cell counts as this far
 _MOST_DENSE_CATEGORIES = 256  # in all columns together
 _PROBE = "A linear model reads this sentence."  # its embedding shows whether a backbone's weights have changed
+Arrays = Mapping[str, np.ndarray]
 
 
 class TableEncoder(Encoder):
@@ -59,6 +61,7 @@ class TableEncoder(Encoder):
         self.columns, self.kinds = list(record.fields["columns"]), list(record.fields["kinds"])
         self.has_names, self.decimal = bool(record.fields["has_names"]), record.fields["decimal"]
         self.dim = len(self.feature_names)
+        self.is_sparse = "text" in self.kinds or sum(map(len, record.fields["categories"])) > _MOST_DENSE_CATEGORIES
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{kind}={self.kinds.count(kind)}" for kind in dict.fromkeys(self.kinds))
@@ -127,6 +130,18 @@ class TableEncoder(Encoder):
         """Entries for a model's `inputs`. Its `columns` name the features, so only plain ones have any."""
         return {"columns": self.columns if self.is_plain and self.has_names else None}
 
+    def agrees_with(self, other: "TableEncoder") -> bool:
+        """Whether a model of these features can take another encoder's.
+
+        Args:
+            other: The other encoder.
+
+        Returns:
+            True if both are the same, or both are plain, so that their columns can be matched by name.
+        """
+        is_same = other._record is self._record
+        return is_same or (self.is_plain and other.is_plain) or other.fingerprint() == self.fingerprint()
+
     def to(self, device: Device) -> Self:
         moved = copy(self)
         moved.device = self.device if device is None else as_device(device)
@@ -145,16 +160,16 @@ class TableEncoder(Encoder):
 
 def fit_encoder(table: Table, kinds: Mapping[int, str], backbone: str | None, device: Device) -> TableEncoder:
     """`kinds` has the positions of the columns of features."""
-    own = {kind: [at for at in kinds if kinds[at] == kind] for kind in ("numbers", "categories", "text")}
+    own = _by_kind(kinds.items())
     numbers = [table.numbers(at, gaps=True) for at in own["numbers"]]
     with_gaps = [index for index, at in enumerate(own["numbers"]) if table.has_gaps(at)]
-    filled = [values[~np.isnan(values)] if index in with_gaps else values for index, values in enumerate(numbers)]
+    filled = (values[~np.isnan(values)] if index in with_gaps else values for index, values in enumerate(numbers))
     samples = [np.sort(values[:: math.ceil(len(values) / _SAMPLE_ROWS)].astype(np.float64)) for values in filled]
     arrays = {
         "medians": np.array([(sample[(len(sample) - 1) // 2] + sample[len(sample) // 2]) / 2 for sample in samples])
     }
     if len(numbers) < len(kinds):
-        arrays["moments"] = np.array(list(map(_moments, filled, samples))).reshape(-1, 2)
+        arrays["moments"] = np.array(list(map(_moments, numbers, samples))).reshape(-1, 2)
     terms: list[dict[str, list[str]]] = [{} for _ in own["text"]]
     for index, at in enumerate(own["text"]):
         for analyzer in ANALYZERS:
@@ -187,36 +202,48 @@ def encode_table(encoder: TableEncoder, table: Table, positions: Sequence[int], 
     """The features of some sorted rows. `positions` are those of the encoder's columns in this table."""
     import scipy.sparse
 
-    fields = encoder.to_record().fields
-    is_sparse = bool(fields["terms"]) or sum(map(len, fields["categories"])) > _MOST_DENSE_CATEGORIES
-    if len(rows) == 0:  # a process may get none
-        return encode_table(encoder, table, positions, np.arange(1))[:0] if table.rows else np.empty((0, encoder.dim))
-    if not is_sparse:
-        check_memory(table.header.path, 4 * len(rows) * encoder.dim)
-    blocks = list(_blocks(encoder, table, positions, rows))
-    if is_sparse:
-        return scipy.sparse.hstack(list(map(scipy.sparse.csr_array, blocks)), "csr", np.float32)
-    return blocks[0] if encoder.is_plain else np.hstack([b.toarray() if hasattr(b, "toarray") else b for b in blocks])
-
-
-def _blocks(encoder: TableEncoder, table: Table, positions: Sequence[int], rows: np.ndarray) -> Iterator[Any]:
-    """In the order of `feature_names`. A text's two blocks together have the length of a category's."""
-    record, pairs = encoder.to_record(), list(zip(positions, encoder.kinds, strict=True))
+    if len(rows) == 0 and encoder.is_sparse:  # a process may get none
+        return scipy.sparse.csr_array((0, encoder.dim), dtype=np.float32)
+    record, own = encoder.to_record(), _by_kind(zip(positions, encoder.kinds, strict=True))
     fields, arrays = record.fields, {name: tensor.numpy() for name, tensor in record.tensors.items()}
-    own = {kind: [at for at, found in pairs if found == kind] for kind in ("numbers", "categories", "text")}
-    if own["numbers"]:
-        numbers = table.matrix([table.numbers(at, gaps=True) for at in own["numbers"]], rows)
-        gaps = np.isnan(numbers[:, fields["with_gaps"]])
-        for index in (index for index, at in enumerate(own["numbers"]) if table.has_gaps(at)):
-            numbers[np.isnan(table.numbers(own["numbers"][index], gaps=True)[rows]), index] = arrays["medians"][index]
-        if "moments" in arrays:
-            mean, spread = arrays["moments"].T
-            numbers = ((numbers - mean) / spread).clip(-_MOST_SPREADS, _MOST_SPREADS).astype(np.float32)
-        yield from (numbers, gaps.astype(numbers.dtype))
+    columns = [_fill_and_scale(table, at, index, arrays) for index, at in enumerate(own["numbers"])]
+    columns += [np.isnan(table.numbers(own["numbers"][index], gaps=True)) for index in fields["with_gaps"]]
+    blocks = []
     for at, categories in zip(own["categories"], fields["categories"], strict=True):
         codes, values = table.texts(at)
-        yield one_hot(categories, values)[codes[rows]]
-    for index, at in enumerate(own["text"]):
+        if encoder.is_sparse:
+            blocks.append(one_hot(categories, values)[codes[rows]])
+        else:
+            columns += [column.take(codes) for column in one_hot(categories, values).toarray().astype(bool).T]
+    dense = table.matrix(columns, rows, np.float32 if "moments" in arrays else None)
+    if not encoder.is_sparse:
+        return dense
+    blocks = [dense, *blocks, *_text_blocks(encoder, table, own["text"], rows, arrays)]
+    return scipy.sparse.hstack(list(map(scipy.sparse.csr_array, blocks)), "csr", np.float32)
+
+
+def _by_kind(columns: Iterable[tuple[int, str]]) -> dict[str, list[int]]:
+    pairs = list(columns)
+    return {kind: [at for at, own in pairs if own == kind] for kind in FEATURE_KINDS}
+
+
+def _fill_and_scale(table: Table, at: int, index: int, arrays: Arrays) -> np.ndarray:
+    values = table.numbers(at, gaps=True)
+    values = np.where(np.isnan(values), arrays["medians"][index].item(), values) if table.has_gaps(at) else values
+    if "moments" not in arrays:
+        return values
+    mean, spread = arrays["moments"][index]
+    scaled = np.subtract(values, mean, dtype=np.float64)
+    scaled /= spread
+    return scaled.clip(-_MOST_SPREADS, _MOST_SPREADS, scaled).astype(np.float32)
+
+
+def _text_blocks(
+    encoder: TableEncoder, table: Table, positions: list[int], rows: np.ndarray, arrays: Arrays
+) -> Iterator[Any]:
+    """A text's words and n-grams together have the length of a category's one-hot row, and so has the embedding."""
+    fields = encoder.to_record().fields
+    for index, at in enumerate(positions):
         texts, codes = _distinct_texts(table, [at], rows)
         for analyzer, terms in fields["terms"][index].items():
             if terms:
@@ -225,15 +252,17 @@ def _blocks(encoder: TableEncoder, table: Table, positions: Sequence[int], rows:
         probe = embed_sentences(backbone, [_PROBE], encoder.device)[0]
         if probe.shape != arrays["probe"].shape or probe @ arrays["probe"] < 0.999:
             raise ValueError(f"{backbone} has other weights than when this encoder was made, so its features differ")
-        yield _embed(backbone, table, own["text"], rows, encoder.device) - arrays["centre"]
+        yield _embed(backbone, table, positions, rows, encoder.device) - arrays["centre"]
 
 
 def _moments(values: np.ndarray, sample: np.ndarray) -> tuple[float, float]:
     """The mean and spread, with the outermost hundredths drawn in, so that one wild cell does not flatten the rest."""
     margin = math.ceil(len(sample) / 100) if len(sample) > 20 else 0
     low, high = sample[margin], sample[-1 - margin]
-    tamed = values.astype(np.float64).clip(low, high) if low < high else values.astype(np.float64)
-    return tamed.mean(), tamed.std() if tamed.min() < tamed.max() else max(abs(low), 1.0)
+    if low < high:
+        return (tamed := sample.clip(low, high)).mean(), tamed.std()
+    spread = np.nanstd(values, dtype=np.float64) if np.nanmin(values) < np.nanmax(values) else max(abs(low), 1)
+    return float(np.nanmean(values, dtype=np.float64)), float(spread)
 
 
 def _distinct_texts(table: Table, positions: list[int], rows: np.ndarray) -> tuple[list[str], np.ndarray]:

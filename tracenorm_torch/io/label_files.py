@@ -1,4 +1,4 @@
-"""Labels or weights in a file of their own. They go with the rows by id where both sides have ids, and else by order."""
+"""Labels or weights in a file of their own. They find their rows by any ids on both sides, and else by order."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -79,7 +79,9 @@ def choose_labels(table: Table, column: str | None, others: list[int], names: tu
         return header.choose(column)
     found = [at for at in others if header.name(at).casefold() in names or at == table.labels] or others
     if len(found) != 1:
-        raise ValueError(f"{header.path} has several columns: name {header.choices()}, as in {header.path}:COLUMN")
+        raise ValueError(
+            f"{header.path}: cannot tell which column to take: name {header.choices()}, as in {header.path}:COLUMN"
+        )
     return found[0]
 
 
@@ -103,7 +105,7 @@ def _read_file(source: Path, rows: int, request: Request, names: tuple[str, ...]
         and len(table.distinct(0)[1]) == table.rows
     ):
         ids = [0]
-    at = choose_labels(table, part, [at for at in everything if at not in ids] or [header.width - 1], names)
+    at = choose_labels(table, part, [at for at in everything if at not in ids], names)
     if at in table.class_names and table.is_numeric(at) and len(bare := np.flatnonzero(table.column(at) == -1)):
         table.refuse(at, bare[0], "the row has no label")
     values = table.numbers(at) if names == WEIGHT_NAMES else labels_in(table, at)

@@ -255,7 +255,8 @@ def check_labels(y: np.ndarray, where: str, request: Request) -> tuple[Any, dict
         as_numbers(y, where, torch.float64, torch.device("cpu"))
         return y, {}
     if not are_label_sets(y):
-        distinct_labels(y, where)
+        if y.dtype != object or set(map(type, set(y.tolist()))) != {str}:
+            distinct_labels(y if y.dtype.kind in "fO" else y[:1], where)  # refuses a missing label
         if names is None:
             return y, {}
         y = as_label_sets([label] for label in y.tolist())

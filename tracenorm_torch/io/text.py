@@ -19,7 +19,6 @@ class TextFile(io.TextIOWrapper):
     """A file that refuses what is not text: a line without end, and NUL, at which pandas would cut a cell short."""
 
     unbroken = 0  # characters since the last line break
-    counted, count = "", 0  # a character, and how often it has been read
 
     def checked(self, text: str) -> str:
         self.unbroken = len(text) - 1 - end if (end := text.rfind("\n")) >= 0 else self.unbroken + len(text)
@@ -27,7 +26,6 @@ class TextFile(io.TextIOWrapper):
             raise OverflowError
         if "\0" in text:
             raise UnicodeError
-        self.count += text.count(self.counted) if self.counted else 0
         return text
 
     def read(self, size: int | None = -1) -> str:
@@ -51,7 +49,7 @@ def open_text(path: Path, request: Request) -> Iterator[TextFile]:
         if isinstance(error, OverflowError):
             raise ValueError(f"{where}: over the limit of {MAX_LINE_CHARACTERS:,} characters") from None
         advice = request.advise(encoding="name the file's encoding with {}, such as cp1252 or utf-16")
-        raise ValueError(f"{where}: it is not {encoding} text{advice}") from error
+        raise ValueError(f"{where}: it is not {encoding} text, or is damaged{advice}") from error
 
 
 def lines_of(path: Path, request: Request) -> Generator[Line, None, None]:

@@ -89,9 +89,8 @@ def features_for(model: Any, data: Any) -> Any:
     encoder, made_by = model.encoder, recorded_inputs(data).get("encoder")
     if isinstance(encoder, TableEncoder) and is_tabular(data):
         return encoder.to(next(model.parameters()).device).encode(data)
-    if isinstance(encoder, TableEncoder) and made_by is not None and not (made_by.is_plain and encoder.is_plain):
-        if made_by.to_record() is not encoder.to_record() and made_by.fingerprint() != encoder.fingerprint():
-            raise ValueError("X was encoded on its own, and not as the training table was: read it with like=model")
+    if isinstance(encoder, TableEncoder) and made_by is not None and not encoder.agrees_with(made_by):
+        raise ValueError("X was encoded on its own, and not as the training table was: read it with like=model")
     return columns_by_name(data, model.inputs.get("columns"))
 
 

@@ -18,7 +18,7 @@ _BATCH_ROWS = 4096
 
 
 def read_arrow(path: Path, kind: str, request: Request) -> Table:
-    """Numbers are read at once. Any other column is read if it is needed, and then only from the row groups that are."""
+    """Numbers are read at once. Of any other column, only the row groups that are needed are."""
     arrow, datasets = import_extra("pyarrow", path), import_extra("pyarrow.dataset", path)
     with _reporting_damage(path):
         with path.open("rb") as file:

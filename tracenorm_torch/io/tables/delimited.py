@@ -1,9 +1,11 @@
 """CSV, TSV, ARFF and other tables in text, read by pandas."""
 
 import csv
+import io
 import re
 from collections.abc import Iterator
 from contextlib import closing, suppress
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -14,9 +16,10 @@ from tracenorm_torch.io.limits import check_memory
 from tracenorm_torch.io.numbers import MISSING_NUMBERS
 from tracenorm_torch.io.tables.layout import Layout, Row, arff_layout, decimal_mark, filled_width, sniff
 from tracenorm_torch.io.tables.table import Table
-from tracenorm_torch.io.text import lines_of, open_text
+from tracenorm_torch.io.text import TextFile, lines_of, open_text
 
-_CHUNK_CHARACTERS = 2**24  # large enough for pandas to be quick, and small beside the result
+_CHUNK_ROWS = 8192
+_CHECKED_BYTES = 2**24  # the free memory is looked up each time that the table has grown by this
 _NO_MARK = "\x1f"  # as the decimal mark, it keeps numbers such as 2.500 as text
 _PLAIN = re.compile(r"[+-]?((0|[1-9]\d{0,14})|\d*[.,]\d*([eE][+-]?\d+)?|\d+[eE][+-]?\d+)")  # unlike 007 and long ids
 
@@ -33,19 +36,31 @@ def read_delimited(path: Path, kind: str, request: Request, *, as_text: bool = F
 
 
 def _read(path: Path, layout: Layout, request: Request, as_text: bool) -> Table:
+    import pandas as pd
+
     header, dialect = layout.header, layout.dialect
-    texts = {at for at in range(header.width) if as_text or header.name(at).casefold() in LABEL_NAMES}
+    named = {at for at in range(header.width) if header.name(at).casefold() in LABEL_NAMES}
     for name in request.named_columns():
         with suppress(ValueError):  # the roles of the columns will name it
-            texts.add(header.choose(name))
-    cells = [(at, cell.strip()) for _, row in layout.sample for at, cell in enumerate(row) if at not in texts]
+            named.add(header.choose(name))
+    cells = [(at, cell.strip()) for _, row in layout.sample for at, cell in enumerate(row) if at not in named]
     sep = dialect.sep if header.width > 1 else ""
-    decimal = decimal_mark([cell for _, cell in cells], sep, request)
-    texts |= {*layout.kinds, *(at for at, cell in cells if not _PLAIN.fullmatch(cell) and cell not in MISSING_NUMBERS)}
-    texts |= set(range(header.width)) - {at for at, cell in cells if cell not in MISSING_NUMBERS}
-    columns, rows = _parse(path, layout, request, texts, decimal)
+    decimal = decimal_mark((cell for _, cell in cells), sep, request)
+    texts = {*layout.kinds, *(at for at, cell in cells if not _PLAIN.fullmatch(cell) and cell not in MISSING_NUMBERS)}
+    texts |= set(range(header.width)) - {at for at, cell in cells if cell not in MISSING_NUMBERS and not as_text}
+    if len(layout.sample[0][1]) < header.width or filled_width(layout.sample[0][1]) > header.width:
+        _check_rows(path, layout, request)  # pandas would take that row's length for the table's
+    try:
+        columns, separators = _parse(path, layout, request, texts, decimal)
+    except pd.errors.ParserError as error:
+        _check_rows(path, layout, request)
+        raise ValueError(f"{path} cannot be read: {error}") from error
+    inner = "".join("".join(columns[at].tolist()) for at in texts if at < header.width)
+    rows = _filled_rows(path, layout, request, columns, inner, separators)
+    columns = [column[slice(len(rows)) if rows[-1] < len(rows) else rows] for column in columns[: header.width]]
     if decimal is None:
-        words = {cell for column in columns if column.dtype == object for cell in column if isinstance(cell, str)}
+        mixed = (column for at, column in enumerate(columns) if column.dtype == object and at not in named)
+        words = (cell for column in mixed for cell in column if isinstance(cell, str))
         decimal = decimal_mark(words, sep, request)
 
     def place(row: int) -> str:
@@ -55,54 +70,81 @@ def _read(path: Path, layout: Layout, request: Request, as_text: bool) -> Table:
     return Table(header, [*columns], [(path, len(rows))], request, place, sep, decimal, kinds=layout.kinds)
 
 
+class _Meter(io.TextIOBase):
+    """Hands a file to pandas, counts its separators, and refuses it once it takes half of the free memory."""
+
+    def __init__(self, file: TextFile, path: Path, sep: str, width: int) -> None:
+        self.file, self.path, self.sep, self.width = file, path, ord(sep), width
+        self.separators = self.size = self.checked = 0
+
+    def read(self, size: int | None = -1) -> str:
+        text = self.file.read(size)
+        codes = np.frombuffer(text.encode(), np.uint8)  # NumPy counts quicker than str does
+        self.separators += np.count_nonzero(codes == self.sep)
+        self.size += max(len(text), 8 * self.width * np.count_nonzero(codes == ord("\n")))
+        if self.size > self.checked + _CHECKED_BYTES:
+            check_memory(self.path, self.size)
+            self.checked = self.size
+        return text
+
+
 def _parse(
     path: Path, layout: Layout, request: Request, texts: set[int], decimal: str | None
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """The columns, without blank rows, and the positions of their rows among all records."""
+) -> tuple[list[np.ndarray], int]:
+    """A column for each cell of a row, with a row for each record, and the number of separators in the file."""
     import pandas as pd
 
     dialect, width = layout.dialect, layout.header.width
     length = max(width, *(len(cells) for _, cells in layout.sample))  # with any empty cells at the end
-    if len(layout.sample[0][1]) < width or filled_width(layout.sample[0][1]) > width:
-        _check_rows(path, layout, request)
-    row_size = sum(len(cell) + 4 for _, cells in layout.sample for cell in cells) // len(layout.sample)
-    options = {
-        "sep": r"\s+" if dialect.sep == " " else dialect.sep,
-        "decimal": decimal or _NO_MARK,
-        "dtype": dict.fromkeys(texts | set(range(width, length)), object),
-        "na_values": {at: MISSING_NUMBERS for at in range(width) if at not in texts},
-        "chunksize": max(1024, _CHUNK_CHARACTERS // row_size),
+    objects = dict.fromkeys(texts | set(range(width, length)), object)
+    cells = (cell for _, row in layout.sample for at, cell in enumerate(row[:width]) if at not in texts)
+    number = np.int64 if all(cell.strip("- ").isdecimal() for cell in cells) else np.float64  # whole ones are quicker
+    numbers = {at: number for at in range(width) if at not in texts}
+    read_csv = partial(
+        pd.read_csv,
+        names=range(length),
+        sep=r"\s+" if dialect.sep == " " else dialect.sep,
+        decimal=decimal or _NO_MARK,
+        na_values=dict.fromkeys(numbers, MISSING_NUMBERS),
+        keep_default_na=False,
+        skip_blank_lines=False,
+        skipinitialspace=dialect.has_blanks,
         **({"quotechar": dialect.quote} if dialect.quote else {"quoting": csv.QUOTE_NONE}),
         **({"escapechar": "\\", "comment": "%"} if dialect.is_arff else {}),
-    }
-    plain = {"keep_default_na": False, "skipinitialspace": True, "skip_blank_lines": False, "low_memory": False}
-    pieces, size = [[] for _ in range(length)], 0  # type: list[list[np.ndarray]], int
-    try:
-        with open_text(path, request) as file:
+    )
+    with open_text(path, request) as file:
+
+        def from_top() -> _Meter:
+            file.unbroken = file.seek(0)
             for _ in islice(file.lines(), layout.sample[0][0] - 1):
                 pass
-            file.counted = dialect.sep
-            for chunk in pd.read_csv(file, names=range(length), **options, **plain):
-                for piece, (_, column) in zip(pieces, chunk.items(), strict=True):
-                    piece.append(column.to_numpy(None if column.dtype.kind in "iuf" else object))
-                check_memory(path, size := size + 8 * chunk.size)  # the matrix will take as much again
-    except pd.errors.ParserError as error:
-        _check_rows(path, layout, request)
-        raise ValueError(f"{path} cannot be read: {error}") from error
-    columns = [np.concatenate(pieces.pop(0)) for _ in range(length)]
+            return _Meter(file, path, dialect.sep, length)
 
-    # pandas pads a short row, and swallows the lines after a stray quotation mark, so the separators must add up.
-    blank = np.arange(len(columns[0]))
+        try:
+            with np.errstate(invalid="ignore"):
+                frame = read_csv(meter := from_top(), dtype=objects | numbers)
+        except (ValueError, OverflowError):  # the sample did not show every kind of cell; any other fault will recur
+            frame = pd.concat(read_csv(meter := from_top(), dtype=objects, chunksize=_CHUNK_ROWS, low_memory=False))
+    return [c.to_numpy(None if c.dtype.kind in "iuf" else object) for _, c in frame.items()], meter.separators
+
+
+def _filled_rows(
+    path: Path, layout: Layout, request: Request, columns: list[np.ndarray], inner: str, separators: int
+) -> np.ndarray:
+    """pandas pads a short row, and swallows the lines after a stray quotation mark, so the separators must add up.
+
+    `inner` is all the text within cells.
+    """
+    import pandas as pd
+
+    dialect, width, is_filled = layout.dialect, layout.header.width, np.ones(len(columns[0]), bool)
+    blank = np.arange(len(is_filled))
     for column in sorted(columns, key=lambda column: column.dtype == object):
         blank = blank[pd.isna(column[blank]) | (column[blank] == "" if column.dtype == object else False)]
-    inner = "".join("".join(columns[at]) for at in texts if at < width)
-    expected = (len(columns[0]) - len(blank)) * (length - 1) + inner.count(dialect.sep)
-    has_extra_cells = any(map(any, columns[width:]))
-    if file.count != expected or "\n" in inner or has_extra_cells or dialect.is_arff or (len(blank) and width == 1):
-        blank = _check_rows(path, layout, request)
-    rows = np.delete(np.arange(len(columns[0])), blank)
-    wanted = slice(0, len(rows)) if rows[-1] < len(rows) else rows
-    return [column[wanted] for column in columns[:width]], rows
+    expected = (len(is_filled) - len(blank)) * (len(columns) - 1) + inner.count(dialect.sep)
+    is_doubtful = separators != expected or "\n" in inner or dialect.is_arff or (len(blank) and width == 1)
+    is_filled[_check_rows(path, layout, request) if is_doubtful or any(map(any, columns[width:])) else blank] = False
+    return np.flatnonzero(is_filled)
 
 
 def _records(path: Path, layout: Layout, request: Request, strict: bool = False) -> Iterator[Row]:

@@ -75,8 +75,9 @@ def _are_numbers(counts: dict[str, int]) -> bool:
     """Whether any words among the numbers are strays, unlike those of 0, 1, 2, 3+ or of tickets such as A/5 21171."""
     if len(counts) > _SAMPLE and 2 * sum(map(is_number, islice(counts, _SAMPLE))) < _SAMPLE:
         return False
-    words = [count for value, count in counts.items() if value not in MISSING_NUMBERS and not is_number(value)]
-    numbers, rows = sum(map(is_number, counts)), sum(counts.values())
+    numeric = {value for value in counts if is_number(value.strip("()-"))}  # (5) and 5- are refused later
+    words = [count for value, count in counts.items() if value not in MISSING_NUMBERS and value not in numeric]
+    numbers, rows = len(numeric), sum(counts.values())
     if not words or not numbers:
         return numbers > 0
     if len(counts) <= _FEW:
@@ -87,16 +88,14 @@ def _are_numbers(counts: dict[str, int]) -> bool:
 def _kind_of_numbers(table: Table, at: int, name: str) -> str:
     """Whole numbers are ids by their column's name, or if they count the rows. Ranks do too, but out of order."""
     values = table.numbers(at, gaps=True, strays=True)
-    if table.has_gaps(at):
-        if np.isnan(values).all():
-            return "empty"
-        values = values[np.isfinite(values)]
-    first = values[:_SAMPLE]
+    if table.has_gaps(at) and np.isnan(values[0]) and np.isnan(values).all():
+        return "empty"
+    first = values[:_SAMPLE][np.isfinite(values[:_SAMPLE])]
     if values.dtype.kind == "b" or (first % 1 != 0).any():
         return "numbers"
     if is_named_as_id(name):
         return _kind_of_named_ids(len(table.distinct(at)[1]), len(values))
-    if len(values) < _LEAST_ROWS or len(np.unique(first)) < 0.9 * len(first):
+    if len(first) < _LEAST_ROWS or len(np.unique(first)) < 0.9 * len(first):
         return "numbers"
     is_dense = float(values.max()) - float(values.min()) < 2 * len(values)
     is_in_order = at == 0 or len(np.unique(np.sign(np.diff(values.astype(np.float64))))) == 1

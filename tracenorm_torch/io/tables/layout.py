@@ -27,6 +27,7 @@ Row = tuple[int, list[str]]  # its first line, and its cells
 class Dialect:
     sep: str  # a blank stands for any run of blanks
     quote: str | None = '"'
+    has_blanks: bool = True  # whether any may follow a separator
     is_arff: bool = False  # which has escapes and comments
 
     def rows(self, lines: Iterable[Line], *, strict: bool = False) -> Iterator[Row]:
@@ -70,7 +71,8 @@ def sniff(path: Path, request: Request, quote: str | None = '"') -> Layout:
         lines = _first_lines(source)
     hint = re.fullmatch(r'"?sep=(.)"?\W*', lines[0][1], re.IGNORECASE) if lines else None  # as Excel reads it
     lines = lines[1:] if hint else lines
-    dialect = Dialect(request.sep or (hint[1] if hint else _find_separator(lines, path)), quote)
+    sep = request.sep or (hint[1] if hint else _find_separator(lines, path))
+    dialect = Dialect(sep, quote, any(f"{sep} " in text or text[0] == " " for _, text in lines if text))
     if not (rows := dialect.sample(lines)):
         raise ValueError(f"{path} has no rows")
     later = [cells for _, cells in rows[len(rows) // 2 :]]
@@ -117,10 +119,10 @@ def decimal_mark(cells: Iterable[str], sep: str, request: Request) -> str | None
     if request.decimal or request.thousands in (".", ","):
         return request.decimal or ("," if request.thousands == "." else ".")
     marked = [cell for cell in cells if "." in cell or "," in cell]
-    readers = Counter("".join(mark for mark in ".," if read_number(cell, mark) is not None) for cell in marked)
-    if readers["."] or readers[","]:
-        return "." if readers["."] >= readers[","] else ","
-    doubtful = {mark for cell in marked for mark in ".," if readers[".,"] and mark in cell and is_number(cell)}
+    readers = ("".join(mark for mark in ".," if read_number(cell, mark) is not None) for cell in marked)
+    if telling := Counter(islice((marks for marks in readers if len(marks) == 1), _CELLS_JUDGED)):
+        return "." if telling["."] >= telling[","] else ","
+    doubtful = {mark for cell in marked for mark in ".," if mark in cell and is_number(cell)}
     usual, trained = {",": ".", " ": ".", ";": ","}.get(sep), request.like.get("decimal")
     if trained and (usual in (None, trained) or sep == request.like.get("sep")):
         return trained

@@ -19,7 +19,7 @@ from tracenorm_torch.io.text import listed, quoted, tidy
 from tracenorm_torch.targets import spell_label
 
 FRAME = "the DataFrame"
-_BLOCK_CELLS = 2**17  # a block of this size is turned from columns into rows within the cache
+_TILE_ROWS, _TILE_COLUMNS = 4096, 16  # a tile of this size is turned from columns into rows within the cache
 
 
 class Header:
@@ -123,7 +123,9 @@ class Table:
             except TypeError:  # lists have no hash
                 codes, found = pd.factorize(np.fromiter(map(_hashable, self.column(at)), object))
             values = [_plain(value) for value in (found if found.dtype.kind in "mM" else found.tolist())]
-            self._distinct[at] = np.where(codes < 0, len(values), codes), values + [""] * bool((codes < 0).any())
+            if (is_empty := codes < 0).any():
+                codes[is_empty], values = len(values), [*values, ""]
+            self._distinct[at] = codes, values
         return self._distinct[at]
 
     def texts(self, at: int) -> tuple[np.ndarray, list[str]]:
@@ -137,7 +139,7 @@ class Table:
         if at not in self._numbers:
             codes, found = (slice(None), None) if self.is_numeric(at) else self.distinct(at)
             self._numbers[at] = self.column(at) if found is None else np.array(list(map(self._read_cell, found)))[codes]
-            if not np.isfinite(self._numbers[at]).all():
+            if self._numbers[at].dtype.kind == "f" and not np.isfinite(self._numbers[at]).all():
                 self._flawed.add(at)
         values = self._numbers[at]
         if at in self._flawed and not strays:
@@ -149,15 +151,17 @@ class Table:
         """Whether a column that `numbers` has read holds anything but finite numbers."""
         return at in self._flawed
 
-    def matrix(self, columns: Sequence[np.ndarray], rows: np.ndarray) -> np.ndarray:
-        """Some sorted rows of these columns of numbers. It is float32 where the format's own types fit that."""
-        is_narrow = self.sep is None and all(map(_fits_float32, columns))
-        check_memory(self.header.path, len(rows) * len(columns) * (4 if is_narrow else 8))
-        matrix = np.empty((len(rows), len(columns)), np.float32 if is_narrow else np.float64)
-        for start in range(0, len(rows), step := max(256, _BLOCK_CELLS // len(columns))):
-            own = rows[start : start + step]
+    def matrix(self, columns: Sequence[np.ndarray], rows: np.ndarray, dtype: Any = None) -> np.ndarray:
+        """Some sorted rows of these columns of numbers. By default it is float32 where the format's own types fit that."""
+        dtype = np.dtype(dtype or (np.float32 if self.sep is None and all(map(_fits_float32, columns)) else np.float64))
+        check_memory(self.header.path, len(rows) * len(columns) * dtype.itemsize)
+        matrix = np.empty((len(rows), len(columns)), dtype)
+        for start in range(0, len(rows), _TILE_ROWS):
+            own, part = rows[start : start + _TILE_ROWS], matrix[start : start + _TILE_ROWS]
             wanted = slice(own[0], own[-1] + 1) if own[-1] - own[0] < len(own) else own
-            matrix[start : start + step] = np.array([column[wanted] for column in columns], matrix.dtype).T
+            for first in range(0, len(columns), _TILE_COLUMNS):
+                tile = slice(first, first + _TILE_COLUMNS)
+                part[:, tile] = np.array([column[wanted] for column in columns[tile]], matrix.dtype).T
         return matrix
 
     def vectors(self, at: int, rows: np.ndarray) -> np.ndarray:
@@ -243,6 +247,8 @@ def _plain(value: Any) -> Any:
     if spelt := spell_label(value):
         return spelt
     value = value.item() if hasattr(value, "item") else value
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
     return value if isinstance(value, Number | tuple) else str(value)
 
 

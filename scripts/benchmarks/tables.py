@@ -1,0 +1,60 @@
+"""Tables against the usual tools: the time to read one, and the accuracy on one with categories and gaps.
+
+python scripts/benchmarks/tables.py read big.csv --labels label
+python scripts/benchmarks/tables.py accuracy titanic.csv --labels survived
+"""
+
+import argparse
+import time
+
+import numpy as np
+import pandas as pd
+from sklearn.compose import make_column_selector, make_column_transformer
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import StratifiedKFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+
+import tracenorm_torch as tn
+
+
+def compare_reading(path, labels):
+    """The least CPU time of two runs each."""
+    readers = {"pandas": lambda: pd.read_csv(path), "read_data": lambda: tn.io.read_data(path, labels=labels)}
+    seconds = dict.fromkeys(readers, np.inf)
+    for name, reader in [*readers.items()] * 2:
+        start = time.process_time()
+        reader()
+        seconds[name] = min(seconds[name], time.process_time() - start)
+    ratio = seconds["read_data"] / seconds["pandas"]
+    print(f"{path}: pandas {seconds['pandas']:.1f} s, read_data {seconds['read_data']:.1f} s, {ratio:.2f} times")
+
+
+def usual_pipeline():
+    numbers = make_pipeline(SimpleImputer(strategy="median"), StandardScaler())
+    columns = make_column_transformer(
+        (numbers, make_column_selector(dtype_include="number")),
+        (OneHotEncoder(handle_unknown="ignore"), make_column_selector(dtype_exclude="number")),
+    )
+    return make_pipeline(columns, LogisticRegression(max_iter=1000))
+
+
+def compare_accuracy(path, labels):
+    """Over the same five folds."""
+    X = pd.read_csv(path)
+    y, scores = X.pop(labels).to_numpy(), []
+    for train, test in StratifiedKFold(5, shuffle=True, random_state=0).split(X, y):
+        models = usual_pipeline().fit(X.iloc[train], y[train]), tn.tune(X.iloc[train], y[train]).model
+        scores.append([np.mean(model.predict(X.iloc[test]) == y[test]) for model in models])
+    print("{}: scikit-learn {:.1%}, tune {:.1%}".format(path, *np.mean(scores, 0)))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("what", choices=["read", "accuracy"])
+    parser.add_argument("paths", nargs="+")
+    parser.add_argument("--labels", default="label")
+    args = parser.parse_args()
+    for path in args.paths:
+        {"read": compare_reading, "accuracy": compare_accuracy}[args.what](path, args.labels)

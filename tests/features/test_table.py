@@ -1,0 +1,113 @@
+"""The features of a table, against scikit-learn's own and by hand, and a model that takes the table itself."""
+
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.feature_extraction.text import TfidfVectorizer
+
+import tracenorm_torch as tn
+from tracenorm_torch.features import TableEncoder, table
+from tracenorm_torch.features.columns import split_words
+
+FRAME = pd.DataFrame(
+    {
+        "id": range(6),
+        "age": [20, None, 40, 60, 20, 40],
+        "port": ["S", "C", None, "S", "C", "S"],
+        "note": ["red boat on the river", "old red house by the road", "a small boat in the bay"] * 2,
+    }
+)
+Y = np.array(["sea", "land", "sea"] * 2)
+
+
+def test_numbers_gaps_and_categories_become_what_a_person_would_write():
+    encoder = TableEncoder.fit(FRAME.drop(columns="note"))
+    assert encoder.feature_names == ["age", "age missing", "port=", "port=C", "port=S"]
+    ages = np.array([20, 40, 60, 20, 40])
+    later = pd.DataFrame({"PORT": ["S", "Q", "NA"], "other": 1, "age": [60, None, 1e9]})
+    scaled = (np.array([60, 40]) - ages.mean()) / ages.std()
+    np.testing.assert_allclose(
+        encoder.encode(later), [[scaled[0], 0, 0, 0, 1], [scaled[1], 1, 0, 0, 0], [20, 0, 1, 0, 0]], 1e-6
+    )
+
+
+def test_numbers_alone_stay_as_they_are_and_a_later_gap_is_filled():
+    encoder = TableEncoder.fit(pd.DataFrame({"a": [1.5, 2.5, 1e6], "b": [3, 4, 5]}))
+    assert encoder.encode(pd.DataFrame({"b": [7], "a": [None]})).tolist() == [[2.5, 7]]
+
+
+def test_one_wild_cell_does_not_flatten_its_column():
+    values = np.random.default_rng(0).normal(size=300)
+    frame = pd.DataFrame({"a": [999999, *values[1:]], "b": ["x", "z"] * 150})
+    assert TableEncoder.fit(frame).encode(frame)[1:, 0].std() == pytest.approx(1, abs=0.05)
+
+
+def test_text_is_the_sparse_tfidf_of_words_and_of_grams():
+    texts = FRAME["note"][:3].tolist()
+    later = ["The red, red BOAT!", "unheard", None]
+    X = TableEncoder.fit(texts).encode(later)
+    words = TfidfVectorizer(token_pattern=r"\w+", sublinear_tf=True).fit(texts).transform(["the red red boat", "", ""])
+    assert X.format == "csr"
+    np.testing.assert_allclose(X.toarray()[:, : words.shape[1]], words.toarray() / 2**0.5, 1e-6)
+    np.testing.assert_allclose(np.linalg.norm(X.toarray(), axis=1), [1, 0, 0], 1e-6)
+
+
+def test_words_are_found_in_any_script():
+    assert split_words("Ｓtraße, हिन्दी — 北京ok") == ["strasse", "हिन्दी", "北", "京", "ok"]
+
+
+@pytest.fixture(scope="module")
+def model():
+    return tn.fit(TableEncoder.fit(FRAME).encode(FRAME), Y, lam_ratio=0.05, standardize=False).model
+
+
+def test_a_model_keeps_its_encoder_and_takes_a_frame_or_a_file(model, tmp_path):
+    model.save(tmp_path / "m")
+    FRAME.iloc[:, ::-1].to_csv(tmp_path / "a.csv", index=False, sep=";", decimal=",")
+    for loaded in (tn.load(tmp_path / "m"), pickle.loads(pickle.dumps(model))):
+        assert loaded.predict(FRAME.drop(columns="id")).tolist() == Y.tolist()
+        read = tn.io.read_data(tmp_path / "a.csv", like=loaded).X
+        np.testing.assert_allclose(loaded.predict_proba(read), model.predict_proba(FRAME))
+    assert model.predict(FRAME[:0]).shape == (0,)
+
+
+def test_features_of_another_encoder_are_refused(model):
+    other = tn.io.read_data(FRAME.assign(age=FRAME["age"] + 5, label=Y))
+    assert other.X.shape[1] == model.in_features
+    with pytest.raises(ValueError, match="like=model"):
+        model.predict(other.X)
+    with pytest.raises(ValueError, match="no column named 'port'"):
+        model.predict(FRAME.drop(columns="port"))
+
+
+def test_a_stored_encoder_gives_the_features_that_it_gave():
+    encoder = tn.features.load_encoder(Path(__file__).parents[1] / "formats" / "table-encoder-2.safetensors")
+    row = encoder.encode(pd.DataFrame({"age": [None], "port": ["C"], "note": ["The boat"]})).toarray()[0]
+    found = {name: round(float(value), 2) for name, value in zip(encoder.feature_names, row, strict=True) if value}
+    words = {"note words: boat": 0.56, "note words: the": 0.43, "note grams:  the": 0.5, "note grams: the ": 0.5}
+    assert found == {"age": 0.27, "age missing": 1, "port=C": 1} | words
+
+
+def test_a_backbone_adds_its_centred_embedding_and_must_not_change(monkeypatch):
+    def embed(name, texts, device):
+        angles = np.array([len(text) for text in texts], np.float32)
+        return np.column_stack([np.cos(angles), np.sin(angles)])
+
+    monkeypatch.setattr(table, "embed_sentences", embed)
+    encoder, vectors = TableEncoder.fit(FRAME, text_backbone="org/name"), embed("", FRAME["note"], None)
+    np.testing.assert_allclose(encoder.encode(FRAME).toarray()[:, -2:], vectors - vectors.mean(0), atol=1e-6)
+    monkeypatch.setattr(table, "embed_sentences", lambda *call: -embed(*call))
+    with pytest.raises(ValueError, match="other weights"):
+        encoder.encode(FRAME)
+    with pytest.raises(ValueError, match="no column of text"):
+        TableEncoder.fit(FRAME[["age"]], text_backbone="org/name")
+
+
+def test_a_missing_extra_gives_its_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sentence_transformers", None)
+    with pytest.raises(ValueError, match=r"tracenorm-torch\[text\]"):
+        TableEncoder.fit(FRAME, text_backbone="org/name")
