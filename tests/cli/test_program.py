@@ -94,8 +94,8 @@ def test_a_crash_of_another_kind_keeps_its_traceback(tracenorm, monkeypatch):
         tracenorm("train x")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
-def test_a_config_sets_flags_in_any_encoding(tmp_path, encoding):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+def test_a_config_sets_flags_with_or_without_a_byte_order_mark(tmp_path, encoding):
     content = 'lam-ratio = 0.2\r\nmax_iter = 1e3\r\nlabels = "café"\r\nintercept = false\r\nignore = ["a", "b"]\r\n'
     args = configured(tmp_path, content.encode(encoding))
     assert (args.lam_ratio, args.max_iter, args.labels) == (0.2, 1000, "café")

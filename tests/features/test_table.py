@@ -107,7 +107,7 @@ def test_a_backbone_adds_its_centred_embedding_and_must_not_change(monkeypatch):
         TableEncoder.fit(FRAME[["age"]], text_backbone="org/name")
 
 
-def test_a_missing_extra_gives_its_install_command(monkeypatch):
+def test_a_missing_extra_gives_its_install_command(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "sentence_transformers", None)
     with pytest.raises(ValueError, match=r"tracenorm-torch\[text\]"):
-        TableEncoder.fit(FRAME, text_backbone="org/name")
+        TableEncoder.fit(FRAME, text_backbone=str(tmp_path))

@@ -119,8 +119,6 @@ def load_training(
     _check_files(args, names, outputs or {}, session)
     train = open_with_groups(args, session)
     check_labelled(train, args.data, "--labels")
-    for role, columns in getattr(train, "roles", {}).items():
-        session.say(f"{role + ':':<12}{listed(columns)}" + f" ({len(columns):,} columns)" * (len(columns) > 8))
     if args.loss == "multinomial" or args.label_smoothing is not None or (tunes and args.loss is None):
         train = _decode_one_hot(train, session)
     train, classes = _settle_classes(train, args, session)
@@ -132,6 +130,7 @@ def load_training(
             _stop_if_only_checking(args, session)  # nothing is left that an encoder must be fitted for
     like = _settle_encoder(train, held, args, session) if isinstance(train, ImageSet) else train
     held |= {role: _open_held_out(role, like, args, session) for role in names if role not in held}
+    _show_roles(like, session)
     _stop_if_only_checking(args, session)
     if isinstance(train, ImageSet):
         train = encode_images(train, like.encoder, args, session)
@@ -275,6 +274,11 @@ def _spell_like(held: Dataset, train: Dataset, classes: list[Label]) -> Dataset:
         return replace(held, y=held.y.reshape(held.y.shape[0], train.y.shape[1]))
     codes = matched_codes(held.y, classes)[0]
     return replace(held, y=np.where(codes >= 0, np.array(classes, dtype=object)[codes], held.y.astype(object)))
+
+
+def _show_roles(train: Dataset, session: Session) -> None:
+    for role, columns in (train.roles or {}).items():
+        session.say(f"{role:<12}{listed(columns, 30)}" + f" ({len(columns):,} columns)" * (len(columns) > 30))
 
 
 def _introduce(train: Dataset, classes: list[Label], session: Session) -> None:

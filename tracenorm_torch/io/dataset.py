@@ -103,7 +103,7 @@ class Dataset:
     encoder: Any = None
     files: Sequence[str] | None = None
     kept: Mapping[str, np.ndarray] | None = None
-    roles: Mapping[str, list[str]] = field(default_factory=dict)
+    roles: Mapping[str, list[str]] | None = None
 
 
 class RowKeeper:

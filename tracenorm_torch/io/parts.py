@@ -35,7 +35,7 @@ class Part:
     ids: Mapping[str, Callable[[], np.ndarray]] = field(default_factory=dict)  # to join a file of labels on
     shards: Sequence[tuple[Path | str, int]] = ()  # a table's files, each with its number of rows
     encoder: Any = None
-    roles: Mapping[str, list[str]] = field(default_factory=dict)
+    roles: Mapping[str, list[str]] | None = None
 
 
 def join_parts(parts: Sequence[Part], processes: Processes) -> Dataset:

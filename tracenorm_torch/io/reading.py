@@ -213,7 +213,7 @@ def _read_files(names: Sequence[Any], paths: list[Path], request: Request) -> tu
         else:
             parts = [_open_arrays(*file, request) for file in zip(files, kinds, chosen, strict=True)]
         data = join_parts(parts, request.processes)
-    if request.text_backbone and not request.like and "text" not in data.roles:
+    if request.text_backbone and not request.like and "text" not in (data.roles or ()):
         raise ValueError(f"{describe(names)} has no column of text for the text backbone")
     return data, parts
 

@@ -68,6 +68,6 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]}...")
 
 
-def listed(names: Iterable[object]) -> str:
+def listed(names: Iterable[object], most: int = _LONGEST_LIST) -> str:
     shown = [quoted(name) if isinstance(name, str) else str(name) for name in names]
-    return ", ".join(shown if len(shown) <= _LONGEST_LIST else [*shown[:5], "...", *shown[-2:]])
+    return ", ".join(shown if len(shown) <= most else [*shown[:5], "...", *shown[-2:]])

@@ -1,5 +1,6 @@
 """Sentence embeddings, through sentence-transformers. A repository's own code is never allowed to run."""
 
+import json
 from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
@@ -25,23 +26,27 @@ def embed_sentences(name: str, texts: Sequence[str], device: torch.device) -> np
 @lru_cache(1)
 def _load(name: str, device: str) -> Any:
     try:
+        listing = Path(folder := _fetch(name), "modules.json")
+        for module in json.loads(listing.read_bytes()) if listing.exists() else ():
+            if not module["type"].startswith("sentence_transformers."):  # the library would trust a folder's code
+                raise ValueError(f"it needs code of its own, {module['type']}")
         from sentence_transformers import SentenceTransformer
+
+        with _quiet_transformers(name):
+            return SentenceTransformer(folder, device=device, trust_remote_code=False)
     except ImportError as error:
         raise ValueError(f"{name} needs sentence-transformers: pip install 'tracenorm-torch[text]'") from error
-    try:
-        with _quiet_transformers(name):
-            return SentenceTransformer(_fetch(name), device=device, trust_remote_code=False)
     except (OSError, ValueError) as error:
         cause = str(error).strip().partition("\n")[0]
-        raise ValueError(f"{name} is not a sentence-transformers model that can be fetched: {cause}") from error
+        raise ValueError(f"{name} is not a sentence-transformers model that can be loaded: {cause}") from error
 
 
 def _fetch(name: str) -> str:
     """The model's folder. Given a name instead, transformers would have the hub convert weights that it dislikes."""
-    from huggingface_hub import snapshot_download
-
     if Path(name).is_dir():
         return name
+    from huggingface_hub import snapshot_download
+
     folder = snapshot_download(name, allow_patterns=[*_SETTINGS, "*.safetensors"])
     return (
         folder

@@ -152,7 +152,7 @@ class Table:
         return at in self._flawed
 
     def matrix(self, columns: Sequence[np.ndarray], rows: np.ndarray, dtype: Any = None) -> np.ndarray:
-        """Some sorted rows of these columns of numbers. By default it is float32 where the format's own types fit that."""
+        """Some sorted rows of these columns of numbers. By default float32, if the format's types fit it."""
         dtype = np.dtype(dtype or (np.float32 if self.sep is None and all(map(_fits_float32, columns)) else np.float64))
         check_memory(self.header.path, len(rows) * len(columns) * dtype.itemsize)
         matrix = np.empty((len(rows), len(columns)), dtype)
