@@ -10,8 +10,9 @@ import pytest
 from sklearn.feature_extraction.text import TfidfVectorizer
 
 import tracenorm_torch as tn
-from tracenorm_torch.features import TableEncoder, table
-from tracenorm_torch.features.columns import split_words
+from tracenorm_torch.features import TableEncoder
+from tracenorm_torch.features.tables import encoder as table
+from tracenorm_torch.features.tables.words import split_words
 
 FRAME = pd.DataFrame(
     {

@@ -152,6 +152,14 @@ def test_an_archive_is_joined_on_file_names(tmp_path):
     assert read_data(tmp_path / "a.npz", labels=tmp_path / "y.parquet").y.tolist() == Y.tolist()
 
 
+def test_any_column_of_one_name_joins_but_numbers_of_two_names_do_not(tmp_path):
+    names = [f"{row} {text}" for row, text in enumerate(SENTENCES)]
+    pd.DataFrame({"label": Y, "name": names})[::-1].to_csv(path := tmp_path / "y.csv", index=False)
+    assert read_data(pd.DataFrame({"v": [[0.5, 1]] * N, "name": names}), labels=path).y.tolist() == Y.tolist()
+    pd.DataFrame({"id": range(N), "class_id": Y}).to_csv(path, index=False)
+    assert read_data(BASE.assign(user_id=np.arange(N) % 30), labels=path).y.tolist() == Y.tolist()
+
+
 def test_row_numbers_in_different_orders_are_not_trusted(tmp_path):
     BASE.to_csv(tmp_path / "X.csv")
     pd.Series(Y, name="kind")[::-1].to_csv(tmp_path / "y.csv")

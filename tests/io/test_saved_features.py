@@ -81,7 +81,9 @@ FORMS = {
     "old.mat": lambda name: scipy.io.savemat(name, {"fea": X, "gnd": Y + 0.0}),
     "sparse.mat": lambda name: scipy.io.savemat(name, {"train": {"X": scipy.sparse.csc_array(X), "Y": Y[:, None]}}),
     "new.mat": save_matlab_hdf5,
-    "shard-*.csv": lambda name: [FRAME[6 * n : 6 * n + 6].to_csv(name.replace("*", str(n))) for n in range(2)],
+    "shard-*.jsonl": lambda name: [
+        FRAME[6 * n : 6 * n + 6].to_json(name.replace("*", str(n)), orient="records", lines=True) for n in range(2)
+    ],
     "pooled.pt": lambda name: torch.save({"feats": TX[:, :, None, None], "targets": TY}, name),
     "numpy.pt": lambda name: torch.save({"X": np.asfortranarray(X.astype(">f8")), "y": list(Y)}, name),
     "pairs.pt": lambda name: torch.save(BATCHES, name),
@@ -289,6 +291,10 @@ def test_what_is_not_read_is_named():
     torch.save([TX[:6], TX[6:]], "halves.pt")
     with pytest.raises(ValueError, match="If they are batches"):
         read_data("halves.pt")
+    torch.save([(TX[:8], TY[:8]), (TX[8:], TY[8:])], "splits.pt")
+    with pytest.raises(ValueError, match="choose the features"):
+        read_data("splits.pt")
+    assert read_data("splits.pt:arr_1/arr_0").y.tolist() == Y[8:].tolist()
     torch.save(torch.utils.data.TensorDataset(TX, TY), "dataset.pt")
     with pytest.raises(ValueError, match="TensorDataset"):
         read_data("dataset.pt")

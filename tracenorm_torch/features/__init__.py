@@ -7,7 +7,7 @@ from tracenorm_torch.features.fisher import FisherEncoder
 from tracenorm_torch.features.folder import FeatureFolder
 from tracenorm_torch.features.gradients import fisher_vectors
 from tracenorm_torch.features.mixture import GaussianMixture
-from tracenorm_torch.features.table import TableEncoder
+from tracenorm_torch.features.tables.encoder import TableEncoder
 from tracenorm_torch.features.writing import write_features
 
 __all__ = [

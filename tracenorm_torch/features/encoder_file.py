@@ -4,7 +4,7 @@ from tracenorm_torch.features.backbone import BackboneEncoder
 from tracenorm_torch.features.base import ENCODER, ImageEncoder
 from tracenorm_torch.features.codebook import DescriptorEncoder
 from tracenorm_torch.features.fisher import FisherEncoder
-from tracenorm_torch.features.table import TableEncoder
+from tracenorm_torch.features.tables.encoder import TableEncoder
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.storage import PathLike, Record
 

@@ -6,7 +6,7 @@ import gzip
 import lzma
 import re
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -37,6 +37,10 @@ def expand(name: PathLike) -> list[Path]:
 def in_natural_order(paths: Iterable[Path]) -> list[Path]:
     """Sorted so that part-2 comes before part-10."""
     return sorted(paths, key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), str(path)))
+
+
+def describe_files(names: Sequence[Any]) -> str:
+    return f"{names[0]}{f' (and {len(names) - 1} more)' if len(names) > 1 else ''}"
 
 
 def suffix_of(path: Path) -> str:

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -17,15 +17,14 @@ from tracenorm_torch.io.formats import ARCHIVES, format_of
 from tracenorm_torch.io.label_sets import labels_in
 from tracenorm_torch.io.numbers import is_number
 from tracenorm_torch.io.shards import check_pairs, data_files_in, files_of
-from tracenorm_torch.io.tables.kinds import ROW_NAMES, is_named_as_id
 from tracenorm_torch.io.tables.layout import TABLE_SUFFIXES, sniff
 from tracenorm_torch.io.tables.opening import open_table
-from tracenorm_torch.io.tables.table import Table, respell
+from tracenorm_torch.io.tables.table import ROW_NAMES, Table, is_named_as_id, respell
 from tracenorm_torch.io.text import listed, quoted
 
 WEIGHT_NAMES = ("weight", "weights", "sample_weight")
 Shards = Sequence[tuple[Path | str, int]]  # the data's files, each with its number of rows
-Ids = Mapping[str, Callable[[], np.ndarray]]  # the data's columns of ids, by name
+Ids = Mapping[str, Callable[[], np.ndarray]]  # the data's columns that may be ids, by name
 
 
 def names_a_file(choice: str) -> bool:
@@ -35,79 +34,63 @@ def names_a_file(choice: str) -> bool:
 
 
 def read_column(
-    source: str | list[Path], shards: Shards, request: Request, ids: Ids, usual_names: tuple[str, ...] = LABEL_NAMES
+    source: str | list[Path], shards: Shards, request: Request, ids: Ids, names: tuple[str, ...] = LABEL_NAMES
 ) -> np.ndarray:
-    """A value for each row of the data, from the files that `source` stands for."""
-    paths = files_of(source) if isinstance(source, str) else source
-    counts = (
-        [rows for _, rows in shards] if len(paths) == len(shards) else [sum(rows for _, rows in shards)] * len(paths)
-    )
-    parts, keys = zip(
-        *(_read_file(path, rows, request, usual_names) for path, rows in zip(paths, counts, strict=True)), strict=True
-    )
-    if len({part.shape[1:] for part in parts}) > 1:
+    """A value for each row of the data, from the files that `source` stands for. `names` are their usual ones."""
+    paths, counts = files_of(source) if isinstance(source, str) else source, [rows for _, rows in shards]
+    counts = counts if len(paths) == len(counts) else [sum(counts)] * len(paths)
+    files = [_read_file(path, rows, request, names, ids) for path, rows in zip(paths, counts, strict=True)]
+    if len({values.shape[1:] for values, _ in files}) > 1:
         raise ValueError(f"the arrays in {source} differ in shape")
-    shared = {name: np.concatenate([own[name] for own in keys]) for name in keys[0] if all(name in own for own in keys)}
-    if (order := _join(ids, shared, f"{shards[0][0]}", paths[0])) is not None:
-        return np.concatenate(parts)[order]
-    check_pairs(shards, [(path, len(part)) for path, part in zip(paths, parts, strict=True)])
-    return np.concatenate(parts)
+    keys = {key: np.concatenate([own.get(key, []) for _, own in files]) for key in files[0][1]}
+    if (order := _join(ids, keys, shards[0][0], paths[0])) is None:
+        check_pairs(shards, [(path, len(values)) for path, (values, _) in zip(paths, files, strict=True)])
+    return np.concatenate([values for values, _ in files])[slice(None) if order is None else order]
 
 
 def open_label_table(path: Path, column: str | None, rows: int, request: Request, names: tuple[str, ...]) -> Table:
     """The file as a table of text. Without a column of ids, each line of a plain text file is one label."""
-    like = {"has_coded_classes": request.like.get("has_coded_classes"), "label_sep": request.like.get("label_sep")}
-    own = Request(labels=column, encoding=request.encoding, label_sep=request.label_sep, flags=request.flags)
-    later = replace(own, like=like if request.like else {}, label_sep=request.label_sep if names == LABEL_NAMES else "")
+    own, is_single = Request(labels=column, encoding=request.encoding, flags=request.flags), False
     if format_of(path, request) == "text" and column is None:
         layout = sniff(path, own)
         columns = zip(*(cells for _, cells in layout.sample), strict=False)
         is_table = suffix_of(path) in TABLE_SUFFIXES or any(len(set(cells)) == len(cells) for cells in columns)
-        if layout.header.width == 1 or not is_table:
+        if is_single := layout.header.width == 1 or not is_table:
             own = replace(own, header=False, sep=layout.dialect.sep if is_table else "\t")
-            table = open_table([path], own, as_text=True)
-            has_header = _starts_with_header(table.column(0).tolist(), rows, names, path, request)
-            table = open_table([path], replace(own, header=True), as_text=True) if has_header else table
-            return replace(table, request=later)
-    return replace(open_table([path], own, as_text=True), request=later)
+    table = open_table([path], own, as_text=True)
+    if is_single and _starts_with_header(table.column(0).tolist(), rows, names, path, request):
+        table = open_table([path], replace(own, header=True), as_text=True)
+    table.request = replace(own, like=request.like, label_sep=request.label_sep if names == LABEL_NAMES else "")
+    return table
 
 
 def choose_labels(table: Table, column: str | None, others: list[int], names: tuple[str, ...] = LABEL_NAMES) -> int:
     """The column that the user chose, or among the `others` the one with a usual name, or the only one."""
-    header = table.header
-    if column is not None:
-        return header.choose(column)
-    found = [at for at in others if header.name(at).casefold() in names or at == table.labels] or others
-    if len(found) != 1:
-        raise ValueError(
-            f"{header.path}: cannot tell which column to take: name {header.choices()}, as in {header.path}:COLUMN"
-        )
+    header, path = table.header, table.header.path
+    usual = [at for at in others if header.name(at).casefold() in names or at in table.class_names]
+    if len(found := [header.choose(column)] if column else usual or others) != 1:
+        raise ValueError(f"{path}: cannot tell which column to take: name {header.choices()}, as in {path}:COLUMN")
     return found[0]
 
 
-def _read_file(source: Path, rows: int, request: Request, names: tuple[str, ...]) -> tuple[np.ndarray, dict[str, Any]]:
-    """The values, and the other columns, which may be ids, by name."""
+def _read_file(
+    source: Path, rows: int, request: Request, names: tuple[str, ...], shared: Ids
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The values, and any ids by their column's name."""
     path, part = split_part(source)
-    kind = format_of(path, request)
-    if kind == "npy":
+    if (kind := format_of(path, request)) == "npy":
         return as_column(read_npy(path), path), {}
     if kind in ARCHIVES:
         return _archive_column(Archive(path, kind), part, rows, names), {}
     table = open_label_table(path, part, rows, request, names)
-    header, everything = table.header, range(table.header.width)
-    ids = [
-        at for at in everything if table.kinds.get(at) == "ids" or (header.names and is_named_as_id(header.names[at]))
-    ]
-    if (
-        header.width > 1
-        and not ids
-        and header.name(0).casefold() not in names
-        and len(table.distinct(0)[1]) == table.rows
-    ):
+    header, ids = table.header, table.named_ids()
+    if header.width > 1 and not ids and header.name(0).casefold() not in names and table.is_distinct(0):
         ids = [0]
-    at = choose_labels(table, part, [at for at in everything if at not in ids], names)
-    if at in table.class_names and table.is_numeric(at) and len(bare := np.flatnonzero(table.column(at) == -1)):
-        table.refuse(at, bare[0], "the row has no label")
+    others = [at for at in range(header.width) if at not in ids] or [at for at in ids if not table.is_distinct(at)]
+    at = choose_labels(table, part, others, names)
+    ids += [key for key, name in enumerate(header.names) if key != at and name in shared and table.is_distinct(key)]
+    if at in table.class_names and table.is_numeric(at) and (is_bare := table.column(at) == -1).any():
+        table.refuse(at, is_bare.argmax(), "the row has no label")
     values = table.numbers(at) if names == WEIGHT_NAMES else labels_in(table, at)
     return values, {header.names[key] if header.names else "": table.column(key) for key in ids if key != at}
 
@@ -138,36 +121,36 @@ def _starts_with_header(texts: list[str], rows: int, names: tuple[str, ...], pat
     return len(rest) == rows and (first == "x" or is_table)  # x is R's name for a vector
 
 
-def _join(ids: Ids, keys: Mapping[str, np.ndarray], data: str, path: Path) -> np.ndarray | None:
-    """The row of the file for each row of the data, or None if they share no ids. Columns of one name come first."""
-    pairs = [(own, other) for own in ids for other in keys]
-    for own, other in sorted(
-        pairs, key=lambda pair: (not _is_named(pair[0]), pair[0].casefold() != pair[1].casefold())
-    ):
-        wanted, given = _spell_ids(ids[own]()), _spell_ids(keys[other])
-        row_of = {key: row for row, key in enumerate(given)}
-        missing = [key for key in wanted if key not in row_of]
-        are_named = _is_named(own) and _is_named(other)
+def _join(ids: Ids, keys: Mapping[str, np.ndarray], data: Path | str, path: Path) -> np.ndarray | None:
+    """The row of the file for each row of the data, or None if they share no ids.
+
+    Numbers are joined only under one name: any two columns that count rows have the same values.
+    """
+    pairs = {
+        (own, key): own.casefold() == key.casefold() and not ROW_NAMES.fullmatch(own) for own, key in product(ids, keys)
+    }
+    for (own, key), is_one_name in sorted(pairs.items(), key=lambda pair: not pair[1]):
+        if (values := ids[own]()).dtype.kind in "biuf" and not (is_one_name or is_named_as_id(own)):
+            continue
+        wanted, given = _spell_ids(values), _spell_ids(keys[key])
+        row_of = {text: row for row, text in enumerate(given)}
+        missing = [text for text in wanted if text not in row_of]
         if wanted == given:
             return np.arange(len(wanted))
-        if missing and not (are_named and own.casefold() == other.casefold()):
-            continue
-        if missing:
+        if not is_one_name and (missing or all(map(str.isdecimal, given))):
+            if not missing and len(set(wanted)) == len(given):
+                raise ValueError(
+                    f"{data} and {path} number their rows in different orders: to join, name both columns id"
+                )
+        elif missing:
             raise ValueError(f"{path} lacks {len(missing):,} of the ids in {quoted(own)} of {data}: {listed(missing)}")
-        if len(row_of) < len(given):
-            raise ValueError(f"{path} repeats ids in {quoted(other)}, so it cannot be joined to the rows of {data}")
-        if not are_named and all(map(str.isdecimal, given)) and len(given) == len(wanted):  # either may be renumbered
-            raise ValueError(
-                f"{data} and {path} number their rows in different orders: name both columns id to join them"
-            )
-        return np.array([row_of[key] for key in wanted])
+        elif len(row_of) < len(given):
+            raise ValueError(f"{path} repeats ids in {quoted(key)}, so it cannot be joined to the rows of {data}")
+        else:
+            return np.array([row_of[text] for text in wanted])
     return None
-
-
-def _is_named(name: str) -> bool:
-    return not ROW_NAMES.fullmatch(name) and name != "__index_level_0__"
 
 
 def _spell_ids(values: np.ndarray) -> list[str]:
     texts = (respell(value.decode() if isinstance(value, bytes) else str(value).strip()) for value in values.tolist())
-    return [str(int(text)) if text.isdecimal() else text for text in texts]
+    return [text.lstrip("0") or "0" if text.isdecimal() else text for text in texts]

@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -25,41 +26,37 @@ def labels_in(table: Table, at: int) -> np.ndarray:
     """(n,) labels, or tuples of them. Classes have the names that the file gives them."""
     request, (codes, values) = table.request, table.distinct(at)
     mark = request.like.get("label_sep") if request.label_sep is None else request.label_sep
+    known = request.like.get("classes") or [""]  # a model's own spelling stands
 
     def refuse(value: Any, cause: str) -> None:
         table.refuse(at, np.flatnonzero(codes == values.index(value))[0], cause)
 
     if not mark and "" in values:
         refuse("", "the cell is empty")
-    is_untyped = all(isinstance(value, str) for value in values) and (table.sep is not None or at in table.untyped)
-    if are_lists(values):
+    found: list[Any]
+    if are_lists(values) and set(known).isdisjoint(values):
         found = [value if isinstance(value, tuple) else _read_list(str(value)) for value in values]
         if None in found:
             refuse(stray := values[found.index(None)], f"{quoted(str(stray))} is not a list, as the other labels are")
     elif mark:
-        found = [tuple(filter(None, map(tidy, str(value).split(mark)))) for value in values]
-        typed = iter(typed_labels([tag for tags in found for tag in tags]).tolist())
-        found = [tuple(next(typed) for _ in tags) for tags in found]
+        split = [list(filter(None, map(tidy, str(value).split(mark)))) for value in values]
+        typed = iter(typed_labels([tag for tags in split for tag in tags]).tolist())
+        found = [tuple(islice(typed, len(tags))) for tags in split]
     else:
         if mark is None and not request.like and (joined := _find_joined_labels(values)):
             advice = request.advise(label_sep=f"give {{}} {joined[1]!r} if it is, and an empty {{}} if it is one class")
             refuse(joined[0], f"{quoted(joined[0])} may be several labels{advice}")
-        found = typed_labels(values).tolist() if is_untyped else values
-    if (names := table.class_names.get(at)) and not request.like.get("has_coded_classes"):
-        name = dict(enumerate(names))
-        found = [
-            tuple(name.get(v, v) for v in value) if isinstance(value, tuple) else name.get(value, value)
-            for value in found
-        ]
+        found = values if table.sep is None or table.is_numeric(at) else typed_labels(list(map(str, values))).tolist()
+    if at in table.class_names and isinstance(known[0], str):
+        name = dict(enumerate(table.class_names[at])).get
+        found = [tuple(map(name, own, own)) if isinstance(own, tuple) else name(own, own) for own in found]
     are_numbers = all(isinstance(value, int | float) for value in found)
     return (np.array(found) if are_numbers else np.fromiter(found, object))[codes]
 
 
 def are_lists(values: Sequence[Any]) -> bool:
     """Whether most are lists, or text such as ['a', 'b'], [0 1] or (1, 2). A label such as [deleted] is none."""
-    lists = [
-        value for value in values if isinstance(value, tuple) or (isinstance(value, str) and _LIST.fullmatch(value))
-    ]
+    lists = [value for value in values if isinstance(value, tuple) or _LIST.fullmatch(str(value))]
     return 2 * len(lists) > len(values) and not all(re.fullmatch(r".[^\W\d][\w -]*.", str(value)) for value in lists)
 
 
@@ -71,9 +68,8 @@ def _read_list(text: str) -> tuple[Label, ...] | None:
         if isinstance(entries, list) and all(isinstance(entry, Label) for entry in entries):
             return tuple(entries)
     inner = _SCALAR.sub(r"\1", next(group for group in match.groups() if group is not None))
-    bare = (
-        r"[^,\s][^,]*" if "," in inner or re.match(r"(?!True|False)[^\W\d]", inner) else r"\S+"
-    )  # NumPy has no commas
+    has_phrases = "," in inner or re.match(r"(?!True|False)[^\W\d]", inner)  # else NumPy's blanks part the entries
+    bare = r"[^,\s][^,]*" if has_phrases else r"\S+"
     return tuple(_read_entry(entry.strip()) for entry in re.findall(f"{_QUOTED}|{bare}", inner))
 
 

@@ -14,7 +14,7 @@ import torch
 from tracenorm_torch.io.arrays.archives import open_archive, open_npy
 from tracenorm_torch.io.dataset import LABEL_NAMES, Dataset, Request
 from tracenorm_torch.io.described import attach_inputs
-from tracenorm_torch.io.files import in_natural_order, split_part
+from tracenorm_torch.io.files import describe_files, in_natural_order, split_part
 from tracenorm_torch.io.formats import ARCHIVES, TABLES, format_of
 from tracenorm_torch.io.label_files import WEIGHT_NAMES, names_a_file, read_column
 from tracenorm_torch.io.label_sets import are_label_sets, as_label_sets, encode_label_sets, stack_even_lists
@@ -23,7 +23,6 @@ from tracenorm_torch.io.parts import Part, join_parts
 from tracenorm_torch.io.shards import check_series, check_whole, data_files_in, files_of
 from tracenorm_torch.io.svmlight import is_svmlight, read_svmlight
 from tracenorm_torch.io.tables.opening import open_table
-from tracenorm_torch.io.tables.reader import table_part
 from tracenorm_torch.io.tables.table import FRAME, frame_table
 from tracenorm_torch.linalg.operators.conversion import is_frame
 from tracenorm_torch.storage import PathLike
@@ -125,12 +124,12 @@ def inputs_of(trained: Any) -> dict[str, Any]:
     else:
         features, labels = trained.in_features, trained.classes or []
         targets = None if labels else getattr(trained, "out_features", 1)
-    labels = labels or trained.inputs.get("label_names") or ([0] if targets else [])
-    like = trained.inputs | {"features": features, "width": features, "targets": targets}
+    classes = labels or trained.inputs.get("label_names") or list(range(targets or 0))
+    like = trained.inputs | {"features": features, "width": features, "targets": targets, "classes": classes}
     if hasattr(encoder := trained.encoder, "columns"):
         like = {"decimal": encoder.decimal} | like | {"encoder": encoder, "width": len(encoder.columns)}
         like["columns"] = encoder.columns if encoder.has_names else None
-    return like | {"has_coded_classes": bool(labels) and not isinstance(labels[0], str)}
+    return like
 
 
 def read(names: Sequence[Any], request: Request) -> Dataset:
@@ -143,6 +142,8 @@ def read(names: Sequence[Any], request: Request) -> Dataset:
     data, parts = _read_files(names, paths, replace(inside, weights=None) if weight_file else inside)
     where, rows, width = describe(names), data.total_rows, data.X.shape[1]
     check_shape(where, rows, width)
+    if request.text_backbone and not request.like and "text" not in (data.roles or ()):
+        raise ValueError(f"{where} has no column of text for the text backbone")
     if width != request.like.get("features", width):
         advice = request.advise(ignore="leave the others out with {}") if "columns" in data.inputs else ""
         wanted = request.like["width" if data.roles else "features"]
@@ -150,8 +151,8 @@ def read(names: Sequence[Any], request: Request) -> Dataset:
             f"{where} has {width} features, but the training data has {wanted}" + advice * (width > wanted)
         )
     shards = [shard for part in parts for shard in part.shards or [(part.path, part.shape[0])]] or [(where, rows)]
-    ids = {name: partial(_join_ids, parts, name) for name in (parts[0].ids if parts else ())}
-    ids = {name: column for name, column in ids.items() if all(name in part.ids for part in parts)}
+    shared = [name for name in parts[0].ids if all(name in part.ids for part in parts)] if parts else []
+    ids = {name: partial(_join_ids, parts, name) for name in shared}
     y = read_column(labels, shards, request, ids) if labels else data.y
     weights = read_column(weight_file, shards, request, ids, WEIGHT_NAMES) if weight_file else data.weights
     share, kept = request.processes.share(rows), dict(data.kept or {})
@@ -169,7 +170,7 @@ def read(names: Sequence[Any], request: Request) -> Dataset:
 
 def describe(names: Sequence[Any]) -> str:
     """The files of one data set, as a message names them."""
-    return FRAME if is_frame(names[0]) else f"{names[0]}{f' (and {len(names) - 1} more)' if len(names) > 1 else ''}"
+    return FRAME if is_frame(names[0]) else describe_files(names)
 
 
 def _as_names(names: str | Sequence[str]) -> list[str]:
@@ -195,32 +196,26 @@ def _find_files(names: Sequence[Any]) -> tuple[list[Path], list[Path]]:
 
 
 def _read_files(names: Sequence[Any], paths: list[Path], request: Request) -> tuple[Dataset, list[Part]]:
+    from tracenorm_torch.features.tables.examples import table_part  # features/ loads io/ first
+
     files, chosen = zip(*map(split_part, paths), strict=True) if paths else ((), (None,))
     kinds = [format_of(path, request) for path in files]
-    if "text" in kinds and is_svmlight(path := files[kinds.index("text")], request):
-        if len(files) > 1:
-            raise ValueError(f"{path} is an svmlight file, and those are not joined: put the rows in one file")
-        _refuse_columns(
-            path, [*chosen, request.labels, request.weights, *request.targets, *request.ignore, *request.keep]
-        )
-        data, parts = read_svmlight(path, request), []
+    if kinds == ["text"] and is_svmlight(files[0], request):
+        _refuse_columns(files[0], [*chosen, *replace(request, like={}).named_columns()])
+        return read_svmlight(files[0], request), []
+    if not files:
+        parts = [table_part(frame_table(names[0], request), None)]
+    elif set(kinds) & set(TABLES):
+        root = Path(names[0]).expanduser()
+        parts = [
+            table_part(open_table(files, request, root=root if len(names) == 1 and root.is_dir() else None), chosen[0])
+        ]
     else:
-        if set(kinds) <= set(TABLES):
-            root = Path(names[0]).expanduser() if files and len(names) == 1 and Path(names[0]).is_dir() else None
-            table = open_table(files, request, root=root) if files else frame_table(names[0], request)
-            check_shape(table.header.path, table.rows, table.header.width)
-            parts = [table_part(table, chosen[0])]
-        else:
-            parts = [_open_arrays(*file, request) for file in zip(files, kinds, chosen, strict=True)]
-        data = join_parts(parts, request.processes)
-    if request.text_backbone and not request.like and "text" not in (data.roles or ()):
-        raise ValueError(f"{describe(names)} has no column of text for the text backbone")
-    return data, parts
+        parts = [_open_arrays(*file, request) for file in zip(files, kinds, chosen, strict=True)]
+    return join_parts(parts, request.processes), parts
 
 
 def _open_arrays(path: Path, kind: str, chosen: str | None, request: Request) -> Part:
-    if kind in TABLES:
-        raise ValueError(f"{path} is a table, and cannot be joined with files of arrays")
     _refuse_columns(path, [*request.targets, *request.ignore])
     if kind in ARCHIVES:
         return open_archive(path, kind, chosen, request)
@@ -255,8 +250,8 @@ def check_labels(y: np.ndarray, where: str, request: Request) -> tuple[Any, dict
         as_numbers(y, where, torch.float64, torch.device("cpu"))
         return y, {}
     if not are_label_sets(y):
-        if y.dtype != object or set(map(type, set(y.tolist()))) != {str}:
-            distinct_labels(y if y.dtype.kind in "fO" else y[:1], where)  # refuses a missing label
+        if y.dtype.kind == "f" or (y.dtype == object and set(map(type, set(y.tolist()))) != {str}):
+            distinct_labels(y, where)  # refuses a missing label
         if names is None:
             return y, {}
         y = as_label_sets([label] for label in y.tolist())

@@ -31,7 +31,8 @@ def is_svmlight(path: Path, request: Request) -> bool:
     suffix = suffix_of(path)
     if suffix in (".svm", ".svmlight", ".libsvm"):
         return True
-    lines = [text for _, text in islice(_lines(path, request), _LINES_SEARCHED)]
+    first = (text.partition("#")[0].strip() for _, text in islice(lines_of(path, request), 50 * _LINES_SEARCHED))
+    lines = list(islice(filter(None, first), _LINES_SEARCHED))
     if suffix in (".csv", ".tsv"):  # a column of times must not pass for entries
         has_header = bool(lines) and ":" not in lines[0] and not _COUNTS.fullmatch(lines[0])
         return not has_header and 2 * sum(bool(_WHOLE_LINE.fullmatch(text)) for text in lines) > len(lines)

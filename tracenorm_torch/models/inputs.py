@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.features.table import TableEncoder, is_tabular
+from tracenorm_torch.features.tables.encoder import TableEncoder, is_tabular
 from tracenorm_torch.linalg.operators.conversion import as_matrix, column_names, is_frame, recorded_inputs
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.runtime.kernels import full_precision, summing_dtype

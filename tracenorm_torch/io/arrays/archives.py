@@ -17,7 +17,7 @@ from tracenorm_torch.io.arrays.torch_files import Batches
 from tracenorm_torch.io.dataset import Request, RowKeeper
 from tracenorm_torch.io.limits import check_memory, check_shape, check_trainable_width
 from tracenorm_torch.io.parts import Part
-from tracenorm_torch.io.tables.kinds import is_named_as_id
+from tracenorm_torch.io.tables.table import is_named_as_id
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.targets import as_array
 

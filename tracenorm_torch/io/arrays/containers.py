@@ -122,7 +122,7 @@ def _open_matlab(path: Path) -> Entries:
 
 
 def _flatten(fields: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, value in fields.items():
         if isinstance(value, dict):
             arrays |= _flatten(value, f"{prefix}{name}/")

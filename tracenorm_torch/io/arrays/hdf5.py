@@ -49,7 +49,7 @@ class Hdf5Rows:
 
 def list_hdf5(path: Path) -> dict[str, tuple[int, ...]]:
     """The shape of each dataset, at any depth. MATLAB stores its arrays transposed, and a vector as a matrix."""
-    h5py, shapes = import_extra("h5py", path), {}
+    h5py, shapes = import_extra("h5py", path), dict[str, tuple[int, ...]]()
 
     def visit(name: str, node: Any) -> None:
         if "pandas_type" in node.attrs:

@@ -25,7 +25,7 @@ def find_features(archive: Archive) -> str:
     if len(archive.names) == 1 or ("arr_0" in matrices and not _is_ambiguous_pair(archive)):
         return "arr_0" if "arr_0" in matrices else archive.names[0]
     if len(matrices) != 1:
-        advice = ". If they are batches, join them before saving" if _is_ambiguous_pair(archive) else ""
+        advice = ". If they are batches, join them before saving" if "arr_1" in "".join(matrices) else ""
         raise ValueError(
             f"{archive.path} holds {listed(archive.names) or 'no array'}: "
             f"choose the features, as in {archive.path}:NAME{advice}"
@@ -56,7 +56,7 @@ def _matrices(archive: Archive) -> list[str]:
 
 
 def _is_ambiguous_pair(archive: Archive) -> bool:
-    return archive.names == ["arr_0", "arr_1"] and archive.shapes["arr_0"] == archive.shapes["arr_1"]
+    return archive.names == ["arr_0", "arr_1"] and archive.shapes["arr_0"][1:] == archive.shapes["arr_1"][1:]
 
 
 def _pair_by_position(archive: Archive, features: str) -> str | None:

@@ -2,7 +2,6 @@
 
 import pickle
 import re
-import warnings
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -27,11 +26,7 @@ class Batches:
 def read_torch(path: Path) -> dict[str, Any]:
     """The file's entries by name. Those of a plain tuple or list are arr_0, arr_1 and so on, as in an .npz."""
     entries: dict[str, Any] = {}
-    content = _restore_numpy(_load(path))
-    _collect(content, "", entries, path)
-    is_pair = isinstance(content, list) and len(content) == 2
-    if is_pair and any(isinstance(entry, Batches) for entry in entries.values()):  # perhaps training and test data
-        warnings.warn(f"{path} holds two parts, which are joined as batches of one data set", stacklevel=1)
+    _collect(_restore_numpy(_load(path)), "", entries, path)
     return entries
 
 
@@ -99,14 +94,16 @@ def _collect(value: Any, name: str, entries: dict[str, Any], path: Path) -> None
 
 def _split_fields(items: list[Any], name: str, path: Path) -> Any:
     """A list of records as a list for each field, a list of batches as one array, and any other list by position."""
+    if (
+        len(items) == 2 and not name
+    ):  # two batches, or training and test data, or features and targets: the user must say
+        return {"arr_0": items[0], "arr_1": items[1]}
     if all(isinstance(item, dict) and item.keys() == items[0].keys() for item in items):
         return {key: [item[key] for item in items] for key in items[0]}
     if all(isinstance(item, list) and len(item) == len(items[0]) and _is_record(item) for item in items):
         return {f"arr_{place}": list(field) for place, field in enumerate(zip(*items, strict=True))}
     if not _is_series(items):
         return {f"arr_{place}": item for place, item in enumerate(items)}
-    if len(items) == 2 and _ndim(items[0]) == 2 and items[0].shape == items[1].shape and not name:
-        return {"arr_0": items[0], "arr_1": items[1]}  # two batches, or features and targets: the user must say
     return _join(items, _find_unit(items[:1]), f"{path}:{name}" if name else str(path))
 
 

@@ -15,9 +15,8 @@ from tracenorm_torch.io.formats import TABLES, format_of
 from tracenorm_torch.io.images.decoding import has_image_suffix
 from tracenorm_torch.io.label_files import choose_labels, open_label_table, read_column
 from tracenorm_torch.io.label_sets import labels_in
-from tracenorm_torch.io.tables.kinds import ROW_NAMES, nested_kind
 from tracenorm_torch.io.tables.opening import open_table
-from tracenorm_torch.io.tables.table import Header, Table
+from tracenorm_torch.io.tables.table import ROW_NAMES, Header, Table
 from tracenorm_torch.io.text import listed, quoted, tidy
 
 _BOXES_COLUMN = "PredictionString"  # of ImageNet's LOC_val_solution.csv: a class and four corners for each object
@@ -53,14 +52,14 @@ def read_image_labels(source: str, names: Sequence[str], request: Request | None
         return _labels_in_order(source, names, request)
     table = open_label_table(path, column, len(names), request, LABEL_NAMES)
     if table.sep is not None and any(has_image_suffix(name) or finder.find(name) for name in table.header.names):
-        table = open_table([path], replace(table.request, header=False), as_text=True)
+        table = open_table([path], replace(table.request, header=False, like={}), as_text=True)
     if table.header.width == 1 and all(lines := [re.fullmatch(r"(\S+)\s+(.+)", str(cell)) for cell in table.column(0)]):
         columns = [
             np.array([line[group] for line in lines if line], object) for group in (1, 2)
         ]  # a label may hold blanks
         table = replace(table, header=Header(path, None, 2), columns=[*columns])
     header = table.header
-    texts = {at: table.texts(at)[1] for at in range(header.width) if not nested_kind(table, at)}
+    texts = {at: table.texts(at)[1] for at in range(header.width)}
     named = [at for at in texts if not ROW_NAMES.fullmatch(header.names[at])] if header.names else []
     hits = {at: sum(bool(finder.find(text)) for text in texts[at]) for at in (named if len(named) > 1 else texts)}
     if header.width < 2 or not any(hits.values()):

@@ -1,1 +1,1 @@
-"""Tables of every format, and the roles of their columns."""
+"""Tables of every format."""

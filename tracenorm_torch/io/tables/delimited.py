@@ -40,7 +40,13 @@ def _read(path: Path, layout: Layout, request: Request, as_text: bool) -> Table:
 
     header, dialect = layout.header, layout.dialect
     named = {at for at in range(header.width) if header.name(at).casefold() in LABEL_NAMES}
-    for name in request.named_columns():
+    encoder = request.like.get("encoder")
+    worded = (
+        [name for name, kind in zip(encoder.columns, encoder.kinds, strict=True) if kind != "numbers"]
+        if encoder
+        else []
+    )
+    for name in request.named_columns() + worded:
         with suppress(ValueError):  # the roles of the columns will name it
             named.add(header.choose(name))
     cells = [(at, cell.strip()) for _, row in layout.sample for at, cell in enumerate(row) if at not in named]
@@ -64,8 +70,7 @@ def _read(path: Path, layout: Layout, request: Request, as_text: bool) -> Table:
         decimal = decimal_mark(words, sep, request)
 
     def place(row: int) -> str:
-        with closing(_records(path, layout, request)) as records:
-            return f"line {next(islice(records, rows[row], None))[0]}"
+        return f"line {next(islice(_records(path, layout, request), rows[row], None))[0]}"
 
     return Table(header, [*columns], [(path, len(rows))], request, place, sep, decimal, kinds=layout.kinds)
 
@@ -80,8 +85,8 @@ class _Meter(io.TextIOBase):
     def read(self, size: int | None = -1) -> str:
         text = self.file.read(size)
         codes = np.frombuffer(text.encode(), np.uint8)  # NumPy counts quicker than str does
-        self.separators += np.count_nonzero(codes == self.sep)
-        self.size += max(len(text), 8 * self.width * np.count_nonzero(codes == ord("\n")))
+        self.separators += int(np.count_nonzero(codes == self.sep))
+        self.size += max(len(text), 8 * self.width * int(np.count_nonzero(codes == ord("\n"))))
         if self.size > self.checked + _CHECKED_BYTES:
             check_memory(self.path, self.size)
             self.checked = self.size

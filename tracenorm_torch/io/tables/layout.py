@@ -8,6 +8,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from tracenorm_torch.io.dataset import LABEL_NAMES, Request
 from tracenorm_torch.io.files import suffix_of
@@ -42,7 +43,7 @@ class Dialect:
                     yield text.strip().replace("\t", " ") if self.sep == " " else text if text.strip(" \n") else ""
 
         quoting = csv.QUOTE_MINIMAL if self.quote else csv.QUOTE_NONE
-        options = {"quotechar": self.quote, "quoting": quoting, "escapechar": "\\" if self.is_arff else None}
+        options: Any = {"quotechar": self.quote, "quoting": quoting, "escapechar": "\\" if self.is_arff else None}
         limit = csv.field_size_limit(MAX_LINE_CHARACTERS)  # the process's own is too low for a long vector
         try:
             for cells in csv.reader(texts(), delimiter=self.sep, skipinitialspace=True, strict=strict, **options):
@@ -182,7 +183,7 @@ def _find_header(rows: list[Row], width: int, request: Request) -> int | None:
     columns = [Counter(row[at] for row in shapes if row[at : at + 1] > [""]) for at in range(min(width, _CELLS_JUDGED))]
     is_numeric = [2 * column["0"] >= column.total() - 1 and column["0"] > 0 for column in columns]
     repeats = [2 * len(column) <= column.total() + 1 for column in columns]
-    known, merits = _known_names(request), {}
+    known, merits = _known_names(request), dict[int, tuple[int, int]]()
     for index, (_, cells) in enumerate(rows[:_ROWS_JUDGED]):
         if 2 * sum(map(bool, cells)) <= width and filled_width(cells) < width - (len(cells) == width - 1 > 1):
             continue

@@ -4,8 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from numbers import Number
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -13,12 +12,17 @@ import numpy as np
 
 from tracenorm_torch.checks import suggestion
 from tracenorm_torch.io.dataset import Request
+from tracenorm_torch.io.files import describe_files
 from tracenorm_torch.io.limits import check_memory
 from tracenorm_torch.io.numbers import MISSING, MISSING_NUMBERS, is_number, read_number, vector_entries
 from tracenorm_torch.io.text import listed, quoted, tidy
 from tracenorm_torch.targets import spell_label
 
 FRAME = "the DataFrame"
+ROW_NAMES = re.compile(r"|Unnamed: 0(\.\d+)?|__index_level_0__|row[ _.]?names?|#")
+_ID = re.compile(
+    r"(.*[ _.-])?(ids?|idx|u?uid|guid|file([ _]?name)?s?|(file)?paths?)|index|row([ _]?(id|number))?", re.I
+)
 _TILE_ROWS, _TILE_COLUMNS = 4096, 16  # a tile of this size is turned from columns into rows within the cache
 
 
@@ -71,8 +75,8 @@ class Header:
         return f"one of {listed(self.names)}" if self.names else f"a number from 1 to {self.width}"
 
 
-def counted_row(row: int) -> str:
-    return f"row {row} (counting from 0)"
+def is_named_as_id(name: str) -> bool:
+    return bool(ROW_NAMES.fullmatch(name) or _ID.fullmatch(name) or re.search(r"[a-z\d]I[dD]$", name))
 
 
 @dataclass(eq=False)
@@ -83,23 +87,25 @@ class Table:
     columns: list[np.ndarray | Callable[[np.ndarray], Iterable[Any]]]
     shards: list[tuple[Path | str, int]]  # each file, and its number of rows
     request: Request = field(default_factory=Request)
-    place: Callable[[int], str] = counted_row  # of a row, as a message names it
+    place: Callable[[int], str] = "row {} (counting from 0)".format
     sep: str | None = None  # of a text file, whose cells have no types
     decimal: str | None = "."  # None if the file does not tell
     # What the format itself says of some columns:
-    untyped: set[int] = field(default_factory=set)  # those whose text may stand for whole numbers
     kinds: dict[int, str] = field(default_factory=dict)
-    labels: int | None = None
     class_names: dict[int, list[str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        self.rows = sum(rows for _, rows in self.shards)
         self._distinct: dict[int, tuple[np.ndarray, list[Any]]] = {}
         self._numbers: dict[int, np.ndarray] = {}
         self._flawed: set[int] = set()
 
-    @cached_property
-    def rows(self) -> int:
-        return sum(rows for _, rows in self.shards)
+    def named_ids(self) -> list[int]:
+        """The columns that their names, or the format, mark as ids."""
+        return [at for at, name in enumerate(self.header.names) if self.kinds.get(at) == "ids" or is_named_as_id(name)]
+
+    def is_distinct(self, at: int) -> bool:
+        return len(self.distinct(at)[1]) == self.rows
 
     def cells(self, at: int, rows: np.ndarray) -> Iterable[Any]:
         return column(rows) if callable(column := self.columns[at]) else column[rows]
@@ -122,7 +128,7 @@ class Table:
                 codes, found = pd.factorize(self.column(at))
             except TypeError:  # lists have no hash
                 codes, found = pd.factorize(np.fromiter(map(_hashable, self.column(at)), object))
-            values = [_plain(value) for value in (found if found.dtype.kind in "mM" else found.tolist())]
+            values = [_plain(value) for value in found]
             if (is_empty := codes < 0).any():
                 codes[is_empty], values = len(values), [*values, ""]
             self._distinct[at] = codes, values
@@ -182,7 +188,7 @@ class Table:
     def _read_cell(self, value: Any) -> float:
         """NaN for a gap, and infinity for anything that is not a number."""
         if not isinstance(value, str):
-            return float(value) if isinstance(value, Number) and not isinstance(value, complex) else np.inf  # type: ignore[arg-type]
+            return float(value) if isinstance(value, int | float | Decimal) else np.inf
         readings = {read_number(value, mark) for mark in self.decimal or ".,"}
         number = readings.pop() if len(readings) == 1 else None
         return number if number is not None else np.nan if value in MISSING_NUMBERS else np.inf
@@ -200,35 +206,36 @@ class Table:
         self.refuse(at, row, f"{quoted(cell)} is not a finite number{advice}")
 
     def _read_vector(self, at: int, row: int, cell: Any) -> np.ndarray:
-        entries = vector_entries(cell) if isinstance(cell, str) else cell if is_list(cell) else None
+        entries: Any = vector_entries(cell) if isinstance(cell, str) else cell
         if isinstance(cell, str) and "..." in cell:
             self.refuse(at, row, "the vector was printed with ... for most numbers: save vector.tolist(), or Parquet")
         try:
-            vector = entries.detach().cpu().float().numpy() if hasattr(entries, "detach") else np.asarray(entries)  # type: ignore[union-attr]
+            vector = entries.detach().cpu().float().numpy() if hasattr(entries, "detach") else np.asarray(entries)
             vector = vector if vector.dtype.kind in "biuf" else np.array(vector.tolist(), np.float64)
         except (TypeError, ValueError):
-            entries = None
-        if entries is None:
-            is_empty = cell is None or cell != cell or cell == "" if not is_list(cell) else False
+            vector = np.zeros(())
+        if vector.ndim == 0 or vector.size != max(vector.shape):
+            is_empty = str(cell) in ("None", "")
             self.refuse(at, row, "the cell is empty" if is_empty else f"{quoted(str(cell))} is not a list of numbers")
-        if vector.size != max(vector.shape) or not np.isfinite(vector).all():
-            self.refuse(at, row, "it holds a matrix" if np.isfinite(vector).all() else "it holds NaN or infinity")
+        if not np.isfinite(vector).all():
+            self.refuse(at, row, "the vector holds NaN or infinity")
         return vector.ravel()
 
 
-def frame_table(frame: Any, request: Request, path: Path | str = FRAME) -> Table:
-    columns = [frame.iloc[:, at] for at in range(frame.shape[1])]
+def frame_table(frame: Any, request: Request, shards: list[tuple[Path | str, int]] | None = None) -> Table:
+    """`shards` are the files that the frame was read from, if any."""
+    columns, shards = [column for _, column in frame.items()], shards or [(FRAME, len(frame))]
     kinds = {at: "categories" for at, column in enumerate(columns) if column.dtype.name == "category"}
-    header = Header(path, frame.columns, len(columns))
-    return Table(header, list(map(values_of, columns)), [(path, len(frame))], request, kinds=kinds)
+    header = Header(describe_files([path for path, _ in shards]), frame.columns, len(columns))
+    return Table(header, list(map(values_of, columns)), shards, request, kinds=kinds)
 
 
 def values_of(series: Any) -> np.ndarray:
-    """A pandas column as numbers, with NaN for any gaps, or else as objects."""
+    """A pandas column as numbers, with NaN for any gaps, or else as objects, with None."""
     if series.dtype.kind in "biuf":
         has_other_gaps = not isinstance(series.dtype, np.dtype) and series.hasnans
         return series.to_numpy(np.float64, na_value=np.nan) if has_other_gaps else series.to_numpy()
-    return series.to_numpy(object)
+    return series.to_numpy(object) if not series.hasnans else np.where(series.isna(), None, series.to_numpy(object))
 
 
 def is_list(cell: object) -> bool:
@@ -249,7 +256,7 @@ def _plain(value: Any) -> Any:
     value = value.item() if hasattr(value, "item") else value
     if isinstance(value, float) and value.is_integer():
         return int(value)
-    return value if isinstance(value, Number | tuple) else str(value)
+    return value if isinstance(value, int | float | Decimal | tuple) else str(value)
 
 
 def respell(text: str) -> str:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tracenorm_torch.features.table import TableEncoder, is_tabular
+from tracenorm_torch.features.tables.encoder import TableEncoder, is_tabular
 from tracenorm_torch.io.described import attach_inputs
 from tracenorm_torch.io.label_sets import are_label_sets, encode_label_sets, stack_even_lists
 from tracenorm_torch.linalg.operators.conversion import is_frame, is_frame_of_features, recorded_inputs

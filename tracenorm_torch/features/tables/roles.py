@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from tracenorm_torch.features.tables.kinds import FEATURE_KINDS, kind_of, nested_kind
 from tracenorm_torch.io.dataset import FEATURE_NAMES, LABEL_NAMES
 from tracenorm_torch.io.label_sets import are_lists
-from tracenorm_torch.io.tables.kinds import FEATURE_KINDS, is_named_as_id, kind_of, nested_kind
-from tracenorm_torch.io.tables.table import Table
+from tracenorm_torch.io.tables.table import Table, is_named_as_id
 
 _SURE_NAMES = ("label", "labels", "target", "targets")  # a column named class, category or y may well be a feature
 _FEW_ROWS = 20  # in so few, a class may never recur
@@ -38,38 +38,21 @@ def roles_of(table: Table, vectors: str | None = None) -> Roles:
     kept = [header.choose(name) for name in request.keep]
     taken = {*labels, *weights, *map(header.choose, request.ignore)}
     free = [at for at in range(header.width) if at not in taken and at not in kept]
-    ids = [
-        at
-        for at in range(header.width)
-        if table.kinds.get(at) == "ids" or header.names and is_named_as_id(header.names[at])
-    ]
-    seeks_labels = request.labelled and not labels
-
+    ids, is_sought = table.named_ids(), request.labelled and not labels
     if not vectors and (trained := _as_in_training(table, taken, labels)) is not None:
         features, found = dict.fromkeys(trained[0], "numbers"), trained[1]
     elif (vector := _find_vectors(table, free, vectors)) is not None:
         features, others = {vector: "vectors"}, [at for at in free if at != vector and at not in ids]
-        if like.get("label_columns"):
-            found = _match_labels(table, others)
-        else:
-            found = [_guess_labels(table, {at: kind_of(table, at) for at in others})] if seeks_labels and others else []
+        found = _match_labels(table, others) if like.get("label_columns") else []
+        if is_sought and others and not like.get("label_columns"):
+            found = [_guess_labels(table, {at: kind_of(table, at) for at in others})]
+    elif like:
+        features, found = _by_count(table, free, bool(labels))
     else:
         kinds = {at: kind_of(table, at) for at in free}
-        ids = [at for at in range(header.width) if kinds.get(at, "ids" if at in ids else None) == "ids"]
-        if (
-            like
-            and len(kinds) - seeks_labels * any(header.name(at).casefold() in LABEL_NAMES for at in kinds)
-            == like["width"]
-        ):
-            kinds = {
-                at: "numbers" if kind == "ids" else kind for at, kind in kinds.items()
-            }  # the model has a place for it
-        kinds = {at: kind for at, kind in kinds.items() if kind != "ids"}
-        has_labels = not labels and len(kinds) == like["width"] + 1 if like else seeks_labels
-        found = [_guess_labels(table, kinds)] if has_labels else []
-        features = {at: kind for at, kind in kinds.items() if at not in found}
-        if not like:
-            features = _usable(table, features, labels or found, [at for at in ids if at in free])
+        ids = [at for at in ids if at not in kinds] + [at for at in free if kinds[at] == "ids"]
+        found = [_guess_labels(table, kinds)] if is_sought else []
+        features = _usable(table, {at: kinds[at] for at in free if at not in found}, labels or found)
     if clash := set(labels) & set(features):
         raise ValueError(f"{header.path}: {header.describe(min(clash))} is one of the model's features, not a label")
     labels = (labels or found) if request.labelled else []
@@ -107,8 +90,7 @@ def _as_in_training(table: Table, taken: set[int], labels: list[int]) -> tuple[l
     header, like = table.header, table.request.like
     if header.names and like.get("columns"):
         features = header.match(like["columns"])
-        others = [at for at in range(header.width) if at not in {*features, *taken}] if not labels else []
-        return features, _match_labels(table, others)
+        return features, _match_labels(table, [] if labels else sorted(set(range(header.width)) - {*features, *taken}))
     if "other_positions" not in like:
         return None
     others, trained = like["other_positions"], _label_positions(like)
@@ -118,6 +100,16 @@ def _as_in_training(table: Table, taken: set[int], labels: list[int]) -> tuple[l
     if header.width == len(places) - len(trained) and not taken:
         return [at for at, place in enumerate(p for p in places if p not in trained) if place not in others], []
     return None
+
+
+def _by_count(table: Table, free: list[int], has_labels: bool) -> tuple[dict[int, str], list[int]]:
+    """For a model that knows no names. Ids are left out, unless it has a place for them."""
+    kinds, wanted = {at: kind_of(table, at) for at in free}, table.request.like["width"]
+    others = {at: kind for at, kind in kinds.items() if kind != "ids"}
+    is_named = [table.header.name(at).casefold() in LABEL_NAMES or kinds[at] != "numbers" for at in others]
+    kinds = others if len(others) - (not has_labels and any(is_named)) >= wanted else kinds
+    found = [_guess_labels(table, kinds)] if not has_labels and len(kinds) == wanted + 1 else []
+    return {at: "numbers" for at in kinds if at not in found}, found
 
 
 def _label_positions(like: Mapping[str, Any]) -> list[int]:
@@ -144,17 +136,13 @@ def _find_vectors(table: Table, free: list[int], chosen: str | None) -> int | No
         if nested_kind(table, position := header.choose(chosen)) != "vectors":
             raise ValueError(f"{header.path}: {header.describe(position)} does not hold vectors of numbers")
         return position
-    found = [at for at in free if header.name(at).casefold() not in LABEL_NAMES and at != table.labels]
+    found = [at for at in free if header.name(at).casefold() not in LABEL_NAMES and at not in table.class_names]
     found = [at for at in found if nested_kind(table, at) == "vectors"]
     if len(found) > 1:
         known = [at for at in found if header.name(at) == table.request.like.get("vector_column")]
         usual = [at for at in found if header.name(at).casefold() in FEATURE_NAMES]
-        found = (
-            known
-            or usual
-            or [at for at in found if "." in str(*table.cells(at, np.arange(1))).replace("...", "")]
-            or found
-        )
+        fractional = [at for at in found if (table.vectors(at, np.arange(1)) % 1).any()]  # unlike token ids
+        found = known or usual or fractional or found
     if len(found) > 1:
         raise ValueError(
             f"{header.path} has vectors in {' and '.join(map(header.describe, found))}: "
@@ -176,7 +164,7 @@ def _guess_labels(table: Table, kinds: dict[int, str]) -> int:
     placed = [at for at in named if at in ends or set(worded) <= {at}]
     rivals = worded if worded == free[-1:] else worded + coded
     is_passed_over = any(header.name(at).casefold() in _SURE_NAMES for at in free)
-    marked = [table.labels] if table.labels in free else []
+    marked = [at for at in free if at in table.class_names]
     candidates = sure or placed or marked or ([] if is_passed_over else rivals)
     if len(candidates) == 1:
         return candidates[0]
@@ -201,7 +189,7 @@ def _are_codes(table: Table, at: int) -> bool:
     return 1 < len(counts) <= table.rows / 2 and (counts == 1).sum() <= max(1, table.rows / 20)
 
 
-def _usable(table: Table, kinds: dict[int, str], labels: list[int], ids: list[int]) -> dict[int, str]:
+def _usable(table: Table, kinds: dict[int, str], labels: list[int]) -> dict[int, str]:
     """The features to train on. Another spelling of the labels, such as label_text, would give them away."""
     header, advise = table.header, table.request.advise
     for at in (at for at, kind in kinds.items() if kind == "records"):
@@ -217,10 +205,9 @@ def _usable(table: Table, kinds: dict[int, str], labels: list[int], ids: list[in
         is_twin = len(labels) == 1 and words & {name, *re.split(r"[\W_]+", name)} and _are_twins(table, at, labels[0])
         if kind in FEATURE_KINDS and not is_twin and (labels or name not in _SURE_NAMES):
             features[at] = kind
-    if not features and len(unnamed := [at for at in ids if not is_named_as_id(header.name(at))]) == 1:
-        features = {
-            at: "numbers" if table.is_numeric(at) else "text" for at in unnamed if not header.names or header.names[at]
-        }
+    codes = [at for at, kind in kinds.items() if kind == "ids" and at not in table.named_ids()]
+    if not features and len(codes) == 1:  # such as addresses or formulas
+        features = {codes[0]: "numbers" if table.is_numeric(codes[0]) else "text"}
     if not features:
         raise ValueError(f"{header.path} has no column left for the features")
     header.match([header.names[at] for at in features] if header.names else [])  # refuses a repeated name

@@ -1,25 +1,20 @@
 """What a column holds: numbers, vectors, categories, text or ids."""
 
 import re
+from collections import Counter
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from tracenorm_torch.io.numbers import MISSING_NUMBERS, is_number, vector_entries
-from tracenorm_torch.io.tables.table import Table, is_list
+from tracenorm_torch.io.tables.table import ROW_NAMES, Table, is_list, is_named_as_id
 
 FEATURE_KINDS = ("numbers", "categories", "text")
-ROW_NAMES = re.compile(r"|Unnamed: 0(\.\d+)?|row[ _.]?names?|#")
-_ID = re.compile(r"(?i:(.*[ _.-])?(id|ids|idx|uid|uuid|guid)|index|row([ _]?(id|number))?)|.*[a-z\d]I[dD]")
-_FILE = re.compile(r"(.*[ _.-])?(file([ _]?name)?|(file[ _]?)?path)s?", re.IGNORECASE)
 _NUMBERING = re.compile(r"(?i:(.*[ _.-])?(no|nr|number|key|code|index)\.?)|.*[a-z](No|Number|Key|Code)")
 _LEAST_ROWS = 20  # fewer values of a feature may all differ by chance
 _FEW = 20  # values: so many may be categories, however rarely each occurs
 _SAMPLE = 1000  # distinct values, enough to tell sentences from codes
-
-
-def is_named_as_id(name: str) -> bool:
-    return any(pattern.fullmatch(name) for pattern in (ROW_NAMES, _ID, _FILE))
 
 
 def kind_of(table: Table, at: int) -> str:
@@ -32,10 +27,10 @@ def kind_of(table: Table, at: int) -> str:
     if table.is_numeric(at) and kind is None:
         return _kind_of_numbers(table, at, name)
     codes, values = table.texts(at)
-    counts = {value: 0 for value in values if value}
+    counts = Counter[str]()
     for value, count in zip(values, np.bincount(codes).tolist(), strict=True):
-        if value:
-            counts[value] += count
+        counts[value] += count
+    del counts[""]
     if kind is None and counts and _are_numbers(counts):
         return _kind_of_numbers(table, at, name)
     filled, sample = sum(counts.values()), list(islice(counts, _SAMPLE))
@@ -53,25 +48,21 @@ def kind_of(table: Table, at: int) -> str:
 
 
 def nested_kind(table: Table, at: int) -> str | None:
-    """ "vectors" or "records", by the column's first cells. It reads no others."""
-    if table.is_numeric(at):
-        return None
-    cells = [cell for cell in table.cells(at, np.arange(min(table.rows, 10))) if is_list(cell) or cell]
-    if any(isinstance(cell, dict) or (is_list(cell) and isinstance(next(iter(cell), 0), dict)) for cell in cells):
+    """Whether the first cells are "vectors" or "records". It reads no others."""
+    first = () if table.is_numeric(at) else table.cells(at, np.arange(min(table.rows, 10)))
+    cells = [cell for cell in first if is_list(cell) or cell]
+    if any(isinstance(next(iter(cell), None) if is_list(cell) else cell, dict) for cell in cells):
         return "records"
-    lists = [vector_entries(cell) if isinstance(cell, str) else cell if is_list(cell) else None for cell in cells]
-    are_vectors = [
-        entries is not None and all(map(_is_entry, islice(entries, 1))) and len(entries) > 0 for entries in lists
-    ]
-    are_one_number = all(isinstance(cell, str) and re.fullmatch(r"\([\d.,]+\)", cell) for cell in cells)
-    return "vectors" if 2 * sum(are_vectors) > len(cells) and not are_one_number else None
+    return "vectors" if 2 * sum(map(_is_vector, cells)) > len(cells) else None
 
 
-def _is_entry(entry: object) -> bool:
-    return is_number(entry) if isinstance(entry, str) else not isinstance(entry, bytes)
+def _is_vector(cell: Any) -> bool:
+    if isinstance(cell, str):  # (1,234.5) is an accountant's negative number
+        return vector_entries(cell) is not None and not re.fullmatch(r"\([\d.,]+\)", cell)
+    return is_list(cell) and not isinstance(next(iter(cell), ""), str | bytes)
 
 
-def _are_numbers(counts: dict[str, int]) -> bool:
+def _are_numbers(counts: Counter[str]) -> bool:
     """Whether any words among the numbers are strays, unlike those of 0, 1, 2, 3+ or of tickets such as A/5 21171."""
     if len(counts) > _SAMPLE and 2 * sum(map(is_number, islice(counts, _SAMPLE))) < _SAMPLE:
         return False

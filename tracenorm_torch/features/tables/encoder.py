@@ -11,12 +11,12 @@ import torch
 
 from tracenorm_torch.features.backbones.sentences import embed_sentences
 from tracenorm_torch.features.base import Encoder
-from tracenorm_torch.features.columns import ANALYZERS, fit_terms, one_hot, tfidf
+from tracenorm_torch.features.tables.kinds import FEATURE_KINDS
+from tracenorm_torch.features.tables.roles import roles_of
+from tracenorm_torch.features.tables.words import ANALYZERS, fit_terms, one_hot, tfidf
 from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.io.described import attach_inputs
 from tracenorm_torch.io.limits import check_shape
-from tracenorm_torch.io.tables.kinds import FEATURE_KINDS
-from tracenorm_torch.io.tables.roles import roles_of
 from tracenorm_torch.io.tables.table import Table, frame_table
 from tracenorm_torch.linalg.operators.conversion import Device, as_device, is_frame
 from tracenorm_torch.storage import Record
@@ -68,7 +68,7 @@ class TableEncoder(Encoder):
         return f"TableEncoder({counts}, dim={self.dim})"
 
     @classmethod
-    def fit(cls, frame: Any, *, text_backbone: str | None = None, device: Device = None) -> Self:
+    def fit(cls, frame: Any, *, text_backbone: str | None = None, device: Device = None) -> "TableEncoder":
         """Learn the medians, categories and vocabularies of some training rows. Ids are left out.
 
         Args:

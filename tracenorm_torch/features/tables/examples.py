@@ -1,22 +1,22 @@
-"""From a table to features and labels."""
+"""From a table that was read to its features, labels and weights."""
 
 import warnings
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from tracenorm_torch.features.tables.encoder import encode_table, fit_encoder
+from tracenorm_torch.features.tables.kinds import nested_kind
+from tracenorm_torch.features.tables.roles import describe_roles, inputs_from, roles_of
 from tracenorm_torch.io.label_sets import labels_in
+from tracenorm_torch.io.limits import check_shape
 from tracenorm_torch.io.parts import Part
-from tracenorm_torch.io.tables.kinds import nested_kind
-from tracenorm_torch.io.tables.roles import describe_roles, inputs_from, roles_of
 from tracenorm_torch.io.tables.table import Table
 
 
 def table_part(table: Table, vectors: str | None) -> Part:
     """`vectors` names the column of vectors, if the user did. A training table gets its encoder here."""
-    from tracenorm_torch.features.table import encode_table, fit_encoder  # features/ loads io/ first
-
+    check_shape(table.header.path, table.rows, table.header.width)
     request, header, roles = table.request, table.header, roles_of(table, vectors)
     rows, inputs, features = np.arange(table.rows), inputs_from(table, roles), list(roles.features)
     y = weights = encoder = None
@@ -35,15 +35,16 @@ def table_part(table: Table, vectors: str | None) -> Part:
     else:
         read, encoder = partial(_read_numbers, table, features), None
         width = len(features) if "vectors" not in roles.features.values() else read(np.arange(1)).shape[1]
+    keys = enumerate(header.names) if header.names else [(at, "") for at in roles.ids]
     return Part(
         header.path,
         (len(rows), width),
         lambda share: [read(rows[share])],
         y,
         weights,
-        {header.name(at): _as_given(table, at)[rows] for at in roles.kept},
+        {header.name(at): _as_given(table, at, rows) for at in roles.kept},
         inputs,
-        ids={header.names[at] if header.names else "": partial(_read_ids, table, at, rows) for at in roles.ids},
+        ids={name: partial(_as_given, table, at, rows) for at, name in keys if not nested_kind(table, at)},
         shards=table.shards,
         encoder=encoder,
         roles=describe_roles(table, roles),
@@ -67,12 +68,8 @@ def _labelled_rows(table: Table, at: int) -> tuple[np.ndarray | None, np.ndarray
     return labels_in(table, at)[rows], rows
 
 
-def _as_given(table: Table, at: int) -> np.ndarray:
+def _as_given(table: Table, at: int, rows: np.ndarray) -> np.ndarray:
     if table.is_numeric(at):
-        return table.column(at)
+        return table.column(at)[rows]
     codes, values = table.distinct(at)
-    return np.fromiter(values, object)[codes]
-
-
-def _read_ids(table: Table, at: int, rows: np.ndarray) -> Any:
-    return _as_given(table, at)[rows]
+    return np.fromiter(values, object)[codes[rows]]

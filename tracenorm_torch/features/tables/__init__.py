@@ -1,0 +1,1 @@
+"""From a table to features: what its columns hold, their roles, and their encoder."""
