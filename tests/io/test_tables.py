@@ -97,6 +97,7 @@ def test_the_label_column_is_chosen_by_name_or_place(table, labels):
         (GERMAN.replace("2,75", "2.75"), "line 5, column 1 .*decimal mark"),
         (HEADER, "no rows"),
         ("", "is empty"),
+        ("\n\n", "no rows"),
         (gzip.compress(CLEAN.encode())[:-12], "cut short"),
         (CLEAN + "\0\0", "line 6: it is not UTF-8"),
         (CLEAN.replace("1.5,", "").replace(",Cat", ",Cat,9"), "line 2, column 4"),
@@ -135,6 +136,20 @@ def test_the_row_index_and_numbered_header_of_pandas_are_not_data(tmp_path):
     data = read_data(tmp_path / "t.csv")
     np.testing.assert_allclose(data.X, values, 1e-14)
     assert data.roles["ids"] == ["column_1"]
+
+
+def test_a_header_may_be_wavelengths_and_settles_the_separator(table):
+    assert read_data(table("400,402,404,406,plant\n" + "0.5,0.2,0.3,1,oak\n0.1,0.2,0.3,1,ash\n" * 3)).total_rows == 6
+    assert read_data(table("a,genres,label\n" + "0.5,1|2|3,x\n1.5,4|5|6,z\n" * 3)).roles["numbers"] == ["a"]
+
+
+def test_a_later_file_may_be_a_text_a_line(table):
+    train = read_data(table("text,label\n" + "I lost my card today,lost\nwhere is my new card,late\n" * 3, "train.csv"))
+    for header in ("", "text\n"):
+        data = read_data(
+            table(f"{header}I lost my card, today\nwhere is it\nhello\nany news yet\n", "new.txt"), like=train
+        )
+        assert data.total_rows == 4 and (data.X[[0]] != train.X[[0]]).nnz == 0
 
 
 def test_numbers_above_row_names_are_a_header(table):

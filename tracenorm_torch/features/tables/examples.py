@@ -1,6 +1,7 @@
 """From a table that was read to its features, labels and weights."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -31,7 +32,10 @@ def table_part(table: Table, vectors: str | None) -> Part:
         encoder = request.like.get("encoder") if request.like else fit()
     if encoder is not None and len(features) == len(encoder.columns):
         read, width = partial(encode_table, encoder.to(request.device), table, features), encoder.dim
-        inputs |= encoder.inputs
+        inputs, roles = (
+            inputs | encoder.inputs,
+            replace(roles, features=dict(zip(features, encoder.kinds, strict=True))),
+        )
     else:
         read, encoder = partial(_read_numbers, table, features), None
         width = len(features) if "vectors" not in roles.features.values() else read(np.arange(1)).shape[1]

@@ -114,10 +114,10 @@ def _open_matlab(path: Path) -> Entries:
     import scipy.io
 
     try:
-        check_memory(path, sum(8 * math.prod(shape) for _, shape, kind in scipy.io.whosmat(path) if kind != "sparse"))
+        check_memory("it", sum(8 * math.prod(shape) for _, shape, kind in scipy.io.whosmat(path) if kind != "sparse"))
         arrays = _flatten(scipy.io.loadmat(path, simplify_cells=True))
-    except (scipy.io.matlab.MatReadError, OSError, TypeError, IndexError, zlib.error) as error:
-        raise ValueError(f"{path} is cut short or damaged: {error}") from error
+    except (scipy.io.matlab.MatReadError, OSError, ValueError, TypeError, IndexError, zlib.error) as error:
+        raise ValueError(f"{path} is cut short, damaged or too large: {error}") from error
     return {name: (array.shape, partial(arrays.get, name)) for name, array in arrays.items()}
 
 

@@ -153,7 +153,7 @@ def _is_value(cell: str) -> bool:
 
 
 def _find_separator(lines: list[Line], path: Path) -> str:
-    """The one that splits the rows evenly. 1,5;2,5 does so at its commas too, so the first to give numbers wins."""
+    """The one that splits the rows evenly. 1,5;2,5 does so at its commas too, so among equals the first wins."""
     merits: dict[str, tuple[bool, float, float]] = {}
     for sep in "\t;|, ":
         rows = [cells for _, cells in Dialect(sep).sample(lines)]
@@ -161,7 +161,9 @@ def _find_separator(lines: list[Line], path: Path) -> str:
         width, count = Counter(map(len, reversed(later))).most_common(1)[0] if rows else (0, 0)
         cells = [cell for row in [row for row in later if len(row) == width][:_ROWS_JUDGED] for cell in row[:50]]
         is_even = count >= 0.9 * len(later)
-        is_phrase = sep == " " and not (is_even and (suffix_of(path) not in TABLE_SUFFIXES or len(rows[0]) > 1))
+        is_phrase = (
+            sep == " " and rows and not (is_even and (suffix_of(path) not in TABLE_SUFFIXES or len(rows[0]) > 1))
+        )
         if width > 1 and 2 * count >= len(later) and not is_phrase:
             share = sum(len(row) == width for row in rows) / len(rows)
             merits[sep] = is_even, sum(map(_is_value, cells)) / len(cells), share
@@ -169,7 +171,7 @@ def _find_separator(lines: list[Line], path: Path) -> str:
     if blank and (not merits or (comma and len(merits) == 1 and blank[1] > comma[1] > 0 and blank[2] >= comma[2])):
         return " "  # perhaps with decimal commas
     whole_lines = "," if suffix_of(path) == ".csv" else "\t"
-    return max(merits, key=lambda sep: (merits[sep][0], merits[sep][1] > 0 or merits[sep][2]), default=whole_lines)
+    return max(merits, key=lambda sep: (merits[sep][0], merits[sep][1] > 0, merits[sep][2]), default=whole_lines)
 
 
 def _shape(cell: str) -> str:
@@ -191,7 +193,10 @@ def _find_header(rows: list[Row], width: int, request: Request) -> int | None:
         alike = {at for at, shape in pairs if shape == "0" or (not is_numeric[at] and columns[at][shape] > 1)}
         unlike = sum(at not in alike and (is_numeric[at] or repeats[at]) for at, _ in pairs)
         names = {tidy(cell).casefold() for at, cell in enumerate(cells) if at not in alike and cell}
-        is_default = not alike and not merits and request.like.get("columns", True) is not None
+        is_prose = any(len(cell.split()) > 3 for cell in cells)
+        is_default = not (alike or merits or is_prose) and request.like.get("columns", True) is not None
+        values = [read_number(cells[at], ".") or 0 for at in sorted(alike) if is_numeric[at]]
+        is_default |= unlike > 0 and len(values) > 3 and values == sorted(set(values))  # years or wavelengths
         if names & known or unlike > len(alike) or is_default or _is_numbered(rows[index:], request) or request.header:
             merits[index] = (len(names & known), len(names))
         if len(alike) >= max(unlike, 1) and filled_width(cells) >= width:

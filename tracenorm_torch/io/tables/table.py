@@ -235,7 +235,11 @@ def values_of(series: Any) -> np.ndarray:
     if series.dtype.kind in "biuf":
         has_other_gaps = not isinstance(series.dtype, np.dtype) and series.hasnans
         return series.to_numpy(np.float64, na_value=np.nan) if has_other_gaps else series.to_numpy()
-    return series.to_numpy(object) if not series.hasnans else np.where(series.isna(), None, series.to_numpy(object))
+    if series.dtype.kind == "c":
+        raise ValueError(f"column {series.name!r} holds complex numbers, but features must be real")
+    cells = series.to_numpy(object, copy=True)
+    cells[series.isna().to_numpy()] = None
+    return cells
 
 
 def is_list(cell: object) -> bool:
