@@ -186,6 +186,7 @@ def _find_header(rows: list[Row], width: int, request: Request) -> int | None:
     is_numeric = [2 * column["0"] >= column.total() - 1 and column["0"] > 0 for column in columns]
     repeats = [2 * len(column) <= column.total() + 1 for column in columns]
     known, merits = _known_names(request), dict[int, tuple[int, int]]()
+    may_be_default = request.like.get("columns", True) is not None  # with no sign either way, a first row is a header
     for index, (_, cells) in enumerate(rows[:_ROWS_JUDGED]):
         if 2 * sum(map(bool, cells)) <= width and filled_width(cells) < width - (len(cells) == width - 1 > 1):
             continue
@@ -193,8 +194,8 @@ def _find_header(rows: list[Row], width: int, request: Request) -> int | None:
         alike = {at for at, shape in pairs if shape == "0" or (not is_numeric[at] and columns[at][shape] > 1)}
         unlike = sum(at not in alike and (is_numeric[at] or repeats[at]) for at, _ in pairs)
         names = {tidy(cell).casefold() for at, cell in enumerate(cells) if at not in alike and cell}
-        is_prose = any(len(cell.split()) > 3 for cell in cells)
-        is_default = not (alike or merits or is_prose) and request.like.get("columns", True) is not None
+        is_default = may_be_default and not alike and all(len(cell.split()) < 4 for cell in cells)  # unlike sentences
+        may_be_default = False
         values = [read_number(cells[at], ".") or 0 for at in sorted(alike) if is_numeric[at]]
         is_default |= unlike > 0 and len(values) > 3 and values == sorted(set(values))  # years or wavelengths
         if names & known or unlike > len(alike) or is_default or _is_numbered(rows[index:], request) or request.header:
