@@ -1,0 +1,165 @@
+"""A stage of the search: trials on one sample, which can be compared. Each setting is fitted once."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from tracenorm_torch.driver.solver import Status
+from tracenorm_torch.matrix.path.runner import ENDS_THE_PATH
+from tracenorm_torch.matrix.tune.folds import Fold
+from tracenorm_torch.matrix.tune.sample import Sample
+from tracenorm_torch.matrix.tune.scoring import LOSSES, Scorer
+from tracenorm_torch.matrix.tune.trials import Setting, Trial
+from tracenorm_torch.matrix.tune.watch import Watch
+from tracenorm_torch.models.low_rank import LowRankLinear
+
+# In shares of the held-out loss:
+_WORTH_OF_HITS = 2.0  # of all rows' being right: a low rank can keep the loss and lose accuracy
+_WORTH_OF_HALVING = 0.01  # of the rank
+_WORTH_OF_L2 = 0.005  # whose last fit is the quickest
+_WORTH_OF_SPEED = 0.007  # of twice the lam or four times the ridge, up to `_QUICK`: weak ones make the proof slow
+_QUICK = Setting(ridge=10.0, lam_ratio=0.02)
+_WORTH_OF_FINISHING = 0.01  # an unfinished trial's scores may still be those of its start
+_LOSS_BESIDE_METRIC = 0.1  # a metric that counts rows is flat in places, and the loss shows the way there
+_LEAST_GAIN = 0.01  # of the empty model's loss: smaller gains over it are noise
+
+
+class Stopped(Exception):
+    """Time, a signal or the callback ended the search. The argument is the status."""
+
+
+class OutOfTime(Stopped):
+    """The phase's share of `max_seconds` ran out."""
+
+
+class Fitted(NamedTuple):
+    setting: Setting
+    trial: Trial
+    cost: float
+    models: list[LowRankLinear]  # one for each fold. Only the best trial of each kind keeps them
+
+
+@dataclass
+class Results:
+    """What a checkpoint keeps of a stage."""
+
+    finished: dict[Setting, Fitted] = field(default_factory=dict)
+    unfinished: Fitted | None = None  # it goes on when its setting is next asked for
+
+
+class Stage:
+    def __init__(
+        self,
+        name: str,
+        sample: Sample,
+        intercept: bool,
+        metric: str | None,
+        max_rank: int | None,
+        watch: Watch,
+        like: "Stage | None" = None,
+    ) -> None:
+        self.name, self.sample, self.metric, self.watch, self.results = name, sample, metric, watch, Results()
+        self.folds = [
+            Fold(sample, number, intercept, watch.seed, like and like.folds[number])
+            for number in range(len(sample.masks) or 1)
+        ]
+        self.scorer = Scorer(self.folds, sample.examples, metric)
+        self.empty_scores = self.scorer.measure(self.scorer.empty_models).scores
+        self.plain = self.folds[0].fitter(False, 0.0).data
+        risk = self.plain.risk
+        self.shape, self.minimum = risk.shape, risk.minimum if "loss" in self.empty_scores else 0.0
+        self.full_rank = min(risk.shape[0], risk.shape[1] - risk.ignores_common_shift)
+        self.max_rank = max_rank if max_rank is not None and max_rank < self.full_rank else None
+
+    def cost(self, setting: Setting, start: list[LowRankLinear] | None = None) -> float:
+        """What the search lowers. A difference of 0.01 is worth about 1% of the held-out loss."""
+        if setting not in self.results.finished:
+            self._run(setting, start)
+        return self.results.finished[setting].cost
+
+    def best(self, is_low_rank: bool) -> Setting | None:
+        """The best finished trial of a kind. One whose limit on the rank is not the user's comes last."""
+        among = [setting for setting in self.results.finished if bool(setting.lam_ratio) == is_low_rank]
+        return min(among, key=lambda setting: (not self._is_final(setting), self.cost(setting)), default=None)
+
+    def choice(self, is_complete: bool = True) -> Fitted | None:
+        """The trial to refit. After a search that was cut short, it may be unfinished, or the first model."""
+        results = self.results
+        found = [one for one in results.finished.values() if one.models]
+        found += [results.unfinished] if results.unfinished and not is_complete else []
+        found = [one for one in found if one.setting.lam_ratio or self.max_rank is None]
+
+        def order(one: Fitted) -> tuple[bool, float]:
+            handicap = _WORTH_OF_FINISHING * (one is results.unfinished)
+            return is_complete and not self._is_final(one.setting), one.cost + handicap
+
+        return min(found, key=order, default=None)
+
+    def close(self) -> None:
+        """Let go of the rows, which may be a copy. Only the results are left."""
+        del self.sample, self.folds, self.scorer, self.plain
+
+    def _is_final(self, setting: Setting) -> bool:
+        return setting.max_rank in (None, self.max_rank)
+
+    def _cost_of(self, setting: Setting, trial: Trial, hits: float) -> float:
+        name, metric, empty = next(iter(trial.scores)), self.metric, self.empty_scores
+        cost = _log_odds(trial.loss, self.minimum, empty[name])
+        if metric is None:
+            cost -= _WORTH_OF_HITS * hits
+        elif metric != name:
+            score = trial.scores[metric]
+            errors = (score**2, 0.0, empty[metric] ** 2) if metric in LOSSES else (1 - score, -1 / self.scorer.rows, 1)
+            cost = _log_odds(*errors) + _LOSS_BESIDE_METRIC * cost
+        if trial.lam_ratio:
+            weakness = max(math.log2(_QUICK.lam_ratio / setting.lam_ratio), 0) + max(math.log2(_QUICK.ridge / setting.ridge), 0) / 2
+            halvings = math.log2(self.full_rank / max(trial.rank, 1))
+            cost += _WORTH_OF_L2 + _WORTH_OF_SPEED * weakness - _WORTH_OF_HALVING * halvings
+        return math.inf if math.isnan(cost) else cost
+
+    def _run(self, setting: Setting, start: list[LowRankLinear] | None) -> None:
+        """Fit and score a setting, from where it was left, or from the best trial of its kind, or from L2's."""
+        results, fitters = self.results, [fold.fitter(setting.standardize, setting.whiten) for fold in self.folds]
+        if results.unfinished is not None and results.unfinished.setting == setting:
+            start = results.unfinished.models
+        elif (nearest := self.best(bool(setting.lam_ratio)) or self.best(False)) is not None:
+            start = results.finished[nearest].models
+        ridge = setting.ridge * self.sample.width * min(fitter.data.ridge_unit() for fitter in fitters)
+        lam_ratio = setting.lam_ratio / math.sqrt(self.sample.share)  # lam has to outweigh the noise of fewer rows
+        models = list(start or self.scorer.empty_models)
+        for number, fitter in enumerate(fitters):
+            models[number], status = fitter.fit(
+                ridge, lam_ratio, setting.max_rank, models[number], self.watch.controls()
+            )
+            if status in ENDS_THE_PATH:
+                if models[0].rank:
+                    results.unfinished = self._score(setting, ridge, lam_ratio, models)
+                raise (OutOfTime if status is Status.MAX_SECONDS else Stopped)(status)
+
+        results.finished[setting], results.unfinished = self._score(setting, ridge, lam_ratio, models), None
+        for other in results.finished.keys() - {self.best(False), self.best(True)}:
+            results.finished[other] = results.finished[other]._replace(models=[])
+        self.watch.after_trial(self.name, results.finished[setting].trial)
+
+    def _score(self, setting: Setting, ridge: float, lam_ratio: float, models: list[LowRankLinear]) -> Fitted:
+        scores, temperature, hits = self.scorer.measure(models)
+        rank, (features, outputs) = min(max(model.rank for model in models), self.full_rank), self.shape
+        size = min(rank * (features + outputs), features * outputs) + outputs
+        trial = Trial(
+            standardize=setting.standardize,
+            whiten=setting.whiten,
+            ridge=ridge,
+            lam_ratio=lam_ratio,
+            rank=rank,
+            size=size,
+            scores=scores,
+            temperature=temperature,
+        )
+        return Fitted(setting, trial, self._cost_of(setting, trial, hits), models)
+
+
+def _log_odds(loss: float, least: float, empty: float) -> float:
+    """The log of what is left to gain over what has been gained, so that neither a hard nor an easy task looks flat."""
+    gain = (empty - loss) / (abs(empty) or 1.0)
+    left = math.log(max(loss - least, 1e-300)) if least > -math.inf else 0.0
+    return left - math.log(max(gain, 0.0) + _LEAST_GAIN) - min(gain, 0.0) / _LEAST_GAIN
