@@ -1,18 +1,21 @@
-"""From a table that was read to its features, labels and weights."""
+"""From a table to its features, labels and weights."""
 
 import warnings
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from tracenorm_torch.features.tables.encoder import encode_table, fit_encoder
 from tracenorm_torch.features.tables.kinds import nested_kind
 from tracenorm_torch.features.tables.roles import describe_roles, inputs_from, roles_of
-from tracenorm_torch.io.label_sets import labels_in
+from tracenorm_torch.io.described import attach_inputs
+from tracenorm_torch.io.label_sets import are_label_sets, encode_label_sets, labels_in, stack_even_lists
 from tracenorm_torch.io.limits import check_shape
 from tracenorm_torch.io.parts import Part
 from tracenorm_torch.io.tables.table import Table
+from tracenorm_torch.runtime.collectives import ALONE, Processes
 
 
 def table_part(table: Table, vectors: str | None) -> Part:
@@ -53,6 +56,22 @@ def table_part(table: Table, vectors: str | None) -> Part:
         encoder=encoder,
         roles=describe_roles(table, roles),
     )
+
+
+def encode_label_lists(y: Any, names: list[Any] | None = None, processes: Processes = ALONE) -> Any:
+    """A Series of lists of labels as a sparse 0/1 matrix that knows its columns' `names`. Any other y as it is."""
+    is_column = getattr(y, "ndim", None) == 1 and getattr(y.dtype, "kind", None) == "O"
+    is_list = isinstance(y, list) and len(y) > 0 and isinstance(y[0], list | tuple | set)
+    if is_list and names is None and len(set(map(np.size, y))) == 1 and not any(isinstance(v, str) for v in y[0]):
+        return y  # a matrix
+    if not (is_column or is_list) or not are_label_sets(lists := np.fromiter(y, object)):
+        return y
+    if names is None:
+        everything = np.concatenate(processes.gather(lists))
+        if not are_label_sets(stack_even_lists(everything)):
+            return stack_even_lists(lists)
+        names = encode_label_sets(everything, None, "y")[1]
+    return attach_inputs(encode_label_sets(lists, names, "y")[0], {"label_names": names})
 
 
 def _read_numbers(table: Table, positions: list[int], rows: np.ndarray) -> np.ndarray:
