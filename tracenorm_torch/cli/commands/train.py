@@ -31,7 +31,7 @@ def run(args: Namespace, session: Session) -> None:
     with session.processes.failing_together():
         init = None if args.init is None else load_low_rank(args.init)
     training = load_training(args, session)
-    if {"categories", "text"} & set(training.train.roles or ()):  # the encoder has set their scales
+    if getattr(training.train.encoder, "is_scaled", False):
         options["standardize"] = bool(args.standardize)
     result = training.fit(tn.fit, init=init, **options)
     save_model(result, training, args, session)

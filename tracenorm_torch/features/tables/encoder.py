@@ -126,6 +126,11 @@ class TableEncoder(Encoder):
         return set(self.kinds) == {"numbers"} and self.dim == len(self.columns)
 
     @property
+    def is_scaled(self) -> bool:
+        """Whether it has set the scales of the features, as it does where there are categories or text."""
+        return "moments" in self._record.tensors
+
+    @property
     def inputs(self) -> dict[str, Any]:
         """Entries for a model's `inputs`. Its `columns` name the features, so only plain ones have any."""
         return {"columns": self.columns if self.is_plain and self.has_names else None}
@@ -215,7 +220,7 @@ def encode_table(encoder: TableEncoder, table: Table, positions: Sequence[int], 
             blocks.append(one_hot(categories, values)[codes[rows]])
         else:
             columns += [column.take(codes) for column in one_hot(categories, values).toarray().astype(bool).T]
-    dense = table.matrix(columns, rows, np.float32 if "moments" in arrays else None)
+    dense = table.matrix(columns, rows, np.float32 if encoder.is_scaled else None)
     if not encoder.is_sparse:
         return dense
     blocks = [dense, *blocks, *_text_blocks(encoder, table, own["text"], rows, arrays)]
