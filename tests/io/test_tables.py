@@ -239,8 +239,9 @@ def test_a_quotation_mark_between_tabs_may_be_text(table):
 @pytest.mark.parametrize("header", [True, False])
 def test_a_table_of_words_alone_has_a_header_or_not(tmp_path, header):
     frame = pd.DataFrame(np.random.default_rng(0).choice(list("abc"), (30, 3)), columns=["cap", "gill", "odor"])
+    frame.loc[0, "odor"] = None
     frame.to_csv(tmp_path / "t.csv", index=False, header=header)
-    assert read_data(tmp_path / "t.csv", labels="last").y.tolist() == frame["odor"].tolist()
+    assert read_data(tmp_path / "t.csv", labels="first").y.tolist() == frame["cap"].tolist()
 
 
 def test_an_endless_line_is_refused(table, monkeypatch):

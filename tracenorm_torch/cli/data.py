@@ -29,7 +29,7 @@ def add_data_arguments(parser: ArgumentParser, *, labelled: bool = True) -> None
         metavar="DATA",
         nargs="+",
         help="a CSV, ARFF, svmlight, JSON Lines, Parquet, Arrow, HDF5, MATLAB, .npy, .npz, safetensors or .pt file; "
-        "shards of them; or a folder of images or features",
+        "shards; or a folder of images or features",
     )
     group = parser.add_argument_group("reading data")
     if labelled:

@@ -24,9 +24,8 @@ def open_with_groups(args: Namespace, session: Session) -> Dataset | ImageSet:
     is_column = not names_a_file(name)
     if is_column and names_images(args.data):
         raise ValueError(f"there is no file {name}: images take their groups from a file of names and groups")
-    data = open_data(
-        args.data, replace(request, keep=[name]) if is_column else replace(request, groups=name), args, session, None
-    )
+    request = replace(request, keep=[name]) if is_column else replace(request, groups=name)
+    data = open_data(args.data, request, args, session, None)
     with session.processes.failing_together():
         if isinstance(data, ImageSet):
             groups = read_image_labels(name, data.files, replace(request, label_sep=""))

@@ -218,10 +218,8 @@ def _check_images(
     held: dict[str, ImageSet] = {}
     with session.processes.failing_together():
         for role in (role for role, name in names.items() if names_images([name])):
-            request = replace(
-                _held_out_request(role, train.inputs, args, session), like={"targets": None} | train.inputs
-            )
-            images = list_images([names[role]], request)
+            request = _held_out_request(role, train.inputs, args, session)
+            images = list_images([names[role]], replace(request, like={"classes": classes} | train.inputs))
             if classes:
                 check_shared_classes(images.y, names[role], classes)
             held[role] = images.keep_classes(train.inputs.get("kept_classes"))

@@ -64,10 +64,8 @@ def _read_entries(path: Path, classes: Sequence[Label], encoding: str | None) ->
 def _read_table(path: Path, classes: Sequence[Label], request: Request) -> list[tuple[str, str]]:
     """The column with the most classes, and the first other column for the names. Rows above the first class go."""
     table = open_table([path], request, as_text=True)
-    cells, width = (
-        np.column_stack([*map(table.column, range(table.header.width)), [""] * table.rows]),
-        table.header.width + 1,
-    )
+    width = table.header.width + 1  # the last stands in for a lack of names
+    cells = np.column_stack([*map(table.column, range(width - 1)), [""] * table.rows])
     is_class = np.array([matched_codes(column, classes)[0] >= 0 for column in cells.T])
     key_at = int(is_class.sum(1).argmax())
     name_at = key_at + 1 if key_at + 1 < width and cells[:, key_at + 1].any() else int(key_at == 0)

@@ -50,7 +50,8 @@ def read_column(
 
 def open_label_table(path: Path, column: str | None, rows: int, request: Request, names: tuple[str, ...]) -> Table:
     """The file as a table of text. Without a column of ids, each line of a plain text file is one label."""
-    own, is_single = Request(labels=column, encoding=request.encoding, flags=request.flags), False
+    own = replace(request, labels=column, like={}, header=None, sep=None, weights=None, targets=(), ignore=(), keep=())
+    is_single = False
     if format_of(path, request) == "text" and column is None:
         layout = sniff(path, own)
         columns = zip(*(cells for _, cells in layout.sample), strict=False)

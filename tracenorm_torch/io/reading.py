@@ -108,9 +108,8 @@ def read_data(
     inputs = found.inputs | ({} if found.encoder is None else {"encoder": found.encoder})
     if hasattr(found.y, "tocsr"):
         attach_inputs(found.y, {name: inputs[name] for name in ("label_names", "label_sep") if name in inputs})
-    return replace(
-        found, X=attach_inputs(found.X, {name: inputs[name] for name in _INPUTS_OF_FEATURES if name in inputs})
-    )
+    X = attach_inputs(found.X, {name: inputs[name] for name in _INPUTS_OF_FEATURES if name in inputs})
+    return replace(found, X=X)
 
 
 def inputs_of(trained: Any) -> dict[str, Any]:
@@ -207,9 +206,8 @@ def _read_files(names: Sequence[Any], paths: list[Path], request: Request) -> tu
         parts = [table_part(frame_table(names[0], request), None)]
     elif set(kinds) & set(TABLES):
         root = Path(names[0]).expanduser()
-        parts = [
-            table_part(open_table(files, request, root=root if len(names) == 1 and root.is_dir() else None), chosen[0])
-        ]
+        table = open_table(files, request, root=root if len(names) == 1 and root.is_dir() else None)
+        parts = [table_part(table, chosen[0])]
     else:
         parts = [_open_arrays(*file, request) for file in zip(files, kinds, chosen, strict=True)]
     return join_parts(parts, request.processes), parts

@@ -47,9 +47,8 @@ def _fetch(name: str) -> str:
         return name
     from huggingface_hub import snapshot_download
 
-    folder = snapshot_download(name, allow_patterns=[*_SETTINGS, "*.safetensors"])
-    return (
-        folder
-        if any(Path(folder).glob("*.safetensors"))
-        else snapshot_download(name, allow_patterns=["*pytorch_model*"])
-    )
+    with _quiet_transformers(name):
+        folder = snapshot_download(name, allow_patterns=[*_SETTINGS, "*.safetensors"])
+        if not any(Path(folder).glob("*.safetensors")):
+            folder = snapshot_download(name, allow_patterns=["*pytorch_model*"])
+    return folder

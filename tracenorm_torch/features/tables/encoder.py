@@ -170,9 +170,7 @@ def fit_encoder(table: Table, kinds: Mapping[int, str], backbone: str | None, de
     with_gaps = [index for index, at in enumerate(own["numbers"]) if table.has_gaps(at)]
     filled = (values[~np.isnan(values)] if index in with_gaps else values for index, values in enumerate(numbers))
     samples = [np.sort(values[:: math.ceil(len(values) / _SAMPLE_ROWS)].astype(np.float64)) for values in filled]
-    arrays = {
-        "medians": np.array([(sample[(len(sample) - 1) // 2] + sample[len(sample) // 2]) / 2 for sample in samples])
-    }
+    arrays = {"medians": np.array([np.median(sample) for sample in samples])}
     if len(numbers) < len(kinds):
         arrays["moments"] = np.array(list(map(_moments, numbers, samples))).reshape(-1, 2)
     terms: list[dict[str, list[str]]] = [{} for _ in own["text"]]
@@ -182,10 +180,8 @@ def fit_encoder(table: Table, kinds: Mapping[int, str], backbone: str | None, de
     if backbone is not None:
         if not own["text"]:
             raise ValueError(f"{table.header.path} has no column of text for the text backbone")
-        backbone, place = (
-            str(Path(backbone).resolve()) if Path(backbone).is_dir() else backbone,
-            as_device(device or "cpu"),
-        )
+        backbone = str(Path(backbone).resolve()) if Path(backbone).is_dir() else backbone
+        place = as_device(device or "cpu")
         sample = np.arange(0, table.rows, math.ceil(4 * table.rows / _SAMPLE_ROWS))
         arrays["centre"] = _embed(backbone, table, own["text"], sample, place).mean(0)
         arrays["probe"] = embed_sentences(backbone, [_PROBE], place)[0]

@@ -35,10 +35,8 @@ def table_part(table: Table, vectors: str | None) -> Part:
         encoder = request.like.get("encoder") if request.like else fit()
     if encoder is not None and len(features) == len(encoder.columns):
         read, width = partial(encode_table, encoder.to(request.device), table, features), encoder.dim
-        inputs, roles = (
-            inputs | encoder.inputs,
-            replace(roles, features=dict(zip(features, encoder.kinds, strict=True))),
-        )
+        inputs |= encoder.inputs
+        roles = replace(roles, features=dict(zip(features, encoder.kinds, strict=True)))
     else:
         read, encoder = partial(_read_numbers, table, features), None
         width = len(features) if "vectors" not in roles.features.values() else read(np.arange(1)).shape[1]
@@ -59,11 +57,11 @@ def table_part(table: Table, vectors: str | None) -> Part:
 
 
 def encode_label_lists(y: Any, names: list[Any] | None = None, processes: Processes = ALONE) -> Any:
-    """A Series of lists of labels as a sparse 0/1 matrix that knows its columns' `names`. Any other y as it is."""
+    """A Series of label lists, or lists of words, as a sparse 0/1 matrix with its columns' `names`. Else y itself."""
     is_column = getattr(y, "ndim", None) == 1 and getattr(y.dtype, "kind", None) == "O"
-    is_list = isinstance(y, list) and len(y) > 0 and isinstance(y[0], list | tuple | set)
-    if is_list and names is None and len(set(map(np.size, y))) == 1 and not any(isinstance(v, str) for v in y[0]):
-        return y  # a matrix
+    is_list = isinstance(y, list) and len(y) > 0 and all(isinstance(row, list | tuple | set) for row in y)
+    if is_list and names is None and not any(isinstance(label, str) for row in y for label in row):
+        return y  # a matrix, which may be ragged by mistake
     if not (is_column or is_list) or not are_label_sets(lists := np.fromiter(y, object)):
         return y
     if names is None:

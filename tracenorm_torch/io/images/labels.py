@@ -54,10 +54,9 @@ def read_image_labels(source: str, names: Sequence[str], request: Request | None
     if table.sep is not None and any(has_image_suffix(name) or finder.find(name) for name in table.header.names):
         table = open_table([path], replace(table.request, header=False, like={}), as_text=True)
     if table.header.width == 1 and all(lines := [re.fullmatch(r"(\S+)\s+(.+)", str(cell)) for cell in table.column(0)]):
-        columns = [
-            np.array([line[group] for line in lines if line], object) for group in (1, 2)
-        ]  # a label may hold blanks
-        table = replace(table, header=Header(path, None, 2), columns=[*columns])
+        # A name, a blank, and a label that may hold blanks.
+        columns = np.array([line.groups() for line in lines if line], object).T
+        table = replace(table, header=Header(path, None, 2), columns=list(columns))
     header = table.header
     texts = {at: table.texts(at)[1] for at in range(header.width)}
     named = [at for at in texts if not ROW_NAMES.fullmatch(header.names[at])] if header.names else []
@@ -71,8 +70,9 @@ def read_image_labels(source: str, names: Sequence[str], request: Request | None
     others = [at for at in range(header.width) if at != file_at and (not header.names or header.names[at])]
     at = choose_labels(table, column, others[:1] if file_at == 0 and not header.names else others)
     if header.name(at) == _BOXES_COLUMN:
-        table.columns[at] = np.array([cell.partition(" ")[0] for cell in table.column(at)], object)
-    return _match_rows(replace(table), file_at, at, names, finder)
+        classes = np.array([cell.partition(" ")[0] for cell in table.column(at)], object)
+        table = replace(table, columns=[*table.columns[:at], classes, *table.columns[at + 1 :]])
+    return _match_rows(table, file_at, at, names, finder)
 
 
 def _match_rows(table: Table, file_at: int, at: int, names: Sequence[str], finder: _ImageFinder) -> np.ndarray:

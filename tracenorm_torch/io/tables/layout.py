@@ -110,9 +110,8 @@ def arff_layout(path: Path, request: Request) -> Layout:
     if rows[0][1][0].startswith("{") or any(kind.lower() == "relational" for _, kind in attributes):
         raise ValueError(f"{path} is a sparse or relational ARFF file: convert it to svmlight or CSV")
     header = Header(path, [name.strip("'\"") for name, _ in attributes], len(attributes))
-    return Layout(
-        dialect, header, rows, {at: "categories" for at, (_, kind) in enumerate(attributes) if kind[0] == "{"}
-    )
+    kinds = {at: "categories" for at, (_, kind) in enumerate(attributes) if kind[0] == "{"}
+    return Layout(dialect, header, rows, kinds)
 
 
 def decimal_mark(cells: Iterable[str], sep: str, request: Request) -> str | None:
@@ -161,10 +160,9 @@ def _find_separator(lines: list[Line], path: Path) -> str:
         width, count = Counter(map(len, reversed(later))).most_common(1)[0] if rows else (0, 0)
         cells = [cell for row in [row for row in later if len(row) == width][:_ROWS_JUDGED] for cell in row[:50]]
         is_even = count >= 0.9 * len(later)
-        is_phrase = (
-            sep == " " and rows and not (is_even and (suffix_of(path) not in TABLE_SUFFIXES or len(rows[0]) > 1))
-        )
-        if width > 1 and 2 * count >= len(later) and not is_phrase:
+        if width < 2 or 2 * count < len(later):
+            continue
+        if sep != " " or (is_even and (suffix_of(path) not in TABLE_SUFFIXES or len(rows[0]) > 1)):  # else phrases
             share = sum(len(row) == width for row in rows) / len(rows)
             merits[sep] = is_even, sum(map(_is_value, cells)) / len(cells), share
     blank, comma = merits.pop(" ", None), merits.get(",")
@@ -227,7 +225,7 @@ def _is_numbered(rows: list[Row], request: Request) -> bool:
 
 def _is_title(cells: list[str], width: int) -> bool:
     is_comment = cells[0].startswith("#") and len(cells) != width
-    return is_comment or (filled_width(cells) < width and not any(map(_is_value, cells)))
+    return is_comment or ((len(cells) < width or filled_width(cells) == 1 < width) and not any(map(_is_value, cells)))
 
 
 def _starts_with_row_names(data: list[Row]) -> bool:

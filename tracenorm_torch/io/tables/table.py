@@ -227,7 +227,7 @@ def frame_table(frame: Any, request: Request, shards: list[tuple[Path | str, int
     columns, shards = [column for _, column in frame.items()], shards or [(FRAME, len(frame))]
     kinds = {at: "categories" for at, column in enumerate(columns) if column.dtype.name == "category"}
     header = Header(describe_files([path for path, _ in shards]), frame.columns, len(columns))
-    return Table(header, list(map(values_of, columns)), shards, request, kinds=kinds)
+    return Table(header, list(map(values_of, columns)), shards, request, decimal=request.decimal or ".", kinds=kinds)
 
 
 def values_of(series: Any) -> np.ndarray:

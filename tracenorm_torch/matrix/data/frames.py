@@ -7,12 +7,14 @@ from tracenorm_torch.features.tables.examples import encode_label_lists
 from tracenorm_torch.linalg.operators.conversion import is_frame, is_frame_of_features, recorded_inputs
 from tracenorm_torch.runtime.collectives import Processes
 
+_PLAIN_ROWS = 1000
+
 
 def encode_data(X: Any, y: Any, validation: Any, processes: Processes) -> tuple[Any, Any, Any]:
     """X, y and any validation set as matrices. X carries its encoder, and so will a model that is fitted to it."""
     encoder = recorded_inputs(X).get("encoder")
     if is_tabular(X) and not is_frame_of_features(X):
-        encoder = TableEncoder.fit(X if processes.size == 1 else _all_rows(X, processes))
+        encoder = TableEncoder.fit(X if processes.size == 1 else _shared_rows(X, processes))
         X = encoder.encode(X)
     y = encode_label_lists(y, processes=processes)
     if isinstance(validation, tuple | list) and len(validation) > 1:
@@ -22,8 +24,10 @@ def encode_data(X: Any, y: Any, validation: Any, processes: Processes) -> tuple[
     return X, y, validation
 
 
-def _all_rows(X: Any, processes: Processes) -> Any:
-    """Each process must get the same encoder."""
+def _shared_rows(X: Any, processes: Processes) -> Any:
+    """Rows of all processes, so that each gets the same encoder. Of floats without gaps, a few are enough."""
     import pandas as pd
 
-    return pd.concat(processes.gather(X if is_frame(X) else pd.Series(X)))
+    is_plain = is_frame(X) and all(kind.kind == "f" for kind in X.dtypes) and not X.isna().any(axis=None)
+    own = X if is_frame(X) else pd.Series(X)
+    return pd.concat(processes.gather(own if processes.any(not is_plain) else own.head(_PLAIN_ROWS)))
