@@ -100,7 +100,7 @@ def test_a_backbone_adds_its_centred_embedding_and_must_not_change(monkeypatch):
 
     monkeypatch.setattr(table, "embed_sentences", embed)
     encoder, vectors = TableEncoder.fit(FRAME, text_backbone="org/name"), embed("", FRAME["note"], None)
-    np.testing.assert_allclose(encoder.encode(FRAME).toarray()[:, -2:], vectors - vectors.mean(0), atol=1e-6)
+    np.testing.assert_allclose(encoder.encode(FRAME).toarray()[:, -2:], (vectors - vectors.mean(0)) / 2**0.5, atol=1e-6)
     monkeypatch.setattr(table, "embed_sentences", lambda *call: -embed(*call))
     with pytest.raises(ValueError, match="other weights"):
         encoder.encode(FRAME)

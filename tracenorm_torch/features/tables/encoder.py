@@ -24,6 +24,7 @@ from tracenorm_torch.storage import Record
 _SAMPLE_ROWS = 4096  # enough for a median
 _MOST_SPREADS = 20  # from the mean: a wild cell counts as this far
 _MOST_DENSE_CATEGORIES = 256  # in all columns together
+_TEXT_SCALE = math.sqrt(0.5)  # of each block: words and n-grams together are as long as a category's one-hot row
 _PROBE = "A linear model reads this sentence."  # its embedding shows whether a backbone's weights have changed
 Arrays = Mapping[str, np.ndarray]
 
@@ -242,18 +243,17 @@ def _fill_and_scale(table: Table, at: int, index: int, arrays: Arrays) -> np.nda
 def _text_blocks(
     encoder: TableEncoder, table: Table, positions: list[int], rows: np.ndarray, arrays: Arrays
 ) -> Iterator[Any]:
-    """A text's words and n-grams together have the length of a category's one-hot row, and so has the embedding."""
     fields = encoder.to_record().fields
     for index, at in enumerate(positions):
         texts, codes = _distinct_texts(table, [at], rows)
         for analyzer, terms in fields["terms"][index].items():
             if terms:
-                yield math.sqrt(0.5) * tfidf(analyzer, terms, arrays[f"idf.{index}.{analyzer}"], texts)[codes]
+                yield _TEXT_SCALE * tfidf(analyzer, terms, arrays[f"idf.{index}.{analyzer}"], texts)[codes]
     if (backbone := fields["backbone"]) is not None:
         probe = embed_sentences(backbone, [_PROBE], encoder.device)[0]
         if probe.shape != arrays["probe"].shape or probe @ arrays["probe"] < 0.999:
             raise ValueError(f"{backbone} has other weights than when this encoder was made, so its features differ")
-        yield _embed(backbone, table, positions, rows, encoder.device) - arrays["centre"]
+        yield _TEXT_SCALE * (_embed(backbone, table, positions, rows, encoder.device) - arrays["centre"])
 
 
 def _moments(values: np.ndarray, sample: np.ndarray) -> tuple[float, float]:

@@ -8,6 +8,7 @@ from tracenorm_torch.driver.loop import Controls, Iteration
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Logistic, Loss, Multinomial
 from tracenorm_torch.matrix.data.examples import ClassWeight, Examples, examples_from, weigh_classes
+from tracenorm_torch.matrix.data.frames import encode_data
 from tracenorm_torch.matrix.path.selection import Selection
 from tracenorm_torch.matrix.settings import Method
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
@@ -51,8 +52,9 @@ def tune(
     Weinberger, 2017), and a model for many labels a row gets its thresholds, both from the held-out rows.
 
     Args:
-        X: (n, d) features, in any form that `tn.fit` takes.
-        y: (n,) labels, or (n, k) targets. Columns of 0 and 1 are taken as labels, many to a row.
+        X: (n, d) features, in any form that `tn.fit` takes; or a DataFrame with gaps, categories and text, or a
+            column of text. The model then keeps a `TableEncoder`, and takes the same.
+        y: (n,) labels, or (n, k) targets. Lists of labels, and columns of 0/1 or ±1, are many labels a row.
         validation: (X, y) or (X, y, sample_weight) to score on, or a share of the rows to hold out.
         folds: The number of folds of a cross-validation, instead. With neither, a fifth of the rows is held out, or
             with under 4,000 rows there are five folds. A class's only example is never held out.
@@ -96,6 +98,7 @@ def tune(
     """
     processes = processes_of(process_group, device, X)
     with processes.failing_together():
+        X, y, validation = encode_data(X, y, validation, processes)
         method = Method.checked(None, solver, max_rank, 0 if seed is None else seed, ridge=1.0)
         selection = Selection.checked(validation, folds, None, method.seed, groups)
         controls = Controls(tol, max_iter, max_seconds, callback, progress, processes)
@@ -116,14 +119,16 @@ def tune(
 
 
 def _loss_for_indicators(examples: Examples) -> Loss | None:
-    """Where the targets are columns of 0 and 1: the softmax's if each row has one 1, and else the logistic loss."""
+    """For columns of 0/1 or ±1: the softmax's if the rows are one-hot, and else the logistic loss."""
     if examples.classes is not None or examples.outputs == 1:
         return None
-    has_other_values = has_other_counts = False
+    is_binary = is_signed = is_one_hot = True
     for _, chunk in dense_chunks(examples.targets):
-        if has_other_values := bool((chunk * (1 - chunk)).any()):
+        is_binary, is_signed = is_binary and not (chunk * (1 - chunk)).any(), is_signed and not (chunk**2 - 1).any()
+        if not (is_binary or is_signed):
             break
-        has_other_counts = has_other_counts or bool((chunk.sum(1) != 1).any())
-    if examples.matrix.processes.any(has_other_values):
+        is_one_hot = is_one_hot and is_binary and not (chunk.sum(1) != 1).any()
+    processes = examples.matrix.processes
+    if processes.any(not is_binary) and processes.any(not is_signed):
         return None
-    return Logistic() if examples.matrix.processes.any(has_other_counts) else Multinomial()
+    return Logistic() if processes.any(not is_one_hot) else Multinomial()
