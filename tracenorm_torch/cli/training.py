@@ -41,6 +41,7 @@ from tracenorm_torch.io.files import expand, split_part
 from tracenorm_torch.io.label_files import names_a_file
 from tracenorm_torch.io.labels import is_one_hot, labels_of_one_hot, matched_codes
 from tracenorm_torch.io.reading import describe
+from tracenorm_torch.io.text import listed
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.losses import Logistic
 from tracenorm_torch.matrix.data.examples import ClassWeight
@@ -76,6 +77,9 @@ class Training:
 
 def add_training_arguments(parser: ArgumentParser, *, tunes: bool = False) -> None:
     add_data_arguments(parser)
+    parser.add_argument_group("encoding text (by default, its words and character n-grams)").add_argument(
+        "--text-backbone", metavar="NAME", help="add this model's embedding: sentence-transformers/all-MiniLM-L6-v2"
+    )
     add_class_arguments(parser.add_argument_group("classes"))
     group = parser.add_argument_group("results")
     add = group.add_argument
@@ -126,6 +130,7 @@ def load_training(
             _stop_if_only_checking(args, session)  # nothing is left that an encoder must be fitted for
     like = _settle_encoder(train, held, args, session) if isinstance(train, ImageSet) else train
     held |= {role: _open_held_out(role, like, args, session) for role in names if role not in held}
+    _show_roles(like, session)
     _stop_if_only_checking(args, session)
     if isinstance(train, ImageSet):
         train = encode_images(train, like.encoder, args, session)
@@ -213,9 +218,10 @@ def _check_images(
     held: dict[str, ImageSet] = {}
     with session.processes.failing_together():
         for role in (role for role, name in names.items() if names_images([name])):
-            images = list_images([names[role]], _held_out_request(role, train.inputs, args, session))
-            assert images.y is not None
-            check_shared_classes(images.y, names[role], classes)
+            request = _held_out_request(role, train.inputs, args, session)
+            images = list_images([names[role]], replace(request, like={"classes": classes} | train.inputs))
+            if classes:
+                check_shared_classes(images.y, names[role], classes)
             held[role] = images.keep_classes(train.inputs.get("kept_classes"))
     for images in (*held.values(), train):
         check_readable(images, args, session)
@@ -266,6 +272,11 @@ def _spell_like(held: Dataset, train: Dataset, classes: list[Label]) -> Dataset:
         return replace(held, y=held.y.reshape(held.y.shape[0], train.y.shape[1]))
     codes = matched_codes(held.y, classes)[0]
     return replace(held, y=np.where(codes >= 0, np.array(classes, dtype=object)[codes], held.y.astype(object)))
+
+
+def _show_roles(train: Dataset, session: Session) -> None:
+    for role, columns in (train.roles or {}).items():
+        session.say(f"{role:<12}{listed(columns, 30)}" + f" ({len(columns):,} columns)" * (len(columns) > 30))
 
 
 def _introduce(train: Dataset, classes: list[Label], session: Session) -> None:

@@ -6,8 +6,8 @@ from tracenorm_torch.io.arrays.containers import Archive
 from tracenorm_torch.io.dataset import FEATURE_NAMES, LABEL_NAMES
 from tracenorm_torch.io.text import listed
 
-_LABEL_WORDS = ("y", *LABEL_NAMES, "lbl", "lbls")  # the first wins
-_FEATURE_WORDS = (*FEATURE_NAMES, "images", "inputs")
+_LABEL_WORDS = ("y", *LABEL_NAMES, "lbl", "lbls", "gnd")  # the first wins
+_FEATURE_WORDS = (*FEATURE_NAMES, "images", "inputs", "fea")
 _SPLITS = {
     **dict.fromkeys(("training", "train", "tr"), "train"),
     **dict.fromkeys(("testing", "test", "te"), "test"),
@@ -25,7 +25,7 @@ def find_features(archive: Archive) -> str:
     if len(archive.names) == 1 or ("arr_0" in matrices and not _is_ambiguous_pair(archive)):
         return "arr_0" if "arr_0" in matrices else archive.names[0]
     if len(matrices) != 1:
-        advice = ". If they are batches, join them before saving" if _is_ambiguous_pair(archive) else ""
+        advice = ". If they are batches, join them before saving" if "arr_1" in "".join(matrices) else ""
         raise ValueError(
             f"{archive.path} holds {listed(archive.names) or 'no array'}: "
             f"choose the features, as in {archive.path}:NAME{advice}"
@@ -56,7 +56,7 @@ def _matrices(archive: Archive) -> list[str]:
 
 
 def _is_ambiguous_pair(archive: Archive) -> bool:
-    return archive.names == ["arr_0", "arr_1"] and archive.shapes["arr_0"] == archive.shapes["arr_1"]
+    return archive.names == ["arr_0", "arr_1"] and archive.shapes["arr_0"][1:] == archive.shapes["arr_1"][1:]
 
 
 def _pair_by_position(archive: Archive, features: str) -> str | None:

@@ -1,0 +1,54 @@
+"""Sentence embeddings, through sentence-transformers. A repository's own code is never allowed to run."""
+
+import json
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from tracenorm_torch.features.backbones.hugging_face import _quiet_transformers
+
+_SETTINGS = ["*.json", "*.txt", "*.model"]
+_BATCH = 128
+
+
+def embed_sentences(name: str, texts: Sequence[str], device: torch.device) -> np.ndarray:
+    """(n, d) float32 rows of unit length."""
+    with torch.random.fork_rng(devices=[]):
+        model = _load(name, str(device))
+    vectors = model.encode(list(texts), batch_size=_BATCH, normalize_embeddings=True, show_progress_bar=False)
+    return vectors.astype(np.float32)
+
+
+@lru_cache(1)
+def _load(name: str, device: str) -> Any:
+    try:
+        listing = Path(folder := _fetch(name), "modules.json")
+        for module in json.loads(listing.read_bytes()) if listing.exists() else ():
+            if not module["type"].startswith("sentence_transformers."):  # the library would trust a folder's code
+                raise ValueError(f"it needs code of its own, {module['type']}")
+        from sentence_transformers import SentenceTransformer
+
+        with _quiet_transformers(name):
+            return SentenceTransformer(folder, device=device, trust_remote_code=False)
+    except ImportError as error:
+        raise ValueError(f"{name} needs sentence-transformers: pip install 'tracenorm-torch[text]'") from error
+    except (OSError, ValueError) as error:
+        cause = str(error).strip().partition("\n")[0]
+        raise ValueError(f"{name} is not a sentence-transformers model that can be loaded: {cause}") from error
+
+
+def _fetch(name: str) -> str:
+    """The model's folder. Given a name instead, transformers would have the hub convert weights that it dislikes."""
+    if Path(name).is_dir():
+        return name
+    from huggingface_hub import snapshot_download
+
+    with _quiet_transformers(name):
+        folder = snapshot_download(name, allow_patterns=[*_SETTINGS, "*.safetensors"])
+        if not any(Path(folder).glob("*.safetensors")):
+            folder = snapshot_download(name, allow_patterns=["*pytorch_model*"])
+    return folder

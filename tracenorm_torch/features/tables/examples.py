@@ -1,0 +1,96 @@
+"""From a table to its features, labels and weights."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tracenorm_torch.features.tables.encoder import encode_table, fit_encoder
+from tracenorm_torch.features.tables.kinds import nested_kind
+from tracenorm_torch.features.tables.roles import describe_roles, inputs_from, roles_of
+from tracenorm_torch.io.described import attach_inputs
+from tracenorm_torch.io.label_sets import are_label_sets, encode_label_sets, labels_in, stack_even_lists
+from tracenorm_torch.io.limits import check_shape
+from tracenorm_torch.io.parts import Part
+from tracenorm_torch.io.tables.table import Table
+from tracenorm_torch.runtime.collectives import ALONE, Processes
+
+
+def table_part(table: Table, vectors: str | None) -> Part:
+    """`vectors` names the column of vectors, if the user did. A training table gets its encoder here."""
+    check_shape(table.header.path, table.rows, table.header.width)
+    request, header, roles = table.request, table.header, roles_of(table, vectors)
+    rows, inputs, features = np.arange(table.rows), inputs_from(table, roles), list(roles.features)
+    y = weights = encoder = None
+    if roles.labels and inputs["are_targets"]:
+        y = _read_numbers(table, roles.labels, rows)
+    elif roles.labels:
+        y, rows = _labelled_rows(table, roles.labels[0])
+    if roles.weights:
+        weights = _read_numbers(table, roles.weights, rows)[:, 0]
+    if "vectors" not in roles.features.values() and request.encodes:
+        fit = partial(fit_encoder, table, roles.features, request.text_backbone, request.device)
+        encoder = request.like.get("encoder") if request.like else fit()
+    if encoder is not None and len(features) == len(encoder.columns):
+        read, width = partial(encode_table, encoder.to(request.device), table, features), encoder.dim
+        inputs |= encoder.inputs
+        roles = replace(roles, features=dict(zip(features, encoder.kinds, strict=True)))
+    else:
+        read, encoder = partial(_read_numbers, table, features), None
+        width = len(features) if "vectors" not in roles.features.values() else read(np.arange(1)).shape[1]
+    keys = enumerate(header.names) if header.names else [(at, "") for at in roles.ids]
+    return Part(
+        header.path,
+        (len(rows), width),
+        lambda share: [read(rows[share])],
+        y,
+        weights,
+        {header.name(at): _as_given(table, at, rows) for at in roles.kept},
+        inputs,
+        ids={name: partial(_as_given, table, at, rows) for at, name in keys if not nested_kind(table, at)},
+        shards=table.shards,
+        encoder=encoder,
+        roles=describe_roles(table, roles),
+    )
+
+
+def encode_label_lists(y: Any, names: list[Any] | None = None, processes: Processes = ALONE) -> Any:
+    """A Series of label lists, or lists of words, as a sparse 0/1 matrix with its columns' `names`. Else y itself."""
+    is_column = getattr(y, "ndim", None) == 1 and getattr(y.dtype, "kind", None) == "O"
+    is_list = isinstance(y, list) and len(y) > 0 and all(isinstance(row, list | tuple | set) for row in y)
+    if is_list and names is None and not any(isinstance(label, str) for row in y for label in row):
+        return y  # a matrix, which may be ragged by mistake
+    if not (is_column or is_list) or not are_label_sets(lists := np.fromiter(y, object)):
+        return y
+    if names is None:
+        everything = np.concatenate(processes.gather(lists))
+        if not are_label_sets(stack_even_lists(everything)):
+            return stack_even_lists(lists)
+        names = encode_label_sets(everything, None, "y")[1]
+    return attach_inputs(encode_label_sets(lists, names, "y")[0], {"label_names": names})
+
+
+def _read_numbers(table: Table, positions: list[int], rows: np.ndarray) -> np.ndarray:
+    if len(positions) == 1 and nested_kind(table, positions[0]) == "vectors":
+        return table.vectors(positions[0], rows)
+    return table.matrix([table.numbers(at) for at in positions], rows)
+
+
+def _labelled_rows(table: Table, at: int) -> tuple[np.ndarray | None, np.ndarray]:
+    """Hugging Face marks a row without a label by −1, and all rows of a test split."""
+    rows = np.arange(table.rows)
+    if at in table.class_names and table.is_numeric(at) and (is_bare := table.column(at) == -1).any():
+        if is_bare.all():
+            return None, rows
+        warnings.warn(f"{table.header.path}: left out {is_bare.sum():,} row(s) without a label", stacklevel=1)
+        rows = rows[~is_bare]
+    return labels_in(table, at)[rows], rows
+
+
+def _as_given(table: Table, at: int, rows: np.ndarray) -> np.ndarray:
+    if table.is_numeric(at):
+        return table.column(at)[rows]
+    codes, values = table.distinct(at)
+    return np.fromiter(values, object)[codes[rows]]
