@@ -112,3 +112,11 @@ def test_a_missing_extra_gives_its_install_command(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "sentence_transformers", None)
     with pytest.raises(ValueError, match=r"tracenorm-torch\[text\]"):
         TableEncoder.fit(FRAME, text_backbone=str(tmp_path))
+
+
+def test_evaluate_takes_a_frame_and_lists_of_labels(model):
+    assert tn.evaluate(model, FRAME, Y)["accuracy"] == 1
+    lists = pd.Series([["sea"], ["land", "old"], ["sea"]] * 2)
+    tagger = tn.fit(TableEncoder.fit(FRAME).encode(FRAME), lists, loss=tn.losses.Logistic()).model
+    assert not tagger.fit_info["standardize"]
+    assert tn.evaluate(tagger, FRAME[:1], lists[:1])["micro_f1"] == 1

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import check_number
+from tracenorm_torch.features.tables.examples import encode_label_lists
 from tracenorm_torch.io.labels import is_one_hot, labels_of_one_hot, matched_codes
 from tracenorm_torch.io.text import listed
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.rows import RowMatrix
-from tracenorm_torch.models.inputs import check_width, columns_by_name
+from tracenorm_torch.models.inputs import check_width, features_for
 from tracenorm_torch.models.linear import LinearModel
 from tracenorm_torch.models.low_rank import LowRankLinear, check_usable, score_blocks
 from tracenorm_torch.runtime.collectives import Processes, processes_of
@@ -69,6 +70,8 @@ def evaluate(
         model = _as_low_rank(model)
         check_usable(model)
         _check_abstaining(model, abstain_below)
+        X = features_for(model, X)
+        y = encode_label_lists(y, names) if (names := model.inputs.get("label_names")) else y
         count = _count_rows(model, X)
         weights, targets = as_weights(sample_weight, count), _check_targets(model, y, count)
     normalized(weights, processes)  # refuses data without any weight
@@ -99,7 +102,7 @@ def output_names(model: LowRankLinear) -> Sequence[Label]:
 
 
 def _count_rows(model: LowRankLinear, X: Any) -> int:
-    matrix = as_matrix(columns_by_name(X, model.inputs.get("columns")), check_finite=False)
+    matrix = as_matrix(X, check_finite=False)
     check_width(matrix.shape, model.in_features)
     return matrix.shape[0]
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from tracenorm_torch.checks import check_number
+from tracenorm_torch.features.tables.examples import encode_label_lists
 from tracenorm_torch.linalg.operators.conversion import Device, as_matrix, column_names, recorded_inputs
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
@@ -105,6 +106,7 @@ def examples_from(
             X, y = collected(X, budget_bytes(given, torch.device("cpu")))
         matrix = as_matrix(X, device=device, budget=given, room=0, check_finite=False)  # it is uploaded below
         rows = matrix.shape[0]
+        y = encode_label_lists(y, processes=processes)
         values, weights = read_targets(y, "y", rows), as_weights(sample_weight, rows)
         if loss is None and isinstance(values, np.ndarray):
             warn_of_label_column(values)

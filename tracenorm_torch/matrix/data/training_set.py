@@ -66,7 +66,8 @@ class TrainingSet(Task):
         matrix.processes.check_same({"intercept": intercept, "standardize": standardize, "whiten": whiten})
         moments = column_moments(matrix, normalized(examples.weights, matrix.processes).to(matrix.device, matrix.dtype))
         if standardize is None:
-            standardize = matrix.processes.agree(has_dominant_columns(moments))
+            is_scaled = getattr(examples.inputs.get("encoder"), "is_scaled", False)
+            standardize = matrix.processes.agree(has_dominant_columns(moments) and not is_scaled)
         scale = moments.unit_scale() if standardize else None
         feature_map, units = FeatureMap(moments, intercept, scale), 1 if scale is None else scale
         is_far = not intercept and dwarfs_spread(moments.mean * units, moments.variance.sqrt() * units)
