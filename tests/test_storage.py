@@ -233,3 +233,36 @@ def test_a_pipe_is_neither_replaced_nor_waited_on(tmp_path):
         with pytest.raises(ValueError, match="a pipe or a device"):
             call(tmp_path / "pipe")
     assert (tmp_path / "pipe").is_fifo()
+
+
+def test_a_file_of_format_3_still_loads():
+    model = tn.load(FORMATS / "model-3.safetensors")
+    expected = torch.arange(40 * 40.0).view(40, 40).cos()[:, :39]
+    torch.testing.assert_close(model.weight.T, torch.cat([expected, -expected.sum(1, keepdim=True)], 1))
+    assert model.rank == 39
+
+
+def stored_numbers(path):
+    return sum(tensor.numel() for tensor in safetensors.torch.load_file(path).values())
+
+
+@pytest.mark.parametrize("d, k, rank", [(90, 50, 49), (50, 90, 50), (60, 60, 45), (40, 90, 70), (90, 40, 70)])
+def test_a_file_is_no_larger_than_the_dense_weights(path, d, k, rank):
+    random = torch.Generator().manual_seed(0)
+    rows, columns = (torch.logspace(-9, 9, size)[:, None] for size in (d, k))  # features and targets in unlike units
+    left, right = torch.randn(d, rank, generator=random), torch.randn(k, rank, generator=random)
+    tn.LowRankLinear(left * rows, right * columns).save(path)
+    loaded = tn.load(path)
+    assert stored_numbers(path) <= d * k and loaded.rank == min(d, k, rank)
+    torch.testing.assert_close(loaded.weight.T / rows / columns.T, left @ right.T, atol=2e-4, rtol=0)
+
+
+@pytest.mark.parametrize("settings", [{"penalty": tn.penalties.L2(), "lam": 0.01}, {"lam_ratio": 0.01, "whiten": 1}])
+def test_a_fit_of_nearly_full_rank_keeps_its_embedding_and_certificate_in_a_file(path, settings):
+    X, y = torch.randn(400, 60, generator=torch.Generator().manual_seed(0)), torch.arange(400) % 50
+    model = tn.fit(X, y, **settings).model
+    model.save(path)
+    loaded = tn.load(path)
+    assert model.rank > 38 and stored_numbers(path) <= 60 * 50 + 50
+    assert torch.equal(loaded.embed(X), model.embed(X)) and torch.equal(loaded(X), model(X))
+    assert loaded.fit_info["converged"]

@@ -6,6 +6,7 @@ TASK is a folder as tasks.py writes it. The time is also given in dense gradient
 """
 
 import argparse
+import tempfile
 from pathlib import Path
 
 import torch
@@ -26,7 +27,9 @@ def main() -> None:
         unit = dense_gradient_seconds(X, torch.from_numpy(y), arguments.device)
         tuned = tn.tune(X, y, device=arguments.device)
         model, report = tuned.model, tn.evaluate(tuned.model, X_test, y_test)
-        size = sum(part.nbytes for part in model.parameters())
+        with tempfile.TemporaryDirectory() as folder:
+            model.save(file := Path(folder, "model.safetensors"))
+            size = file.stat().st_size
         dense_size = model.in_features * model.out_features * model.left.itemsize
         if arguments.table:
             print(tuned)

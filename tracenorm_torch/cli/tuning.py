@@ -41,6 +41,7 @@ def _summarise(tuned: TuneResult) -> dict[str, Any]:
         "trials": describe(tuned.trials),
         "screening": describe(tuned.screening),
         "screened_outputs": tuned.screened_outputs,
+        "sampled_rows": tuned.sampled_rows,
         "tune_status": tuned.status,
         "tune_seconds": tuned.seconds,
         "resumed_trials": tuned.resumed_trials,
@@ -51,6 +52,8 @@ def _summarise(tuned: TuneResult) -> dict[str, Any]:
 def _name_settings(settings: dict[str, Any]) -> dict[str, Any]:
     """The keywords of `tn.fit` as a config of `train` would have them."""
     named = settings | {"penalty": "l2" if "penalty" in settings else "trace-norm"}
+    if (projection := named.pop("projection", None)) is not None:
+        named["projected_to_rank"] = projection.shape[1]
     if (loss := settings.get("loss")) is not None:
         named["loss"] = next(name for name, maker in LOSSES.items() if type(loss) is maker)
         named |= {name: value for name in ("delta", "label_smoothing") if (value := getattr(loss, name, None))}
@@ -59,8 +62,10 @@ def _name_settings(settings: dict[str, Any]) -> dict[str, Any]:
     return named
 
 
-def _spell_choice(settings: dict[str, Any]) -> str:
-    """The flags of `train` for what was chosen."""
+def _spell_choice(settings: dict[str, Any]) -> str | None:
+    """The flags of `train` for what was chosen. None can state a projection."""
+    if "projected_to_rank" in settings:
+        return None
     words = ["--standardize"] * settings["standardize"] + ["--penalty l2"] * (settings["penalty"] == "l2")
     numbers = [f"{as_flag(name)} {settings[name]:.6g}" for name in ("whiten", "ridge", "lam") if settings.get(name)]
     return " ".join(words + numbers)

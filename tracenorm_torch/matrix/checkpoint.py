@@ -139,12 +139,12 @@ class Checkpoint(CheckpointFile):
             raise ValueError("its factors hold NaN or infinity")
 
 
-def stored_settings(path: PathLike | None, processes: Processes) -> dict[str, Any] | None:
-    """The settings of the single fit whose checkpoint this is. None if there is no file, or it is of another kind."""
+def stored_settings(kind: Format, path: PathLike | None, processes: Processes) -> dict[str, Any] | None:
+    """The settings of the run whose checkpoint this is. None if there is no file, or it is of another kind."""
     settings = None
     with processes.failing_together():
-        if path is not None and processes.is_first and os.path.isfile(path) and CHECKPOINT.is_kind_of(path):
-            with CHECKPOINT.read(path) as record:
+        if path is not None and processes.is_first and os.path.isfile(path) and kind.is_kind_of(path):
+            with kind.read(path) as record:
                 settings = dict(record.fields["settings"])
     return processes.agree(settings)
 

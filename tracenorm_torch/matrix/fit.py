@@ -127,7 +127,7 @@ def fit(
         is_automatic = not processes.any(is_stated)
         scaling: bool | None = bool(standardize)
         if is_automatic:  # a resumed run solves the problem that it began
-            scaling = (stored_settings(checkpoint, processes) or {}).get("standardize")
+            scaling = (stored_settings(CHECKPOINT, checkpoint, processes) or {}).get("standardize")
         needs_all_columns = whiten or checkpoint is not None or projection is not None
         columns = UsedColumns.of(examples, keeps_all=bool(needs_all_columns) or not isinstance(method.norm, TraceNorm))
         options: dict[str, Any] = {"standardize": scaling, "whiten": whiten, "spectrum": spectrum}

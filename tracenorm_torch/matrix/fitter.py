@@ -23,6 +23,7 @@ from tracenorm_torch.matrix.solvers.base import MatrixSolver, MatrixState, Probl
 from tracenorm_torch.matrix.solvers.monitor import GapMonitor, MonitoredState
 from tracenorm_torch.matrix.solvers.one_atom import compact
 from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.models.packing import is_oversize, pivoted
 from tracenorm_torch.runtime.deadline import is_overdue
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.runtime.memory import free_bytes, state_bytes
@@ -205,6 +206,9 @@ class Fitter:
         if not solver.has_balanced_answer:
             answer = self._balance(answer)
         model = self.task.model_of(answer)
+        if is_oversize(model.left, model.right):  # `save` would change its basis, and with it the embedding
+            left, right = pivoted(answer.left, answer.right)
+            model = self.task.model_of(Point(left, right, answer.bias, left[:0]))
         for part in model.parameters():  # processes on unlike hardware round differently
             part.copy_(self.risk.processes.first(part))
         if objective < torch.inf and self._may_differ(model, solver):

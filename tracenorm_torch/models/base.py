@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from tracenorm_torch.storage import Format, PathLike, Record
 
-MODEL = Format("model", version=2)
+MODEL = Format("model", version=3)  # which may leave rows of `right` out: see packing.py
 _CERTIFICATE = ("objective", "lower_bound", "gap", "converged", "probabilistic", "status")
 _VALUES_PER_PIECE = 2**20  # widened at once, so that a digest takes little memory
 

@@ -4,6 +4,7 @@ from tracenorm_torch.linalg.operators.conversion import Device, as_device
 from tracenorm_torch.models.base import MODEL
 from tracenorm_torch.models.linear import LinearModel
 from tracenorm_torch.models.low_rank import LowRankLinear, check_usable
+from tracenorm_torch.models.packing import right_factor
 from tracenorm_torch.storage import PathLike, Record
 
 
@@ -51,7 +52,7 @@ def model_from(record: Record) -> LowRankLinear:
     """The inverse of `model_record`."""
     tensors, fields = record.tensors, record.fields
     bias = tensors["bias"] if fields["has_bias"] else None
-    model = LowRankLinear(tensors["left"], tensors["right"], bias, fields["classes"], link=fields["link"])
+    model = LowRankLinear(tensors["left"], right_factor(record), bias, fields["classes"], link=fields["link"])
     model.inputs = dict(fields["inputs"])
     model.fit_info = dict(fields["fit_info"])
     model.temperature = fields.get("temperature", 1.0)  # format 1 has neither of these

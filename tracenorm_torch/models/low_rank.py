@@ -18,6 +18,7 @@ from tracenorm_torch.models.inputs import (
     like,
     scores_of,
 )
+from tracenorm_torch.models.packing import packed
 from tracenorm_torch.runtime.kernels import full_precision, solving
 from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
 from tracenorm_torch.storage import Record
@@ -348,7 +349,7 @@ class LowRankLinear(FittedModel):
 
     def _checked_record(self) -> Record:
         check_usable(self)
-        return self._record()
+        return packed(self._record())
 
     def _record(self) -> Record:
         tensors = {"left": self.left, "right": self.right} | ({} if self.bias is None else {"bias": self.bias})

@@ -13,7 +13,7 @@ from tracenorm_torch.checks import check_choice
 from tracenorm_torch.driver.loop import Iteration
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
-from tracenorm_torch.matrix.checkpoint import stored_settings
+from tracenorm_torch.matrix.checkpoint import CHECKPOINT, stored_settings
 from tracenorm_torch.matrix.data.batches import split_batch
 from tracenorm_torch.matrix.data.examples import ClassWeight
 from tracenorm_torch.matrix.data.loaders import find_data_loader, find_distributed_sampler, reading_once
@@ -159,7 +159,9 @@ def linear_probe(
         turned_on = {name: value for name, value in off_by_default.items() if value}
         if tune is None:
             settings = (*fit_only.values(), *turned_on.values(), standardize, solver)
-            tune = all(setting is None for setting in settings) and stored_settings(checkpoint, processes) is None
+            tune = all(setting is None for setting in settings) and not stored_settings(
+                CHECKPOINT, checkpoint, processes
+            )
         if tune:
             refuse_given(fit_only | turned_on, "tune=True chooses the penalty and its strength, from its own start")
             options |= {"validation": validation, "folds": folds, "metric": metric}

@@ -47,8 +47,8 @@ def trials(tuned: TuneResult, *, axes: Sequence[Axes] | None = None) -> Figure:
     if axes is None and tuned.trials and tuned.screening:
         figure, (*upper, left, right) = panels(None, 4, rows=2)
         _draw(upper, tuned.screening, None, tuned.metric)
-        upper[0].set_title(f"First trials, {tuned.describe_screening()}", loc="left")
-        left.set_title("Last trials, which choose lam", loc="left")
+        upper[0].set_title(f"Screening, {tuned.describe_screening()}: an easier task", loc="left")
+        left.set_title("Trials on all of them", loc="left")
     else:
         figure, (left, right) = panels(axes, 2)
     _draw([left, right], tuned.trials or tuned.screening, tuned.chosen, tuned.metric, tuned.screening)

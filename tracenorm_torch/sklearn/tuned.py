@@ -30,22 +30,22 @@ class TunedClassifier(LowRankClassifier):
         many labels a row "log_loss", "precision_at_1", "precision_at_3", "precision_at_5", "map", "micro_f1" or
         "macro_f1".
     max_rank : int, default=None
-        Choose among converged fits of at most this rank.
+        A limit on the model's rank. Where it binds, the certificate is that of L2 on a fixed projection.
     max_seconds : float, default=None
-        A limit on the time. The search gets 70% of it, and the refit the rest.
+        A limit on the time. A model on all the classes comes first, and then better ones.
     class_weight : dict or "balanced", default=None
         It multiplies the sample weights. It is "balanced" by default if the metric is "balanced_accuracy". Not for
         many labels a row.
     loss : tn.losses.Loss, default=None
         `Multinomial()` by default, or `Logistic()` for many labels a row.
     solver : tn.BlockConditionalGradient, default=None
-        One with other settings.
+        One with other settings, for the refit.
     fit_intercept : bool, default=True
         Whether to fit one. It is never penalised.
     tol : float, default=1e-3
         The relative duality gap of the refit. Stopping short of it gives a `ConvergenceWarning`.
     max_iter : int, default=None
-        A limit on a fit's iterations; by default the solver's own.
+        A limit on the refit's iterations; by default the solver's own.
     device : str or torch.device, default=None
         Where to work; by default the CPU. Predictions are NumPy arrays in any case.
     memory_budget : float or str, default=None

@@ -79,13 +79,13 @@ def test_many_labels_a_row_get_the_logistic_loss_and_thresholds():
     assert tn.evaluate(tuned.model, TEST[0], TEST[0][:, :4] + TEST[0][:, 4:8] > 3)["micro_f1"] > 0.9
 
 
-def test_a_regression_finds_a_planted_rank():
+def test_a_regression_of_a_planted_low_rank_beats_l2():
     def targets(features):
         return features[:, :1] * np.arange(1, 9) + np.random.default_rng(1).normal(size=(len(features), 8))
 
     tuned = tn.tune(X, targets(X), metric="rmse", validation=(TEST[0][:600], targets(TEST[0][:600])))
-    assert tuned.model.rank <= 4
-    assert tuned.model.temperature == 1
+    assert tuned.model.rank <= 5 and tuned.model.temperature == 1
+    assert tuned.chosen.loss < 0.97 * min(trial.loss for trial in tuned.trials if not trial.lam_ratio)
     assert tn.evaluate(tuned.model, TEST[0], targets(TEST[0]))["rmse"] < 1.05
 
 

@@ -11,9 +11,10 @@ from tracenorm_torch.driver.loop import Controls, Iteration
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
-from tracenorm_torch.matrix.checkpoint import stored_spectrum
+from tracenorm_torch.matrix.checkpoint import stored_settings, stored_spectrum
 from tracenorm_torch.matrix.data.examples import ClassWeight, examples_from
 from tracenorm_torch.matrix.data.training_set import TrainingSet
+from tracenorm_torch.matrix.fit import may_standardize, noting_standardization
 from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.path.checkpoint import PATH_CHECKPOINT, Finished, PathCheckpoint
 from tracenorm_torch.matrix.path.held_out import pooled_score
@@ -51,7 +52,7 @@ def fit_path(
     penalty: Penalty | None = None,
     solver: MatrixSolver[Any] | None = None,
     intercept: bool = True,
-    standardize: bool = False,
+    standardize: bool | None = None,
     whiten: float = 0.0,
     sample_weight: Any = None,
     class_weight: ClassWeight = None,
@@ -89,7 +90,8 @@ def fit_path(
         penalty: A norm, `TraceNorm()` by default, or `L2()`.
         solver: By default the quickest that suits the penalty.
         intercept: Whether to fit one.
-        standardize: Penalise the weights of features scaled to unit variance.
+        standardize: Penalise the weights of features scaled to unit variance. By default only if no strength is
+            given and one column would dominate; each result's `note` then says so.
         whiten: Penalise the weights of whitened features, as in `tn.fit`. A fold never sees its held-out rows.
         sample_weight: (n,) weights of at least 0.
         class_weight: "balanced", or a mapping from labels to positive numbers. It weighs held-out rows too.
@@ -130,13 +132,16 @@ def fit_path(
         placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "processes": processes}
         examples = examples_from(X, y, loss, sample_weight, class_weight=class_weight, tol=tol, **placement)
         spectrum = stored_spectrum(PATH_CHECKPOINT, checkpoint if whiten else None, processes)
-        data = TrainingSet.prepare(
-            examples, intercept=intercept, standardize=standardize, whiten=whiten, spectrum=spectrum
-        )
+        is_automatic = not processes.any(standardize is not None or not may_standardize(method, lams, lam_ratios))
+        scaling: bool | None = bool(standardize)
+        if is_automatic:  # a resumed run solves the problem that it began
+            scaling = (stored_settings(PATH_CHECKPOINT, checkpoint, processes) or {}).get("standardize")
+        data = TrainingSet.prepare(examples, intercept=intercept, standardize=scaling, whiten=whiten, spectrum=spectrum)
         required = len(strengths)
         if lam_ratios is None and lams is None:
             strengths, required = default_grid(data, method)
-        return _follow(data, method, strengths, required, selection, controls, start, checkpoint)
+        path = _follow(data, method, strengths, required, selection, controls, start, checkpoint)
+    return replace(path, results=list(map(noting_standardization, path.results))) if is_automatic else path
 
 
 def strengths_from(lam_ratios: Any, lams: Any) -> list[Strength]:

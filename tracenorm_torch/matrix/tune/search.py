@@ -76,12 +76,12 @@ def _descend(stage: Stage, setting: Setting, *axes: Axis) -> Setting:
 
 
 def _walk(stage: Stage, start: Setting, axis: Axis) -> Setting:
-    """For as long as the cost falls. The other direction is tried only if the first step was clearly uphill."""
+    """For as long as the cost falls. Where trials are dear, only a first step clearly uphill turns it round."""
     for move in axis:
         setting = start
         while stage.is_better(move(setting), than=setting):
             setting = move(setting)
-        if setting != start or (move(start) != start and not stage.is_better(start, than=move(start))):
+        if setting != start or (stage.is_large and move(start) != start and not stage.is_better(start, move(start))):
             return setting
     return start
 
@@ -135,6 +135,5 @@ def _more_whitening(setting: Setting) -> Setting:
 
 _WHITEN: Axis = _more_whitening, lambda setting: setting._replace(whiten=setting.whiten or 0.1)
 _RIDGE = _scaling("ridge", -3, 1e-8, 1e6)
-_LAM = _scaling("ridge", -3, 2.0, 1e4)  # with less, the proof would lag far behind the fit
 _LAM = _scaling("lam_ratio", -2, 1e-5, 0.7)
 _FINER_LAM = _scaling("lam_ratio", 1, 1e-5, 0.7)

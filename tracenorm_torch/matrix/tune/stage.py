@@ -97,7 +97,9 @@ class Stage:
 
     @property
     def tie(self) -> float:
-        """A smaller difference in cost may be noise."""
+        """A smaller difference in cost may be noise. Where trials are cheap, even a likely gain is worth one."""
+        if not self.is_large:
+            return _TIES[0]
         scores = [one.trial.scores for one in self.results.finished.values()]
         right = next((one.get("accuracy", 0.0) for one in scores), 0.0)
         return min(max(_NOISE / math.sqrt(1 + self.scorer.rows * (1 - right)), _TIES[0]), _TIES[1])
