@@ -52,8 +52,8 @@ def _summarise(tuned: TuneResult) -> dict[str, Any]:
 def _name_settings(settings: dict[str, Any]) -> dict[str, Any]:
     """The keywords of `tn.fit` as a config of `train` would have them."""
     named = settings | {"penalty": "l2" if "penalty" in settings else "trace-norm"}
-    if (projection := named.pop("projection", None)) is not None:
-        named["projected_to_rank"] = projection.shape[1]
+    if named.pop("projection", None) is not None:
+        named["projected_to_rank"] = settings["projection"].shape[1]
     if (loss := settings.get("loss")) is not None:
         named["loss"] = next(name for name, maker in LOSSES.items() if type(loss) is maker)
         named |= {name: value for name in ("delta", "label_smoothing") if (value := getattr(loss, name, None))}
