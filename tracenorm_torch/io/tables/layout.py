@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -79,7 +79,8 @@ def sniff(path: Path, request: Request, quote: str | None = '"') -> Layout:
     later = [cells for _, cells in rows[len(rows) // 2 :]]
     length = Counter(map(len, reversed(later))).most_common(1)[0][0]
     width = max(filled_width(cells) for cells in later if len(cells) == length)
-    if request.header is False or (at := _find_header(rows, width, request)) is None:
+    is_quoted = _quotes_only_names([dict(lines)[line] for line, _ in rows[:2]], sep)
+    if request.header is False or (at := 0 if is_quoted else _find_header(rows, width, request)) is None:
         first = next(at for at, (_, cells) in enumerate(rows) if not _is_title(cells, width))
         return Layout(dialect, Header(path, None, width), rows[first:], {})
     (line, cells), data = rows[at], rows[at + 1 :]
@@ -87,7 +88,7 @@ def sniff(path: Path, request: Request, quote: str | None = '"') -> Layout:
     names = names[1:] if names[0] == "#" and dialect.sep == " " else names  # numpy.savetxt's header is a comment
     if not data:
         raise ValueError(f"{path} has no rows below its header")
-    if len(cells) == width - 1 and _starts_with_row_names(data):
+    if len(cells) == width - 1 and (_starts_with_row_names(data) or (is_quoted and dict(lines)[data[0][0]][0] == '"')):
         names.insert(0, "")
     if len(names) < width:
         raise ValueError(f"{path}, line {line}: the header names {len(names)} columns, but the rows below have {width}")
@@ -208,12 +209,29 @@ def _known_names(request: Request) -> set[str]:
     return {tidy(name).casefold() for name in names if not is_number(name)} - {"y"}  # y is also a label
 
 
+def _quotes_only_names(lines: list[str], sep: str) -> bool:
+    """Whether the first line is quoted numbers, and the second ends in a bare one. R quotes names, and no values."""
+    first, second = (line.strip().split(sep) for line in (lines[0], lines[-1]))
+    is_quoted = all(re.fullmatch(r'"[\d.,eE+-]*"', cell) for cell in first)
+    return is_quoted and len(first) >= max(2, len(second) - 1) and is_number(second[-1])
+
+
+def _lies_apart(rows: list[Row]) -> bool:
+    """Whether the first row's numbers rise, each further from those below it than they are from one another."""
+    columns = zip(*(cells[:_CELLS_JUDGED] for _, cells in rows[:_ROWS_JUDGED]), strict=False)
+    numbers = [[x for cell in own if (x := read_number(cell, ".")) is not None] for own in columns if is_number(own[0])]
+    if len(numbers) < 2 or min(map(len, numbers)) < _ROWS_JUDGED // 2:
+        return False
+    is_apart = all(not 2 * min(rest) - max(rest) <= top <= 2 * max(rest) - min(rest) for top, *rest in numbers)
+    return is_apart and all(left[0] < right[0] for left, right in pairwise(numbers))
+
+
 def _is_numbered(rows: list[Row], request: Request) -> bool:
-    """Whether the first row is a header of numbers: pandas' 0,1,2,..., or any above row names, which have none."""
+    """Whether the first row is a header of numbers: pandas' 0,1,2,..., years, or any above row names."""
     cells = [cell.strip() for cell in rows[0][1]]
     places = [at for at, cell in enumerate(cells) if cell.isdecimal()]
     numbers = [cells[at] for at in places]
-    if numbers and set(numbers) >= set(request.like.get("columns") or [""]):
+    if set(cells) >= set(request.like.get("columns") or [None]) or _lies_apart(rows):
         return True
     if not cells[0] and all(cells[1:]) and len(rows) > 3 and _starts_with_row_names(rows[1:]):
         return True
