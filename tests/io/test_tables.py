@@ -293,3 +293,36 @@ def test_default_exports_need_no_flag(table, content):
 )
 def test_default_exports_of_labels_need_no_flag(table, name, content):
     assert read_data(table("0.5\n1.5\n2.5\n"), labels=table(content, name)).y.tolist() == [1, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ('"","1.5","2.5","3.5"', '"{0}.1",{1},{2},{3}'),  # R's write.csv
+        ('"1.5" "2.5" "3.5"', '"{0}.1" {1} {2} {3}'),  # and its write.table
+        ('"3","1","2"', "{1},{2},{3}"),
+        ("142.24,144.78,147.32", "{1},{2},{3}"),
+        ("2019,2020,kind", "{1},{2},{3}"),
+    ],
+)
+def test_a_header_of_numbers_is_not_a_row(table, header, row):
+    values = [[at % 5, at % 3, at % 2] for at in range(30)]
+    lines = [header, *(row.format(at, *own) for at, own in enumerate(values))]
+    train = read_data(table("\n".join(lines)), labels="last")
+    assert np.column_stack([train.X, train.y]).tolist() == values
+    assert read_data(table("\n".join(lines[:2]), "new.csv"), like=train).X.tolist() == [[0, 0]]
+
+
+def test_years_beside_a_word_are_a_header(table):
+    data = read_data(table("2019,2020,kind\n" + "0.5,0.25,cat\n0.75,1,dog\n" * 10), labels="last")
+    assert (data.inputs["columns"], data.y.tolist()) == (["2019", "2020"], ["cat", "dog"] * 10)
+
+
+def test_a_first_row_that_is_only_the_least_is_a_row(table):
+    assert len(read_data(table("".join(f"{at}.5,{at + 1}.5,{at % 2}\n" for at in range(30))), labels="last").y) == 30
+
+
+def test_labels_whose_file_lacks_an_id_do_not_go_by_order(table):
+    labels = table("sample,label\ns2,dog\ns3,cat\ns4,dog\ns1,cat\n", "labels.csv")
+    with pytest.raises(ValueError, match="lacks 1 of the ids.*'s9'"):
+        read_data(table("id,x\ns1,0.5\ns2,1.5\ns9,2.5\ns4,3.5\n"), labels=labels)

@@ -138,7 +138,7 @@ def _join(ids: Ids, keys: Mapping[str, np.ndarray], data: Path | str, path: Path
         missing = [text for text in wanted if text not in row_of]
         if wanted == given:
             return np.arange(len(wanted))
-        if not is_one_name and (missing or all(map(str.isdecimal, given))):
+        if not is_one_name and (2 * len(missing) >= len(wanted) or all(map(str.isdecimal, given))):
             if not missing and len(set(wanted)) == len(given):
                 raise ValueError(
                     f"{data} and {path} number their rows in different orders: to join, name both columns id"
