@@ -52,4 +52,4 @@ def test_no_function_changes_the_warning_filters():
         names = {getattr(node, "attr", None) for function in functions for node in ast.walk(function)}
         if names & {"catch_warnings", "simplefilter", "filterwarnings"}:
             found.add(file.relative_to(ROOT / "tracenorm_torch").as_posix())
-    assert not {name for name in found if not name.startswith("io/")}
+    assert not found

@@ -1,6 +1,5 @@
 """`tracenorm train`."""
 
-import os
 from argparse import ArgumentParser, Namespace
 
 import tracenorm_torch as tn
@@ -10,7 +9,7 @@ from tracenorm_torch.cli.fit_options import ONE_FIT_FLAGS, add_strength_argument
 from tracenorm_torch.cli.outputs import figure_path
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.cli.training import add_training_arguments, load_training, report_fit, save_model
-from tracenorm_torch.matrix.checkpoint import CHECKPOINT
+from tracenorm_torch.matrix.checkpoint import stored_settings
 from tracenorm_torch.models.files import load_low_rank
 
 
@@ -42,7 +41,4 @@ def _reason_for_one_fit(args: Namespace, session: Session) -> str | None:
     """A flag that `tune` lacks, or the checkpoint of a single fit."""
     for name in (name for name in (*ONE_FIT_FLAGS, "init") if getattr(args, name) is not None):
         return as_flag(name)
-    with session.processes.failing_together():
-        has_file = session.processes.is_first and args.checkpoint and os.path.isfile(args.checkpoint)
-        is_of_one_fit = bool(has_file) and CHECKPOINT.is_kind_of(args.checkpoint)
-    return f"the checkpoint {args.checkpoint}" if session.processes.any(is_of_one_fit) else None
+    return None if stored_settings(args.checkpoint, session.processes) is None else f"the checkpoint {args.checkpoint}"

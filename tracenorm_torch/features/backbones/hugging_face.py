@@ -57,7 +57,7 @@ class PooledModel(nn.Module):
 
 def describe_hugging_face(name: str) -> tuple[str, Preprocessing]:
     name = str(Path(name).resolve()) if Path(name).is_dir() else name
-    with _quiet_transformers(name) as transformers:
+    with quiet_transformers(name) as transformers:
         try:
             processor = transformers.AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
         except (OSError, ValueError) as error:
@@ -70,7 +70,7 @@ def describe_hugging_face(name: str) -> tuple[str, Preprocessing]:
 
 
 def load_hugging_face(name: str) -> nn.Module:
-    with _quiet_transformers(name) as transformers:
+    with quiet_transformers(name) as transformers:
         try:
             model, report = transformers.AutoModel.from_pretrained(
                 _local_folder(name), trust_remote_code=False, weights_only=True, output_loading_info=True
@@ -116,7 +116,7 @@ def _local_folder(name: str) -> str:
 
 
 @contextmanager
-def _quiet_transformers(name: str) -> Iterator[Any]:
+def quiet_transformers(name: str) -> Iterator[Any]:
     """The library, without its reports on the head that is left out, and with progress bars only on a terminal."""
     try:
         import transformers

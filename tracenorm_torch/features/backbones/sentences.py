@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from tracenorm_torch.features.backbones.hugging_face import _quiet_transformers
+from tracenorm_torch.features.backbones.hugging_face import quiet_transformers
 
 _SETTINGS = ["*.json", "*.txt", "*.model"]
 _BATCH = 128
@@ -32,7 +32,7 @@ def _load(name: str, device: str) -> Any:
                 raise ValueError(f"it needs code of its own, {module['type']}")
         from sentence_transformers import SentenceTransformer
 
-        with _quiet_transformers(name):
+        with quiet_transformers(name):
             return SentenceTransformer(folder, device=device, trust_remote_code=False)
     except ImportError as error:
         raise ValueError(f"{name} needs sentence-transformers: pip install 'tracenorm-torch[text]'") from error
@@ -47,7 +47,7 @@ def _fetch(name: str) -> str:
         return name
     from huggingface_hub import snapshot_download
 
-    with _quiet_transformers(name):
+    with quiet_transformers(name):
         folder = snapshot_download(name, allow_patterns=[*_SETTINGS, "*.safetensors"])
         if not any(Path(folder).glob("*.safetensors")):
             folder = snapshot_download(name, allow_patterns=["*pytorch_model*"])
