@@ -108,6 +108,7 @@ def test_a_default_name_does_not_replace_another_programs_file(tracenorm, line, 
     ("labels", "message"),
     [
         (["1", "2", "NA", "1"] * 35, "'NA' is taken for a class"),
+        (["1", "2", "?", "1"] * 35, "'?' is taken for a class"),
         (["1", "1.0"] * 70, "1 and 1.0 are different classes"),
         (["dog", "cat"] * 69 + ["DOG.", "cat"], "'DOG.' is taken for another class than 'dog'"),
     ],

@@ -12,7 +12,7 @@ from tracenorm_torch.io.numbers import is_number, plain_number
 from tracenorm_torch.io.text import listed
 from tracenorm_torch.targets import Label, distinct_labels
 
-_MISSING_LABELS = {"NA", "N/A", "#N/A", "NaN", "nan", "NULL"}
+_MISSING_LABELS = {"NA", "N/A", "#N/A", "NaN", "nan", "NULL", "?"}
 _TYPO_RARITY = 3  # a spelling that is this many times rarer than its twin is likely a slip
 _PLAUSIBLE_CLASSES = 20  # so few may each have only a row or two
 
