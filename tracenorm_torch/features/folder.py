@@ -17,7 +17,7 @@ from torch import Tensor
 from tracenorm_torch.checks import check_choice, check_count
 from tracenorm_torch.features.base import ImageEncoder
 from tracenorm_torch.features.encoder_file import image_encoder_in
-from tracenorm_torch.io.arrays.npy import read_npy
+from tracenorm_torch.io.arrays.containers import read_npy
 from tracenorm_torch.io.dataset import RowKeeper
 from tracenorm_torch.io.images.folder import labels_of
 from tracenorm_torch.linalg.operators.streamed import Shard, Streamed, as_tensor

@@ -10,17 +10,8 @@ from tracenorm_torch.runtime.collectives import ALONE, Processes
 
 LABEL_NAMES = ("label", "labels", "class", "classes", "target", "targets", "y", "category")
 FEATURE_NAMES = (
-    "x",
-    "features",
-    "embeddings",
-    "data",
-    "feature",
-    "embedding",
-    "feats",
-    "feat",
-    "emb",
-    "embs",
-    "vectors",
+    *("x", "features", "embeddings", "data"),  # the first wins
+    *("feature", "embedding", "feats", "feat", "emb", "embs", "vectors"),
 )
 
 

@@ -65,6 +65,17 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
         raise ValueError(f"{path} is cut short or damaged: {error}") from error
 
 
+@contextmanager
+def reporting_damage(where: object, *errors: type[Exception]) -> Iterator[None]:
+    """Turn the errors with which a library meets a bad file into one that names it."""
+    try:
+        yield
+    except errors as error:
+        if isinstance(error, MemoryError):  # pyarrow's is among its own errors
+            raise
+        raise ValueError(f"{where} is cut short or damaged: {error}") from error
+
+
 def _decompressor(path: Path) -> Any:
     if path.exists() and not path.is_file():
         raise ValueError(f"{path} is {'a folder' if path.is_dir() else 'a pipe or device'}, where a file is needed")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from tracenorm_torch.io.dataset import Request
-from tracenorm_torch.io.files import is_compressed, opened, suffix_of
+from tracenorm_torch.io.files import is_compressed, opened, reporting_damage, suffix_of
 
 ARCHIVES = ("npz", "safetensors", "torch", "hdf5", "matlab")
 TABLES = ("text", "arff", "jsonl", "parquet", "arrow")
@@ -96,11 +96,8 @@ def import_extra(module: str, path: Path) -> Any:
 
 
 def _zip_format(path: Path) -> str:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            names = archive.namelist()
-    except zipfile.BadZipFile as error:
-        raise ValueError(f"{path} is cut short or damaged: {error}") from error
+    with reporting_damage(path, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
     if any(name.endswith("data.pkl") for name in names):
         return "torch"
     if any(name.endswith(".npy") for name in names):

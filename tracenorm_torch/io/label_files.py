@@ -8,13 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from tracenorm_torch.io.arrays.archives import as_column
-from tracenorm_torch.io.arrays.containers import Archive
-from tracenorm_torch.io.arrays.npy import read_npy
+from tracenorm_torch.io.arrays.containers import Archive, read_npy
 from tracenorm_torch.io.arrays.pairing import label_arrays
 from tracenorm_torch.io.dataset import LABEL_NAMES, Request
 from tracenorm_torch.io.files import expand, split_part, suffix_of
 from tracenorm_torch.io.formats import ARCHIVES, format_of
-from tracenorm_torch.io.label_sets import labels_in
+from tracenorm_torch.io.labels import labels_in
 from tracenorm_torch.io.numbers import is_number
 from tracenorm_torch.io.shards import check_pairs, data_files_in, files_of
 from tracenorm_torch.io.tables.layout import TABLE_SUFFIXES, sniff

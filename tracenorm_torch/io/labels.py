@@ -1,14 +1,27 @@
-"""Labels that come as text, and their match with a model's classes."""
+"""Labels from a table's cells, and their match with a model's classes.
 
+Many labels a row are tuples, until `encode_label_sets` makes the sparse matrix.
+"""
+
+import ast
+import json
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from tracenorm_torch.io.numbers import plain_number
-from tracenorm_torch.io.text import tidy
+from tracenorm_torch.io.tables.table import Table
+from tracenorm_torch.io.text import listed, quoted, tidy
 from tracenorm_torch.targets import Label, distinct_labels
 
+_LIST = re.compile(r"(?:array\(|tensor\()?\[(.*)\](?:[^\]]*\))?|\((.*)\)|\{(.*)\}|set\(()\)", re.DOTALL)
+_QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+_SCALAR = re.compile(rf"np\.\w+\(({_QUOTED}|[^()]*)\)")
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _SAVETXT = re.compile(r"-?[0-9]\.[0-9]{18}e[+-][0-9]{2}")
 
@@ -62,3 +75,120 @@ def spreadsheet_safe(label: Label) -> Label:
 
 def _value(label: Label) -> float | None:
     return plain_number(label) if isinstance(label, str) else label
+
+
+def labels_in(table: Table, at: int) -> np.ndarray:
+    """(n,) labels, or tuples of them. Classes have the names that the file gives them."""
+    request, (codes, values) = table.request, table.distinct(at)
+    mark = request.like.get("label_sep") if request.label_sep is None else request.label_sep
+    known = request.like.get("classes") or [""]  # a model's own spelling stands
+
+    def refuse(value: Any, cause: str) -> None:
+        table.refuse(at, np.flatnonzero(codes == values.index(value))[0], cause)
+
+    if not mark and "" in values:
+        refuse("", "the cell is empty")
+    found: list[Any]
+    if are_lists(values) and set(known).isdisjoint(values):
+        found = [value if isinstance(value, tuple) else _read_list(str(value)) for value in values]
+        if None in found:
+            refuse(stray := values[found.index(None)], f"{quoted(str(stray))} is not a list, as the other labels are")
+    elif mark:
+        split = [list(filter(None, map(tidy, str(value).split(mark)))) for value in values]
+        typed = iter(typed_labels([tag for tags in split for tag in tags]).tolist())
+        found = [tuple(islice(typed, len(tags))) for tags in split]
+    else:
+        if mark is None and not request.like and (joined := _find_joined_labels(values)):
+            advice = request.advise(label_sep=f"give {{}} {joined[1]!r} if it is, and an empty {{}} if it is one class")
+            refuse(joined[0], f"{quoted(joined[0])} may be several labels{advice}")
+        found = values if table.sep is None or table.is_numeric(at) else typed_labels(list(map(str, values))).tolist()
+    if at in table.class_names and isinstance(known[0], str):
+        name = dict(enumerate(table.class_names[at])).get
+        found = [tuple(map(name, own, own)) if isinstance(own, tuple) else name(own, own) for own in found]
+    are_numbers = all(isinstance(value, int | float) for value in found)
+    return (np.array(found) if are_numbers else np.fromiter(found, object))[codes]
+
+
+def are_lists(values: Sequence[Any]) -> bool:
+    """Whether most are lists, or text such as ['a', 'b'], [0 1] or (1, 2). A label such as [deleted] is none."""
+    lists = [value for value in values if isinstance(value, tuple) or _LIST.fullmatch(str(value))]
+    return 2 * len(lists) > len(values) and not all(re.fullmatch(r".[^\W\d][\w -]*.", str(value)) for value in lists)
+
+
+def _read_list(text: str) -> tuple[Label, ...] | None:
+    if not (match := _LIST.fullmatch(text)):
+        return None
+    with suppress(ValueError, RecursionError):
+        entries = json.loads(text)
+        if isinstance(entries, list) and all(isinstance(entry, Label) for entry in entries):
+            return tuple(entries)
+    inner = _SCALAR.sub(r"\1", next(group for group in match.groups() if group is not None))
+    has_phrases = "," in inner or re.match(r"(?!True|False)[^\W\d]", inner)  # else NumPy's blanks part the entries
+    bare = r"[^,\s][^,]*" if has_phrases else r"\S+"
+    return tuple(_read_entry(entry.strip()) for entry in re.findall(f"{_QUOTED}|{bare}", inner))
+
+
+def _read_entry(text: str) -> Label:
+    if re.fullmatch(_QUOTED, text):
+        with suppress(ValueError, SyntaxError):
+            return ast.literal_eval(text) if "\\" in text else text[1:-1]
+    if (number := plain_number(text)) is None or re.match(r"0\d", text):
+        return {"True": 1, "False": 0}.get(text, text)
+    return int(text) if text.lstrip("+-").isdecimal() else number
+
+
+def _find_joined_labels(values: Sequence[Any]) -> tuple[str, str] | None:
+    """A label and a mark within it, if the parts of such labels also occur alone, or recur in many combinations."""
+    spellings = {value for value in values if isinstance(value, str)}
+    for mark in "|;, ":
+        joined = {label: set(map(str.strip, label.split(mark))) for label in sorted(spellings) if mark in label}
+        tags = set().union(*joined.values())
+        known = [label for label, parts in joined.items() if parts <= spellings]
+        if 2 * len(known) > len(joined) or len(tags) * (4 if mark == " " else 1) < len(joined):
+            return (known or list(joined))[0], mark
+    return None
+
+
+def as_label_sets(rows: Iterable[Iterable[Any]]) -> np.ndarray:
+    """(n,) tuples."""
+    return np.fromiter(map(tuple, rows), object)
+
+
+def are_label_sets(y: np.ndarray) -> bool:
+    return y.ndim == 1 and len(y) > 0 and isinstance(y[0], tuple | list | set | np.ndarray)
+
+
+def stack_even_lists(lists: np.ndarray) -> np.ndarray:
+    """Lists of one length are targets if they hold fractions or only 0 and 1, and plain labels if that length is 1."""
+    if len({len(row) for row in lists}) > 1 or len(lists[0]) == 0:
+        return lists
+    matrix = np.array([list(row) for row in lists])
+    if matrix.dtype.kind == "f":
+        return matrix
+    if matrix.shape[1] == 1:
+        return np.fromiter((row[0] for row in lists), object)
+    return matrix if matrix.dtype.kind in "biu" and np.isin(matrix, (0, 1)).all() else lists
+
+
+def encode_label_sets(sets: np.ndarray, names: Sequence[Label] | None, where: str) -> tuple[Any, list[Label]]:
+    """A CSR matrix of 0 and 1, and the label of each column: `names`, or else the labels that occur, sorted."""
+    import scipy.sparse
+
+    labels = np.fromiter((label for row in sets for label in row), object)
+    found = distinct_labels(labels, f"the list of all labels of {where}")[0]
+    if names is None:
+        if len({isinstance(label, str) for label in found}) != 1:
+            raise ValueError(f"{where} has {'labels that mix text and numbers' if found else 'no label in any row'}")
+        names = sorted(found)
+    codes, unknown = matched_codes(labels, names)
+    if unknown:
+        warnings.warn(
+            f"{where}: left out {(codes < 0).sum():,} label(s) that the training data lacks: {listed(unknown)}",
+            stacklevel=1,
+        )
+    rows = np.repeat(np.arange(len(sets)), [len(row) for row in sets])[codes >= 0]
+    matrix = scipy.sparse.csr_array(
+        (np.ones(len(rows), np.float32), (rows, codes[codes >= 0])), (len(sets), len(names))
+    )
+    matrix.data[:] = 1  # a label that a row repeats
+    return matrix, list(names)

@@ -1,7 +1,6 @@
 """The one way in: from names of files to checked examples."""
 
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from functools import partial
@@ -12,15 +11,15 @@ import numpy as np
 import torch
 
 from tracenorm_torch.io.arrays.archives import open_archive, open_npy
-from tracenorm_torch.io.dataset import LABEL_NAMES, Dataset, Request
+from tracenorm_torch.io.dataset import Dataset, Request
 from tracenorm_torch.io.described import attach_inputs
-from tracenorm_torch.io.files import describe_files, in_natural_order, split_part
+from tracenorm_torch.io.files import describe_files, split_part
 from tracenorm_torch.io.formats import ARCHIVES, TABLES, format_of
 from tracenorm_torch.io.label_files import WEIGHT_NAMES, names_a_file, read_column
-from tracenorm_torch.io.label_sets import are_label_sets, as_label_sets, encode_label_sets, stack_even_lists
+from tracenorm_torch.io.labels import are_label_sets, as_label_sets, encode_label_sets, stack_even_lists
 from tracenorm_torch.io.limits import check_shape
 from tracenorm_torch.io.parts import Part, join_parts
-from tracenorm_torch.io.shards import check_series, check_whole, data_files_in, files_of
+from tracenorm_torch.io.shards import find_files
 from tracenorm_torch.io.svmlight import is_svmlight, read_svmlight
 from tracenorm_torch.io.tables.opening import open_table
 from tracenorm_torch.io.tables.table import FRAME, frame_table
@@ -135,7 +134,9 @@ def read(names: Sequence[Any], request: Request) -> Dataset:
     """This process's share of the examples in these files, or in one DataFrame. It exchanges nothing."""
     label_file = request.labels if request.labels and names_a_file(request.labels) else None
     weight_file = request.weights if request.weights and names_a_file(request.weights) else None
-    paths, label_paths = _find_files(names)
+    if not len(names):
+        raise ValueError("no data file is named")
+    paths, label_paths = ([], []) if is_frame(names[0]) else find_files(names)
     labels = label_file or (label_paths if request.labelled and not request.labels and not request.targets else None)
     inside = replace(request, labels=None, labelled=False) if labels else request
     data, parts = _read_files(names, paths, replace(inside, weights=None) if weight_file else inside)
@@ -176,24 +177,6 @@ def _as_names(names: str | Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else [str(name) for name in names]
 
 
-def _find_files(names: Sequence[Any]) -> tuple[list[Path], list[Path]]:
-    """The files of features, and any of labels: a folder may hold one such as y.npy, or a second series."""
-    if not len(names):
-        raise ValueError("no data file is named")
-    if is_frame(names[0]):
-        return [], []
-    if len(names) > 1 or not (folder := Path(names[0]).expanduser()).is_dir():
-        _refuse_shell_order([Path(name) for name in names])
-        return check_whole([path for name in names for path in files_of(name)], are_named=True), []
-    if (folder / "index.safetensors").is_file():
-        raise ValueError(f"{folder} is a feature folder: open it with tn.features.FeatureFolder.open")
-    files = data_files_in(folder)
-    labels = [path for path in files if set(re.split(r"[^a-z]+", path.stem.lower())) & set(LABEL_NAMES)]
-    if not labels or labels == files:  # such as features-and-labels-0.pt
-        return check_series(folder, files), []
-    return check_series(folder, [path for path in files if path not in labels]), check_series(folder, labels)
-
-
 def _read_files(names: Sequence[Any], paths: list[Path], request: Request) -> tuple[Dataset, list[Part]]:
     from tracenorm_torch.features.tables.examples import table_part  # features/ loads io/ first
 
@@ -223,15 +206,6 @@ def _open_arrays(path: Path, kind: str, chosen: str | None, request: Request) ->
 
 def _join_ids(parts: list[Part], name: str) -> np.ndarray:
     return np.concatenate([part.ids[name]() for part in parts])
-
-
-def _refuse_shell_order(paths: list[Path]) -> None:
-    """A shell puts X-10 before X-2, which would part the rows from labels that are in numeric order."""
-    is_series = len({re.sub(r"\d+", "", str(path)) for path in paths}) == 1
-    if is_series and len({len(str(path)) for path in paths}) > 1 and paths != in_natural_order(paths):
-        raise ValueError(
-            f"{describe(paths)} are not in numeric order: put their pattern in quotes, or name their folder"
-        )
 
 
 def _refuse_columns(path: Path, names: list[str | None]) -> None:

@@ -4,12 +4,27 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from tracenorm_torch.io.files import expand, in_natural_order, split_part
+from tracenorm_torch.io.dataset import LABEL_NAMES
+from tracenorm_torch.io.files import describe_files, expand, in_natural_order, split_part
 from tracenorm_torch.io.formats import BINARY_SUFFIXES
 from tracenorm_torch.io.text import listed
 
 _OF = re.compile(r"(\d+)[-_]of[-_](\d+)")
 _HASH = re.compile(r"(?=\d*[a-f])[0-9a-f]{8}(-?[0-9a-f])*|\d{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+
+
+def find_files(names: Sequence[str | Path]) -> tuple[list[Path], list[Path]]:
+    """The files of features, and any of labels: a folder may hold one such as y.npy, or a second series."""
+    if len(names) > 1 or not (folder := Path(names[0]).expanduser()).is_dir():
+        _refuse_shell_order([Path(name) for name in names])
+        return _check_whole([path for name in names for path in files_of(name)], are_named=True), []
+    if (folder / "index.safetensors").is_file():
+        raise ValueError(f"{folder} is a feature folder: open it with tn.features.FeatureFolder.open")
+    files = data_files_in(folder)
+    labels = [path for path in files if set(re.split(r"[^a-z]+", path.stem.lower())) & set(LABEL_NAMES)]
+    if not labels or labels == files:  # such as features-and-labels-0.pt
+        return _check_series(folder, files), []
+    return _check_series(folder, [path for path in files if path not in labels]), _check_series(folder, labels)
 
 
 def data_files_in(folder: Path) -> list[Path]:
@@ -23,10 +38,10 @@ def data_files_in(folder: Path) -> list[Path]:
 
 def files_of(name: str | Path) -> list[Path]:
     """The series of files that a folder or a pattern stands for, or else the one file."""
-    return check_series(Path(name), data_files_in(Path(name))) if Path(name).is_dir() else check_whole(expand(name))
+    return _check_series(Path(name), data_files_in(Path(name))) if Path(name).is_dir() else _check_whole(expand(name))
 
 
-def check_series(folder: Path, paths: list[Path]) -> list[Path]:
+def _check_series(folder: Path, paths: list[Path]) -> list[Path]:
     """The files, if their names differ only in numbers and hashes."""
     if not paths:
         raise ValueError(f"{folder} holds no data: no files of features, and no images")
@@ -35,10 +50,10 @@ def check_series(folder: Path, paths: list[Path]) -> list[Path]:
             f"{folder} holds {listed(path.name for path in paths)}, which are not one numbered series: "
             "name the files to use"
         )
-    return check_whole(paths, is_folder=True)
+    return _check_whole(paths, is_folder=True)
 
 
-def check_whole(paths: list[Path], *, is_folder: bool = False, are_named: bool = False) -> list[Path]:
+def _check_whole(paths: list[Path], *, is_folder: bool = False, are_named: bool = False) -> list[Path]:
     """Refuse a series that a file is missing from. One that lies beside them was left out on purpose."""
     first = split_part(paths[0])[0]
     if (len(paths) == 1 and not is_folder) or not first.exists():
@@ -70,6 +85,15 @@ def check_pairs(features: Sequence[tuple[Path | str, int]], labels: Sequence[tup
     for (path, rows), (label_path, count) in zip(features, labels, strict=True):
         if rows != count:
             raise ValueError(f"{path} has {rows} rows but {label_path} has {count}")
+
+
+def _refuse_shell_order(paths: list[Path]) -> None:
+    """A shell puts X-10 before X-2, which would part the rows from labels that are in numeric order."""
+    is_series = len({re.sub(r"\d+", "", str(path)) for path in paths}) == 1
+    if is_series and len({len(str(path)) for path in paths}) > 1 and paths != in_natural_order(paths):
+        raise ValueError(
+            f"{describe_files(paths)} are not in numeric order: put their pattern in quotes, or name their folder"
+        )
 
 
 def _stem(path: Path) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 
 from tracenorm_torch.io.dataset import Dataset, Request, RowKeeper
 from tracenorm_torch.io.files import suffix_of
-from tracenorm_torch.io.label_sets import as_label_sets
+from tracenorm_torch.io.labels import as_label_sets
 from tracenorm_torch.io.limits import MAX_FEATURES, check_memory, check_shape, check_trainable_width
 from tracenorm_torch.io.numbers import plain_number
 from tracenorm_torch.io.text import Line, lines_of, quoted, tidy
@@ -31,8 +31,7 @@ def is_svmlight(path: Path, request: Request) -> bool:
     suffix = suffix_of(path)
     if suffix in (".svm", ".svmlight", ".libsvm"):
         return True
-    first = (text.partition("#")[0].strip() for _, text in islice(lines_of(path, request), 50 * _LINES_SEARCHED))
-    lines = list(islice(filter(None, first), _LINES_SEARCHED))
+    lines = [text for _, text in islice(_lines(path, request), _LINES_SEARCHED)]
     if suffix in (".csv", ".tsv"):  # a column of times must not pass for entries
         has_header = bool(lines) and ":" not in lines[0] and not _COUNTS.fullmatch(lines[0])
         return not has_header and 2 * sum(bool(_WHOLE_LINE.fullmatch(text)) for text in lines) > len(lines)

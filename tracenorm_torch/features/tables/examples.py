@@ -11,7 +11,7 @@ from tracenorm_torch.features.tables.encoder import encode_table, fit_encoder
 from tracenorm_torch.features.tables.kinds import nested_kind
 from tracenorm_torch.features.tables.roles import describe_roles, inputs_from, roles_of
 from tracenorm_torch.io.described import attach_inputs
-from tracenorm_torch.io.label_sets import are_label_sets, encode_label_sets, labels_in, stack_even_lists
+from tracenorm_torch.io.labels import are_label_sets, encode_label_sets, labels_in, stack_even_lists
 from tracenorm_torch.io.limits import check_shape
 from tracenorm_torch.io.parts import Part
 from tracenorm_torch.io.tables.table import Table

@@ -9,7 +9,7 @@ import numpy as np
 
 from tracenorm_torch.features.tables.kinds import FEATURE_KINDS, kind_of, nested_kind
 from tracenorm_torch.io.dataset import FEATURE_NAMES, LABEL_NAMES
-from tracenorm_torch.io.label_sets import are_lists
+from tracenorm_torch.io.labels import are_lists
 from tracenorm_torch.io.tables.table import Table, is_named_as_id
 
 _SURE_NAMES = ("label", "labels", "target", "targets")  # a column named class, category or y may well be a feature

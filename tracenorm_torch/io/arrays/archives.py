@@ -9,9 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.io.arrays.containers import Archive
+from tracenorm_torch.io.arrays.containers import Archive, read_npy
 from tracenorm_torch.io.arrays.hdf5 import Hdf5Rows
-from tracenorm_torch.io.arrays.npy import read_npy
 from tracenorm_torch.io.arrays.pairing import find_features, find_labels, label_arrays
 from tracenorm_torch.io.arrays.torch_files import Batches
 from tracenorm_torch.io.dataset import Request, RowKeeper
@@ -32,38 +31,29 @@ def open_npy(path: Path, request: Request) -> Part:
     if array.ndim == 1 and array.dtype.names is None:
         advice = request.advise(labels="give labels with {}")
         raise ValueError(f"{path} has shape {array.shape}, but features must be a matrix{advice}")
-    pieces, shape = _as_features(array, path)
-    return Part(path, shape, partial(_take_rows, pieces))
+    return Part(path, _as_features(array, path)[1], partial(_take_rows, array, path))
 
 
 def open_archive(path: Path, kind: str, chosen: str | None, request: Request) -> Part:
     """The matrix `chosen`, or the one that is plainly the features, with its own labels."""
     archive = Archive(path, kind)
     name = archive.check_name(chosen) if chosen else find_features(archive)
-    shape = _matrix_shape(archive.shapes[name], f"{path}:{name}")
-    own_labels = find_labels(archive, name)
+    where = f"{path}:{name}"
+    shape, own_labels = _matrix_shape(archive.shapes[name], where), find_labels(archive, name)
+
+    def column(key: str) -> np.ndarray:
+        return as_column(archive[key], f"{path}:{key}")
+
     labels = request.labels or (own_labels if request.labelled else None)
-    y, weights = (as_column(archive[key], f"{path}:{key}") if key else None for key in (labels, request.weights))
-    kept = {key: as_column(archive[key], f"{path}:{key}") for key in request.keep}
+    y, weights = (column(key) if key else None for key in (labels, request.weights))
+    kept = {key: column(key) for key in request.keep}
     if not request.like:
         check_trainable_width(path, shape[1])
-    vectors = [key for key in archive.names if archive.shapes[key] == shape[:1] and is_named_as_id(key)]
-    ids = {key: partial(lambda key: as_column(archive[key], f"{path}:{key}"), key) for key in vectors}
-    used = {
-        name,
-        *ids,
-        own_labels,
-        labels,
-        request.weights,
-        *kept,
-        *(() if request.labelled else label_arrays(archive)),
-    }
+    ids = {key: partial(column, key) for key, own in archive.shapes.items() if own == shape[:1] and is_named_as_id(key)}
+    used = {name, own_labels, labels, request.weights, *ids, *kept}
+    used.update(() if request.labelled else label_arrays(archive))
     unread = [] if chosen else [other for other in archive.names if other not in used and archive.shapes[other]]
-
-    def load(rows: slice) -> list[Any]:
-        return _take_rows(_as_features(archive[name], f"{path}:{name}")[0], rows)
-
-    return Part(path, shape, load, y, weights, kept, unread=unread, ids=ids)
+    return Part(path, shape, lambda own: _take_rows(archive[name], where, own), y, weights, kept, {}, unread, ids)
 
 
 def as_column(values: Any, where: object) -> np.ndarray:
@@ -102,9 +92,9 @@ def _matrix_shape(shape: tuple[int, ...], where: object) -> tuple[int, int]:
     return shape[0], math.prod(shape[1:])
 
 
-def _take_rows(pieces: list[Any], rows: slice) -> list[Any]:
+def _take_rows(array: Any, where: object, rows: slice) -> list[Any]:
     keeper = RowKeeper(rows)
-    shares = [(piece, keeper.part_of_next(piece.shape[0])) for piece in pieces]
+    shares = [(piece, keeper.part_of_next(piece.shape[0])) for piece in _as_features(array, where)[0]]
     return [_slice_rows(*pair) for pair in [pair for pair in shares if pair[1].stop > pair[1].start] or shares[:1]]
 
 

@@ -1,6 +1,7 @@
-"""Files of named arrays, opened without reading the arrays: .npz, safetensors, .pt, HDF5 and MATLAB's."""
+""".npy files, and files of named arrays, which are opened unread: .npz, safetensors, .pt, HDF5 and MATLAB's."""
 
 import math
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -11,11 +12,12 @@ from typing import IO, Any
 
 import numpy as np
 import safetensors
+from numpy.lib import format as npy_format
 
 from tracenorm_torch.checks import suggestion
 from tracenorm_torch.io.arrays.hdf5 import list_hdf5, open_hdf5_array
-from tracenorm_torch.io.arrays.npy import read_npy_header, read_npy_stream
 from tracenorm_torch.io.arrays.torch_files import read_torch
+from tracenorm_torch.io.files import is_compressed, opened, reporting_damage
 from tracenorm_torch.io.limits import check_memory
 from tracenorm_torch.io.text import listed, quoted
 
@@ -47,33 +49,62 @@ class Archive:
         return own
 
 
+def read_npy(path: Path) -> np.ndarray:
+    """A read-only memory map, or an array in memory if the file is compressed."""
+    with opened(path) as file:
+        return _read_npy_stream(file, path, mapped=None if is_compressed(path) else path)
+
+
+def _read_npy_stream(file: IO[bytes], where: object, mapped: Path | None = None) -> np.ndarray:
+    shape, dtype = _read_npy_header(file, where)
+    if dtype.hasobject:
+        raise ValueError(
+            f"{where} holds pickled Python objects, which are never loaded because they can run code: "
+            "save array.astype(float), or array.astype(str) for labels"
+        )
+    if mapped is None:
+        check_memory(where, math.prod(shape) * dtype.itemsize)
+    try:
+        file.seek(0)
+        array = np.load(mapped, "r") if mapped and math.prod(shape) else npy_format.read_array(file)
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"{where} is cut short or damaged: its header claims {shape} values of {dtype}") from error
+    file.read(1)  # a compressed stream verifies its checksum at its end
+    return array
+
+
+def _read_npy_header(file: IO[bytes], where: object) -> tuple[tuple[int, ...], np.dtype]:
+    try:
+        is_old = npy_format.read_magic(file) == (1, 0)
+        return (npy_format.read_array_header_1_0 if is_old else npy_format.read_array_header_2_0)(file)[::2]
+    except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
+        raise ValueError(f"{where} is cut short or damaged: its .npy header cannot be read") from error
+
+
 def _open_npz(path: Path) -> Entries:
     entries: Entries = {}
     with zipfile.ZipFile(path) as archive:
         names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
     for name in names:
         with _npz_member(path, name) as file:
-            entries[name] = read_npy_header(file, f"{path}:{name}")[0], partial(_read_npz_array, path, name)
+            entries[name] = _read_npy_header(file, f"{path}:{name}")[0], partial(_read_npz_array, path, name)
     if {"format", "shape", "data"} <= entries.keys():
         for name in entries.keys() & _SPARSE_PARTS:
             entries.pop(name)[1]()  # SciPy would trust the sizes in their headers
-        matrix = _read_scipy_sparse(path)
-        entries["X"] = matrix.shape, lambda: matrix
+        entries |= _loaded({"X": _read_scipy_sparse(path)})
     return entries
 
 
 @contextmanager
 def _npz_member(path: Path, name: str) -> Iterator[IO[bytes]]:
-    try:
-        with zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as file:
-            yield file
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-        raise ValueError(f"{path} is cut short or damaged: {error}") from error
+    errors = zipfile.BadZipFile, zlib.error, EOFError, RuntimeError
+    with reporting_damage(path, *errors), zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as file:
+        yield file
 
 
 def _read_npz_array(path: Path, name: str) -> Any:
     with _npz_member(path, name) as file:
-        return read_npy_stream(file, f"{path}:{name}")
+        return _read_npy_stream(file, f"{path}:{name}")
 
 
 def _read_scipy_sparse(path: Path) -> Any:
@@ -89,36 +120,36 @@ def _read_scipy_sparse(path: Path) -> Any:
 
 
 def _open_safetensors(path: Path) -> Entries:
-    try:
+    with reporting_damage(path, safetensors.SafetensorError):
         file = safetensors.safe_open(str(path), framework="pt")
-    except safetensors.SafetensorError as error:
-        raise ValueError(f"{path} is cut short or damaged: {error}") from error
     if "tracenorm_torch" in (file.metadata() or {}):
         raise ValueError(f"{path} is a model or checkpoint, where data is needed")
     names = file.keys()
     return {name: (tuple(file.get_slice(name).get_shape()), partial(file.get_tensor, name)) for name in names}
 
 
-def _open_torch(path: Path) -> Entries:
-    arrays = read_torch(path)
-    shapes = {name: tuple(getattr(array, "shape", ())) for name, array in arrays.items()}
-    return {name: (shape, partial(arrays.get, name)) for name, shape in shapes.items()}
-
-
 def _open_hdf5(path: Path) -> Entries:
     return {name: (shape, partial(open_hdf5_array, path, name)) for name, shape in list_hdf5(path).items()}
+
+
+def _open_torch(path: Path) -> Entries:
+    return _loaded(read_torch(path))
 
 
 def _open_matlab(path: Path) -> Entries:
     """A file before version 7.3. A row or a column is a vector, and a struct's fields have names such as a/b."""
     import scipy.io
 
-    try:
-        check_memory("it", sum(8 * math.prod(shape) for _, shape, kind in scipy.io.whosmat(path) if kind != "sparse"))
-        arrays = _flatten(scipy.io.loadmat(path, simplify_cells=True))
-    except (scipy.io.matlab.MatReadError, OSError, ValueError, TypeError, IndexError, zlib.error) as error:
-        raise ValueError(f"{path} is cut short, damaged or too large: {error}") from error
-    return {name: (array.shape, partial(arrays.get, name)) for name, array in arrays.items()}
+    errors = scipy.io.matlab.MatReadError, OSError, ValueError, TypeError, IndexError, zlib.error
+    with reporting_damage(path, *errors):
+        listing = scipy.io.whosmat(path)
+    check_memory(path, sum(8 * math.prod(shape) for _, shape, kind in listing if kind != "sparse"))
+    with reporting_damage(path, *errors):
+        return _loaded(_flatten(scipy.io.loadmat(path, simplify_cells=True)))
+
+
+def _loaded(arrays: dict[str, Any]) -> Entries:
+    return {name: (tuple(getattr(array, "shape", ())), partial(arrays.get, name)) for name, array in arrays.items()}
 
 
 def _flatten(fields: dict[str, Any], prefix: str = "") -> dict[str, Any]:

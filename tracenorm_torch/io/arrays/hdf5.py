@@ -1,14 +1,15 @@
 """HDF5 files, whose matrices stay on disk."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from tracenorm_torch.io.files import reporting_damage
 from tracenorm_torch.io.formats import import_extra
 from tracenorm_torch.io.limits import check_memory
+
+_ERRORS = (OSError, RuntimeError, KeyError)
 
 
 class Hdf5Rows:
@@ -24,7 +25,7 @@ class Hdf5Rows:
         return len(self.rows)
 
     def __getitem__(self, wanted: slice | np.ndarray) -> np.ndarray:
-        with _reporting_damage(self.path):
+        with reporting_damage(self.path, *_ERRORS):
             if isinstance(wanted, slice):
                 rows = self.rows[wanted]
                 return self.dataset[rows.start : rows.stop].reshape(len(rows), self.shape[1])
@@ -60,7 +61,7 @@ def list_hdf5(path: Path) -> dict[str, tuple[int, ...]]:
             is_matlabs = "MATLAB_class" in node.attrs
             shapes[name] = tuple(side for side in node.shape[::-1] if side != 1) if is_matlabs else node.shape or ()
 
-    with _reporting_damage(path), h5py.File(path, "r") as file:
+    with reporting_damage(path, *_ERRORS), h5py.File(path, "r") as file:
         file.visititems(visit)
     return shapes
 
@@ -68,7 +69,7 @@ def list_hdf5(path: Path) -> dict[str, tuple[int, ...]]:
 def open_hdf5_array(path: Path, name: str) -> Any:
     """A matrix of numbers as a memory map, or as `Hdf5Rows` if it is not stored in one piece. All else in memory."""
     h5py = import_extra("h5py", path)
-    with _reporting_damage(path):
+    with reporting_damage(path, *_ERRORS):
         dataset = h5py.File(path, "r")[name]  # the file closes with the last reference to its dataset
         if "MATLAB_class" in dataset.attrs:
             return _read_matlab(dataset, f"{path}:{name}")
@@ -99,11 +100,3 @@ def _read_matlab(node: Any, where: str) -> Any:
         return np.array([_read_matlab(node.file[cell], where) for cell in values.ravel()], object).squeeze()
     is_text = node.attrs["MATLAB_class"] == b"char"
     return np.array(["".join(map(chr, row)).strip() for row in np.atleast_2d(values)]) if is_text else values
-
-
-@contextmanager
-def _reporting_damage(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, RuntimeError, KeyError) as error:
-        raise ValueError(f"{path} is damaged, or HDF5 cannot read it: {error}") from error

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.io.label_sets import as_label_sets
+from tracenorm_torch.io.labels import as_label_sets
 from tracenorm_torch.targets import as_array
 
 
@@ -94,9 +94,7 @@ def _collect(value: Any, name: str, entries: dict[str, Any], path: Path) -> None
 
 def _split_fields(items: list[Any], name: str, path: Path) -> Any:
     """A list of records as a list for each field, a list of batches as one array, and any other list by position."""
-    if (
-        len(items) == 2 and not name
-    ):  # two batches, or training and test data, or features and targets: the user must say
+    if len(items) == 2 and not name:  # two batches, two splits, or features and targets: the user must say
         return {"arr_0": items[0], "arr_1": items[1]}
     if all(isinstance(item, dict) and item.keys() == items[0].keys() for item in items):
         return {key: [item[key] for item in items] for key in items[0]}

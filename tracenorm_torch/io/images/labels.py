@@ -14,7 +14,7 @@ from tracenorm_torch.io.files import in_natural_order, split_part
 from tracenorm_torch.io.formats import TABLES, format_of
 from tracenorm_torch.io.images.decoding import has_image_suffix
 from tracenorm_torch.io.label_files import choose_labels, open_label_table, read_column
-from tracenorm_torch.io.label_sets import labels_in
+from tracenorm_torch.io.labels import labels_in
 from tracenorm_torch.io.tables.opening import open_table
 from tracenorm_torch.io.tables.table import ROW_NAMES, Header, Table
 from tracenorm_torch.io.text import listed, quoted, tidy
