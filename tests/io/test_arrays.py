@@ -172,6 +172,12 @@ def test_labels_match_classes_across_formats():
     assert matched_codes(np.array(["007", "A"], dtype=object), ["7", "a"])[1] == ["007", "A"]
 
 
+@pytest.mark.parametrize("classes", [["FALSE", "TRUE"], ["False", "True"], [False, True]])
+@pytest.mark.parametrize("labels", [["TRUE", "FALSE"], ["true", "false"], [True, False]])
+def test_true_and_false_match_as_any_program_spells_them(labels, classes):
+    assert matched_codes(np.array(labels), classes)[0].tolist() == [1, 0]
+
+
 class LeavesAMark:
     def __reduce__(self):
         return Path.touch, (Path("mark"),)

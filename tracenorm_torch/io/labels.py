@@ -40,14 +40,15 @@ def matched_codes(labels: np.ndarray, classes: Sequence[Label]) -> tuple[np.ndar
 
     Files of different formats spell a class differently. So 7 matches "7", and failing that the one class of value 7.
     """
-    by_text = {tidy(str(label)): code for code, label in enumerate(classes)}
+    by_text = {_spell_truth(tidy(str(label))): code for code, label in enumerate(classes)}
+    by_text |= {tidy(str(label)): code for code, label in enumerate(classes)}
     by_text |= {str(label): code for code, label in enumerate(classes)}
     by_value: dict[float | None, int] = {}
     for code, value in enumerate(map(_value, classes)):
         by_value[value] = -1 if value in by_value or value is None else code
 
     def code_of(label: Label) -> int:
-        for text in (str(label), tidy(str(label))):
+        for text in (str(label), tidy(str(label)), _spell_truth(str(label))):
             if text in by_text:
                 return by_text[text]
         are_both_text = isinstance(label, str) and isinstance(classes[0], str)
@@ -71,6 +72,11 @@ def spreadsheet_safe(label: Label) -> Label:
     """The label for a CSV cell: with an apostrophe in front if a spreadsheet would run it as a formula."""
     is_formula = isinstance(label, str) and label.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{label}" if is_formula and len(str(label)) > 1 and _value(label) is None else label
+
+
+def _spell_truth(text: str) -> str:
+    """R and spreadsheets write TRUE, JSON true and pandas True."""
+    return text.title() if text.lower() in ("true", "false") else text
 
 
 def _value(label: Label) -> float | None:
