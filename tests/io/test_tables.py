@@ -326,3 +326,11 @@ def test_labels_whose_file_lacks_an_id_do_not_go_by_order(table):
     labels = table("sample,label\ns2,dog\ns3,cat\ns4,dog\ns1,cat\n", "labels.csv")
     with pytest.raises(ValueError, match="lacks 1 of the ids.*'s9'"):
         read_data(table("id,x\ns1,0.5\ns2,1.5\ns9,2.5\ns4,3.5\n"), labels=labels)
+
+
+def test_a_later_column_of_text_is_not_split_at_its_marks(table):
+    train = read_data(table("text,label\n" + "my cat is here,cat\nthe dog went home,dog\n" * 10))
+    marked, plain = (
+        read_data(table(f"text\nmy cat{mark} here\nthe dog{mark} home\n", "new.csv"), like=train) for mark in "; "
+    )
+    assert marked.X.toarray().tolist() == plain.X.toarray().tolist()

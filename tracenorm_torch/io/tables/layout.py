@@ -72,7 +72,7 @@ def sniff(path: Path, request: Request, quote: str | None = '"') -> Layout:
         lines = _first_lines(source)
     hint = re.fullmatch(r'"?sep=(.)"?\W*', lines[0][1], re.IGNORECASE) if lines else None  # as Excel reads it
     lines = lines[1:] if hint else lines
-    sep = request.sep or (hint[1] if hint else _find_separator(lines, path))
+    sep = request.sep or (hint[1] if hint else _find_separator(lines, path, request))
     dialect = Dialect(sep, quote, any(f"{sep} " in text or text[0] == " " for _, text in lines if text))
     if not (rows := dialect.sample(lines)):
         raise ValueError(f"{path} has no rows")
@@ -152,8 +152,11 @@ def _is_value(cell: str) -> bool:
     return is_number(cell) or (cell.rstrip().endswith(("]", ")", "}")) and vector_entries(cell) is not None)
 
 
-def _find_separator(lines: list[Line], path: Path) -> str:
+def _find_separator(lines: list[Line], path: Path, request: Request) -> str:
     """The one that splits the rows evenly. 1,5;2,5 does so at its commas too, so among equals the first wins."""
+    whole_lines, encoder = "," if suffix_of(path) == ".csv" else "\t", request.like.get("encoder")
+    if encoder and encoder.kinds == ["text"] and lines and lines[0][1].strip('"\n') == encoder.columns[0]:
+        return whole_lines  # the model's one column, whose texts may hold any mark
     merits: dict[str, tuple[bool, float, float]] = {}
     for sep in "\t;|, ":
         rows = [cells for _, cells in Dialect(sep).sample(lines)]
@@ -169,7 +172,6 @@ def _find_separator(lines: list[Line], path: Path) -> str:
     blank, comma = merits.pop(" ", None), merits.get(",")
     if blank and (not merits or (comma and len(merits) == 1 and blank[1] > comma[1] > 0 and blank[2] >= comma[2])):
         return " "  # perhaps with decimal commas
-    whole_lines = "," if suffix_of(path) == ".csv" else "\t"
     return max(merits, key=lambda sep: (merits[sep][0], merits[sep][1] > 0, merits[sep][2]), default=whole_lines)
 
 
