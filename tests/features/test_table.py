@@ -41,6 +41,23 @@ def test_numbers_alone_stay_as_they_are_and_a_later_gap_is_filled():
     assert encoder.encode(pd.DataFrame({"b": [7], "a": [None]})).tolist() == [[2.5, 7]]
 
 
+@pytest.mark.parametrize("columns", [["age"], ["age", "port"], ["age", "note"]])
+def test_no_rows_give_no_features(columns):
+    encoder = TableEncoder.fit(FRAME[columns])
+    assert encoder.encode(FRAME.head(0)).shape == (0, encoder.dim)
+
+
+def test_tune_leaves_out_the_column_that_the_labels_came_from():
+    frame = pd.concat([FRAME.assign(place=Y)] * 4, ignore_index=True)
+    assert tn.tune(frame, frame["place"], validation=0.25).model.encoder.columns == ["age", "port", "note"]
+
+
+def test_tune_warns_of_labels_whose_index_has_another_order():
+    frame = pd.concat([FRAME.assign(place=Y)] * 4, ignore_index=True)
+    with pytest.warns(UserWarning, match="by position"):
+        tn.tune(frame[["age", "port"]].iloc[::-1], frame["place"], validation=0.25)
+
+
 def test_one_wild_cell_does_not_flatten_its_column():
     values = np.random.default_rng(0).normal(size=300)
     frame = pd.DataFrame({"a": [999999, *values[1:]], "b": ["x", "z"] * 150})

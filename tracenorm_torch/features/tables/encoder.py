@@ -204,8 +204,8 @@ def encode_table(encoder: TableEncoder, table: Table, positions: Sequence[int], 
     """The features of some sorted rows. `positions` are those of the encoder's columns in this table."""
     import scipy.sparse
 
-    if len(rows) == 0 and encoder.is_sparse:  # a process may get none
-        return scipy.sparse.csr_array((0, encoder.dim), dtype=np.float32)
+    if len(rows) == 0 and encoder.is_scaled:  # a process may get none
+        return (scipy.sparse.csr_array if encoder.is_sparse else np.empty)((0, encoder.dim), dtype=np.float32)
     record, own = encoder.to_record(), _by_kind(zip(positions, encoder.kinds, strict=True))
     fields, arrays = record.fields, {name: tensor.numpy() for name, tensor in record.tensors.items()}
     columns = [_fill_and_scale(table, at, index, arrays) for index, at in enumerate(own["numbers"])]

@@ -1,5 +1,6 @@
 """Tables, text and lists of labels, as `tune` takes them beside matrices."""
 
+import warnings
 from typing import Any
 
 from tracenorm_torch.features.tables.encoder import TableEncoder, is_tabular
@@ -14,6 +15,7 @@ def encode_data(X: Any, y: Any, validation: Any, processes: Processes) -> tuple[
     """X, y and any validation set as matrices. X carries its encoder, and so will a model that is fitted to it."""
     encoder = recorded_inputs(X).get("encoder")
     if is_tabular(X) and not is_frame_of_features(X):
+        X = _without_labels(X, y, processes)
         encoder = TableEncoder.fit(X if processes.size == 1 else _shared_rows(X, processes))
         X = encoder.encode(X)
     y = encode_label_lists(y, processes=processes)
@@ -22,6 +24,21 @@ def encode_data(X: Any, y: Any, validation: Any, processes: Processes) -> tuple[
         held = encoder.encode(held) if encoder is not None and is_tabular(held) else held
         validation = held, encode_label_lists(labels, recorded_inputs(y).get("label_names"), processes), *weights
     return X, y, validation
+
+
+def _without_labels(X: Any, y: Any, processes: Processes) -> Any:
+    """In tune(frame, frame["kind"]), that column would give the labels away."""
+    import pandas as pd
+
+    is_pair = is_frame(X) and isinstance(y, pd.Series) and len(X) == len(y)
+    if is_pair and X.index.is_unique and not X.index.equals(y.index) and X.index.isin(y.index).all():
+        warnings.warn(
+            "X and y have the same index in different orders, and are paired by position: "
+            "to pair them by index, give y.loc[X.index]",
+            stacklevel=1,
+        )
+    is_column = is_pair and y.name in list(X.columns) and X[y.name].equals(y)
+    return X if processes.any(not is_column) else X.drop(columns=y.name)
 
 
 def _shared_rows(X: Any, processes: Processes) -> Any:
