@@ -322,6 +322,10 @@ def test_a_first_row_that_is_only_the_least_is_a_row(table):
     assert len(read_data(table("".join(f"{at}.5,{at + 1}.5,{at % 2}\n" for at in range(30))), labels="last").y) == 30
 
 
+def test_a_first_row_that_is_much_the_largest_is_a_row(table):
+    assert len(read_data(table("780,8800000,city\n" + "20,9000,town\n35,70000,city\n" * 10), labels="last").y) == 21
+
+
 def test_labels_whose_file_lacks_an_id_do_not_go_by_order(table):
     labels = table("sample,label\ns2,dog\ns3,cat\ns4,dog\ns1,cat\n", "labels.csv")
     with pytest.raises(ValueError, match="lacks 1 of the ids.*'s9'"):

@@ -219,13 +219,13 @@ def _quotes_only_names(lines: list[str], sep: str) -> bool:
 
 
 def _lies_apart(rows: list[Row]) -> bool:
-    """Whether the first row's numbers rise, each further from those below it than they are from one another."""
+    """Whether the first row's numbers rise in small steps, and each lies far outside the range of those below it."""
     columns = zip(*(cells[:_CELLS_JUDGED] for _, cells in rows[:_ROWS_JUDGED]), strict=False)
     numbers = [[x for cell in own if (x := read_number(cell, ".")) is not None] for own in columns if is_number(own[0])]
     if len(numbers) < 2 or min(map(len, numbers)) < _ROWS_JUDGED // 2:
         return False
     is_apart = all(not 2 * min(rest) - max(rest) <= top <= 2 * max(rest) - min(rest) for top, *rest in numbers)
-    return is_apart and all(left[0] < right[0] for left, right in pairwise(numbers))
+    return is_apart and all(left[0] < right[0] <= 1.1 * left[0] for left, right in pairwise(numbers))
 
 
 def _is_numbered(rows: list[Row], request: Request) -> bool:
