@@ -8,13 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from tracenorm_torch.io.arrays.archives import as_column
-from tracenorm_torch.io.arrays.containers import Archive
-from tracenorm_torch.io.arrays.npy import read_npy
+from tracenorm_torch.io.arrays.containers import Archive, read_npy
 from tracenorm_torch.io.arrays.pairing import label_arrays
 from tracenorm_torch.io.dataset import LABEL_NAMES, Request
 from tracenorm_torch.io.files import expand, split_part, suffix_of
 from tracenorm_torch.io.formats import ARCHIVES, format_of
-from tracenorm_torch.io.label_sets import labels_in
+from tracenorm_torch.io.labels import labels_in
 from tracenorm_torch.io.numbers import is_number
 from tracenorm_torch.io.shards import check_pairs, data_files_in, files_of
 from tracenorm_torch.io.tables.layout import TABLE_SUFFIXES, sniff
@@ -138,7 +137,7 @@ def _join(ids: Ids, keys: Mapping[str, np.ndarray], data: Path | str, path: Path
         missing = [text for text in wanted if text not in row_of]
         if wanted == given:
             return np.arange(len(wanted))
-        if not is_one_name and (missing or all(map(str.isdecimal, given))):
+        if not is_one_name and (2 * len(missing) >= len(wanted) or all(map(str.isdecimal, given))):
             if not missing and len(set(wanted)) == len(given):
                 raise ValueError(
                     f"{data} and {path} number their rows in different orders: to join, name both columns id"
