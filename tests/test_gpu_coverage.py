@@ -19,7 +19,7 @@ TESTS = Path(__file__).parent
 BENCHMARKS = TESTS.parent / "scripts" / "benchmarks"
 SAME_AS = {"BlockConditionalGradient": "fit", "lambda_max": "fit"}  # every default fit runs these
 NO_WORK = {"ConvergenceWarning", "FeatureFolder", "LinearModel", "LowRankLinear", "Status", "load", "load_encoder"}
-NO_WORK |= {"MetricReport"}
+NO_WORK |= {"MetricReport", "TableEncoder"}  # the second works on the host
 
 
 def computes(name, thing):

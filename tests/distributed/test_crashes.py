@@ -21,7 +21,7 @@ def fit_until(group, number, iteration, **options):
         if line.iteration == iteration and group.rank() == group.size() - 1:
             os.kill(os.getpid(), number)
 
-    driver._SAVING_SHARE = 1e-12
+    driver.SAVING_SHARE = 1e-12
     return fit(group, "wide", callback=callback, **OPTIONS, **options)
 
 

@@ -6,6 +6,8 @@ from torch import Tensor
 
 from tracenorm_torch.runtime.collectives import ALONE, Processes
 
+_MOST_HELD = 0.8  # of the rows: a larger group stays in training, as too little would be left
+
 
 class Splitter:
     """Splits the rows of positive weight, class by class if they have `codes`. Masks are of this process's rows.
@@ -29,7 +31,8 @@ class Splitter:
         leaders = weighted[np.unique(groups[weighted], return_index=True)[1]]
         pairs = np.unique(classes[weighted] * len(classes) + groups[weighted])
         sizes = np.bincount(pairs // len(classes))  # each class's number of groups
-        order = np.random.default_rng(seed).permutation(leaders[sizes[classes[leaders]] > 1])
+        is_most = np.bincount(groups[weighted])[groups[leaders]] > _MOST_HELD * len(weighted)
+        order = np.random.default_rng(seed).permutation(leaders[(sizes[classes[leaders]] > 1) & ~is_most])
         self._order = groups[order[np.argsort(classes[order], kind="stable")]]
         self._is_weighted, self._rows = weights.cpu() > 0, len(classes)
         self.groups = torch.from_numpy(groups[first : first + len(own)])  # of this process's rows

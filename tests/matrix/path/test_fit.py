@@ -89,7 +89,7 @@ def test_the_default_path_goes_deeper_only_while_that_pays():
     targets = inputs @ [[2.0], [1], [0.3]]
     inputs = inputs[:, :2] * [1, 3e-3]
     assert len(tn.fit_path(inputs, targets).results) == 16
-    path = tn.fit_path(inputs, targets, validation=0.5, patience=None)
+    path = tn.fit_path(inputs, targets, validation=0.5, patience=None, standardize=False)
     assert 16 < len(path.results) < 31 and min(path.losses) < 0.1
 
 

@@ -142,3 +142,17 @@ def test_held_out_text_loses_its_unknown_words_before_it_is_scaled():
     training, held = examples_from(rows[:200], labels[:200]), examples_from(rows[200:300], labels[200:300])
     expected = normalize(counts[200:300].toarray() * (counts[:200].sum(0) > 0))
     np.testing.assert_allclose(as_new_text(held, training).matrix.to_dense(), expected, atol=1e-6)
+
+
+def test_large_scores_that_are_right_are_not_taken_for_wild():
+    random = np.random.default_rng(0)
+    X = np.c_[random.random(9000) < 0.005, 30 * random.normal(size=(9000, 5))]
+    y = 100 * X[:, :1] + random.normal(size=(9000, 1))
+    tuned = tn.tune(X[:5000], y[:5000])
+    assert tuned.chosen.scores["rmse"] < 1.2 and tn.evaluate(tuned.model, X[5000:], y[5000:])["rmse"] < 1.1
+
+
+def test_a_group_with_nearly_all_rows_stays_in_training():
+    labels = np.arange(120) % 3
+    tuned = tn.tune(clouds(labels), labels, groups=np.maximum(np.arange(120) - 113, 0))
+    assert tuned.held_out.startswith("6 rows") and tuned.chosen.scores["accuracy"] == pytest.approx(1)

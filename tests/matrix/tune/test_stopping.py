@@ -119,3 +119,26 @@ def test_the_progress_bar_runs_once_from_start_to_end(capsys):
     tn.tune(X, y, progress=True, **QUICK)
     shares = [int(line.split()[1].rstrip("%")) for line in capsys.readouterr().err.split("\r") if line.strip()]
     assert shares == sorted(shares) and shares[-1] == 100 and len(set(shares)) > 8
+
+
+@pytest.mark.filterwarnings("ignore::tracenorm_torch.ConvergenceWarning")
+def test_a_trial_that_stops_between_folds_is_scored_on_those_fitted_and_goes_on_from_there(tmp_path):
+    labels, resumed = np.arange(300) % 6, []
+    for _ in range(6):
+        tuned = tn.tune(clouds(labels), labels, checkpoint=tmp_path / "file", callback=stop_after(8))
+        assert tuned.chosen.scores["accuracy"] > 0.9
+        resumed.append(tuned.resumed_trials)
+    assert resumed[-1] > 0
+
+
+def test_no_time_under_max_rank_is_not_called_converged():
+    with pytest.warns(tn.ConvergenceWarning):
+        assert not tn.tune(X, y, max_rank=2, max_seconds=0).best.converged
+
+
+def test_a_first_model_heeds_mixed_units_and_has_no_projection():
+    labels, units = np.arange(1600) % 400, np.logspace(0, 4, 70)
+    train, test = (clouds(labels, seed, features=70) * units for seed in (0, 1))
+    with pytest.warns(tn.ConvergenceWarning):
+        tuned = tn.tune(train, labels, validation=0.25, callback=stop_after(6))
+    assert "projection" not in tuned.settings and (tuned.model.predict(test) == labels).mean() > 0.9

@@ -238,3 +238,9 @@ def test_processes_give_as_good_a_model_as_one_does(tmp_path):
             assert first.best.converged and first.trials == second.trials and first.held_out == alone.held_out
             losses = [tn.evaluate(tuned.model, *test)["log_loss"] for tuned in (first, second, alone)]
             assert losses == pytest.approx([losses[2]] * 3, rel=0.01)
+
+
+def test_without_an_intercept_a_large_mean_does_not_hide_the_signal():
+    labels = np.arange(300) % 3
+    tuned = tn.tune(clouds(labels, features=8) + 1000, labels, intercept=False, **QUICK)
+    assert (tuned.model.predict(clouds(labels, 1, features=8) + 1000) == labels).mean() > 0.6

@@ -44,30 +44,35 @@ class Refit:
         geometry = {"standardize": setting.standardize, "whiten": setting.whiten}
         if not setting.lam_ratio:
             return self._of_l2(data, ridge, start), geometry | {"penalty": L2(), "lam": ridge}
-        if limit is None or (start is not None and start.rank < limit == self.method.max_rank):
-            method = replace(self.method, ridge=ridge, max_rank=None)
-            result = self._certified(Fitter(data, method), Strength(lam_ratio=setting.lam_ratio), start)
+
+        def of_trace_norm(start: LowRankLinear | None, max_rank: int | None) -> Outcome:
+            fitter = Fitter(data, replace(self.method, ridge=ridge, max_rank=max_rank))
+            result = self._certified(fitter, Strength(lam_ratio=setting.lam_ratio), start)
+            return result, geometry | {"lam": result.lam, "ridge": ridge}
+
+        is_users_limit = limit == self.method.max_rank  # and not a first model's
+        if limit is None or (start is not None and start.rank < limit and is_users_limit):
+            result, settings = of_trace_norm(start, None)
             if limit is None or result.model.rank <= limit:
-                return result, geometry | {"lam": result.lam, "ridge": ridge}
+                return result, settings
             start = result.model
-        return self._in_subspace(data, setting, ridge, start)
+        rough, controls = RoughFitter(data, self.watch.seed), self.watch.controls()
+        controls = replace(controls, max_seconds=0 if self._is_stopped else (controls.max_seconds or 0) * 0.7)
+        model, _ = rough.fit(ridge, setting.lam_ratio, limit, start or data.model_of(rough.empty), controls)
+        if not (is_users_limit and model.rank):
+            return of_trace_norm(model, self.method.max_rank)
+        return self._in_subspace(data, model, setting.lam_ratio * rough.origin.lambda_max, ridge)
 
     def _in_geometry(self, setting: Setting) -> TrainingSet:
         plain = self.plain.feature_map
         scale = plain.moments.unit_scale() if setting.standardize else None
         return TrainingSet(self.plain.examples, replace(plain, scale=scale)).with_whitening(setting.whiten)
 
-    def _in_subspace(self, data: TrainingSet, setting: Setting, ridge: float, start: LowRankLinear | None) -> Outcome:
+    def _in_subspace(self, data: TrainingSet, model: LowRankLinear, lam: float, ridge: float) -> Outcome:
         """At a limit on the rank the problem is not convex. With its left factor fixed it is, and is one of L2."""
-        rough = RoughFitter(data, self.watch.seed)
-        start = start or data.model_of(rough.empty)
-        controls = self.watch.controls()
-        controls = replace(controls, max_seconds=0 if self._is_stopped else (controls.max_seconds or 0) * 0.7)
-        model, _ = rough.fit(ridge, setting.lam_ratio, setting.max_rank, start, controls)
-        point, singular_values = data.point_of(model).recompress(data.risk.processes, setting.max_rank)
-        lam = float(f"{setting.lam_ratio * rough.origin.lambda_max:.3g}") or ridge
+        point, singular_values = data.point_of(model).recompress(data.risk.processes, self.method.max_rank)
+        lam = float(f"{lam:.3g}") or ridge
         left = point.left * (lam / (lam + ridge * singular_values)).sqrt().to(point.left)
-        left = left if point.rank else left.new_zeros(len(left), 1)
         projection = data.risk.processes.first(data.feature_map.to_raw(left).to(data.model_dtype))
         result = self._of_l2(projected(self.plain, projection), lam, model)
         return result, {"standardize": False, "whiten": 0.0, "projection": projection, "penalty": L2(), "lam": lam}

@@ -60,13 +60,16 @@ class Scorer:
         self.empty_models = [fitter.data.model_of(fitter.empty) for fitter in plain]
 
     def measure(self, models: list[LowRankLinear]) -> Measurement:
-        """The metrics of all held-out rows, each scored by the model that did not see it, at their best temperature."""
+        """The metrics of all held-out rows, each scored by the model that did not see it, at their best temperature.
+
+        With fewer models than folds, the later folds are left out.
+        """
         blocks, temperature = self._blocks(models), 1.0
         if self.kind == _REGRESSION:
             found = self._of_regression(blocks)
         elif self.kind == _CLASSES:
             temperature, loss = fit_temperature(blocks, self.link, self.rows, self.processes)
-            found = self._of_classes(blocks, temperature) | {"log_loss": loss}
+            found = self._of_classes(self.folds[: len(models)], blocks, temperature) | {"log_loss": loss}
         else:
             temperature, loss = fit_temperature(blocks, self._sigmoid, self.rows, self.processes)
             found = self._of_label_sets(blocks, temperature) | {"log_loss": loss}
@@ -77,10 +80,10 @@ class Scorer:
         """For many labels a row, the probabilities above which a label is predicted."""
         return self._thresholds(self._blocks(models), temperature) if self.kind == _LABEL_SETS else None
 
-    def _of_classes(self, blocks: Blocks, temperature: float) -> dict[str, float]:
+    def _of_classes(self, folds: list[Fold], blocks: Blocks, temperature: float) -> dict[str, float]:
         """In the balanced accuracy, the stand-ins count for all the lone classes, and unknown labels for one class."""
-        outputs, kinds, lone = self.outputs, [], max(fold.lone_classes for fold in self.folds)
-        for fold in self.folds:
+        outputs, kinds, lone = self.outputs, [], max(fold.lone_classes for fold in folds)
+        for fold in folds:
             examples, rows = fold.held_out.examples, fold.held_out.rows
             is_soft = examples.classes is None
             parts = [chunk.argmax(1) for _, chunk in dense_chunks(examples.targets)] if is_soft else [examples.codes]
@@ -146,10 +149,10 @@ class Scorer:
         return self.link if self.link is not None and self.link in LOGIT_SCALES else "sigmoid"
 
     def _blocks(self, models: list[LowRankLinear]) -> Blocks:
-        """For many passes. One wild cell would decide a mean loss, so a wild row gets the empty model's scores."""
+        """For many passes. One wild cell would decide a mean loss, so huge, wrong scores become the empty model's."""
 
         def compute() -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
-            for fold, model, empty in zip(self.folds, models, self.empty_models, strict=True):
+            for fold, model, empty in zip(self.folds, models, self.empty_models, strict=False):
                 for scores, targets, weights in fold.held_out.blocks(model):
                     usual = scores.new_zeros(1) if empty.bias is None else empty.bias.to(scores)
                     yield scores, targets, weights, usual
@@ -162,7 +165,12 @@ class Scorer:
         def tamed() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
             for scores, targets, weights, usual in given():
                 if not everyone[-1] <= limit:
-                    scores = torch.where((scores - usual).abs().amax(1, keepdim=True) <= limit, scores, usual)
+                    known = targets.clamp(min=0) if targets.ndim == 1 else targets.to(scores.dtype)
+                    is_right = self.loss.values(scores, known) <= self.loss.values(usual.expand_as(scores), known)
+                    excess = (scores - usual).abs().amax(1, keepdim=True) / limit
+                    if self.kind != _REGRESSION:  # a huge logit would set the scale of the temperature
+                        scores = usual + (scores - usual) / excess.clamp(min=1)
+                    scores = torch.where((excess <= 1) | (is_right[:, None] & excess.isfinite()), scores, usual)
                 yield scores, targets, weights
 
         return list(tamed()).__iter__ if self._has_room else tamed

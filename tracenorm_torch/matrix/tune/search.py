@@ -7,6 +7,7 @@ from functools import partial, reduce
 import torch
 
 from tracenorm_torch.driver.solver import Status
+from tracenorm_torch.matrix.data.feature_map import has_dominant_columns
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.tune.stage import OutOfTime, Stage
 from tracenorm_torch.matrix.tune.trials import Setting
@@ -23,11 +24,13 @@ _FIRST_RANKS = {False: 64, True: 192}  # by whether X is wide and sparse, which 
 def search(screening: Stage | None, trials: Stage, all_rows: Stage | None, may_whiten: bool) -> None:
     """`screening` has a part of the classes. `all_rows` is there if `trials` has only a sample of the rows."""
     is_uneven, whitening = has_uneven_scales(trials.plain), _WHITEN if may_whiten else ()
-    is_late = False
+    moments, is_late = trials.plain.feature_map.moments, False
     trials.watch.phase(0.6, steps=16)
     if screening is not None or trials.max_rank:  # else the first trial gives a usable model
         rank = trials.max_rank or _FIRST_RANKS[trials.plain.risk.is_wide_and_sparse]
-        trials.cost(_FIRST_MODEL._replace(whiten=float(may_whiten), max_rank=rank))
+        standardize = may_whiten and trials.plain.risk.processes.agree(has_dominant_columns(moments))
+        limit = rank if rank < trials.full_rank else None
+        trials.cost(_FIRST_MODEL._replace(standardize=standardize, whiten=float(may_whiten), max_rank=limit))
     if screening is None:
         _explore(trials, is_uneven, whitening)
     else:
@@ -47,7 +50,7 @@ def search(screening: Stage | None, trials: Stage, all_rows: Stage | None, may_w
 
 def _explore(stage: Stage, is_uneven: bool, whitening: Axis) -> None:
     """L2 chooses the geometry and the ridge. A trace norm is then tried beside them, and followed where it pays."""
-    l2 = _walk(stage, Setting(), _RIDGE)
+    l2 = _walk(stage, Setting(ridge=_first_ridge(stage.plain)), _RIDGE)
     if is_uneven:  # an extreme ridge may only have made up for the scales
         scaled = l2._replace(standardize=True, ridge=min(max(l2.ridge, 1.0), 320.0))
         scaled = scaled if scaled.ridge == l2.ridge else _walk(stage, scaled, _RIDGE)
@@ -57,7 +60,15 @@ def _explore(stage: Stage, is_uneven: bool, whitening: Axis) -> None:
         beside = l2._replace(ridge=min(l2.ridge, 10.0), lam_ratio=_FIRST_LAM_RATIO, max_rank=stage.max_rank)
         low_rank = _walk(stage, beside, _LAM)
         if stage.max_rank or stage.is_better(low_rank, than=l2):
-            _descend(stage, low_rank, _RIDGE, whitening, _LAM)
+            low_rank = _descend(stage, low_rank, _RIDGE, whitening, _LAM)
+            _walk(stage, low_rank, () if stage.is_large else _FINER_LAM)
+
+
+def _first_ridge(data: TrainingSet) -> float:
+    """Without an intercept the ridge's unit includes the squared means, which may dwarf the variance."""
+    variance, mean = data.feature_map.moments.variance, data.feature_map.moments.mean - data.feature_map.centre
+    (share,) = data.risk.processes.read((variance.sum() / (variance + mean**2).sum()).nan_to_num(1))
+    return Setting().ridge / 10 ** min(int(-math.log10(share or 1)), 9)
 
 
 def _confirm(stage: Stage, screening: Stage, whitening: Axis) -> None:

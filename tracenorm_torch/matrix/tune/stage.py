@@ -46,7 +46,7 @@ class Results:
     """What a checkpoint keeps of a stage."""
 
     finished: dict[Setting, Scored] = field(default_factory=dict)
-    unfinished: Scored | None = None  # it goes on when its setting is next asked for
+    unfinished: Scored | None = None  # of the folds that were begun. It goes on when its setting is next asked for
 
 
 class Stage:
@@ -91,7 +91,8 @@ class Stage:
         """The trial to refit. After a search that was cut short, it may be unfinished, or a first model."""
         results = self.results
         found = [results.finished[best] for best in map(self.best, (False, True)) if best is not None]
-        found += [results.unfinished] if results.unfinished and not is_complete else []
+        if results.unfinished and not is_complete and (len(results.unfinished.models) == len(self.folds) or not found):
+            found.append(results.unfinished)
         found = [one for one in found if one.setting.lam_ratio or self.max_rank is None]
         return self._leader([one for one in found if self._is_final(one.setting) or not is_complete] or found)
 
@@ -137,22 +138,21 @@ class Stage:
         """Fit and score a setting, from where it was left, or from the best trial of its kind, or from L2's."""
         results, fitters = self.results, [fold.fitter(setting.standardize, setting.whiten) for fold in self.folds]
         effort = Effort.FULL if self._is_final(setting) else Effort.BRIEF
-        if results.unfinished is not None and results.unfinished.setting == setting:
-            start = results.unfinished.models
-        elif (nearest := self.best(bool(setting.lam_ratio)) or self.best(False)) is not None:
+        begun = results.unfinished.models if results.unfinished and results.unfinished.setting == setting else []
+        if (nearest := self.best(bool(setting.lam_ratio)) or self.best(False)) is not None:
             start = results.finished[nearest].models
             if 0 < nearest.lam_ratio < setting.lam_ratio and nearest._replace(lam_ratio=setting.lam_ratio) == setting:
                 effort = Effort.SHRINKING
         unit = self.subset.width * min(fitter.data.ridge_unit() for fitter in fitters)
         ridge = float(f"{setting.ridge * unit:.2g}")
         lam_ratio = float(f"{setting.lam_ratio / math.sqrt(self.share):.2g}")  # lam must outweigh more noise
-        models = list(start or self.scorer.empty_models)
-        for number, fitter in enumerate(fitters):
+        models = begun + (start or self.scorer.empty_models)[len(begun) :]
+        for number, fitter in list(enumerate(fitters))[max(len(begun) - 1, 0) :]:
             controls = self.watch.controls()
             models[number], status = fitter.fit(ridge, lam_ratio, setting.max_rank, models[number], controls, effort)
             if status in ENDS_THE_PATH:
-                if models[0].rank:
-                    results.unfinished = self._score(setting, ridge, lam_ratio, models)
+                if fitted := models[: number + bool(models[number].rank)]:
+                    results.unfinished = self._score(setting, ridge, lam_ratio, fitted)
                 raise (OutOfTime if status is Status.MAX_SECONDS else Stopped)(status)
 
         results.finished[setting], results.unfinished = self._score(setting, ridge, lam_ratio, models), None
