@@ -9,6 +9,7 @@ import torch
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.data.feature_map import has_dominant_columns
 from tracenorm_torch.matrix.data.training_set import TrainingSet
+from tracenorm_torch.matrix.risk.examples import NARROW
 from tracenorm_torch.matrix.tune.stage import OutOfTime, Stage
 from tracenorm_torch.matrix.tune.trials import Setting
 
@@ -77,7 +78,9 @@ def _confirm(stage: Stage, screening: Stage, whitening: Axis) -> None:
         first = screening.best(True) or stage.best(True)
         _descend(stage, (first or _FIRST_MODEL)._replace(max_rank=stage.max_rank), _LAM, whitening, _RIDGE)
     elif (chosen := screening.choice()) is not None:
-        _walk(stage, chosen.setting, _FINER_LAM if chosen.setting.lam_ratio else _RIDGE)
+        moved = _walk(stage, chosen.setting, _FINER_LAM if chosen.setting.lam_ratio else _RIDGE)
+        if moved.lam_ratio and stage.shape[0] <= NARROW:  # more classes may also want less ridge, and trials are cheap
+            _walk(stage, moved, _RIDGE[:1])
 
 
 def _descend(stage: Stage, setting: Setting, *axes: Axis) -> Setting:
