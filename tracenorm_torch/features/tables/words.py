@@ -1,4 +1,4 @@
-"""The features of one column of text or categories, by scikit-learn's transformers. Each is fitted to plain values."""
+"""The features of one column of text, by scikit-learn's transformers, or of categories."""
 
 import re
 import unicodedata
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 _MOST_TERMS = 50_000  # words, and as many n-grams: the rarer ones cost time and add nothing
 _GRAM_LENGTH = 4
@@ -53,7 +54,8 @@ def tfidf(analyzer: str, terms: list[str], idf: np.ndarray, texts: Sequence[str]
 
 def one_hot(categories: list[str], values: Sequence[str]) -> Any:
     """Sparse rows with a single 1, or of zeros for a value that is not among the categories."""
-    from sklearn.preprocessing import OneHotEncoder
-
-    encoder = OneHotEncoder(categories=[np.array(categories, object)], handle_unknown="ignore", dtype=np.float32)
-    return encoder.fit_transform(np.array(values, object)[:, None])
+    places = {category: place for place, category in enumerate(categories)}
+    columns = np.fromiter((places.get(value, -1) for value in values), np.int32, len(values))
+    (rows,) = (columns >= 0).nonzero()
+    entries = np.ones(len(rows), np.float32), (rows.astype(np.int32), columns[rows])
+    return scipy.sparse.csr_matrix(entries, (len(values), len(categories)))
