@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 _MOST_TERMS = 50_000  # words, and as many n-grams: the rarer ones cost time and add nothing
 _GRAM_LENGTH = 4
@@ -54,6 +53,8 @@ def tfidf(analyzer: str, terms: list[str], idf: np.ndarray, texts: Sequence[str]
 
 def one_hot(categories: list[str], values: Sequence[str]) -> Any:
     """Sparse rows with a single 1, or of zeros for a value that is not among the categories."""
+    import scipy.sparse
+
     places = {category: place for place, category in enumerate(categories)}
     columns = np.fromiter((places.get(value, -1) for value in values), np.int32, len(values))
     (rows,) = (columns >= 0).nonzero()
