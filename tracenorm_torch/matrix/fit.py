@@ -19,9 +19,9 @@ from tracenorm_torch.matrix.settings import Method, Strength, checked_init
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import L1, GroupLasso, Penalty, TraceNorm
-from tracenorm_torch.runtime.collectives import processes_of
+from tracenorm_torch.runtime.collectives import Processes, processes_of
 from tracenorm_torch.runtime.kernels import solving
-from tracenorm_torch.storage import PathLike
+from tracenorm_torch.storage import Format, PathLike
 
 
 def fit(
@@ -121,13 +121,8 @@ def fit(
         placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "processes": processes}
         examples = examples_from(X, y, loss, sample_weight, class_weight=class_weight, tol=tol, **placement)
         spectrum = stored_spectrum(CHECKPOINT, checkpoint if whiten else None, processes)
-        is_stated = standardize is not None or not may_standardize(
-            method, lam, lam_ratio, radius, target_risk, projection
-        )
-        is_automatic = not processes.any(is_stated)
-        scaling: bool | None = bool(standardize)
-        if is_automatic:  # a resumed run solves the problem that it began
-            scaling = (stored_settings(CHECKPOINT, checkpoint, processes) or {}).get("standardize")
+        is_free = may_standardize(method, lam, lam_ratio, radius, target_risk, projection)
+        scaling, is_automatic = choose_scaling(standardize, is_free, CHECKPOINT, checkpoint, processes)
         needs_all_columns = whiten or checkpoint is not None or projection is not None
         columns = UsedColumns.of(examples, keeps_all=bool(needs_all_columns) or not isinstance(method.norm, TraceNorm))
         options: dict[str, Any] = {"standardize": scaling, "whiten": whiten, "spectrum": spectrum}
@@ -144,6 +139,15 @@ def may_standardize(method: Method, *strengths: object) -> bool:
     """Whether scaling is ours to choose. A strength states a problem, and scaling changes what other norms mean."""
     has_strength = bool(method.ridge) or any(strength is not None for strength in strengths)
     return not has_strength and isinstance(method.norm, TraceNorm | L1 | GroupLasso)
+
+
+def choose_scaling(
+    standardize: bool | None, is_free: bool, kind: Format, checkpoint: PathLike | None, processes: Processes
+) -> tuple[bool | None, bool]:
+    """`standardize` for `TrainingSet.prepare`, and whether it is ours to choose. A resumed run keeps its choice."""
+    if processes.any(standardize is not None or not is_free):
+        return bool(standardize), False
+    return (stored_settings(kind, checkpoint, processes) or {}).get("standardize"), True
 
 
 def noting_standardization(result: FitResult) -> FitResult:

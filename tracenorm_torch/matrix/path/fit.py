@@ -11,10 +11,10 @@ from tracenorm_torch.driver.loop import Controls, Iteration
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
-from tracenorm_torch.matrix.checkpoint import stored_settings, stored_spectrum
+from tracenorm_torch.matrix.checkpoint import stored_spectrum
 from tracenorm_torch.matrix.data.examples import ClassWeight, examples_from
 from tracenorm_torch.matrix.data.training_set import TrainingSet
-from tracenorm_torch.matrix.fit import may_standardize, noting_standardization
+from tracenorm_torch.matrix.fit import choose_scaling, may_standardize, noting_standardization
 from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.path.checkpoint import PATH_CHECKPOINT, Finished, PathCheckpoint
 from tracenorm_torch.matrix.path.held_out import pooled_score
@@ -132,10 +132,8 @@ def fit_path(
         placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "processes": processes}
         examples = examples_from(X, y, loss, sample_weight, class_weight=class_weight, tol=tol, **placement)
         spectrum = stored_spectrum(PATH_CHECKPOINT, checkpoint if whiten else None, processes)
-        is_automatic = not processes.any(standardize is not None or not may_standardize(method, lams, lam_ratios))
-        scaling: bool | None = bool(standardize)
-        if is_automatic:  # a resumed run solves the problem that it began
-            scaling = (stored_settings(PATH_CHECKPOINT, checkpoint, processes) or {}).get("standardize")
+        is_free = may_standardize(method, lams, lam_ratios)
+        scaling, is_automatic = choose_scaling(standardize, is_free, PATH_CHECKPOINT, checkpoint, processes)
         data = TrainingSet.prepare(examples, intercept=intercept, standardize=scaling, whiten=whiten, spectrum=spectrum)
         required = len(strengths)
         if lam_ratios is None and lams is None:
