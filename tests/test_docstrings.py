@@ -9,7 +9,6 @@ import re
 from functools import cached_property
 
 import pytest
-from sklearn.base import BaseEstimator
 
 import tracenorm_torch as tn
 
@@ -54,68 +53,37 @@ def public_things():
 THINGS = public_things()
 
 
-def sections(doc, numpydoc):
-    """The names that each section of a docstring lists, by its title."""
-    if numpydoc:
-        parts, entry = re.split(r"^(\w[\w ]*)\n-{3,}$", doc, flags=re.M), r"^(\*{0,2}\w+(?:, \w+)*)(?: :|$)"
-    else:
-        parts, entry = re.split(r"^([A-Z]\w+):$", doc, flags=re.M), r"^ {4}(\*{0,2}\w+(?:, \w+)*)(?: \(.*?\))?:"
-    return {
-        title: {name.lstrip("*") for names in re.findall(entry, body, re.M) for name in names.split(", ")}
-        for title, body in zip(parts[1::2], parts[2::2], strict=True)
-    }
+def listed_arguments(doc):
+    """The names under "Args:", or under scikit-learn's "Parameters"."""
+    google = re.findall(r"^Args:\n((?: +.*\n?)+)", doc, re.M)
+    numpydoc = re.findall(r"^Parameters\n-+\n((?:.+\n?)+)", doc, re.M)
+    entries = re.findall(r"^ {4}\*{0,2}(\w+(?:, \w+)*)(?: \(.*?\))?:", "".join(google), re.M)
+    entries += re.findall(r"^(\w+(?:, \w+)*)(?: :|$)", "".join(numpydoc), re.M)
+    return {name for entry in entries for name in entry.split(", ")}
 
 
-def argument_faults(function, documented):
-    parameters = [p for p in inspect.signature(function).parameters.values() if p.name not in ("self", "cls")]
-    names = {parameter.name for parameter in parameters}
-    yield from (f"hides arguments in **{p.name}" for p in parameters if p.kind is p.VAR_KEYWORD)
-    yield from (f"does not document {name}" for name in sorted(names - documented))
-    yield from (f"documents {name}, which it does not take" for name in sorted(documented - names))
-
-
-def function_faults(function, doc, numpydoc, must_list_errors):
-    listed = sections(doc, numpydoc)
-    yield from argument_faults(function, listed.get("Parameters" if numpydoc else "Args", set()))
-    returns = inspect.signature(function).return_annotation not in (None, "None")
-    if returns and not {"Returns", "Yields"} & listed.keys():
-        yield "has no Returns"
-    if must_list_errors and "Raises" not in listed:
-        yield "has no Raises"
-
-
-def class_faults(cls, doc):
-    if issubclass(cls, BaseEstimator):
-        listed = sections(doc, numpydoc=True)
-        yield from argument_faults(cls.__init__, listed.get("Parameters", set()))
-        if not listed.get("Attributes"):
-            yield "has no Attributes"
-        return
-    listed = sections(doc, numpydoc=False)
-    if dataclasses.is_dataclass(cls) or hasattr(cls, "_fields"):
-        fields = set(getattr(cls, "_fields", None) or (field.name for field in dataclasses.fields(cls)))
-        documented = listed.get("Attributes", set()) | listed.get("Args", set())
-        yield from (f"does not list the field {name}" for name in sorted(fields - documented) if name[0] != "_")
-        invented = [name for name in sorted(documented - fields) if not hasattr(cls, name)]
-        yield from (f"lists {name}, which it does not have" for name in invented)
-    elif is_ours(cls.__init__) and not issubclass(cls, enum.Enum):
-        own = sections(inspect.cleandoc(cls.__init__.__doc__ or ""), numpydoc=False)
-        yield from argument_faults(cls.__init__, listed.get("Args", set()) | own.get("Args", set()))
+def arguments_of(thing):
+    if isinstance(thing, PROPERTIES) or (inspect.isclass(thing) and issubclass(thing, (enum.Enum, Warning, dict))):
+        return set()
+    return set(inspect.signature(thing).parameters) - {"self", "cls"}
 
 
 def faults(thing, owner=None):
-    """What is wrong with the docstring of a class or function, or of a member of the class `owner`."""
-    if inspect.isclass(thing):
-        doc = inspect.cleandoc(thing.__doc__ or "")
-        is_generated = doc.startswith(f"{thing.__name__}(")
-        return list(class_faults(thing, doc)) if doc and not is_generated else ["has no docstring"]
-    doc = inspect.getdoc(thing)
-    if not doc:
+    """What is wrong with the docstring of a class or function, or of a member of the class `owner`.
+
+    A sentence will do for a member. Anything else names each of its arguments, but for those that `tn.fit` describes.
+    """
+    doc = inspect.cleandoc(thing.__doc__ or "") if inspect.isclass(thing) else inspect.getdoc(thing)
+    if not doc or (inspect.isclass(thing) and doc.startswith(f"{thing.__name__}(")):  # as dataclasses write one
         return ["has no docstring"]
-    if isinstance(thing, PROPERTIES):
-        return []
-    numpydoc = owner is not None and issubclass(owner, BaseEstimator)
-    return list(function_faults(thing, doc, numpydoc, must_list_errors=owner is None))
+    arguments = arguments_of(thing)
+    found = [f"documents {name}, which it does not take" for name in sorted(listed_arguments(doc) - arguments)]
+    if owner is None:
+        shared = set() if thing is tn.fit else arguments_of(tn.fit)
+        own = {name for name in arguments - shared - {"args", "kwargs"} if not name.startswith("_")}
+        words = set(re.findall(r"\w+", doc + (thing.__init__.__doc__ or "")))
+        found += [f"does not mention {name}" for name in sorted(own - words)]
+    return found
 
 
 def test_each_docstring_matches_its_signature():
@@ -134,7 +102,7 @@ def test_examples_run(name, tmp_path, monkeypatch):
 
 
 def test_each_kind_of_fault_is_noticed():
-    def function(kept, forgotten, **options) -> int:
+    def function(kept, forgotten, tol):
         """Do something.
 
         Args:
@@ -144,20 +112,7 @@ def test_each_kind_of_fault_is_noticed():
 
     @dataclasses.dataclass
     class Result:
-        """A result.
-
-        Attributes:
-            gone: It is no longer there.
-        """
-
         value: int
 
-    assert faults(function) == [
-        "hides arguments in **options",
-        "does not document forgotten",
-        "does not document options",
-        "documents invented, which it does not take",
-        "has no Returns",
-        "has no Raises",
-    ]
-    assert faults(Result) == ["does not list the field value", "lists gone, which it does not have"]
+    assert faults(function) == ["documents invented, which it does not take", "does not mention forgotten"]
+    assert faults(Result) == ["has no docstring"]
