@@ -1,7 +1,7 @@
 """Tables against the usual tools: the time to read one, and the accuracy on one with categories and gaps.
 
-python scripts/benchmarks/tables.py read big.csv --labels label
-python scripts/benchmarks/tables.py accuracy titanic.csv --labels survived
+python scripts/benchmarks/run.py tables read big.csv --labels label
+python scripts/benchmarks/run.py tables accuracy titanic.csv --labels survived
 """
 
 import argparse
@@ -50,7 +50,7 @@ def compare_accuracy(path, labels):
     print("{}: scikit-learn {:.1%}, tune {:.1%}".format(path, *np.mean(scores, 0)))
 
 
-if __name__ == "__main__":
+def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("what", choices=["read", "accuracy"])
     parser.add_argument("paths", nargs="+")
@@ -58,3 +58,7 @@ if __name__ == "__main__":
     args = parser.parse_args()
     for path in args.paths:
         {"read": compare_reading, "accuracy": compare_accuracy}[args.what](path, args.labels)
+
+
+if __name__ == "__main__":
+    main()
