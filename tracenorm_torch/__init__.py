@@ -47,7 +47,7 @@ if TYPE_CHECKING:
     from tracenorm_torch import plot as plot
     from tracenorm_torch import sklearn as sklearn
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "AcceleratedCoordinateDescent",
     "BlockConditionalGradient",
