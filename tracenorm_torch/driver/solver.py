@@ -126,41 +126,12 @@ class Solver(ABC, Generic[ProblemT, StateT]):
 
     @abstractmethod
     def start(self, problem: ProblemT, goal: Goal) -> StateT:
-        """Begin a run. The driver calls this, `step` and `finish`; a user only passes the solver to a fit.
-
-        Args:
-            problem: What to solve.
-            goal: The accuracy wanted, and whether time is up.
-
-        Returns:
-            The first state.
-
-        Raises:
-            ValueError: If the solver does not suit the problem, which it says by name.
-        """
+        """The first state. A problem that the solver does not suit is a ValueError. Only the driver calls this."""
 
     @abstractmethod
     def step(self, problem: ProblemT, state: StateT, goal: Goal) -> StateT:
-        """Take one iteration.
-
-        Args:
-            problem: What to solve.
-            state: The latest state, whose answer is left as it is.
-            goal: The accuracy wanted, and whether time is up.
-
-        Returns:
-            The next state.
-        """
+        """The state after one more iteration."""
 
     def finish(self, problem: ProblemT, state: StateT, goal: Goal) -> StateT:
-        """Close a run that ends short of its goal.
-
-        Args:
-            problem: What to solve.
-            state: The run's best state.
-            goal: The accuracy wanted, and whether time is up.
-
-        Returns:
-            That state, with any certificate that the steps left out.
-        """
+        """The best state of a run that ends short of its goal, with any certificate that the steps left out."""
         return state

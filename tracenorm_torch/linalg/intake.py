@@ -26,21 +26,18 @@ def as_operator(
     process_group: object = None,
     memory_budget: float | str | None = None,
 ) -> LinearOperator:
-    """A checked operator for a matrix. The input is never modified, and sparse or mapped data is not densified.
+    """A checked operator for a matrix, in float64 for float64 input and else in float32.
+
+    The input is never modified, and sparse or mapped data is not densified. Every function of `tn.linalg` takes its
+    matrix in this way, with these keywords. Where one also takes a `seed`, that makes its result repeatable.
 
     Args:
         A: A tensor, array, memory map, sparse matrix or DataFrame; a list of arrays or memory maps that hold
-            consecutive rows; or a LinearOperator, ours or SciPy's.
-        center: Take each column's mean off, implicitly.
+            consecutive rows; or a LinearOperator, ours or SciPy's, which cannot be centred or moved.
+        center: Take each column's mean off, implicitly, as PCA needs.
         device: Where to work. By default, where A is.
-        process_group: A holds only this process's rows. Results with one row for each row of A are spread alike.
+        process_group: A holds only this process's rows. Results with a row for each row of A are distributed alike.
         memory_budget: Bytes, or text such as "4GiB". By default, half of the free memory.
-
-    Returns:
-        A `LinearOperator`, in float64 for float64 input and else in float32.
-
-    Raises:
-        ValueError: If A is empty or holds anything but finite real numbers, or an operator is to be centred or moved.
 
     Example:
         >>> import torch
@@ -102,7 +99,7 @@ def _local_operator(A: Any, device: Device, processes: Processes, memory_budget:
         A = _FromScipy(A)
     if isinstance(A, LinearOperator) and not isinstance(A, RowMatrix):
         if A.processes != processes:
-            raise ValueError("process_group= spreads the rows of a data matrix, not those of an operator")
+            raise ValueError("process_group= distributes the rows of a data matrix, not those of an operator")
         if device is not None and as_device(device) != as_device(A.device):
             raise ValueError(f"an operator cannot be moved: it works on {A.device}, not on {device}")
         return A

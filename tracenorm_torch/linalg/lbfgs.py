@@ -13,7 +13,7 @@ from tracenorm_torch.runtime.tensor_cores import is_steering
 MEMORY = 12  # pairs; each keeps three vectors
 _MOST_BYTES, _LEAST_MEMORY = 2**27, 4  # beyond this size, reading more pairs takes longer than they save
 _TRIES = 25  # of a line search
-_STEERING_NOISE = 3e-5  # relative, in a mean over some thousands of rows whose scores come from TF32
+_TF32_NOISE = 3e-5  # relative, in a mean over some thousands of rows whose scores come from TF32
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ def _search(
         )
         if not slope < 0:
             return None
-        noise = (_STEERING_NOISE if is_steering() else 4 * torch.finfo(direction.dtype).eps) * abs(before)
+        noise = (_TF32_NOISE if is_steering() else 4 * torch.finfo(direction.dtype).eps) * abs(before)
         if -slope * length > noise:
             if after <= before + 1e-4 * length * slope and math.isfinite(new_slope):
                 return tangent, before - after

@@ -97,7 +97,7 @@ def compress(
 
     By default the rank is about the least at which the layer's error is at most 0.1, the network's output changes by
     at most 0.2, and its predictions by at most 0.03 nats. The layer is the best of its rank, by reduced-rank
-    regression. Any of the arguments from `lam` on asks for a trace-norm fit by `tn.fit` instead.
+    regression. The keywords from `lam` on are those of `tn.fit`, and any of them asks for a trace-norm fit instead.
 
     A UserWarning says when the network's output changes by more than those limits, when the data is too little for
     the error, when the layer is no smaller than the dense one, and when a tied weight keeps the model from shrinking.
@@ -112,31 +112,11 @@ def compress(
             no length, 16 times as many are read.
         softmax: whether the network's output is a softmax's logits or probabilities. By default it is taken for that
             if its rows are normalised or a Hugging Face model says so. In doubt, it is checked both ways.
-        lam: the trace norm's weight. Give at most one of this and the next three.
-        lam_ratio: lam as a share of `lambda_max`.
-        radius: a limit on the weights' norm.
-        target_risk: find the least norm with at most this mean loss.
         loss: between new and old outputs: `Squared()`, or with `softmax=True` for the last layer `Multinomial()`.
-        penalty: the norm, `TraceNorm()` by default.
-        solver: by default the quickest that suits the penalty.
-        standardize: penalise the weights of inputs scaled to unit variance.
-        tol: the relative duality gap to reach, 1e-3 by default.
-        max_iter: a limit on the fit's iterations.
-        max_seconds: a limit on the fit's time.
-        max_rank: a limit on the fit's rank.
-        init: a layer or a result to start from.
         device: where to fit; by default where the layer is.
-        seed: makes the fit repeatable.
-        callback: called with each `Iteration`. Returning True ends the fit.
-        progress: whether to show the fit's progress; by default only on a terminal.
-        checkpoint: a file to save the fit in as it goes, and to resume from.
-        memory_budget: bytes, or text such as "4GiB", for the fit's temporaries.
 
     Returns:
         A `CompressionResult`. Put its `layer` in place with `network.set_submodule(name, result.layer)`.
-
-    Raises:
-        ValueError: if the layer is not an `nn.Linear` of the network or is never called, or for a bad setting.
 
     Example:
         >>> network = nn.Sequential(nn.Linear(32, 32), nn.ReLU())

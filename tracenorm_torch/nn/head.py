@@ -91,76 +91,33 @@ class ProbeHead(LowRankLinear):
     `linear_probe` returns one where the output is not already of shape (n, d). It takes features of that shape too.
     If the probe had to pool around padding, the head needs the `attention_mask` too, and refuses tokens without it.
     `inputs["readout"]` says which entry it reads and how it pools. `save` keeps that, but `tn.load` gives a plain
-    `LowRankLinear`: pass that to `ProbeHead.from_model`. The constructor's arguments are those of `LowRankLinear`.
+    `LowRankLinear`: pass that to `ProbeHead.from_model`.
 
-    Args:
-        left: (d, r), the first factor of the weights.
-        right: (k, r), the second.
-        bias: (k,), or None.
-        classes: the labels of the k scores.
-        link: the loss's, from scores to predictions.
+    `left`, `right`, `bias`, `classes` and `link` are as in `LowRankLinear`. Each method takes the backbone's output or
+    features, and an `attention_mask` (n, tokens) that is 0 for padding.
     """
 
     @classmethod
     def from_model(cls, model: LowRankLinear) -> Self:
-        """A copy of a model, such as a saved head, that takes its backbone's output again.
-
-        Args:
-            model: the model. If it records no readout, the copy flattens what it is given.
-
-        Returns:
-            The head, with the model's weights, labels and record of the fit.
-        """
+        """A copy of a saved head that takes its backbone's output again. A copy of any other model flattens it."""
         head = cls(model.left, model.right, model.bias, model.classes, link=model.link)
         vars(head).update({name: copy(value) for name, value in vars(model).items() if not name.startswith("_")})
         return head
 
     def forward(self, x: Any, attention_mask: Tensor | None = None) -> Tensor:
-        """Compute scores, with gradients.
-
-        Args:
-            x: the backbone's output, or features (n, d).
-            attention_mask: (n, tokens), and 0 for the padding that pooling leaves out.
-
-        Returns:
-            The scores (n, k).
-        """
+        """The scores (n, k), with gradients."""
         return super().forward(self._read(x, attention_mask))
 
     def embed(self, x: Any, attention_mask: Tensor | None = None) -> Tensor:
-        """Map examples to the head's r dimensions.
-
-        Args:
-            x: the backbone's output, or features (n, d).
-            attention_mask: (n, tokens), and 0 for the padding that pooling leaves out.
-
-        Returns:
-            The features @ left, (n, r).
-        """
+        """The pooled features @ left, (n, r)."""
         return super().embed(self._read(x, attention_mask))
 
     def predict(self, X: Any, attention_mask: Tensor | None = None) -> Any:
-        """Predict labels, or a regression's values.
-
-        Args:
-            X: the backbone's output, or features (n, d).
-            attention_mask: (n, tokens), and 0 for the padding that pooling leaves out.
-
-        Returns:
-            What `LowRankLinear.predict` gives for the features.
-        """
+        """`LowRankLinear.predict` of the pooled features."""
         return super().predict(self._read(X, attention_mask))
 
     def predict_proba(self, X: Any, attention_mask: Tensor | None = None) -> Any:
-        """Predict probabilities.
-
-        Args:
-            X: the backbone's output, or features (n, d).
-            attention_mask: (n, tokens), and 0 for the padding that pooling leaves out.
-
-        Returns:
-            What `LowRankLinear.predict_proba` gives for the features.
-        """
+        """`LowRankLinear.predict_proba` of the pooled features."""
         return super().predict_proba(self._read(X, attention_mask))
 
     def _read(self, x: Any, attention_mask: Tensor | None) -> Any:

@@ -79,6 +79,8 @@ def linear_probe(
 ) -> LowRankLinear:
     """Fit a certified head to a frozen backbone's features: `collect_features`, and then `tn.tune` or `tn.fit`.
 
+    The keywords not listed here are those of `tn.fit`. They are checked before any batch is read.
+
     Args:
         backbone: any module. It runs in evaluation mode, and keeps its modes, weights and buffers.
         loader: its batches, with their labels, as for `collect_features`.
@@ -92,40 +94,17 @@ def linear_probe(
         metric: in tuning, the held-out score that chooses, as in `tn.tune`.
         groups: in tuning, a label for each row of a DataLoader's data set, or else of the batches in their order.
             Rows of one group are held out only together.
-        lam: the penalty's weight. Give at most one of this and the next three.
-        lam_ratio: lam as a share of `lambda_max`; in one fit 0.05 by default.
-        radius: a limit on the weights' norm.
-        target_risk: find the least norm with at most this mean loss.
-        ridge: the weight of ‖W‖²_F / 2 beside the trace norm.
-        loss: `Multinomial()` for labels and `Squared()` for rows of targets by default.
-        penalty: a norm, `TraceNorm()` by default, or `L2()` for lam·‖W‖²_F / 2 alone.
-        solver: by default the quickest that suits the penalty.
-        intercept: whether to fit one.
-        standardize: penalise the weights of features scaled to unit variance, as in `tn.fit`.
-        whiten: penalise the weights of whitened features, as in `tn.fit`. 0.1 and 1 are usual.
-        class_weight: "balanced", or a mapping from labels to positive numbers.
-        tol: the relative duality gap to reach.
-        max_iter: a limit on the fit's iterations.
         max_seconds: a limit on the fit's time, without the backbone's.
-        max_rank: a limit on the head's rank.
-        init: a head or a result to start from.
         device: where to fit, and to leave the head; by default where the backbone is.
         seed: makes the loader's shuffling and the fit repeatable.
-        callback: called with each `Iteration`. Returning True ends the fit.
-        progress: whether to show progress; by default only on a terminal.
-        checkpoint: a file to save the fit in as it goes, and to resume from.
         process_group: processes that each pass their own share of the data, and all get the same head. "auto" is the
             group of a DistributedDataParallel backbone, or all processes if the loader has a DistributedSampler.
             With None each process works alone.
-        memory_budget: bytes, or text such as "4GiB", for the fit's temporaries.
 
     Returns:
         The head, with the certificate in its `fit_info`. It takes the backbone's output as it comes, so
         `nn.Sequential(backbone, head)` gives scores. If that output is not of shape (n, d), it is a `ProbeHead`.
         A tuned head's scores are calibrated, and `fit_info["tuning"]` is the table of trials.
-
-    Raises:
-        ValueError: for a bad setting, before any batch is read; or for a batch or an output that cannot be read.
 
     Example:
         >>> images, labels = torch.rand(12, 3, 6, 6), torch.arange(12) % 2
@@ -228,9 +207,6 @@ def collect_features(
 
     Returns:
         The features, (n, d) on the CPU, and their labels in the same order.
-
-    Raises:
-        ValueError: if there are no batches, or a batch or an output cannot be read.
 
     Example:
         >>> batches = [{"image": torch.ones(4, 3, 2, 2), "label": torch.arange(4)}]

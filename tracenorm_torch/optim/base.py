@@ -37,14 +37,7 @@ class PenaltyOptimizer(Optimizer):
         raise NotImplementedError
 
     def add_param_group(self, param_group: Group) -> None:
-        """Add parameters to optimise, as in torch.
-
-        Args:
-            param_group: Its "params", and any options that differ from the optimiser's.
-
-        Raises:
-            ValueError: If an option is bad.
-        """
+        """Add parameters, with any options that differ from the optimiser's, as in torch."""
         group = self.defaults | param_group
         check_number("lr", group["lr"], least=0)
         if check_number("momentum", group["momentum"], least=0) >= 1:
@@ -55,14 +48,7 @@ class PenaltyOptimizer(Optimizer):
         super().add_param_group(param_group)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Update every parameter that has a gradient.
-
-        Args:
-            closure: computes the gradients first, and returns the loss.
-
-        Returns:
-            The closure's loss, or None without one.
-        """
+        """Update every parameter that has a gradient. With a closure, call it first and return its loss."""
         with torch.enable_grad():
             loss = None if closure is None else closure()
         for group in self.param_groups:
@@ -72,24 +58,13 @@ class PenaltyOptimizer(Optimizer):
         return loss
 
     def state_dict(self) -> dict[str, Any]:
-        """Describe the optimiser, to save it.
-
-        Returns:
-            What torch's does, with each penalty as its class's name, so that `torch.load` needs to run no code.
-        """
+        """As in torch, with each penalty as its class's name, so that `torch.load` needs to run no code."""
         saved = super().state_dict()
         groups = [group | {"penalty": type(group["penalty"]).__name__} for group in saved["param_groups"]]
         return saved | {"param_groups": groups}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Take up a saved state, as in torch. Each group keeps its own penalty.
-
-        Args:
-            state_dict: What `state_dict` returned.
-
-        Raises:
-            ValueError: If a penalty is not of the class that was saved.
-        """
+        """As in torch. Each group keeps its own penalty, which must be of the class that was saved."""
         penalties = [group["penalty"] for group in self.param_groups]
         saved = [group.get("penalty") for group in state_dict["param_groups"]]
         if saved != (own := [type(penalty).__name__ for penalty in penalties]):

@@ -43,13 +43,11 @@ class FrankWolfe(PenaltyOptimizer):
         seed: of the oracle's random start. Processes that share it and their gradients take the same steps.
         process_group: copy the first process's result to the others, for hardware that does not round alike.
 
-    Raises:
-        ValueError: if no group has a radius, a number is out of range, or the penalty has no such oracle.
-
     Example:
+        >>> import torch, tracenorm_torch as tn
         >>> head = torch.nn.Linear(20, 10)
         >>> groups = [{"params": [head.weight], "radius": 5.0}, {"params": [head.bias], "lr": 0.1}]
-        >>> optimizer = FrankWolfe(groups, lr=0.01, atoms=4)
+        >>> optimizer = tn.optim.FrankWolfe(groups, lr=0.01, atoms=4)
         >>> head(torch.ones(20)).sum().backward()
         >>> optimizer.step()
         >>> bool(torch.linalg.matrix_norm(head.weight, "nuc") <= 5.001)
@@ -80,14 +78,7 @@ class FrankWolfe(PenaltyOptimizer):
             group.setdefault("atoms", 1)  # older saved states lack it
 
     def add_param_group(self, param_group: Group) -> None:
-        """Add parameters to optimise, as in torch. One that is outside the group's ball is scaled onto it.
-
-        Args:
-            param_group: Its "params", and any options that differ from the optimiser's.
-
-        Raises:
-            ValueError: If an option is bad.
-        """
+        """Add parameters to optimise, as in torch. One that is outside the group's ball is scaled onto it."""
         super().add_param_group(param_group)
         group = self.param_groups[-1]
         for parameter in () if self._is_plain(group) else group["params"]:

@@ -26,14 +26,11 @@ class ProximalSGD(PenaltyOptimizer):
         transpose: apply the penalty to each matrix's transpose, so that its rows are an `nn.Linear`'s inputs.
         process_group: copy the first process's result to the others, for hardware that does not round alike.
 
-    Raises:
-        ValueError: if no group is penalised, a number is out of range, or the penalty has no prox.
-
     Example:
-        >>> import torch
+        >>> import torch, tracenorm_torch as tn
         >>> weights = torch.nn.Parameter(torch.diag(torch.tensor([3.0, 0.5])))
         >>> weights.grad = torch.zeros(2, 2)
-        >>> ProximalSGD([weights], lr=1.0, lam=1.0).step()
+        >>> tn.optim.ProximalSGD([weights], lr=1.0, lam=1.0).step()
         >>> int(torch.linalg.matrix_rank(weights))
         1
     """

@@ -54,16 +54,10 @@ class AtomicNorm(Penalty):
 
     @abstractmethod
     def oracle(self, gradient: Tensor) -> tuple[Tensor, Tensor | float]:
-        """Find the atom that minimises ⟨gradient, atom⟩ over the unit ball.
+        """The atom that minimises ⟨gradient, atom⟩ over the unit ball, and an upper bound on the dual norm.
 
-        The atom may be inexact, if it is in the ball. The bound must be at least the largest ⟨−gradient, W⟩ over the
-        ball: certificates rest on it.
-
-        Args:
-            gradient: A dense tensor of the weights' shape.
-
-        Returns:
-            The atom, of the gradient's shape, and an upper bound on the dual norm.
+        The gradient and the atom are dense, of the weights' shape. The atom may be inexact, if it is in the ball. The
+        bound must be at least the largest ⟨−gradient, W⟩ over the ball: certificates rest on it.
         """
 
     def value(self, weights: Tensor) -> Tensor:
@@ -75,91 +69,38 @@ class AtomicNorm(Penalty):
         return type(self).value is not AtomicNorm.value
 
     def of_factors(self, weights: Factored) -> float:
-        """Evaluate the norm of factored weights.
-
-        Args:
-            weights: The (d, k) weights, as thin factors.
-
-        Returns:
-            The norm.
-        """
+        """The norm of factored weights."""
         return float(self.value(weights.to_dense()))
 
     def tightened(self, weights: Factored, bound: float) -> float:
-        """Improve a solver's bound on the norm.
-
-        Args:
-            weights: The (d, k) weights, as thin factors.
-            bound: An upper bound on their norm.
-
-        Returns:
-            The norm if it is quick to find, and else the bound.
-        """
+        """The norm if it is quick to find, and else the solver's upper `bound` on it."""
         return self.of_factors(weights) if self.has_value else bound
 
     def free_direction(self, features: int) -> Tensor | None:
-        """Find a vector that any column of the weights may gain at no cost. The oracle leaves it out.
-
-        Args:
-            features: The number of features, d.
-
-        Returns:
-            The (d,) vector, or None if there is none.
-        """
+        """A (d,) vector that any column of the weights may gain at no cost, or None. The oracle leaves it out."""
         return None
 
     def lifted(self, features: int) -> tuple["AtomicNorm", Tensor | None]:
-        """Restate a latent norm as a simpler one, on copies of rows that sum to the weights.
+        """A latent norm as a simpler one, on copies of rows that sum to the weights; and each copy's feature.
 
-        Args:
-            features: The number of features, d.
-
-        Returns:
-            That norm, and each copy's feature. Without a latent form, the norm itself and None.
+        A norm without a latent form gives itself and None.
         """
         return self, None
 
     def latent(self, weights: Tensor) -> Tensor:
-        """Split weights into the copies of `lifted`.
-
-        Args:
-            weights: Dense weights, (d,) or (d, k).
-
-        Returns:
-            The copies of least norm.
-        """
+        """The weights as the copies of `lifted` that have the least norm."""
         return weights
 
     def row_scales(self, scales: Tensor) -> Tensor | None:
-        """Find scales by which the prox's step may be divided, row by row.
-
-        Args:
-            scales: A positive number for each row of the weights.
-
-        Returns:
-            The least allowed scales above these, or None if the prox takes only one step.
-        """
+        """The least scales above these by which a prox's step may be divided, row by row. None if it takes only one."""
         return None
 
     def repeated_prox(self) -> Callable[[Tensor, Any, float], Tensor]:
-        """Make the prox for a run of nearby points.
-
-        Returns:
-            A function of a point, a step and a relative accuracy that is enough.
-        """
+        """The prox for a run of nearby points: a function of a point, a step and a sufficient relative accuracy."""
         return lambda point, step, accuracy: self.prox(point, step)  # type: ignore[attr-defined]
 
     def atom(self, gradient: LinearOperator, generator: torch.Generator, start: Tensor | None = None) -> Atom:
-        """Call the oracle as a solver does at every step: quick, warm-started, and with no promise of a bound.
-
-        Args:
-            gradient: The (d, k) gradient, as an operator.
-            generator: For any random start.
-            start: The `leading` vectors of an earlier call, or None.
-
-        Returns:
-            The atom, its slope and a warm start.
-        """
+        """The oracle as a solver calls it at every step: quick, warm-started, and with no promise of a bound."""
         dense = gradient.to_dense()
         atom = self._call_oracle(dense)[0]
         return Atom(atom, -(dense * atom).sum())
@@ -167,20 +108,9 @@ class AtomicNorm(Penalty):
     def dual_norm(
         self, gradient: LinearOperator, generator: torch.Generator, slack: float, budget: int, start: Tensor | None
     ) -> DualNorm:
-        """Prove an upper bound on the dual norm.
+        """A proven upper bound on the dual norm, within a factor 1 + slack of it, in about `budget` bytes.
 
-        Args:
-            gradient: The (d, k) gradient, as an operator.
-            generator: For any random start.
-            slack: The bound may be 1 + slack times the dual norm.
-            budget: About the most bytes to use.
-            start: The `leading` vectors of an earlier call, or None.
-
-        Returns:
-            The bound, whether it is probabilistic, and a warm start.
-
-        Raises:
-            ValueError: If the oracle's own atom contradicts its bound.
+        `start` is the `leading` vectors of an earlier call. An oracle whose atom contradicts its bound is refused.
         """
         dense = gradient.to_dense()
         atom, bound = self._call_oracle(dense)
@@ -198,16 +128,7 @@ class AtomicNorm(Penalty):
     def precise_dual_norm(
         self, gradient: LinearOperator, generator: torch.Generator, budget: int
     ) -> tuple[float, Tensor | None]:
-        """Find the dual norm to working precision. It need not be a proven bound.
-
-        Args:
-            gradient: The (d, k) gradient, as an operator.
-            generator: For any random start.
-            budget: About the most bytes to use.
-
-        Returns:
-            The dual norm, and a warm start or None.
-        """
+        """The dual norm to working precision, which need not be a proven bound; and a warm start or None."""
         found = self.dual_norm(gradient, generator, 1e-9, budget, None)
         return found.upper, found.leading
 

@@ -47,41 +47,17 @@ class Penalty(ABC):
 
     @abstractmethod
     def value(self, weights: Tensor) -> Tensor:
-        """Evaluate the penalty.
-
-        Args:
-            weights: Dense weights, (d,) or (d, k).
-
-        Returns:
-            A scalar tensor, which is infinite outside any constraint.
-        """
+        """The penalty of dense weights, (d,) or (d, k), as a scalar tensor. It is infinite outside any constraint."""
 
     def __call__(self, weights: Tensor) -> Tensor:
         return self.value(weights)
 
     def tabulate(self, features: int) -> TableRows | None:
-        """Describe the penalty of a vector as the compiled loops of coordinate descent read it.
-
-        Args:
-            features: The number of features, d.
-
-        Returns:
-            The rows, or None if the penalty has no such form.
-        """
+        """The penalty of a vector as coordinate descent's compiled loops read it, or None if it has no such form."""
         return None
 
     def differentiate(self, features: int) -> Derivatives:
-        """Describe the penalty of a vector as Newton paths need it.
-
-        Args:
-            features: The number of features, d.
-
-        Returns:
-            Its kinks, and the derivatives of the rest. By default they come from autograd.
-
-        Raises:
-            ValueError: If the penalty is a built-in one that is not twice differentiable apart from terms |βⱼ|.
-        """
+        """The penalty of a vector as Newton paths need it: its kinks, and by default autograd for the rest."""
         if has_built_in_value(self):
             raise ValueError(
                 "Newton paths take L1, L2, ElasticNet, Lq, QuadraticForm or a twice differentiable penalty of your "

@@ -17,14 +17,7 @@ _ROUNDING = 1e-5  # relative to the trace: the error that a matrix stored in flo
 
 @dataclass(frozen=True)
 class NonNegative(AtomicNorm):
-    """`L1()` or a `GroupLasso`, on weights of at least 0.
-
-    Args:
-        norm: The norm within the cone, `L1()` by default.
-
-    Raises:
-        ValueError: If `norm` is of another kind.
-    """
+    """A `norm` on weights of at least 0: `L1()` by default, or a `GroupLasso`."""
 
     norm: L1 | GroupLasso = field(default_factory=L1)
 
@@ -36,26 +29,11 @@ class NonNegative(AtomicNorm):
         return self.norm.value(weights).masked_fill((weights < 0).any(), torch.inf)
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """Minimise step · penalty(x) + ‖x − point‖² / 2.
-
-        Args:
-            point: A tensor of the weights' shape.
-            step: As for the norm's own prox.
-
-        Returns:
-            The minimiser x.
-        """
+        """The norm's own prox of the point's positive part."""
         return self.norm.prox(point.clamp(min=0), step)
 
     def oracle(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """The norm's own, for the entries that want to rise.
-
-        Args:
-            gradient: A dense tensor of the weights' shape.
-
-        Returns:
-            The atom, of the gradient's shape, and an upper bound on the dual norm.
-        """
+        """The norm's own, for the entries that want to rise."""
         return self.norm.oracle(gradient.clamp(max=0))
 
     def row_scales(self, scales: Tensor) -> Tensor:
@@ -74,27 +52,12 @@ class PositiveSemidefinite(AtomicNorm):
         return trace.masked_fill(error > _ROUNDING * trace, torch.inf)
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """Minimise step · penalty(x) + ‖x − point‖² / 2.
-
-        Args:
-            point: A tensor of the weights' shape.
-            step: One number, of at least 0.
-
-        Returns:
-            The minimiser x.
-        """
+        """Lower the eigenvalues of the point's symmetric part by `step`, one number, or to zero."""
         values, vectors = torch.linalg.eigh(_symmetric(point))
         return _symmetric(vectors * (values - step).clamp(min=0) @ vectors.T).to(point.dtype)
 
     def oracle(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """v vᵀ for the gradient's lowest eigenvalue, or zero if none is negative.
-
-        Args:
-            gradient: A dense tensor of the weights' shape.
-
-        Returns:
-            The atom, of the gradient's shape, and an upper bound on the dual norm.
-        """
+        """v vᵀ for the gradient's lowest eigenvalue, or zero if none is negative."""
         vector, descent, error = _steepest(gradient)
         return (vector @ vector.T).to(gradient.dtype), descent + error
 

@@ -25,9 +25,6 @@ class GroupLasso(AtomicNorm):
             feature is a group.
         weights: A positive number for each group (for labels, in their sorted order), 1 by default.
 
-    Raises:
-        ValueError: If a feature is in no group or in two, or a weight is not positive.
-
     Example:
         >>> import torch, tracenorm_torch as tn
         >>> float(tn.penalties.GroupLasso([[0, 1], [2]])(torch.tensor([3.0, 4.0, -1.0])))
@@ -49,16 +46,7 @@ class GroupLasso(AtomicNorm):
         return (factors * group_norms(weights, members, len(factors))).sum()
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """Minimise step · penalty(x) + ‖x − point‖² / 2.
-
-        Args:
-            point: A tensor of the weights' shape.
-            step: A number of at least 0, or a tensor of them that broadcasts against the point and is constant in each
-                group.
-
-        Returns:
-            The minimiser x.
-        """
+        """Shrink each group's norm by step · weight. A tensor of steps must be constant within each group."""
         members, factors = self.layout(point)
         shape = (-1, *[1] * (point.ndim - 1))
         norms = group_norms(point, members, len(factors))[members].reshape(shape)
@@ -66,14 +54,7 @@ class GroupLasso(AtomicNorm):
         return point * (kept / norms.masked_fill(norms == 0, 1)).to(point.dtype)
 
     def oracle(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """One group, against the gradient where its norm is largest for the group's weight, and that ratio.
-
-        Args:
-            gradient: A dense tensor of the weights' shape.
-
-        Returns:
-            The atom, of the gradient's shape, and an upper bound on the dual norm.
-        """
+        """One group, against the gradient where its norm is largest for the group's weight, and that ratio."""
         members, factors = self.layout(gradient)
         scale = gradient.abs().max().clamp(min=torch.finfo(gradient.dtype).tiny)  # keeps squares within range
         unit = gradient / scale
@@ -91,17 +72,7 @@ class GroupLasso(AtomicNorm):
         return TableRows(norm=factors.numpy(), blocks=members.numpy())
 
     def layout(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        """Assign a point's rows to the groups.
-
-        Args:
-            point: A tensor with a row for each feature.
-
-        Returns:
-            Each row's group (d,) and each group's weight (groups,), on the point's device.
-
-        Raises:
-            ValueError: If the groups hold another number of features, or the weights do not suit them.
-        """
+        """The group of each of the point's rows (d,) and each group's weight (groups,), on the point's device."""
         rows = len(point)
         if self.groups is None or isinstance(self.groups, int):
             size = self.groups or 1

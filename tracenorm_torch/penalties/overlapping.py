@@ -24,9 +24,6 @@ class OverlappingGroups(AtomicNorm):
     Args:
         groups: Lists of feature indices, which together cover every feature.
         weights: A positive number for each group, 1 by default.
-
-    Raises:
-        ValueError: If a feature is in no group, or the weights do not suit the groups.
     """
 
     groups: Sequence[Sequence[int]]
@@ -49,26 +46,11 @@ class OverlappingGroups(AtomicNorm):
         return self._parts.value(self.latent(weights))
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """Minimise step · penalty(x) + ‖x − point‖² / 2, on the host.
-
-        Args:
-            point: A tensor of the weights' shape.
-            step: One number, of at least 0.
-
-        Returns:
-            The minimiser x.
-        """
+        """Minimise step · penalty(x) + ‖x − point‖² / 2, for one step size, on the host."""
         return self._summed(self._split(point, float(step)), point) if float(step) else point.clone()
 
     def oracle(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """One group, against the gradient where its norm is largest for the group's weight, and that ratio.
-
-        Args:
-            gradient: A dense tensor of the weights' shape.
-
-        Returns:
-            The atom, of the gradient's shape, and an upper bound on the dual norm.
-        """
+        """One group, against the gradient where its norm is largest for the group's weight, and that ratio."""
         part, bound = self._parts.oracle(gradient[self.lifted(len(gradient))[1].to(gradient.device)])
         return self._summed(part, gradient), bound
 

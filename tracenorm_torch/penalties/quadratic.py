@@ -20,9 +20,6 @@ class QuadraticForm(Penalty):
 
     Args:
         matrix: M, of shape (p, p): a tensor, array or sparse matrix. A dense float64 copy is kept on the host.
-
-    Raises:
-        ValueError: If M is not square, symmetric and positive semidefinite.
     """
 
     @solving()
@@ -47,15 +44,7 @@ class QuadraticForm(Penalty):
         return (weights * (self._matrix_for(weights) @ weights)).sum()
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """Minimise step · penalty(x) + ‖x − point‖² / 2, by solving a linear system.
-
-        Args:
-            point: A tensor of the weights' shape.
-            step: One number, of at least 0.
-
-        Returns:
-            The minimiser x.
-        """
+        """Minimise step · penalty(x) + ‖x − point‖² / 2, for one step size, by solving a linear system."""
         system = 2 * float(step) * self._matrix_for(point) + torch.eye(len(point), device=point.device)
         return torch.linalg.solve(system, point)
 

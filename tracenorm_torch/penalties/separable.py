@@ -29,26 +29,11 @@ class L1(AtomicNorm):
         return weights.abs().sum()
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """Minimise step · penalty(x) + ‖x − point‖² / 2.
-
-        Args:
-            point: A tensor of the weights' shape.
-            step: A number of at least 0, or a tensor of them that broadcasts against the point.
-
-        Returns:
-            The minimiser x.
-        """
+        """Minimise step · penalty(x) + ‖x − point‖² / 2. `step` is a number, or a tensor that broadcasts."""
         return soft_threshold(point, step)
 
     def oracle(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """One entry, against the gradient's largest, and that entry's size.
-
-        Args:
-            gradient: A dense tensor of the weights' shape.
-
-        Returns:
-            The atom, of the gradient's shape, and an upper bound on the dual norm.
-        """
+        """One entry, against the gradient's largest, and that entry's size."""
         flat = gradient.flatten()
         largest, index = flat.abs().max(0, keepdim=True)
         return torch.zeros_like(flat).scatter_(0, index, -flat[index].sign()).view(gradient.shape), largest[0]
@@ -71,15 +56,7 @@ class L2(Penalty):
         return weights.square().sum() / 2
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """Minimise step · penalty(x) + ‖x − point‖² / 2.
-
-        Args:
-            point: A tensor of the weights' shape.
-            step: A number of at least 0, or a tensor of them that broadcasts against the point.
-
-        Returns:
-            The minimiser x.
-        """
+        """Minimise step · penalty(x) + ‖x − point‖² / 2. `step` is a number, or a tensor that broadcasts."""
         return point / (1 + step)
 
     def tabulate(self, features: int) -> TableRows:
@@ -91,14 +68,7 @@ class L2(Penalty):
 
 @dataclass(frozen=True)
 class ElasticNet(Penalty):
-    """l1_ratio · ‖β‖₁ + (1 − l1_ratio) · ‖β‖² / 2 (Zou and Hastie, 2005).
-
-    Args:
-        l1_ratio: The weight of the ℓ1 norm, from 0 to 1.
-
-    Raises:
-        ValueError: If `l1_ratio` is outside that range.
-    """
+    """l1_ratio · ‖β‖₁ + (1 − l1_ratio) · ‖β‖² / 2, for `l1_ratio` from 0 to 1 (Zou and Hastie, 2005)."""
 
     l1_ratio: float = 0.5
 
@@ -109,15 +79,7 @@ class ElasticNet(Penalty):
         return self.l1_ratio * L1().value(weights) + (1 - self.l1_ratio) * L2().value(weights)
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """Minimise step · penalty(x) + ‖x − point‖² / 2.
-
-        Args:
-            point: A tensor of the weights' shape.
-            step: A number of at least 0, or a tensor of them that broadcasts against the point.
-
-        Returns:
-            The minimiser x.
-        """
+        """Minimise step · penalty(x) + ‖x − point‖² / 2. `step` is a number, or a tensor that broadcasts."""
         return soft_threshold(point, step * self.l1_ratio) / (1 + step * (1 - self.l1_ratio))
 
     def tabulate(self, features: int) -> TableRows:
@@ -129,14 +91,7 @@ class ElasticNet(Penalty):
 
 @dataclass(frozen=True)
 class Lq(Penalty):
-    """Σ |βⱼ|^q: the penalty of bridge regression (Frank and Friedman, 1993).
-
-    Args:
-        q: The exponent, at least 1.
-
-    Raises:
-        ValueError: If `q` is below 1, where the penalty is not convex.
-    """
+    """Σ |βⱼ|^q, for `q` of at least 1: the penalty of bridge regression (Frank and Friedman, 1993)."""
 
     q: float = 1.5
 
@@ -148,15 +103,7 @@ class Lq(Penalty):
         return weights.square().sum() if self.q == 2 else weights.abs().pow(self.q).sum()
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """Minimise step · penalty(x) + ‖x − point‖² / 2.
-
-        Args:
-            point: A tensor of the weights' shape.
-            step: A number of at least 0, or a tensor of them that broadcasts against the point.
-
-        Returns:
-            The minimiser x.
-        """
+        """Minimise step · penalty(x) + ‖x − point‖² / 2. `step` is a number, or a tensor that broadcasts."""
         if self.q == 1:
             return soft_threshold(point, step)
         return point / (1 + 2 * step) if self.q == 2 else power_prox(point, step, self.q)
@@ -179,9 +126,6 @@ class Box(Penalty):
     Args:
         lower: One number, or one for each feature. It may be −inf.
         upper: Likewise. It may be inf.
-
-    Raises:
-        ValueError: If a bound is NaN, the bounds differ in length, or the box is empty.
     """
 
     lower: float | Sequence[float] = 0.0
@@ -201,15 +145,7 @@ class Box(Penalty):
         return (0 * weights).sum().masked_fill(outside, math.inf)
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """Project on the box.
-
-        Args:
-            point: A tensor of the weights' shape.
-            step: It has no effect.
-
-        Returns:
-            The nearest point of the box.
-        """
+        """The nearest point of the box, whatever the step."""
         return point.clamp(*self.bounds_like(point))
 
     def tabulate(self, features: int) -> TableRows:
@@ -217,17 +153,7 @@ class Box(Penalty):
         return TableRows(lower=lower.numpy(), upper=upper.numpy())
 
     def bounds_like(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        """Shape the bounds for a point.
-
-        Args:
-            point: A tensor with a row for each feature.
-
-        Returns:
-            The lower and the upper bound, on the point's device and ready to broadcast against it.
-
-        Raises:
-            ValueError: If the bounds are for another number of features.
-        """
+        """The lower and the upper bound, on the point's device and ready to broadcast against it."""
         lower, upper = self._bounds
         if lower.ndim and point.shape[:1] != lower.shape:
             raise ValueError(f"Box has bounds for {len(lower)} features, but the weights are {tuple(point.shape)}")

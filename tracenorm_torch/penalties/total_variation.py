@@ -28,9 +28,6 @@ class TotalVariation(AtomicNorm):
         shape: The sides of the grid, whose features are in row-major order. By default the features form a chain.
         isotropic: Whether the forward differences at a point count by their Euclidean norm, and not by their absolute
             values. On a chain the two agree.
-
-    Raises:
-        ValueError: If a side is not a positive whole number, or `isotropic` is not a bool.
     """
 
     shape: tuple[int, ...] | None = None
@@ -53,17 +50,10 @@ class TotalVariation(AtomicNorm):
         return self._sizes(_differences(self.on_grid(weights))).sum()
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """Minimise step · penalty(x) + ‖x − point‖² / 2.
+        """Minimise step · penalty(x) + ‖x − point‖² / 2, for one step size.
 
         On a chain it is exact, and computed on the host. On a grid it is iterated on the point's device, to a relative
         duality gap of 1e-10 (1e-5 below float64) or for 5,000 steps.
-
-        Args:
-            point: A tensor of the weights' shape.
-            step: One number, of at least 0.
-
-        Returns:
-            The minimiser x.
         """
         grid = self.on_grid(point.detach())
         if float(step) == 0:
@@ -80,11 +70,7 @@ class TotalVariation(AtomicNorm):
         return result.reshape(point.shape).to(point.device, point.dtype)
 
     def repeated_prox(self) -> Callable[[Tensor, float, float], Tensor]:
-        """Make the prox for a run of nearby points. On a grid, each call carries on from the last one's dual solution.
-
-        Returns:
-            A function of a point, a step and a relative accuracy that is enough.
-        """
+        """On a grid, each call carries on from the last one's dual solution."""
         if self.is_chain:
             return super().repeated_prox()
         unit_dual: Tensor | None = None
@@ -105,12 +91,6 @@ class TotalVariation(AtomicNorm):
         """A jump on a chain, or the indicator of a set on a grid, in one signal. It is computed on the host.
 
         A constant costs nothing, so both the gradient and the atom have their means taken off.
-
-        Args:
-            gradient: A dense tensor of the weights' shape.
-
-        Returns:
-            The atom, of the gradient's shape, and an upper bound on the dual norm.
         """
         if self.isotropic and not self.is_chain:
             raise ValueError(
@@ -139,17 +119,7 @@ class TotalVariation(AtomicNorm):
         return TableRows(norm=1.0, blocks=blocks, edges=(tails[order], heads[order]))
 
     def on_grid(self, weights: Tensor) -> Tensor:
-        """Lay weights out on the grid.
-
-        Args:
-            weights: Dense weights, (d,) or (d, k).
-
-        Returns:
-            The weights as (*shape, signals).
-
-        Raises:
-            ValueError: If the grid has another number of points.
-        """
+        """The weights as (*shape, signals)."""
         shape = self.shape or (len(weights),)
         if len(weights) != math.prod(shape) and weights.shape[: len(shape)] != shape:
             raise ValueError(f"a grid of shape {shape} has {math.prod(shape)} features, but there are {len(weights)}")

@@ -42,26 +42,11 @@ class TraceNorm(AtomicNorm):
         return weights.trace_norm()
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
-        """Minimise step · penalty(x) + ‖x − point‖² / 2.
-
-        Args:
-            point: A tensor of the weights' shape.
-            step: One number, of at least 0.
-
-        Returns:
-            The minimiser x.
-        """
+        """Lower the point's singular values by `step`, one number, or to zero."""
         return exact_threshold(Dense(point.reshape(len(point), -1)), float(step)).to_dense().reshape(point.shape)
 
     def oracle(self, gradient: Tensor) -> tuple[Tensor, float]:
-        """−u vᵀ for the gradient's top singular pair, and a bound on its value.
-
-        Args:
-            gradient: A dense tensor of the weights' shape.
-
-        Returns:
-            The atom, of the gradient's shape, and an upper bound on the dual norm.
-        """
+        """−u vᵀ for the gradient's top singular pair, and a bound on its value."""
         matrix = Dense(gradient.reshape(len(gradient), -1).to(torch.promote_types(gradient.dtype, torch.float32)))
         bound = spectral_bound(matrix, generator_from(0), 1e-6, budget_bytes(None, matrix.device), count=8)
         return torch.outer(-bound.U[:, 0], bound.V[:, 0]).reshape(gradient.shape).to(gradient.dtype), bound.upper

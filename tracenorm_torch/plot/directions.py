@@ -29,12 +29,6 @@ def classes(model: LowRankLinear, X: Any = None, y: Any = None, *, axes: Axes | 
         X: examples (n, d) to draw instead, with each class's name at their mean.
         y: their labels (n,).
         axes: where to draw. By default it makes a figure.
-
-    Returns:
-        The figure.
-
-    Raises:
-        ValueError: if only one of X and y is given, or they are given for a model without classes.
     """
     if (X is None) != (y is None) or (X is not None and model.classes is None):
         raise ValueError("give a classifier's X and y together, or neither")

@@ -36,12 +36,6 @@ def convergence(
             results has one dot for each fit, at the cost so far.
         against: the cost, "seconds" or "iteration".
         axes: where to draw. By default it makes a figure.
-
-    Returns:
-        The figure.
-
-    Raises:
-        ValueError: if `against` is neither of its choices.
     """
     check_choice("against", against, ("seconds", "iteration"))
     figure, (panel,) = panels(axes, 1)

@@ -23,12 +23,6 @@ def coefficients(track: NewtonPathResult, *, axes: Sequence[Axes] | None = None)
     Args:
         track: the result of `tn.newton_path`.
         axes: two axes to draw on. By default it makes a figure.
-
-    Returns:
-        The figure.
-
-    Raises:
-        ValueError: if `axes` are not two.
     """
     figure, (left, right) = panels(axes, 2)
     lams, coefs, gaps = (values.cpu().numpy() for values in (track.lams, track.coefs, track.optimality))
@@ -55,12 +49,6 @@ def selection(path: PathResult, *, axes: Sequence[Axes] | None = None) -> Figure
     Args:
         path: the result of `tn.fit_path`. If it held nothing out, the objective is drawn in place of scores.
         axes: two axes to draw on. By default it makes a figure.
-
-    Returns:
-        The figure.
-
-    Raises:
-        ValueError: if `axes` are not two.
     """
     figure, (left, right) = panels(axes, 2)
     strengths = np.array(strengths_of(path))

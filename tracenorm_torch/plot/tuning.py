@@ -35,12 +35,6 @@ def trials(tuned: TuneResult, *, axes: Sequence[Axes] | None = None) -> Figure:
     Args:
         tuned: the result of `tn.tune`. The left panel has the metric that chose, and the right one another.
         axes: two axes to draw on. By default it makes a figure, which shows any `screening` above the trials.
-
-    Returns:
-        The figure.
-
-    Raises:
-        ValueError: if `axes` are not two, or no trial was finished.
     """
     if not (tuned.trials or tuned.screening):
         raise ValueError(f"there is no trial to draw: {tuned.note}")

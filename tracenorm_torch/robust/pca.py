@@ -85,6 +85,8 @@ def robust_pca(
     This is principal component pursuit (Candès, Li, Ma and Wright, 2011), solved by alternating directions, with a
     duality gap as its certificate. Stopping short of `tol` gives a ConvergenceWarning and the best split so far.
 
+    The keywords not listed here are as in `tn.fit`.
+
     Args:
         M: A tensor, array, sparse matrix or DataFrame. float64 is solved in float64, and all else in float32.
         lam: By default 1/√(p·max(rows, columns)), where p is the observed share. A larger one makes S sparser.
@@ -92,18 +94,7 @@ def robust_pca(
         tol: It runs until the relative duality gap is within tol, and ‖M − L − S‖ is within ‖L‖·tol/100.
         svd: "randomized" for warm-started partial SVDs, or "exact" for a full one at every step.
         max_iter: The most steps. By default 1,000.
-        max_seconds: A limit on the time.
-        device: Where to work. By default, where M is.
-        seed: Makes the run repeatable.
-        callback: Gets each `Iteration`, and ends the run by returning True.
-        progress: Whether to draw a progress bar. By default only on a terminal.
         memory_budget: Bytes, or text such as "4GiB". The work takes four dense matrices of M's size.
-
-    Returns:
-        A `RobustPCAResult`, with L, S and the certificate.
-
-    Raises:
-        ValueError: If an observed entry is not finite, the mask does not fit, or the work would not fit in memory.
 
     Example:
         >>> import torch

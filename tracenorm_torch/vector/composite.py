@@ -82,32 +82,18 @@ def solve_composite(
 ) -> CompositeResult:
     """Minimise mean loss(Xx, y) + ½ xᵀ·quadratic·x + linearᵀx + penalty(x) + h(Ax). Any term may be left out.
 
+    `X`, `y` and the keywords not listed here are as in `fit_linear`.
+
     Args:
-        X: (n, p) features: a tensor, array, memory map, sparse matrix or DataFrame. It is never modified.
-        y: (n,) numbers, or any two labels for a two-class loss. The later label in sorted order is positive.
         loss: Any loss of one score, `Squared()` by default. There is no intercept.
-        sample_weight: (n,) weights of at least 0.
         quadratic: (p, p), symmetric and positive semidefinite, dense or sparse.
         linear: (p,) numbers.
         penalty: A penalty, a list of them to add up, or a mapping from penalties to their weights.
         A: A (q, p) matrix, dense or sparse.
         h: Built-in penalties on Ax, in the forms of `penalty`. `Box(b, b)` means Ax = b.
         solver: `CoordinateDescent()` by default, or `PrimalDualCoordinateDescent()` if the problem is not separable.
-        tol: The relative duality gap to reach, or the optimality residual where no lower bound is known.
-        max_iter: A limit on the iterations, by default the solver's own.
-        max_seconds: A limit on the time. Stopping short of `tol` gives a `ConvergenceWarning`, and a true gap.
         init: (p,) values to start from.
         device: Where the products run, by default where the first tensor among the arguments is.
-        seed: For the order of the coordinates, 0 by default.
-        callback: Called with each `Iteration`. Returning True ends the run.
-        progress: Whether to show a progress line, by default only on a terminal.
-
-    Returns:
-        A `CompositeResult`.
-
-    Raises:
-        ValueError: If an argument is bad, the shapes disagree, `quadratic` is not symmetric and positive semidefinite,
-            the solver does not take the problem, or the one copy of X will not fit in memory.
 
     Example:
         >>> import tracenorm_torch as tn

@@ -49,32 +49,14 @@ def density_path(
 ) -> NewtonPathResult:
     """Follow the densities exp(φ(x) @ coef + intercept) that minimise mean negative log-likelihood + lam·penalty.
 
-    The intercept makes each density integrate to one (Silverman, 1982).
+    The intercept makes each density integrate to one (Silverman, 1982). `start`, `stop`, `step`, `method`,
+    `hessian_every` and the other keywords are as in `newton_path`.
 
     Args:
         sample: (n, p): the basis functions φ at the observations.
         nodes: (m, p): the basis functions at the nodes of a quadrature rule over the domain.
         volumes: That rule's (m,) weights, or one number for cells of equal size.
         sample_weight: (n,) weights of at least 0, for the observations.
-        penalty: `L1()` by default; or `L2`, `ElasticNet`, `Lq`, `QuadraticForm`, or your own with only a `value`.
-        start: The first lam, by default where the coefficients vanish.
-        stop: The last lam, above or below `start`. By default it is where the coefficients are barely held back.
-        step: The distance between points. By default it adapts, and every lam at which a variable enters or leaves is
-            a point.
-        tol: The bound on every entry of `optimality`, by default 1e-8 of the gradient's natural size.
-        method: "corrected", or "plain" for a single Newton step a point, as in Rosset's paper. That needs a `step`,
-            and warns of its gaps only if `tol` is given.
-        hessian_every: For the plain method, the number of steps that may share a Hessian.
-        max_seconds: A limit on the time. A path that is cut short keeps its points, with a `ConvergenceWarning`.
-        device: Where the products run, by default where `sample` is.
-        callback: Called with each `Iteration`. Returning True ends the run.
-        progress: Whether to show a progress line, by default only on a terminal.
-
-    Returns:
-        A `NewtonPathResult`, whose `coefs` and `intercepts` give the densities.
-
-    Raises:
-        ValueError: For the reasons that `newton_path` has, or if the nodes or volumes do not suit the sample.
 
     Example:
         >>> import tracenorm_torch as tn

@@ -37,36 +37,21 @@ def fit_linear(
 ) -> LinearResult:
     """Minimise the mean of loss(x · coef + intercept + offset, y) + lam · penalty(coef), by coordinate descent.
 
+    The keywords not listed here are as in `tn.fit`. If X is on disk, the columns in use must fit in memory.
+
     Args:
         X: (n, p) features: a tensor, array, memory map, sparse matrix or DataFrame. It is never modified.
         y: (n,) numbers, or any two labels for a two-class loss. The later label in sorted order is positive.
-        lam: The penalty's strength.
-        lam_ratio: The strength as a share of `lambda_max`, 0.05 by default. Give at most one of the two.
         loss: Any loss of one score, `Squared()` by default.
         penalty: `L1()` by default. A list is a sum, and a mapping from penalties to numbers is a weighted sum. A
             separable `Penalty` of your own needs `value` and `prox`.
         solver: `CoordinateDescent()` by default. Total variation needs `PrimalDualCoordinateDescent()`.
-        intercept: Whether to fit one. It is never penalised.
-        standardize: Whether to penalise the coefficients of features scaled to unit variance. The model takes X as
-            given.
+        standardize: Penalise the coefficients of features scaled to unit variance. The model takes X as given.
         penalty_factor: (p,) factors of at least 0 on each feature's penalty. 0 leaves a feature unpenalised.
         offset: (n,) numbers added to the scores.
-        sample_weight: (n,) weights of at least 0.
         tol: The relative duality gap to reach, or the optimality residual where no lower bound is known.
-        max_iter: A limit on the iterations, by default the solver's own.
-        max_seconds: A limit on the time. Stopping short of `tol` gives a `ConvergenceWarning`, and a true gap.
         init: A fit, a model or (p,) coefficients to start from.
-        device: Where X's products run, by default where X is.
         seed: For the order of the coordinates, 0 by default.
-        callback: Called with each `Iteration`. Returning True ends the run.
-        progress: Whether to show a progress line, by default only on a terminal.
-
-    Returns:
-        A `LinearResult`: the model, with its objective and a lower bound on the optimum.
-
-    Raises:
-        ValueError: If the data or an argument is bad, the solver does not take the penalty, a loss or penalty of your
-            own contradicts itself, or the fit's one copy of X will not fit in memory.
 
     Example:
         >>> import tracenorm_torch as tn

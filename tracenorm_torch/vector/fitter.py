@@ -152,7 +152,7 @@ class LinearFitter:
         is_model = isinstance(model, LinearModel)
         coef = self._scale(per_feature(model.coef if is_model else init, "init", self.data.matrix.shape[1]))
         if not is_model or model.intercept is None:
-            return self.runner.iterate_at(coef, self.runner.origin.intercept)
+            return self.runner.iterate_at(coef, self.runner.null_model.intercept)
         return self.runner.iterate_at(coef, model.intercept.item() + float(self.risk.centring_shift(coef)))
 
     def to_given_units(self, iterate: "ProfiledIterate") -> tuple[np.ndarray, float]:
@@ -213,7 +213,7 @@ class LinearFitter:
         if solution.residual is None:
             return _Solution(coef, intercept, objective, None)
         iterate = problem.profile(scaled, centred_intercept, evaluation)
-        residual = OptimalityResidual(problem, self.runner.origin).measure(iterate, state.duals)
+        residual = OptimalityResidual(problem, self.runner.null_model).measure(iterate, state.duals)
         return _Solution(coef, intercept, objective, residual)
 
     def _is_as_good(self, rounded: _Solution, run: "Run[CoordinateState]", tol: float) -> bool:
@@ -226,8 +226,8 @@ class LinearFitter:
 
     def _write_note(self, run: "Run[CoordinateState]", lam: float) -> str | None:
         runner = self.runner
-        if run.status.converged and run.state.iterate is runner.origin and not runner.origin.coef.any():
-            if not runner.origin.gradient.any():
+        if run.status.converged and run.state.iterate is runner.null_model and not runner.null_model.coef.any():
+            if not runner.null_model.gradient.any():
                 return "all coefficients are zero: no feature can lower the loss, so lambda_max is 0"
             if runner.has_kink and lam >= runner.lambda_max:
                 return f"all coefficients are zero: lam={lam:g} is at least lambda_max={runner.lambda_max:g}"

@@ -64,17 +64,7 @@ class NewtonPathResult:
         return self.status.converged
 
     def at(self, lam: float) -> tuple[Tensor, Tensor]:
-        """Solve at any lam that the path spans, to the path's tolerance.
-
-        Args:
-            lam: The penalty's strength.
-
-        Returns:
-            The (p,) coefficients, and the intercept.
-
-        Raises:
-            ValueError: If lam lies outside the path.
-        """
+        """The (p,) coefficients and the intercept at any lam that the path spans, solved to the path's tolerance."""
         lams, risk = self.lams.cpu(), self._equations.risk
         lam = check_number("lam", lam, least=float(lams.min()), most=float(lams.max()))
         nearest = int((lams - lam).abs().argmin())
@@ -114,35 +104,23 @@ def newton_path(
 ) -> NewtonPathResult:
     """Follow the minimiser of mean loss + lam·penalty as lam goes from `start` to `stop`. The default is a lasso.
 
-    It builds on Rosset, "Following Curved Regularized Optimization Solution Paths" (2004).
+    It builds on Rosset, "Following Curved Regularized Optimization Solution Paths" (2004). `X`, `y`, `offset` and the
+    keywords not listed here are as in `fit_linear`.
 
     Args:
-        X: (n, p) features: a tensor, array, memory map, sparse matrix or DataFrame. It is never modified.
-        y: (n,) numbers, or any two labels for a two-class loss. The later label in sorted order is positive.
-        loss: Any loss of one score, `Squared()` by default.
         penalty: `L1()` by default; or `L2`, `ElasticNet`, `Lq`, `QuadraticForm`, or your own with only a `value`.
         start: The first lam, by default where the coefficients vanish.
         stop: The last lam, above or below `start`. By default it is where the coefficients are barely held back.
         step: The distance between points. By default it adapts, and every lam at which a variable enters or leaves is
             a point.
-        intercept: Whether to fit one. It is never penalised.
-        sample_weight: (n,) weights of at least 0.
-        offset: (n,) numbers added to the scores.
         tol: The bound on every entry of `optimality`, by default 1e-8 of the gradient's natural size.
         method: "corrected", or "plain" for a single Newton step a point, as in Rosset's paper. That needs a `step`,
             and warns of its gaps only if `tol` is given.
         hessian_every: For the plain method, the number of steps that may share a Hessian.
         max_seconds: A limit on the time. A path that is cut short keeps its points, with a `ConvergenceWarning`.
-        device: Where X's products run, by default where X is.
-        callback: Called with each `Iteration`. Returning True ends the run.
-        progress: Whether to show a progress line, by default only on a terminal.
-
-    Returns:
-        A `NewtonPathResult`, with each point's coefficients and optimality gap.
 
     Raises:
-        ValueError: If the data or an argument is bad, the coefficients would be infinite at lam = 0, or the Hessian or
-            the path would not fit in memory.
+        ValueError: If the coefficients would be infinite at lam = 0, or the Hessian or path would not fit in memory.
 
     Example:
         >>> import tracenorm_torch as tn

@@ -104,40 +104,21 @@ def fit_linear_path(
 ) -> LinearPathResult:
     """Run `fit_linear` from the largest lam to the least, each fit starting from the last, and cross-validate.
 
-    The scheme is that of glmnet (Friedman, Hastie and Tibshirani, 2010).
+    The scheme is that of glmnet (Friedman, Hastie and Tibshirani, 2010). `X`, `y`, `penalty_factor`, `offset` and the
+    other keywords are as in `fit_linear`.
 
     Args:
-        X: (n, p) features: a tensor, array, memory map, sparse matrix or DataFrame. It is never modified.
-        y: (n,) numbers, or any two labels for a two-class loss. The later label in sorted order is positive.
         lams: The strengths to fit.
         lam_ratios: The strengths as shares of `lambda_max`. Give at most one of the two. By default there are 30, from
             1 down to 0.001, or to 0.01 if p > n. A smooth penalty starts at 100.
         folds: A number of folds, which are stratified for two classes; or each row's fold; or None for no validation.
         patience: Stop once the held-out loss has risen, and set no record for this many lams. By default, never.
-        loss: Any loss of one score, `Squared()` by default.
-        penalty: `L1()` by default. A list is a sum, and a mapping from penalties to numbers is a weighted sum. A
-            separable `Penalty` of your own needs `value` and `prox`.
-        solver: `CoordinateDescent()` by default. Total variation needs `PrimalDualCoordinateDescent()`.
-        intercept: Whether to fit one. It is never penalised.
-        standardize: Whether to penalise the coefficients of features scaled to unit variance. The model takes X as
-            given.
-        penalty_factor: (p,) factors of at least 0 on each feature's penalty. 0 leaves a feature unpenalised.
-        offset: (n,) numbers added to the scores.
-        sample_weight: (n,) weights of at least 0.
         tol: The relative duality gap to reach, or the optimality residual where no lower bound is known.
         max_iter: A limit on each fit's iterations, by default the solver's own.
         max_seconds: A limit on the whole path. The lams that all folds have reached by then are kept, with a
             `ConvergenceWarning`.
-        device: Where X's products run, by default where X is.
         seed: For the folds and the order of the coordinates, 0 by default.
         callback: Called with each `Iteration` of each fit. Returning True ends the path.
-        progress: Whether to show a progress line, by default only on a terminal.
-
-    Returns:
-        A `LinearPathResult`, whose `best` and `best_1se` are the chosen fits.
-
-    Raises:
-        ValueError: For the reasons that `fit_linear` has, or if the grid or the folds are bad.
 
     Example:
         >>> import numpy as np, tracenorm_torch as tn

@@ -14,7 +14,7 @@ _SAFE_OVERLAP = 0.1  # squared: a round that removes less than this leaves no er
 
 
 class Basis:
-    """Up to `capacity` orthonormal columns, well short of the whole space. Their rows may be spread out."""
+    """Up to `capacity` orthonormal columns, well short of the whole space. Their rows may be distributed."""
 
     def __init__(self, first: Tensor, capacity: int, processes: Processes = ALONE) -> None:
         self.processes, self.width = processes, 0

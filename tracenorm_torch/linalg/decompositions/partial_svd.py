@@ -81,24 +81,14 @@ def svd(
     It runs block Lanczos bidiagonalisation (Golub, Luk and Overton, 1981). If `tol` is out of reach it gives a
     ConvergenceWarning and `converged == False`. Values under 16 rounding units of the largest count as zero.
 
+    `A`, `center` and the other keywords are as in `as_operator`.
+
     Args:
-        A: A matrix or operator of any kind that `as_operator` takes.
         rank: How many triplets to find. A rank above the matrix's size gives all that there are.
         tol: The relative error allowed in each value.
         method: "lanczos" (block Krylov from a random start), "exact" (a dense SVD), or "auto" for the cheaper.
             A matrix too small for a Krylov basis is always solved exactly.
         max_passes: The most products with A or Aᵀ.
-        seed: Makes the result repeatable.
-        center: Take each column's mean off, implicitly, as PCA needs.
-        device: Where to work. By default, where A is.
-        process_group: A holds only this process's rows. Results with one row for each row of A are spread alike.
-        memory_budget: Bytes, or text such as "4GiB". By default, half of the free memory.
-
-    Returns:
-        A `PartialSVD`, which unpacks as `U, S, Vh`.
-
-    Raises:
-        ValueError: If A is empty or not finite, or a setting is out of range.
 
     Example:
         >>> import torch

@@ -38,7 +38,7 @@ class RowExtraction(NamedTuple):
     """A ≈ weights @ A[rows].
 
     Attributes:
-        rows: The chosen rows' indices. Rows that are spread are counted over all processes, in order.
+        rows: The chosen rows' indices. Distributed rows are counted over all processes, in order.
         weights: (A's rows, rank), where weights[rows] is the identity.
     """
 
@@ -59,27 +59,12 @@ def partial_qr(
     process_group: object = None,
     memory_budget: float | str | None = None,
 ) -> PartialQR:
-    """Find the pivoted QR of the approximation that `randomized_svd` makes.
+    """Choose `rank` columns of A, by the pivoted QR of the approximation that `randomized_svd` makes.
 
     It follows Halko, Martinsson and Tropp (2011), in 2 + 2·power_iterations passes.
 
-    Args:
-        A: A matrix or operator of any kind that `as_operator` takes.
-        rank: How many columns to choose.
-        oversampling: Columns of the sketch beyond the rank.
-        power_iterations: Each takes two more passes over the data, and helps where the spectrum decays slowly.
-        sketch: "gaussian", or "srft" for a subsampled randomized Fourier transform, which wants about 20 extra columns.
-        seed: Makes the result repeatable.
-        center: Take each column's mean off, implicitly, as PCA needs.
-        device: Where to work. By default, where A is.
-        process_group: A holds only this process's rows. Results with one row for each row of A are spread alike.
-        memory_budget: Bytes, or text such as "4GiB". By default, half of the free memory.
-
-    Returns:
-        A `PartialQR`, which unpacks as `Q, R, order`.
-
-    Raises:
-        ValueError: If A is empty or not finite, or a setting is out of range.
+    `oversampling`, `power_iterations` and `sketch` are as in `range_finder`. `A`, `center` and the other keywords are
+    as in `as_operator`.
     """
     plan = SketchPlan(rank, oversampling, power_iterations, sketch)
     operator = as_operator(A, center=center, device=device, process_group=process_group, memory_budget=memory_budget)
@@ -102,27 +87,12 @@ def row_extraction(
     process_group: object = None,
     memory_budget: float | str | None = None,
 ) -> RowExtraction:
-    """Choose rows of A, and the weights that make every other row from them: an interpolative decomposition.
+    """Choose `rank` rows of A, and the weights that make every other row from them: an interpolative decomposition.
 
     It follows Halko, Martinsson and Tropp (2011). The error is at most 1 + ‖weights‖₂ times `randomized_svd`'s.
 
-    Args:
-        A: A matrix or operator of any kind that `as_operator` takes.
-        rank: How many rows to choose.
-        oversampling: Columns of the sketch beyond the rank.
-        power_iterations: Each takes two more passes over the data, and helps where the spectrum decays slowly.
-        sketch: "gaussian", or "srft" for a subsampled randomized Fourier transform, which wants about 20 extra columns.
-        seed: Makes the result repeatable.
-        center: Take each column's mean off, implicitly, as PCA needs.
-        device: Where to work. By default, where A is.
-        process_group: A holds only this process's rows. Results with one row for each row of A are spread alike.
-        memory_budget: Bytes, or text such as "4GiB". By default, half of the free memory.
-
-    Returns:
-        A `RowExtraction`, which unpacks as `rows, weights`.
-
-    Raises:
-        ValueError: If A is empty or not finite, or a setting is out of range.
+    `oversampling`, `power_iterations` and `sketch` are as in `range_finder`. `A`, `center` and the other keywords are
+    as in `as_operator`.
     """
     plan = SketchPlan(rank, oversampling, power_iterations, sketch)
     operator = as_operator(A, center=center, device=device, process_group=process_group, memory_budget=memory_budget)
@@ -143,21 +113,9 @@ def pivoted_qr(
     process_group: object = None,
     memory_budget: float | str | None = None,
 ) -> PartialQR:
-    """Take the first steps of QR with column pivoting (Businger and Golub, 1965).
+    """Choose `rank` columns of A by QR with column pivoting (Businger and Golub, 1965), in two passes for each.
 
-    Args:
-        A: A matrix or operator of any kind that `as_operator` takes.
-        rank: How many columns to choose. Each takes two passes over the data.
-        center: Take each column's mean off, implicitly, as PCA needs.
-        device: Where to work. By default, where A is.
-        process_group: A holds only this process's rows. Results with one row for each row of A are spread alike.
-        memory_budget: Bytes, or text such as "4GiB". By default, half of the free memory.
-
-    Returns:
-        A `PartialQR`, which unpacks as `Q, R, order`.
-
-    Raises:
-        ValueError: If A is empty or not finite, or a setting is out of range.
+    `A`, `center` and the other keywords are as in `as_operator`.
     """
     rank = check_count("rank", rank)
     operator = as_operator(A, center=center, device=device, process_group=process_group, memory_budget=memory_budget)

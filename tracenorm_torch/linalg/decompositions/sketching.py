@@ -49,25 +49,16 @@ def range_finder(
 ) -> Tensor:
     """Find orthonormal columns Q such that A ≈ Q Qᵀ A, from a random sketch.
 
-    It follows Halko, Martinsson and Tropp (2011), in 1 + 2·power_iterations passes.
+    It follows Halko, Martinsson and Tropp (2011), in 1 + 2·power_iterations passes. Q has rank + oversampling
+    columns, or as many as A's smaller side.
+
+    `A`, `center` and the other keywords are as in `as_operator`.
 
     Args:
-        A: A matrix or operator of any kind that `as_operator` takes.
         rank: The rank of the approximation that Q should rival.
         oversampling: Columns of the sketch beyond the rank.
         power_iterations: Each takes two more passes over the data, and helps where the spectrum decays slowly.
         sketch: "gaussian", or "srft" for a subsampled randomized Fourier transform, which wants about 20 extra columns.
-        seed: Makes the result repeatable.
-        center: Take each column's mean off, implicitly, as PCA needs.
-        device: Where to work. By default, where A is.
-        process_group: A holds only this process's rows. Results with one row for each row of A are spread alike.
-        memory_budget: Bytes, or text such as "4GiB". By default, half of the free memory.
-
-    Returns:
-        Q, with rank + oversampling columns, or as many as A's smaller side.
-
-    Raises:
-        ValueError: If A is empty or not finite, or a setting is out of range.
     """
     plan = SketchPlan(rank, oversampling, power_iterations, sketch)
     operator = as_operator(A, center=center, device=device, process_group=process_group, memory_budget=memory_budget)
@@ -88,28 +79,13 @@ def randomized_svd(
     process_group: object = None,
     memory_budget: float | str | None = None,
 ) -> PartialSVD:
-    """Take the SVD within the range that `range_finder` finds, in 2 + 2·power_iterations passes.
+    """Find `rank` singular triplets within the range that `range_finder` finds, in 2 + 2·power_iterations passes.
 
     It follows Halko, Martinsson and Tropp (2011). The work is fixed and the accuracy is not checked: on a flat
     spectrum the values come out low. `svd` checks it.
 
-    Args:
-        A: A matrix or operator of any kind that `as_operator` takes.
-        rank: How many triplets to find.
-        oversampling: Columns of the sketch beyond the rank.
-        power_iterations: Each takes two more passes over the data, and helps where the spectrum decays slowly.
-        sketch: "gaussian", or "srft" for a subsampled randomized Fourier transform, which wants about 20 extra columns.
-        seed: Makes the result repeatable.
-        center: Take each column's mean off, implicitly, as PCA needs.
-        device: Where to work. By default, where A is.
-        process_group: A holds only this process's rows. Results with one row for each row of A are spread alike.
-        memory_budget: Bytes, or text such as "4GiB". By default, half of the free memory.
-
-    Returns:
-        A `PartialSVD`, which unpacks as `U, S, Vh`.
-
-    Raises:
-        ValueError: If A is empty or not finite, or a setting is out of range.
+    `oversampling`, `power_iterations` and `sketch` are as in `range_finder`. `A`, `center` and the other keywords are
+    as in `as_operator`.
 
     Example:
         >>> import torch
@@ -139,21 +115,11 @@ def adaptive_range_finder(
     It follows Halko, Martinsson and Tropp (2011). The certificate fails with a chance under 1e-6. If `max_rank` or
     rounding stops it first, it gives a ConvergenceWarning.
 
+    `A`, `center` and the other keywords are as in `as_operator`.
+
     Args:
-        A: A matrix or operator of any kind that `as_operator` takes.
         tol: The relative error allowed, in the spectral norm.
         max_rank: The most columns.
-        seed: Makes the result repeatable.
-        center: Take each column's mean off, implicitly, as PCA needs.
-        device: Where to work. By default, where A is.
-        process_group: A holds only this process's rows. Results with one row for each row of A are spread alike.
-        memory_budget: Bytes, or text such as "4GiB". By default, half of the free memory.
-
-    Returns:
-        Q, (rows, as many columns as it took).
-
-    Raises:
-        ValueError: If A is empty or not finite, or a setting is out of range.
     """
     tol = check_number("tol", tol, above=0)
     limit = math.inf if max_rank is None else check_count("max_rank", max_rank)

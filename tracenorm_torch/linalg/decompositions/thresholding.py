@@ -46,22 +46,12 @@ def singular_value_threshold(
 
     The answer Z minimises ‖Z − A‖²/2 + level·‖Z‖* (Cai, Candès and Shen, 2010).
 
+    `A`, `center` and the other keywords are as in `as_operator`.
+
     Args:
-        A: A matrix or operator of any kind that `as_operator` takes.
         level: How much to take off each singular value.
         tol: The error allowed in the Frobenius norm, relative to ‖A‖₂. With 0 it takes a dense SVD.
         start: The answer for a nearby matrix, which saves passes.
-        seed: Makes the result repeatable.
-        center: Take each column's mean off, implicitly, as PCA needs.
-        device: Where to work. By default, where A is.
-        process_group: A holds only this process's rows. Results with one row for each row of A are spread alike.
-        memory_budget: Bytes, or text such as "4GiB". By default, half of the free memory.
-
-    Returns:
-        Z as a `Factored` matrix.
-
-    Raises:
-        ValueError: If A is empty or not finite, or a setting is out of range.
 
     Example:
         >>> import torch

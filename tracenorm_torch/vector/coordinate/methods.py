@@ -20,26 +20,12 @@ class CoordinateSolver(Solver["ProblemInstance", "CoordinateState"]):
     runs_on_device: ClassVar[bool] = False  # whether its copy of X is on X's device, and not on the host
 
     def uses_working_set(self, blocks: int) -> bool:
-        """Say whether the method copies only the columns in use.
-
-        Args:
-            blocks: The number of the penalty's blocks.
-
-        Returns:
-            False if it copies all of X.
-        """
+        """Whether, for a penalty of this many blocks, the method copies only the columns of X that are in use."""
         return False
 
     @abstractmethod
     def make_stepper(self, instance: "ProblemInstance") -> "Stepper":
-        """Make the method's working state for one run.
-
-        Args:
-            instance: The problem, and where to start.
-
-        Returns:
-            The object that takes the run's steps.
-        """
+        """The object that takes the steps of one run."""
 
     def start(self, problem: "ProblemInstance", goal: Goal) -> "CoordinateState":
         if self.needs_separable and (coupling := problem.problem.coupling) is not None:
@@ -65,9 +51,6 @@ class CoordinateDescent(CoordinateSolver):
 
     Args:
         working_set: The number of blocks in the first working set. A block is a coefficient, or a group of them.
-
-    Raises:
-        ValueError: If `working_set` is not a positive whole number.
 
     Example:
         >>> import tracenorm_torch as tn
@@ -101,9 +84,6 @@ class RandomCoordinateDescent(CoordinateSolver):
         theta: Block i is drawn in proportion to Lᵢ^theta. With 0, all are equally likely.
         refresh: The steps between differentiations of the loss, by default an iteration's. In between, the steps follow
             its quadratic upper bound, which for `Squared` is the loss itself.
-
-    Raises:
-        ValueError: If `theta` is not a finite number, or `refresh` is not a positive whole number.
     """
 
     theta: float = 0.0
@@ -128,9 +108,6 @@ class AcceleratedCoordinateDescent(CoordinateSolver):
         tau: The number of blocks that a step updates at once, an eighth of all by default.
         restart: Whether to drop the momentum when the objective rises or the error has fallen well. That gives a
             linear rate on strongly convex problems.
-
-    Raises:
-        ValueError: If `tau` is not a positive whole number.
     """
 
     tau: int | None = None
@@ -155,9 +132,6 @@ class PrimalDualCoordinateDescent(CoordinateSolver):
 
     Args:
         refresh: The steps between differentiations of the loss, by default an iteration's.
-
-    Raises:
-        ValueError: If `refresh` is not a positive whole number.
     """
 
     refresh: int | None = None

@@ -21,7 +21,7 @@ from tracenorm_torch.vector.risk.table import NORM
 
 
 class CoordinateRunner:
-    """A problem at lam = 1, with its origin: the best point whose penalised coefficients are zero, or nearest zero."""
+    """A problem at lam = 1, and its null model: the best point with penalised coefficients at zero, or nearest it."""
 
     def __init__(self, problem: CompositeProblem, solver: CoordinateSolver, seed: int | None) -> None:
         self.problem, self.solver, self.generator = problem, solver, generator_from(seed)
@@ -31,18 +31,18 @@ class CoordinateRunner:
             where = "at the scores of the offset, and of the allowed coefficients nearest zero"
             where = where if evaluation.scores.any() else "when the scores are zero"
             raise ValueError(f"{type(loss.function).__name__} is NaN or infinite {where}")
-        self.origin = problem.profile(coef, 0.0, evaluation)
-        loss.function.check_closed_forms(torch.from_numpy(self.origin.evaluation.scores), loss.targets)
-        self.gap_floor = gap_floor(self.origin.evaluation.risk, evaluation.risk)
+        self.null_model = problem.profile(coef, 0.0, evaluation)
+        loss.function.check_closed_forms(torch.from_numpy(self.null_model.evaluation.scores), loss.targets)
+        self.gap_floor = gap_floor(self.null_model.evaluation.risk, evaluation.risk)
 
     @property
     def lambda_max(self) -> float:
-        """A lam from which the origin is optimal, the least for separable penalties. Without a kink, that of ℓ1."""
+        """A lam from which the null model is optimal, the least for separable penalties. Without a kink, ℓ1's."""
         return self._threshold[0]
 
     @property
     def has_kink(self) -> bool:
-        """Whether a large enough lam leaves only the origin."""
+        """Whether a large enough lam leaves only the null model."""
         return self._threshold[1]
 
     def iterate_at(self, coef: np.ndarray, intercept: float) -> ProfiledIterate:
@@ -50,24 +50,24 @@ class CoordinateRunner:
         return self.problem.profile(self.problem.penalty.clip(coef), intercept if has_intercept else 0.0)
 
     def run(self, lam: float, controls: Controls, start: ProfiledIterate | None = None) -> Run[CoordinateState]:
-        """A start that is worse than the origin is passed over, unless constraints make them hard to compare."""
+        """A start that is worse than the null model is passed over, unless constraints make them hard to compare."""
         problem = self.problem.with_strength(lam)
         is_constrained = problem.coupling is not None and problem.coupling.penalty.has_bounds
-        if start is None or not (is_constrained or problem.objective(start) < problem.objective(self.origin)):
-            start = self.origin
-        instance = ProblemInstance(problem, self.origin, start, self.generator)
+        if start is None or not (is_constrained or problem.objective(start) < problem.objective(self.null_model)):
+            start = self.null_model
+        instance = ProblemInstance(problem, self.null_model, start, self.generator)
         run = drive(self.solver, instance, replace(controls, gap_floor=self.gap_floor))
         run.state = replace(instance.complete(run.state), stepper=None)
         return run
 
     @cached_property
     def _threshold(self) -> tuple[float, bool]:
-        penalty, coupling, gradient = self.problem.penalty, self.problem.coupling, self.origin.gradient
+        penalty, coupling, gradient = self.problem.penalty, self.problem.coupling, self.null_model.gradient
         if coupling is not None and self.problem.shifts_freely:
             penalty, gradient = coupling.penalty, coupling.balance(gradient)
         elif coupling is not None and not penalty.has_kink:
             penalty = penalty.as_table().with_norms(coupling.penalty.table[:, NORM].max())
-        return penalty.find_lambda_max(self.origin.coef, gradient)
+        return penalty.find_lambda_max(self.null_model.coef, gradient)
 
 
 def check_room_for_copy(matrix: RowMatrix, solver: CoordinateSolver, penalty: object) -> None:

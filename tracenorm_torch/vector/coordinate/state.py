@@ -36,13 +36,13 @@ class CoordinateState:
 
 
 class ProblemInstance:
-    """A problem, its origin, and where to start."""
+    """A problem, its null model, and where to start."""
 
     def __init__(
-        self, problem: CompositeProblem, origin: ProfiledIterate, start: ProfiledIterate, generator: torch.Generator
+        self, problem: CompositeProblem, null_model: ProfiledIterate, start: ProfiledIterate, generator: torch.Generator
     ) -> None:
         self.problem, self.start, self.generator = problem, start, generator
-        self.residual = OptimalityResidual(problem, origin)
+        self.residual = OptimalityResidual(problem, null_model)
         self.random = np.random.default_rng(generator.initial_seed())
 
     def state_at(

@@ -8,7 +8,7 @@ import numpy as np
 from tracenorm_torch.linalg.operators.columns import inner
 from tracenorm_torch.vector.risk.problem import CompositeProblem, ProfiledIterate
 
-_DAMPING = 1e-3  # of the typical curvature, so that a loss that is flat at the origin still gives a unit
+_DAMPING = 1e-3  # of the typical curvature, so that a loss that is flat at the null model still gives a unit
 
 
 def lower_bound(problem: CompositeProblem, iterate: ProfiledIterate, duals: np.ndarray | None) -> float:
@@ -44,18 +44,18 @@ def violations(problem: CompositeProblem, coef: np.ndarray) -> tuple[np.ndarray,
 
 
 class OptimalityResidual:
-    """The length of a proximal gradient step, relative to the gradient at the origin.
+    """The length of a proximal gradient step, relative to the gradient at the null model.
 
     Each coordinate is measured by its own curvature, so that the units of features and targets do not matter.
     """
 
-    def __init__(self, problem: CompositeProblem, origin: ProfiledIterate) -> None:
-        self.problem, self.origin = problem, origin
+    def __init__(self, problem: CompositeProblem, null_model: ProfiledIterate) -> None:
+        self.problem, self.null_model = problem, null_model
 
     @cached_property
     def loss_curvature(self) -> float:
-        """The loss's mean second derivative at the origin."""
-        return float(self.problem.smooth.loss.hessian_diagonal(self.origin.evaluation.scores, _DAMPING).sum())
+        """The loss's mean second derivative at the null model."""
+        return float(self.problem.smooth.loss.hessian_diagonal(self.null_model.evaluation.scores, _DAMPING).sum())
 
     @cached_property
     def curvatures(self) -> np.ndarray:
@@ -89,8 +89,8 @@ class OptimalityResidual:
 
     @cached_property
     def _unit(self) -> float:
-        squares = inner(1 / self._by_coordinate, self.problem.smooth.with_linear(self.origin.gradient) ** 2)
+        squares = inner(1 / self._by_coordinate, self.problem.smooth.with_linear(self.null_model.gradient) ** 2)
         if (coupling := self.problem.coupling) is not None:
-            outside, _ = violations(self.problem, self.origin.coef)
+            outside, _ = violations(self.problem, self.null_model.coef)
             squares += inner(self.dual_steps[coupling.penalty.owners()], outside**2)
         return squares or 1.0

@@ -80,7 +80,7 @@ class Design(ABC):
             if self.centres is not None:  # only full columns have one
                 values = values - self._upload(self.centres)[matrix.columns]
             return Sparse(matrix.starts, matrix.columns, values, matrix.shape)
-        matrix = matrix if matrix.dtype == torch.float64 else _Widened(matrix)
+        matrix = matrix if matrix.dtype == torch.float64 else _InFloat64(matrix)
         return matrix if self.centres is None else matrix.shifted(self._upload(self.centres))
 
     @abstractmethod
@@ -183,7 +183,7 @@ def _cut_blocks(matrix: RowMatrix) -> Iterator[tuple[slice, Tensor]]:
             yield slice(rows.start + part.start, rows.start + part.stop), block[part]
 
 
-class _Widened(RowMatrix):
+class _InFloat64(RowMatrix):
     """A float32 matrix, read in float64 a block at a time."""
 
     def __init__(self, matrix: RowMatrix) -> None:
@@ -193,4 +193,4 @@ class _Widened(RowMatrix):
         return ((rows, block.double()) for rows, block in _cut_blocks(self.matrix))
 
     def take(self, rows: Tensor) -> RowMatrix:
-        return _Widened(self.matrix.take(rows))
+        return _InFloat64(self.matrix.take(rows))

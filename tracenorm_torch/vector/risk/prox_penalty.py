@@ -116,21 +116,23 @@ class ProxPenalty:
         shrink = _bisect(lambda shrink: math.isfinite(evaluate(shrink)), 0.0, most)
         return shrink, evaluate(shrink)
 
-    def find_lambda_max(self, origin: np.ndarray, gradient: np.ndarray) -> tuple[float, bool]:
-        """The least strength at which the origin is optimal, or ℓ1's if there is none; and whether there is one."""
+    def find_lambda_max(self, null_model: np.ndarray, gradient: np.ndarray) -> tuple[float, bool]:
+        """The least strength at which the null model is optimal, or else ℓ1's; and whether there is one."""
         is_penalised = self.factors > 0
         descent = np.divide(-gradient, self.factors, out=np.zeros(self.blocks), where=is_penalised)
         if not (of_l1 := float(np.abs(descent).max())) > 0:
             return 0.0, True
 
-        def holds_origin(ratio: float) -> bool:
+        def holds_null_model(ratio: float) -> bool:
             step = _TRIAL_STEP / max(ratio, 1.0)
-            return bool((self._call_prox(origin + step / of_l1 * descent, step * ratio) == origin)[is_penalised].all())
+            return bool(
+                (self._call_prox(null_model + step / of_l1 * descent, step * ratio) == null_model)[is_penalised].all()
+            )
 
-        if not holds_origin(_WIDEST_SEARCH) or holds_origin(1 / _WIDEST_SEARCH):
+        if not holds_null_model(_WIDEST_SEARCH) or holds_null_model(1 / _WIDEST_SEARCH):
             return of_l1, False
         bound = math.log2(_WIDEST_SEARCH)
-        return of_l1 * 2 ** _bisect(lambda power: holds_origin(2**power), bound, -bound), True
+        return of_l1 * 2 ** _bisect(lambda power: holds_null_model(2**power), bound, -bound), True
 
     def _add_levels(self, term: Callable[[float, np.ndarray], float]) -> float:
         """Σ level · term(level, mask), over the distinct positive values of strength · factor."""
@@ -199,7 +201,7 @@ class ProxPenalty:
             if not abs(value + conjugate - pairing) <= math.sqrt(_SLACK) * (abs(value) + abs(pairing) + _SLACK):
                 raise ValueError(
                     f"{self.name}.conjugate does not match its value and prox, so a lower bound would be false: it "
-                    "must return the supremum over x of ⟨duals, x⟩ − value(x). Mend it, or leave it out"
+                    "must return the supremum over x of ⟨duals, x⟩ − value(x). Fix it, or leave it out"
                 )
         return all(math.isfinite(self._call("conjugate", np.full(self.blocks, sign * _NEAR_ZERO))) for sign in (-1, 1))
 

@@ -83,7 +83,7 @@ class TabulatedPenalty(NamedTuple):
         is_unbounded = ~(is_curved | is_held)
         return int((np.diff(self.starts) * is_unbounded).sum()) if is_unbounded.any() else 0
 
-    def find_lambda_max(self, origin: np.ndarray, gradient: np.ndarray) -> tuple[float, bool]:
+    def find_lambda_max(self, null_model: np.ndarray, gradient: np.ndarray) -> tuple[float, bool]:
         """The least strength at which zero is optimal, or ℓ1's if there is no kink; and whether there is one."""
         kinked = self if self.has_kink else self.with_norms(self.table[:, :LOWER].sum(1))
         if threshold := kinked._l1_threshold():
