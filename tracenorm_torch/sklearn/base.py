@@ -1,5 +1,10 @@
-"""What the estimators share: the way into `tn.fit`, and from its result to scikit-learn's attributes."""
+"""What the estimators share: their parameters, the way into `tn.fit`, and scikit-learn's attributes.
 
+Parameters are dataclass fields, whose constructor only stores them, as scikit-learn demands. A pickle that is older
+than a parameter gets the field's default.
+"""
+
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -12,8 +17,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from tracenorm_torch.checks import ConvergenceWarning, warning_as
 from tracenorm_torch.driver.solver import Status
+from tracenorm_torch.linalg.operators.conversion import Device
+from tracenorm_torch.losses import Loss
 from tracenorm_torch.matrix.fit import fit
 from tracenorm_torch.matrix.result import FitResult
+from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.base import keeping_certificate
 from tracenorm_torch.penalties import Penalty
 
@@ -26,16 +34,40 @@ class EstimatorConvergenceWarning(ConvergenceWarning, SklearnConvergenceWarning)
     """An estimator's fit stopped short. A filter on either library's `ConvergenceWarning` catches it."""
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
+class PenaltyParameters:
+    """What `TunedClassifier` chooses by itself, apart from lam."""
+
+    ridge: float = 0.0
+    penalty: Penalty | None = None
+    standardize: bool | None = None
+    whiten: float = 0.0
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class SingleFitParameters(PenaltyParameters):
+    """With the four ways to state lam."""
+
+    lam_ratio: float | None = None
+    lam: float | None = None
+    radius: float | None = None
+    target_risk: float | None = None
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
 class LowRankEstimator(BaseEstimator):
     """An estimator whose parameters, apart from `class_weight`, are options of `tn.fit`."""
 
-    tol: float | None
-    max_iter: int | None
-    solver: Any
-    # These defaults serve pickles of release 0.1.0, which lack the attributes.
-    ridge: float = 0.0
-    whiten: float = 0.0
-    penalty: Penalty | None = None
+    loss: Loss | None = None
+    solver: MatrixSolver[Any] | None = None
+    fit_intercept: bool = True
+    tol: float | None = None
+    max_iter: int | None = None
+    max_rank: int | None = None
+    device: Device = None
+    memory_budget: float | str | None = None
+    random_state: Any = 0
+    verbose: bool = False
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

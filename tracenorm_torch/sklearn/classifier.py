@@ -1,5 +1,6 @@
 """The classifier."""
 
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -11,14 +12,11 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d, validate_data
 
-from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Logistic, Loss
 from tracenorm_torch.losses.base import check_loss
-from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import chosen_labels
-from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.selection.metrics.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES
-from tracenorm_torch.sklearn.base import ACCEPTED, LowRankEstimator
+from tracenorm_torch.sklearn.base import ACCEPTED, LowRankEstimator, SingleFitParameters
 from tracenorm_torch.targets import as_array, as_weights, distinct_labels
 
 ClassWeight = dict[Any, float] | str | None
@@ -30,12 +28,13 @@ def _has_probabilities(classifier: Any) -> bool:
     return getattr(classifier.loss, "link", None) not in LINKS_WITHOUT_PROBABILITIES
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
 class LowRankClassifier(ClassNamePrefixFeaturesOutMixin, ClassifierMixin, TransformerMixin, LowRankEstimator):
     """All of a classifier but the choice of lam."""
 
-    class_weight: ClassWeight
-    loss: Loss | None
-    _indicator_dtype: np.dtype | None = None  # y's, if it was a matrix of many labels a row
+    class_weight: ClassWeight = None
+
+    _indicator_dtype: np.dtype | None = field(default=None, init=False)  # y's, if it was a matrix of labels
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -44,36 +43,14 @@ class LowRankClassifier(ClassNamePrefixFeaturesOutMixin, ClassifierMixin, Transf
         return tags
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """Compute the scores X @ coef_.T + intercept_.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n, d)
-            The features.
-
-        Returns
-        -------
-        ndarray of shape (n, k), or (n,) for two classes
-            A score for each class or label. For two classes, the later class's score less the earlier's.
-        """
+        """The scores X @ coef_.T + intercept_, (n, k). For two classes (n,): the later's score less the earlier's."""
         X = self._checked(X)
         with torch.no_grad():
             scores = self.model_(X).cpu().numpy()
         return scores[:, 1] - scores[:, 0] if self._is_binary else scores
 
     def predict(self, X: Any) -> np.ndarray:
-        """Predict labels.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n, d)
-            The features.
-
-        Returns
-        -------
-        ndarray of shape (n,), or (n, k) for many labels a row
-            The class with the highest score, or a dense matrix of 0 and 1.
-        """
+        """The class with the highest score, (n,); or for many labels a row a dense matrix of 0 and 1, (n, k)."""
         X = self._checked(X)
         if not self._is_multi_label:
             return self.model_.predict(X).astype(self.classes_.dtype)
@@ -82,51 +59,21 @@ class LowRankClassifier(ClassNamePrefixFeaturesOutMixin, ClassifierMixin, Transf
 
     @available_if(_has_probabilities)
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Predict probabilities. A loss that gives none, such as `SquaredHinge()`, leaves this method out.
+        """The probabilities (n, k), in the order of `classes_`. With many labels a row they need not sum to 1.
 
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n, d)
-            The features.
-
-        Returns
-        -------
-        ndarray of shape (n, k)
-            In the order of `classes_`. With many labels a row each label has its own, and they need not sum to 1.
+        A loss that gives none, such as `SquaredHinge()`, leaves this method out.
         """
         X = self._checked(X)
         return self.model_.predict_proba(X)
 
     @available_if(_has_probabilities)
     def predict_log_proba(self, X: Any) -> np.ndarray:
-        """Predict the logarithms of probabilities.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n, d)
-            The features.
-
-        Returns
-        -------
-        ndarray of shape (n, k)
-            The logarithm of `predict_proba`.
-        """
+        """The logarithm of `predict_proba`."""
         with np.errstate(divide="ignore"):
             return np.log(self.predict_proba(X))
 
     def transform(self, X: Any) -> np.ndarray:
-        """Map examples to the learnt embedding.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n, d)
-            The features.
-
-        Returns
-        -------
-        ndarray of shape (n, rank_)
-            X @ model_.left, with the strongest direction first.
-        """
+        """The learnt embedding X @ model_.left, (n, rank_), with the strongest direction first."""
         X = self._checked(X)
         with torch.no_grad():
             return self.model_.embed(X).cpu().numpy()
@@ -196,7 +143,8 @@ class LowRankClassifier(ClassNamePrefixFeaturesOutMixin, ClassifierMixin, Transf
         return (values.diff(dim=0) if self._is_binary else values).numpy()
 
 
-class TraceNormClassifier(LowRankClassifier):
+@dataclass(kw_only=True, repr=False, eq=False)
+class TraceNormClassifier(LowRankClassifier, SingleFitParameters):
     """Multinomial logistic regression with low-rank weights, solved to a certified duality gap by `tn.fit`.
 
     It minimises the weighted mean loss + lam·‖W‖ + ridge·‖W‖²_F / 2, with the trace norm by default.
@@ -204,41 +152,20 @@ class TraceNormClassifier(LowRankClassifier):
 
     Parameters
     ----------
-    lam_ratio : float, default=None
-        lam as a share of `tn.lambda_max`. Give at most one of this and the next three; with none, it is 0.05.
-    lam : float, default=None
-        The penalty's weight.
-    radius : float, default=None
-        Find the least mean loss with ‖W‖ at most this.
-    target_risk : float, default=None
-        Find the least ‖W‖ with at most this mean loss.
-    ridge : float, default=0.0
-        The weight of ‖W‖²_F / 2 beside the trace norm.
+    lam_ratio, lam, radius, target_risk : float, default=None
+        The penalty's strength, as in `tn.fit`. Give at most one. With none, `lam_ratio` is 0.05.
+    ridge, penalty, solver, standardize, whiten, max_iter, max_rank, memory_budget
+        As in `tn.fit`, with the same defaults.
     class_weight : dict or "balanced", default=None
         It multiplies the sample weights. "balanced" gives each class the same total. Not for many labels a row.
     loss : tn.losses.Loss, default=None
         `Multinomial()` by default, or `Logistic()` for many labels a row.
-    penalty : tn.penalties.Penalty, default=None
-        A norm, `TraceNorm()` by default, or `L2()` for lam·‖W‖²_F / 2 alone.
-    solver : solver, default=None
-        Such as `tn.BlockConditionalGradient()`. By default the quickest that suits the penalty.
     fit_intercept : bool, default=True
         Whether to fit one. It is never penalised.
-    standardize : bool, default=None
-        Penalise the weights of features scaled to unit variance. The model takes X as given. By default only if no
-        strength is given and one column would dominate; `result_.note` then says so.
-    whiten : float, default=0.0
-        Penalise the weights of whitened features, as in `tn.fit`. 0.1 and 1 are usual. The model takes X as given.
     tol : float, default=None
         The relative duality gap to reach. None means 1e-3. Stopping short of it gives a `ConvergenceWarning`.
-    max_iter : int, default=None
-        A limit on a fit's iterations; by default the solver's own.
-    max_rank : int, default=None
-        A limit on the model's rank.
     device : str or torch.device, default=None
         Where to work; by default the CPU. Predictions are NumPy arrays in any case.
-    memory_budget : float or str, default=None
-        Bytes, or text such as "4GiB", for temporaries; half of the free memory by default.
     random_state : int, RandomState or None, default=0
         Seeds the solver's sketches. None draws afresh.
     verbose : bool, default=False
@@ -267,64 +194,15 @@ class TraceNormClassifier(LowRankClassifier):
 
     Examples
     --------
+    >>> import tracenorm_torch as tn
     >>> from sklearn.datasets import load_iris
     >>> X, y = load_iris(return_X_y=True)
-    >>> classifier = TraceNormClassifier(lam_ratio=0.03, ridge=1e-4, whiten=1.0).fit(X, y)
+    >>> classifier = tn.sklearn.TraceNormClassifier(lam_ratio=0.03, ridge=1e-4, whiten=1.0).fit(X, y)
     >>> classifier.predict(X[:2]).tolist(), classifier.gap_ <= 1e-3
     ([0, 0], True)
     """
 
-    def __init__(
-        self,
-        *,
-        lam_ratio: float | None = None,
-        lam: float | None = None,
-        radius: float | None = None,
-        target_risk: float | None = None,
-        ridge: float = 0.0,
-        class_weight: ClassWeight = None,
-        loss: Loss | None = None,
-        penalty: Penalty | None = None,
-        solver: MatrixSolver[Any] | None = None,
-        fit_intercept: bool = True,
-        standardize: bool | None = None,
-        whiten: float = 0.0,
-        tol: float | None = None,
-        max_iter: int | None = None,
-        max_rank: int | None = None,
-        device: Device = None,
-        memory_budget: float | str | None = None,
-        random_state: Any = 0,
-        verbose: bool = False,
-    ) -> None:
-        self.lam_ratio, self.lam, self.radius, self.target_risk = lam_ratio, lam, radius, target_risk
-        self.class_weight, self.loss, self.solver = class_weight, loss, solver
-        self.fit_intercept, self.standardize = fit_intercept, standardize
-        self.ridge, self.whiten, self.penalty = ridge, whiten, penalty
-        self.tol, self.max_iter, self.max_rank = tol, max_iter, max_rank
-        self.device, self.memory_budget, self.random_state, self.verbose = device, memory_budget, random_state, verbose
-
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n, d)
-            The features.
-        y : array-like of shape (n,), or {array-like, sparse matrix} of shape (n, k)
-            The labels, or for many labels a row a matrix of 0 and 1.
-        sample_weight : array-like of shape (n,), default=None
-            Weights of at least 0.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-
-        Raises
-        ------
-        ValueError
-            If a parameter or the data is bad.
-        """
+        """Fit to dense or sparse X (n, d), and labels y (n,) or for many labels a row a matrix (n, k) of 0 and 1."""
         self._solve(*self._training_data(X, y, sample_weight))
         return self

@@ -13,8 +13,6 @@ from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, check_cv
 
 from tracenorm_torch.checks import check_number, descending_grid, warning_as
 from tracenorm_torch.driver.loop import Controls
-from tracenorm_torch.linalg.operators.conversion import Device
-from tracenorm_torch.losses import Loss
 from tracenorm_torch.matrix.data.examples import Examples, examples_from
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.fit import may_standardize, noting_standardization
@@ -25,22 +23,24 @@ from tracenorm_torch.matrix.path.held_out import HeldOut, pooled_score
 from tracenorm_torch.matrix.path.runner import PathRunner, restart_clock
 from tracenorm_torch.matrix.path.selection import Selection
 from tracenorm_torch.matrix.settings import Method, Strength
-from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.matrix.sparse_targets import as_codes, dense_chunks, take_rows
 from tracenorm_torch.models.low_rank import LowRankLinear
-from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.selection.stopping import Score, best_index, has_turned, is_improving
-from tracenorm_torch.sklearn.base import EstimatorConvergenceWarning, pass_on_interrupt, seed_of
-from tracenorm_torch.sklearn.classifier import ClassWeight, LowRankClassifier
+from tracenorm_torch.sklearn.base import EstimatorConvergenceWarning, PenaltyParameters, pass_on_interrupt, seed_of
+from tracenorm_torch.sklearn.classifier import LowRankClassifier
 from tracenorm_torch.sklearn.scoring import score_fold
 from tracenorm_torch.targets import as_weights
 
 _LAM_RATIOS = tuple(0.5**step for step in range(1, 11))
 
 
-class TraceNormClassifierCV(LowRankClassifier):
+@dataclass(kw_only=True, repr=False, eq=False)
+class TraceNormClassifierCV(LowRankClassifier, PenaltyParameters):
     """`TraceNormClassifier`, with lam chosen by cross-validation along a warm-started path, then refitted to all rows.
+
+    It has that class's attributes, and all its parameters but the four that state lam, `fit_intercept`, `random_state`
+    and `verbose` among them. These are its own.
 
     Parameters
     ----------
@@ -53,37 +53,6 @@ class TraceNormClassifierCV(LowRankClassifier):
         A scorer or its name; accuracy by default. Ties go to the least held-out loss. A fold may lack a class.
     patience : int or None, default=2
         Stop once this many points in a row have improved neither score nor held-out loss. None: never.
-    ridge : float, default=0.0
-        The weight of ‖W‖²_F / 2 beside the trace norm.
-    class_weight : dict or "balanced", default=None
-        It multiplies the sample weights. "balanced" gives each class the same total. Not for many labels a row.
-    loss : tn.losses.Loss, default=None
-        `Multinomial()` by default, or `Logistic()` for many labels a row.
-    penalty : tn.penalties.Penalty, default=None
-        A norm, `TraceNorm()` by default, or `L2()` for lam·‖W‖²_F / 2 alone.
-    solver : solver, default=None
-        Such as `tn.BlockConditionalGradient()`. By default the quickest that suits the penalty.
-    fit_intercept : bool, default=True
-        Whether to fit one. It is never penalised.
-    standardize : bool, default=None
-        Penalise the weights of features scaled to unit variance. The model takes X as given. By default only if no
-        strength is given and one column would dominate; `result_.note` then says so.
-    whiten : float, default=0.0
-        Penalise the weights of whitened features, as in `tn.fit`. 0.1 and 1 are usual. The model takes X as given.
-    tol : float, default=None
-        The relative duality gap to reach. None means 1e-3. Stopping short of it gives a `ConvergenceWarning`.
-    max_iter : int, default=None
-        A limit on a fit's iterations; by default the solver's own.
-    max_rank : int, default=None
-        A limit on the model's rank.
-    device : str or torch.device, default=None
-        Where to work; by default the CPU. Predictions are NumPy arrays in any case.
-    memory_budget : float or str, default=None
-        Bytes, or text such as "4GiB", for temporaries; half of the free memory by default.
-    random_state : int, RandomState or None, default=0
-        Seeds the solver's sketches. None draws afresh.
-    verbose : bool, default=False
-        Whether to show a progress line.
 
     Attributes
     ----------
@@ -93,87 +62,27 @@ class TraceNormClassifierCV(LowRankClassifier):
         The points that were tried, from the largest down.
     scores_ : ndarray of shape (points, folds)
         NaN where a score is undefined, as the area under a ROC curve is for rows of one class.
-    classes_ : ndarray of shape (k,)
-        The labels that have any weight, sorted. For many labels a row, the numbers of y's columns.
-    coef_ : ndarray of shape (k, d), or (1, d) for two classes
-        The dense weights, multiplied out at each reading.
-    intercept_ : ndarray of shape (k,), or (1,) for two classes
-        The intercept.
-    model_ : tn.LowRankLinear
-        The fitted layer. `model_.save(path)` writes a file that `tn.load` reads.
-    result_ : tn.FitResult
-        The fit to all rows, with its certificate.
-    rank_ : int
-        The model's rank.
-    lam_, gap_, n_iter_ : float, float, int
-        The result's `lam`, `gap` and `iterations`.
-    n_features_in_ : int
-        d, the number of features.
-    feature_names_in_ : ndarray of shape (d,)
-        The columns' names, if X had any.
 
     Examples
     --------
+    >>> import tracenorm_torch as tn
     >>> from sklearn.datasets import load_iris
     >>> X, y = load_iris(return_X_y=True)
-    >>> chooser = TraceNormClassifierCV(lam_ratios=[0.9, 0.03], cv=2).fit(X, y)
+    >>> chooser = tn.sklearn.TraceNormClassifierCV(lam_ratios=[0.9, 0.03], cv=2).fit(X, y)
     >>> chooser.lam_ratio_, chooser.scores_.shape
     (0.03, (2, 2))
     """
 
-    def __init__(
-        self,
-        *,
-        lam_ratios: Any = None,
-        cv: Any = 5,
-        scoring: Any = None,
-        patience: int | None = 2,
-        ridge: float = 0.0,
-        class_weight: ClassWeight = None,
-        loss: Loss | None = None,
-        penalty: Penalty | None = None,
-        solver: MatrixSolver[Any] | None = None,
-        fit_intercept: bool = True,
-        standardize: bool | None = None,
-        whiten: float = 0.0,
-        tol: float | None = None,
-        max_iter: int | None = None,
-        max_rank: int | None = None,
-        device: Device = None,
-        memory_budget: float | str | None = None,
-        random_state: Any = 0,
-        verbose: bool = False,
-    ) -> None:
-        self.lam_ratios, self.cv, self.scoring, self.patience = lam_ratios, cv, scoring, patience
-        self.class_weight, self.loss, self.solver = class_weight, loss, solver
-        self.fit_intercept, self.standardize = fit_intercept, standardize
-        self.ridge, self.whiten, self.penalty = ridge, whiten, penalty
-        self.tol, self.max_iter, self.max_rank = tol, max_iter, max_rank
-        self.device, self.memory_budget, self.random_state, self.verbose = device, memory_budget, random_state, verbose
+    lam_ratios: Any = None
+    cv: Any = 5
+    scoring: Any = None
+    patience: int | None = 2
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Choose lam, and fit the model to all rows.
+        """Choose lam, and fit to all rows. X and y are as for `TraceNormClassifier`.
 
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n, d)
-            The features.
-        y : array-like of shape (n,), or {array-like, sparse matrix} of shape (n, k)
-            The labels, or for many labels a row a matrix of 0 and 1.
-        sample_weight : array-like of shape (n,), default=None
-            Weights of at least 0. They also weigh the scores.
-        groups : array-like of shape (n,), default=None
-            They go to the splitter. If `cv` is a number, each group stays within one fold.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-
-        Raises
-        ------
-        ValueError
-            If a parameter or the data is bad, or no fold can be scored.
+        `sample_weight` also weighs the scores. `groups` go to the splitter; if `cv` is a number, each group stays
+        within one fold.
         """
         X, y, weights = self._training_data(X, y, sample_weight)
         ratios = descending_grid("lam_ratios", _LAM_RATIOS if self.lam_ratios is None else self.lam_ratios)

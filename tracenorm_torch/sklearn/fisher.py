@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.sklearn.base import seed_of
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
 class FisherVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Images to Fisher vectors in float32, by `tn.features.FisherEncoder`.
 
@@ -28,26 +30,8 @@ class FisherVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
     ----------
     image_shape : tuple of int, default=None
         (height, width) or (height, width, channels) of a table's rows. They are grey squares by default.
-    components : int, default=None
-        Gaussians in each mixture.
-    descriptor_dim : int, default=None
-        A descriptor's length after PCA, of which two entries are its position if `positions`.
-    color : bool, default=None
-        Add colour statistics, with a mixture of their own.
-    pyramid : str, default=None
-        Levels of rows x columns to pool over, such as "1x1,3x1".
-    positions : bool, default=None
-        Append each patch's position to its descriptor.
-    image_size : int, default=None
-        Images are resized to an area of image_size².
-    cell : int, default=None
-        A patch is 4 × 4 cells of this many pixels a side.
-    stride : int, default=None
-        Pixels from one patch to the next.
-    scales : int, default=None
-        How many sizes of the image to describe, √2 apart.
-    power : float, default=None
-        The exponent that entries are raised to, keeping their sign, before a row gets unit length.
+    components, descriptor_dim, color, pyramid, positions, image_size, cell, stride, scales, power : default=None
+        As in `tn.features.FisherEncoder.fit`.
     batched : bool, default=False
         Images are encoded one by one, so that a vector does not depend on its neighbours. True is faster, above all
         on a GPU, but then rounding does.
@@ -72,36 +56,29 @@ class FisherVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
 
     Examples
     --------
+    >>> import tracenorm_torch as tn
     >>> from sklearn.datasets import load_digits
     >>> X = load_digits().data[:20]
-    >>> vectorizer = FisherVectorizer(components=2, descriptor_dim=4, image_size=8, scales=1).fit(X)
+    >>> vectorizer = tn.sklearn.FisherVectorizer(components=2, descriptor_dim=4, image_size=8, scales=1).fit(X)
     >>> vectorizer.transform(X).shape == (20, vectorizer.encoder_.dim)
     True
     """
 
-    def __init__(
-        self,
-        *,
-        image_shape: tuple[int, ...] | None = None,
-        components: int | None = None,
-        descriptor_dim: int | None = None,
-        color: bool | None = None,
-        pyramid: str | None = None,
-        positions: bool | None = None,
-        image_size: int | None = None,
-        cell: int | None = None,
-        stride: int | None = None,
-        scales: int | None = None,
-        power: float | None = None,
-        batched: bool = False,
-        device: Device = None,
-        random_state: Any = 0,
-        verbose: bool = False,
-    ) -> None:
-        self.image_shape, self.components, self.descriptor_dim = image_shape, components, descriptor_dim
-        self.color, self.pyramid, self.positions, self.image_size = color, pyramid, positions, image_size
-        self.cell, self.stride, self.scales, self.power = cell, stride, scales, power
-        self.batched, self.device, self.random_state, self.verbose = batched, device, random_state, verbose
+    image_shape: tuple[int, ...] | None = None
+    components: int | None = None
+    descriptor_dim: int | None = None
+    color: bool | None = None
+    pyramid: str | None = None
+    positions: bool | None = None
+    image_size: int | None = None
+    cell: int | None = None
+    stride: int | None = None
+    scales: int | None = None
+    power: float | None = None
+    batched: bool = False
+    device: Device = None
+    random_state: Any = 0
+    verbose: bool = False
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -113,25 +90,7 @@ class FisherVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         return hasattr(self, "encoder_")
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Learn the PCA and the mixtures from a sample of the images.
-
-        Parameters
-        ----------
-        X : list, array-like or sparse matrix
-            The images, in any form that the class describes.
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-
-        Raises
-        ------
-        ValueError
-            If a parameter is bad, or an image cannot be read.
-        """
+        """Learn the PCA and the mixtures from a sample of the images. y is ignored."""
         images, settings = self._unflattened(X, reset=True), self.get_params(deep=False)
         del settings["image_shape"], settings["batched"], settings["verbose"]
         self.pixel_range_ = _pixel_range(images) if _is_stack(images) and images.size else None
@@ -140,18 +99,7 @@ class FisherVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """Encode images.
-
-        Parameters
-        ----------
-        X : list, array-like or sparse matrix
-            The images, in any form that the class describes.
-
-        Returns
-        -------
-        ndarray of shape (n, encoder_.dim)
-            One vector of unit length for each image.
-        """
+        """One vector of unit length for each image, (n, encoder_.dim)."""
         check_is_fitted(self)
         images = self._scaled(self._unflattened(X, reset=False))
         encoder = self.encoder_ if self.batched else _OneByOne(self.encoder_.settings, self.encoder_.codebooks)
