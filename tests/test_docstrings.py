@@ -71,7 +71,8 @@ def arguments_of(thing):
 def faults(thing, owner=None):
     """What is wrong with the docstring of a class or function, or of a member of the class `owner`.
 
-    A sentence will do for a member. Anything else names each of its arguments, but for those that `tn.fit` describes.
+    A sentence will do for a member. Anything else names each of its arguments, but for those that `tn.fit` describes,
+    or the estimator that it refers to.
     """
     doc = inspect.cleandoc(thing.__doc__ or "") if inspect.isclass(thing) else inspect.getdoc(thing)
     if not doc or (inspect.isclass(thing) and doc.startswith(f"{thing.__name__}(")):  # as dataclasses write one
@@ -79,7 +80,8 @@ def faults(thing, owner=None):
     arguments = arguments_of(thing)
     found = [f"documents {name}, which it does not take" for name in sorted(listed_arguments(doc) - arguments)]
     if owner is None:
-        shared = set() if thing is tn.fit else arguments_of(tn.fit)
+        sources = [tn.fit, tn.sklearn.TraceNormClassifier] if "`TraceNormClassifier`" in doc else [tn.fit]
+        shared = set().union(*(arguments_of(source) for source in sources if source is not thing))
         own = {name for name in arguments - shared - {"args", "kwargs"} if not name.startswith("_")}
         words = set(re.findall(r"\w+", doc + (thing.__init__.__doc__ or "")))
         found += [f"does not mention {name}" for name in sorted(own - words)]

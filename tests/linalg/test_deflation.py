@@ -4,8 +4,7 @@ import pytest
 import torch
 
 from tests.linalg.spectra import Diagonal, norm, with_spectrum
-from tracenorm_torch.linalg.bounds.deflation import Deflated
-from tracenorm_torch.linalg.bounds.spectral_bound import spectral_bound
+from tracenorm_torch.linalg.bounds.spectral_bound import Deflated, spectral_bound
 from tracenorm_torch.linalg.operators.rows import Dense
 
 BUDGET, SIZE, KNOWN = 2**21, 1000, 40

@@ -6,7 +6,7 @@ import torch
 import tracenorm_torch as tn
 from tests import truth
 from tracenorm_torch.linalg import small
-from tracenorm_torch.linalg.bounds.deflation import Deflated
+from tracenorm_torch.linalg.bounds.spectral_bound import Deflated
 from tracenorm_torch.linalg.operators.rows import Dense
 
 ROOT = torch.randn(12, 12, generator=torch.Generator().manual_seed(0), dtype=torch.float64)

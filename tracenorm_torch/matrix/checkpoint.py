@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tracenorm_torch.checks import warn_at_caller
 from tracenorm_torch.driver.loop import Iteration, Run, Tally
-from tracenorm_torch.linalg.decompositions.spectrum import Spectrum
+from tracenorm_torch.linalg.decompositions.covariance import Spectrum
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.matrix.data.task import Task
 from tracenorm_torch.matrix.risk.base import Point

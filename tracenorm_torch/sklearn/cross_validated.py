@@ -39,8 +39,7 @@ _LAM_RATIOS = tuple(0.5**step for step in range(1, 11))
 class TraceNormClassifierCV(LowRankClassifier, PenaltyParameters):
     """`TraceNormClassifier`, with lam chosen by cross-validation along a warm-started path, then refitted to all rows.
 
-    It has that class's attributes, and all its parameters but the four that state lam, `fit_intercept`, `random_state`
-    and `verbose` among them. These are its own.
+    Beside those listed here it has that class's attributes, and all its parameters but the four that state lam.
 
     Parameters
     ----------

@@ -18,8 +18,8 @@ class TraceNormRegressor(MultiOutputMixin, RegressorMixin, LowRankEstimator, Sin
 
     It minimises the weighted mean loss + lam·‖W‖ + ridge·‖W‖²_F / 2, with the trace norm by default.
 
-    Its parameters and attributes are those of `TraceNormClassifier`, `fit_intercept`, `random_state` and `verbose`
-    among them, without `class_weight` and `classes_`. `loss` is `Squared()` by default.
+    Its parameters and attributes are those of `TraceNormClassifier`, without `class_weight` and `classes_`. `loss` is
+    `Squared()` by default.
 
     Attributes
     ----------

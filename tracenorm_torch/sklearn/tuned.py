@@ -17,8 +17,7 @@ class TunedClassifier(LowRankClassifier):
     and refits to all rows with a certificate. Its scores are calibrated too. For many labels a row, `predict`
     compares the probabilities with `model_.thresholds`.
 
-    `loss`, `fit_intercept`, `device`, `memory_budget`, `verbose` and the attributes not listed here are as in
-    `TraceNormClassifier`.
+    The parameters and attributes not listed here are as in `TraceNormClassifier`.
 
     Parameters
     ----------

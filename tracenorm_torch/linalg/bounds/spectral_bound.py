@@ -8,14 +8,25 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.bounds.deflation import Deflated
 from tracenorm_torch.linalg.bounds.gram import dense_if_wide, gram_matrix, top_of_gram
 from tracenorm_torch.linalg.bounds.lanczos import Lanczos
 from tracenorm_torch.linalg.decompositions.power import triplets_along
 from tracenorm_torch.linalg.operators.base import LinearOperator
-from tracenorm_torch.linalg.small import on_host, orthonormalize, thin_qr
+from tracenorm_torch.linalg.small import (
+    check_products,
+    eigh,
+    eigvalsh,
+    largest_entry,
+    on_host,
+    orthonormalize,
+    placed,
+    svdvals,
+    thin_qr,
+    without,
+)
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.deadline import is_overdue
+from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.randomness import gaussian
 
 FAILURE_CHANCE = 1e-9  # of one probabilistic bound
@@ -155,6 +166,44 @@ def _directly(run: _Search, margin: float, count: int) -> tuple[float, Tensor]:
         elif steps >= _MOST_STEPS:
             margin *= 2  # settle for a looser bound
     return run.scale**2 * level, run.leading_vectors(count)  # 0 if A sent the Gaussian block to 0
+
+
+class Deflated(LinearOperator):
+    """A (I − V Vᵀ), for an orthonormal basis V of the guesses. Eigenvalues are in units of scale².
+
+    In an orthonormal basis [V, V⊥], AᵀA = [[H, Cᵀ], [C, D]]. One pair of products gives H and CᵀC exactly. If D ≤ τ·I,
+    then AᵀA ≤ [[H, Cᵀ], [C, τ·I]], whose top eigenvalue is at most t once τ ≤ t − ‖C (t − H)^(−1/2)‖² (a Schur
+    complement). Near an optimum V is nearly invariant, so C is small, and a loose bound on D gives a tight one on AᵀA.
+    """
+
+    def __init__(self, operator: LinearOperator, guesses: Tensor) -> None:
+        self.operator, self.known = operator, operator.peers.first(orthonormalize(guesses))
+        self.shape, self.dtype, self.device = operator.shape, operator.dtype, operator.device
+        self.processes, self.peers = operator.processes, operator.peers
+        image = operator.matmul(self.known)
+        self.scale = float(check_products(on_host(largest_entry(image, self.processes)))) or 1.0
+        image = operator.rmatmul(image / self.scale) / self.scale
+        inner = check_products(placed(product(self.known.T, image)))
+        self._values, axes = eigh((inner + inner.T) / 2)  # H
+        self._coupling = thin_qr(without(image, self.known))[1].to(axes) @ axes  # as good as C, in H's axes
+
+    def matmul(self, block: Tensor) -> Tensor:
+        return self.operator.matmul(without(block, self.known))
+
+    def rmatmul(self, block: Tensor) -> Tensor:
+        return without(self.operator.rmatmul(block), self.known)
+
+    def least_top(self) -> float:
+        """A lower bound on the top eigenvalue of AᵀA, from D ≥ 0."""
+        upper = torch.cat([self._values.to(self._coupling).diag(), self._coupling.T], 1)
+        lower = torch.cat([self._coupling, torch.zeros_like(self._coupling)], 1)
+        return float(eigvalsh(placed(torch.cat([upper, lower]), device=self.device))[-1])
+
+    def allowance(self, level: float) -> float:
+        """The τ for which D ≤ τ·I proves AᵀA ≤ level·I. It is not positive if there is none."""
+        if level <= self._values[-1]:
+            return 0.0
+        return level - float(svdvals(self._coupling / (level - self._values).sqrt().to(self._coupling))[0]) ** 2
 
 
 def _by_deflation(run: _Search, rest: Deflated, margin: float, count: int) -> tuple[float, Tensor] | None:

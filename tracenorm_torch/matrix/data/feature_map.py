@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.decompositions.spectrum import Spectrum
+from tracenorm_torch.linalg.decompositions.covariance import Spectrum
 from tracenorm_torch.linalg.operators.centered import Moments, center_columns
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.operators.scatter import Groups, Scatter

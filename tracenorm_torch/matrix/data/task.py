@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.decompositions.spectrum import Spectrum
+from tracenorm_torch.linalg.decompositions.covariance import Spectrum
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.whitening import Whitening
 from tracenorm_torch.matrix.data.fingerprint import Fingerprint

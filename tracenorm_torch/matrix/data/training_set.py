@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import check_number
-from tracenorm_torch.linalg.decompositions.spectrum import Spectrum
+from tracenorm_torch.linalg.decompositions.covariance import Spectrum
 from tracenorm_torch.linalg.operators.centered import column_moments
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.whitening import Whitening

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.decompositions.spectrum import Spectrum
+from tracenorm_torch.linalg.decompositions.covariance import Spectrum
 from tracenorm_torch.linalg.operators.base import Sum
 from tracenorm_torch.linalg.operators.centered import Centered
 from tracenorm_torch.linalg.operators.factored import Factored

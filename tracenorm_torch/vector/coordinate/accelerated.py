@@ -8,18 +8,24 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.driver.solver import Goal
+from tracenorm_torch.linalg.bounds.spectral_bound import spectral_bound
+from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.operators.columns import spans
+from tracenorm_torch.runtime.memory import MIB
 from tracenorm_torch.vector.coordinate.device import DeviceColumns, DevicePenalty, HostProx
-from tracenorm_torch.vector.coordinate.overapproximation import inverse_roots, safe_curvatures, top_singular_value
 from tracenorm_torch.vector.coordinate.quadratic import step_sizes
 from tracenorm_torch.vector.coordinate.randomized import CurvatureBound
 from tracenorm_torch.vector.coordinate.state import CoordinateState, ProblemInstance
 from tracenorm_torch.vector.risk.problem import ProfiledIterate
+from tracenorm_torch.vector.risk.splitting import SeparablePenalty
 
 _RESTART_GAIN = 0.1  # momentum is dropped once the error has fallen to this share
 _MOST_ENTRIES = 2**25  # in the dense columns of one step, by default
 _STEPS_AN_ITERATION = 8  # by default: few enough that each fills a GPU
 _ROUNDING = 1e-13  # relative: a smaller rise of the objective is no reason to restart
+
+_SLACK = 0.02  # of the bound on a singular value: steps are then at most 4% shorter than they could be
+_LEAST_BUDGET, _BUDGET_A_ROW = 32 * MIB, 2000  # bytes for that bound's blocks of vectors
 
 
 class Accelerated:
@@ -133,14 +139,41 @@ class Accelerated:
     def _bound_curvatures(self) -> tuple[np.ndarray, np.ndarray]:
         """σ for a draw and for all blocks (2, blocks): of a loss with curvature 1, and of the quadratic term."""
         squares, diagonal, generator = self.smooth.risk.moments[1], self.smooth.diagonal, self.instance.generator
-        top = top_singular_value(self.columns.rescale(np.sqrt(self.smooth.weights), inverse_roots(squares)), generator)
-        of_loss = np.array(safe_curvatures(self.separable, squares, top**2, self.tau))
+        scaled = self.columns.rescale(np.sqrt(self.smooth.weights), _inverse_roots(squares))
+        top = _top_singular_value(scaled, generator)
+        of_loss = np.array(_safe_curvatures(self.separable, squares, top**2, self.tau))
         if self.quadratic is None or diagonal is None:
             return of_loss, np.zeros_like(of_loss)
-        top = top_singular_value(self.quadratic.rescale(inverse_roots(diagonal), inverse_roots(diagonal)), generator)
-        return of_loss, np.array(safe_curvatures(self.separable, diagonal, top, self.tau))
+        top = _top_singular_value(self.quadratic.rescale(_inverse_roots(diagonal), _inverse_roots(diagonal)), generator)
+        return of_loss, np.array(_safe_curvatures(self.separable, diagonal, top, self.tau))
 
     def _set_steps(self) -> None:
         both = self.bound.value * self.of_loss + self.of_quadratic
         steps = (self.separable.round_steps(step_sizes(part)) for part in both)
         self.steps, self.full_steps = (self.columns.upload(part)[self.owners] for part in steps)
+
+
+def _inverse_roots(diagonal: np.ndarray) -> np.ndarray:
+    return np.divide(1, np.sqrt(diagonal), out=np.zeros_like(diagonal), where=diagonal > 0)
+
+
+def _top_singular_value(operator: LinearOperator, generator: torch.Generator) -> float:
+    """An upper bound, within 2%."""
+    rows, columns = operator.shape
+    if not rows or not columns:
+        return 0.0
+    budget = max(_LEAST_BUDGET, min(_BUDGET_A_ROW * max(rows, columns), rows * columns // 2))  # an eighth of float32 X
+    return spectral_bound(operator, generator, slack=_SLACK, budget=budget, count=1).upper
+
+
+def _safe_curvatures(
+    penalty: SeparablePenalty, diagonal: np.ndarray, top_eigenvalue: float, tau: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """APPROX's expected separable overapproximation: each block's σ when τ blocks are drawn, and when all move.
+
+    It holds for a Hessian M ⪯ top_eigenvalue · diag(M).
+    A uniform draw of τ among s blocks has E[hₛᵀ M hₛ] = τ/s · hᵀ((1 − β) · blockdiag(M) + β · M)h, β = (τ − 1)/(s − 1).
+    """
+    together = max(top_eigenvalue, 1.0) * penalty.over_blocks(np.maximum, diagonal)
+    alone, beta = np.minimum(penalty.over_blocks(np.add, diagonal), together), (tau - 1) / max(penalty.blocks - 1, 1)
+    return (1 - beta) * alone + beta * together, together

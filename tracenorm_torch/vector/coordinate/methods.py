@@ -143,14 +143,11 @@ class PrimalDualCoordinateDescent(CoordinateSolver):
             check_count("refresh", self.refresh)
 
     def make_stepper(self, instance: "ProblemInstance") -> "Stepper":
-        from tracenorm_torch.vector.coordinate.primal_dual import PrimalDual
-        from tracenorm_torch.vector.coordinate.randomized import Randomized
+        from tracenorm_torch.vector.coordinate.randomized import PrimalDual, Randomized
 
-        return (
-            Randomized(instance, self.refresh)
-            if instance.problem.coupling is None
-            else PrimalDual(instance, self.refresh)
-        )
+        if instance.problem.coupling is None:
+            return Randomized(instance, self.refresh)
+        return PrimalDual(instance, self.refresh)
 
 
 def check_solver(solver: object) -> CoordinateSolver:

@@ -7,9 +7,8 @@ import numpy as np
 
 from tracenorm_torch.linalg.operators.columns import ColumnMatrix, inner
 from tracenorm_torch.vector.coordinate.kernels import QuadraticModel
-from tracenorm_torch.vector.coordinate.proximal_gradient import ProximalGradientSubproblem
 from tracenorm_torch.vector.coordinate.quadratic import ModelBuilder
-from tracenorm_torch.vector.coordinate.subproblem import CoordinateSubproblem
+from tracenorm_torch.vector.coordinate.subproblem import CoordinateSubproblem, ProximalGradientSubproblem
 from tracenorm_torch.vector.risk.problem import CompositeProblem, LinearIterate
 
 LEAST_DAMPING = 1e-8  # of the typical curvature: it keeps every model bounded, and slows no convergence

@@ -125,9 +125,8 @@ class ProxPenalty:
 
         def holds_null_model(ratio: float) -> bool:
             step = _TRIAL_STEP / max(ratio, 1.0)
-            return bool(
-                (self._call_prox(null_model + step / of_l1 * descent, step * ratio) == null_model)[is_penalised].all()
-            )
+            moved = self._call_prox(null_model + step / of_l1 * descent, step * ratio)
+            return bool((moved == null_model)[is_penalised].all())
 
         if not holds_null_model(_WIDEST_SEARCH) or holds_null_model(1 / _WIDEST_SEARCH):
             return of_l1, False
