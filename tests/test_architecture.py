@@ -16,7 +16,7 @@ LAYERS = [
     {"io", "features"},
     {"driver"},
     {"losses", "penalties"},
-    {"storage", "targets"},
+    {"storage", "targets", "labels"},
     {"linalg"},
     {"runtime"},
     {"checks", "moved", "__version__"},

@@ -28,6 +28,7 @@ def test_importing_the_package_loads_no_heavy_library():
     code = "import sys, tracenorm_torch as tn; tn.nn, tn.optim; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, check=True)
     assert "tracenorm_torch.optim" in loaded.stdout.split() and not HEAVY & set(loaded.stdout.split())
+    assert not {"tracenorm_torch.features", "tracenorm_torch.io"} & set(loaded.stdout.split())
 
 
 def test_every_library_imported_is_declared_with_a_lower_bound():

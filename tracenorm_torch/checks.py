@@ -1,4 +1,4 @@
-"""The package's warnings, and checks of scalar arguments."""
+"""The package's warnings, checks of scalar arguments, and users' text in messages."""
 
 import difflib
 import math
@@ -10,6 +10,7 @@ from contextvars import ContextVar
 from numbers import Integral, Real
 
 DEFAULT_LAM_RATIO = 0.05  # of lambda_max, where a fit is given no strength
+_LONGEST_QUOTE, _LONGEST_LIST = 40, 8  # so that a message stays a line or two
 # Frames of these modules are never the user's: decorators and progress bars lie between ours.
 _INNER_MODULES = (f"{__package__}.", "contextlib.", "torch.utils.", "tqdm.")
 
@@ -96,3 +97,13 @@ def suggestion(word: str, choices: Collection[str]) -> str:
     """The end of a message about a misspelt word: the nearest choice, or nothing if none is near."""
     nearest = difflib.get_close_matches(word, list(choices), n=1)
     return f". Did you mean {nearest[0]}?" if nearest else ""
+
+
+def quoted(text: str) -> str:
+    """Text from a file, short enough for a message."""
+    return repr(text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]}...")
+
+
+def listed(names: Iterable[object], most: int = _LONGEST_LIST) -> str:
+    shown = [quoted(name) if isinstance(name, str) else str(name) for name in names]
+    return ", ".join(shown if len(shown) <= most else [*shown[:5], "...", *shown[-2:]])

@@ -137,3 +137,22 @@ def test_evaluate_takes_a_frame_and_lists_of_labels(model):
     tagger = tn.fit(TableEncoder.fit(FRAME).encode(FRAME), lists, loss=tn.losses.Logistic()).model
     assert not tagger.fit_info["standardize"]
     assert tn.evaluate(tagger, FRAME[:1], lists[:1])["micro_f1"] == 1
+
+
+def test_a_category_that_pandas_made_a_number_is_still_that_category():
+    encoder = TableEncoder.fit(pd.DataFrame({"zone": ["01", "02", "2", "1.50", "A"] * 4}).astype("category"))
+    rows = encoder.encode(pd.DataFrame({"zone": [1, 2, 1.5, 3]}))
+    assert [np.compress(row, encoder.feature_names).tolist() for row in rows] == [
+        ["zone=01"],
+        ["zone=2"],
+        ["zone=1.50"],
+        [],
+    ]
+
+
+@pytest.mark.parametrize("shaped", [pd.DataFrame, lambda y: pd.DataFrame(y, dtype="category"), lambda y: y[:, None]])
+def test_one_column_of_words_is_labels(shaped):
+    X, y = np.tile(np.eye(3), (8, 1)), np.tile(Y, 4)
+    assert tn.fit(X, shaped(y)).model.predict(X).tolist() == y.tolist()
+    assert tn.tune(X, shaped(y), validation=(X, shaped(y))).model.classes == ["land", "sea"]
+    assert tn.fit_path(X, shaped(y), validation=(X, shaped(y)), lam_ratios=[0.5]).best.model.classes == ["land", "sea"]

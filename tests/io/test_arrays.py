@@ -13,8 +13,8 @@ import torch
 
 from tracenorm_torch.io import limits, read_data
 from tracenorm_torch.io.dataset import Request
-from tracenorm_torch.io.labels import matched_codes
 from tracenorm_torch.io.reading import read
+from tracenorm_torch.labels import matched_codes
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.runtime.collectives import Processes
 

@@ -10,12 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from tracenorm_torch.checks import check_number
+from tracenorm_torch.checks import check_number, listed
 from tracenorm_torch.io.class_lists import read_class_names, read_kept_classes
 from tracenorm_torch.io.dataset import Dataset
-from tracenorm_torch.io.labels import matched_codes
-from tracenorm_torch.io.numbers import plain_number
-from tracenorm_torch.io.text import listed
+from tracenorm_torch.labels import matched_codes, plain_number
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.targets import Label

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from tracenorm_torch.checks import listed
 from tracenorm_torch.cli.classes import kept_rows, rows_of_classes
 from tracenorm_torch.cli.encoders import as_flag, check_flags_describe, make_encoder
 from tracenorm_torch.cli.session import Session
@@ -27,7 +28,6 @@ from tracenorm_torch.io.images.labels import read_image_labels
 from tracenorm_torch.io.label_files import names_a_file
 from tracenorm_torch.io.reading import check_labels
 from tracenorm_torch.io.shards import data_files_in
-from tracenorm_torch.io.text import listed
 from tracenorm_torch.runtime.memory import MIB, budget_bytes
 from tracenorm_torch.storage import Record
 from tracenorm_torch.targets import Label

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tracenorm_torch.checks import listed
 from tracenorm_torch.cli.session import Session
-from tracenorm_torch.io.labels import is_one_hot, matched_codes
-from tracenorm_torch.io.numbers import is_number, plain_number
-from tracenorm_torch.io.text import listed
+from tracenorm_torch.io.numbers import is_number
+from tracenorm_torch.labels import is_one_hot, matched_codes, plain_number
 from tracenorm_torch.targets import Label, distinct_labels
 
 _MISSING_LABELS = {"NA", "N/A", "#N/A", "NaN", "nan", "NULL", "?"}
@@ -19,7 +19,7 @@ _PLAUSIBLE_CLASSES = 20  # so few may each have only a row or two
 
 def question_classes(classes: list[Label], rows: int, where: str) -> None:
     """Any column can pass for labels, so look for the signs of a wrong or untidy one."""
-    values = [plain_number(label) if isinstance(label, str) else label for label in classes]
+    values = list(map(plain_number, classes))
     if len(classes) > max(_PLAUSIBLE_CLASSES, rows / 2):
         if all(is_number(str(label)) for label in classes) and any(value is None or value % 1 for value in values):
             raise ValueError(

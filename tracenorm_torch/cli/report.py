@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from tracenorm_torch.checks import listed
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.dataset import Dataset
-from tracenorm_torch.io.labels import is_one_hot, matched_codes
-from tracenorm_torch.io.text import listed
+from tracenorm_torch.labels import is_one_hot, matched_codes
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.selection.evaluation import evaluate
 from tracenorm_torch.selection.report import MetricReport, detail_tables, format_lines, metric_lines

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from tracenorm_torch.checks import listed
 from tracenorm_torch.cli.classes import add_class_arguments, class_inputs, class_weight_from, keep_classes
 from tracenorm_torch.cli.data import add_data_arguments, check_labelled, open_data, request_from
 from tracenorm_torch.cli.encoders import add_encoder_arguments
@@ -39,9 +40,8 @@ from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.io.dataset import Dataset, Request
 from tracenorm_torch.io.files import expand, split_part
 from tracenorm_torch.io.label_files import names_a_file
-from tracenorm_torch.io.labels import is_one_hot, labels_of_one_hot, matched_codes
 from tracenorm_torch.io.reading import describe
-from tracenorm_torch.io.text import listed
+from tracenorm_torch.labels import is_one_hot, labels_of_one_hot, matched_codes
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.losses import Logistic
 from tracenorm_torch.matrix.data.examples import ClassWeight

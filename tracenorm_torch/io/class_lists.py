@@ -8,12 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from tracenorm_torch.checks import listed
 from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.io.files import suffix_of
-from tracenorm_torch.io.labels import matched_codes
 from tracenorm_torch.io.tables.layout import TABLE_SUFFIXES
 from tracenorm_torch.io.tables.opening import open_table
-from tracenorm_torch.io.text import lines_of, listed, tidy
+from tracenorm_torch.io.text import lines_of
+from tracenorm_torch.labels import matched_codes, tidy
 from tracenorm_torch.targets import Label
 
 _GAP = re.compile(r"[\s,;:]+")  # between a class and its name

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tracenorm_torch.checks import listed, quoted
 from tracenorm_torch.io.arrays.archives import as_column
 from tracenorm_torch.io.arrays.containers import Archive, read_npy
 from tracenorm_torch.io.arrays.pairing import label_arrays
@@ -18,8 +19,8 @@ from tracenorm_torch.io.numbers import is_number
 from tracenorm_torch.io.shards import check_pairs, data_files_in, files_of
 from tracenorm_torch.io.tables.layout import TABLE_SUFFIXES, sniff
 from tracenorm_torch.io.tables.opening import open_table
-from tracenorm_torch.io.tables.table import ROW_NAMES, Table, is_named_as_id, respell
-from tracenorm_torch.io.text import listed, quoted
+from tracenorm_torch.io.tables.table import ROW_NAMES, Table, is_named_as_id
+from tracenorm_torch.labels import respell
 
 WEIGHT_NAMES = ("weight", "weights", "sample_weight")
 Shards = Sequence[tuple[Path | str, int]]  # the data's files, each with its number of rows

@@ -1,23 +1,19 @@
-"""Labels from a table's cells, and their match with a model's classes.
-
-Many labels a row are tuples, until `encode_label_sets` makes the sparse matrix.
-"""
+"""Labels from a table's cells. Many labels a row are tuples."""
 
 import ast
 import json
 import re
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from tracenorm_torch.io.numbers import plain_number
+from tracenorm_torch.checks import quoted
 from tracenorm_torch.io.tables.table import Table
-from tracenorm_torch.io.text import listed, quoted, tidy
-from tracenorm_torch.targets import Label, distinct_labels
+from tracenorm_torch.labels import plain_number, tidy
+from tracenorm_torch.targets import Label
 
 _LIST = re.compile(r"(?:array\(|tensor\()?\[(.*)\](?:[^\]]*\))?|\((.*)\)|\{(.*)\}|set\(()\)", re.DOTALL)
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
@@ -35,52 +31,10 @@ def typed_labels(texts: Sequence[str]) -> np.ndarray:
     return np.array(texts, dtype=object)
 
 
-def matched_codes(labels: np.ndarray, classes: Sequence[Label]) -> tuple[np.ndarray, list[Label]]:
-    """Each label's position in `classes` or −1, and the labels that are not there.
-
-    Files of different formats spell a class differently. So 7 matches "7", and failing that the one class of value 7.
-    """
-    by_text = {_spell_truth(tidy(str(label))): code for code, label in enumerate(classes)}
-    by_text |= {tidy(str(label)): code for code, label in enumerate(classes)}
-    by_text |= {str(label): code for code, label in enumerate(classes)}
-    by_value: dict[float | None, int] = {}
-    for code, value in enumerate(map(_value, classes)):
-        by_value[value] = -1 if value in by_value or value is None else code
-
-    def code_of(label: Label) -> int:
-        for text in (str(label), tidy(str(label)), _spell_truth(str(label))):
-            if text in by_text:
-                return by_text[text]
-        are_both_text = isinstance(label, str) and isinstance(classes[0], str)
-        return -1 if are_both_text else by_value.get(_value(label), -1)
-
-    found, positions = distinct_labels(labels)
-    codes = np.array([code_of(label) for label in found], dtype=np.int64)
-    return codes[positions], [label for label, code in zip(found, codes, strict=True) if code < 0]
-
-
-def is_one_hot(rows: np.ndarray) -> bool:
-    """Whether each row of a matrix holds a single 1 among zeros."""
-    return rows.dtype.kind in "biuf" and bool(((rows == 0) | (rows == 1)).all() and (rows.sum(1) == 1).all())
-
-
-def labels_of_one_hot(rows: np.ndarray, names: Sequence[Label]) -> np.ndarray:
-    return np.array(names, dtype=object)[rows.argmax(1)]
-
-
 def spreadsheet_safe(label: Label) -> Label:
     """The label for a CSV cell: with an apostrophe in front if a spreadsheet would run it as a formula."""
     is_formula = isinstance(label, str) and label.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{label}" if is_formula and len(str(label)) > 1 and _value(label) is None else label
-
-
-def _spell_truth(text: str) -> str:
-    """R and spreadsheets write TRUE, JSON true and pandas True."""
-    return text.title() if text.lower() in ("true", "false") else text
-
-
-def _value(label: Label) -> float | None:
-    return plain_number(label) if isinstance(label, str) else label
+    return f"'{label}" if is_formula and len(str(label)) > 1 and plain_number(label) is None else label
 
 
 def labels_in(table: Table, at: int) -> np.ndarray:
@@ -153,48 +107,3 @@ def _find_joined_labels(values: Sequence[Any]) -> tuple[str, str] | None:
         if 2 * len(known) > len(joined) or len(tags) * (4 if mark == " " else 1) < len(joined):
             return (known or list(joined))[0], mark
     return None
-
-
-def as_label_sets(rows: Iterable[Iterable[Any]]) -> np.ndarray:
-    """(n,) tuples."""
-    return np.fromiter(map(tuple, rows), object)
-
-
-def are_label_sets(y: np.ndarray) -> bool:
-    return y.ndim == 1 and len(y) > 0 and isinstance(y[0], tuple | list | set | np.ndarray)
-
-
-def stack_even_lists(lists: np.ndarray) -> np.ndarray:
-    """Lists of one length are targets if they hold fractions or only 0 and 1, and plain labels if that length is 1."""
-    if len({len(row) for row in lists}) > 1 or len(lists[0]) == 0:
-        return lists
-    matrix = np.array([list(row) for row in lists])
-    if matrix.dtype.kind == "f":
-        return matrix
-    if matrix.shape[1] == 1:
-        return np.fromiter((row[0] for row in lists), object)
-    return matrix if matrix.dtype.kind in "biu" and np.isin(matrix, (0, 1)).all() else lists
-
-
-def encode_label_sets(sets: np.ndarray, names: Sequence[Label] | None, where: str) -> tuple[Any, list[Label]]:
-    """A CSR matrix of 0 and 1, and the label of each column: `names`, or else the labels that occur, sorted."""
-    import scipy.sparse
-
-    labels = np.fromiter((label for row in sets for label in row), object)
-    found = distinct_labels(labels, f"the list of all labels of {where}")[0]
-    if names is None:
-        if len({isinstance(label, str) for label in found}) != 1:
-            raise ValueError(f"{where} has {'labels that mix text and numbers' if found else 'no label in any row'}")
-        names = sorted(found)
-    codes, unknown = matched_codes(labels, names)
-    if unknown:
-        warnings.warn(
-            f"{where}: left out {(codes < 0).sum():,} label(s) that the training data lacks: {listed(unknown)}",
-            stacklevel=1,
-        )
-    rows = np.repeat(np.arange(len(sets)), [len(row) for row in sets])[codes >= 0]
-    matrix = scipy.sparse.csr_array(
-        (np.ones(len(rows), np.float32), (rows, codes[codes >= 0])), (len(sets), len(names))
-    )
-    matrix.data[:] = 1  # a label that a row repeats
-    return matrix, list(names)

@@ -4,9 +4,10 @@ import re
 
 import numpy as np
 
+from tracenorm_torch.labels import plain_number
+
 MISSING = frozenset(("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N", "?"))
 MISSING_NUMBERS = MISSING | {"-", ".", "na", "NAN"}  # among categories these may be values
-_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _SPACES = " \u00a0\u202f\u2009'’"
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}{_SPACES}]\d{{2,3}})*[{other}{_SPACES}]\d{{3}}([{mark}]\d*)?")
@@ -24,19 +25,14 @@ def read_number(cell: str, decimal: str) -> float | None:
     text, unit = (text[:-1].rstrip(), 100) if text.endswith("%") else (text, 1)
     if _GROUPED[decimal].fullmatch(text):
         text = re.sub(f"[{other}{_SPACES}]", "", text)
-    if other not in text and _PLAIN.fullmatch(plain := text.replace(",", ".")):
-        return float(plain) / unit
+    if other not in text and (number := plain_number(text.replace(",", "."))) is not None:
+        return number / unit
     return _WORDS.get(text.lower())
 
 
 def is_number(cell: str) -> bool:
     """Whether it is a number with either decimal mark."""
     return read_number(cell, ".") is not None or ("," in cell and read_number(cell, ",") is not None)
-
-
-def plain_number(text: str) -> float | None:
-    """The value of text such as -1, +2.0 or 3e2."""
-    return float(text) if _PLAIN.fullmatch(text) else None
 
 
 def vector_entries(cell: str) -> list[str] | None:

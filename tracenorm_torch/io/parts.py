@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tracenorm_torch.checks import listed
 from tracenorm_torch.io.dataset import Dataset, RowKeeper
 from tracenorm_torch.io.limits import fits_in_memory
-from tracenorm_torch.io.text import listed
 from tracenorm_torch.linalg.operators.streamed import Streamed
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.memory import MIB

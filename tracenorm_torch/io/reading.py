@@ -16,13 +16,13 @@ from tracenorm_torch.io.described import attach_inputs
 from tracenorm_torch.io.files import describe_files, split_part
 from tracenorm_torch.io.formats import ARCHIVES, TABLES, format_of
 from tracenorm_torch.io.label_files import WEIGHT_NAMES, names_a_file, read_column
-from tracenorm_torch.io.labels import are_label_sets, as_label_sets, encode_label_sets, stack_even_lists
 from tracenorm_torch.io.limits import check_shape
 from tracenorm_torch.io.parts import Part, join_parts
 from tracenorm_torch.io.shards import find_files
 from tracenorm_torch.io.svmlight import is_svmlight, read_svmlight
 from tracenorm_torch.io.tables.opening import open_table
 from tracenorm_torch.io.tables.table import FRAME, frame_table
+from tracenorm_torch.labels import are_label_sets, as_label_sets, encode_label_sets, stack_even_lists
 from tracenorm_torch.linalg.operators.conversion import is_frame
 from tracenorm_torch.storage import PathLike
 from tracenorm_torch.targets import as_numbers, as_weights, distinct_labels

@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from tracenorm_torch.checks import listed
 from tracenorm_torch.io.dataset import LABEL_NAMES
 from tracenorm_torch.io.files import describe_files, expand, in_natural_order, split_part
 from tracenorm_torch.io.formats import BINARY_SUFFIXES
-from tracenorm_torch.io.text import listed
 
 _OF = re.compile(r"(\d+)[-_]of[-_](\d+)")
 _HASH = re.compile(r"(?=\d*[a-f])[0-9a-f]{8}(-?[0-9a-f])*|\d{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")

@@ -10,12 +10,12 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from tracenorm_torch.checks import quoted
 from tracenorm_torch.io.dataset import Dataset, Request, RowKeeper
 from tracenorm_torch.io.files import suffix_of
-from tracenorm_torch.io.labels import as_label_sets
 from tracenorm_torch.io.limits import MAX_FEATURES, check_memory, check_shape, check_trainable_width
-from tracenorm_torch.io.numbers import plain_number
-from tracenorm_torch.io.text import Line, lines_of, quoted, tidy
+from tracenorm_torch.io.text import Line, lines_of
+from tracenorm_torch.labels import as_label_sets, plain_number, tidy
 
 _BYTES_PER_ENTRY = 24  # 12, and as much again while the batches are joined
 _BATCH_CHARACTERS = 2**22  # large enough for NumPy's parser to be quick, and small beside the result

@@ -1,8 +1,7 @@
 """Text files, and their text in messages."""
 
 import io
-import unicodedata
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
@@ -12,7 +11,6 @@ from tracenorm_torch.io.files import opened
 from tracenorm_torch.io.limits import MAX_LINE_CHARACTERS
 
 Line = tuple[int, str]  # its number in the file, counting from 1, and its text
-_LONGEST_QUOTE, _LONGEST_LIST = 40, 8  # so that a message stays a line or two
 
 
 class TextFile(io.TextIOWrapper):
@@ -56,18 +54,3 @@ def lines_of(path: Path, request: Request) -> Generator[Line, None, None]:
     """The file's lines, each ending in a plain newline unless it is the last."""
     with open_text(path, request) as file:
         yield from enumerate((line.lstrip("\ufeff") for line in file.lines()), 1)
-
-
-def tidy(text: str) -> str:
-    """A name or label without surrounding space, and with its accents spelt one way."""
-    return unicodedata.normalize("NFC", text.strip())
-
-
-def quoted(text: str) -> str:
-    """Text from a file, short enough for a message."""
-    return repr(text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]}...")
-
-
-def listed(names: Iterable[object], most: int = _LONGEST_LIST) -> str:
-    shown = [quoted(name) if isinstance(name, str) else str(name) for name in names]
-    return ", ".join(shown if len(shown) <= most else [*shown[:5], "...", *shown[-2:]])

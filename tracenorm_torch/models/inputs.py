@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.features.tables.encoder import TableEncoder, is_tabular
-from tracenorm_torch.linalg.operators.conversion import as_matrix, column_names, is_frame, recorded_inputs
+from tracenorm_torch.linalg.operators.conversion import as_matrix, column_names, is_frame, is_tabular, recorded_inputs
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.runtime.kernels import full_precision, summing_dtype
 from tracenorm_torch.runtime.memory import MIB
@@ -87,9 +86,10 @@ class _DataProduct(torch.autograd.Function):
 def features_for(model: Any, data: Any) -> Any:
     """The data as the model's features: a table goes through its encoder, and named columns take its order."""
     encoder, made_by = model.encoder, recorded_inputs(data).get("encoder")
-    if isinstance(encoder, TableEncoder) and is_tabular(data):
+    reads_tables = getattr(encoder, "kind", None) == "table"
+    if reads_tables and is_tabular(data):
         return encoder.to(next(model.parameters()).device).encode(data)
-    if isinstance(encoder, TableEncoder) and made_by is not None and not encoder.agrees_with(made_by):
+    if reads_tables and made_by is not None and not encoder.agrees_with(made_by):
         raise ValueError("X was encoded on its own, and not as the training table was: read it with like=model")
     return columns_by_name(data, model.inputs.get("columns"))
 

@@ -8,10 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.checks import check_number
-from tracenorm_torch.features.tables.examples import encode_label_lists
-from tracenorm_torch.io.labels import is_one_hot, labels_of_one_hot, matched_codes
-from tracenorm_torch.io.text import listed
+from tracenorm_torch.checks import check_number, listed
+from tracenorm_torch.labels import encode_label_lists, is_one_hot, labels_of_one_hot, matched_codes
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.models.inputs import check_width, features_for

@@ -4,7 +4,6 @@ A repository's own code is never allowed to run, and of a pickle only the tensor
 """
 
 import inspect
-import json
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -21,12 +20,7 @@ from tracenorm_torch.features.backbones.preprocessing import Preprocessing, fram
 _CONVNEXT_SQUASHES_FROM = 384  # pixels a side; below it, ConvNeXt's processor crops
 _MOST_PIXEL_ERROR = 0.01  # of the range, on average: resampling in one step or in two stays well under it
 _OWN_MODULE = "wrap the model in an nn.Module of your own, and give that to BackboneEncoder"
-_WEIGHT_FILES = (
-    "model.safetensors",
-    "model.safetensors.index.json",
-    "pytorch_model.bin",
-    "pytorch_model.bin.index.json",
-)
+_SETTINGS = ("*.json", "*.txt", "*.model")
 
 
 class PooledModel(nn.Module):
@@ -73,7 +67,7 @@ def load_hugging_face(name: str) -> nn.Module:
     with quiet_transformers(name) as transformers:
         try:
             model, report = transformers.AutoModel.from_pretrained(
-                _local_folder(name), trust_remote_code=False, weights_only=True, output_loading_info=True
+                local_folder(name), trust_remote_code=False, weights_only=True, output_loading_info=True
             )
         except UnpicklingError as error:
             raise ValueError(f"the weights of {name} are damaged, or hold more than tensors") from error
@@ -88,31 +82,21 @@ def load_hugging_face(name: str) -> nn.Module:
     return PooledModel(model.float())
 
 
-def _local_folder(name: str) -> str:
-    """A folder with the weights of the main branch.
+def local_folder(name: str) -> str:
+    """A folder with the settings and weights of the main branch.
 
     Given the name of a repository without safetensors, transformers would ask the hub to convert it, and might take
     weights from a pull request.
     """
     if Path(name).is_dir():
         return name
-    from transformers.utils import cached_file
+    from huggingface_hub import snapshot_download
 
-    def fetch(file: str) -> Path:
-        return Path(str(cached_file(name, file)))
-
-    errors = []
-    for file in _WEIGHT_FILES:
-        try:
-            found = fetch(file)
-        except OSError as error:
-            errors.append(error)
-            continue
-        shards = json.loads(found.read_bytes())["weight_map"].values() if found.suffix == ".json" else ()
-        for other in {"config.json", *shards}:
-            fetch(other)
-        return str(found.parent)
-    raise errors[0]
+    with quiet_transformers(name):
+        folder = snapshot_download(name, allow_patterns=[*_SETTINGS, "*model*.safetensors"])
+        if not any(Path(folder).glob("*.safetensors")):
+            folder = snapshot_download(name, allow_patterns=["*pytorch_model*"])
+    return folder
 
 
 @contextmanager

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from tracenorm_torch.features.backbones.hugging_face import quiet_transformers
+from tracenorm_torch.features.backbones.hugging_face import local_folder, quiet_transformers
 
-_SETTINGS = ["*.json", "*.txt", "*.model"]
 _BATCH = 128
 
 
@@ -26,7 +25,7 @@ def embed_sentences(name: str, texts: Sequence[str], device: torch.device) -> np
 @lru_cache(1)
 def _load(name: str, device: str) -> Any:
     try:
-        listing = Path(folder := _fetch(name), "modules.json")
+        listing = Path(folder := local_folder(name), "modules.json")
         for module in json.loads(listing.read_bytes()) if listing.exists() else ():
             if not module["type"].startswith("sentence_transformers."):  # the library would trust a folder's code
                 raise ValueError(f"it needs code of its own, {module['type']}")
@@ -39,16 +38,3 @@ def _load(name: str, device: str) -> Any:
     except (OSError, ValueError) as error:
         cause = str(error).strip().partition("\n")[0]
         raise ValueError(f"{name} is not a sentence-transformers model that can be loaded: {cause}") from error
-
-
-def _fetch(name: str) -> str:
-    """The model's folder. Given a name instead, transformers would have the hub convert weights that it dislikes."""
-    if Path(name).is_dir():
-        return name
-    from huggingface_hub import snapshot_download
-
-    with quiet_transformers(name):
-        folder = snapshot_download(name, allow_patterns=[*_SETTINGS, "*.safetensors"])
-        if not any(Path(folder).glob("*.safetensors")):
-            folder = snapshot_download(name, allow_patterns=["*pytorch_model*"])
-    return folder

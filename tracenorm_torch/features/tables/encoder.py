@@ -18,7 +18,7 @@ from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.io.described import attach_inputs
 from tracenorm_torch.io.limits import check_shape
 from tracenorm_torch.io.tables.table import Table, frame_table
-from tracenorm_torch.linalg.operators.conversion import Device, as_device, is_frame
+from tracenorm_torch.linalg.operators.conversion import Device, as_device, is_frame, is_tabular
 from tracenorm_torch.storage import Record
 
 _SAMPLE_ROWS = 4096  # enough for a median
@@ -277,14 +277,6 @@ def _distinct_texts(table: Table, positions: list[int], rows: np.ndarray) -> tup
 def _embed(backbone: str, table: Table, positions: list[int], rows: np.ndarray, device: torch.device) -> np.ndarray:
     texts, codes = _distinct_texts(table, positions, rows)
     return embed_sentences(backbone, texts, device)[codes]
-
-
-def is_tabular(data: Any) -> bool:
-    """Whether it is a DataFrame, or one column of text."""
-    if is_frame(data):
-        return True
-    is_column = isinstance(data, list | tuple) or getattr(data, "ndim", 0) == 1 and not isinstance(data, torch.Tensor)
-    return is_column and any(isinstance(cell, str) for cell in data)
 
 
 def _as_table(data: Any, decimal: str | None) -> Table:

@@ -3,19 +3,16 @@
 import warnings
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from tracenorm_torch.features.tables.encoder import encode_table, fit_encoder
 from tracenorm_torch.features.tables.kinds import nested_kind
 from tracenorm_torch.features.tables.roles import describe_roles, inputs_from, roles_of
-from tracenorm_torch.io.described import attach_inputs
-from tracenorm_torch.io.labels import are_label_sets, encode_label_sets, labels_in, stack_even_lists
+from tracenorm_torch.io.labels import labels_in
 from tracenorm_torch.io.limits import check_shape
 from tracenorm_torch.io.parts import Part
 from tracenorm_torch.io.tables.table import Table
-from tracenorm_torch.runtime.collectives import ALONE, Processes
 
 
 def table_part(table: Table, vectors: str | None) -> Part:
@@ -54,22 +51,6 @@ def table_part(table: Table, vectors: str | None) -> Part:
         encoder=encoder,
         roles=describe_roles(table, roles),
     )
-
-
-def encode_label_lists(y: Any, names: list[Any] | None = None, processes: Processes = ALONE) -> Any:
-    """A Series of label lists, or lists of words, as a sparse 0/1 matrix with its columns' `names`. Else y itself."""
-    is_column = getattr(y, "ndim", None) == 1 and getattr(y.dtype, "kind", None) == "O"
-    is_list = isinstance(y, list) and len(y) > 0 and all(isinstance(row, list | tuple | set) for row in y)
-    if is_list and names is None and not any(isinstance(label, str) for row in y for label in row):
-        return y  # a matrix, which may be ragged by mistake
-    if not (is_column or is_list) or not are_label_sets(lists := np.fromiter(y, object)):
-        return y
-    if names is None:
-        everything = np.concatenate(processes.gather(lists))
-        if not are_label_sets(stack_even_lists(everything)):
-            return stack_even_lists(lists)
-        names = encode_label_sets(everything, None, "y")[1]
-    return attach_inputs(encode_label_sets(lists, names, "y")[0], {"label_names": names})
 
 
 def _read_numbers(table: Table, positions: list[int], rows: np.ndarray) -> np.ndarray:

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from tracenorm_torch.labels import codes_by_value, plain_number
+
 _MOST_TERMS = 50_000  # words, and as many n-grams: the rarer ones cost time and add nothing
 _GRAM_LENGTH = 4
 _LEAST_TEXTS_A_GRAM = 3  # a rarer n-gram says no more than its word does
@@ -52,11 +54,15 @@ def tfidf(analyzer: str, terms: list[str], idf: np.ndarray, texts: Sequence[str]
 
 
 def one_hot(categories: list[str], values: Sequence[str]) -> Any:
-    """Sparse rows with a single 1, or of zeros for a value that is not among the categories."""
+    """Sparse rows with a single 1, or of zeros for a value that is not among the categories.
+
+    pandas and spreadsheets turn 01 into 1, so a number that is no category matches the one that has its value.
+    """
     import scipy.sparse
 
     places = {category: place for place, category in enumerate(categories)}
-    columns = np.fromiter((places.get(value, -1) for value in values), np.int32, len(values))
+    by_value = codes_by_value(categories)
+    columns = np.array([places.get(value, by_value.get(plain_number(value), -1)) for value in values], np.int32)
     (rows,) = (columns >= 0).nonzero()
     entries = np.ones(len(rows), np.float32), (rows.astype(np.int32), columns[rows])
     return scipy.sparse.csr_matrix(entries, (len(values), len(categories)))

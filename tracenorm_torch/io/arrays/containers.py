@@ -14,12 +14,11 @@ import numpy as np
 import safetensors
 from numpy.lib import format as npy_format
 
-from tracenorm_torch.checks import suggestion
+from tracenorm_torch.checks import listed, quoted, suggestion
 from tracenorm_torch.io.arrays.hdf5 import list_hdf5, open_hdf5_array
 from tracenorm_torch.io.arrays.torch_files import read_torch
 from tracenorm_torch.io.files import is_compressed, opened, reporting_damage
 from tracenorm_torch.io.limits import check_memory
-from tracenorm_torch.io.text import listed, quoted
 
 _SPARSE_PARTS = ("format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets", "_is_array")
 Shape = tuple[int, ...]

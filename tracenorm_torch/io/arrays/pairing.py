@@ -2,9 +2,9 @@
 
 import re
 
+from tracenorm_torch.checks import listed
 from tracenorm_torch.io.arrays.containers import Archive
 from tracenorm_torch.io.dataset import FEATURE_NAMES, LABEL_NAMES
-from tracenorm_torch.io.text import listed
 
 _LABEL_WORDS = ("y", *LABEL_NAMES, "lbl", "lbls", "gnd")  # the first wins
 _FEATURE_WORDS = (*FEATURE_NAMES, "images", "inputs", "fea")

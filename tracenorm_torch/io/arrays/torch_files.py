@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.io.labels import as_label_sets
+from tracenorm_torch.labels import as_label_sets
 from tracenorm_torch.targets import as_array
 
 

@@ -9,6 +9,7 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
+from tracenorm_torch.checks import listed, quoted
 from tracenorm_torch.io.dataset import LABEL_NAMES, Request
 from tracenorm_torch.io.files import in_natural_order, split_part
 from tracenorm_torch.io.formats import TABLES, format_of
@@ -17,7 +18,7 @@ from tracenorm_torch.io.label_files import choose_labels, open_label_table, read
 from tracenorm_torch.io.labels import labels_in
 from tracenorm_torch.io.tables.opening import open_table
 from tracenorm_torch.io.tables.table import ROW_NAMES, Header, Table
-from tracenorm_torch.io.text import listed, quoted, tidy
+from tracenorm_torch.labels import tidy
 
 _BOXES_COLUMN = "PredictionString"  # of ImageNet's LOC_val_solution.csv: a class and four corners for each object
 

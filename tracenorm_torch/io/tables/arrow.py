@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from tracenorm_torch.checks import listed
 from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.io.files import describe_files
 from tracenorm_torch.io.formats import import_extra
 from tracenorm_torch.io.labels import typed_labels
 from tracenorm_torch.io.limits import check_memory
 from tracenorm_torch.io.tables.table import Header, Table, values_of
-from tracenorm_torch.io.text import listed
 
 _BATCH_ROWS = 4096
 

@@ -15,7 +15,8 @@ from tracenorm_torch.io.files import suffix_of
 from tracenorm_torch.io.limits import MAX_LINE_CHARACTERS
 from tracenorm_torch.io.numbers import MISSING_NUMBERS, is_number, read_number, vector_entries
 from tracenorm_torch.io.tables.table import Header
-from tracenorm_torch.io.text import Line, lines_of, tidy
+from tracenorm_torch.io.text import Line, lines_of
+from tracenorm_torch.labels import tidy
 
 TABLE_SUFFIXES = (".csv", ".tsv")
 _SAMPLE_ROWS, _SAMPLE_CHARACTERS, _LEAST_LINES = 200, 2**17, 12  # a title and a header may come before the data

@@ -10,12 +10,12 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from tracenorm_torch.checks import suggestion
+from tracenorm_torch.checks import listed, quoted, suggestion
 from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.io.files import describe_files
 from tracenorm_torch.io.limits import check_memory
 from tracenorm_torch.io.numbers import MISSING, MISSING_NUMBERS, is_number, read_number, vector_entries
-from tracenorm_torch.io.text import listed, quoted, tidy
+from tracenorm_torch.labels import respell, tidy
 from tracenorm_torch.targets import spell_label
 
 FRAME = "the DataFrame"
@@ -261,12 +261,6 @@ def _plain(value: Any) -> Any:
     if isinstance(value, float) and value.is_integer():
         return int(value)
     return value if isinstance(value, int | float | Decimal | tuple) else str(value)
-
-
-def respell(text: str) -> str:
-    if text in ("TRUE", "FALSE", "true", "false"):
-        return text.title()
-    return text[:-2] if text.endswith(".0") and text[:-2].lstrip("-").isdecimal() else text
 
 
 def _fits_float32(column: np.ndarray) -> bool:

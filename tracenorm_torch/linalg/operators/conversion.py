@@ -70,6 +70,14 @@ def is_frame(data: object) -> bool:
     return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame)
 
 
+def is_tabular(data: Any) -> bool:
+    """Whether it is a DataFrame, or one column of text."""
+    if is_frame(data):
+        return True
+    is_column = isinstance(data, list | tuple) or getattr(data, "ndim", 0) == 1 and not isinstance(data, Tensor)
+    return is_column and any(isinstance(cell, str) for cell in data)
+
+
 def is_frame_of_features(data: Any) -> bool:
     """Whether it is a DataFrame that holds a matrix whole: in a column of vectors, or in sparse columns."""
     return is_frame(data) and data.shape[1] > 0 and bool(_vector_positions(data) or _is_sparse_frame(data))

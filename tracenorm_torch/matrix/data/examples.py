@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from tracenorm_torch.checks import check_number
-from tracenorm_torch.features.tables.examples import encode_label_lists
+from tracenorm_torch.labels import encode_label_lists
 from tracenorm_torch.linalg.operators.conversion import Device, as_matrix, column_names, recorded_inputs
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse

@@ -3,9 +3,8 @@
 import warnings
 from typing import Any
 
-from tracenorm_torch.features.tables.encoder import TableEncoder, is_tabular
-from tracenorm_torch.features.tables.examples import encode_label_lists
-from tracenorm_torch.linalg.operators.conversion import is_frame, is_frame_of_features, recorded_inputs
+from tracenorm_torch.labels import encode_label_lists
+from tracenorm_torch.linalg.operators.conversion import is_frame, is_frame_of_features, is_tabular, recorded_inputs
 from tracenorm_torch.runtime.collectives import Processes
 
 _PLAIN_ROWS = 1000
@@ -15,6 +14,8 @@ def encode_data(X: Any, y: Any, validation: Any, processes: Processes) -> tuple[
     """X, y and any validation set as matrices. X carries its encoder, and so will a model that is fitted to it."""
     encoder = recorded_inputs(X).get("encoder")
     if is_tabular(X) and not is_frame_of_features(X):
+        from tracenorm_torch.features.tables.encoder import TableEncoder
+
         X = _without_labels(X, y, processes)
         encoder = TableEncoder.fit(X if processes.size == 1 else _shared_rows(X, processes))
         X = encoder.encode(X)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tracenorm_torch.labels import encode_label_lists
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.matrix.data.examples import Examples, place_targets, read_targets
@@ -86,6 +87,7 @@ def _like(training: Examples, X: Any, y: Any, sample_weight: Any = None) -> Exam
     )
     if matrix.shape[1] != like.shape[1]:
         raise ValueError(f"the validation X has {matrix.shape[1]} features, but X has {like.shape[1]}")
+    y = encode_label_lists(y, training.inputs.get("label_names"), like.processes)
     values = read_targets(y, "the validation y", matrix.shape[0])
     if tuple(values.shape[1:]) != tuple(training.targets.shape[1:]):
         raise ValueError(f"the validation y has shape {values.shape}, unlike y's {tuple(training.targets.shape)}")
