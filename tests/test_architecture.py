@@ -1,4 +1,4 @@
-"""The rules of docs/architecture.md, read off the source."""
+"""The rules of docs/contributing.md, read off the source."""
 
 import ast
 import graphlib

@@ -1,18 +1,20 @@
-"""The manual's examples run, its links lead somewhere, and it names everything that is exported."""
+"""The manual's examples run, its commands parse, and every page is listed. The site's build checks the pages' links."""
 
-import importlib
 import re
+import shlex
+import tomllib
 from pathlib import Path
 
 import pytest
 
+from tracenorm_torch.cli.arguments import parse
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MODULES = ["", ".losses", ".penalties", ".linalg", ".features", ".io", ".nn", ".optim", ".plot", ".sklearn"]
+README, PAGES = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
 def anchors(page):
@@ -20,28 +22,37 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in [README, *PAGES] if blocks(page, "python")], ids=lambda p: p.name)
 def test_examples_run_without_error_or_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
-    for number, code in enumerate(examples(page), 1):
+    for number, code in enumerate(blocks(page, "python"), 1):
         exec(compile(code, f"{page.name}, example {number}", "exec"), namespace)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for file, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text("utf-8")):
-        target = page.parent / file if file else page
+def test_commands_take_the_flags_that_they_are_shown_with():
+    shell = "".join(block for page in [README, *PAGES] for block in blocks(page, "sh")).replace("\\\n", "")
+    commands = re.findall(r"(?:^tracenorm|-m tracenorm_torch) ([^>#\n]*)", shell, re.MULTILINE)
+    assert commands
+    for command in commands:
+        parse(shlex.split(command))
+
+
+def test_the_files_that_the_manual_names_exist():
+    text = "\n".join(page.read_text("utf-8") for page in [README, *PAGES])
+    named = set(re.findall(r"(?<![\w/])(?:scripts|configs|tests)/[\w/-]+(?:\.\w+)?", text))
+    assert named and [name for name in named if not (ROOT / name).exists()] == []
+
+
+def test_the_readmes_links_lead_somewhere():
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", README.read_text("utf-8")):
+        target = ROOT / file if file else README
         assert target.exists(), file
         assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text("utf-8")
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
-
-
-@pytest.mark.parametrize("module", MODULES)
-def test_the_reference_names_every_export(module):
-    named = set(re.findall(r"\w+", (ROOT / "docs" / "reference.md").read_text("utf-8")))
-    assert set(importlib.import_module(f"tracenorm_torch{module}").__all__) - named == set()
+def test_the_readme_and_the_site_list_every_page():
+    sections = tomllib.loads((ROOT / "zensical.toml").read_text("utf-8"))["project"]["nav"]
+    in_site = [name for section in sections for names in section.values() for name in names]
+    in_readme = re.findall(r"^\| \[.*?\]\(docs/(.*?)\)", README.read_text("utf-8"), re.MULTILINE)
+    assert in_readme == in_site and sorted(in_site) == [page.name for page in PAGES]

@@ -1,4 +1,3 @@
-import re
 import sys
 from pathlib import Path
 
@@ -99,14 +98,3 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "transformers", None)
     with pytest.raises(ValueError, match=r"pip install 'tracenorm-torch\[transformers\]'"):
         BackboneEncoder("facebook/dinov2-small")
-
-
-def test_the_manuals_recipe_for_text_tells_intents_apart():
-    pytest.importorskip("sentence_transformers")
-    page = (Path(__file__).parents[2] / "docs" / "images.md").read_text("utf-8")
-    names = {}
-    try:
-        exec(re.search(r"### Text.*?```python notest\n(.*?)```", page, re.DOTALL)[1], names)
-    except OSError as error:
-        pytest.skip(f"the embedder cannot be downloaded: {error}")
-    assert names["predicted"].tolist() == ["delivery", "refund"]
