@@ -21,7 +21,7 @@ class ConvergenceWarning(UserWarning):
     The call still returns its best answer so far, with a true gap, `converged` false, and the cause in `status`.
     The estimators of `tn.sklearn` issue a subclass that is also scikit-learn's `ConvergenceWarning`.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> import tracenorm_torch as tn
         >>> from sklearn.datasets import load_iris

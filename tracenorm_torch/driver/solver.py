@@ -24,7 +24,7 @@ class Status(StrEnum):
         INTERRUPTED: Ctrl-C ended the run.
         CALLBACK: The callback returned True.
 
-    Example:
+    Examples:
         >>> Status.MAX_ITER == "max_iter", Status.MAX_ITER.converged
         (True, False)
     """

@@ -56,7 +56,7 @@ class BackboneEncoder(ImageEncoder):
         ValueError: If the name is unknown, its library is not installed, the weights cannot be fetched, or the network
             cannot take such images.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from tracenorm_torch.features import BackboneEncoder
         >>> network = torch.nn.Sequential(torch.nn.Conv2d(3, 8, 3), torch.nn.AdaptiveAvgPool2d(1))

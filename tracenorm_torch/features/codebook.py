@@ -99,7 +99,7 @@ class DescriptorEncoder(Encoder):
         dim: The number of features: 2 · components · descriptor_dim.
         device: Where it encodes.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from tracenorm_torch.features import DescriptorEncoder
         >>> sets = [torch.randn(count, 8) for count in (50, 20, 0)]

@@ -47,7 +47,7 @@ class FisherEncoder(ImageEncoder):
         dim: The number of features.
         device: Where it encodes.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from tracenorm_torch.features import FisherEncoder
         >>> images = torch.rand(4, 32, 32)

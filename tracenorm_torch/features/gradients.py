@@ -43,7 +43,7 @@ def fisher_vectors(
     Raises:
         ValueError: If the descriptors are not finite, or not of length D.
 
-    Example:
+    Examples:
         >>> from tracenorm_torch.features import GaussianMixture, fisher_vectors
         >>> standard = GaussianMixture([1.0], [[0.0]], [[1.0]])
         >>> fisher_vectors([[[1.0], [1.0]]], standard).abs()

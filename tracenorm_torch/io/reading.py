@@ -76,7 +76,7 @@ def read_data(
         ValueError: if a file is damaged, ambiguous or of a format that is not read. The message names the place.
         OSError: if a file cannot be opened.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> import tracenorm_torch as tn
         >>> data = tn.io.read_data(pd.DataFrame({"embedding": [[0.5, 1.0], [2.0, 0.1]], "label": ["cat", "dog"]}))

@@ -39,7 +39,7 @@ def as_operator(
         process_group: A holds only this process's rows. Results with a row for each row of A are distributed alike.
         memory_budget: Bytes, or text such as "4GiB". By default, half of the free memory.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import tracenorm_torch as tn
         >>> tn.linalg.as_operator([[1, 0], [3, 4]], center=True) @ torch.ones(2)

@@ -35,7 +35,7 @@ class Loss(nn.Module):
         two_class: Whether a single score stands for one of two labels.
         curvature_bound: An upper bound on the second derivative in the scores, if one is known.
 
-    Example:
+    Examples:
         >>> import tracenorm_torch as tn
         >>> class LogCosh(tn.losses.Loss):
         ...     def forward(self, scores, targets):

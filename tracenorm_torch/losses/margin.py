@@ -39,7 +39,7 @@ class Logistic(_Margin):
     The margin is the score times the target's sign. Targets are 0/1 or ±1; class codes set
     each class against the rest.
 
-    Example:
+    Examples:
         >>> Logistic()(torch.zeros(1, 2), torch.tensor([[1.0, 0.0]]))
         tensor([1.3863])
     """
@@ -77,7 +77,7 @@ class SquaredHinge(_Margin):
     The margin is the score times the target's sign. Targets are 0/1 or ±1; class codes set
     each class against the rest.
 
-    Example:
+    Examples:
         >>> SquaredHinge()(torch.tensor([2.0, 0.5]), torch.tensor([1.0, 1.0]))
         tensor([0.0000, 0.2500])
     """
@@ -107,7 +107,7 @@ class Exponential(_Margin):
     The margin is the score times the target's sign. Targets are 0/1 or ±1; class codes set
     each class against the rest.
 
-    Example:
+    Examples:
         >>> Exponential()(torch.tensor([1.0]), torch.tensor([-1.0]))
         tensor([2.7183])
     """

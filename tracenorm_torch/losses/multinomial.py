@@ -30,7 +30,7 @@ class Multinomial(Loss):
     Raises:
         ValueError: if `label_smoothing` is outside [0, 1].
 
-    Example:
+    Examples:
         >>> loss = Multinomial(label_smoothing=0.1)
         >>> loss(torch.tensor([[2.0, 0.0]]), torch.tensor([0]))
         tensor([0.2269])

@@ -12,7 +12,7 @@ from tracenorm_torch.losses.base import Elementwise
 class Squared(Elementwise):
     """(score − target)² / 2, summed over the outputs. Class codes count as one-hot targets.
 
-    Example:
+    Examples:
         >>> Squared()(torch.tensor([[1.0, 2.0]]), torch.zeros(1, 2))
         tensor([2.5000])
     """
@@ -46,7 +46,7 @@ class Huber(Elementwise):
     Raises:
         ValueError: If `delta` is not a positive number.
 
-    Example:
+    Examples:
         >>> Huber(delta=1.0)(torch.tensor([0.5, 3.0]), torch.zeros(2))
         tensor([0.1250, 2.5000])
     """
@@ -82,7 +82,7 @@ class Huber(Elementwise):
 class Poisson(Elementwise):
     """Half the deviance of counts whose mean is exp(score). Targets are at least 0, and need not be whole.
 
-    Example:
+    Examples:
         >>> Poisson()(torch.zeros(2), torch.tensor([1.0, 0.0]))
         tensor([0., 1.])
     """

@@ -132,7 +132,7 @@ def complete_matrix(
     Raises:
         ValueError: If an argument is bad, or `observed` has no entries or an infinite one.
 
-    Example:
+    Examples:
         >>> import numpy as np, tracenorm_torch as tn
         >>> observed = np.array([[1.0, 2.0, 3.0], [2.0, np.nan, 6.0], [3.0, 6.0, 9.0]])
         >>> round(float(tn.complete_matrix(observed, lam_ratio=0.001).predict(1, 1)))

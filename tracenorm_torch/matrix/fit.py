@@ -101,7 +101,7 @@ def fit(
         ValueError: If an argument or the data is bad, the checkpoint belongs to another fit, or `target_risk` is
             proven to be out of reach.
 
-    Example:
+    Examples:
         >>> import tracenorm_torch as tn
         >>> from sklearn.datasets import load_iris
         >>> X, y = load_iris(return_X_y=True)

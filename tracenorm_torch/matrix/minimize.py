@@ -103,7 +103,7 @@ def minimize(
         ValueError: If an argument is bad, the function is not finite or shows itself not to be convex, or the
             objective seems to have no minimum.
 
-    Example:
+    Examples:
         >>> import torch, tracenorm_torch as tn
         >>> target = torch.tensor([[3.0, 0.0], [0.0, 0.5]])
         >>> tn.minimize(lambda W: (W - target).square().sum() / 2, (2, 2), lam=1.0).model.rank

@@ -22,7 +22,7 @@ def load(path: PathLike, *, device: Device = None) -> LowRankLinear | LinearMode
         ValueError: If the file is damaged, holds no model or is of a newer format, or there is no such device.
         OSError: If the file cannot be opened.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> import tracenorm_torch as tn
         >>> with tempfile.TemporaryDirectory() as folder:

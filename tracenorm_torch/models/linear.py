@@ -34,7 +34,7 @@ class LinearModel(FittedModel):
     Raises:
         ValueError: If `coef` is not a vector, or there are not two classes.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import tracenorm_torch as tn
         >>> tn.LinearModel(torch.tensor([2.0, 0.0]), 1.0).predict([[1, 5], [2, 5]]).tolist()

@@ -57,7 +57,7 @@ class LowRankLinear(FittedModel):
     Raises:
         ValueError: If the parts differ in type or device, or their shapes do not fit together.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import tracenorm_torch as tn
         >>> model = tn.LowRankLinear(torch.ones(3, 1), torch.tensor([[-1.0], [1.0]]), classes=["low", "high"])

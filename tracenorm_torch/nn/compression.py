@@ -118,7 +118,7 @@ def compress(
     Returns:
         A `CompressionResult`. Put its `layer` in place with `network.set_submodule(name, result.layer)`.
 
-    Example:
+    Examples:
         >>> network = nn.Sequential(nn.Linear(32, 32), nn.ReLU())
         >>> inputs = torch.randn(500, 3) @ torch.randn(3, 32)
         >>> compress(network, "0", inputs.split(100), error=0.001).layer.rank

@@ -106,7 +106,7 @@ def linear_probe(
         `nn.Sequential(backbone, head)` gives scores. If that output is not of shape (n, d), it is a `ProbeHead`.
         A tuned head's scores are calibrated, and `fit_info["tuning"]` is the table of trials.
 
-    Example:
+    Examples:
         >>> images, labels = torch.rand(12, 3, 6, 6), torch.arange(12) % 2
         >>> backbone = nn.Sequential(nn.Conv2d(3, 8, 3), nn.AdaptiveAvgPool2d(1))
         >>> head = linear_probe(backbone, [(images, labels)])
@@ -208,7 +208,7 @@ def collect_features(
     Returns:
         The features, (n, d) on the CPU, and their labels in the same order.
 
-    Example:
+    Examples:
         >>> batches = [{"image": torch.ones(4, 3, 2, 2), "label": torch.arange(4)}]
         >>> X, y = collect_features(nn.Identity(), batches, pooling="mean")
         >>> X.shape, y.tolist()

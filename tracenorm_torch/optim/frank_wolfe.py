@@ -43,7 +43,7 @@ class FrankWolfe(PenaltyOptimizer):
         seed: of the oracle's random start. Processes that share it and their gradients take the same steps.
         process_group: copy the first process's result to the others, for hardware that does not round alike.
 
-    Example:
+    Examples:
         >>> import torch, tracenorm_torch as tn
         >>> head = torch.nn.Linear(20, 10)
         >>> groups = [{"params": [head.weight], "radius": 5.0}, {"params": [head.bias], "lr": 0.1}]

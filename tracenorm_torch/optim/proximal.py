@@ -26,7 +26,7 @@ class ProximalSGD(PenaltyOptimizer):
         transpose: apply the penalty to each matrix's transpose, so that its rows are an `nn.Linear`'s inputs.
         process_group: copy the first process's result to the others, for hardware that does not round alike.
 
-    Example:
+    Examples:
         >>> import torch, tracenorm_torch as tn
         >>> weights = torch.nn.Parameter(torch.diag(torch.tensor([3.0, 0.5])))
         >>> weights.grad = torch.zeros(2, 2)

@@ -41,7 +41,7 @@ class AtomicNorm(Penalty):
     Attributes:
         is_low_rank: Whether atoms have rank one, so that weights are best kept as thin factors.
 
-    Example:
+    Examples:
         >>> import torch, tracenorm_torch as tn
         >>> class Maximum(tn.penalties.AtomicNorm):
         ...     def oracle(self, gradient):

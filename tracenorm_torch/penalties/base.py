@@ -34,7 +34,7 @@ class Penalty(ABC):
     method `prox(point, step)` that returns the minimiser of step · penalty(x) + ‖x − point‖² / 2. With a method
     `conjugate(duals)` too, which returns the supremum of ⟨duals, x⟩ − penalty(x), the fit has a certificate.
 
-    Example:
+    Examples:
         >>> import torch, tracenorm_torch as tn
         >>> class Doubled(tn.penalties.Penalty):
         ...     def value(self, weights):

@@ -25,7 +25,7 @@ class GroupLasso(AtomicNorm):
             feature is a group.
         weights: A positive number for each group (for labels, in their sorted order), 1 by default.
 
-    Example:
+    Examples:
         >>> import torch, tracenorm_torch as tn
         >>> float(tn.penalties.GroupLasso([[0, 1], [2]])(torch.tensor([3.0, 4.0, -1.0])))
         6.0

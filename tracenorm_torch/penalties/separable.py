@@ -19,7 +19,7 @@ from tracenorm_torch.penalties.prox import power_prox, soft_threshold
 class L1(AtomicNorm):
     """Σ |βⱼ|: the lasso's penalty (Tibshirani, 1996). It favours few non-zero weights.
 
-    Example:
+    Examples:
         >>> import torch, tracenorm_torch as tn
         >>> tn.penalties.L1().prox(torch.tensor([3.0, -0.5]), 1.0).tolist()
         [2.0, 0.0]

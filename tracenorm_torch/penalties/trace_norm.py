@@ -27,7 +27,7 @@ _WIDTH = 64  # vectors in a block: enough to separate the top singular values, w
 class TraceNorm(AtomicNorm):
     """The sum of a matrix's singular values. It favours low rank (Fazel, Hindi and Boyd, 2001).
 
-    Example:
+    Examples:
         >>> import torch, tracenorm_torch as tn
         >>> float(tn.penalties.TraceNorm()(torch.diag(torch.tensor([3.0, -4.0]))))
         7.0

@@ -96,7 +96,7 @@ def robust_pca(
         max_iter: The most steps. By default 1,000.
         memory_budget: Bytes, or text such as "4GiB". The work takes four dense matrices of M's size.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import tracenorm_torch as tn
         >>> M = torch.ones(30, 20)

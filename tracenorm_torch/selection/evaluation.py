@@ -57,7 +57,7 @@ def evaluate(
     Raises:
         ValueError: if the data has no rows, holds NaN or infinity, or does not have the model's shape.
 
-    Example:
+    Examples:
         >>> import tracenorm_torch as tn
         >>> X, y = [[0.0, 1.0], [1.0, 0.0], [0.1, 0.9]], ["cat", "dog", "cat"]
         >>> tn.evaluate(tn.fit(X, y).model, X, y)["accuracy"]

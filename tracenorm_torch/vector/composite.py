@@ -95,7 +95,7 @@ def solve_composite(
         init: (p,) values to start from.
         device: Where the products run, by default where the first tensor among the arguments is.
 
-    Example:
+    Examples:
         >>> import tracenorm_torch as tn
         >>> box = tn.penalties.Box(0, 1)
         >>> tn.solve_composite(quadratic=[[2.0, 0.0], [0.0, 2.0]], linear=[-1.0, -6.0], penalty=box).x.tolist()

@@ -58,7 +58,7 @@ def density_path(
         volumes: That rule's (m,) weights, or one number for cells of equal size.
         sample_weight: (n,) weights of at least 0, for the observations.
 
-    Example:
+    Examples:
         >>> import tracenorm_torch as tn
         >>> path = tn.density_path([[0.0], [1.0], [1.0], [1.0]], [[0.0], [1.0]], 1.0, start=0, stop=0)
         >>> (path.coefs[0] + path.intercepts[0]).exp().round(decimals=4).tolist()

@@ -53,7 +53,7 @@ def fit_linear(
         init: A fit, a model or (p,) coefficients to start from.
         seed: For the order of the coordinates, 0 by default.
 
-    Example:
+    Examples:
         >>> import tracenorm_torch as tn
         >>> fit = tn.fit_linear([[-1.0, 1.0], [0.0, -2.0], [1.0, 1.0]], [-2, 0, 2], lam_ratio=0.5)
         >>> fit.coef.round(decimals=3).tolist(), fit.converged

@@ -122,7 +122,7 @@ def newton_path(
     Raises:
         ValueError: If the coefficients would be infinite at lam = 0, or the Hessian or path would not fit in memory.
 
-    Example:
+    Examples:
         >>> import tracenorm_torch as tn
         >>> path = tn.newton_path([[-1.0], [1.0]], [-2, 2], start=2, stop=1, step=0.5)
         >>> path.coefs.round(decimals=6).tolist()

@@ -120,7 +120,7 @@ def fit_linear_path(
         seed: For the folds and the order of the coordinates, 0 by default.
         callback: Called with each `Iteration` of each fit. Returning True ends the path.
 
-    Example:
+    Examples:
         >>> import numpy as np, tracenorm_torch as tn
         >>> X = np.random.default_rng(0).normal(size=(30, 4))
         >>> path = tn.fit_linear_path(X, X[:, 0], lam_ratios=[1, 0.1], folds=3)

@@ -46,7 +46,7 @@ class TableEncoder(Encoder):
         kinds: For each of them, "numbers", "categories" or "text".
         dim: The number of features.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> import tracenorm_torch as tn
         >>> frame = pd.DataFrame({"id": [1, 2, 3], "age": [30, None, 50], "sex": ["f", "m", "f"]})

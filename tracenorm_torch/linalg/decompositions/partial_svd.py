@@ -90,7 +90,7 @@ def svd(
             A matrix too small for a Krylov basis is always solved exactly.
         max_passes: The most products with A or Aᵀ.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import tracenorm_torch as tn
         >>> U, S, Vh = tn.linalg.svd(torch.diag(torch.arange(200.0)), 2, seed=0)

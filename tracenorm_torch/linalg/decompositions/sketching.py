@@ -87,7 +87,7 @@ def randomized_svd(
     `oversampling`, `power_iterations` and `sketch` are as in `range_finder`. `A`, `center` and the other keywords are
     as in `as_operator`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import tracenorm_torch as tn
         >>> tn.linalg.randomized_svd(torch.ones(40, 90), 1, seed=0).S.round()

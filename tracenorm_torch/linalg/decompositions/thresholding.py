@@ -53,7 +53,7 @@ def singular_value_threshold(
         tol: The error allowed in the Frobenius norm, relative to ‖A‖₂. With 0 it takes a dense SVD.
         start: The answer for a nearby matrix, which saves passes.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import tracenorm_torch as tn
         >>> Z = tn.linalg.singular_value_threshold(torch.diag(torch.tensor([5.0, 3, 1])), 2)

@@ -114,7 +114,7 @@ def fit_path(
     Raises:
         ValueError: If an argument or the data is bad, or the checkpoint belongs to another path.
 
-    Example:
+    Examples:
         >>> import tracenorm_torch as tn
         >>> from sklearn.datasets import load_iris
         >>> path = tn.fit_path(*load_iris(return_X_y=True), lam_ratios=[0.3, 0.03], validation=0.2)

@@ -88,7 +88,7 @@ def tune(
     Raises:
         ValueError: If an argument or the data is bad, or the checkpoint belongs to another run.
 
-    Example:
+    Examples:
         >>> import tracenorm_torch as tn
         >>> from sklearn.datasets import load_iris
         >>> X, y = load_iris(return_X_y=True)

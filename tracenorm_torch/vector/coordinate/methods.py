@@ -52,7 +52,7 @@ class CoordinateDescent(CoordinateSolver):
     Args:
         working_set: The number of blocks in the first working set. A block is a coefficient, or a group of them.
 
-    Example:
+    Examples:
         >>> import tracenorm_torch as tn
         >>> tn.fit_linear([[0.0], [1.0], [2.0]], [0, 2, 4], solver=tn.CoordinateDescent(working_set=10)).converged
         True
