@@ -8,12 +8,14 @@ import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
 import tracenorm_torch as tn
 from tests import truth
 from tests.pictures import write_class_folders
+from tests.pretend_cuda import DefaultGpu, pretend_cuda
 
 TESTS = Path(__file__).parent
 BENCHMARKS = TESTS.parent / "scripts" / "benchmarks"
@@ -102,6 +104,21 @@ def test_descriptors_on_a_gpu_stay_there(gpu):
     gpu.syncs = gpu.upload_bytes = 0
     assert tn.features.fisher_vectors(sets, mixture).is_cuda
     assert gpu.syncs <= 2 and gpu.upload_bytes <= 16 * len(sets)
+
+
+def test_encoders_work_where_new_tensors_go_to_a_gpu_by_default():
+    images = np.random.default_rng(0).integers(256, size=(4, 32, 32, 3), dtype="u1")
+    sets = [images[0, :, :, 0].astype("u2"), images[1, :0, :, 0], images[2, :, :, 0]]
+
+    def encoded(device):
+        of_images = tn.features.FisherEncoder.fit(images, components=2, descriptor_dim=4, device=device)
+        of_sets = tn.features.DescriptorEncoder.fit(sets, components=2, descriptor_dim=4, device=device)
+        return of_images.encode(images).cpu(), of_sets.encode(sets).cpu()
+
+    expected = encoded("cpu")
+    with pretend_cuda(), DefaultGpu():
+        found = encoded("cuda")
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
 
 
 def test_writing_features_on_a_gpu_uploads_only_pixels(gpu, tmp_path):

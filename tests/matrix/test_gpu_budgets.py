@@ -1,5 +1,8 @@
 """What a job on a GPU may spend on X: passes, uploads and memory."""
 
+from threading import get_ident
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +10,7 @@ import torch
 import tracenorm_torch as tn
 from tests import truth
 from tests.gpu_counters import Passes
+from tests.pretend_cuda import pretend_cuda
 from tests.tf32_rounding import TF32Rounding
 from tracenorm_torch.driver.loop import Controls
 from tracenorm_torch.linalg.operators.conversion import as_matrix
@@ -119,6 +123,21 @@ def test_rows_that_stay_on_a_gpu_can_be_chosen_widened_and_moved(gpu, room):
     assert chosen.to_dense().cpu().equal(expected.float())
     assert as_matrix(chosen, dtype=torch.float64).to_dense().cpu().equal(expected.double())
     assert as_matrix(chosen, device="cpu").to_dense().equal(expected.float())
+
+
+@pytest.mark.parametrize("place", ["cpu", "cuda"])
+@pytest.mark.parametrize("dtype", [torch.uint16, torch.uint32, torch.uint64], ids=str)
+def test_unsigned_rows_can_be_chosen_on_a_gpu(gpu, dtype, place):
+    rows, chosen = torch.arange(65_500, 65_530).view(10, 3), torch.tensor([7, 0, 7])
+    matrix = as_matrix(rows.to(dtype).to(place), device="cuda", budget=64, room=2**10)
+    assert matrix.take(chosen).to_dense().cpu().equal(rows[chosen].float())
+
+
+def test_the_thread_that_reads_for_a_gpu_makes_that_gpu_its_own():
+    chosen = []
+    with pretend_cuda(device_count=2), patch("torch.cuda.set_device", lambda own: chosen.append((own, get_ident()))):
+        as_matrix(X[:8], device="cuda:1", room=0, check_finite=False).to_dense()
+    assert [(str(device), thread == get_ident()) for device, thread in chosen] == [("cuda:1", False)]
 
 
 def test_half_features_on_a_gpu_are_read_twice_an_iteration_and_never_copied(gpu, monkeypatch):

@@ -7,6 +7,7 @@ import torch
 
 import tracenorm_torch as tn
 from tests import truth
+from tests.pretend_cuda import pretend_cuda
 from tests.tf32_rounding import TF32Rounding
 from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.risk import examples
@@ -57,6 +58,20 @@ def test_factors_are_padded_and_the_product_is_unchanged(gpu, shape, a_by_column
     assert seen.factors
     for sizes, strides in seen.factors:
         assert 0 in sizes or sizes[strides.index(1)] % 8 == max(strides) % 4 == 0
+
+
+@pytest.mark.parametrize("by_columns", [False, True])
+@pytest.mark.parametrize("shape", [(4001, 13, 3), (13, 4001, 3), (3, 13, 4001)], ids=str)
+def test_a_large_factor_is_padded_a_piece_at_a_time(shape, by_columns):
+    rows, inner, columns = shape
+    with pretend_cuda(memory=2**20):
+        a, b = whole_numbers(rows, inner, by_columns), whole_numbers(inner, columns, by_columns)
+        bias = torch.arange(columns, dtype=torch.float32, device="cuda")
+        torch.cuda.reset_peak_memory_stats()
+        with steering(True):
+            found = product(a, b, bias)
+        assert torch.cuda.max_memory_allocated() < max(a.nbytes, b.nbytes) / 2
+        assert found.equal(a @ b + bias)
 
 
 def test_weights_keep_their_digits_and_rows_lose_theirs(gpu):

@@ -12,6 +12,7 @@ from tracenorm_torch.features.base import Encoder
 from tracenorm_torch.features.gradients import FisherKernel, descriptor_sets, encode_sets
 from tracenorm_torch.features.mixture import GaussianMixture
 from tracenorm_torch.linalg.operators.conversion import Device, as_device
+from tracenorm_torch.linalg.operators.resident import select_rows
 from tracenorm_torch.linalg.small import on_host
 from tracenorm_torch.runtime.kernels import product, solving
 from tracenorm_torch.runtime.randomness import generator_from
@@ -185,5 +186,5 @@ class DescriptorEncoder(Encoder):
 def _sample(sets: list[Tensor], size: int, generator: torch.Generator) -> Tensor:
     """About `size` descriptors, each as likely as any other, without joining the sets first."""
     chance = size / sum(map(len, sets))
-    picks = [(torch.rand(len(one), generator=generator) < chance).nonzero()[:, 0] for one in sets]
-    return torch.cat([one[rows.to(one.device)].float() for one, rows in zip(sets, picks, strict=True)])
+    picks = [(torch.rand(len(one), generator=generator, device="cpu") < chance).nonzero()[:, 0] for one in sets]
+    return torch.cat([select_rows(one, rows.to(one.device)).float() for one, rows in zip(sets, picks, strict=True)])

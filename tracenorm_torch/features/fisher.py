@@ -112,7 +112,8 @@ class FisherEncoder(ImageEncoder):
         if device is None:
             device = images.device if isinstance(images, Tensor) else "cpu"
         place, sources, generator = as_device(device), as_sources(images), generator_from(seed)
-        chosen = [sources[i] for i in torch.randperm(len(sources), generator=generator)[:_IMAGES_SAMPLED].tolist()]
+        order = torch.randperm(len(sources), generator=generator, device="cpu")
+        chosen = [sources[i] for i in order[:_IMAGES_SAMPLED].tolist()]
         settings = FisherSettings.suited_to(*_survey(chosen[:_IMAGES_SURVEYED], skip_unreadable), given)
         with solving():
             samples, places = _sample_descriptors(chosen, settings, skip_unreadable, generator, place)
@@ -212,7 +213,8 @@ def _sample_descriptors(
     while block := list(islice(pixels, 64)):
         for _, images in batches_of_one_shape(block, partial(_batch_size, settings, device), device):
             places = settings.grid.positions(images.shape[2], images.shape[3], device)
-            rows = torch.randperm(len(images) * len(places), generator=generator)[: len(images) * per_image].to(device)
+            order = torch.randperm(len(images) * len(places), generator=generator, device="cpu")
+            rows = order[: len(images) * per_image].to(device)
             positions.append(places[rows % len(places)])
             for name, found in samples.items():
                 found.append(_DESCRIBERS[name](settings.grid, images).flatten(0, 1)[rows])

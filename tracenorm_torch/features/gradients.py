@@ -130,7 +130,7 @@ def descriptor_sets(descriptors: Any, width: int | None = None) -> list[Tensor]:
         width = one.shape[1] if width is None else width
         if one.shape[1] != width:
             raise ValueError(f"set {row} has descriptors of length {one.shape[1]}, where {width} is expected")
-    return [as_tensor(one) if len(one) else torch.empty(0, width or 0) for one in sets]
+    return [as_tensor(one) if len(one) else torch.empty(0, width or 0, device="cpu") for one in sets]
 
 
 def _padded(sets: list[Tensor], device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

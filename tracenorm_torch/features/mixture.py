@@ -194,7 +194,7 @@ def _maximize(sums: Tensor, least_variances: Tensor) -> tuple[Tensor, Tensor, Te
 
 def _spread_out_seeds(data: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """Greedy k-means++ on a sample. It runs on the host, where its many small steps cost no launches."""
-    rows = torch.randperm(len(data), generator=generator)[: _SEEDING_ROWS_PER_COMPONENT * count]
+    rows = torch.randperm(len(data), generator=generator, device="cpu")[: _SEEDING_ROWS_PER_COMPONENT * count]
     sample = data[rows.to(data.device)].cpu()
     norms = sample.square().sum(1)
     chosen, distances = [0], (sample - sample[0]).square().sum(1)

@@ -22,6 +22,7 @@ _CGROUP_FILES = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes",
 _RLIMITS = {"RLIMIT_AS": "vms", "RLIMIT_DATA": "data"}  # and psutil's name for what counts against each
 _LEAST_ROOM = 16 * MIB  # under a limit that is already reached, so that chunks still have some size
 _GPU_ROWS = 8  # tensor cores take a chunk of a multiple of this many rows with no padded copy
+_CHUNKS_IN_GPU = 128  # at least, since a step holds several at once
 _STATE_COPIES = 8  # about how many matrices of the factors' size, and of X @ left's, a solver holds
 _WORKSPACE_SHARE = 1 / 8  # of a GPU's free memory: for chunks, the certificate and the allocator's waste
 # Allocators that run out say so in a RuntimeError: torch's, C++'s, mmap, oneDNN's, CUDA's and its libraries'.
@@ -128,6 +129,8 @@ def room_for_data(device: torch.device, budget: int | None, largest_state: int) 
 def rows_per_chunk(row_bytes: int, device: torch.device, budget: int | None = None, cpu_bytes: int = 8 * MIB) -> int:
     """Rows for one temporary: about a cache's worth on a CPU, enough to hide launch costs on a GPU."""
     size = cpu_bytes if device.type == "cpu" else 256 * MIB
+    if device.type == "cuda":
+        size = min(size, torch.cuda.get_device_properties(device).total_memory // _CHUNKS_IN_GPU)
     if budget is not None:
         size = min(size, budget // 16)
     rows = max(1, size // max(1, row_bytes))

@@ -12,6 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
 from tracenorm_torch.runtime.tf32 import with_tf32
 
 _MULTIPLE = 8  # of the entries in a row as it is stored; cuBLAS's fast kernels load 16 bytes at a time
@@ -68,6 +69,10 @@ def tensor_core_product(a: Tensor, b: Tensor, bias: Tensor | None = None, *, may
     more_rows = -rows % _MULTIPLE if _is_by_columns(a) else 0
     more_inner = -inner % _MULTIPLE if _is_by_columns(b) or not _is_by_columns(a) else 0
     more_columns = -columns % _MULTIPLE
+    for first_axis, (factor, more) in enumerate([(a, more_rows + more_inner), (b, more_inner + more_columns)]):
+        size = _MULTIPLE * rows_per_chunk(_MULTIPLE * min(factor.shape) * factor.itemsize, factor.device)
+        if max(factor.shape) > size and (more or not _is_aligned(factor)):
+            return _product_in_pieces(a, b, bias, first_axis + (factor.shape[1] > len(factor)), size, may_round_b)
     a, b = _padded(a, more_rows, more_inner), _padded(b, more_inner, more_columns)
     if bias is not None and more_columns:
         bias = F.pad(bias, (0, more_columns))
@@ -79,6 +84,16 @@ def tensor_core_product(a: Tensor, b: Tensor, bias: Tensor | None = None, *, may
     return result[:rows, :columns]
 
 
+def _product_in_pieces(a: Tensor, b: Tensor, bias: Tensor | None, axis: int, size: int, may_round_b: bool) -> Tensor:
+    """Cut along a's rows (axis 0), the inner dimension (1) or b's columns (2), so that padding copies only a piece."""
+    sizes = (*a.shape, b.shape[1])
+    result = a.new_zeros(len(a), b.shape[1], dtype=torch.float32)
+    for piece in chunks(sizes[axis], size):
+        rows, inner, columns = (piece if own == axis else slice(None) for own in range(3))
+        result[rows, columns].add_(tensor_core_product(a[rows, inner], b[inner, columns], may_round_b=may_round_b))
+    return (result if bias is None else result.add_(bias)).to(a.dtype)
+
+
 def _leading_bits(matrix: Tensor) -> Tensor:
     """The part that TF32 holds exactly."""
     return (matrix.view(torch.int32) & -(2**_DROPPED_BITS)).view(torch.float32)
@@ -88,13 +103,16 @@ def _is_by_columns(matrix: Tensor) -> bool:
     return matrix.stride(0) == 1 and matrix.stride(1) != 1
 
 
+def _is_aligned(matrix: Tensor) -> bool:
+    matrix, entries = matrix.T if _is_by_columns(matrix) else matrix, _ALIGNMENT // matrix.itemsize
+    return matrix.stride(1) == 1 and matrix.stride(0) % entries == matrix.storage_offset() % entries == 0
+
+
 def _padded(matrix: Tensor, more_rows: int, more_columns: int) -> Tensor:
     """In the same layout, with every stored row aligned. It is copied only if it must be."""
     if _is_by_columns(matrix):
         return _padded(matrix.T, more_columns, more_rows).T
-    entries = _ALIGNMENT // matrix.itemsize
-    is_aligned = matrix.stride(1) == 1 and matrix.stride(0) % entries == matrix.storage_offset() % entries == 0
-    if is_aligned and not more_rows and not more_columns:
+    if _is_aligned(matrix) and not more_rows and not more_columns:
         return matrix
     rows, columns = matrix.shape
     padded = matrix.new_empty(rows + more_rows, columns + more_columns)

@@ -14,6 +14,7 @@ from tracenorm_torch.runtime.tensor_cores import is_steering
 
 _LARGEST_BLOCK, _BLOCKS_IN_BUDGET = GIB, 16  # for very wide rows, in the working precision
 _SUMMED_COLUMNS = 4096  # tensor cores may truncate as they add; over this many terms that costs about 1e-5 at most
+_SAME_SIZE_SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
 
 
 class Resident(Streamed):
@@ -65,23 +66,27 @@ class Resident(Streamed):
         size = rows_per_block(row_bytes, self.device, self.budget)
         size = max(size, PIECE_ROWS) if affordable >= PIECE_ROWS else size  # each block passes over the other operand
         for rows in chunks(self.kept_rows, size):
-            yield rows, self.kept[rows if self._device_positions is None else self._device_positions[rows]]
+            positions = self._device_positions
+            yield rows, self.kept[rows] if positions is None else select_rows(self.kept, positions[rows])
         if not self.is_resident:
             yield from self.read(slice(self.kept_rows, self.shape[0]))
 
 
+def select_rows(tensor: Tensor, rows: Tensor) -> Tensor:
+    """tensor[rows], also for the unsigned types that CUDA cannot index."""
+    if tensor.dtype in _SAME_SIZE_SIGNED:
+        return tensor.view(_SAME_SIZE_SIGNED[tensor.dtype])[rows].view(tensor.dtype)
+    return tensor[rows]
+
+
 def rows_that_fit(source: Streamed, room: int) -> int:
     """How many of the rows `upload_rows` could keep in this many bytes."""
-    return min(source.shape[0], room // (source.shape[1] * _kept_dtype(source).itemsize))
+    return min(source.shape[0], room // (source.shape[1] * source.device_dtype.itemsize))
 
 
 def upload_rows(source: Streamed, count: int) -> Tensor:
     """The first rows on the device, a block at a time, so that neither side holds a second copy."""
-    kept = torch.empty(count, source.shape[1], dtype=_kept_dtype(source), device=source.device)
+    kept = torch.empty(count, source.shape[1], dtype=source.device_dtype, device=source.device)
     for rows, block in source.read(slice(0, count)):
         kept[rows] = block
     return kept
-
-
-def _kept_dtype(source: Streamed) -> torch.dtype:
-    return source.stored_dtype if source.stored_dtype.itemsize < source.dtype.itemsize else source.dtype

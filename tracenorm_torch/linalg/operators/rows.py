@@ -13,11 +13,11 @@ from torch import Tensor
 from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.kernels import product
-from tracenorm_torch.runtime.memory import GIB, MIB, chunks, empty_matrix, rows_per_chunk
+from tracenorm_torch.runtime.memory import MIB, chunks, empty_matrix, free_bytes, rows_per_chunk
 from tracenorm_torch.runtime.summation import RowSum, row_product
 from tracenorm_torch.runtime.tensor_cores import is_in_bfloat16
 
-_MOST_ROUNDED = (256 * MIB, 4 * GIB)  # of a matrix that gets a copy in bfloat16: on a CPU, and on a GPU
+_MOST_ROUNDED = 256 * MIB  # of a matrix that gets a copy in bfloat16 on a CPU
 
 # Given rows X, it makes one pass over them, and returns Xᵀ B (d, m) and B's column sums (m,), for a B of its own.
 RowPass = Callable[["RowMatrix"], tuple[Tensor, Tensor]]
@@ -185,13 +185,14 @@ class Dense(RowMatrix):
         return row_product(block, self._operand().tensor).T
 
     def _operand(self) -> "Dense":
-        """A small matrix is rounded to bfloat16 once, and a large one in each product."""
-        is_small = self.tensor.nbytes <= min(_MOST_ROUNDED[self.device.type != "cpu"], (self.budget or math.inf) / 4)
-        return self._rounded if is_in_bfloat16() and is_small and self.dtype == torch.float32 else self
+        return (self._rounded or self) if is_in_bfloat16() and self.dtype == torch.float32 else self
 
     @cached_property
-    def _rounded(self) -> "Dense":
-        return Dense(self.tensor.bfloat16(), self.budget)
+    def _rounded(self) -> "Dense | None":
+        """A small matrix is rounded to bfloat16 once, and a large one in each product."""
+        most = _MOST_ROUNDED if self.device.type == "cpu" else free_bytes(self.device) / 8
+        is_small = self.tensor.nbytes <= min(most, (self.budget or math.inf) / 4)
+        return Dense(self.tensor.bfloat16(), self.budget) if is_small else None
 
     def to_dense(self) -> Tensor:
         return self.tensor

@@ -3,7 +3,7 @@
 import mmap
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import reduce
+from functools import partial, reduce
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,11 +16,8 @@ from tracenorm_torch.runtime.memory import chunks
 
 Shard = np.ndarray | Tensor
 _CPU = torch.device("cpu")
-_SIGNED = {
-    torch.uint16: torch.int32,
-    torch.uint32: torch.int64,
-    torch.uint64: torch.float32,
-}  # torch cannot index these
+# torch cannot index these unsigned types, so they are read as the others.
+_SIGNED = {torch.uint16: torch.int32, torch.uint32: torch.int64, torch.uint64: torch.float32}
 
 
 class Streamed(RowMatrix):
@@ -51,6 +48,11 @@ class Streamed(RowMatrix):
     def is_half(self) -> bool:
         return self.stored_dtype in (torch.float16, torch.bfloat16)
 
+    @property
+    def device_dtype(self) -> torch.dtype:
+        """The type in which rows travel to a GPU and stay there: the stored one, if that is the narrower."""
+        return self.stored_dtype if self.stored_dtype.itemsize < self.dtype.itemsize else self.dtype
+
     def read_as(self, dtype: torch.dtype, device: torch.device, budget: int | None) -> "Streamed":
         return Streamed(self.shards, dtype, device, budget, self.selection).spread_over(self.processes)
 
@@ -65,13 +67,17 @@ class Streamed(RowMatrix):
         return self.read(slice(0, self.shape[0]))
 
     def read(self, wanted: slice) -> Iterator[tuple[slice, Tensor]]:
-        """Blocks of these rows from the shards. A GPU gets them in the stored type."""
+        """Blocks of these rows from the shards. A GPU gets them in `device_dtype`."""
         size = rows_per_block(self.shape[1] * max(4, self.dtype.itemsize), self.device, self.budget)
         shape = (min(size, wanted.stop - wanted.start), self.shape[1])
+        is_gpu = self.device.type == "cuda"
         with torch.inference_mode(False):  # the reading thread is outside that mode, and could not fill its tensors
-            deliver = (_Uploader if self.device.type == "cuda" else _Converter)(self, shape)
+            deliver = (_Uploader if is_gpu else _Converter)(self, shape)
         spans = list(self._spans(wanted, size))
-        with ThreadPoolExecutor(1) as reader:
+        # A new thread's current GPU is the first, where its waiting would leave a context for every process.
+        with ThreadPoolExecutor(
+            1, initializer=partial(torch.cuda.set_device, self.device) if is_gpu else None
+        ) as reader:
             ahead = reader.submit(deliver.prepare, spans[0], 0) if spans else None
             for turn, rows in enumerate(spans):
                 assert ahead is not None
@@ -121,12 +127,12 @@ class _Converter:
 
 
 class _Uploader:
-    """Two pairs of buffers in turn, copied on a stream of their own, in the stored type to spare the bus."""
+    """Two pairs of buffers in turn, copied on a stream of their own."""
 
     def __init__(self, matrix: Streamed, shape: tuple[int, int]) -> None:
         self.matrix, self.stream = matrix, torch.cuda.Stream(matrix.device)
-        self.pinned = [torch.empty(shape, dtype=matrix.stored_dtype, device="cpu", pin_memory=True) for _ in range(2)]
-        self.uploaded = [torch.empty(shape, dtype=matrix.stored_dtype, device=matrix.device) for _ in range(2)]
+        self.pinned = [torch.empty(shape, dtype=matrix.device_dtype, device="cpu", pin_memory=True) for _ in range(2)]
+        self.uploaded = [torch.empty(shape, dtype=matrix.device_dtype, device=matrix.device) for _ in range(2)]
         self.copied: list[Any] = [None, None]
         self.released = torch.cuda.current_stream(matrix.device).record_event()
 
