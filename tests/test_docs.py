@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+import tracenorm_torch as tn
 from tracenorm_torch.cli.arguments import parse
 
 ROOT = Path(__file__).parents[1]
@@ -56,3 +57,8 @@ def test_the_readme_and_the_site_list_every_page():
     in_site = [name for section in sections for names in section.values() for name in names]
     in_readme = re.findall(r"^\| \[.*?\]\(docs/(.*?)\)", README.read_text("utf-8"), re.MULTILINE)
     assert in_readme == in_site and sorted(in_site) == [page.name for page in PAGES]
+
+
+def test_the_reference_has_every_export():
+    listed = re.findall(r"^::: tracenorm_torch\.(\w+)$", (ROOT / "docs" / "reference.md").read_text("utf-8"), re.M)
+    assert sorted(listed) == sorted([*tn.__all__, *tn._LOADED_ON_FIRST_USE])
