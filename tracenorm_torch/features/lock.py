@@ -1,16 +1,10 @@
-"""One job at a time in a feature folder.
+"""One job at a time in a feature folder. The lock is the system's, so it ends with its process however that ends."""
 
-The lock is the system's, on an open file, so it ends with its process however that ends. A file that a killed job
-leaves behind locks nothing. Where the system has no such locks, the folder is not guarded.
-"""
-
-import os
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-_LOCK_NAME = ".lock"
+from filelock import FileLock, Timeout
 
 
 @contextmanager
@@ -19,39 +13,20 @@ def sole_writer(folder: Path) -> Iterator[None]:
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"cannot write features to {folder}: it is not a folder")
     folder.mkdir(parents=True, exist_ok=True)
-    path = folder / _LOCK_NAME
-    descriptor = _lock(path)
-    try:
-        yield
-    finally:
-        if descriptor is not None:
-            with suppress(OSError):
-                path.unlink()  # while it is still locked
-            os.close(descriptor)
-
-
-def _lock(path: Path) -> int | None:
-    """The locked file's descriptor, or None if no lock can be had here."""
-    if sys.platform == "win32":
-        return None
-    import fcntl
-
-    while True:
+    path = folder / ".lock"
+    with ExitStack() as held:
         try:
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-        except OSError:  # a folder that cannot be written says so later, unless it is finished
-            return None
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if os.path.samestat(os.fstat(descriptor), path.stat()):
-                return descriptor
-        except BlockingIOError:
-            os.close(descriptor)
+            held.enter_context(FileLock(path, blocking=False))
+            held.callback(_remove, path)  # while it is still locked
+        except Timeout:
             raise ValueError(
-                f"another run is writing features to {path.parent}: wait for it to end, or name another folder"
+                f"another run is writing features to {folder}: wait for it to end, or name another folder"
             ) from None
-        except FileNotFoundError:
+        except OSError:  # a folder that cannot be written says so later, unless it is finished
             pass
-        except OSError:  # a file system without locks
-            return descriptor
-        os.close(descriptor)  # its last holder deleted it between the opening and the locking
+        yield
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):  # Windows removes no open file
+        path.unlink()
