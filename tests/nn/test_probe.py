@@ -110,7 +110,6 @@ def test_the_head_is_on_the_backbones_gpu(gpu):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"lam_ration": 0.1}, "Did you mean lam_ratio"),
         ({"lam": -1}, "lam"),
         ({"tol": -1}, "tol"),
         ({"whiten": -1}, "whiten"),

@@ -17,7 +17,7 @@ from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.nn.effect import Effect, OutputCheck, OutputKind
-from tracenorm_torch.nn.options import check_fit_options, suggest_keywords
+from tracenorm_torch.nn.options import check_fit_options
 from tracenorm_torch.nn.recording import record_inputs
 from tracenorm_torch.nn.reduced_rank import OutputNorm, ReducedRankRegression
 from tracenorm_torch.nn.running import unwrap
@@ -63,7 +63,6 @@ class CompressionResult:
     divergence: float | None = None
 
 
-@suggest_keywords
 def compress(
     network: nn.Module,
     layer: str | nn.Linear,
@@ -119,9 +118,11 @@ def compress(
         A `CompressionResult`. Put its `layer` in place with `network.set_submodule(name, result.layer)`.
 
     Examples:
+        >>> import torch, tracenorm_torch as tn
+        >>> from torch import nn
         >>> network = nn.Sequential(nn.Linear(32, 32), nn.ReLU())
         >>> inputs = torch.randn(500, 3) @ torch.randn(3, 32)
-        >>> compress(network, "0", inputs.split(100), error=0.001).layer.rank
+        >>> tn.nn.compress(network, "0", inputs.split(100), error=0.001).layer.rank
         3
     """
     keywords = {

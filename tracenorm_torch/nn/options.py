@@ -1,14 +1,12 @@
 """An early check of the keywords that are handed on to `tn.fit` or `tn.tune`."""
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import fields
-from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import torch
 
-from tracenorm_torch.checks import check_number, suggestion
+from tracenorm_torch.checks import check_number
 from tracenorm_torch.driver.loop import Controls
 from tracenorm_torch.losses.base import check_loss
 from tracenorm_torch.matrix.path.selection import Selection
@@ -16,22 +14,6 @@ from tracenorm_torch.matrix.settings import Method, Strength, checked_init
 from tracenorm_torch.matrix.tune.scoring import check_metric
 from tracenorm_torch.runtime.memory import budget_bytes
 from tracenorm_torch.storage import check_writable
-
-P = ParamSpec("P")
-R = TypeVar("R")
-
-
-def suggest_keywords(function: Callable[P, R]) -> Callable[P, R]:
-    """Make an unknown keyword a ValueError that names the nearest one, as any other bad setting is."""
-    known = inspect.signature(function).parameters.keys()
-
-    @wraps(function)
-    def checked(*args: P.args, **keywords: P.kwargs) -> R:
-        for name in sorted(keywords.keys() - known):
-            raise ValueError(f"there is no option {name!r} here{suggestion(name, known)}")
-        return function(*args, **keywords)
-
-    return checked
 
 
 def check_fit_options(options: dict[str, Any]) -> None:

@@ -23,7 +23,7 @@ from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.matrix.tune.fit import tune as tune_features
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.nn.head import POOLINGS, Readout, make_head
-from tracenorm_torch.nn.options import check_fit_options, check_tune_options, refuse_given, suggest_keywords
+from tracenorm_torch.nn.options import check_fit_options, check_tune_options, refuse_given
 from tracenorm_torch.nn.running import Signature, copy_to_host, count_batches, device_of, evaluating, unwrap
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.runtime.collectives import ALONE, Processes, processes_of, running_processes
@@ -40,7 +40,6 @@ class _Features(NamedTuple):
         return _Features(copy_to_host(self.X[:0]), self.y[:0].copy(), self.readout)
 
 
-@suggest_keywords
 def linear_probe(
     backbone: nn.Module,
     loader: Iterable[Any],
@@ -107,9 +106,11 @@ def linear_probe(
         A tuned head's scores are calibrated, and `fit_info["tuning"]` is the table of trials.
 
     Examples:
+        >>> import torch, tracenorm_torch as tn
+        >>> from torch import nn
         >>> images, labels = torch.rand(12, 3, 6, 6), torch.arange(12) % 2
         >>> backbone = nn.Sequential(nn.Conv2d(3, 8, 3), nn.AdaptiveAvgPool2d(1))
-        >>> head = linear_probe(backbone, [(images, labels)])
+        >>> head = tn.nn.linear_probe(backbone, [(images, labels)])
         >>> nn.Sequential(backbone, head)(images).shape
         torch.Size([12, 2])
     """
@@ -209,8 +210,10 @@ def collect_features(
         The features, (n, d) on the CPU, and their labels in the same order.
 
     Examples:
+        >>> import torch, tracenorm_torch as tn
+        >>> from torch import nn
         >>> batches = [{"image": torch.ones(4, 3, 2, 2), "label": torch.arange(4)}]
-        >>> X, y = collect_features(nn.Identity(), batches, pooling="mean")
+        >>> X, y = tn.nn.collect_features(nn.Identity(), batches, pooling="mean")
         >>> X.shape, y.tolist()
         (torch.Size([4, 3]), [0, 1, 2, 3])
     """
