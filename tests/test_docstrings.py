@@ -9,6 +9,7 @@ import re
 from functools import cached_property
 
 import pytest
+import torch
 
 import tracenorm_torch as tn
 
@@ -97,7 +98,7 @@ def test_each_docstring_matches_its_signature():
 def test_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     thing, owner = THINGS[name]
-    known = vars(inspect.getmodule(owner or thing)) | {"tn": tn}  # doctest's own rule, and the usual short name
+    known = vars(inspect.getmodule(owner or thing)) | {"tn": tn, "torch": torch}
     example = doctest.DocTestParser().get_doctest(thing.__doc__, known, name, None, 0)
     runner, report = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS), []
     assert not runner.run(example, out=report.append).failed, "".join(report)

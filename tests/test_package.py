@@ -1,10 +1,20 @@
 import ast
+import importlib
+import inspect
+import io
+import pickle
 import re
 import subprocess
 import sys
 import tomllib
+import typing
 from importlib.metadata import packages_distributions
 from pathlib import Path
+
+import pytest
+import torch
+
+import tracenorm_torch as tn
 
 ROOT = Path(__file__).parents[1]
 HEAVY = {
@@ -54,3 +64,21 @@ def test_no_function_changes_the_warning_filters():
         if names & {"catch_warnings", "simplefilter", "filterwarnings"}:
             found.add(file.relative_to(ROOT / "tracenorm_torch").as_posix())
     assert not found
+
+
+@pytest.mark.parametrize("space", ["", "features", "io", "linalg", "losses", "nn", "optim", "penalties", "sklearn"])
+def test_public_classes_are_pickled_under_their_public_names(space):
+    module = importlib.import_module(f".{space}", "tracenorm_torch")
+    classes = [thing for name in module.__all__ if inspect.isclass(thing := getattr(module, name))]
+    assert {cls.__module__ for cls in classes} == {module.__name__}
+    for cls in classes:
+        assert pickle.loads(pickle.dumps(cls)) is cls
+        typing.get_type_hints(cls)  # it looks an annotation in quotes up in the module that the class reports
+
+
+def test_torch_loads_a_whole_model_once_its_class_is_allowed():
+    model, file = tn.LowRankLinear.from_sizes(4, 3, rank=2), io.BytesIO()
+    torch.save(model, file)
+    file.seek(0)
+    with torch.serialization.safe_globals([tn.LowRankLinear]):
+        assert torch.equal(torch.load(file, weights_only=True).weight, model.weight)

@@ -1,4 +1,4 @@
-"""Every public object that release 0.1.0 could pickle still loads, and still works."""
+"""Every public object that a release could pickle still loads, and still works."""
 
 import dataclasses
 import pickle
@@ -17,11 +17,15 @@ RESULTS = ["fit", "complete_matrix", "minimize", "fit_linear", "solve_composite"
 OTHER_RECORDS = ["fit_path", "fit_linear_path", "newton_path", "svd", "qr", "rows", "dataset", "compression"]
 
 
-@pytest.fixture
-def old():
+def load(release):
     with warnings.catch_warnings(action="ignore", category=InconsistentVersionWarning):
         warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
-        return pickle.loads((Path(__file__).parent / "formats" / "objects-1.pickle").read_bytes())
+        return pickle.loads((Path(__file__).parent / "formats" / f"objects-{release}.pickle").read_bytes())
+
+
+@pytest.fixture(params=[1, 2])
+def old(request):
+    return load(request.param)
 
 
 @pytest.mark.parametrize("name", RESULTS + OTHER_RECORDS)
@@ -87,6 +91,16 @@ def test_encoders_and_optimisers_still_work(old):
         before, weight.grad = weight.detach().clone(), torch.ones_like(weight)
         optimiser.step()
         assert not torch.equal(weight, before)
+
+
+def test_what_the_second_release_added_still_works():
+    old = load(2)
+    X, y = old["data"]["X"], old["data"]["y"]
+    assert old["tuned"].score(X, y) > 0.5 and str(old["tuned"].tuning_)
+    assert (X @ old["whitened"].whitening).shape == X.shape
+    assert old["report"] == pytest.approx(tn.evaluate(old["head"], X, y))
+    for path in (old["density_path"], old["kernel path"], old["sparse path"]):
+        torch.testing.assert_close(path.at(float(path.lams[-1]))[0], path.coefs[-1], atol=1e-6, rtol=0)
 
 
 def test_a_module_that_never_existed_is_still_missing():

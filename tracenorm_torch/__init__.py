@@ -96,6 +96,7 @@ __all__ = [
 
 _LOADED_ON_FIRST_USE = ("features", "io", "nn", "optim", "plot", "sklearn")
 
+moved.publish(__name__)
 moved.install()
 
 

@@ -1,11 +1,12 @@
-"""Where released pickles find classes that have since moved.
+"""The names under which classes are pickled, and how released pickles find classes that have moved or changed.
 
-A pickle names each class by its module. An import of a module that is gone gets a stand-in, which looks names up in
-their present home. A class that leaves a module that still exists must stay importable from that module instead.
+A pickle names each class by its module. Public classes report their public module, so their files may move freely.
+Release 0.1.0 named the file of every class, and internal classes are still named so. When such a file moves, it needs
+an entry here. The pickles in tests/formats/ tell when.
 """
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
@@ -13,46 +14,68 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# A released module and its present one, or a released class and its present module and name.
-_MOVED = {
-    "io.image_folder": "io.images.folder",
+import numpy as np
+
+State = dict[str, Any]
+
+# Modules that are gone, and where their classes are now. "" is the package itself.
+_MODULES = {
     "linalg.centered": "linalg.operators.centered",
-    "linalg.collectives": "runtime.collectives",
-    "linalg.collectives.Ranks": "runtime.collectives.Processes",
-    "linalg.factored": "linalg.operators.factored",
-    "linalg.partial_svd": "linalg.decompositions.partial_svd",
-    "linalg.pivoting": "linalg.decompositions.pivoting",
+    "linalg.factored": "linalg",
+    "linalg.partial_svd": "linalg",
+    "linalg.pivoting": "linalg",
     "linalg.rows": "linalg.operators.rows",
     "linalg.sparse": "linalg.operators.sparse",
     "linalg.streamed": "linalg.operators.streamed",
-    # The vector wing
-    "linear.composite": "vector.composite",
-    "linear.result.LinearPathResult": "vector.path.LinearPathResult",
-    "linear.result.LinearResult": "vector.fitter.LinearResult",
+    "linear.composite": "",
+    "linear.result": "",
     "paths.density": "vector.density",
-    "paths.newton_result": "vector.newton_path",
+    "paths.newton_result": "",
+    "paths.result": "",
     "risk.linear.data": "vector.risk.data",
-    "solvers.coordinate.methods": "vector.coordinate.methods",
+    "solvers.base": "",
+    "solvers.conditional_gradient.averaged": "matrix.solvers.simplicial.averaged",
+    "solvers.conditional_gradient.block": "",
+    "solvers.conditional_gradient.simplicial": "",
+    "solvers.conditional_gradient.stochastic": "",
+    "solvers.coordinate.methods": "",
+    "solvers.driver": "",
     "solvers.newton.course": "vector.newton.state",
     "solvers.newton.equations": "vector.newton.equations",
-    "solvers.newton.loss_term.LossTerm": "vector.risk.linear.LinearRisk",
-    # The driver
-    "solvers.base": "driver.solver",
-    "solvers.driver": "driver.loop",
-    # The matrix wing
-    "paths.result": "matrix.path.result",
-    "solvers.conditional_gradient.averaged": "matrix.solvers.simplicial.averaged",
-    "solvers.conditional_gradient.block": "matrix.solvers.block.solver",
-    "solvers.conditional_gradient.simplicial": "matrix.solvers.simplicial.solver",
-    "solvers.conditional_gradient.stochastic": "matrix.solvers.simplicial.stochastic",
-    "solvers.proximal.accelerated": "matrix.solvers.proximal.solver",
+    "solvers.proximal.accelerated": "",
 }
+# Classes that were renamed, or left a module that still exists.
+_CLASSES = {
+    "linalg.collectives.Ranks": "runtime.collectives.Processes",
+    "linalg.operators.Transposed": "linalg.operators.base.Transposed",
+    "penalties.derivatives._Power": "penalties.derivatives.PowerDerivatives",
+    "penalties.derivatives._Quadratic": "penalties.derivatives.QuadraticDerivatives",
+    "robust.RobustPCAResult": "RobustPCAResult",
+    "solvers.newton.loss_term.LossTerm": "vector.risk.linear.LinearRisk",
+}
+
+
+def publish(module: str) -> None:
+    """Make the classes in a public module's `__all__` report that module as theirs."""
+    names = vars(sys.modules[module])
+    for name in names["__all__"]:
+        if isinstance(names[name], type):
+            names[name].__module__ = module
+
+
+def install() -> None:
+    """Answer for released names: in the modules that are loaded, and with a stand-in for each module that is gone."""
+    stand_ins = _StandIns()
+    sys.meta_path.append(stand_ins)  # it comes last, so a module that exists is never shadowed
+    for old in _CLASSES:
+        if module := sys.modules.get(f"{__package__}.{old}".rpartition(".")[0]):
+            stand_ins.exec_module(module)
 
 
 class _StandIns(MetaPathFinder, Loader):
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
         package, _, module = name.partition(".")
-        if package == __package__ and any(f"{old}.".startswith(f"{module}.") for old in _MOVED):
+        if package == __package__ and any(f"{old}.".startswith(f"{module}.") for old in _MODULES | _CLASSES):
             return ModuleSpec(name, self, is_package=True)
         return None
 
@@ -61,15 +84,59 @@ class _StandIns(MetaPathFinder, Loader):
 
 
 def _look_up(module: str, name: str) -> Any:
-    if f"{module}.{name}" in _MOVED:
-        home, _, name = _MOVED[f"{module}.{name}"].rpartition(".")
-    elif module in _MOVED and not name.startswith("__"):
-        home = _MOVED[module]
+    old = f"{module}.{name}"
+    if old in _CLASSES:
+        found = _find(_CLASSES[old])
+    elif module in _MODULES and not name.startswith("__"):
+        found = _find(f"{_MODULES[module]}.{name}")
     else:
         raise AttributeError(f"module '{__package__}.{module}' has no attribute {name!r}")
-    return getattr(import_module(f"{__package__}.{home}"), name)
+    return _upgrading(found, _UPGRADES[old]) if old in _UPGRADES else found
 
 
-def install() -> None:
-    """Answer imports of released modules. It comes last, so a module that exists is never shadowed."""
-    sys.meta_path.append(_StandIns())
+def _find(path: str) -> Any:
+    module, _, name = path.rpartition(".")
+    return getattr(import_module(f".{module}", __package__), name)
+
+
+def _upgrading(present: Any, upgrade: Callable[[State], State]) -> type:
+    """A class whose instances become the present one's, as they are given their released state."""
+
+    class Released(present):
+        def __setstate__(self, state: State) -> None:
+            object.__setattr__(self, "__class__", present)
+            vars(self).update(upgrade(state))
+
+    return Released
+
+
+def _upgrade_centered(state: State) -> State:
+    """A large mean was marked `blockwise`. It now comes off in a matrix of its own."""
+    if not state.pop("blockwise"):
+        return state
+    shifted = _find("linalg.operators.rows.Shifted")(state["matrix"], state["mean"])
+    return state | {"matrix": shifted, "mean": state["mean"].new_zeros(len(state["mean"]))}
+
+
+def _upgrade_averaged(state: State) -> State:
+    state["diagonal"] = state.pop("mass")
+    return state
+
+
+def _upgrade_loss_term(state: State) -> State:
+    squares = state["spreads"][:-1].numpy() ** 2
+    return {
+        "design": _find("vector.risk.design.DeviceDesign")(state["matrix"]),
+        "loss": _find("vector.risk.mean_loss.MeanLoss")(state["loss"], state["targets"], state["weights"]),
+        "offset": state["offset"],
+        "has_intercept": state["has_intercept"],
+        "centres": state["centre"],
+        "moments": (np.zeros_like(squares), squares),
+    }
+
+
+_UPGRADES = {
+    "linalg.centered.Centered": _upgrade_centered,
+    "solvers.conditional_gradient.averaged.Averaged": _upgrade_averaged,
+    "solvers.newton.loss_term.LossTerm": _upgrade_loss_term,
+}

@@ -9,6 +9,7 @@ from tracenorm_torch.features.gradients import fisher_vectors
 from tracenorm_torch.features.mixture import GaussianMixture
 from tracenorm_torch.features.tables.encoder import TableEncoder
 from tracenorm_torch.features.writing import write_features
+from tracenorm_torch.moved import publish
 
 __all__ = [
     "BackboneEncoder",
@@ -21,3 +22,5 @@ __all__ = [
     "load_encoder",
     "write_features",
 ]
+
+publish(__name__)

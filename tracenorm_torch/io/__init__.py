@@ -2,5 +2,8 @@
 
 from tracenorm_torch.io.dataset import Dataset
 from tracenorm_torch.io.reading import read_data
+from tracenorm_torch.moved import publish
 
 __all__ = ["Dataset", "read_data"]
+
+publish(__name__)

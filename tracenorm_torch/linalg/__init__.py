@@ -13,6 +13,7 @@ from tracenorm_torch.linalg.decompositions.thresholding import singular_value_th
 from tracenorm_torch.linalg.intake import as_operator
 from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.moved import publish
 
 __all__ = [
     "Factored",
@@ -30,3 +31,5 @@ __all__ = [
     "singular_value_threshold",
     "svd",
 ]
+
+publish(__name__)

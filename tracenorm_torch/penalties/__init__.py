@@ -1,5 +1,6 @@
 """Penalties on the weights."""
 
+from tracenorm_torch.moved import publish
 from tracenorm_torch.penalties.atomic import AtomicNorm
 from tracenorm_torch.penalties.base import Penalty
 from tracenorm_torch.penalties.cones import NonNegative, PositiveSemidefinite
@@ -26,3 +27,5 @@ __all__ = [
     "TotalVariation",
     "TraceNorm",
 ]
+
+publish(__name__)

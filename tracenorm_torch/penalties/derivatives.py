@@ -92,6 +92,3 @@ class QuadraticDerivatives(Derivatives):
 
     def hessian(self, coef: Tensor, index: Tensor) -> Tensor:
         return 2 * self.penalty.matrix[index][:, index]
-
-
-_Power, _Quadratic = PowerDerivatives, QuadraticDerivatives  # the names that released pickles use

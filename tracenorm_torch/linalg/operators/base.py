@@ -1,7 +1,6 @@
 """Matrices known only through their products."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,9 +27,6 @@ class LinearOperator(ABC):
     device: torch.device = torch.device("cpu")
     processes: Processes = ALONE
     peers: Processes = ALONE
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"processes" if name == "ranks" else name: value for name, value in state.items()})  # 0.1.0
 
     @abstractmethod
     def matmul(self, block: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,11 +23,6 @@ class Centered(View):
     def __init__(self, matrix: RowMatrix, mean: Tensor, scale: Tensor | None = None) -> None:
         super().__init__(matrix)
         self.mean, self.scale = mean, scale
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if vars(self).pop("blockwise", False):  # release 0.1.0's mark of a large mean
-            self.matrix, self.mean = Shifted(self.matrix, self.mean), torch.zeros_like(self.mean)
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         for rows, block in Shifted(self.matrix, self.mean).blocks():

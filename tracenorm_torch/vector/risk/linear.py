@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -60,19 +59,6 @@ class LinearRisk:
         risk = LinearRisk(DeviceDesign(matrix), mean_loss, data.offset.clone(), has_intercept, centres)
         risk.moments = np.zeros(len(means)), (variances + (means - centres) ** 2).numpy()
         return risk
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "design" not in state:  # a Newton path of release 0.1.0
-            squares = state["spreads"][:-1].numpy() ** 2
-            state = {
-                "design": DeviceDesign(state["matrix"]),
-                "loss": MeanLoss(state["loss"], state["targets"], state["weights"]),
-                "offset": state["offset"],
-                "has_intercept": state["has_intercept"],
-                "centres": state["centre"],
-                "moments": (np.zeros_like(squares), squares),
-            }
-        vars(self).update(state)
 
     @cached_property
     def moments(self) -> tuple[np.ndarray, np.ndarray]:

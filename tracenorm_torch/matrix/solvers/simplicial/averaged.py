@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -30,9 +29,6 @@ class Averaged:
     stiffness: np.ndarray  # the mean curvature along the weights and along the atoms, at unit norm
     diagonal: Tensor  # (k,): the mean Hessian diagonal in the intercept
     leading: Tensor | None = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"diagonal" if name == "mass" else name: value for name, value in state.items()})  # 0.1.0
 
     @classmethod
     def at_zero(cls, risk: Risk, fits_intercept: bool) -> "Averaged":
