@@ -7,6 +7,9 @@ import sys
 # Each command is a file of this folder, whose main() reads sys.argv and may return an exit code.
 COMMANDS = {
     "tasks": "build a task's folder from its public source",
+    "headline": "tn.tune beside its rivals: accuracy, calibration, size and time",
+    "classes": "how tn.tune grows with the number of classes",
+    "sparse_square": "the memory of a sparse fit with 32,000 rows, features and classes",
     "peers": "tn.fit beside other solvers of the trace-norm problem",
     "tables": "the time to read a CSV file, and the accuracy on a table",
     "gpu": "check and time everything on a GPU",

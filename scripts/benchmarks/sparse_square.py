@@ -1,16 +1,15 @@
-"""A sparse problem with n = d = k and a low-rank solution: time, passes over the scores, and memory beyond the input.
-
-python scripts/benchmarks/sparse_square.py [--size 32000]
-"""
+"""A sparse fit with n = d = k and a low-rank solution: time, passes over the scores, and memory beyond the input."""
 
 import argparse
 import time
 
 import numpy as np
 import scipy.sparse
-from own_memory import GIB, watching_own_memory
+from isolation import watching_memory
 
 import tracenorm_torch as tn
+
+GIB = 2**30
 
 
 class Counted(tn.losses.Multinomial):
@@ -44,14 +43,10 @@ def main():
     def show(line):
         print(f"{line.seconds:6.1f} s, {loss.rows / args.size:4.0f} gradient passes, rank {line.rank}", flush=True)
 
-    with watching_own_memory() as memory:
+    with watching_memory() as memory:
         result = tn.fit(X, y, lam_ratio=args.lam_ratio, loss=loss, seed=0, callback=show)
     print(f"{result.status}: rank {result.model.rank}, gap {result.gap:.1e}, probabilistic {result.probabilistic}")
     print(f"{time.perf_counter() - started:.0f} s, {result.iterations} iterations, {X.nnz:,} non-zeros")
     print(
         f"{(memory.peak - memory.before) / GIB:.2f} GiB beyond the input; a dense W: {4 * args.size**2 / GIB:.1f} GiB"
     )
-
-
-if __name__ == "__main__":
-    main()

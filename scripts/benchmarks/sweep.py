@@ -1,4 +1,4 @@
-"""How every rival is tuned: from strong to weak regularisation on held-out training rows, and then a refit."""
+"""How every rival is tuned: its strength is chosen on held-out training rows, and then it is refitted."""
 
 import math
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import scipy.optimize
 import torch
 import torch.nn.functional as F
 
-MOST_HELD_OUT = 50_000
+MOST_HELD_OUT = 50_000  # rows, about
 
 
 @dataclass
@@ -53,26 +53,37 @@ def split(y):
     return np.sort(order[~is_held]), np.sort(order[is_held])
 
 
-def sweep(fit, strengths, X_held, y_held, watch_loss=True):
-    """Yield each choice that is the best so far, and last its refit.
-
-    `fit(C, start, on_all_rows)` returns a model, and may begin from the model `start`. The sweep ends where neither
-    the held-out accuracy nor, with `watch_loss`, the held-out loss gains any more.
-    """
-    model, best, most_right, least_loss = None, None, -1, math.inf
-    for C in strengths:
-        model = fit(C, model, False)
-        scores = model(X_held)
-        right, loss = int((scores.argmax(1) == y_held).sum()), float(F.cross_entropy(scores, y_held))
-        if right > most_right:
-            best, most_right = Choice(model, C, scores, y_held), right
-            yield best
-        elif not watch_loss or loss > 0.99 * least_loss:
-            break
-        least_loss = min(least_loss, loss)
-    yield Choice(fit(best.C, best.model, True), best.C, best.held_scores, y_held)
+def rising_from(first):
+    """Two values of C a decade. C weighs the summed loss against ‖W‖²/2."""
+    return [first * 10 ** (step / 2) for step in range(14)]
 
 
 def logistic_strengths(variance):
-    """Two values of C a decade, for features of this mean variance. C weighs the summed loss against ‖W‖²/2."""
-    return [10 ** (step / 2) / variance for step in range(-5, 9)]
+    """For features of this mean variance. They begin on the strong side, where fits are cheap."""
+    return rising_from(0.003 / variance)
+
+
+def sweep(fit, strengths, X_held, y_held, watch_loss=True):
+    """Yield each choice that is the best so far, and last its refit.
+
+    `fit(C, start, on_all_rows)` returns a model, and may begin from the model `start`. C rises through `strengths`
+    until neither the held-out accuracy nor, with `watch_loss`, the held-out loss gains. If the first is still the best,
+    C then falls by the same ratios.
+    """
+    model, best, most_right, least_loss = None, None, -1, math.inf
+    first = strengths[0]
+    for walk in (strengths, [first**2 / C for C in strengths[1:]]):
+        for C in walk:
+            model = fit(C, model, False)
+            scores = model(X_held)
+            right, loss = int((scores.argmax(1) == y_held).sum()), float(F.cross_entropy(scores, y_held))
+            if right > most_right:
+                best, most_right = Choice(model, C, scores, y_held), right
+                yield best
+            elif not watch_loss or loss > 0.99 * least_loss:
+                break
+            least_loss = min(least_loss, loss)
+        if first != best.C:
+            break
+        model = best.model
+    yield Choice(fit(best.C, best.model, True), best.C, best.held_scores, y_held)

@@ -1,88 +1,117 @@
-"""Make the benchmarks' tasks: folders of X_train, y_train, X_test and y_test, as .npy (or .npz if sparse).
+"""Build a task from the files of its public source, which docs/benchmarks.md lists.
 
-python scripts/benchmarks/tasks.py backbone OUT IMAGES      ResNet-18 features of IMAGES/train and IMAGES/test
-python scripts/benchmarks/tasks.py text OUT                 tf-idf of passages of Python's library, labelled by module
-python scripts/benchmarks/tasks.py table OUT CSV COLUMN     a table as it is, with a fifth held out
-python scripts/benchmarks/tasks.py unbalanced OUT TASK      another task's training rows, thinned to a long tail
+    run.py tasks naics_tfidf tasks/naics_tfidf 2012_NAICS_Index_File.xls
+
+A task is a folder of X_train, y_train, X_test and y_test. Labels count from 0. Each is a .npy file, but sparse features
+are in SciPy's .npz.
 """
 
 import argparse
-import sysconfig
+import inspect
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.sparse
+import sources
+import torch
+import torch.nn.functional as F
 
-NAMES = ("X_train", "y_train", "X_test", "y_test")
-Task = tuple[Any, np.ndarray, Any, np.ndarray]
-
-
-def load(folder: Path) -> Task:
-    paths = [folder / f"{name}.npy" for name in NAMES]
-    X, y, X_test, y_test = (np.load(p) if p.exists() else scipy.sparse.load_npz(p.with_suffix(".npz")) for p in paths)
-    return X, y, X_test, y_test
+PARTS = ("X_train", "y_train", "X_test", "y_test")
+IMAGENET_MEAN, IMAGENET_DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 
 
-def backbone(images: str) -> Task:
-    from tracenorm_torch.features import BackboneEncoder
-
-    encoder, parts = BackboneEncoder("timm/resnet18.a1_in1k", image_size=64), []
-    classes = sorted(folder.name for folder in Path(images, "train").iterdir())
-    for split in ("train", "test"):
-        files = sorted(Path(images, split).glob("*/*"))
-        parts += [encoder.encode(files).numpy(), np.searchsorted(classes, [file.parent.name for file in files])]
-    return parts[0], parts[1], parts[2], parts[3]
+def is_sparse(folder):
+    return (folder / "X_train.npz").exists()
 
 
-def text(lines_per_passage: int = 8) -> Task:
+def load(folder):
+    paths = [folder / f"{name}.npy" for name in PARTS]
+    return [np.load(path) if path.exists() else scipy.sparse.load_npz(path.with_suffix(".npz")) for path in paths]
+
+
+def save(folder, parts):
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, part in zip(PARTS, parts, strict=True):
+        (scipy.sparse.save_npz if scipy.sparse.issparse(part) else np.save)(folder / name, part)
+
+
+# Each of these is given the training examples, and returns the function that encodes examples.
+
+
+def tfidf(texts):
     from sklearn.feature_extraction.text import TfidfVectorizer
 
-    passages, labels = [], []
-    modules = [file.read_text("utf-8") for file in sorted(Path(sysconfig.get_path("stdlib")).glob("*.py"))]
-    for label, lines in enumerate(lines for module in modules if len(lines := module.split("\n")) >= 200):
-        starts = range(0, len(lines), lines_per_passage)
-        passages += ["\n".join(lines[start : start + lines_per_passage]) for start in starts]
-        labels += [label] * len(starts)
-    X = TfidfVectorizer(ngram_range=(1, 2), min_df=2, sublinear_tf=True, dtype=np.float32).fit_transform(passages)
-    return _split(X, np.array(labels))
+    return TfidfVectorizer(sublinear_tf=True, dtype=np.float32).fit(texts).transform
 
 
-def table(file: str, column: str) -> Task:
-    import pandas as pd
+def minilm(texts):
+    from sentence_transformers import SentenceTransformer
 
-    frame = pd.read_csv(file)
-    return _split(frame.drop(columns=column).to_numpy(np.float32), np.unique(frame[column], return_inverse=True)[1])
-
-
-def unbalanced(task: str | Path) -> Task:
-    """Class sizes fall geometrically, to a fiftieth of the first."""
-    X, y, X_test, y_test = load(Path(task))
-    shares = np.geomspace(1, 1 / 50, y.max() + 1)
-    members = [np.flatnonzero(y == label) for label in range(y.max() + 1)]
-    kept = np.concatenate(
-        [rows[: max(1, round(share * len(rows)))] for rows, share in zip(members, shares, strict=True)]
-    )
-    return X[kept], y[kept], X_test, y_test
+    network = SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2")
+    return lambda texts: network.encode(list(texts), batch_size=256)
 
 
-def _split(X: Any, y: np.ndarray) -> Task:
-    is_test = np.arange(len(y)) % 5 == 4
-    return X[~is_test], y[~is_test], X[is_test], y[is_test]
+def fisher(images, **settings):
+    from tracenorm_torch.features import FisherEncoder
+
+    encoder = FisherEncoder.fit(images, descriptor_dim=64, color=False, scales=1, **settings)
+    return lambda images: encoder.encode(images).numpy()
 
 
-def main() -> None:
-    makers = {"backbone": backbone, "text": text, "table": table, "unbalanced": unbalanced}
+def resnet(images):
+    import timm
+
+    return partial(_embedded, timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=0).eval(), 64)
+
+
+def dino(images):
+    from transformers import AutoModel
+
+    network = AutoModel.from_pretrained("facebook/dinov2-small").eval()
+    return partial(_embedded, lambda batch: network(batch).pooler_output, 112)
+
+
+@torch.no_grad()
+def _embedded(network, size, images):
+    """The network's features as they come: the package's own encoder would crop, and scale them to unit length."""
+    mean, deviation = torch.tensor([IMAGENET_MEAN, IMAGENET_DEVIATION])[:, :, None, None]
+    rows = []
+    for batch in torch.from_numpy(images).split(128):
+        pixels = (batch[:, None] if batch.ndim == 3 else batch.permute(0, 3, 1, 2)) / 255
+        resized = F.interpolate(pixels, size, mode="bicubic", antialias=True)
+        rows.append(network((resized - mean) / deviation))
+    return torch.cat(rows).numpy()
+
+
+TASKS = {
+    "banking77_minilm": (sources.banking77, minilm),
+    "naics_minilm": (sources.naics, minilm),
+    "naics_tfidf": (sources.naics, tfidf),
+    "onet_minilm": (sources.onet, minilm),
+    "onet_tfidf": (sources.onet, tfidf),
+    "wordnet_minilm": (sources.wordnet, minilm),
+    "wordnet_tfidf": (sources.wordnet, tfidf),
+    "cifar": (sources.cifar, partial(fisher, components=32, image_size=32, cell=3, stride=2)),
+    "cifar_dino": (sources.cifar, dino),
+    "omniglot": (sources.omniglot, partial(fisher, components=64, image_size=52, cell=5, stride=3)),
+    "omniglot_resnet": (sources.omniglot, resnet),
+}
+
+
+def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("kind", choices=makers)
-    parser.add_argument("out", type=Path)
-    parser.add_argument("sources", nargs="*")
-    arguments = parser.parse_args()
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    for name, part in zip(NAMES, makers[arguments.kind](*arguments.sources), strict=True):
-        (scipy.sparse.save_npz if scipy.sparse.issparse(part) else np.save)(arguments.out / name, part)
-        print(name, part.shape)
-
-
-if __name__ == "__main__":
-    main()
+    parser.add_argument("task", choices=TASKS, metavar="TASK", help=", ".join(TASKS))
+    parser.add_argument("folder", type=Path, help="to make")
+    parser.add_argument("files", type=Path, nargs="+", help="as downloaded")
+    args = parser.parse_args()
+    read, encoder = TASKS[args.task]
+    if len(args.files) != len(inspect.signature(read).parameters) or not all(map(Path.is_file, args.files)):
+        parser.error(f"{args.task} needs {read.__doc__}")
+    if any(args.folder.glob("*")):
+        parser.error(f"{args.folder} is not empty")
+    examples, labels, is_test = read(*args.files)
+    y, encode = np.unique(labels, return_inverse=True)[1], encoder(examples[~is_test])
+    X, X_test = encode(examples[~is_test]), encode(examples[is_test])
+    save(args.folder, [X, y[~is_test], X_test, y[is_test]])
+    print(f"{args.folder}: {X.shape[0]:,} × {X.shape[1]:,}, {y.max() + 1:,} classes, {X_test.shape[0]:,} test rows")
