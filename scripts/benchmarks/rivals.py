@@ -1,6 +1,7 @@
 """The classifiers that a user would tune instead. Each takes the training rows and returns a sweep's choices."""
 
 import itertools
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -14,6 +15,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 from sweep import Linear, logistic_strengths, rising_from, split, sweep
+from threadpoolctl import threadpool_limits
 
 
 def torch_probe(X, y):
@@ -40,8 +42,16 @@ def scikit_learn(X, y):
         model.solution = estimator.coef_, estimator.intercept_
         return model
 
+    def trial_seconds(threads):
+        with threadpool_limits(threads):
+            started = time.perf_counter()
+            LogisticRegression(max_iter=3).fit(*parts[False])
+            return time.perf_counter() - started
+
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        yield from sweep(fit, logistic_strengths(scale**2), X[held], torch.from_numpy(y[held]))
+        threads = min([1, None], key=trial_seconds)  # its libraries' pools of threads can get in each other's way
+        with threadpool_limits(threads):
+            yield from sweep(fit, logistic_strengths(scale**2), X[held], torch.from_numpy(y[held]))
 
 
 def liblinear(X, y):
