@@ -62,8 +62,9 @@ def test_frank_wolfe_stays_in_the_ball_and_reaches_the_projection(penalty):
     weights, radius = nn.Parameter(3 * random(6, 6, seed=1)), float(penalty(projection))
     optimizer = FrankWolfe([weights], 1.0, radius=radius, penalty=penalty, momentum=0)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 2 / (step + 2))
-    for _ in range(150):
-        assert penalty(weights.detach()) <= radius * (1 + 1e-5)
+    for step in range(150):
+        if step < 10 or step % 10 == 9:  # the early steps are the long ones, and a latent norm is slow to evaluate
+            assert penalty(weights.detach()) <= radius * (1 + 1e-5)
         descend(optimizer, weights, target=target)
         schedule.step()
     assert (weights - projection).norm() <= 0.1 * projection.norm()

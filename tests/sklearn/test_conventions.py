@@ -13,7 +13,7 @@ from tracenorm_torch.sklearn import (
 ESTIMATORS = [
     TraceNormClassifier(),
     TraceNormRegressor(),
-    TraceNormClassifierCV(cv=2, lam_ratios=[0.1]),
+    TraceNormClassifierCV(cv=2, lam_ratios=[0.4]),
     FisherVectorizer(components=2, descriptor_dim=4, image_size=8, scales=1),
 ]
 
