@@ -105,7 +105,7 @@ def _upgrading(present: Any, upgrade: Callable[[State], State]) -> type:
     class Released(present):
         def __setstate__(self, state: State) -> None:
             object.__setattr__(self, "__class__", present)
-            vars(self).update(upgrade(state))
+            self.__dict__.update(upgrade(state))
 
     return Released
 

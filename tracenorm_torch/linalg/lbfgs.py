@@ -17,7 +17,7 @@ _TF32_NOISE = 3e-5  # relative, in a mean over some thousands of rows whose scor
 
 
 @dataclass(frozen=True)
-class Tangent:
+class ValueAndGradient:
     """A function's value (a scalar tensor) and gradient at a position."""
 
     position: Tensor
@@ -26,26 +26,26 @@ class Tangent:
 
 
 def descend(
-    tangent: Tangent,
-    evaluate: Callable[[Tensor], Tangent],
+    current: ValueAndGradient,
+    evaluate: Callable[[Tensor], ValueAndGradient],
     precondition: Callable[[Tensor], Tensor],
     steps: int,
     processes: Processes,
     memory: int = MEMORY,
-) -> Iterator[tuple[Tangent, float]]:
+) -> Iterator[tuple[ValueAndGradient, float]]:
     """Ever better points and what each gained, for `steps` or while rounding allows. Each evaluation syncs once."""
     inverse = _InverseHessian(
-        tangent.gradient, min(memory, steps, max(_LEAST_MEMORY, _MOST_BYTES // (3 * tangent.gradient.nbytes + 1)))
+        current.gradient, min(memory, steps, max(_LEAST_MEMORY, _MOST_BYTES // (3 * current.gradient.nbytes + 1)))
     )
-    scaled = precondition(tangent.gradient)
+    scaled = precondition(current.gradient)
     for _ in range(steps):
-        if (searched := _search(tangent, inverse.descent(tangent.gradient, scaled), evaluate, processes)) is None:
+        if (searched := _search(current, inverse.descent(current.gradient, scaled), evaluate, processes)) is None:
             return
         found, gain = searched
         new_scaled = precondition(found.gradient)
-        inverse.update((tangent.position, tangent.gradient, scaled), (found.position, found.gradient, new_scaled))
-        tangent, scaled = found, new_scaled
-        yield tangent, gain
+        inverse.update((current.position, current.gradient, scaled), (found.position, found.gradient, new_scaled))
+        current, scaled = found, new_scaled
+        yield current, gain
 
 
 class _InverseHessian:
@@ -87,25 +87,25 @@ class _InverseHessian:
 
 
 def _search(
-    start: Tangent, direction: Tensor, evaluate: Callable[[Tensor], Tangent], processes: Processes
-) -> tuple[Tangent, float] | None:
+    start: ValueAndGradient, direction: Tensor, evaluate: Callable[[Tensor], ValueAndGradient], processes: Processes
+) -> tuple[ValueAndGradient, float] | None:
     """Backtrack from a full step. Where rounding hides the change in value, the slope decides (Hager and Zhang)."""
     length, first_slope = 1.0, start.gradient @ direction
     for _ in range(_TRIES):
-        tangent = evaluate(start.position.add(direction, alpha=length))
+        trial = evaluate(start.position.add(direction, alpha=length))
         before, slope, after, new_slope = processes.read(
-            start.value, first_slope, tangent.value, tangent.gradient @ direction
+            start.value, first_slope, trial.value, trial.gradient @ direction
         )
         if not slope < 0:
             return None
         noise = (_TF32_NOISE if is_steering() else 4 * torch.finfo(direction.dtype).eps) * abs(before)
         if -slope * length > noise:
             if after <= before + 1e-4 * length * slope and math.isfinite(new_slope):
-                return tangent, before - after
+                return trial, before - after
             shorter = -slope * length / (2 * (after - before - slope * length))
         else:
             if after <= before + noise and new_slope <= -0.9 * slope:
-                return tangent, -length * (slope + new_slope) / 2
+                return trial, -length * (slope + new_slope) / 2
             shorter = slope / (slope - new_slope) if new_slope > 0 else 0.1
         length *= min(max(shorter, 0.02), 0.6) if math.isfinite(shorter) else 0.02
     return None

@@ -6,7 +6,7 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.lbfgs import Tangent, descend
+from tracenorm_torch.linalg.lbfgs import ValueAndGradient, descend
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.risk.dense import dense_gradient, dense_point
 from tracenorm_torch.matrix.risk.free import with_best_free_part
@@ -30,12 +30,12 @@ def floor_at_optimum(risk: Risk, norm: AtomicNorm, origin: Origin, lam: float) -
     def unpack(position: Tensor) -> Point:
         return dense_point(risk, position[:entries].view(risk.shape), position[entries:])
 
-    def evaluate(position: Tensor) -> Tangent:
+    def evaluate(position: Tensor) -> ValueAndGradient:
         found = risk.evaluate(unpack(position))
         gradient = torch.cat([dense_gradient(risk, found).flatten(), found.in_bias * risk.has_intercept])
-        return Tangent(position, found.value, gradient)
+        return ValueAndGradient(position, found.value, gradient)
 
-    def bound_at(tangent: Tangent) -> tuple[float, float]:
+    def bound_at(tangent: ValueAndGradient) -> tuple[float, float]:
         point, allowance = with_best_free_part(risk, norm, unpack(tangent.position))
         slope = risk.processes.agree(norm.dual_norm(risk.gradient(point), generator, _SLACK, risk.budget, None).upper)
         offset = risk.dual_value(point, 1.0) - allowance

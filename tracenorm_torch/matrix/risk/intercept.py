@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.lbfgs import Tangent, descend
+from tracenorm_torch.linalg.lbfgs import ValueAndGradient, descend
 from tracenorm_torch.linalg.small import cholesky, on_host
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.deadline import is_overdue
@@ -31,16 +31,16 @@ def best_intercept(
     """
     eps, least_error, steps = torch.finfo(bias.dtype).eps, math.inf, 0
 
-    def tangent_at(position: Tensor) -> Tangent:
-        return Tangent(position, *evaluate(position, False)[:2])
+    def tangent_at(position: Tensor) -> ValueAndGradient:
+        return ValueAndGradient(position, *evaluate(position, False)[:2])
 
-    def with_allowance(tangent: Tangent) -> tuple[Tensor, float]:
+    def with_allowance(tangent: ValueAndGradient) -> tuple[Tensor, float]:
         return tangent.position, 2 * processes.read(tangent.gradient.abs() @ (1 + tangent.position.abs()))[0]
 
     for _ in range(_ROUNDS):
         value, gradient, term_sizes = evaluate(bias, True)
         assert term_sizes is not None
-        tangent = Tangent(bias, value, gradient)
+        tangent = ValueAndGradient(bias, value, gradient)
         error, noise = processes.read(gradient.abs().sum(), 2 * eps * term_sizes.sum())
         if error <= 2 * noise:
             return with_allowance(tangent)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.driver.solver import Goal, Status
-from tracenorm_torch.linalg.lbfgs import MEMORY, Tangent, descend
+from tracenorm_torch.linalg.lbfgs import MEMORY, ValueAndGradient, descend
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.low_precision import has_low_precision
 from tracenorm_torch.matrix.risk.dense import dense_point
@@ -31,7 +31,7 @@ _LONGEST_SECANT = 2.0  # in steps of log ridge as long as the last
 
 @dataclass(frozen=True)
 class QuasiNewtonState(MonitoredState):
-    tangent: Tangent  # the objective and its gradient at [W; b], flattened
+    tangent: ValueAndGradient  # the objective and its gradient at [W; b], flattened
     ridge: float
     covariance: RowCovariance | None = None  # kept along a path; None if it is to be measured
     is_slow: bool = False  # whether a step has taken many iterations, here or earlier on the path
@@ -104,11 +104,11 @@ class RidgeObjective:
         matrix = vector.view(-1, self.risk.shape[1])
         return matrix[:-1], matrix[-1]
 
-    def evaluate(self, position: Tensor) -> Tangent:
+    def evaluate(self, position: Tensor) -> ValueAndGradient:
         weights, bias = self.unpack(position)
         value, in_weights, in_bias = self.risk.evaluate_dense(weights, bias)
         gradient = _pack(in_weights.add_(weights, alpha=self.ridge), in_bias * self.risk.has_intercept)
-        return Tangent(position, value + self.ridge / 2 * sum_of_squares(weights), gradient)
+        return ValueAndGradient(position, value + self.ridge / 2 * sum_of_squares(weights), gradient)
 
     def preconditioner(
         self, position: Tensor, covariance: RowCovariance | None, wants_hard_rows: bool = False
@@ -116,8 +116,8 @@ class RidgeObjective:
         return DensePreconditioner(self.risk, self.ridge, *self.unpack(position), covariance, wants_hard_rows)
 
     def descend(
-        self, tangent: Tangent, inverse: DensePreconditioner, steps: int, memory: int
-    ) -> Iterator[tuple[Tangent, float]]:
+        self, tangent: ValueAndGradient, inverse: DensePreconditioner, steps: int, memory: int
+    ) -> Iterator[tuple[ValueAndGradient, float]]:
         def precondition(gradient: Tensor) -> Tensor:
             return _pack(*inverse.apply(*self.unpack(gradient)))
 
@@ -126,7 +126,7 @@ class RidgeObjective:
 
 def _after_rough_start(
     objective: RidgeObjective, state: QuasiNewtonState, inverse: DensePreconditioner, memory: int, goal: Goal
-) -> Tangent:
+) -> ValueAndGradient:
     """Far from the optimum, where iterations in bfloat16 lead, if the true objective agrees that it is better."""
     risk, start = objective.risk, state.tangent
     is_far = (state.report.estimated_gap or 0.0) > _ROUGH_GAP and not risk.is_cheap
@@ -149,7 +149,7 @@ def _objective_of(problem: Problem) -> RidgeObjective:
 
 
 def _with_gap(
-    problem: Problem, goal: Goal, monitor: GapMonitor, tangent: Tangent, centres: Tensor | None = None
+    problem: Problem, goal: Goal, monitor: GapMonitor, tangent: ValueAndGradient, centres: Tensor | None = None
 ) -> GapMonitor:
     """The monitor at a tangent, with its gap estimated, and proved if that looks worth the cost."""
     objective = _objective_of(problem)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.driver.solver import Goal
-from tracenorm_torch.linalg.lbfgs import Tangent, descend
+from tracenorm_torch.linalg.lbfgs import ValueAndGradient, descend
 from tracenorm_torch.linalg.operators.factored import balance
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.matrix.risk.base import Evaluation, Point, Risk, Within
@@ -30,12 +30,12 @@ class FactoredMerit:
 
     def minimise(
         self,
-        first: Tangent,
+        first: ValueAndGradient,
         preconditioner: FactorPreconditioner,
         most_iterations: int,
         is_done: Callable[[list[float]], bool],
         goal: Goal,
-    ) -> list[Tangent]:
+    ) -> list[ValueAndGradient]:
         """L-BFGS, until its gains say that it `is_done`: the point at `_WAYPOINT` if it went further, and the last."""
         tangent, gains, trail = first, [], []
         precondition = partial(self.precondition, preconditioner)
@@ -67,11 +67,11 @@ class FactoredMerit:
         left, right, bias = vector.split([left_shape.numel(), right_shape.numel(), self.risk.shape[1]])
         return left.view(left_shape), right.view(right_shape), bias
 
-    def evaluate(self, position: Tensor) -> Tangent:
+    def evaluate(self, position: Tensor) -> ValueAndGradient:
         left, right, bias = self.unpack(position)
         return self.tangent(position, self.risk_within(left, right, bias if self.risk.has_intercept else None))
 
-    def tangent(self, position: Tensor, found: Evaluation) -> Tangent:
+    def tangent(self, position: Tensor, found: Evaluation) -> ValueAndGradient:
         """From the risk's evaluation at the position."""
         (left, right, bias), (value, in_left, in_right, in_bias) = self.unpack(position), found
         wide = summing_dtype(position.device)
@@ -84,7 +84,7 @@ class FactoredMerit:
         value, in_risk, in_norm = self.merit.evaluate(value, (sum_of_squares(left) + sum_of_squares(right)) / 2)
         gradient = _pack(in_left, in_right, in_bias * self.risk.has_intercept).mul_(in_risk)
         gradient[: len(factors)].addcmul_(factors, in_norm.to(factors.dtype))
-        return Tangent(position, value, gradient)
+        return ValueAndGradient(position, value, gradient)
 
 
 def _pack(*parts: Tensor) -> Tensor:
