@@ -16,16 +16,16 @@ from tracenorm_torch.targets import distinct_labels
 GROUPS = "groups"  # their name among the columns that a data set has `kept`
 
 
-def open_with_groups(args: Namespace, session: Session) -> Dataset | ImageSet:
+def open_with_groups(args: Namespace, session: Session, like: Dataset | None) -> Dataset | ImageSet:
     """The training data, with any groups as a kept column, so that they stay with their rows."""
     request, name = request_from(args, session), getattr(args, "group_by", None)
     if name is None:
-        return open_data(args.data, request, args, session, None)
+        return open_data(args.data, request, args, session, like)
     is_column = not names_a_file(name)
     if is_column and names_images(args.data):
         raise ValueError(f"there is no file {name}: images take their groups from a file of names and groups")
     request = replace(request, keep=[name]) if is_column else replace(request, groups=name)
-    data = open_data(args.data, request, args, session, None)
+    data = open_data(args.data, request, args, session, like)
     with session.processes.failing_together():
         if isinstance(data, ImageSet):
             groups = read_image_labels(name, data.files, replace(request, label_sep=""))

@@ -66,6 +66,7 @@ def measure(model: LowRankLinear, data: Dataset, args: Namespace, session: Sessi
         sample_weight=data.weights,
         per_class=getattr(args, "per_class", False),
         abstain_below=getattr(args, "abstain_below", None),
+        coverage=getattr(args, "coverage", None),
         process_group=session.processes.group,
     )
     if model.classes is not None and data.y.ndim == 1:

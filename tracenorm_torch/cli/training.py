@@ -9,6 +9,7 @@ A command adds `add_training_arguments` to its own flags, and then runs:
     report_fit(result, training, args, session)
 """
 
+import warnings
 from argparse import ArgumentParser, Namespace, _ActionsContainer
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -20,7 +21,7 @@ import torch
 from tracenorm_torch.checks import listed
 from tracenorm_torch.cli.classes import add_class_arguments, class_inputs, class_weight_from, keep_classes
 from tracenorm_torch.cli.data import add_data_arguments, check_labelled, open_data, request_from
-from tracenorm_torch.cli.encoders import add_encoder_arguments
+from tracenorm_torch.cli.encoders import add_encoder_arguments, as_flag, encoder_flags
 from tracenorm_torch.cli.fit_options import add_fit_arguments
 from tracenorm_torch.cli.groups import GROUPS, open_with_groups
 from tracenorm_torch.cli.images import (
@@ -37,7 +38,9 @@ from tracenorm_torch.cli.outputs import DefaultName, check_outputs
 from tracenorm_torch.cli.report import add_report_arguments, check_targets, fit_summary, measure, show_report
 from tracenorm_torch.cli.session import NoResultError, Session
 from tracenorm_torch.driver.solver import Status
+from tracenorm_torch.features.tables.encoder import TableEncoder
 from tracenorm_torch.io.dataset import Dataset, Request
+from tracenorm_torch.io.described import attach_inputs
 from tracenorm_torch.io.files import expand, split_part
 from tracenorm_torch.io.label_files import names_a_file
 from tracenorm_torch.io.reading import describe
@@ -45,7 +48,9 @@ from tracenorm_torch.labels import is_one_hot, labels_of_one_hot, matched_codes
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.losses import Logistic
 from tracenorm_torch.matrix.data.examples import ClassWeight
+from tracenorm_torch.matrix.inheritance import inherited_settings
 from tracenorm_torch.matrix.result import FitResult
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.runtime.memory import budget_bytes
 from tracenorm_torch.targets import Label, distinct_labels, sorted_classes
 
@@ -65,14 +70,19 @@ class Training:
 
     def fit(self, function: Callable[..., Any], **options: Any) -> Any:
         """Call `tn.fit` or one of its kin, with the weights, groups, validation data and label sets' loss."""
-        if "label_names" in self.train.inputs:
-            options.setdefault("loss", Logistic())
+        X, y, inputs = self.train.X, self.train.y, self.train.inputs
+        if isinstance(self.train.encoder, TableEncoder):
+            X = attach_inputs(X, {"encoder": self.train.encoder})
+        if "label_names" in inputs:
+            y = attach_inputs(y, {"label_names": inputs["label_names"]})
+            if not inherited_settings(options.get("init"), options):
+                options.setdefault("loss", Logistic())
         if self.validation is not None:
             options["validation"] = (self.validation.X, self.validation.y)
         if self.groups is not None:
             options["groups"] = self.groups
         weights = {"sample_weight": self.train.weights, "class_weight": self.class_weight}
-        return function(self.train.X, self.train.y, **weights, **options)
+        return function(X, y, **weights, **options)
 
 
 def add_training_arguments(parser: ArgumentParser, *, tunes: bool = False) -> None:
@@ -108,18 +118,24 @@ def add_validation_arguments(group: _ActionsContainer, default: str) -> None:
 
 
 def load_training(
-    args: Namespace, session: Session, outputs: Mapping[str, str | None] | None = None, *, tunes: bool = False
+    args: Namespace,
+    session: Session,
+    outputs: Mapping[str, str | None] | None = None,
+    *,
+    tunes: bool = False,
+    init: LowRankLinear | None = None,
 ) -> Training:
     """Check the outputs and all the data, and only then encode any images, so that no mistake waits for hours.
 
     `outputs` are the command's files beside --out and --checkpoint, by flag. A command that `tunes` takes one-hot
-    rows for classes.
+    rows for classes. With `init`, the data is read as that model's was.
     """
     names = {role: name for role in _HELD_OUT if (name := getattr(args, role, None))}
     _check_files(args, names, outputs or {}, session)
-    train = open_with_groups(args, session)
+    train = open_with_groups(args, session, init and _as_read_for(init, args))
     check_labelled(train, args.data, "--labels")
-    if args.loss == "multinomial" or args.label_smoothing is not None or (tunes and args.loss is None):
+    wants_classes = (tunes or (init is not None and init.classes is not None)) and args.loss is None
+    if args.loss == "multinomial" or args.label_smoothing is not None or wants_classes:
         train = _decode_one_hot(train, session)
     train, classes = _settle_classes(train, args, session)
     class_weight = class_weight_from(args.class_weight, classes)
@@ -139,7 +155,7 @@ def load_training(
         for role, data in held.items()
     }
     _introduce(train, classes, session)
-    if not tunes and args.loss is None and isinstance(train.y, np.ndarray) and train.y.ndim == 2:
+    if not tunes and init is None and args.loss is None and isinstance(train.y, np.ndarray) and train.y.ndim == 2:
         suggest_loss(train.y, session)
     validation = _spell_like(loaded["validation"], train, classes) if "validation" in loaded else None
     groups = (train.kept or {}).get(GROUPS)
@@ -153,7 +169,7 @@ def save_model(result: FitResult, training: Training, args: Namespace, session: 
         if status == Status.INTERRUPTED:
             raise KeyboardInterrupt
         raise NoResultError(f"no model was reached, so {args.out} was not written: {status.explanation}")
-    model.inputs, model.encoder = model.inputs | training.train.inputs, training.train.encoder
+    model.inputs, model.encoder = model.inputs | training.train.inputs, training.train.encoder or model.encoder
     with session.processes.failing_together():
         if session.processes.is_first:
             model.save(args.out)
@@ -166,6 +182,17 @@ def report_fit(result: FitResult, training: Training, args: Namespace, session: 
         show_report(fit_summary(result, args.out) | metrics | more, session, as_json=args.json)
     if result.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
+
+
+def _as_read_for(init: LowRankLinear, args: Namespace) -> Dataset | None:
+    """A stand-in for the model's training data, without what would keep new classes or labels out."""
+    if init.encoder is None and names_images(args.data):
+        return None
+    for name in [*encoder_flags(args), *["text_backbone"] * bool(args.text_backbone)]:
+        warnings.warn(f"{as_flag(name)} is not used: the features are made as for {args.init}", stacklevel=1)
+    inputs = {name: value for name, value in init.inputs.items() if name not in ("kept_classes", "label_names")}
+    labels = np.array(init.classes or init.inputs.get("label_names", []), dtype=object)
+    return Dataset(np.empty((0, init.in_features)), labels, 0, inputs=inputs, encoder=init.encoder)
 
 
 def _check_files(args: Namespace, names: dict[str, str], outputs: Mapping[str, str | None], session: Session) -> None:

@@ -67,5 +67,6 @@ def _spell_choice(settings: dict[str, Any]) -> str | None:
     if "projected_to_rank" in settings:
         return None
     words = ["--standardize"] * settings["standardize"] + ["--penalty l2"] * (settings["penalty"] == "l2")
-    numbers = [f"{as_flag(name)} {settings[name]:.6g}" for name in ("whiten", "ridge", "lam") if settings.get(name)]
+    names = ("whiten", "ridge", "lam", "lam_ratio")
+    numbers = [f"{as_flag(name)} {settings[name]:.6g}" for name in names if settings.get(name)]
     return " ".join(words + numbers)

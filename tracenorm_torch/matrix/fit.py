@@ -14,10 +14,19 @@ from tracenorm_torch.matrix.data.examples import ClassWeight, examples_from
 from tracenorm_torch.matrix.data.projection import projected
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.fitter import Fitter, WarmStart
+from tracenorm_torch.matrix.inheritance import (
+    inherit_calibration,
+    inherit_inputs,
+    inherited_settings,
+    note_on_lost_classes,
+    with_outputs_of,
+)
 from tracenorm_torch.matrix.result import FitResult
-from tracenorm_torch.matrix.settings import Method, Strength, checked_init
+from tracenorm_torch.matrix.settings import Method, Strength, checked_init, note_class_weight
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
+from tracenorm_torch.models.inputs import features_for
 from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.models.settings import STRENGTHS
 from tracenorm_torch.penalties import L1, GroupLasso, Penalty, TraceNorm
 from tracenorm_torch.runtime.collectives import Processes, processes_of
 from tracenorm_torch.runtime.kernels import solving
@@ -32,13 +41,13 @@ def fit(
     lam_ratio: float | None = None,
     radius: float | None = None,
     target_risk: float | None = None,
-    ridge: float = 0.0,
+    ridge: float | None = None,
     loss: Loss | None = None,
     penalty: Penalty | None = None,
     solver: MatrixSolver[Any] | None = None,
-    intercept: bool = True,
+    intercept: bool | None = None,
     standardize: bool | None = None,
-    whiten: float = 0.0,
+    whiten: float | None = None,
     projection: Any = None,
     sample_weight: Any = None,
     class_weight: ClassWeight = None,
@@ -69,15 +78,16 @@ def fit(
         lam_ratio: lam as a share of `lambda_max`; 0.05 by default.
         radius: Find the least risk with ‖W‖ at most this.
         target_risk: Find the least ‖W‖ with at most this risk.
-        ridge: The weight of ‖W‖²_F / 2 beside the trace norm. It goes with `lam` or `lam_ratio`.
+        ridge: The weight of ‖W‖²_F / 2 beside the trace norm; 0 by default. It goes with `lam` or `lam_ratio`.
         loss: `Multinomial()` for labels and `Squared()` for targets by default.
         penalty: A norm, `TraceNorm()` by default, or `L2()` for lam·‖W‖²_F / 2 alone.
         solver: By default `BlockConditionalGradient()` for the trace norm, and the quickest that suits any other.
-        intercept: Whether to fit one. It is never penalised.
+        intercept: Whether to fit one, as it does by default. It is never penalised.
         standardize: Penalise the weights of features scaled to unit variance. The model takes X as given.
             By default only if no strength is given and one column would dominate; the result's `note` then says so.
         whiten: Penalise the weights of X @ (I + whiten·Σ/σ²)^(−1/2), where Σ is the covariance within classes (for
-            targets, the total covariance) and σ² its mean diagonal. 0.1 and 1 are usual. The model takes X as given.
+            targets, the total covariance) and σ² its mean diagonal. 0 by default; 0.1 and 1 are usual. The model takes
+            X as given.
         projection: A (d, m) matrix P, instead: fit to X @ P, so that the rank is at most m. The model takes X as given.
         sample_weight: (n,) weights of at least 0.
         class_weight: "balanced", or a mapping from labels to positive numbers. It multiplies the sample weights.
@@ -85,7 +95,9 @@ def fit(
         max_iter: A limit on iterations, those of a checkpoint included.
         max_seconds: A limit on the time, the set-up included. The gap is true whatever ends the run, Ctrl-C too.
         max_rank: A limit on the model's rank.
-        init: A model or result to start from. Its classes are matched by label.
+        init: A model or result to start from. Its encoder reads a table, and classes are matched by label. With no
+            strength and no other penalty this is a refit: its `settings` stand for the keywords that are not given,
+            and the new model keeps its temperature, its thresholds and what `accepts` needs.
         device: Where to work; by default where X is.
         seed: Makes the run repeatable.
         callback: Called with each `Iteration`. Returning True ends the run.
@@ -109,28 +121,41 @@ def fit(
         >>> result.converged, result.model.predict(X[:2]).tolist()
         (True, [0, 0])
     """
+    given: dict[str, Any] = {"lam": lam, "lam_ratio": lam_ratio, "radius": radius, "target_risk": target_risk}
+    given |= {"ridge": ridge, "loss": loss, "penalty": penalty, "max_rank": max_rank, "class_weight": class_weight}
+    given |= {"intercept": intercept, "standardize": standardize, "whiten": whiten, "projection": projection}
+    given = {name: value for name, value in given.items() if value is not None}
     processes = processes_of(process_group, device, X)
     with processes.failing_together():
-        strength = Strength(lam, lam_ratio, radius, target_risk)
-        method = Method.checked(penalty, solver, max_rank, seed, check_number("ridge", ridge))
+        init = checked_init(init)
+        inherited = inherited_settings(init, given)
+        setting = ({"ridge": 0.0, "intercept": True, "whiten": 0.0} | inherited | given).get
+        strength = Strength(**{name: setting(name) for name in STRENGTHS})
+        ridge = check_number("ridge", setting("ridge"))
+        method = Method.checked(setting("penalty"), solver, setting("max_rank"), seed, ridge)
         method.check_strength(strength)
         controls = Controls(tol, max_iter, max_seconds, callback, progress, processes)
-        init = checked_init(init)
-        check_number("whiten", whiten, least=0)
+        whiten, projection = check_number("whiten", setting("whiten"), least=0), setting("projection")
+        X = X if init is None else features_for(init, X)
     with processes.failing_together(), solving(), controls.time_limit():
-        placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "processes": processes}
-        examples = examples_from(X, y, loss, sample_weight, class_weight=class_weight, tol=tol, **placement)
+        options: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "processes": processes, "tol": tol}
+        examples = examples_from(X, y, setting("loss"), sample_weight, class_weight=setting("class_weight"), **options)
         spectrum = stored_spectrum(CHECKPOINT, checkpoint if whiten else None, processes)
-        is_free = may_standardize(method, lam, lam_ratio, radius, target_risk, projection)
-        scaling, is_automatic = choose_scaling(standardize, is_free, CHECKPOINT, checkpoint, processes)
+        is_free = may_standardize(method, *map(setting, STRENGTHS), projection)
+        scaling, is_automatic = choose_scaling(setting("standardize"), is_free, CHECKPOINT, checkpoint, processes)
         needs_all_columns = whiten or checkpoint is not None or projection is not None
         columns = UsedColumns.of(examples, keeps_all=bool(needs_all_columns) or not isinstance(method.norm, TraceNorm))
-        options: dict[str, Any] = {"standardize": scaling, "whiten": whiten, "spectrum": spectrum}
-        data = TrainingSet.prepare(columns.restrict(examples), intercept=intercept, **options)
+        examples, earlier = columns.restrict(examples), init and columns.narrow(init)
+        options = {"intercept": setting("intercept"), "standardize": scaling, "whiten": whiten, "spectrum": spectrum}
+        data = TrainingSet.prepare(examples, **options)
         data = data if projection is None else projected(data, projection)
-        result, _ = Fitter(data, method).fit(
-            strength, controls, WarmStart.of(init and columns.narrow(init)), checkpoint
-        )
+        start = WarmStart.of(earlier and with_outputs_of(examples, earlier))
+        result, _ = Fitter(data, method).fit(strength, controls, start, checkpoint)
+        note_class_weight(result.model, setting("class_weight"))
+        if inherited and init and earlier:
+            inherit_calibration(result.model, earlier, examples)
+            inherit_inputs(result.model, init)
+            result = _with_note(result, note_on_lost_classes(result.model, init))
         columns.widen(result.model)
         return noting_standardization(result) if is_automatic else result
 
@@ -154,8 +179,11 @@ def noting_standardization(result: FitResult) -> FitResult:
     """For a fit that was free to standardise."""
     if not result.model.fit_info["standardize"]:
         return result
-    note = "the features were standardised, as one column would have dominated"
-    return replace(result, note=f"{result.note}; {note}" if result.note else note)
+    return _with_note(result, "the features were standardised, as one column would have dominated")
+
+
+def _with_note(result: FitResult, note: str | None) -> FitResult:
+    return replace(result, note="; ".join(filter(None, (result.note, note))) or None)
 
 
 def lambda_max(

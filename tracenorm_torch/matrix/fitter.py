@@ -11,7 +11,9 @@ from tracenorm_torch.driver.loop import Controls, Run, Tally, drive, warn_if_sho
 from tracenorm_torch.driver.solver import Goal, Status, check_bound, relative_gap
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.matrix.checkpoint import Checkpoint
+from tracenorm_torch.matrix.data.projection import ProjectedMap
 from tracenorm_torch.matrix.data.task import Task
+from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.matrix.risk.floor import floor_at_optimum
@@ -24,6 +26,7 @@ from tracenorm_torch.matrix.solvers.monitor import GapMonitor, MonitoredState
 from tracenorm_torch.matrix.solvers.one_atom import compact
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.models.packing import is_oversize, pivoted
+from tracenorm_torch.models.settings import settings_in
 from tracenorm_torch.runtime.deadline import is_overdue
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.runtime.memory import free_bytes, state_bytes
@@ -105,7 +108,9 @@ class Fitter:
         if warns:
             warn_if_short(run, controls.tol, result.note)
         result = replace(result, lambda_max=self.origin.lambda_max, resumed_from=tally.iterations if tally else 0)
-        result.model.fit_info = strength.settings() | self.settings() | _outcome(result, solver)
+        result.model.fit_info = info = strength.settings() | self.settings() | _outcome(result, solver)
+        if isinstance(self.task, TrainingSet):
+            result.model.settings = self._keywords(self.task, info)
         return result, WarmStart(result.model, (*states[-1:], run.state))
 
     @solving()
@@ -116,6 +121,19 @@ class Fitter:
         if form.ridge:
             value += ridge_term(form, point.weights.singular_values())
         return self.risk.processes.agree(form.objective(value, self.method.norm.of_factors(point.weights)))
+
+    def _keywords(self, data: TrainingSet, info: dict[str, Any]) -> dict[str, Any]:
+        """A model's `settings`. They have lam for lam_ratio, unless it came from a mere estimate of lambda_max."""
+        unused = "lam" if self.origin.is_hurried and "lam_ratio" in info else "lam_ratio"
+        loss, features = data.examples.loss, data.feature_map
+        settings = settings_in({name: info[name] for name in info if name != unused}, data.examples.classes is not None)
+        if "loss" in settings or not loss.is_built_in:
+            settings["loss"] = loss
+        if "penalty" in settings and not self.method.is_l2:
+            settings["penalty"] = self.method.norm
+        if isinstance(features, ProjectedMap):
+            settings["projection"] = features.projection.to(data.model_dtype)
+        return settings
 
     def _keep(self, keep: Callable[[LowRankLinear], None], run: Run[Any]) -> None:
         answer = run.state.answer
@@ -205,10 +223,11 @@ class Fitter:
         answer, objective = run.state.answer, run.state.report.objective
         if not solver.has_balanced_answer:
             answer = self._balance(answer)
-        model = self.task.model_of(answer)
-        if is_oversize(model.left, model.right):  # `save` would change its basis, and with it the embedding
+        features = self.task.examples.matrix.shape[1] if isinstance(self.task, TrainingSet) else len(answer.left)
+        if is_oversize(features, answer.right.to(self.task.model_dtype)):  # `save` would change the embedding's basis
             left, right = pivoted(answer.left, answer.right)
-            model = self.task.model_of(Point(left, right, answer.bias, left[:0]))
+            answer = Point(left, right, answer.bias, left[:0])
+        model = self.task.model_of(answer)
         for part in model.parameters():  # processes on unlike hardware round differently
             part.copy_(self.risk.processes.first(part))
         if objective < torch.inf and self._may_differ(model, solver):

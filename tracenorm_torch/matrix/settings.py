@@ -126,3 +126,9 @@ def checked_init(init: object) -> LowRankLinear | None:
     if start is not None and not isinstance(start, LowRankLinear):
         raise ValueError(f"init must be a LowRankLinear or the result of a fit, not {type(init).__name__}")
     return start
+
+
+def note_class_weight(model: LowRankLinear, class_weight: Any) -> None:
+    """Complete a model's `settings`. Its fitter saw only the rows' weights."""
+    if class_weight is not None:
+        model.settings["class_weight"] = class_weight if isinstance(class_weight, str) else dict(class_weight)

@@ -5,6 +5,7 @@ from tracenorm_torch.models.base import MODEL
 from tracenorm_torch.models.linear import LinearModel
 from tracenorm_torch.models.low_rank import LowRankLinear, check_usable
 from tracenorm_torch.models.packing import right_factor
+from tracenorm_torch.models.settings import settings_from, settings_in
 from tracenorm_torch.storage import PathLike, Record
 
 
@@ -57,6 +58,11 @@ def model_from(record: Record) -> LowRankLinear:
     model.fit_info = dict(fields["fit_info"])
     model.temperature = fields.get("temperature", 1.0)  # format 1 has neither of these
     model.thresholds = fields.get("thresholds")
+    model.score_quantiles = fields.get("score_quantiles")
+    if (settings := record.part("settings")) is not None:
+        model.settings = settings_from(settings, tensors["left"])
+    else:
+        model.settings = settings_in(model.fit_info, model.classes is not None)
     check_usable(model)
     if (encoder := record.part("encoder")) is not None:
         from tracenorm_torch.features.encoder_file import encoder_from_record

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -15,8 +16,9 @@ from tracenorm_torch.runtime.memory import MIB
 from tracenorm_torch.targets import Label
 
 _SAMPLED_ROWS = 64  # enough to tell the order of magnitude of a spread
-_MOST_CANCELLATION = 32  # float32 then still gives five digits of the scores' spread
+MOST_CANCELLATION = 32  # float32 then still gives five digits of the scores' spread
 _WIDENING_BUDGET = 256 * MIB  # larger data is widened a block at a time
+_label_tables: WeakKeyDictionary[Any, tuple[list[Label], np.ndarray]] = WeakKeyDictionary()  # slow to make for one row
 
 
 def is_dense_tensor(x: Tensor) -> bool:
@@ -64,7 +66,7 @@ def _terms_dwarf_scores(matrix: RowMatrix, left: Tensor, right: Tensor) -> bool:
     mean_squares = sample.column_squares(shares, left.new_zeros(len(left))).to(left)  # (d,)
     term_squares = right.square() @ (mean_squares @ left.square())  # (k,)
     variances = (sample.matmul(left) @ right.T).var(0, correction=0)  # (k,)
-    return not bool((term_squares <= _MOST_CANCELLATION**2 * variances).all())
+    return not bool((term_squares <= MOST_CANCELLATION**2 * variances).all())
 
 
 class _DataProduct(torch.autograd.Function):
@@ -126,10 +128,14 @@ def like(data: Any, values: Tensor) -> Any:
     return values.to("cpu", torch.float32 if values.dtype == torch.bfloat16 else values.dtype).numpy()
 
 
-def labels_like(data: Any, codes: Tensor, classes: list[Label]) -> Any:
-    table = np.array(classes)
-    if table.tolist() != classes:  # such as integers too large for one NumPy type
-        table = np.array(classes, dtype=object)
+def labels_like(model: Any, data: Any, codes: Tensor) -> Any:
+    """The model's classes at these positions."""
+    classes = model.classes or []
+    if (kept := _label_tables.get(model)) is None or kept[0] != classes:
+        table = np.array(classes)
+        is_exact = table.tolist() == classes  # unlike integers too large for one NumPy type
+        kept = _label_tables[model] = list(classes), table if is_exact else np.array(classes, dtype=object)
+    table = kept[1]
     if isinstance(data, Tensor) and table.dtype.kind in "bif":
-        return torch.from_numpy(table).to(data.device)[codes.to(data.device)]
+        return torch.from_numpy(table).to(data.device).take(codes.to(data.device))
     return table[codes.cpu().numpy()]

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from tracenorm_torch.models.base import FittedModel, valid_fit_info
+from tracenorm_torch.models.few_rows import few_scores
 from tracenorm_torch.models.inputs import embedded, features_for, labels_like, like
-from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.models.low_rank import SIGMOID_SLOPES, LowRankLinear
 from tracenorm_torch.runtime.kernels import full_precision
 from tracenorm_torch.storage import Record
 from tracenorm_torch.targets import Label, as_vector
@@ -86,8 +87,6 @@ class LinearModel(FittedModel):
             return self._shifted(x.to(self.coef.dtype) @ self.coef, offset)
         return self._scores(x, offset)
 
-    @torch.no_grad()
-    @full_precision()
     def predict(self, X: Any, *, offset: Any = None) -> Any:
         """Predict labels or values. It works in float64 where a column's mean dwarfs its spread.
 
@@ -101,13 +100,11 @@ class LinearModel(FittedModel):
         Raises:
             ValueError: If the examples are not finite vectors of length p, or the offset does not match them.
         """
-        scores = self._scores(X, offset)
+        scores = self._detached_scores(X, offset)
         if self.classes is not None:
-            return labels_like(X, (scores > 0).long(), self.classes)
+            return labels_like(self, X, (scores > 0).long())
         return like(X, scores.exp() if self.link == "exp" else scores)
 
-    @torch.no_grad()
-    @full_precision()
     def predict_proba(self, X: Any, *, offset: Any = None) -> Any:
         """Predict the probabilities of the two classes.
 
@@ -121,10 +118,10 @@ class LinearModel(FittedModel):
         Raises:
             ValueError: If `predict` would refuse the input, or the loss gives no probabilities.
         """
-        if self.link not in ("sigmoid", "sigmoid2"):
+        if self.link is None or self.link not in SIGMOID_SLOPES:
             raise ValueError("this model's loss gives no probabilities: fit it with Logistic()")
-        scores = self._scores(X, offset)
-        return like(X, self._factored().probabilities(torch.stack([-scores, scores], -1)))
+        logits = self._detached_scores(X, offset) * SIGMOID_SLOPES[self.link]
+        return like(X, torch.stack([-logits, logits], -1).sigmoid())
 
     def as_low_rank(self) -> LowRankLinear:
         """Convert to the model that `tn.fit` returns.
@@ -170,6 +167,13 @@ class LinearModel(FittedModel):
         data = features_for(self, data)
         products = embedded(data, self.coef[:, None], self.coef.new_ones(1, 1))[..., 0]
         return self._shifted(products, offset).to(self.coef.dtype)
+
+    def _detached_scores(self, data: Any, offset: Any) -> Tensor:
+        data, coef = features_for(self, data), self.coef.detach()
+        if offset is None and (few := few_scores(self, data, coef[:, None], None, self.intercept)) is not None:
+            return torch.from_numpy(few[..., 0]).to(coef.dtype)
+        with torch.no_grad(), full_precision():
+            return self._scores(data, offset)
 
     def _shifted(self, scores: Tensor, offset: Any) -> Tensor:
         if offset is not None:

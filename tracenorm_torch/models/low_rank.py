@@ -1,14 +1,17 @@
 """The fitted model, which is also an ordinary layer."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.linalg.decompositions.partial_svd import svd
 from tracenorm_torch.models.base import FittedModel, valid_fit_info
+from tracenorm_torch.models.familiarity import SHARES, familiarity
+from tracenorm_torch.models.few_rows import few_scores
 from tracenorm_torch.models.inputs import (
     check_width,
     embedded,
@@ -19,12 +22,13 @@ from tracenorm_torch.models.inputs import (
     scores_of,
 )
 from tracenorm_torch.models.packing import packed
+from tracenorm_torch.models.settings import portable, settings_in, settings_record
 from tracenorm_torch.runtime.kernels import full_precision, solving
 from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
 from tracenorm_torch.storage import Record
 from tracenorm_torch.targets import Label
 
-_SIGMOID_SLOPES = {"sigmoid": 1, "sigmoid2": 2}
+SIGMOID_SLOPES = {"sigmoid": 1, "sigmoid2": 2}
 _ROUNDING_IN_EPS = 4  # a singular value under this many eps of the largest is rounding error
 
 
@@ -50,9 +54,11 @@ class LowRankLinear(FittedModel):
         temperature: What divides the scores. It is 1 unless the model was calibrated. `left`, `right`, `bias` and
             `weight` are without it, as the certificate is.
         thresholds: For many labels a row, the probability above which `predict` gives each label. None means 0.5.
+        score_quantiles: Those of the largest score on held-out rows, which `accepts` needs. None unless it was tuned.
+        settings: The keywords with which `tn.fit` solves the model's problem, and which `init=` reuses.
         encoder: What turns a table or images into x, or None. The model itself applies a table's to a DataFrame.
         inputs: What is known of the training file, such as its `columns`.
-        fit_info: The fit's settings and certificate.
+        fit_info: The fit's certificate, and how it was reached.
 
     Raises:
         ValueError: If the parts differ in type or device, or their shapes do not fit together.
@@ -68,6 +74,7 @@ class LowRankLinear(FittedModel):
     bias: nn.Parameter | None
     temperature: float = 1.0
     thresholds: list[float] | None = None
+    score_quantiles: list[float] | None = None
 
     def __init__(
         self,
@@ -86,6 +93,15 @@ class LowRankLinear(FittedModel):
         self.register_parameter("bias", None if bias is None else _parameter(bias))
         self.classes = None if classes is None else [c.item() if hasattr(c, "item") else c for c in classes]
         self.link = link
+        self.settings: dict[str, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"settings": portable(self.settings)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "settings" not in state:  # pickled by release 0.1.0
+            self.settings = settings_in(self.fit_info, self.classes is not None)
 
     @classmethod
     def from_sizes(
@@ -160,7 +176,7 @@ class LowRankLinear(FittedModel):
     def reset_parameters(self) -> None:
         """Draw random factors of equal norm, whose product has the variance of a new `nn.Linear`."""
         d, k, r = self.in_features, self.out_features, max(self.rank, 1)
-        self.temperature = 1.0
+        self.temperature, self.score_quantiles = 1.0, None
         nn.init.normal_(self.left, std=(k / (3 * d * d * r)) ** 0.25)
         nn.init.normal_(self.right, std=(3 * k * r) ** -0.25)
         if self.bias is not None:
@@ -250,8 +266,6 @@ class LowRankLinear(FittedModel):
         """
         return embedded(features_for(self, data), self.left).to(self.left.dtype)
 
-    @torch.no_grad()
-    @full_precision()
     def predict(self, X: Any) -> Any:
         """Predict labels or values. It works in float64 where a column's mean dwarfs its spread.
 
@@ -265,13 +279,9 @@ class LowRankLinear(FittedModel):
         Raises:
             ValueError: If the examples are not finite vectors of length d, or `thresholds` is not k probabilities.
         """
-        embedding = self._embed_for_scores(X)
         if self.classes is None:
-            return like(X, self._values(self._scores(embedding)))
-        codes = torch.empty(embedding.shape[:-1], dtype=torch.long, device=embedding.device)
-        for rows, scores in self._score_blocks(embedding.reshape(codes.numel(), self.rank)):
-            codes.view(-1)[rows] = scores.argmax(1)
-        return self.labels_of(codes, X)
+            return like(X, self._values(self._tempered(self._from_scores(X))))
+        return self.labels_of(self._from_scores(X, lambda scores: scores.argmax(-1)), X)
 
     def labels_of(self, codes: Tensor, X: Any) -> Any:
         """Look up labels by their positions in `classes`.
@@ -283,10 +293,8 @@ class LowRankLinear(FittedModel):
         Returns:
             The labels, in the form that `predict` gives for X.
         """
-        return labels_like(X, codes, self.classes or [])
+        return labels_like(self, X, codes)
 
-    @torch.no_grad()
-    @full_precision()
     def predict_proba(self, X: Any) -> Any:
         """Predict probabilities.
 
@@ -300,7 +308,23 @@ class LowRankLinear(FittedModel):
         Raises:
             ValueError: If the examples are not finite vectors of length d, or the loss gives no probabilities.
         """
-        return like(X, self.probabilities(self._scores(self._embed_for_scores(X))).to(self.left.dtype))
+        return like(X, self.probabilities(self._tempered(self._from_scores(X))).to(self.left.dtype))
+
+    def accepts(self, X: Any, coverage: float = 0.95) -> Any:
+        """Tell inputs like the training data from unfamiliar ones, such as those of no class, by their largest score.
+
+        Args:
+            X: Anything that `predict` takes.
+            coverage: The share of usual inputs to accept.
+
+        Returns:
+            A bool for each row: a tensor for a tensor, and else a NumPy array.
+
+        Raises:
+            ValueError: If `predict` would refuse X, or the model is not a classifier from `tn.tune` or its refit.
+        """
+        least = least_familiarity(self, coverage)
+        return like(X, self._from_scores(X, lambda scores: familiarity(scores, self.link)) >= least)
 
     def probabilities(self, scores: Tensor) -> Tensor:
         """Turn scores into probabilities, as `predict_proba` does.
@@ -316,14 +340,29 @@ class LowRankLinear(FittedModel):
         """
         if self.link in ("identity", "exp"):
             raise ValueError("this model's loss gives no probabilities: fit it with Multinomial() or Logistic()")
-        if self.link not in _SIGMOID_SLOPES:
+        if self.link not in SIGMOID_SLOPES:
             return scores.softmax(-1)
-        logs = nn.functional.logsigmoid(scores * _SIGMOID_SLOPES[self.link])
+        logs = nn.functional.logsigmoid(scores * SIGMOID_SLOPES[self.link])
         return logs.exp() if self.classes is None else logs.softmax(-1)
 
     def _embed_for_scores(self, data: Any, check_finite: bool = True) -> Tensor:
         data = features_for(self, data)
         return embedded(data, self.left, self.right, check_finite=check_finite)
+
+    def _from_scores(self, X: Any, reduce: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+        """The untempered scores (..., k), or the number (...) that `reduce` makes of each row's, with no gradient."""
+        X = features_for(self, X)
+        if (few := few_scores(self, X, self.left, self.right, self.bias)) is not None:
+            return torch.from_numpy(few) if reduce is None else reduce(torch.from_numpy(few))
+        with torch.no_grad(), full_precision():
+            embedding = embedded(X, self.left, self.right)
+            if reduce is None:
+                return scores_of(embedding, self.right, self.bias)
+            rows = embedding.reshape(embedding.shape[:-1].numel(), self.rank)
+            found = reduce(rows.new_zeros(1, 1)).new_empty(len(rows))
+            for part, scores in self._score_blocks(rows):
+                found[part] = reduce(scores)
+            return found.view(embedding.shape[:-1])
 
     def _scores(self, embedding: Tensor) -> Tensor:
         return self._tempered(scores_of(embedding, self.right, self.bias))
@@ -338,7 +377,7 @@ class LowRankLinear(FittedModel):
 
     def _values(self, scores: Tensor) -> Tensor:
         """What a model without classes predicts."""
-        if self.link in _SIGMOID_SLOPES:
+        if self.link in SIGMOID_SLOPES:
             return chosen_labels(self, scores).long()
         if self.link == "softmax":
             return self.probabilities(scores).to(self.left.dtype)
@@ -349,9 +388,9 @@ class LowRankLinear(FittedModel):
 
     def _checked_record(self) -> Record:
         check_usable(self)
-        return packed(self._record())
+        return self._record(is_packed=True)
 
-    def _record(self) -> Record:
+    def _record(self, is_packed: bool = False) -> Record:
         tensors = {"left": self.left, "right": self.right} | ({} if self.bias is None else {"bias": self.bias})
         fields = {
             "classes": self.classes,
@@ -359,10 +398,12 @@ class LowRankLinear(FittedModel):
             "link": self.link,
             "temperature": self.temperature,
             "thresholds": _checked_thresholds(self),
+            "score_quantiles": self.score_quantiles,
             "inputs": self.inputs,
             "fit_info": valid_fit_info(self),
         }
-        record = Record(tensors, fields)
+        record = packed(Record(tensors, fields)) if is_packed else Record(tensors, fields)
+        record = record.including("settings", settings_record(self.settings, record.tensors["left"]))
         return record if self.encoder is None else record.including("encoder", self.encoder.to_record())
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **options: Any) -> None:
@@ -396,6 +437,17 @@ def chosen_labels(model: LowRankLinear, scores: Tensor) -> Tensor:
     return model.probabilities(scores) > scores.new_tensor(thresholds)
 
 
+def least_familiarity(model: LowRankLinear, coverage: float) -> float:
+    """The familiarity that this share of usual rows reach."""
+    coverage = check_number("coverage", coverage, above=0, most=1)
+    if model.score_quantiles is None:
+        raise ValueError(
+            "this model has no held-out scores to tell familiar inputs by: fit a classifier with tn.tune or "
+            "`tracenorm tune`, which store them once a trial has run. A regression has none"
+        )
+    return float(np.interp(1 - coverage, SHARES, model.score_quantiles)) if coverage < 1 else -np.inf
+
+
 def check_usable(model: LowRankLinear) -> None:
     """Refuse a model that could not predict."""
     if not all(part.isfinite().all() for part in model.parameters()):
@@ -403,6 +455,8 @@ def check_usable(model: LowRankLinear) -> None:
     classes = model.classes
     if classes is not None and not (len(classes) == model.out_features and all(isinstance(c, Label) for c in classes)):
         raise ValueError(f"its classes must be {model.out_features} numbers or strings")
+    if model.score_quantiles is not None and np.shape(model.score_quantiles) != SHARES.shape:
+        raise ValueError(f"its score_quantiles must be None or {len(SHARES)} numbers")
     _checked_temperature(model)
     _checked_thresholds(model)
 

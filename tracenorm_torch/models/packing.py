@@ -12,8 +12,9 @@ from tracenorm_torch.storage import Record
 _SLACK = 4096  # bytes, about a header's size: a smaller saving is not worth a change of basis
 
 
-def is_oversize(left: Tensor, right: Tensor) -> bool:
-    return (left.numel() + right.numel() - len(left) * len(right)) * left.element_size() > _SLACK
+def is_oversize(features: int, right: Tensor) -> bool:
+    outputs, rank = right.shape
+    return (rank * (features + outputs) - features * outputs) * right.element_size() > _SLACK
 
 
 def pivoted(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
@@ -36,7 +37,7 @@ def pivoted(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
 def packed(record: Record) -> Record:
     """A model's record without those rows, if it is larger than its dense weights."""
     left, right = record.tensors["left"].detach(), record.tensors["right"].detach()
-    if not is_oversize(left, right):
+    if not is_oversize(len(left), right):
         return record
     if (pivots := _identity_rows(right)) is None or right.shape[1] > len(left):
         left, right = pivoted(left, right)

@@ -120,6 +120,10 @@ class ProbeHead(LowRankLinear):
         """`LowRankLinear.predict_proba` of the pooled features."""
         return super().predict_proba(self._read(X, attention_mask))
 
+    def accepts(self, X: Any, coverage: float = 0.95, attention_mask: Tensor | None = None) -> Any:
+        """`LowRankLinear.accepts` of the pooled features."""
+        return super().accepts(self._read(X, attention_mask), coverage)
+
     def _read(self, x: Any, attention_mask: Tensor | None) -> Any:
         """The features (n, d). Those that are given already pass unchanged."""
         readout = Readout(**self.inputs.get("readout", {"output": None, "pooling": "flatten"}))

@@ -22,13 +22,13 @@ def check_fit_options(options: dict[str, Any]) -> None:
     def given(settings: Any) -> dict[str, Any]:
         return {field.name: options[field.name] for field in fields(settings) if field.name in options}
 
-    ridge = check_number("ridge", options.get("ridge", 0.0))
+    ridge = check_number("ridge", options.get("ridge") or 0.0)
     penalty, solver, max_rank, seed = (options.get(name) for name in ("penalty", "solver", "max_rank", "seed"))
     method = Method.checked(penalty, solver, max_rank, seed, ridge)
     method.check_strength(Strength(**given(Strength)))
     Controls(**given(Controls))
     checked_init(options.get("init"))
-    check_number("whiten", options.get("whiten", 0.0), least=0)
+    check_number("whiten", options.get("whiten") or 0.0, least=0)
     _check_class_weight(options.get("class_weight"))
     if options.get("memory_budget") is not None:
         budget_bytes(options["memory_budget"], torch.device("cpu"))

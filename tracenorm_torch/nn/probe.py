@@ -55,13 +55,13 @@ def linear_probe(
     lam_ratio: float | None = None,
     radius: float | None = None,
     target_risk: float | None = None,
-    ridge: float = 0.0,
+    ridge: float | None = None,
     loss: Loss | None = None,
     penalty: Penalty | None = None,
     solver: MatrixSolver[Any] | None = None,
-    intercept: bool = True,
+    intercept: bool | None = None,
     standardize: bool | None = None,
-    whiten: float = 0.0,
+    whiten: float | None = None,
     class_weight: ClassWeight = None,
     tol: float = 1e-3,
     max_iter: int | None = None,
@@ -144,7 +144,7 @@ def linear_probe(
             )
         if tune:
             refuse_given(fit_only | turned_on, "tune=True chooses the penalty and its strength, from its own start")
-            options |= {"validation": validation, "folds": folds, "metric": metric}
+            options |= {"validation": validation, "folds": folds, "metric": metric, "intercept": intercept is not False}
             # Features stand in for a loader's, which are not there yet.
             check_tune_options(options | ({"validation": (None, None)} if _is_loader(validation) else {}))
         else:

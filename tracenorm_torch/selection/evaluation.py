@@ -12,12 +12,13 @@ from tracenorm_torch.checks import check_number, listed
 from tracenorm_torch.labels import encode_label_lists, is_one_hot, labels_of_one_hot, matched_codes
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.models.familiarity import familiarity
 from tracenorm_torch.models.inputs import check_width, features_for
 from tracenorm_torch.models.linear import LinearModel
-from tracenorm_torch.models.low_rank import LowRankLinear, check_usable, score_blocks
+from tracenorm_torch.models.low_rank import LowRankLinear, check_usable, least_familiarity, score_blocks
 from tracenorm_torch.runtime.collectives import Processes, processes_of
 from tracenorm_torch.selection.metrics import ClassMetrics, LabelSetMetrics, RegressionMetrics
-from tracenorm_torch.selection.metrics.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES
+from tracenorm_torch.selection.metrics.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES, host_zeros
 from tracenorm_torch.selection.report import MetricReport
 from tracenorm_torch.targets import Label, as_array, as_numbers, as_weights, distinct_labels, normalized
 
@@ -34,6 +35,7 @@ def evaluate(
     sample_weight: Any = None,
     per_class: bool = False,
     abstain_below: float | None = None,
+    coverage: float | None = None,
     process_group: object = None,
 ) -> MetricReport:
     """Measure a model on labelled data, on the model's device, with its temperature and its thresholds.
@@ -49,6 +51,8 @@ def evaluate(
         per_class: whether to add a table with a row for each class, and the 20 most confused pairs of classes.
         abstain_below: a probability. It adds `coverage`, the share of rows whose best class has at least that, and
             `answered_accuracy`, the accuracy on those rows.
+        coverage: a share. It adds the same for the rows that `model.accepts` at that coverage. If some labels are new
+            to the model, either also adds `unknown_answered`, the share of those rows that get an answer.
         process_group: processes that each pass their own rows. All get the report of all rows.
 
     Returns:
@@ -67,7 +71,7 @@ def evaluate(
     with processes.failing_together():
         model = _as_low_rank(model)
         check_usable(model)
-        _check_abstaining(model, abstain_below)
+        answers = _Answers(model, abstain_below, coverage)
         X = features_for(model, X)
         y = encode_label_lists(y, names) if (names := model.inputs.get("label_names")) else y
         count = _count_rows(model, X)
@@ -75,17 +79,19 @@ def evaluate(
     normalized(weights, processes)  # refuses data without any weight
     if isinstance(targets, np.ndarray):
         targets = _encode_labels(targets, model.classes or range(model.out_features), weights, processes)
-    accumulators = _choose_metrics(model, targets, per_class, abstain_below)
+    accumulators = _choose_metrics(model, targets, per_class)
     with processes.failing_together():
         for rows, scores in score_blocks(model, X):
             block = targets[rows] if isinstance(targets, Tensor) else targets.take(_as_indices(rows)).to_dense()
             _check_scores(scores, rows)
+            answers.update(scores, block, weights[rows])
             for metrics in accumulators:
                 wanted = block.argmax(1) if isinstance(metrics, ClassMetrics) and block.ndim == 2 else block
                 metrics.update(scores / model.temperature, wanted, weights[rows])
     report = MetricReport()
     for metrics in accumulators:
         report.update(metrics.result(processes))
+    report.update(answers.result(processes))
     report.update(examples=sum(processes.gather(count)), outputs=model.out_features)
     if per_class:
         report.update(_describe_classes(accumulators[0], model, processes))
@@ -118,11 +124,40 @@ def _as_low_rank(model: object) -> LowRankLinear:
     return model.as_low_rank() if isinstance(model, LinearModel) else model
 
 
-def _check_abstaining(model: LowRankLinear, least: float | None) -> None:
-    if least is not None:
-        check_number("the probability to abstain below", least, least=0, most=1)
-        if model.link in LINKS_WITHOUT_PROBABILITIES or (model.classes is None and model.link in LOGIT_SCALES):
-            raise ValueError("abstaining is measured only for a model of one class a row, with probabilities")
+class _Answers:
+    """The rows that get an answer: those that are likely enough, and familiar enough."""
+
+    def __init__(self, model: LowRankLinear, abstain_below: float | None, coverage: float | None) -> None:
+        if abstain_below is not None:
+            check_number("the probability to abstain below", abstain_below, least=0, most=1)
+            if model.link in LINKS_WITHOUT_PROBABILITIES or (model.classes is None and model.link in LOGIT_SCALES):
+                raise ValueError("abstaining is measured only for a model of one class a row, with probabilities")
+        self.model, self.abstain_below = model, abstain_below
+        self.least = None if coverage is None else least_familiarity(model, coverage)
+        self.is_wanted = abstain_below is not None or coverage is not None
+        self.totals = host_zeros(2, 3)  # the weight of all rows and of the answered: in all, if right, and if unknown
+
+    def update(self, scores: Tensor, targets: Tensor, weights: Tensor) -> None:
+        if not self.is_wanted:
+            return
+        model, codes = self.model, (targets if targets.ndim == 1 else targets.argmax(1)).cpu()
+        every = is_answered = torch.ones_like(codes, dtype=torch.bool)
+        if self.least is not None:
+            is_answered = (familiarity(scores, model.link) >= self.least).cpu()
+        if self.abstain_below is not None:
+            is_sure = model.probabilities(scores / model.temperature).amax(1) >= self.abstain_below
+            is_answered = is_answered & is_sure.cpu()
+        kinds = torch.stack([every, scores.argmax(1).cpu() == codes, codes < 0], 1)
+        self.totals += torch.stack([weights, weights * is_answered]) @ kinds.double()
+
+    def result(self, processes: Processes) -> dict[str, float]:
+        if not self.is_wanted:
+            return {}
+        (weight, _, unknown), (answered, right, unknown_answered) = processes.sum(self.totals)
+        found = {"coverage": float(answered / weight)}
+        if self.model.classes is not None or self.model.link not in LOGIT_SCALES:
+            found["answered_accuracy"] = float(right / answered)
+        return found | ({"unknown_answered": float(unknown_answered / unknown)} if unknown else {})
 
 
 def _check_targets(model: LowRankLinear, y: Any, rows: int) -> np.ndarray | Tensor | RowMatrix:
@@ -172,18 +207,16 @@ def _encode_labels(labels: np.ndarray, classes: Sequence[Label], weights: Tensor
     return torch.from_numpy(codes)
 
 
-def _choose_metrics(
-    model: LowRankLinear, targets: Tensor | RowMatrix, per_class: bool, abstain_below: float | None
-) -> list[Metrics]:
+def _choose_metrics(model: LowRankLinear, targets: Tensor | RowMatrix, per_class: bool) -> list[Metrics]:
     """The accumulators that suit the model and its targets, the main one first."""
     outputs, link = model.out_features, model.link
     if len(targets.shape) == 1:
-        return [ClassMetrics(outputs, link=link, confusions=per_class, abstain_below=abstain_below)]
+        return [ClassMetrics(outputs, link=link, confusions=per_class)]
     if link in LOGIT_SCALES:
         return [LabelSetMetrics(outputs, link=link, thresholds=model.thresholds)]
     errors = RegressionMetrics(outputs, link=link)
     if link == "softmax":  # rows of class probabilities, of which the likeliest is the true class
-        return [ClassMetrics(outputs, confusions=per_class, abstain_below=abstain_below), errors]
+        return [ClassMetrics(outputs, confusions=per_class), errors]
     are_label_sets = isinstance(targets, RowMatrix) and link != "exp"
     return [LabelSetMetrics(outputs, link=link), errors] if are_label_sets else [errors]
 

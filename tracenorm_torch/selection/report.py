@@ -12,6 +12,7 @@ _LINES = {
     "balanced_accuracy": ("balanced", "{balanced_accuracy:.2%} (the classes' mean recall)"),
     "coverage": ("answered", "{coverage:.2%} of the examples"),
     "answered_accuracy": ("", "{answered_accuracy:.2%} of those are right"),
+    "unknown_answered": ("", "{unknown_answered:.2%} of the examples of unknown classes are answered"),
     "precision_at_1": ("P@1, 3, 5", "{precision_at_1:.2%}, {precision_at_3:.2%}, {precision_at_5:.2%}"),
     "map": ("mAP", "{map:.2%}"),
     "micro_f1": ("F1", "{micro_f1:.2%} micro, {macro_f1:.2%} macro"),
@@ -32,7 +33,7 @@ class MetricReport(dict[str, Any]):
     - Many labels a row: `precision_at_1`, `precision_at_3`, `precision_at_5`, `map`, and with probabilities
       `micro_f1`, `macro_f1`, `log_loss` and `label_accuracy`.
     - Regression: `rmse`, and `r2`, the mean of the targets' R².
-    - With `abstain_below`: `coverage` and `answered_accuracy`.
+    - With `abstain_below` or `coverage`: `coverage`, `answered_accuracy`, and for new labels `unknown_answered`.
     - On request: `per_class`, a dict for each output, and for classes `confusions`, a dict for each common mistake.
     """
 

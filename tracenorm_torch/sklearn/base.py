@@ -21,6 +21,7 @@ from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
 from tracenorm_torch.matrix.fit import fit
 from tracenorm_torch.matrix.result import FitResult
+from tracenorm_torch.matrix.settings import note_class_weight
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.base import keeping_certificate
 from tracenorm_torch.penalties import Penalty
@@ -101,6 +102,7 @@ class LowRankEstimator(BaseEstimator):
                 model.bias.sub_(model.bias.mean())
         if hasattr(self, "feature_names_in_"):
             model.inputs["columns"] = self.feature_names_in_.tolist()
+        note_class_weight(model, getattr(self, "class_weight", None))
         self.result_, self.model_, self.rank_ = result, model, model.rank
         self.lam_, self.gap_, self.n_iter_ = result.lam, result.gap, result.iterations
 

@@ -89,8 +89,6 @@ class TunedClassifier(LowRankClassifier):
         with warning_as(EstimatorConvergenceWarning):
             tuned = tune(X, y, validation=share, sample_weight=weights, **options)
         pass_on_interrupt(tuned.status)
-        if self.class_weight is not None:
-            tuned.settings["class_weight"] = self.class_weight
         self._keep(tuned.best)
         self.tuning_, self.temperature_ = tuned, tuned.model.temperature
         return self

@@ -21,6 +21,7 @@ COMMANDS: dict[str, Command] = {
     "newton": Command("Follow and draw the coefficients of one score as lam changes."),
     "predict": Command("Write a model's predictions as CSV."),
     "evaluate": Command("Measure a model on labelled data.", spreads=True),
+    "export": Command("Write a model as an ONNX graph, to serve it without torch."),
     "features": Command("Encode a folder of images once, to train on it many times.", spreads=True),
     "rpca": Command("Split a matrix into low rank plus sparse, or a video into background and foreground."),
 }

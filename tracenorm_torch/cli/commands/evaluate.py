@@ -8,16 +8,20 @@ from tracenorm_torch.cli.report import add_report_arguments, check_targets, meas
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.reading import describe
 from tracenorm_torch.models.files import load_low_rank
+from tracenorm_torch.models.low_rank import least_familiarity
 
 _OF_THE_FIT = ("objective", "lower_bound", "gap", "lam", "converged")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a model that `tracenorm train` saved")
+    parser.add_argument("model", metavar="MODEL", help="a saved model")
     add_data_arguments(parser)
     parser.add_argument("--sample-weight", metavar="FILE_OR_COLUMN", help="a weight for each row")
     parser.add_argument(
         "--abstain-below", type=float, metavar="P", help="also report the rows this sure of their class"
+    )
+    parser.add_argument(
+        "--coverage", type=float, metavar="SHARE", help="also report the rows that `predict --coverage` would answer"
     )
     add_report_arguments(parser)
 
@@ -25,6 +29,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace, session: Session) -> None:
     with session.processes.failing_together():
         model = load_low_rank(args.model, session.device)
+    if args.coverage is not None:
+        least_familiarity(model, args.coverage)  # fails before any image is encoded
     data = load_data(args.data, request_from(args, session), args, session, model)
     check_labelled(data, args.data, "--labels")
     if model.classes is not None or model.link != "softmax":  # which takes class codes as well as rows

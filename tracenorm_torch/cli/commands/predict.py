@@ -17,8 +17,9 @@ from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.dataset import Dataset
 from tracenorm_torch.io.images.folder import printable
 from tracenorm_torch.io.labels import spreadsheet_safe
+from tracenorm_torch.models.familiarity import familiarity
 from tracenorm_torch.models.files import load_low_rank
-from tracenorm_torch.models.low_rank import LowRankLinear, chosen_labels, score_blocks
+from tracenorm_torch.models.low_rank import LowRankLinear, chosen_labels, least_familiarity, score_blocks
 from tracenorm_torch.selection.evaluation import output_names
 from tracenorm_torch.selection.metrics.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES, top_outputs
 from tracenorm_torch.storage import replacing
@@ -28,10 +29,11 @@ Rows = Iterator[list[Any]]  # the header, and then a row for each example
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a model that `tracenorm train` saved")
+    add("model", metavar="MODEL", help="a saved model")
     add_data_arguments(parser, labelled=False)
     add("--top", type=int, metavar="K", help="give the K best labels with probabilities")
     add("--abstain-below", type=float, metavar="P", help="leave a label empty if its probability is below P")
+    add("--coverage", type=float, metavar="SHARE", help="answer this share of usual rows, and not the least familiar")
     add("--keep", metavar="COLUMN", nargs="+", default=(), help="columns or arrays, such as ids, to copy to the output")
     add("--out", metavar="CSV", help="write to this file (default: standard output)")
     add("--raw-labels", action="store_true", help="write =1+1 as it is, without a leading apostrophe")
@@ -47,7 +49,7 @@ def run(args: Namespace, session: Session) -> None:
     elif args.abstain_below is not None or ("label_names" in model.inputs and model.link in LOGIT_SCALES):
         rows = _label_set_rows(model, data.X, args) if model.link in LOGIT_SCALES else _ranked_rows(model, data.X, args)
     else:
-        rows = _value_rows(model, data.X)
+        rows = _value_rows(model, data.X, args)
     leading = _leading_columns(data, args)
     texts = [*output_names(model), *(cell for column in leading for cell in column)]
     has_return = any("\r" in str(text) for text in texts)  # which csv would leave unquoted
@@ -57,6 +59,8 @@ def run(args: Namespace, session: Session) -> None:
 
 
 def _check_flags(model: LowRankLinear, args: Namespace) -> None:
+    if args.coverage is not None:
+        least_familiarity(model, args.coverage)
     if args.top is not None:
         check_count("--top", args.top)
         has_labels = model.classes is not None or "label_names" in model.inputs
@@ -80,9 +84,11 @@ def _as_cells(values: Any, args: Namespace) -> list[Any]:
     return texts if args.raw_labels else [spreadsheet_safe(text) for text in texts]
 
 
-def _scores(model: LowRankLinear, X: Any) -> Iterator[Tensor]:
-    """Those of `model(X)`, a few rows at a time."""
-    return (scores / model.temperature for _, scores in score_blocks(model, X))
+def _scores(model: LowRankLinear, X: Any, args: Namespace) -> Iterator[tuple[Tensor, Tensor]]:
+    """Those of `model(X)`, a few rows at a time, and whether --coverage rejects each row."""
+    least = -float("inf") if args.coverage is None else least_familiarity(model, args.coverage)
+    for _, scores in score_blocks(model, X):
+        yield scores / model.temperature, familiarity(scores, model.link) < least
 
 
 def _ranked_rows(model: LowRankLinear, X: Any, args: Namespace) -> Rows:
@@ -96,13 +102,13 @@ def _ranked_rows(model: LowRankLinear, X: Any, args: Namespace) -> Rows:
     header = [*columns, *["probability" if has_probabilities else "score"] * shows_numbers]
     depth = min(args.top or 1, len(labels))
     yield [name + (f"_{place + 1}" if place else "") for place in range(depth) for name in header]
-    for scores in _scores(model, X):
+    for scores, rejected in _scores(model, X, args):
         best = top_outputs(scores, depth)
         numbers = (model.probabilities(scores) if has_probabilities and shows_numbers else scores).gather(1, best)
-        for codes, values in zip(best.tolist(), numbers.tolist(), strict=True):
+        for codes, values, is_rejected in zip(best.tolist(), numbers.tolist(), rejected.tolist(), strict=True):
             row = []
             for code, value in zip(codes, values, strict=True):
-                abstains = args.abstain_below is not None and value < args.abstain_below
+                abstains = is_rejected or (args.abstain_below is not None and value < args.abstain_below)
                 row += ["" if abstains else column[code] for column in columns.values()]
                 row += [f"{value:.6g}"] * shows_numbers
             yield row
@@ -112,24 +118,26 @@ def _label_set_rows(model: LowRankLinear, X: Any, args: Namespace) -> Rows:
     """All labels above the model's thresholds, or at --abstain-below or above, between commas and the best first."""
     labels = [str(label) for label in output_names(model)]
     yield ["labels"]
-    for scores in _scores(model, X):
+    for scores, rejected in _scores(model, X, args):
         least = args.abstain_below
         is_chosen = chosen_labels(model, scores) if least is None else model.probabilities(scores) >= least
+        is_chosen &= ~rejected[:, None]
         counts = is_chosen.sum(1).tolist()
         best = scores.masked_fill(~is_chosen, -float("inf")).topk(max(counts)).indices
         for codes, count in zip(best.tolist(), counts, strict=True):
             yield _as_cells([",".join(labels[code] for code in codes[:count])], args)
 
 
-def _value_rows(model: LowRankLinear, X: Any) -> Rows:
+def _value_rows(model: LowRankLinear, X: Any, args: Namespace) -> Rows:
     """A regression's values, or the probability of each target."""
     yield [spreadsheet_safe(name) for name in output_names(model)]
-    for scores in _scores(model, X):
+    for scores, rejected in _scores(model, X, args):
         if model.link == "softmax" or model.link in LOGIT_SCALES:
             values = model.probabilities(scores)
         else:
             values = scores.exp() if model.link == "exp" else scores
-        yield from ([f"{value:.9g}" for value in row] for row in values.tolist())
+        for row, is_rejected in zip(values.tolist(), rejected.tolist(), strict=True):
+            yield ["" if is_rejected else f"{value:.9g}" for value in row]
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from tracenorm_torch.models.files import load_low_rank
 def add_arguments(parser: ArgumentParser) -> None:
     add_strength_arguments(parser)
     add_training_arguments(parser)
-    parser.add_argument("--init", metavar="MODEL", help="start from this model")
+    parser.add_argument("--init", metavar="MODEL", help="start from this model; with no strength, keep what was tuned")
     add_search_arguments(parser, default_plot="nowhere")
 
 
@@ -29,9 +29,7 @@ def run(args: Namespace, session: Session) -> None:
     options = fit_options(args, session)
     with session.processes.failing_together():
         init = None if args.init is None else load_low_rank(args.init)
-    training = load_training(args, session)
-    if getattr(training.train.encoder, "is_scaled", False):
-        options["standardize"] = bool(args.standardize)
+    training = load_training(args, session, init=init)
     result = training.fit(tn.fit, init=init, **options)
     save_model(result, training, args, session)
     report_fit(result, training, args, session)

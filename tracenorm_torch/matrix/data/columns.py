@@ -54,12 +54,14 @@ class UsedColumns:
         return replace(examples, matrix=narrow.spread_over(matrix.processes))
 
     def narrow(self, model: LowRankLinear) -> LowRankLinear:
-        """For a start."""
+        """For a start, with the same attributes."""
         if self.indices is None:
             return model
         if model.in_features != self.width:
             raise ValueError(f"init takes {model.in_features} features, but this data has {self.width}")
-        return LowRankLinear(model.left[self.indices.to(model.left.device)], model.right, model.bias, model.classes)
+        narrow = LowRankLinear(model.left[self.indices.to(model.left.device)], model.right, model.bias)
+        vars(narrow).update({name: value for name, value in vars(model).items() if not name.startswith("_")})
+        return narrow
 
     def widen(self, model: LowRankLinear) -> None:
         """Give a fitted model all the columns. Its certificate stands."""
@@ -67,6 +69,8 @@ class UsedColumns:
             info, model.fit_info = model.fit_info, {}
             model.left = nn.Parameter(self.widened(model.left.detach()))
             model.fit_info = info
+            if "projection" in model.settings:
+                model.settings["projection"] = self.widened(model.settings["projection"])
 
     def widened(self, factor: Tensor) -> Tensor:
         """With rows of zeros for the other columns. On the host they take no memory until they are written to."""

@@ -22,7 +22,7 @@ from tracenorm_torch.matrix.path.result import PathResult
 from tracenorm_torch.matrix.path.runner import ENDS_THE_PATH, PathRunner
 from tracenorm_torch.matrix.path.selection import Selection
 from tracenorm_torch.matrix.result import FitResult
-from tracenorm_torch.matrix.settings import Method, Strength, checked_init
+from tracenorm_torch.matrix.settings import Method, Strength, checked_init, note_class_weight
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
@@ -139,6 +139,8 @@ def fit_path(
         if lam_ratios is None and lams is None:
             strengths, required = default_grid(data, method)
         path = _follow(data, method, strengths, required, selection, controls, start, checkpoint)
+    for result in path.results:
+        note_class_weight(result.model, class_weight)
     return replace(path, results=list(map(noting_standardization, path.results))) if is_automatic else path
 
 

@@ -10,7 +10,7 @@ from tracenorm_torch.losses import Logistic, Loss, Multinomial
 from tracenorm_torch.matrix.data.examples import ClassWeight, Examples, examples_from, weigh_classes
 from tracenorm_torch.matrix.data.frames import encode_data
 from tracenorm_torch.matrix.path.selection import Selection
-from tracenorm_torch.matrix.settings import Method
+from tracenorm_torch.matrix.settings import Method, note_class_weight
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.matrix.sparse_targets import dense_chunks
 from tracenorm_torch.matrix.tune.run import Tuning
@@ -49,7 +49,8 @@ def tune(
     """Choose standardising, whitening, ridge and lam on held-out rows, and refit to all rows with a certificate.
 
     Among near ties it prefers the smaller model. Probabilities are calibrated by a temperature (Guo, Pleiss, Sun and
-    Weinberger, 2017), and a model for many labels a row gets its thresholds, both from the held-out rows.
+    Weinberger, 2017), and a model for many labels a row gets its thresholds, both from the held-out rows. Their
+    scores also tell `model.accepts` which inputs are unfamiliar.
 
     Args:
         X: (n, d) features, in any form that `tn.fit` takes; or a DataFrame with gaps, categories and text, or a
@@ -113,8 +114,7 @@ def tune(
         examples = weigh_classes(replace(examples, loss=loss or examples.loss), class_weight)
         check_metric(metric, examples)
         tuned = Tuning(examples, intercept, method, selection, metric, controls, checkpoint).run()
-    given = {"loss": loss, "class_weight": class_weight, "intercept": None if intercept else False}
-    tuned.settings.update({name: value for name, value in given.items() if value is not None})
+    note_class_weight(tuned.model, class_weight)
     return tuned
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,15 +18,12 @@ from tracenorm_torch.matrix.tune.rough import RoughFitter
 from tracenorm_torch.matrix.tune.trials import Setting
 from tracenorm_torch.matrix.tune.watch import Watch
 from tracenorm_torch.models.low_rank import LowRankLinear
-from tracenorm_torch.penalties import L2
 
 _SHARE_OF_GAIN = 5e-3  # under a strong penalty, tol says little of the weights: the gap must also be within this
 _COMPARED_ROWS = 1000
 _LEAST_GAIN = (
     0.01  # of the objective at W = 0: a smaller gain counts as this, so that float32 can resolve a share of it
 )
-
-Outcome = tuple[FitResult, dict[str, Any]]  # and the keywords with which `tn.fit` solves the same problem
 
 
 @dataclass(frozen=True)
@@ -38,23 +34,21 @@ class Refit:
     status: str  # of the search. After Ctrl-C or a callback's True, the start is only given its gap
     keep: Callable[[LowRankLinear], None] | None  # it saves the model so far
 
-    def run(self, setting: Setting, start: LowRankLinear | None) -> Outcome:
+    def run(self, setting: Setting, start: LowRankLinear | None) -> FitResult:
         data, limit = self._in_geometry(setting), setting.max_rank
         ridge = float(f"{setting.ridge * data.ridge_unit():.2g}")
-        geometry = {"standardize": setting.standardize, "whiten": setting.whiten}
         if not setting.lam_ratio:
-            return self._of_l2(data, ridge, start), geometry | {"penalty": L2(), "lam": ridge}
+            return self._of_l2(data, ridge, start)
 
-        def of_trace_norm(start: LowRankLinear | None, max_rank: int | None) -> Outcome:
+        def of_trace_norm(start: LowRankLinear | None, max_rank: int | None) -> FitResult:
             fitter = Fitter(data, replace(self.method, ridge=ridge, max_rank=max_rank))
-            result = self._certified(fitter, Strength(lam_ratio=setting.lam_ratio), start)
-            return result, geometry | {"lam": result.lam, "ridge": ridge}
+            return self._certified(fitter, Strength(lam_ratio=setting.lam_ratio), start)
 
         is_users_limit = limit == self.method.max_rank  # and not a first model's
         if limit is None or (start is not None and start.rank < limit and is_users_limit):
-            result, settings = of_trace_norm(start, None)
+            result = of_trace_norm(start, None)
             if limit is None or result.model.rank <= limit:
-                return result, settings
+                return result
             start = result.model
         rough, controls = RoughFitter(data, self.watch.seed), self.watch.controls()
         controls = replace(controls, max_seconds=0 if self._is_stopped else (controls.max_seconds or 0) * 0.7)
@@ -68,14 +62,13 @@ class Refit:
         scale = plain.moments.unit_scale() if setting.standardize else None
         return TrainingSet(self.plain.examples, replace(plain, scale=scale)).with_whitening(setting.whiten)
 
-    def _in_subspace(self, data: TrainingSet, model: LowRankLinear, lam: float, ridge: float) -> Outcome:
+    def _in_subspace(self, data: TrainingSet, model: LowRankLinear, lam: float, ridge: float) -> FitResult:
         """At a limit on the rank the problem is not convex. With its left factor fixed it is, and is one of L2."""
         point, singular_values = data.point_of(model).recompress(data.risk.processes, self.method.max_rank)
         lam = float(f"{lam:.3g}") or ridge
         left = point.left * (lam / (lam + ridge * singular_values)).sqrt().to(point.left)
         projection = data.risk.processes.first(data.feature_map.to_raw(left).to(data.model_dtype))
-        result = self._of_l2(projected(self.plain, projection), lam, model)
-        return result, {"standardize": False, "whiten": 0.0, "projection": projection, "penalty": L2(), "lam": lam}
+        return self._of_l2(projected(self.plain, projection), lam, model)
 
     def _of_l2(self, data: TrainingSet, ridge: float, start: LowRankLinear | None) -> FitResult:
         method = replace(self.method, is_l2=True, ridge=0.0, solver=None, max_rank=None)

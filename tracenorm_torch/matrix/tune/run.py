@@ -13,12 +13,14 @@ from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.data.columns import UsedColumns
 from tracenorm_torch.matrix.data.examples import Examples
 from tracenorm_torch.matrix.data.training_set import TrainingSet
+from tracenorm_torch.matrix.inheritance import move_quantiles
 from tracenorm_torch.matrix.path.held_out import HeldOut, validation_set
 from tracenorm_torch.matrix.path.selection import Selection
+from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.risk.examples import is_wide_and_sparse
 from tracenorm_torch.matrix.settings import Method
 from tracenorm_torch.matrix.tune.checkpoint import TuneCheckpoint
-from tracenorm_torch.matrix.tune.refit import Outcome, Refit, growth_of_scores
+from tracenorm_torch.matrix.tune.refit import Refit, growth_of_scores
 from tracenorm_torch.matrix.tune.scoring import METRICS, kind_of_targets
 from tracenorm_torch.matrix.tune.search import search, usual_setting
 from tracenorm_torch.matrix.tune.stage import Scored, Stage, Stopped
@@ -26,6 +28,7 @@ from tracenorm_torch.matrix.tune.subset import Subset, count_rows
 from tracenorm_torch.matrix.tune.trials import Trial, TuneResult
 from tracenorm_torch.matrix.tune.vocabulary import has_own_vocabulary
 from tracenorm_torch.matrix.tune.watch import Watch
+from tracenorm_torch.models.familiarity import familiarity, quantiles_of
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.selection.splits import Splitter
 from tracenorm_torch.storage import PathLike
@@ -71,21 +74,22 @@ class Tuning:
             self.watch.save()
 
             stage, chosen = self._choice(is_complete=status == "complete")
-            facts, thresholds = self._facts(stage, chosen), None
+            facts, thresholds, quantiles = self._facts(stage, chosen), None, None
             if stage is not None and chosen is not None:
                 thresholds = stage.scorer.choose_thresholds(chosen.models, chosen.trial.temperature)
+                quantiles = _score_quantiles(stage, chosen)
             for stage in self.stages:
                 stage.close()
-            best, settings = self._refit(chosen, status)
+            best = self._refit(chosen, status, quantiles)
             self.watch.bar.n = 1.0
         best.model.thresholds = None if best.model.link == "identity" else thresholds
         return TuneResult(
             best=best,
-            settings=settings,
+            settings=best.model.settings,
             status=status,
             resumed_trials=resumed_trials,
             seconds=time.perf_counter() - self.controls.started,
-            note="; ".join(self._notes(status, chosen, (best, settings))) or None,
+            note="; ".join(self._notes(status, chosen, best)) or None,
             **facts,
         )
 
@@ -131,7 +135,7 @@ class Tuning:
                 return stage, chosen
         return self.trials, None
 
-    def _refit(self, chosen: Scored | None, status: str) -> Outcome:
+    def _refit(self, chosen: Scored | None, status: str, quantiles: list[float] | None) -> FitResult:
         file = self.file
         setting = usual_setting(self.data, self.method.max_rank) if chosen is None else chosen.setting
         start = chosen and chosen.models[0]
@@ -144,17 +148,17 @@ class Tuning:
             file.write(self.stages)
 
         self.watch.phase(1.0, steps=4)
-        best, settings = Refit(self.data, self.method, self.watch, status, None if file is None else keep).run(
-            setting, start
-        )
+        best = Refit(self.data, self.method, self.watch, status, None if file is None else keep).run(setting, start)
         if chosen is not None:
             best.model.temperature = chosen.trial.temperature
             if status != "complete" and chosen.trial.temperature != 1 and self.data.examples.classes is not None:
                 best.model.temperature *= growth_of_scores(self.data, chosen.models[0], best.model)
+            if quantiles is not None:
+                move_quantiles(best.model, quantiles, chosen.models[0], self.data.examples)
+        if self.method.max_rank is not None and "penalty" not in best.model.settings:  # it may bind in a refit
+            best.model.settings["max_rank"] = self.method.max_rank
         self.columns.widen(best.model)
-        if "projection" in settings:
-            settings["projection"] = self.columns.widened(settings["projection"])
-        return best, settings
+        return best
 
     def _facts(self, stage: Stage | None, chosen: Scored | None) -> dict[str, Any]:
         """What the result says of the search."""
@@ -171,16 +175,32 @@ class Tuning:
             "held_out": f"{rows:,} {kind} rows" if folds is None else f"{rows:,} rows in {folds} folds",
         }
 
-    def _notes(self, status: str, chosen: Scored | None, outcome: Outcome) -> list[str]:
-        (best, settings), notes = outcome, []
+    def _notes(self, status: str, chosen: Scored | None, best: FitResult) -> list[str]:
+        notes = []
         if self.trials is None:
             notes.append("no rows can be held out, so nothing was tried or scored, and the settings are usual ones")
         elif status != "complete":
             effect = "the settings are usual ones" if chosen is None else "a longer one may do better"
             notes.append(f"the search was cut short, so {effect}: {Status(status).explanation}")
-        if "projection" in settings:
+        if "projection" in best.model.settings:
             notes.append("the rank is at its limit, so the gap is that of L2 on X @ settings['projection']")
         return notes or ([best.note] if best.note and best.model.rank == 0 else [])
+
+
+def _score_quantiles(stage: Stage, chosen: Scored) -> list[float] | None:
+    """Those of the held-out rows' familiarity. Class weights do not count, nor do labels that training lacks."""
+    examples = stage.subset.examples
+    if kind_of_targets(examples) == "regression":
+        return None
+    found, factors = [examples.weights.new_zeros(0, 2)], examples.class_factors
+    for fold, model in zip(stage.folds, chosen.models, strict=False):
+        for scores, targets, weights in fold.held_out.blocks(model):
+            if examples.classes is not None:
+                weights = weights * (targets.cpu() >= 0) / (1 if factors is None else factors[targets.cpu()])
+            found.append(torch.stack([familiarity(scores, examples.loss.link).cpu().double(), weights], 1))
+    rows = torch.cat(examples.matrix.processes.gather(torch.cat(found)))
+    rows = rows[rows[:, 0].isfinite() & (rows[:, 1] > 0)]
+    return quantiles_of(*rows.T) if len(rows) else None
 
 
 def _with_default_split(selection: Selection, splitter: Splitter, outputs: int) -> Selection:

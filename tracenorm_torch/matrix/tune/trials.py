@@ -60,7 +60,7 @@ class TuneResult:
     Attributes:
         model: The model, fitted to all rows. It takes the features as given, and carries its temperature.
         best: Its `FitResult`, with the certificate.
-        settings: Keywords with which `tn.fit` solves the same problem.
+        settings: The model's: keywords with which `tn.fit` solves the same problem.
         trials: What was tried on all the classes, in order.
         screening: The cheaper trials that led to those, on a part of the classes, where there are over 384. Their
             scores are not the model's.
@@ -110,11 +110,11 @@ class TuneResult:
         best, lines = self.best, []
         if self.screening:
             lines += [f"{len(self.screening)} first trials {self.describe_screening()}, which is an easier task:"]
-            lines += _table(self._leaders(self.screening), None, None, " in part")
+            lines += _table(self._leaders(self.screening), None, " in part")
         if self.trials:
             fitted = f" All but the last were fitted to {self.sampled_rows:,} rows." if self.sampled_rows else ""
             lines += [f"{len(self.trials)} trials on {self.held_out}.{fitted} The best of each kind:"]
-            lines += _table(self._leaders(self.trials), self.chosen, self.max_rank)
+            lines += _table(self._leaders(self.trials), self.chosen)
         outcome = "converged" if best.converged else str(best.status)
         lines.append(
             f"Refitted to all rows: rank {best.model.rank}, temperature {best.model.temperature:.3g}, "
@@ -131,7 +131,7 @@ class TuneResult:
         return [trial for trial in trials if any(trial is leader for leader in leaders.values())]
 
 
-def _table(trials: list[Trial], chosen: Trial | None, max_rank: int | None, scope: str = "") -> list[str]:
+def _table(trials: list[Trial], chosen: Trial | None, scope: str = "") -> list[str]:
     columns = {
         "standardize": ["yes" if trial.standardize else "no" for trial in trials],
         "whiten": [f"{trial.whiten:g}" for trial in trials],
@@ -147,6 +147,5 @@ def _table(trials: list[Trial], chosen: Trial | None, max_rank: int | None, scop
     lines = ["".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows]
     for number, trial in enumerate(trials, 1):
         marks = ["plain L2"] * trial.is_plain_l2 + ["chosen"] * (trial is chosen)
-        marks += ["over max_rank"] * (max_rank is not None and trial.rank > max_rank)
         lines[number] += f"  {', '.join(marks)}" if marks else ""
     return lines

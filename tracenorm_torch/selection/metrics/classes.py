@@ -31,19 +31,10 @@ class ClassMetrics:
         outputs: the number of classes.
         link: the loss's. One without probabilities gives no log loss and no calibration error.
         confusions: whether to count the pairs of classes that are confused. Only pairs that occur take memory.
-        abstain_below: a probability, for the `coverage` and `answered_accuracy` of the rows that reach it.
     """
 
-    def __init__(
-        self,
-        outputs: int,
-        *,
-        link: str | None = "softmax",
-        confusions: bool = False,
-        abstain_below: float | None = None,
-    ) -> None:
-        self.outputs, self.link, self.abstain_below = outputs, link, abstain_below
-        self._answered = host_zeros(2)  # the weight of the rows that are confident enough, and of their hits
+    def __init__(self, outputs: int, *, link: str | None = "softmax", confusions: bool = False) -> None:
+        self.outputs, self.link = outputs, link
         self._counts = host_zeros(3, outputs)  # the weight of each class's hits, predictions and examples
         self._totals = host_zeros(3)  # all weight, that of the top-5 hits, and the weighted log loss
         self._overconfidence = host_zeros(CALIBRATION_BINS)  # confidence minus accuracy, times each bin's weight
@@ -84,9 +75,6 @@ class ClassMetrics:
         }
         if self.link not in LINKS_WITHOUT_PROBABILITIES:
             metrics |= {"log_loss": log_loss / support.sum(), "ece": overconfidence.abs().sum() / weight}
-        if self.abstain_below is not None:
-            answered, answered_hits = processes.sum(self._answered)
-            metrics |= {"coverage": answered / weight, "answered_accuracy": answered_hits / answered}
         return {name: float(value) for name, value in metrics.items()}
 
     def per_class(self, processes: Processes = ALONE) -> dict[str, list[float]]:
@@ -106,8 +94,5 @@ class ClassMetrics:
         own = to_host(logs.gather(1, codes.clamp(min=0).to(logs.device)[:, None])[:, 0])
         self._totals[2] -= (weights * own)[(codes >= 0) & (weights > 0)].sum()
         confidence = to_host(logs.amax(1)).exp()
-        if self.abstain_below is not None:
-            answered = weights * (confidence >= self.abstain_below)
-            self._answered += torch.stack([answered.sum(), answered[is_right].sum()])
         bins = (confidence * CALIBRATION_BINS).ceil().long().clamp(1, CALIBRATION_BINS) - 1  # closed on the right
         self._overconfidence.index_add_(0, bins, weights * (confidence - is_right.to(torch.float64)))

@@ -1,0 +1,51 @@
+"""Scores of a few rows in NumPy. For one row, the general way spends far longer on its set-up than on the products."""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from tracenorm_torch.models.inputs import MOST_CANCELLATION
+
+_MOST_ROWS = 16
+_term_sizes: WeakKeyDictionary[nn.Module, tuple[object, np.ndarray]] = WeakKeyDictionary()
+
+
+def few_scores(model: nn.Module, data: Any, left: Tensor, right: Tensor | None, bias: Tensor | None) -> Any:
+    """data @ left @ right.T + bias, or None for anything but a few valid rows and a model on the host."""
+    if left.device.type != "cpu" or left.dtype not in (torch.float32, torch.float64):
+        return None
+    columns: Any = slice(None)
+    if isinstance(data, Tensor) and data.device.type == "cpu" and data.layout == torch.strided and not data.is_nested:
+        data = data.detach().numpy() if data.dtype in (torch.float32, torch.float64) else None
+    elif getattr(type(data), "format", None) and data.shape == (1, len(left)):  # a row of SciPy's
+        row = data.tocsr()
+        data, columns = row.data[None], row.indices
+    if not isinstance(data, np.ndarray) or isinstance(data, np.ma.MaskedArray) or data.dtype.kind not in "biuf":
+        return None
+    rows, weights = np.asarray(data), left.detach().numpy()[columns]
+    mixing = np.ones((1, 1), weights.dtype) if right is None else right.detach().numpy().T
+    if rows.shape[-1:] != weights.shape[:1] or rows.size > _MOST_ROWS * len(weights):
+        return None
+    shift = 0.0 if bias is None else bias.detach().numpy()
+    with np.errstate(all="ignore"):
+        if not np.isfinite(rows).all():
+            return None
+        narrow = rows.astype(weights.dtype, copy=False)
+        scores = narrow @ weights @ mixing + shift
+        if weights.dtype == np.float32:
+            terms = np.square(narrow) @ _squared_term_sizes(model, left, mixing)[columns]
+            if not (np.sqrt(terms) < MOST_CANCELLATION * np.abs(scores).max(-1)).all():  # as with time stamps
+                scores = rows.astype(np.float64) @ weights @ mixing + shift
+    return scores
+
+
+def _squared_term_sizes(model: nn.Module, left: Tensor, mixing: np.ndarray) -> np.ndarray:
+    """What a unit of each feature adds to a score, squared (d,). It is kept until `left` changes."""
+    state = left.data_ptr(), left.shape, left.is_inference() or left._version
+    if (kept := _term_sizes.get(model)) is None or kept[0] != state:
+        weights, means = left.detach().numpy(), np.square(mixing).mean(1)
+        kept = _term_sizes[model] = state, np.einsum("dr,dr,r->d", weights, weights, means)
+    return kept[1]
