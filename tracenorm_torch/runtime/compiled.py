@@ -1,4 +1,7 @@
-"""Loops compiled by numba, on first use. Import this module only from modules that load on first use."""
+"""Loops compiled by numba, on first use. Import this module only from modules that load on first use.
+
+numba's cache is wrapped, since by itself it raises where no folder is writable, or one of its files is damaged.
+"""
 
 import hashlib
 import pickle

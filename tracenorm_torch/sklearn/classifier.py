@@ -150,12 +150,12 @@ class TraceNormClassifier(LowRankClassifier, SingleFitParameters):
     It minimises the weighted mean loss + lam·‖W‖ + ridge·‖W‖²_F / 2, with the trace norm by default.
     `TunedClassifier` chooses the settings for you, and is usually more accurate.
 
+    Give at most one of `lam_ratio`, `lam`, `radius` and `target_risk`; with none, `lam_ratio` is 0.05. Those are as in
+    `tn.fit`, and so are `ridge`, `penalty`, `solver`, `standardize`, `whiten`, `max_iter`, `max_rank` and
+    `memory_budget`.
+
     Parameters
     ----------
-    lam_ratio, lam, radius, target_risk : float, default=None
-        The penalty's strength, as in `tn.fit`. Give at most one. With none, `lam_ratio` is 0.05.
-    ridge, penalty, solver, standardize, whiten, max_iter, max_rank, memory_budget
-        As in `tn.fit`, with the same defaults.
     class_weight : dict or "balanced", default=None
         It multiplies the sample weights. "balanced" gives each class the same total. Not for many labels a row.
     loss : tn.losses.Loss, default=None

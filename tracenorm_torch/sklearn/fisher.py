@@ -24,14 +24,15 @@ class FisherVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
     """Images to Fisher vectors in float32, by `tn.features.FisherEncoder`.
 
     X is a list of paths, Pillow images or arrays, a stack of images, or a table with one flattened image a row.
-    A setting left at None is chosen from the images' size and colour, and `encoder_.settings` shows the outcome.
+
+    `components`, `descriptor_dim`, `color`, `pyramid`, `positions`, `image_size`, `cell`, `stride`, `scales` and
+    `power` are as in `tn.features.FisherEncoder.fit`. One that is left at None is chosen from the images' size and
+    colour, and `encoder_.settings` shows the outcome.
 
     Parameters
     ----------
     image_shape : tuple of int, default=None
         (height, width) or (height, width, channels) of a table's rows. They are grey squares by default.
-    components, descriptor_dim, color, pyramid, positions, image_size, cell, stride, scales, power : default=None
-        As in `tn.features.FisherEncoder.fit`.
     batched : bool, default=False
         Images are encoded one by one, so that a vector does not depend on its neighbours. True is faster, above all
         on a GPU, but then rounding does.
