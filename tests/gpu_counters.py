@@ -1,5 +1,6 @@
-"""Count syncs and copies on a real GPU, as `pretend_cuda` does on its model of one, and passes over a matrix."""
+"""Count syncs and copies on a real GPU, as `pretend_cuda` does on its model of one, and passes and launches."""
 
+import math
 from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
@@ -47,6 +48,26 @@ class Passes(TorchDispatchMode):
                 if part.untyped_storage().data_ptr() == self.address:
                     self.count += (result if name == "index" else part).numel() / self.entries
         return result
+
+
+class Work(TorchDispatchMode):
+    """Inside the block, the operators that a GPU would launch, and the shapes and types of dense products."""
+
+    def __init__(self):
+        super().__init__()
+        self.launches, self.products = 0, []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__
+        self.launches += not (func.is_view or "empty" in name)
+        if name in ("mm", "addmm", "addmm_"):
+            a, b = args[-2:]
+            self.products.append((a.dtype, (*a.shape, b.shape[1])))
+        return func(*args, **kwargs or {})
+
+    def over_rows(self, least, dtype):
+        """Multiply-adds in this type, of the products that have a side of at least this length."""
+        return sum(math.prod(sides) for own, sides in self.products if own == dtype and max(sides) >= least)
 
 
 class _Counting(TorchDispatchMode):

@@ -10,7 +10,7 @@ from sklearn.datasets import load_breast_cancer
 
 import tracenorm_torch as tn
 from tests import truth
-from tracenorm_torch.matrix.data import examples
+from tracenorm_torch.matrix.data import precision
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(80, 5))
@@ -20,7 +20,7 @@ Y = X @ RANDOM.normal(size=(5, 3)) + RANDOM.normal(size=(80, 3))
 @pytest.fixture
 def no_free_float64(monkeypatch):
     """Small problems go the way of large ones."""
-    monkeypatch.setattr(examples, "_SMALL", 0)
+    monkeypatch.setattr(precision, "_SMALL", 0)
 
 
 class Unbounded(tn.losses.Loss):

@@ -78,6 +78,18 @@ def test_kernel_caches_are_limited_only_where_the_user_has_not_said(monkeypatch)
     assert dict(os.environ) == before
 
 
+def test_kernel_caches_are_limited_before_a_processor_takes_its_first_bfloat16_product(monkeypatch):
+    for name in (*kernels._CACHE_SIZES, "DNNL_PRIMITIVE_CACHE_CAPACITY", "ONEDNN_MAX_CPU_ISA", "DNNL_MAX_CPU_ISA"):
+        monkeypatch.delenv(name, raising=False)
+    seen, matmul = [], torch.Tensor.__matmul__
+    monkeypatch.setattr(kernels, "_cpu", lambda: {"cpu_name": "Intel Xeon", "amx_bf16": True})
+    monkeypatch.setattr(kernels, "_onednn_is_on", lambda: True)
+    monkeypatch.setattr(kernels, "_bfloat16_works", kernels._bfloat16_works.__wrapped__)
+    monkeypatch.setattr(torch.Tensor, "__matmul__", lambda a, b: seen.append(dict(os.environ)) or matmul(a, b))
+    assert kernels.has_fast_bfloat16(CPU)
+    assert [int(seen[0][name]) for name in kernels._CACHE_SIZES] == [32, 32]
+
+
 def test_a_tall_product_is_filled_in_pieces():
     a, b, bias = torch.arange(40_000.0).view(-1, 2) % 7, torch.arange(1000.0).view(2, -1), torch.arange(500.0)
     assert memory.needs_fresh_pages(a, len(a), b.shape[1]) and torch.equal(product(a, b, bias), a @ b + bias)

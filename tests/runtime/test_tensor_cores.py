@@ -31,7 +31,7 @@ def tf32_device(monkeypatch):
         return "cuda"
     for module in (tensor_cores, monitor):
         monkeypatch.setattr(module, "has_tf32", lambda device: True)
-    monkeypatch.setattr("tracenorm_torch.matrix.data.examples._SMALL", 0)  # or it would work in float64
+    monkeypatch.setattr("tracenorm_torch.matrix.data.precision._SMALL", 0)  # or it would work in float64
     return "cpu"
 
 

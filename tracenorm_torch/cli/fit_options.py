@@ -95,7 +95,11 @@ def add_fit_arguments(parser: ArgumentParser, *, tunes: bool = False) -> None:
     add("--max-seconds", type=float, metavar="S", help="stop after S seconds")
     add("--max-rank", type=int, metavar="R", help="keep the rank at most R")
     add("--memory-budget", metavar="SIZE", help="working memory, such as 4GiB (default: half of what is free)")
-    add("--dtype", choices=("float32", "float64"), help="working precision (default: float64 only for float64 or text)")
+    add(
+        "--dtype",
+        choices=("float32", "float64"),
+        help="the type of X and the model (default: float64 for float64 or text)",
+    )
     add("--seed", type=int, default=0, help="for held-out rows and the solver's sketches (default: 0)")
     add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
 

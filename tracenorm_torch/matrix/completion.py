@@ -14,7 +14,7 @@ from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.losses.base import check_loss
-from tracenorm_torch.matrix.data.examples import dwarfs_spread, working_dtype
+from tracenorm_torch.matrix.data.precision import dwarfs_spread, working_dtype
 from tracenorm_torch.matrix.data.task import Task
 from tracenorm_torch.matrix.fitter import Fitter, WarmStart
 from tracenorm_torch.matrix.result import FitResult

@@ -22,6 +22,7 @@ from tracenorm_torch.matrix.inheritance import (
     with_outputs_of,
 )
 from tracenorm_torch.matrix.result import FitResult
+from tracenorm_torch.matrix.room import streaming_if_memory_runs_out
 from tracenorm_torch.matrix.settings import Method, Strength, checked_init, note_class_weight
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.inputs import features_for
@@ -33,6 +34,7 @@ from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.storage import Format, PathLike
 
 
+@streaming_if_memory_runs_out
 def fit(
     X: Any,
     y: Any = None,
@@ -227,6 +229,6 @@ def lambda_max(
     with processes.failing_together(), solving():
         method = Method.checked(penalty, ridge=0.0)
         placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "processes": processes}
-        examples = examples_from(X, y, loss, sample_weight, class_weight=class_weight, **placement)
+        examples = examples_from(X, y, loss, sample_weight, class_weight=class_weight, states=0, **placement)
         data = TrainingSet.prepare(examples, intercept=intercept, standardize=standardize, whiten=whiten)
         return Fitter(data, method).origin.lambda_max

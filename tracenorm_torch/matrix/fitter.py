@@ -19,7 +19,7 @@ from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.matrix.risk.floor import floor_at_optimum
 from tracenorm_torch.matrix.risk.formulations import Formulation, ridge_term
 from tracenorm_torch.matrix.risk.origin import Origin, find_origin
-from tracenorm_torch.matrix.room import advising_on_memory, check_room
+from tracenorm_torch.matrix.room import advising_on_memory, check_room, state_bytes
 from tracenorm_torch.matrix.settings import Method, Strength
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, MatrixState, Problem
 from tracenorm_torch.matrix.solvers.monitor import GapMonitor, MonitoredState
@@ -29,7 +29,7 @@ from tracenorm_torch.models.packing import is_oversize, pivoted
 from tracenorm_torch.models.settings import settings_in
 from tracenorm_torch.runtime.deadline import is_overdue
 from tracenorm_torch.runtime.kernels import solving
-from tracenorm_torch.runtime.memory import free_bytes, state_bytes
+from tracenorm_torch.runtime.memory import free_bytes
 from tracenorm_torch.runtime.randomness import generator_from
 from tracenorm_torch.storage import PathLike
 
@@ -100,7 +100,8 @@ class Fitter:
         if run.status is Status.STALLED and fitter._has_room_to_widen(run.state.answer.rank):
             fitter, states = self._wider, ()
             earlier_seconds = 0.0 if tally is None else tally.seconds  # the clock has not been restarted
-            so_far = Tally(run.lower_bound, run.probabilistic, run.iterations, run.history, earlier_seconds)
+            bound = -torch.inf if self.task.is_rounded else run.lower_bound  # a tiny objective feels the rounding
+            so_far = Tally(bound, run.probabilistic, run.iterations, run.history, earlier_seconds)
             point = fitter._adopt(run.state.answer)
             run = fitter._run(solver, form, point, states, controls, save, so_far)
 
@@ -115,9 +116,10 @@ class Fitter:
 
     @solving()
     def objective_of(self, model: LowRankLinear, form: Formulation) -> float:
-        """The objective of a feasible model, from its own rounded weights."""
-        point = self.task.point_of(model)
-        value = float(self.risk.value(point))
+        """The objective of a feasible model, from its own rounded weights and the data as given."""
+        task = self.task.widen(room=0) if self.task.is_rounded else self.task
+        point = task.point_of(model)
+        value = float(task.risk.value(point))
         if form.ridge:
             value += ridge_term(form, point.weights.singular_values())
         return self.risk.processes.agree(form.objective(value, self.method.norm.of_factors(point.weights)))
@@ -195,7 +197,11 @@ class Fitter:
 
     def _is_rounding_noise(self, run: Run[Any], controls: Controls) -> bool:
         """Whether float32 cannot tell the objective within tol, so that it may have met the minimum by chance."""
-        if self.risk.dtype != torch.float32 or not self.risk.may_cancel or not controls.gap_floor:
+        if (
+            self.risk.dtype != torch.float32
+            or not (self.risk.may_cancel or self.task.is_rounded)
+            or not controls.gap_floor
+        ):
             return False
         noise = torch.finfo(self.risk.dtype).eps * abs(self.origin.value)
         return controls.tol * abs(run.state.report.objective) < noise

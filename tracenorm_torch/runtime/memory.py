@@ -23,8 +23,6 @@ _RLIMITS = {"RLIMIT_AS": "vms", "RLIMIT_DATA": "data"}  # and psutil's name for 
 _LEAST_ROOM = 16 * MIB  # under a limit that is already reached, so that chunks still have some size
 _GPU_ROWS = 8  # tensor cores take a chunk of a multiple of this many rows with no padded copy
 _CHUNKS_IN_GPU = 128  # at least, since a step holds several at once
-_STATE_COPIES = 8  # about how many matrices of the factors' size, and of X @ left's, a solver holds
-_WORKSPACE_SHARE = 1 / 8  # of a GPU's free memory: for chunks, the certificate and the allocator's waste
 # Allocators that run out say so in a RuntimeError: torch's, C++'s, mmap, oneDNN's, CUDA's and its libraries'.
 _OUT_OF_MEMORY = re.compile(
     r"(can't|cannot|could not) allocate memory|not enough memory|out of memory|bad[_ ]alloc|_ALLOC(ATION)?_FAILED", re.I
@@ -109,21 +107,6 @@ def budget_bytes(memory_budget: float | str | None, device: torch.device) -> int
             raise ValueError(f"memory_budget must be a number of bytes or text such as '4GiB', not {memory_budget!r}")
         memory_budget = float(match[1]) * _UNITS[match[2]]
     return int(check_number("memory_budget", memory_budget, least=1))
-
-
-def state_bytes(rows: int, shape: tuple[int, int], rank: int, dtype: torch.dtype) -> int:
-    """About what a solver holds for weights of this shape and rank, with this many rows in its process."""
-    return _STATE_COPIES * (rows + sum(shape)) * (rank + 1) * dtype.itemsize
-
-
-def room_for_data(device: torch.device, budget: int | None, largest_state: int) -> int | None:
-    """What X may take of a GPU: half of a user's budget, or else half of what is free, and more if the state allows."""
-    if device.type == "cpu":
-        return None
-    if budget is not None:
-        return budget // 2
-    free = free_bytes(device)
-    return max(free // 2, int(free * (1 - _WORKSPACE_SHARE)) - largest_state)
 
 
 def rows_per_chunk(row_bytes: int, device: torch.device, budget: int | None = None, cpu_bytes: int = 8 * MIB) -> int:

@@ -21,7 +21,7 @@ X, X_TEST = (torch.from_numpy(clouds(y, seed, features=48, signal=0.4)).float() 
 def rounded(monkeypatch):
     """A switch, which returns a list that grows with each product in bfloat16."""
     monkeypatch.setattr(examples, "_CHEAP_WORK", 0)
-    monkeypatch.setattr("tracenorm_torch.matrix.data.examples._SMALL", 0)
+    monkeypatch.setattr("tracenorm_torch.matrix.data.precision._SMALL", 0)
     monkeypatch.setattr(kernels, "_LEAST_ONEDNN_WORK", 0)
     monkeypatch.setattr(corrective, "_ROUGH_GAIN", 1e-6)  # even these quick fits then count as far from the optimum
     monkeypatch.setattr(quasi_newton, "_ROUGH_GAP", -1.0)

@@ -16,6 +16,7 @@ from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.runtime.memory import budget_bytes
 
 Device = torch.device | str | int | None
+Source = Tensor | np.ndarray | RowMatrix  # a matrix of real numbers, where and as it is stored
 INPUTS_ATTRIBUTE = "_tracenorm_inputs"
 _SAMPLED_CELLS = 8  # enough to tell a column of vectors, though its first cells may be empty
 
@@ -37,17 +38,34 @@ def as_matrix(
     a CPU, and data whose copy would take over half the budget, are streamed. A GPU keeps a narrower type as it is.
     Given `room`, it takes as many rows from the host as fit that many bytes. Nothing is exchanged.
     """
+    source = as_source(data, name)
+    matrix = place(source, dtype or dtype_of(source), device_for(source, device), budget, room)
+    if check_finite:
+        check_is_finite(matrix, name)
+    return matrix.spread_over(processes)
+
+
+def as_source(data: Any, name: str) -> Source:
+    """The first half of `as_matrix`, which moves nothing. `place` is the second."""
     source = _source(data, name)
     if source.shape[1] == 0:
         raise ValueError(f"{name} has no columns")
-    dtype = dtype or (
-        torch.float64 if source.dtype in (torch.float64, np.dtype("<f8"), np.dtype(">f8")) else torch.float32
-    )
-    own_device = source.device if isinstance(source, Tensor | RowMatrix) else torch.device("cpu")
-    matrix = _placed(source, dtype, as_device(own_device if device is None else device), budget, room)
-    if check_finite and (row := matrix.first_bad_row()) is not None:
+    return source
+
+
+def dtype_of(source: Source) -> torch.dtype:
+    return torch.float64 if source.dtype in (torch.float64, np.dtype("<f8"), np.dtype(">f8")) else torch.float32
+
+
+def device_for(source: object, wanted: Device = None) -> torch.device:
+    """The wanted device, or else the source's own."""
+    own = source.device if isinstance(source, Tensor | RowMatrix) else "cpu"
+    return as_device(own if wanted is None else wanted)
+
+
+def check_is_finite(matrix: RowMatrix, name: str) -> None:
+    if (row := matrix.first_bad_row()) is not None:
         raise ValueError(f"{name} has NaN or infinity in row {row} (counting from 0)")
-    return matrix.spread_over(processes)
 
 
 def as_device(device: torch.device | str | int) -> torch.device:
@@ -99,7 +117,7 @@ def recorded_inputs(data: Any) -> dict[str, Any]:
     return dict(getattr(data, INPUTS_ATTRIBUTE, {}))
 
 
-def _source(data: Any, name: str) -> Tensor | np.ndarray | RowMatrix:
+def _source(data: Any, name: str) -> Source:
     if isinstance(data, RowMatrix):
         return data
     if is_frame(data):
@@ -209,13 +227,8 @@ def _from_torch_sparse(data: Tensor) -> Sparse:
     return Sparse(starts, columns, entries.values(), shape)
 
 
-def _placed(
-    source: Tensor | np.ndarray | RowMatrix,
-    dtype: torch.dtype,
-    device: torch.device,
-    budget: int | None,
-    room: int | None,
-) -> RowMatrix:
+def place(source: Source, dtype: torch.dtype, device: torch.device, budget: int | None, room: int | None) -> RowMatrix:
+    """The source as a matrix in this precision on this device: a view, a copy or a stream, as `as_matrix` says."""
     if isinstance(source, Sparse):
         return Sparse(
             source.starts.to(device), source.columns.to(device), source.values.to(device, dtype), source.shape
@@ -227,7 +240,7 @@ def _placed(
     if not isinstance(source, Streamed | np.memmap):
         tensor = as_tensor(source)
         if tensor.device.type != "cpu":
-            return _from_device(tensor.to(device), dtype, budget)
+            return _from_device(tensor.to(device), dtype, budget, room)
         is_ready = (
             tensor.dtype == dtype and tensor.device == device and (tensor.is_contiguous() or tensor.T.is_contiguous())
         )
@@ -240,15 +253,15 @@ def _placed(
         return streamed
     count = rows_that_fit(streamed, _room_for_copy(device, budget, room))
     if count == streamed.shape[0]:
-        return _from_device(upload_rows(streamed, count), dtype, budget)
+        return _from_device(upload_rows(streamed, count), dtype, budget, room)
     return streamed if room is None or not count else Resident(streamed, upload_rows(streamed, count))
 
 
-def _from_device(tensor: Tensor, dtype: torch.dtype, budget: int | None) -> RowMatrix:
+def _from_device(tensor: Tensor, dtype: torch.dtype, budget: int | None, room: int | None) -> RowMatrix:
     """A GPU never holds a wider copy of half-precision data, nor of any other if there is no room for it."""
     if tensor.dtype == dtype or tensor.device.type == "cpu":
         return Dense(tensor.to(dtype), budget)
-    if tensor.itemsize >= torch.float32.itemsize and _fits(tensor, dtype, tensor.device, budget, None):
+    if tensor.itemsize >= torch.float32.itemsize and _fits(tensor, dtype, tensor.device, budget, room):
         return Dense(tensor.to(dtype), budget)
     return Resident.of(tensor, dtype, budget)
 

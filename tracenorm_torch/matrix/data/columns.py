@@ -8,9 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from tracenorm_torch.linalg.operators.rows import Dense
+from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
-from tracenorm_torch.matrix.data.examples import Examples
+from tracenorm_torch.matrix.data.examples import Examples, Unrounded
 from tracenorm_torch.matrix.risk.examples import is_wide_and_sparse
 from tracenorm_torch.models.low_rank import LowRankLinear
 
@@ -43,15 +43,10 @@ class UsedColumns:
         """Entries in other columns, which a validation set may have, are left out."""
         if self.indices is None:
             return examples
-        matrix, shape = examples.matrix, (examples.matrix.shape[0], len(self.indices))
-        if not isinstance(matrix, Sparse):
-            kept = torch.cat([self.indices.new_zeros(0, shape[1]), *(b[:, self.indices] for _, b in matrix.blocks())])
-            return replace(examples, matrix=Dense(kept.to(matrix.dtype)).spread_over(matrix.processes))
-        places = torch.searchsorted(self.indices, matrix.columns.long()).clamp_(max=shape[1] - 1)
-        is_kept = self.indices[places] == matrix.columns
-        starts = F.pad(is_kept.cumsum(0), (1, 0))[matrix.starts].to(matrix.starts.dtype)
-        narrow = Sparse(starts, places[is_kept], matrix.values[is_kept], shape)
-        return replace(examples, matrix=narrow.spread_over(matrix.processes))
+        matrix, given = _with_columns(examples.matrix, self.indices), examples.unrounded
+        if given is not None:
+            given = Unrounded(_with_columns(given.matrix, self.indices), given.targets, matrix)
+        return replace(examples, matrix=matrix, unrounded=given)
 
     def narrow(self, model: LowRankLinear) -> LowRankLinear:
         """For a start, with the same attributes."""
@@ -80,3 +75,14 @@ class UsedColumns:
             return factor.new_zeros(self.width, factor.shape[1]).index_copy_(0, self.indices, factor)
         pages = mmap.mmap(-1, self.width * factor[0].nbytes, access=mmap.ACCESS_COPY)
         return torch.frombuffer(pages, dtype=factor.dtype).view(self.width, -1).index_copy_(0, self.indices, factor)
+
+
+def _with_columns(matrix: RowMatrix, indices: Tensor) -> RowMatrix:
+    indices, shape = indices.to(matrix.device), (matrix.shape[0], len(indices))
+    if not isinstance(matrix, Sparse):
+        kept = torch.cat([indices.new_zeros(0, shape[1]), *(block[:, indices] for _, block in matrix.blocks())])
+        return Dense(kept.to(matrix.dtype)).spread_over(matrix.processes)
+    places = torch.searchsorted(indices, matrix.columns.long()).clamp_(max=shape[1] - 1)
+    is_kept = indices[places] == matrix.columns
+    starts = F.pad(is_kept.cumsum(0), (1, 0))[matrix.starts].to(matrix.starts.dtype)
+    return Sparse(starts, places[is_kept], matrix.values[is_kept], shape).spread_over(matrix.processes)

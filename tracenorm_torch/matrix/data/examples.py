@@ -1,8 +1,8 @@
-"""A user's data, checked once, and the precision that it is solved in."""
+"""A user's data, checked once, and placed on its device in its working precision."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,17 +11,33 @@ from torch.utils.data import DataLoader
 
 from tracenorm_torch.checks import check_number
 from tracenorm_torch.labels import encode_label_lists
-from tracenorm_torch.linalg.operators.conversion import Device, as_matrix, column_names, recorded_inputs
+from tracenorm_torch.linalg.operators.conversion import (
+    Device,
+    as_source,
+    check_is_finite,
+    column_names,
+    device_for,
+    dtype_of,
+    place,
+    recorded_inputs,
+)
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.linalg.operators.streamed import Streamed
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.losses.base import check_loss
 from tracenorm_torch.matrix.data.batches import collected, warn_of_label_column
+from tracenorm_torch.matrix.data.precision import (
+    are_in_range,
+    gains_by_float32,
+    has_far_targets,
+    survives_rounding,
+    working_dtype,
+)
+from tracenorm_torch.matrix.room import MemoryPlan
 from tracenorm_torch.matrix.sparse_targets import SparseTargets, Targets, as_codes, check_targets, sample_of, take_rows
 from tracenorm_torch.runtime.collectives import ALONE, Processes
-from tracenorm_torch.runtime.kernels import summing_dtype
-from tracenorm_torch.runtime.memory import budget_bytes, room_for_data, state_bytes
+from tracenorm_torch.runtime.memory import budget_bytes
 from tracenorm_torch.runtime.randomness import gaussian, generator_from
 from tracenorm_torch.targets import (
     Label,
@@ -34,13 +50,17 @@ from tracenorm_torch.targets import (
     sorted_classes,
 )
 
-_FLOAT32_TOL = 3e-5  # a smaller gap is lost in float32's rounding
-_SMALL = 2**19  # entries of X and of the scores: up to here float64 costs a CPU no time worth saving
-_FAR = 32  # spreads: a mean this far from zero, if nothing takes it off exactly, costs float32 too many digits
-_SAMPLE_ROWS = 4096  # enough to see whether targets are far from zero
 _MOST_NOISE = 1e-5  # in its values, relatively; float32 itself gives a hundredth of that
 
 ClassWeight = Mapping[Any, float] | str | None
+
+
+class Unrounded(NamedTuple):
+    """float64 data as it was given, and where it was."""
+
+    matrix: RowMatrix
+    targets: np.ndarray | SparseTargets
+    rounded: RowMatrix  # the matrix that stands for it
 
 
 @dataclass(frozen=True)
@@ -57,6 +77,11 @@ class Examples:
     budget: int
     inputs: dict[str, Any] = field(default_factory=dict, kw_only=True)  # how `tn.io.read_data` read the files
     class_factors: Tensor | None = field(default=None, kw_only=True)  # (k,): class_weight, already in `weights`
+    unrounded: Unrounded | None = field(default=None, kw_only=True)  # if float64 data is solved in float32
+
+    def __post_init__(self) -> None:
+        if self.unrounded is not None and self.unrounded.rounded is not self.matrix:  # other rows have replaced them
+            object.__setattr__(self, "unrounded", None)
 
     @property
     def outputs(self) -> int:
@@ -74,17 +99,23 @@ class Examples:
 
     def can_widen(self) -> bool:
         """Whether these rows could be solved in a higher precision. All processes must ask together."""
-        matrix, wide = self.matrix, summing_dtype(self.matrix.device)
+        matrix, wide = self.matrix, torch.float64
         if matrix.dtype == wide:
             return False
         can = isinstance(matrix, Dense | Sparse | Streamed) and _takes_dtype(self, wide)
         return not matrix.processes.any(not can)
 
-    def widen(self) -> "Examples":
-        """The same rows in float64."""
-        wide, processes = summing_dtype(self.matrix.device), self.matrix.processes
-        matrix = as_matrix(self.matrix, dtype=wide, processes=processes, budget=self.budget, check_finite=False)
-        return replace(self, matrix=matrix, targets=self.targets if self.targets.ndim == 1 else self.targets.to(wide))
+    def widen(self, room: int | None = None) -> "Examples":
+        """The same rows in float64, with any digits that were rounded off. A copy on a GPU takes at most `room`."""
+        own, given, targets = self.matrix, self.unrounded, self.targets
+        matrix = place(own if given is None else given.matrix, torch.float64, own.device, self.budget, room)
+        if targets.ndim > 1:
+            targets = targets.to(torch.float64) if given is None else place_targets(given.targets, "y", None, matrix)
+        return replace(self, matrix=matrix.spread_over(own.processes), targets=targets)
+
+    def for_trials(self) -> "Examples":
+        """For fits that are only scored: rows that were rounded to float32 count as given so."""
+        return self if self.unrounded is None else replace(self, unrounded=None, model_dtype=torch.float32)
 
 
 def examples_from(
@@ -98,21 +129,25 @@ def examples_from(
     device: Device = None,
     memory_budget: float | str | None = None,
     processes: Processes = ALONE,
+    states: int = 1,
 ) -> Examples:
-    """Check everything, and choose the working precision. Bad data on one process is an error on all."""
+    """Check everything, and choose the working precision. Bad data on one process is an error on all.
+
+    On a GPU, X leaves room for this many `states` of a solver.
+    """
     with processes.failing_together():
         given = None if memory_budget is None else budget_bytes(memory_budget, torch.device("cpu"))
         if y is None and isinstance(X, DataLoader):
             X, y = collected(X, budget_bytes(given, torch.device("cpu")))
-        matrix = as_matrix(X, device=device, budget=given, room=0, check_finite=False)  # it is uploaded below
-        rows = matrix.shape[0]
+        source = as_source(X, "X")
+        (rows, features), device = source.shape, device_for(source, device)
         y = encode_label_lists(y, processes=processes)
         values, weights = read_targets(y, "y", rows), as_weights(sample_weight, rows)
         if loss is None and isinstance(values, np.ndarray):
             warn_of_label_column(values)
         loss = check_loss((Multinomial() if values.ndim == 1 else Squared()) if loss is None else loss)
         labels = _weighted_labels(values, weights) if isinstance(values, np.ndarray) and values.ndim == 1 else None
-    layouts = processes.gather((matrix.shape[1], tuple(values.shape[1:])))
+    layouts = processes.gather((features, tuple(values.shape[1:])))
     if len(set(layouts)) > 1:
         raise ValueError(f"ranks differ in their number of features or targets: {layouts}")
     processes.check_same({"tol": tol})
@@ -122,21 +157,28 @@ def examples_from(
     if outputs == 0:
         raise ValueError("y has no columns")
 
-    counts, dtypes = zip(*processes.gather((rows, matrix.dtype)), strict=True)
+    counts, dtypes = zip(*processes.gather((rows, dtype_of(source))), strict=True)
     model_dtype = torch.float64 if torch.float64 in dtypes else torch.float32
-    is_far = classes is None and processes.any(_has_far_targets(values))
-    dtype = working_dtype(model_dtype, matrix.device, tol, sum(counts) * (matrix.shape[1] + outputs), is_far)
-    shape = (matrix.shape[1], outputs)
-    room = room_for_data(matrix.device, given, state_bytes(rows, shape, min(shape), dtype))
+    needs = device, tol, sum(counts) * (features + outputs), classes is None and processes.any(has_far_targets(values))
+    dtype, exact = working_dtype(model_dtype, *needs), None
+    if model_dtype == torch.float64:
+        may_round = gains_by_float32(*needs) and loss.is_built_in and (classes is not None or are_in_range(values))
+        if not processes.any(not may_round):
+            exact = place(source, torch.float64, device_for(source), given, room=0).spread_over(processes)
+            dtype = torch.float32 if survives_rounding(exact, weights) else dtype
+
+    plan = MemoryPlan(rows, (features, outputs), dtype, device, states)
     with processes.failing_together():
-        matrix = as_matrix(matrix, dtype=dtype, processes=processes, budget=given, room=room)
+        matrix = place(source, dtype, device, given, plan.room_for_data(source, given)).spread_over(processes)
+        check_is_finite(matrix, "X")
         targets = place_targets(values, "y", classes, matrix)
         if isinstance(targets, Tensor) and classes is not None:
             targets.clamp_(min=0)  # a row of no weight may have no class
         check_targets(loss, targets)
     inputs = recorded_inputs(X) | recorded_inputs(y)
-    description = classes, column_names(X), model_dtype, min(processes.gather(budget_bytes(given, matrix.device)))
-    examples = Examples(matrix, targets, weights, loss, *description, inputs=inputs)
+    description = classes, column_names(X), model_dtype, min(processes.gather(given or plan.default_budget()))
+    unrounded = None if exact is None or matrix.dtype == exact.dtype else Unrounded(exact, values, matrix)
+    examples = Examples(matrix, targets, weights, loss, *description, inputs=inputs, unrounded=unrounded)
     if not loss.is_built_in and examples.can_widen() and processes.any(_loses_digits(examples)):
         examples = examples.widen()
     return weigh_classes(examples, class_weight)
@@ -165,24 +207,6 @@ def weigh_classes(examples: Examples, class_weight: ClassWeight) -> Examples:
     if factors is None:
         return examples
     return replace(examples, weights=examples.weights * factors[examples.codes.cpu()], class_factors=factors)
-
-
-def working_dtype(model_dtype: torch.dtype, device: torch.device, tol: float, size: int, is_far: bool) -> torch.dtype:
-    """The model's precision, or a higher one if `tol` or far targets need it, or `size` entries get it for free."""
-    is_small = device.type == "cpu" and size <= _SMALL
-    return summing_dtype(device) if is_small or is_far or tol < _FLOAT32_TOL else model_dtype
-
-
-def dwarfs_spread(means: Tensor, spreads: Tensor) -> bool:
-    """Whether some column is so far from zero that float32 would lose what the columns have to say."""
-    return bool(means.abs().max() > _FAR * spreads.max())
-
-
-def _has_far_targets(values: np.ndarray | SparseTargets) -> bool:
-    if isinstance(values, SparseTargets) or len(values) < 2 or values.dtype.kind not in "iuf":
-        return False
-    sample = torch.from_numpy(values[:: 1 + len(values) // _SAMPLE_ROWS].astype(np.float64))
-    return dwarfs_spread(sample.mean(0), sample.std(0))
 
 
 def _loses_digits(examples: Examples) -> bool:

@@ -36,8 +36,13 @@ class Task:
         """Whether the same task can be had in a higher precision. All processes must ask together."""
         return False
 
-    def widen(self) -> "Task":
-        """That task. Its points are this one's."""
+    @property
+    def is_rounded(self) -> bool:
+        """Whether the risk is that of float64 data, rounded to float32."""
+        return False
+
+    def widen(self, room: int | None = None) -> "Task":
+        """That task, whose copy of the data takes at most `room` on a GPU. Its points are this one's."""
         raise NotImplementedError
 
     def model_of(self, point: Point) -> LowRankLinear:

@@ -11,9 +11,10 @@ from tracenorm_torch.linalg.decompositions.covariance import Spectrum
 from tracenorm_torch.linalg.operators.centered import column_moments
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.whitening import Whitening
-from tracenorm_torch.matrix.data.examples import Examples, dwarfs_spread
+from tracenorm_torch.matrix.data.examples import Examples
 from tracenorm_torch.matrix.data.feature_map import FeatureMap, has_dominant_columns
 from tracenorm_torch.matrix.data.fingerprint import Fingerprint
+from tracenorm_torch.matrix.data.precision import dwarfs_spread
 from tracenorm_torch.matrix.data.task import Task
 from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
@@ -80,7 +81,7 @@ class TrainingSet(Task):
     def with_weights(self, weights: Tensor) -> Self:
         """The same settings for the same rows under other weights, such as 0 for those held out. X is shared."""
         options = {name: self.settings[name] for name in ("intercept", "standardize", "whiten")}
-        return self.prepare(replace(self.examples, weights=weights), **options)
+        return self.prepare(replace(self.examples.for_trials(), weights=weights), **options)
 
     def with_whitening(self, whiten: float, stored: Spectrum | None = None) -> Self:
         """The same with another `whiten`. The covariance is measured once for them all, or comes from a checkpoint."""
@@ -121,8 +122,12 @@ class TrainingSet(Task):
     def can_widen(self) -> bool:
         return self.examples.can_widen()
 
-    def widen(self) -> Self:
-        examples = self.examples.widen()
+    @property
+    def is_rounded(self) -> bool:
+        return self.examples.unrounded is not None
+
+    def widen(self, room: int | None = None) -> Self:
+        examples = self.examples.widen(room)
         return type(self)(examples, self.feature_map.to(examples.matrix.dtype))
 
     def model_of(self, point: Point) -> LowRankLinear:

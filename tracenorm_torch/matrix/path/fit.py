@@ -22,6 +22,7 @@ from tracenorm_torch.matrix.path.result import PathResult
 from tracenorm_torch.matrix.path.runner import ENDS_THE_PATH, PathRunner
 from tracenorm_torch.matrix.path.selection import Selection
 from tracenorm_torch.matrix.result import FitResult
+from tracenorm_torch.matrix.room import streaming_if_memory_runs_out
 from tracenorm_torch.matrix.settings import Method, Strength, checked_init, note_class_weight
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
@@ -37,6 +38,7 @@ DEFAULT_RIDGES = tuple(10 ** (4 - step / 2) for step in range(23))  # in `ridge_
 _RIDGES_ALWAYS_TRIED = 11
 
 
+@streaming_if_memory_runs_out
 def fit_path(
     X: Any,
     y: Any = None,
@@ -130,7 +132,10 @@ def fit_path(
         check_number("whiten", whiten, least=0)
     with processes.failing_together(), solving(), controls.time_limit():
         placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "processes": processes}
-        examples = examples_from(X, y, loss, sample_weight, class_weight=class_weight, tol=tol, **placement)
+        states = 2 + (selection.folds or 0) // 2  # each fit keeps its last two points, which are about half a state
+        examples = examples_from(
+            X, y, loss, sample_weight, class_weight=class_weight, tol=tol, states=states, **placement
+        )
         spectrum = stored_spectrum(PATH_CHECKPOINT, checkpoint if whiten else None, processes)
         is_free = may_standardize(method, lams, lam_ratios)
         scaling, is_automatic = choose_scaling(standardize, is_free, PATH_CHECKPOINT, checkpoint, processes)

@@ -8,6 +8,7 @@ from torch import Tensor
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.small import eigh, placed, qr
 from tracenorm_torch.matrix.risk.base import Point, Risk
+from tracenorm_torch.matrix.room import has_room_for_subspace
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.memory import empty_matrix_after_trim
@@ -21,7 +22,7 @@ _MOST_STORED = 1 / 3  # of the features: a step holds three copies of a subspace
 
 def outgrows_gpu(risk: Risk, size: int) -> bool:
     """Whether the whole space, which needs no copy of X, is better on a GPU than a subspace of this size."""
-    return risk.is_on_gpus and size >= _MOST_STORED * risk.shape[0]
+    return (risk.is_on_gpus and size >= _MOST_STORED * risk.shape[0]) or not has_room_for_subspace(risk, size)
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,8 @@ class Subspace:
 
     @classmethod
     def whole(cls, risk: Risk) -> "Subspace":
-        return cls(torch.eye(risk.shape[0], dtype=risk.dtype, device=risk.device), risk.all_rows())
+        rows = risk.all_rows() if has_room_for_subspace(risk, risk.shape[0], copies=1) else risk.given_rows
+        return cls(torch.eye(risk.shape[0], dtype=risk.dtype, device=risk.device), rows)
 
     @property
     def size(self) -> int:

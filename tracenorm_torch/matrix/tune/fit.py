@@ -10,6 +10,7 @@ from tracenorm_torch.losses import Logistic, Loss, Multinomial
 from tracenorm_torch.matrix.data.examples import ClassWeight, Examples, examples_from, weigh_classes
 from tracenorm_torch.matrix.data.frames import encode_data
 from tracenorm_torch.matrix.path.selection import Selection
+from tracenorm_torch.matrix.room import streaming_if_memory_runs_out
 from tracenorm_torch.matrix.settings import Method, note_class_weight
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.matrix.sparse_targets import dense_chunks
@@ -21,6 +22,7 @@ from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.storage import PathLike
 
 
+@streaming_if_memory_runs_out
 def tune(
     X: Any,
     y: Any = None,

@@ -94,7 +94,7 @@ class Tuning:
         )
 
     def _split(self, selection: Selection, given: Examples) -> tuple[Selection, Subset | None]:
-        examples = replace(self.data.examples, inputs={}, columns=None)  # a checkpoint would keep these with each trial
+        examples = replace(self.data.examples.for_trials(), inputs={}, columns=None)  # a checkpoint keeps each trial's
         if selection.validation is not None:
             held_out = self.columns.restrict(validation_set(selection.validation, given)[0].examples)
             held_out = held_out.widen() if held_out.matrix.dtype != examples.matrix.dtype else held_out
