@@ -16,6 +16,8 @@ import tracenorm_torch as tn
 from tests import truth
 from tests.pictures import write_class_folders
 from tests.pretend_cuda import DefaultGpu, pretend_cuda
+from tracenorm_torch.matrix.room import state_bytes
+from tracenorm_torch.runtime.collectives import ALONE
 
 TESTS = Path(__file__).parent
 BENCHMARKS = TESTS.parent / "scripts" / "benchmarks"
@@ -148,14 +150,27 @@ def run_benchmark(monkeypatch, capsys, tmp_path):
 
 
 def test_the_benchmark_for_gpu_owners_runs_and_checks_its_objectives(gpu, run_benchmark):
-    report = run_benchmark(200, "machine", "fit", "streamed_float16")
-    for name in ("fit", "streamed_float16"):
+    report = run_benchmark(200, "machine", "fit", "float64", "streamed_float16")
+    for name in ("fit", "float64", "streamed_float16"):
         assert report[name]["status"] == "converged" and report[name]["objective_error"] == pytest.approx(0, abs=1e-5)
 
 
-def test_the_benchmark_tunes_beside_a_probe(run_benchmark):
-    report = run_benchmark(5000, "lbfgs", "tune")  # enough rows for one split, in place of five folds
-    assert report["tune"]["test_accuracy"] == pytest.approx(report["lbfgs"]["test_accuracy"], abs=0.05)
+@pytest.mark.parametrize(("kind", "rows"), [("", 5000), ("sparse_", 20_000)])  # enough for one split, not five folds
+def test_the_benchmark_tunes_beside_a_probe(run_benchmark, kind, rows):
+    report = run_benchmark(rows, f"{kind}probe", f"{kind}tune")
+    ours, theirs = (report[kind + name]["test_accuracy"] for name in ("tune", "probe"))
+    assert ours == pytest.approx(theirs, abs=0.03)
+    assert theirs > 0.45  # chance is a third
+
+
+@pytest.mark.parametrize("gib", [4, 15, 80])
+def test_the_benchmark_sizes_its_job_to_the_card(monkeypatch, gib):
+    monkeypatch.syspath_prepend(BENCHMARKS)
+    with pretend_cuda(memory=gib * 2**30):
+        sizes = runpy.run_path(str(BENCHMARKS / "gpu.py"))["Parts"](ALONE).sizes
+    rows, shape = sizes["rows"], (sizes["features"], sizes["classes"])
+    assert 4 * rows * shape[0] + state_bytes(rows, shape, 500, torch.float32) <= 7 / 8 * gib * 2**30
+    assert rows == 1_281_167 or 4 * rows * shape[0] >= gib * 2**30 / 4
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs process groups")
