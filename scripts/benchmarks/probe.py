@@ -29,7 +29,7 @@ class Probe:
         self.chunk, self.classes = 32768 if X.is_cuda else 2048, int(y.max()) + 1
         self.fitted, self.held = (torch.from_numpy(rows).to(X.device) for rows in split(y.cpu()))
         order = torch.cat([self.fitted, self.held])
-        self.y, self.mean, self.axes, self.gradients = y[order], X.mean(0, dtype=torch.float32), None, 0
+        self.y, self.mean, self.axes = y[order], X.mean(0, dtype=torch.float32), None
         sample = X[:: max(1, len(X) // self.chunk)] - self.mean
         self.variance = float(sample.square().mean())
         if X.shape[1] <= WIDEST_ROTATED:
@@ -60,7 +60,6 @@ class Probe:
             yield Z, y[:, None], (Z @ weights).float().add_(point[-1]).log_softmax(1)
 
     def _objective(self, point, rows, l2):
-        self.gradients += 1
         loss, gradient = 0.0, torch.zeros_like(point)
         for Z, y, logs in self._log_probabilities(point, rows):
             loss -= logs.gather(1, y).sum(dtype=torch.float64)
