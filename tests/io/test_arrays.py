@@ -223,7 +223,7 @@ def test_a_header_that_claims_terabytes_is_refused():
 
 def test_a_sparse_file_cannot_point_outside_itself_or_beyond_memory(monkeypatch):
     np.savez("bad.npz", format="csr", shape=[1, 2], data=[1.0], indices=[5], indptr=[0, 1])
-    with pytest.raises(ValueError, match="damaged SciPy"):
+    with pytest.raises(ValueError, match="SciPy sparse matrix, is cut short or damaged"):
         read_data("bad.npz")
     Path("wide.svm").write_text("1 100000000:1\n")
     monkeypatch.setattr(limits, "free_bytes", lambda device: 10**9)

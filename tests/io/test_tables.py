@@ -163,7 +163,8 @@ def test_columns_can_be_weights_targets_or_left_out(table):
 
 
 def test_chunks_join_without_losing_a_row(table, monkeypatch):
-    monkeypatch.setattr(delimited, "_CHUNK_ROWS", 1024)
+    monkeypatch.setattr(delimited, "_LEAST_CHUNK_ROWS", 1024)
+    monkeypatch.setattr(delimited, "_CHUNK_CELLS", 0)
     data = read_data(table(CLEAN + BODY * 255 + "\n" * 2100 + BODY + '1,"2,000.5",3,007\n'))
     assert data.X.tolist() == X * 257 + [[1, 2000.5, 3]]
     assert data.y.tolist() == Y * 257 + ["007"]
@@ -247,7 +248,7 @@ def test_a_table_of_words_alone_has_a_header_or_not(tmp_path, header):
 def test_an_endless_line_is_refused(table, monkeypatch):
     monkeypatch.setattr(text, "MAX_LINE_CHARACTERS", 1000)
     with pytest.raises(ValueError, match="line 1: over the limit"):
-        read_data(table(gzip.compress(b"1," * 10**5)))
+        read_data(table(gzip.compress(b"1," * 10**6)))
 
 
 @pytest.mark.parametrize("note", ['"\nwords\n"', '"a, b; c\n\n"', "one 2 three 4 five 6"])
@@ -338,3 +339,61 @@ def test_a_later_column_of_text_is_not_split_at_its_marks(table):
         read_data(table(f"text\nmy cat{mark} here\nthe dog{mark} home\n", "new.csv"), like=train) for mark in "; "
     )
     assert marked.X.toarray().tolist() == plain.X.toarray().tolist()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "red,round,apple\n" + "green,long,bean\nyellow,long,banana\n" * 4,  # each word of the first row is new
+        "red,round,bean\n" + "green,long,bean\nyellow,long,banana\n" * 4,  # and most are
+        "a,x\n" + "b,y\nc,z\n" * 150 + "a,x\n",  # they recur beyond the sample
+    ],
+)
+def test_a_first_row_of_categories_is_never_lost(table, content):
+    with pytest.raises(ValueError, match="line 1: cannot tell whether this line is a header.*header="):
+        read_data(table(content), labels="last")
+    assert read_data(table(content), labels="last", header=False).total_rows == content.count("\n")
+
+
+def test_a_short_header_above_sentences_needs_no_flag(table):
+    data = read_data(
+        table("review,mood\n" + "I lost my card today,sad\nmy new card is here,glad\n" * 30), labels="last"
+    )
+    assert (data.total_rows, data.roles["labels"]) == (60, ["mood"])
+
+
+@pytest.mark.parametrize("sep", [" ", "\t", ",", ";"])
+@pytest.mark.parametrize("before", [0, 300])
+@pytest.mark.parametrize("label", ['say "hi" now', '5"', '"a", b', 'C:\\d "e"'])
+def test_r_may_put_a_backslash_before_a_quotation_mark(table, sep, before, label):
+    labels = ["plain"] * before + [label, "plain"] * 3
+    escaped = (text.replace('"', '\\"') for text in labels)
+    lines = [f'"{row}"{sep}0.5{sep}"{text}"\n' for row, text in enumerate(escaped, 1)]
+    assert read_data(table(f'"a"{sep}"label"\n' + "".join(lines), "r.txt")).y.tolist() == labels
+
+
+def test_a_backslash_before_a_closing_quotation_mark_may_be_text(table):
+    assert read_data(table('a,label\n0.5,"C:\\"\n1.5,"a \\""b"""\n')).y.tolist() == ["C:\\", 'a \\"b"']
+
+
+def test_whole_numbers_and_codes_are_kept_in_every_chunk(table, monkeypatch):
+    monkeypatch.setattr(delimited, "_LEAST_CHUNK_ROWS", 256)
+    monkeypatch.setattr(delimited, "_CHUNK_CELLS", 0)
+    rows = [
+        (value, label) for value, label in [(-128, "x"), (128, "007"), (2**31, "x"), (-1, "TRUE")] for _ in range(256)
+    ]
+    data = read_data(table("a,label\n" + "".join(f"{value},{label}\n" for value, label in rows)))
+    assert list(zip(data.X[:, 0], data.y, strict=True)) == rows
+
+
+def test_long_names_above_words_are_not_taken_for_a_row(table):
+    content = (
+        "what did you think of it,would you come here again\n" + "it was very good indeed,yes\nnot at all good,no\n" * 9
+    )
+    with pytest.raises(ValueError, match="line 1: cannot tell whether this line is a header"):
+        read_data(table(content), labels="last")
+
+
+def test_arff_has_escapes_and_comments(table):
+    content = "@relation r\n@attribute a real\n@attribute class string\n@data\n1,'it\\'s 5\\%' % so\n2,'a\\\\'\n"
+    assert read_data(table(content)).y.tolist() == ["it's 5%", "a\\"]

@@ -39,8 +39,7 @@ from tracenorm_torch.cli.report import add_report_arguments, check_targets, fit_
 from tracenorm_torch.cli.session import NoResultError, Session
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.features.tables.encoder import TableEncoder
-from tracenorm_torch.io.dataset import Dataset, Request
-from tracenorm_torch.io.described import attach_inputs
+from tracenorm_torch.io.dataset import Dataset, Request, attach_inputs
 from tracenorm_torch.io.files import expand, split_part
 from tracenorm_torch.io.label_files import names_a_file
 from tracenorm_torch.io.reading import describe

@@ -56,13 +56,9 @@ def is_compressed(path: Path) -> bool:
 def opened(path: Path) -> Iterator[IO[bytes]]:
     """The file's bytes, decompressed."""
     decompressor = _decompressor(path)
-    try:
-        with (decompressor or open)(path, "rb") as file:
-            yield file
-    except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
-        if decompressor is None or getattr(error, "errno", None):
-            raise
-        raise ValueError(f"{path} is cut short or damaged: {error}") from error
+    errors = (EOFError, zlib.error, lzma.LZMAError, OSError) if decompressor else ()
+    with reporting_damage(path, *errors), (decompressor or open)(path, "rb") as file:
+        yield file
 
 
 @contextmanager

@@ -9,7 +9,6 @@ from typing import Any
 from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.io.files import is_compressed, opened, reporting_damage, suffix_of
 
-ARCHIVES = ("npz", "safetensors", "torch", "hdf5", "matlab")
 TABLES = ("text", "arff", "jsonl", "parquet", "arrow")
 BINARY_SUFFIXES = (
     *(".npy", ".npz", ".safetensors", ".pt", ".pth"),
@@ -59,7 +58,7 @@ _EXTRAS = {"pyarrow": "parquet", "h5py": "hdf5"}
 
 
 def format_of(path: Path, request: Request) -> str:
-    """One of npy, `ARCHIVES` and `TABLES`. Any other format is refused by name."""
+    """One of `TABLES`, or the kind of an `Archive`. Any other format is refused by name."""
     with opened(path) as file:
         start = file.read(_OPENING_BYTES)
     if not start:

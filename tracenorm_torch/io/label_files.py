@@ -8,16 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from tracenorm_torch.checks import listed, quoted
-from tracenorm_torch.io.arrays.archives import as_column
-from tracenorm_torch.io.arrays.containers import Archive, read_npy
+from tracenorm_torch.io.arrays.archives import column_of
+from tracenorm_torch.io.arrays.containers import Archive
 from tracenorm_torch.io.arrays.pairing import label_arrays
 from tracenorm_torch.io.dataset import LABEL_NAMES, Request
 from tracenorm_torch.io.files import expand, split_part, suffix_of
-from tracenorm_torch.io.formats import ARCHIVES, format_of
+from tracenorm_torch.io.formats import TABLES, format_of
 from tracenorm_torch.io.labels import labels_in
 from tracenorm_torch.io.numbers import is_number
 from tracenorm_torch.io.shards import check_pairs, data_files_in, files_of
-from tracenorm_torch.io.tables.layout import TABLE_SUFFIXES, sniff
+from tracenorm_torch.io.tables.layout import TABLE_SUFFIXES, Dialect, sniff
 from tracenorm_torch.io.tables.opening import open_table
 from tracenorm_torch.io.tables.table import ROW_NAMES, Table, is_named_as_id
 from tracenorm_torch.labels import respell
@@ -53,7 +53,7 @@ def open_label_table(path: Path, column: str | None, rows: int, request: Request
     own = replace(request, labels=column, like={}, header=None, sep=None, weights=None, targets=(), ignore=(), keep=())
     is_single = False
     if format_of(path, request) == "text" and column is None:
-        layout = sniff(path, own)
+        layout = sniff(path, own, Dialect(), has_labels_only=True)
         columns = zip(*(cells for _, cells in layout.sample), strict=False)
         is_table = suffix_of(path) in TABLE_SUFFIXES or any(len(set(cells)) == len(cells) for cells in columns)
         if is_single := layout.header.width == 1 or not is_table:
@@ -79,9 +79,7 @@ def _read_file(
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The values, and any ids by their column's name."""
     path, part = split_part(source)
-    if (kind := format_of(path, request)) == "npy":
-        return as_column(read_npy(path), path), {}
-    if kind in ARCHIVES:
+    if (kind := format_of(path, request)) not in TABLES:
         return _archive_column(Archive(path, kind), part, rows, names), {}
     table = open_label_table(path, part, rows, request, names)
     header, ids = table.header, table.named_ids()
@@ -105,7 +103,7 @@ def _archive_column(archive: Archive, name: str | None, rows: int, usual_names: 
         if len(found) != 1:
             raise ValueError(f"{archive.path} holds {listed(archive.names)}: choose one, as in {archive.path}:NAME")
         name = found[0]
-    return as_column(archive[name], f"{archive.path}:{name}")
+    return column_of(archive, name)
 
 
 def _starts_with_header(texts: list[str], rows: int, names: tuple[str, ...], path: Path, request: Request) -> bool:

@@ -19,10 +19,6 @@ def check_shape(where: object, rows: int, features: int) -> None:
         raise ValueError(f"{where} has {features:,} features, over the limit of {MAX_FEATURES:,}")
 
 
-def fits_in_memory(needed: int) -> bool:
-    return needed <= free_bytes(torch.device("cpu"))
-
-
 def check_memory(where: object, needed: int, remedy: str = "save it as .npy, which is read from disk") -> None:
     free = free_bytes(torch.device("cpu"))
     if needed > free:

@@ -1,13 +1,18 @@
 """Numbers and vectors as people, spreadsheets and programs write them."""
 
 import re
+from collections import Counter
+from collections.abc import Iterable
+from itertools import islice
 
 import numpy as np
 
+from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.labels import plain_number
 
 MISSING = frozenset(("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N", "?"))
 MISSING_NUMBERS = MISSING | {"-", ".", "na", "NAN"}  # among categories these may be values
+_NUMBERS_JUDGED = 100
 _SPACES = " \u00a0\u202f\u2009'’"
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}{_SPACES}]\d{{2,3}})*[{other}{_SPACES}]\d{{3}}([{mark}]\d*)?")
@@ -40,3 +45,22 @@ def vector_entries(cell: str) -> list[str] | None:
     match = _VECTOR.fullmatch(cell)
     entries = _AROUND_ENTRIES.sub(" ", match[1]).split() if match else []
     return entries if entries and all(is_number(entry) or entry == "nan" for entry in entries[:2]) else None
+
+
+def decimal_mark(cells: Iterable[str], sep: str, request: Request) -> str | None:
+    """The mark that most telling numbers show, or else the training file's, or else the separator's usual one."""
+    if request.decimal or request.thousands in (".", ","):
+        return request.decimal or ("," if request.thousands == "." else ".")
+    marked = [cell for cell in cells if "." in cell or "," in cell]
+    readers = ("".join(mark for mark in ".," if read_number(cell, mark) is not None) for cell in marked)
+    if telling := Counter(islice((marks for marks in readers if len(marks) == 1), _NUMBERS_JUDGED)):
+        return "." if telling["."] >= telling[","] else ","
+    doubtful = {mark for cell in marked for mark in ".," if mark in cell and is_number(cell)}
+    usual, trained = {",": ".", " ": ".", ";": ","}.get(sep), request.like.get("decimal")
+    if trained and (usual in (None, trained) or sep == request.like.get("sep")):
+        return trained
+    if "sep" not in request.like and request.like and doubtful == {"."}:
+        return "."  # a model from before notations were stored has read them so
+    if trained and doubtful:
+        return None
+    return usual if doubtful == {usual} or (usual == "." and not doubtful) else None

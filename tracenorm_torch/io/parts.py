@@ -12,10 +12,10 @@ from torch import Tensor
 
 from tracenorm_torch.checks import listed
 from tracenorm_torch.io.dataset import Dataset, RowKeeper
-from tracenorm_torch.io.limits import fits_in_memory
+from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.operators.streamed import Streamed
 from tracenorm_torch.runtime.collectives import Processes
-from tracenorm_torch.runtime.memory import MIB
+from tracenorm_torch.runtime.memory import MIB, free_bytes
 
 _SMALL_PIECE_BYTES = 16 * MIB  # a product with a smaller block of rows is slow, so such pieces are joined
 
@@ -26,7 +26,7 @@ class Part:
 
     path: Path | str
     shape: tuple[int, int]
-    load: Callable[[slice], list[Any]]  # matrices that hold these rows, one after another
+    load: Callable[[slice], Any]  # the matrix of these rows
     y: np.ndarray | None = None
     weights: np.ndarray | None = None
     kept: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -50,7 +50,7 @@ def join_parts(parts: Sequence[Part], processes: Processes) -> Dataset:
     keeper = RowKeeper(processes.share(rows))
     shares = [(part, keeper.part_of_next(part.shape[0])) for part in parts]
     own = [(part, share) for part, share in shares if share.stop > share.start] or shares[:1]
-    X = _join_features([piece for part, share in own for piece in part.load(share)], first.path)
+    X = _join_features([part.load(share) for part, share in own], first.path)
     y, weights = (_join_column([getattr(part, name) for part in parts]) for name in ("y", "weights"))
     kept = {name: np.concatenate([part.kept[name] for part in parts]) for name in first.kept}
     return Dataset(X, y, rows, weights, first.inputs, first.encoder, kept=kept, roles=first.roles)
@@ -61,38 +61,37 @@ def _check_part(part: Part, first: Part) -> None:
         raise ValueError(f"{part.path} has {part.shape[1]} features, but {first.path} has {first.shape[1]}")
     if (part.y is None) != (first.y is None):
         raise ValueError(f"only one of {first.path} and {part.path} has labels")
-    if part.y is not None and first.y is not None and part.y.shape[1:] != first.y.shape[1:]:
+    if np.shape(part.y)[1:] != np.shape(first.y)[1:]:  # type: ignore[arg-type]
         raise ValueError(f"the labels of {first.path} and of {part.path} differ in shape")
     for name, column in {"labels": part.y, "weights": part.weights, **part.kept}.items():
         if column is not None and len(column) != part.shape[0]:
             raise ValueError(f"{part.path} has {part.shape[0]} rows but its array of {name} has {len(column)}")
 
 
-def _join_column(columns: list[np.ndarray | None]) -> np.ndarray | None:
-    present = [column for column in columns if column is not None]
-    if len({column.dtype.kind in "biuf" for column in present}) > 1:
-        present = [column.astype(object) for column in present]  # NumPy would turn the numbers into text
-    return np.concatenate(present) if present else None
+def _join_column(columns: list[Any]) -> np.ndarray | None:
+    if len(columns) == 1 or columns[0] is None:
+        return columns[0]
+    is_mixed = len({column.dtype.kind in "biuf" for column in columns}) > 1
+    return np.concatenate(columns, dtype=object if is_mixed else None)  # NumPy would turn numbers into text
 
 
 def _join_features(pieces: list[Any], where: object) -> Any:
-    if all(hasattr(piece, "tocsr") for piece in pieces) and len(pieces) > 1:
+    is_sparse = list(map(_is_sparse, pieces))
+    if len(pieces) == 1 and (is_sparse[0] or isinstance(pieces[0], np.ndarray | Tensor)):
+        return pieces[0]
+    if any(is_sparse):
         import scipy.sparse
 
-        return scipy.sparse.vstack(pieces, format="csr")
-    if any(hasattr(piece, "tocsr") or hasattr(piece, "first_bad_row") or _is_sparse_tensor(piece) for piece in pieces):
-        if len(pieces) > 1:
+        if not all(map(scipy.sparse.issparse, pieces)):
             raise ValueError(f"{where}: sparse parts can be joined only if scipy.sparse.save_npz wrote them all")
-        return pieces[0]
-    if len(pieces) == 1 and isinstance(pieces[0], np.ndarray | Tensor):
-        return pieces[0]
+        return scipy.sparse.vstack(pieces, format="csr")
     streamed = Streamed(pieces)
     size = streamed.shape[0] * streamed.shape[1] * streamed.dtype.itemsize
-    stays_on_disk = any(isinstance(piece, np.memmap) or not isinstance(piece, np.ndarray | Tensor) for piece in pieces)
-    if stays_on_disk or size > _SMALL_PIECE_BYTES * len(pieces) or not fits_in_memory(2 * size):
+    is_small = size <= min(_SMALL_PIECE_BYTES * len(pieces), free_bytes(torch.device("cpu")) / 2)
+    if not is_small or not all(type(X) is np.ndarray or isinstance(X, Tensor) for X in pieces):  # others are on disk
         return streamed
     return streamed.to_dense() if isinstance(pieces[0], Tensor) else streamed.to_dense().numpy()
 
 
-def _is_sparse_tensor(piece: Any) -> bool:
-    return isinstance(piece, Tensor) and piece.layout != torch.strided
+def _is_sparse(X: Any) -> bool:
+    return hasattr(X, "tocsr") or isinstance(X, RowMatrix) or (isinstance(X, Tensor) and X.layout != torch.strided)

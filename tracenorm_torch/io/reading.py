@@ -3,18 +3,16 @@
 import os
 from collections.abc import Sequence
 from dataclasses import fields, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from tracenorm_torch.io.arrays.archives import open_archive, open_npy
-from tracenorm_torch.io.dataset import Dataset, Request
-from tracenorm_torch.io.described import attach_inputs
+from tracenorm_torch.io.arrays.archives import open_archive
+from tracenorm_torch.io.dataset import Dataset, Request, attach_inputs
 from tracenorm_torch.io.files import describe_files, split_part
-from tracenorm_torch.io.formats import ARCHIVES, TABLES, format_of
+from tracenorm_torch.io.formats import TABLES, format_of
 from tracenorm_torch.io.label_files import WEIGHT_NAMES, names_a_file, read_column
 from tracenorm_torch.io.limits import check_shape
 from tracenorm_torch.io.parts import Part, join_parts
@@ -152,7 +150,7 @@ def read(names: Sequence[Any], request: Request) -> Dataset:
         )
     shards = [shard for part in parts for shard in part.shards or [(part.path, part.shape[0])]] or [(where, rows)]
     shared = [name for name in parts[0].ids if all(name in part.ids for part in parts)] if parts else []
-    ids = {name: partial(_join_ids, parts, name) for name in shared}
+    ids = {name: lambda name=name: np.concatenate([part.ids[name]() for part in parts]) for name in shared}
     y = read_column(labels, shards, request, ids) if labels else data.y
     weights = read_column(weight_file, shards, request, ids, WEIGHT_NAMES) if weight_file else data.weights
     share, kept = request.processes.share(rows), dict(data.kept or {})
@@ -192,20 +190,9 @@ def _read_files(names: Sequence[Any], paths: list[Path], request: Request) -> tu
         table = open_table(files, request, root=root if len(names) == 1 and root.is_dir() else None)
         parts = [table_part(table, chosen[0])]
     else:
-        parts = [_open_arrays(*file, request) for file in zip(files, kinds, chosen, strict=True)]
+        _refuse_columns(files[0], [*request.targets, *request.ignore])
+        parts = [open_archive(*file, request) for file in zip(files, kinds, chosen, strict=True)]
     return join_parts(parts, request.processes), parts
-
-
-def _open_arrays(path: Path, kind: str, chosen: str | None, request: Request) -> Part:
-    _refuse_columns(path, [*request.targets, *request.ignore])
-    if kind in ARCHIVES:
-        return open_archive(path, kind, chosen, request)
-    _refuse_columns(path, [chosen, request.labels, request.weights, *request.keep])
-    return open_npy(path, request)
-
-
-def _join_ids(parts: list[Part], name: str) -> np.ndarray:
-    return np.concatenate([part.ids[name]() for part in parts])
 
 
 def _refuse_columns(path: Path, names: list[str | None]) -> None:
@@ -222,7 +209,7 @@ def check_labels(y: np.ndarray, where: str, request: Request) -> tuple[Any, dict
         as_numbers(y, where, torch.float64, torch.device("cpu"))
         return y, {}
     if not are_label_sets(y):
-        if y.dtype.kind == "f" or (y.dtype == object and set(map(type, set(y.tolist()))) != {str}):
+        if y.dtype.kind == "f" or (y.dtype == object and not all(isinstance(label, str) for label in set(y))):
             distinct_labels(y, where)  # refuses a missing label
         if names is None:
             return y, {}

@@ -3,10 +3,11 @@
 import math
 import re
 import warnings
-from collections.abc import Iterable, Iterator
-from itertools import islice
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice, pairwise
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from tracenorm_torch.checks import quoted
 from tracenorm_torch.io.dataset import Dataset, Request, RowKeeper
 from tracenorm_torch.io.files import suffix_of
 from tracenorm_torch.io.limits import MAX_FEATURES, check_memory, check_shape, check_trainable_width
-from tracenorm_torch.io.text import Line, lines_of
+from tracenorm_torch.io.text import Line, batches_of, lines_of
 from tracenorm_torch.labels import as_label_sets, plain_number, tidy
 
 _BYTES_PER_ENTRY = 24  # 12, and as much again while the batches are joined
@@ -42,11 +43,12 @@ def read_svmlight(path: Path, request: Request) -> Dataset:
     """A SciPy CSR matrix in float64, with the labels or label sets of all rows."""
     import scipy.sparse
 
-    processes, counts = request.processes, _read_counts(path, request)
+    processes, first = request.processes, next(_lines(path, request), (1, ""))[1]
+    counts = list(map(int, first.split())) if _COUNTS.fullmatch(first) else []  # of rows, features and perhaps labels
     skipped = int(bool(counts))
     keeper = RowKeeper(processes.share(sum(1 for _ in _lines(path, request)) - skipped) if processes.size > 1 else None)
     parts, labels, lowest, highest, size = [], [], MAX_FEATURES, -1, 0
-    for batch in _batches(islice(_lines(path, request), skipped, None)):
+    for batch in batches_of(islice(_lines(path, request), skipped, None), _BATCH_CHARACTERS):
         part, part_labels = _parse(path, batch)
         lowest, highest = int(part.indices.min(initial=lowest)), int(part.indices.max(initial=highest))
         parts.append(part[keeper.part_of_next(len(batch))])
@@ -70,22 +72,6 @@ def _lines(path: Path, request: Request) -> Iterator[Line]:
             yield number, example
 
 
-def _batches(lines: Iterable[Line]) -> Iterator[list[Line]]:
-    batch, size = [], 0
-    for line in lines:
-        batch.append(line)
-        if (size := size + len(line[1]) + 32) >= _BATCH_CHARACTERS:  # even a short line takes memory
-            yield batch
-            batch, size = [], 0
-    yield from [batch] if batch else []
-
-
-def _read_counts(path: Path, request: Request) -> list[int]:
-    """The numbers of rows, features and perhaps labels, if the file opens with them."""
-    first = next(_lines(path, request), (1, ""))[1]
-    return [int(word) for word in first.split()] if _COUNTS.fullmatch(first) else []
-
-
 def _parse(path: Path, batch: list[Line]) -> tuple[Any, list[Line]]:
     """The rows, with the file's own indices, and their labels."""
     import scipy.sparse
@@ -97,26 +83,21 @@ def _parse(path: Path, batch: list[Line]) -> tuple[Any, list[Line]]:
         labels.append((number, "" if ":" in words[0] else words.pop(0)))
         tokens += [word for word in words if not word.startswith("qid:")] if "qid:" in text else words
         starts.append(len(tokens))
-    try:
+    with suppress(ValueError):
         entries = np.loadtxt(tokens, delimiter=":", comments=None, ndmin=2) if tokens else np.empty((0, 2))
         indices, values = np.ascontiguousarray(entries.T)
-    except ValueError:
-        _refuse(path, batch, tokens, starts)
-    if _NOT_AN_INDEX.search(" ".join(["", *tokens])) or ((indices > MAX_FEATURES) | ~np.isfinite(values)).any():
-        _refuse(path, batch, tokens, starts)
-    shape = (len(batch), MAX_FEATURES + 1)
-    rows = scipy.sparse.csr_array((values, indices.astype(np.int32), np.array(starts, np.int32)), shape=shape)
-    rows.sum_duplicates()
-    if rows.nnz < len(tokens):
-        _refuse(path, batch, tokens, starts)
-    return rows, labels
-
-
-def _refuse(path: Path, batch: list[Line], tokens: list[str], starts: list[int]) -> NoReturn:
-    """Name the first bad entry of a batch."""
-    for row, (number, _) in enumerate(batch):
+        if (
+            not _NOT_AN_INDEX.search(" ".join(["", *tokens]))
+            and ((indices <= MAX_FEATURES) & np.isfinite(values)).all()
+        ):
+            shape = (len(batch), MAX_FEATURES + 1)
+            rows = scipy.sparse.csr_array((values, indices.astype(np.int32), np.array(starts, np.int32)), shape=shape)
+            rows.sum_duplicates()
+            if rows.nnz == len(tokens):
+                return rows, labels
+    for (number, _), (start, end) in zip(batch, pairwise(starts), strict=True):  # to name the first bad entry
         seen: set[int] = set()
-        for token in tokens[starts[row] : starts[row + 1]]:
+        for token in tokens[start:end]:
             if fault := _fault(token, seen):
                 raise ValueError(f"{path}, line {number}: {quoted(token)} {fault}")
     raise ValueError(f"{path}, lines {batch[0][0]} to {batch[-1][0]}: an entry is not INDEX:VALUE")

@@ -1,56 +1,50 @@
-"""Text files, and their text in messages."""
+"""Text files: decoded, with plain newlines, and refused where they are not text."""
 
+import codecs
 import io
-from collections.abc import Generator, Iterator
-from contextlib import contextmanager
-from itertools import count
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 from pathlib import Path
 
 from tracenorm_torch.io.dataset import Request
-from tracenorm_torch.io.files import opened
+from tracenorm_torch.io.files import opened, reporting_damage
 from tracenorm_torch.io.limits import MAX_LINE_CHARACTERS
 
 Line = tuple[int, str]  # its number in the file, counting from 1, and its text
+_BLOCK_CHARACTERS = 2**18
+_AS_NUL = "tracenorm_torch.nul"  # bytes that cannot be decoded become NUL, which text never holds either
+codecs.register_error(_AS_NUL, lambda error: ("\0", error.end))  # type: ignore[attr-defined]
 
 
-class TextFile(io.TextIOWrapper):
-    """A file that refuses what is not text: a line without end, and NUL, at which pandas would cut a cell short."""
-
-    unbroken = 0  # characters since the last line break
-
-    def checked(self, text: str) -> str:
-        self.unbroken = len(text) - 1 - end if (end := text.rfind("\n")) >= 0 else self.unbroken + len(text)
-        if self.unbroken > MAX_LINE_CHARACTERS:
-            raise OverflowError
-        if "\0" in text:
-            raise UnicodeError
-        return text
-
-    def read(self, size: int | None = -1) -> str:
-        return self.checked(super().read(size))
-
-    def lines(self) -> Iterator[str]:
-        return iter(lambda: self.checked(self.readline(MAX_LINE_CHARACTERS + 1)), "")
-
-
-@contextmanager
-def open_text(path: Path, request: Request) -> Iterator[TextFile]:
+def blocks_of(path: Path, request: Request, start: int = 1) -> Iterator[str]:
+    """The text from line `start` on, in blocks of whole lines."""
     encoding = request.encoding or "UTF-8"
-    try:
-        with opened(path) as file, TextFile(file, encoding) as text:
-            yield text
-    except (UnicodeError, OverflowError) as error:
-        with opened(path) as file, io.TextIOWrapper(file, encoding, "replace") as again:
-            lines = zip(count(1), iter(lambda: again.readline(MAX_LINE_CHARACTERS + 1), ""))
-            faulty = (n for n, line in lines if len(line) > MAX_LINE_CHARACTERS or "\ufffd" in line or "\0" in line)
-            where = f"{path}, line {next(faulty, 1)}"
-        if isinstance(error, OverflowError):
-            raise ValueError(f"{where}: over the limit of {MAX_LINE_CHARACTERS:,} characters") from None
-        advice = request.advise(encoding="name the file's encoding with {}, such as cp1252 or utf-16")
-        raise ValueError(f"{where}: it is not {encoding} text, or is damaged{advice}") from error
+    with opened(path) as raw, reporting_damage(path, UnicodeError), io.TextIOWrapper(raw, encoding, _AS_NUL) as file:
+        for _ in range(start - 1):
+            file.readline()
+        for index, text in enumerate(iter(lambda: file.read(_BLOCK_CHARACTERS), "")):
+            block = text + (rest := file.readline(MAX_LINE_CHARACTERS + 1))
+            if "\0" in block or len(rest) > MAX_LINE_CHARACTERS:
+                before = chain(islice(blocks_of(path, request, start), index), [block[: block.find("\0")]])
+                line = start + sum(part.count("\n") for part in before)
+                if "\0" not in block:
+                    raise ValueError(f"{path}, line {line}: over the limit of {MAX_LINE_CHARACTERS:,} characters")
+                advice = request.advise(encoding="name the file's encoding with {}, such as cp1252 or utf-16")
+                raise ValueError(f"{path}, line {line}: it is not {encoding} text, or is damaged{advice}")
+            yield block.replace("\ufeff", "")
 
 
-def lines_of(path: Path, request: Request) -> Generator[Line, None, None]:
-    """The file's lines, each ending in a plain newline unless it is the last."""
-    with open_text(path, request) as file:
-        yield from enumerate((line.lstrip("\ufeff") for line in file.lines()), 1)
+def lines_of(path: Path, request: Request, start: int = 1) -> Iterator[Line]:
+    """Each ends in a newline, unless it is the last."""
+    yield from enumerate((line for block in blocks_of(path, request, start) for line in io.StringIO(block)), start)
+
+
+def batches_of(lines: Iterable[Line], characters: int, least: int = 1) -> Iterator[list[Line]]:
+    """Runs of `least` lines or more, with about so many characters."""
+    batch, size = [], 0
+    for line in lines:
+        batch.append(line)
+        if (size := size + len(line[1]) + 32) >= characters and len(batch) >= least:  # even a short line takes memory
+            yield batch
+            batch, size = [], 0
+    yield from [batch] if batch else []

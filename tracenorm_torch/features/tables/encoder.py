@@ -14,10 +14,9 @@ from tracenorm_torch.features.base import Encoder
 from tracenorm_torch.features.tables.kinds import FEATURE_KINDS
 from tracenorm_torch.features.tables.roles import roles_of
 from tracenorm_torch.features.tables.words import ANALYZERS, fit_terms, one_hot, tfidf
-from tracenorm_torch.io.dataset import Request
-from tracenorm_torch.io.described import attach_inputs
+from tracenorm_torch.io.dataset import Request, attach_inputs
 from tracenorm_torch.io.limits import check_shape
-from tracenorm_torch.io.tables.table import Table, frame_table
+from tracenorm_torch.io.tables.table import Table, frame_table, tiles
 from tracenorm_torch.linalg.operators.conversion import Device, as_device, is_frame, is_tabular
 from tracenorm_torch.storage import Record
 
@@ -168,9 +167,8 @@ def fit_encoder(table: Table, kinds: Mapping[int, str], backbone: str | None, de
     """`kinds` has the positions of the columns of features."""
     own = _by_kind(kinds.items())
     numbers = [table.numbers(at, gaps=True) for at in own["numbers"]]
-    with_gaps = [index for index, at in enumerate(own["numbers"]) if table.has_gaps(at)]
-    filled = (values[~np.isnan(values)] if index in with_gaps else values for index, values in enumerate(numbers))
-    samples = [np.sort(values[:: math.ceil(len(values) / _SAMPLE_ROWS)].astype(np.float64)) for values in filled]
+    with_gaps = [index for index, at in enumerate(own["numbers"]) if table.count_gaps(at)]
+    samples = [_sorted_sample(values, table.count_gaps(at)) for at, values in zip(own["numbers"], numbers, strict=True)]
     arrays = {"medians": np.array([np.median(sample) for sample in samples])}
     if len(numbers) < len(kinds):
         arrays["moments"] = np.array(list(map(_moments, numbers, samples))).reshape(-1, 2)
@@ -204,23 +202,28 @@ def encode_table(encoder: TableEncoder, table: Table, positions: Sequence[int], 
     """The features of some sorted rows. `positions` are those of the encoder's columns in this table."""
     import scipy.sparse
 
-    if len(rows) == 0 and encoder.is_scaled:  # a process may get none
-        return (scipy.sparse.csr_array if encoder.is_sparse else np.empty)((0, encoder.dim), dtype=np.float32)
+    if len(rows) == 0 and encoder.is_sparse:  # a process may get none
+        return scipy.sparse.csr_array((0, encoder.dim), dtype=np.float32)
     record, own = encoder.to_record(), _by_kind(zip(positions, encoder.kinds, strict=True))
     fields, arrays = record.fields, {name: tensor.numpy() for name, tensor in record.tensors.items()}
-    columns = [_fill_and_scale(table, at, index, arrays) for index, at in enumerate(own["numbers"])]
-    columns += [np.isnan(table.numbers(own["numbers"][index], gaps=True)) for index in fields["with_gaps"]]
-    blocks = []
-    for at, categories in zip(own["categories"], fields["categories"], strict=True):
+    numbers = [table.numbers(at, gaps=True) for at in own["numbers"]]
+    if encoder.is_plain and not any(map(table.count_gaps, positions)):
+        return table.matrix(positions, rows)
+    categories = []  # of each column: the rows' codes, and a one-hot row for each code
+    for at, known in zip(own["categories"], fields["categories"], strict=True):
         codes, values = table.texts(at)
-        if encoder.is_sparse:
-            blocks.append(one_hot(categories, values)[codes[rows]])
-        else:
-            columns += [column.take(codes) for column in one_hot(categories, values).toarray().astype(bool).T]
-    dense = table.matrix(columns, rows, np.float32 if encoder.is_scaled else None)
+        categories.append((codes, one_hot(known, values)))
+    width = len(numbers) + len(fields["with_gaps"]) if encoder.is_sparse else encoder.dim
+    dense = table.zeros(len(rows), width, np.float32 if encoder.is_scaled else table.float_type(numbers))
+    narrow = [(codes, hot.toarray().astype(dense.dtype)) for codes, hot in categories if not encoder.is_sparse]
+    for part, wanted in tiles(rows, width) if width else ():
+        blocks = _fill_and_scale([values[wanted] for values in numbers], fields["with_gaps"], arrays) if numbers else []
+        blocks += [hot.take(codes[wanted], 0) for codes, hot in narrow]
+        np.concatenate(blocks, 1, dense[part])
     if not encoder.is_sparse:
         return dense
-    blocks = [dense, *blocks, *_text_blocks(encoder, table, own["text"], rows, arrays)]
+    blocks = [dense, *(hot[codes[rows]] for codes, hot in categories)]
+    blocks += _text_blocks(encoder, table, own["text"], rows, arrays)
     return scipy.sparse.hstack(list(map(scipy.sparse.csr_array, blocks)), "csr", np.float32)
 
 
@@ -229,15 +232,23 @@ def _by_kind(columns: Iterable[tuple[int, str]]) -> dict[str, list[int]]:
     return {kind: [at for at, own in pairs if own == kind] for kind in FEATURE_KINDS}
 
 
-def _fill_and_scale(table: Table, at: int, index: int, arrays: Arrays) -> np.ndarray:
-    values = table.numbers(at, gaps=True)
-    values = np.where(np.isnan(values), arrays["medians"][index].item(), values) if table.has_gaps(at) else values
-    if "moments" not in arrays:
-        return values
-    mean, spread = arrays["moments"][index]
-    scaled = np.subtract(values, mean, dtype=np.float64)
-    scaled /= spread
-    return scaled.clip(-_MOST_SPREADS, _MOST_SPREADS, scaled).astype(np.float32)
+def _sorted_sample(values: np.ndarray, gaps: int) -> np.ndarray:
+    """Evenly spaced values, none of them missing."""
+    sample = values[:: math.ceil((len(values) - gaps) / _SAMPLE_ROWS)]
+    sample = values if np.isnan(sample).all() else sample
+    return np.sort(sample[~np.isnan(sample)].astype(np.float64))
+
+
+def _fill_and_scale(columns: list[np.ndarray], with_gaps: list[int], arrays: Arrays) -> list[np.ndarray]:
+    """The numbers, and the marks of their gaps, with a row for each example."""
+    values = np.array(columns, np.float64)  # (d, rows)
+    is_gap = np.isnan(values)
+    np.copyto(values, arrays["medians"][:, None], where=is_gap)
+    if "moments" in arrays:
+        values -= arrays["moments"][:, :1]
+        values /= arrays["moments"][:, 1:]
+        values.clip(-_MOST_SPREADS, _MOST_SPREADS, values)
+    return [values.T, is_gap[with_gaps].T]
 
 
 def _text_blocks(

@@ -41,7 +41,7 @@ def table_part(table: Table, vectors: str | None) -> Part:
     return Part(
         header.path,
         (len(rows), width),
-        lambda share: [read(rows[share])],
+        lambda share: read(rows[share]),
         y,
         weights,
         {header.name(at): _as_given(table, at, rows) for at in roles.kept},
@@ -56,7 +56,7 @@ def table_part(table: Table, vectors: str | None) -> Part:
 def _read_numbers(table: Table, positions: list[int], rows: np.ndarray) -> np.ndarray:
     if len(positions) == 1 and nested_kind(table, positions[0]) == "vectors":
         return table.vectors(positions[0], rows)
-    return table.matrix([table.numbers(at) for at in positions], rows)
+    return table.matrix(positions, rows)
 
 
 def _labelled_rows(table: Table, at: int) -> tuple[np.ndarray | None, np.ndarray]:
@@ -66,8 +66,8 @@ def _labelled_rows(table: Table, at: int) -> tuple[np.ndarray | None, np.ndarray
         if is_bare.all():
             return None, rows
         warnings.warn(f"{table.header.path}: left out {is_bare.sum():,} row(s) without a label", stacklevel=1)
-        rows = rows[~is_bare]
-    return labels_in(table, at)[rows], rows
+        return labels_in(table, at)[~is_bare], rows[~is_bare]
+    return labels_in(table, at), rows
 
 
 def _as_given(table: Table, at: int, rows: np.ndarray) -> np.ndarray:

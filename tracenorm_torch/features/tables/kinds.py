@@ -79,7 +79,7 @@ def _are_numbers(counts: Counter[str]) -> bool:
 def _kind_of_numbers(table: Table, at: int, name: str) -> str:
     """Whole numbers are ids by their column's name, or if they count the rows. Ranks do too, but out of order."""
     values = table.numbers(at, gaps=True, strays=True)
-    if table.has_gaps(at) and np.isnan(values[0]) and np.isnan(values).all():
+    if table.count_gaps(at) == table.rows and np.isnan(values).all():
         return "empty"
     first = values[:_SAMPLE][np.isfinite(values[:_SAMPLE])]
     if values.dtype.kind == "b" or (first % 1 != 0).any():

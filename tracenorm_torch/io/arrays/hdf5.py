@@ -1,5 +1,7 @@
 """HDF5 files, whose matrices stay on disk."""
 
+import math
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,40 +14,37 @@ from tracenorm_torch.io.limits import check_memory
 _ERRORS = (OSError, RuntimeError, KeyError)
 
 
+@dataclass(frozen=True)
 class Hdf5Rows:
     """A run of rows of a chunked or compressed dataset. Indexing reads them, which is all that `Streamed` needs."""
 
+    path: Path
+    dataset: Any
+    rows: range
+    dtype: np.dtype
     ndim = 2
 
-    def __init__(self, path: Path, dataset: Any, rows: range) -> None:
-        self.path, self.dataset, self.rows = path, dataset, rows
-        self.shape, self.dtype = (len(rows), int(np.prod(dataset.shape[1:]))), dataset.dtype
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), math.prod(self.dataset.shape[1:])
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, wanted: slice | np.ndarray) -> np.ndarray:
-        with reporting_damage(self.path, *_ERRORS):
-            if isinstance(wanted, slice):
-                rows = self.rows[wanted]
-                return self.dataset[rows.start : rows.stop].reshape(len(rows), self.shape[1])
-            return self._gather(wanted + self.rows.start)
-
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
 
-    def window(self, rows: slice) -> "Hdf5Rows":
-        """Some of the rows, still unread."""
-        return Hdf5Rows(self.path, self.dataset, self.rows[rows])
-
-    def _gather(self, rows: np.ndarray) -> np.ndarray:
-        """Rows in any order, from one read of each chunk that holds any: h5py's own lists of rows are very slow."""
-        height = (self.dataset.chunks or (1,))[0]
-        gathered, chunk_of_row = np.empty((len(rows), self.shape[1]), self.dtype), rows // height
-        for chunk in np.unique(chunk_of_row):
-            block = self.dataset[chunk * height : (chunk + 1) * height].reshape(-1, self.shape[1])
-            gathered[chunk_of_row == chunk] = block[rows[chunk_of_row == chunk] % height]
-        return gathered
+    def __getitem__(self, wanted: slice | np.ndarray) -> np.ndarray:
+        with reporting_damage(self.path, *_ERRORS):
+            if isinstance(wanted, slice):
+                return self.dataset[self.rows[wanted].start : self.rows[wanted].stop].reshape(-1, self.shape[1])
+            height = (self.dataset.chunks or (1,))[0]  # h5py's own lists of rows are very slow, so chunks are read
+            chunks, within = np.divmod(wanted + self.rows.start, height)
+            gathered = np.empty((len(wanted), self.shape[1]), self.dtype)
+            for chunk in np.unique(chunks):
+                block = self.dataset[chunk * height : (chunk + 1) * height].reshape(-1, self.shape[1])
+                gathered[chunks == chunk] = block[within[chunks == chunk]]
+            return gathered
 
 
 def list_hdf5(path: Path) -> dict[str, tuple[int, ...]]:
@@ -85,7 +84,7 @@ def open_hdf5_array(path: Path, name: str) -> Any:
         offset = dataset.id.get_offset()
         if offset is not None and dataset.id.get_storage_size() == dataset.nbytes:
             return np.memmap(path, dataset.dtype, "r", offset, dataset.shape)
-        return Hdf5Rows(path, dataset, range(len(dataset)))
+        return Hdf5Rows(path, dataset, range(len(dataset)), dataset.dtype)
 
 
 def _read_matlab(node: Any, where: str) -> Any:

@@ -3,7 +3,7 @@
 import pickle
 import re
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,32 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tracenorm_torch.io.limits import check_memory
 from tracenorm_torch.labels import as_label_sets
 from tracenorm_torch.targets import as_array
 
 
-class Batches:
-    """Arrays that stand for their concatenation. They stay in the file's memory map."""
-
-    def __init__(self, arrays: Sequence[Any]) -> None:
-        self.arrays = arrays
-        self.shape = (sum(map(len, arrays)), *arrays[0].shape[1:])
-
-
 def read_torch(path: Path) -> dict[str, Any]:
     """The file's entries by name. Those of a plain tuple or list are arr_0, arr_1 and so on, as in an .npz."""
-    entries: dict[str, Any] = {}
-    _collect(_restore_numpy(_load(path)), "", entries, path)
-    return entries
-
-
-def _load(path: Path) -> Any:
     stand_ins: list[Any] = [(_PickledDtype, "numpy.dtype"), (_PickledArray, "numpy.ndarray")]
     for module in ("numpy.core.multiarray", "numpy._core.multiarray"):
         stand_ins += [(_new_array, f"{module}._reconstruct"), (_new_scalar, f"{module}.scalar")]
     try:
         with torch.sparse.check_sparse_tensor_invariants(), torch.serialization.safe_globals(stand_ins):
-            return torch.load(path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
+            content = torch.load(path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
     except pickle.UnpicklingError as error:
         kind = re.search(r"GLOBAL (\S+)", str(error))
         raise ValueError(
@@ -45,6 +32,7 @@ def _load(path: Path) -> Any:
         ) from error
     except Exception as error:  # torch.load fails on damage with errors of every kind
         raise ValueError(f"{path} is cut short or damaged: torch cannot load it") from error
+    return dict(_entries(_restore_numpy(content), "", path))
 
 
 # NumPy's own constructors could be made to read any address, so a file only ever calls these stand-ins.
@@ -79,35 +67,29 @@ def _restore_numpy(value: Any) -> Any:
     return [_restore_numpy(entry) for entry in value] if isinstance(value, list | tuple) else value
 
 
-def _collect(value: Any, name: str, entries: dict[str, Any], path: Path) -> None:
-    """Add the arrays within a value to `entries`."""
-    if isinstance(value, list) and value:
-        value = _split_fields(value, name, path)
+def _entries(value: Any, name: str, path: Path, beside: Sequence[Any] = ()) -> Iterator[tuple[str, Any]]:
+    """The arrays within a value. `beside` has the first item of each series that is in the same dict."""
+    is_pair = isinstance(value, list) and len(value) == 2 and not name  # of batches, splits, or features and targets
+    if _is_series(value) and not is_pair:
+        value = _join(value, beside or value[:1], f"{path}:{name}" if name else str(path))
+    elif isinstance(value, list) and value:
+        if not is_pair and all(isinstance(item, dict) and item.keys() == value[0].keys() for item in value):
+            value = {key: [item[key] for item in value] for key in value[0]}
+        else:
+            are_records = not is_pair and all(_is_record(item) and len(item) == len(value[0]) for item in value)
+            fields = map(list, zip(*value, strict=True)) if are_records else value
+            value = {f"arr_{place}": field for place, field in enumerate(fields)}
     if not isinstance(value, dict):
-        entries[name or "arr_0"] = value
+        yield name or "arr_0", value
         return
-    unit = _find_unit([entry[0] for entry in value.values() if _is_series(entry)])
+    firsts = [entry[0] for entry in value.values() if _is_series(entry)]
     for key, entry in value.items():
-        own = f"{name}/{key}" if name else str(key)
-        _collect(_join(entry, unit, f"{path}:{own}") if _is_series(entry) else entry, own, entries, path)
+        yield from _entries(entry, f"{name}/{key}" if name else str(key), path, firsts)
 
 
-def _split_fields(items: list[Any], name: str, path: Path) -> Any:
-    """A list of records as a list for each field, a list of batches as one array, and any other list by position."""
-    if len(items) == 2 and not name:  # two batches, two splits, or features and targets: the user must say
-        return {"arr_0": items[0], "arr_1": items[1]}
-    if all(isinstance(item, dict) and item.keys() == items[0].keys() for item in items):
-        return {key: [item[key] for item in items] for key in items[0]}
-    if all(isinstance(item, list) and len(item) == len(items[0]) and _is_record(item) for item in items):
-        return {f"arr_{place}": list(field) for place, field in enumerate(zip(*items, strict=True))}
-    if not _is_series(items):
-        return {f"arr_{place}": item for place, item in enumerate(items)}
-    return _join(items, _find_unit(items[:1]), f"{path}:{name}" if name else str(path))
-
-
-def _is_record(item: list[Any]) -> bool:
+def _is_record(item: Any) -> bool:
     """Whether it is such as (features, labels)."""
-    return len(item) > 1 and _ndim(item[0]) > 0 and not isinstance(item[0], list) and not _is_series(item)
+    return isinstance(item, list) and len(item) > 1 and getattr(item[0], "ndim", 0) > 0 and not _is_series(item)
 
 
 def _is_series(value: Any) -> bool:
@@ -124,22 +106,20 @@ def _ndim(item: Any) -> int:
     return 1 if isinstance(item, list) else getattr(item, "ndim", 0)
 
 
-def _find_unit(items: list[Any]) -> str | None:
-    """From one item of each field: "batch" if any is a matrix, or "example" if any is a vector of floats."""
-    if any(_ndim(item) > 1 for item in items):
-        return "batch"
-    vectors = [np.asarray(item).dtype if isinstance(item, list) else item.dtype for item in items if _ndim(item) == 1]
-    return "example" if any("float" in str(dtype) for dtype in vectors) else None
-
-
-def _join(items: list[Any], unit: str | None, where: str) -> Any:
+def _join(items: list[Any], firsts: Sequence[Any], where: str) -> Any:
+    """One array. Vectors are batches beside a series of matrices, and single examples beside one of floats."""
     if _ndim(items[0]) == 0:
-        values = [item.item() if hasattr(item, "item") else item for item in items]
-        return as_array(values, where, len(values))
+        return as_array([item.item() if hasattr(item, "item") else item for item in items], where, len(items))
     if _ndim(items[0]) > 1:
-        return Batches(items)
+        check_memory(where, sum(item.nbytes for item in items), "save each batch in a file of its own")
+        return (
+            torch.cat([torch.as_tensor(item).detach() for item in items])
+            if isinstance(items[0], Tensor)
+            else np.concatenate(items)
+        )
     arrays = [as_array(item, where, len(item)) for item in items]
-    if unit == "batch" or (unit is None and not isinstance(items[0], list)):
+    has_floats = any(_ndim(first) == 1 and as_array(first, where, len(first)).dtype.kind == "f" for first in firsts)
+    if any(_ndim(first) > 1 for first in firsts) or not (has_floats or isinstance(items[0], list)):
         return np.concatenate(arrays)
     if len({len(array) for array in arrays}) == 1 and (arrays[0].dtype.kind == "f" or len(arrays[0]) == 1):
         return np.stack(arrays)

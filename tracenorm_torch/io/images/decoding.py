@@ -55,7 +55,8 @@ def open_image(source: Any, least_side: int | None = None) -> "Image":
 
 def in_parallel(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """work(item) for each item, in order, by threads that run a bounded way ahead. Pillow decodes without the GIL."""
-    workers = _decoding_threads()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    workers = max(1, min(16, cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))))
     pool = ThreadPoolExecutor(workers)
     ahead: deque[Future[R]] = deque()
     try:
@@ -67,11 +68,6 @@ def in_parallel(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
             yield ahead.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def _decoding_threads() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, min(16, cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))))
 
 
 class _PillowLimitLifted:

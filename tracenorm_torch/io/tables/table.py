@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from pathlib import Path
@@ -16,6 +16,7 @@ from tracenorm_torch.io.files import describe_files
 from tracenorm_torch.io.limits import check_memory
 from tracenorm_torch.io.numbers import MISSING, MISSING_NUMBERS, is_number, read_number, vector_entries
 from tracenorm_torch.labels import respell, tidy
+from tracenorm_torch.runtime.memory import chunks
 from tracenorm_torch.targets import spell_label
 
 FRAME = "the DataFrame"
@@ -23,7 +24,7 @@ ROW_NAMES = re.compile(r"|Unnamed: 0(\.\d+)?|__index_level_0__|row[ _.]?names?|#
 _ID = re.compile(
     r"(.*[ _.-])?(ids?|idx|u?uid|guid|file([ _]?name)?s?|(file)?paths?)|index|row([ _]?(id|number))?", re.I
 )
-_TILE_ROWS, _TILE_COLUMNS = 4096, 16  # a tile of this size is turned from columns into rows within the cache
+_TILE_ROWS, _TILE_CELLS = 4096, 2**21  # so many are turned from columns into rows within the cache
 
 
 class Header:
@@ -81,11 +82,11 @@ def is_named_as_id(name: str) -> bool:
 
 @dataclass(eq=False)
 class Table:
-    """Each column is an array of numbers or of objects, or else a function that reads its cells in some sorted rows."""
+    """A column is an array, pandas' categories, or a function that reads its cells in some sorted rows."""
 
     header: Header
     columns: list[np.ndarray | Callable[[np.ndarray], Iterable[Any]]]
-    shards: list[tuple[Path | str, int]]  # each file, and its number of rows
+    shards: Sequence[tuple[Path | str, int]]  # each file, and its number of rows
     request: Request = field(default_factory=Request)
     place: Callable[[int], str] = "row {} (counting from 0)".format
     sep: str | None = None  # of a text file, whose cells have no types
@@ -97,8 +98,7 @@ class Table:
     def __post_init__(self) -> None:
         self.rows = sum(rows for _, rows in self.shards)
         self._distinct: dict[int, tuple[np.ndarray, list[Any]]] = {}
-        self._numbers: dict[int, np.ndarray] = {}
-        self._flawed: set[int] = set()
+        self._numbers: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # with the rows that are not finite
 
     def named_ids(self) -> list[int]:
         """The columns that their names, or the format, mark as ids."""
@@ -125,7 +125,7 @@ class Table:
 
         if at not in self._distinct:
             try:
-                codes, found = pd.factorize(self.column(at))
+                codes, found = pd.factorize(self.column(at), size_hint=1)
             except TypeError:  # lists have no hash
                 codes, found = pd.factorize(np.fromiter(map(_hashable, self.column(at)), object))
             values = [_plain(value) for value in found]
@@ -144,38 +144,38 @@ class Table:
         """A column as numbers. A gap, as NaN, and any other cell, as infinity, are refused unless they are allowed."""
         if at not in self._numbers:
             codes, found = (slice(None), None) if self.is_numeric(at) else self.distinct(at)
-            self._numbers[at] = self.column(at) if found is None else np.array(list(map(self._read_cell, found)))[codes]
-            if self._numbers[at].dtype.kind == "f" and not np.isfinite(self._numbers[at]).all():
-                self._flawed.add(at)
-        values = self._numbers[at]
-        if at in self._flawed and not strays:
-            for row in np.flatnonzero(np.isinf(values) if gaps else ~np.isfinite(values))[:1]:
-                self._refuse_number(at, row)
+            values = self.column(at) if found is None else np.array(list(map(self._read_cell, found)))[codes]
+            self._numbers[at] = values, np.flatnonzero(~np.isfinite(values) if values.dtype.kind == "f" else [])
+        values, flawed = self._numbers[at]
+        if not strays and len(refused := flawed[np.isinf(values[flawed])] if gaps else flawed):
+            self._refuse_number(at, refused[0], values[refused[0]])
         return values
 
-    def has_gaps(self, at: int) -> bool:
-        """Whether a column that `numbers` has read holds anything but finite numbers."""
-        return at in self._flawed
+    def count_gaps(self, at: int) -> int:
+        """The cells that are not finite, in a column that `numbers` has read."""
+        return len(self._numbers[at][1])
 
-    def matrix(self, columns: Sequence[np.ndarray], rows: np.ndarray, dtype: Any = None) -> np.ndarray:
-        """Some sorted rows of these columns of numbers. By default float32, if the format's types fit it."""
-        dtype = np.dtype(dtype or (np.float32 if self.sep is None and all(map(_fits_float32, columns)) else np.float64))
-        check_memory(self.header.path, len(rows) * len(columns) * dtype.itemsize)
-        matrix = np.empty((len(rows), len(columns)), dtype)
-        for start in range(0, len(rows), _TILE_ROWS):
-            own, part = rows[start : start + _TILE_ROWS], matrix[start : start + _TILE_ROWS]
-            wanted = slice(own[0], own[-1] + 1) if own[-1] - own[0] < len(own) else own
-            for first in range(0, len(columns), _TILE_COLUMNS):
-                tile = slice(first, first + _TILE_COLUMNS)
-                part[:, tile] = np.array([column[wanted] for column in columns[tile]], matrix.dtype).T
+    def matrix(self, positions: Sequence[int], rows: np.ndarray) -> np.ndarray:
+        """Some sorted rows of these columns of numbers."""
+        columns = [self.numbers(at) for at in positions]
+        matrix = self.zeros(len(rows), len(columns), self.float_type(columns))
+        for own, wanted in tiles(rows, len(columns)):
+            matrix[own] = np.array([column[wanted] for column in columns]).T
         return matrix
+
+    def float_type(self, columns: Sequence[np.ndarray]) -> type:
+        """float32 if the format has types, and they fit it."""
+        return np.float32 if self.sep is None and all(map(_fits_float32, columns)) else np.float64
+
+    def zeros(self, rows: int, width: int, dtype: Any) -> np.ndarray:
+        check_memory(self.header.path, rows * width * np.dtype(dtype).itemsize)
+        return np.zeros((rows, width), dtype)
 
     def vectors(self, at: int, rows: np.ndarray) -> np.ndarray:
         """Some sorted rows of a column of vectors. Floats keep their precision."""
         first = self._read_vector(at, 0, *self.cells(at, np.arange(1)))
         dtype = first.dtype if first.dtype.kind == "f" else np.promote_types(first.dtype, np.float32)
-        check_memory(self.header.path, len(rows) * len(first) * dtype.itemsize)
-        matrix = np.empty((len(rows), len(first)), dtype)
+        matrix = self.zeros(len(rows), len(first), dtype)
         for index, cell in enumerate(self.cells(at, rows)):
             if len(vector := self._read_vector(at, rows[index], cell)) != len(first):
                 self.refuse(at, rows[index], f"the vector has {len(vector)} numbers, but the first has {len(first)}")
@@ -193,9 +193,9 @@ class Table:
         number = readings.pop() if len(readings) == 1 else None
         return number if number is not None else np.nan if value in MISSING_NUMBERS else np.inf
 
-    def _refuse_number(self, at: int, row: int) -> NoReturn:
+    def _refuse_number(self, at: int, row: int, value: float) -> NoReturn:
         cell, advise = str(self.column(at)[row]).strip(), self.request.advise
-        if np.isnan(self._numbers[at][row]):
+        if np.isnan(value):
             self.refuse(at, row, "the number is missing")
         if is_number(cell) and len({read_number(cell, mark) for mark in ".,"}) > 1:
             advice = advise(decimal="name it with {}", thousands="name the mark between thousands with {}")
@@ -220,6 +220,13 @@ class Table:
         if not np.isfinite(vector).all():
             self.refuse(at, row, "the vector holds NaN or infinity")
         return vector.ravel()
+
+
+def tiles(rows: np.ndarray, width: int) -> Iterator[tuple[slice, slice | np.ndarray]]:
+    """Runs of some sorted rows: where each lies among them, and where in a column."""
+    for own in chunks(len(rows), min(_TILE_ROWS, max(64, _TILE_CELLS // max(1, width)))):
+        first, last = rows[own][[0, -1]]
+        yield own, slice(first, last + 1) if last - first < len(rows[own]) else rows[own]
 
 
 def frame_table(frame: Any, request: Request, shards: list[tuple[Path | str, int]] | None = None) -> Table:
