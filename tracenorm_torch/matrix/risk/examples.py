@@ -28,7 +28,7 @@ from tracenorm_torch.matrix.risk.base import (
     product_costs,
 )
 from tracenorm_torch.matrix.risk.intercept import best_intercept, invert_link
-from tracenorm_torch.matrix.risk.residual import Gradient, Residual
+from tracenorm_torch.matrix.risk.residual import Gradient, NullResidual, Residual
 from tracenorm_torch.matrix.risk.shortlist import (
     FAR,
     FINE,
@@ -84,8 +84,8 @@ class ExampleRisk(Risk):
         self.ignores_common_shift = loss.is_built_in and loss.link == "softmax" and outputs > 1
         self.backward_dtype = self.dtype
         is_plain = type(loss) is Multinomial and loss.is_built_in and not loss.label_smoothing
-        self._has_plain_labels = is_plain and targets.ndim == 1
-        self.may_cancel = not loss.is_built_in or (loss.link in ("softmax", "exp") and not self._has_plain_labels)
+        self.has_plain_labels = is_plain and targets.ndim == 1
+        self.may_cancel = not loss.is_built_in or (loss.link in ("softmax", "exp") and not self.has_plain_labels)
         self._exact_weights = weights.to(self.device, summing_dtype(self.device))
         has_all_rows = weights.device.type == "cpu" and bool(weights.all())
         # A row of no weight is made zero: its loss might overflow, and 0 times that is NaN.
@@ -129,10 +129,13 @@ class ExampleRisk(Risk):
             self._held = None
 
     def value(self, point: Point) -> Tensor:
+        if self.has_plain_labels and not point.rank and not self.is_cheap:  # all rows have the same scores
+            logs = self._null_scores(point).to(self._exact_weights.dtype).log_softmax(0)
+            return self.processes.sum(self._total(-logs[as_codes(self.targets)]))
         values = torch.empty_like(self.weights)
         for rows, scores in self.scores(point):
             targets = self.targets[rows]
-            if self._has_plain_labels:  # torch's own cross-entropy rounds a tiny loss as it does 1
+            if self.has_plain_labels:  # torch's own cross-entropy rounds a tiny loss as it does 1
                 values[rows], _ = self.loss.value_and_gradient(scores, targets)
             else:
                 values[rows] = self.loss.values(scores, targets)
@@ -206,7 +209,7 @@ class ExampleRisk(Risk):
 
     def has_local_model(self, size: int, rank: int) -> bool:
         """For plain labels of many classes, on CPUs. A GPU's dense products are too quick to gain by sparse ones."""
-        if self.is_cheap or not self._has_plain_labels or not shortlist_room(size, rank, self.shape[1]):
+        if self.is_cheap or not self.has_plain_labels or not shortlist_room(size, rank, self.shape[1]):
             return False
         return not self.processes.any(self.device.type != "cpu")
 
@@ -244,7 +247,10 @@ class ExampleRisk(Risk):
         def gradients() -> Iterator[tuple[slice, Tensor]]:
             return ((rows, self.loss.value_and_gradient(s, self.targets[rows])[1]) for rows, s in self.scores(point))
 
-        return Residual(gradients, self.weights, self.shape[1], self.processes)
+        residual = Residual(gradients, self.weights, self.shape[1], self.processes)
+        if self.has_plain_labels and not point.rank and self.shape[1] > _FEW_CLASSES:
+            return NullResidual(residual, self._null_scores(point).softmax(0), as_codes(self.targets))
+        return residual
 
     def gradient(self, point: Point) -> Gradient:
         return Gradient(self.features, self.residual(point), self.budget)
@@ -288,7 +294,7 @@ class ExampleRisk(Risk):
     def atom_curvatures(self, point: Point, embedded: Tensor, right: Tensor) -> Tensor:
         total, targets, weights = right.new_zeros(right.shape[1]), self.targets, self.weights
         count = max(_SAMPLED_ROWS, 2 * self.shape[1])
-        if self._has_plain_labels and self.shape[1] > _FEW_CLASSES and len(weights) > 2 * count:
+        if self.has_plain_labels and self.shape[1] > _FEW_CLASSES and len(weights) > 2 * count:
             sample, weights = _stratified_sample(self._exact_weights, count), weights.sum().expand(count) / count
             point, embedded = replace(point, embedded=point.embedded[sample]), embedded[sample]
             targets = as_codes(targets)[sample]
@@ -323,7 +329,7 @@ class ExampleRisk(Risk):
                 sums[0] += terms.mul_(self.weights[rows, None]).sum(0)  # a matrix product would round more
                 if with_sizes:
                     sums[1] += terms.abs_().sum(0)
-            if not self._has_plain_labels:  # whose slopes keep their digits, so that a tiny objective can be proved
+            if not self.has_plain_labels:  # whose slopes keep their digits, so that a tiny objective can be proved
                 sums[1] += unit * self.weights.norm() / self.shape[1]
             value, sums = self.processes.sum_each(self._total(values), sums)
             gradient, term_sizes = sums.to(self.dtype)
@@ -344,17 +350,16 @@ class ExampleRisk(Risk):
             others = self.processes.sum(overlaps.total()).fill_diagonal_(0)
             return others.sum(1).diag() - others  # its rows sum to 0, and p − p² would lose a small curvature
 
-        is_coupled = self._has_plain_labels and 2 < self.shape[1] <= _FEW_CLASSES and not self.is_cheap
+        is_coupled = self.has_plain_labels and 2 < self.shape[1] <= _FEW_CLASSES and not self.is_cheap
         hessian = softmax_hessian if is_coupled else hessian_diagonal
         bias, allowance = best_intercept(evaluate, hessian, point.bias, self.processes)
         return replace(point, bias=bias), allowance
 
     def check_closed_forms(self, origin: Point) -> None:
-        scores = self.weights.new_zeros(self.shape[1]) if origin.bias is None else origin.bias
         with self.processes.failing_together():
             if not self.loss.is_built_in:
                 sample = sample_of(self.targets)
-                self.loss.check_closed_forms(scores.expand(len(sample), -1), sample)
+                self.loss.check_closed_forms(self._null_scores(origin).expand(len(sample), -1), sample)
 
     def check_minimum(self, point: Point) -> None:
         """Refuse a loss that goes below the minimum it declares, or is not finite: a bound would be false."""
@@ -401,6 +406,9 @@ class ExampleRisk(Risk):
             in_factor.add_product(columns.to(self.backward_dtype), gradient)
             torch.mul(backward_product(gradient, right), weights[:, None], out=in_embedded[rows])
         return self._total(values), in_factor.total()
+
+    def _null_scores(self, point: Point) -> Tensor:
+        return self.weights.new_zeros(self.shape[1]) if point.bias is None else point.bias
 
     def _cost_of(self, rows: RowMatrix) -> float:
         """Their `row_cost`, the same on every process."""

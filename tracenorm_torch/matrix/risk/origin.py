@@ -13,7 +13,7 @@ from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.risk.dense import thin_gradient
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.risk.free import with_best_free_part
-from tracenorm_torch.matrix.risk.residual import Gradient
+from tracenorm_torch.matrix.risk.residual import Gradient, NullResidual
 from tracenorm_torch.matrix.sparse_targets import as_codes
 from tracenorm_torch.penalties.atomic import AtomicNorm
 from tracenorm_torch.runtime.deadline import is_overdue
@@ -40,7 +40,9 @@ def find_origin(risk: Risk, norm: AtomicNorm) -> Origin:
     zero = risk.point(Factored.zeros(risk.shape, risk.dtype, risk.device))
     risk.check_minimum(zero)
     risk.check_closed_forms(zero)
-    point, _ = with_best_free_part(risk, norm, replace(zero, bias=risk.guess_intercept()))
+    point = replace(zero, bias=risk.guess_intercept())
+    if not (_has_many_plain_labels(risk) and norm.free_direction(risk.shape[0]) is None):  # else the guess is exact
+        point, _ = with_best_free_part(risk, norm, point)
     (value,) = risk.processes.read(risk.value(point))
     (value_at_zero,) = [value] if is_overdue(risk.processes) else risk.processes.read(risk.value(zero))
     if not abs(value) < torch.inf:
@@ -49,6 +51,10 @@ def find_origin(risk: Risk, norm: AtomicNorm) -> Origin:
     lambda_max, leading = norm.precise_dual_norm(_read_once(risk, point, gradient), generator_from(0), risk.budget)
     lambda_max = risk.processes.agree(lambda_max)
     return Origin(point, value, value_at_zero, lambda_max, leading, is_overdue(risk.processes), dense)
+
+
+def _has_many_plain_labels(risk: Risk) -> bool:
+    return isinstance(risk, ExampleRisk) and risk.has_plain_labels and risk.shape[1] > _FEW_OUTPUTS
 
 
 def _read_once(risk: Risk, point: Point, gradient: LinearOperator) -> LinearOperator:
@@ -68,6 +74,11 @@ def _gradient_from_class_sums(risk: ExampleRisk, point: Point) -> LinearOperator
     """With no weights all rows of a class have one residual, so their weighted sum stands for them: k rows, not n."""
     classes = risk.shape[1]
     sums, _ = risk.features.local_rmatmul_by(partial(_sum_by_class, risk))
+    if isinstance(residual := risk.residual(point), NullResidual):
+        sums = risk.processes.sum(sums)
+        dense = Dense(sums.addr_(sums.sum(1), residual.probabilities, beta=-1))
+        dense.peers = risk.processes
+        return dense
     rows, codes = Dense(sums.T, risk.budget).spread_over(risk.processes), torch.arange(classes, device=risk.device)
     merged = ExampleRisk(rows, codes, sums.new_ones(classes), risk.loss, classes, risk.has_intercept, risk.budget)
     return merged.gradient(merged.point(point.weights, point.bias))

@@ -12,7 +12,7 @@ from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.memory import MIB, chunks, empty_matrix, empty_matrix_after_trim, rows_per_chunk
-from tracenorm_torch.runtime.summation import RowSum
+from tracenorm_torch.runtime.summation import RowSum, group_sums
 
 _PANEL_BYTES = 256 * MIB  # of the residual's columns, held for all rows at once
 _CPU_HELD_BYTES = 96 * MIB  # on a CPU a further pass over the scores costs little beside the product with X
@@ -74,6 +74,21 @@ class Residual(LinearOperator):
 
     def to_dense(self) -> Tensor:
         return self.columns(slice(0, self.shape[1]))
+
+
+class NullResidual(Residual):
+    """That of labels under a softmax with no weights: all rows have the same probabilities, so no product is n × k."""
+
+    def __init__(self, residual: Residual, probabilities: Tensor, codes: Tensor) -> None:
+        super().__init__(residual.gradients, residual.weights[:, 0], residual.shape[1], residual.processes)
+        self.probabilities, self.codes = probabilities, codes
+
+    def matmul(self, block: Tensor) -> Tensor:
+        return block[self.codes].sub_(self.probabilities @ block).mul_(-self.weights)
+
+    def rmatmul(self, block: Tensor) -> Tensor:
+        sums = self.processes.sum(group_sums(block * self.weights, self.codes, self.shape[1]))
+        return sums.addr_(self.probabilities.to(sums), sums.sum(0), beta=-1).to(self.dtype)
 
 
 class Gradient(LinearOperator):
