@@ -13,37 +13,66 @@ from tracenorm_torch.selection.metrics.base import LOGIT_SCALES, host_zeros
 
 Blocks = Callable[[], Iterable[tuple[Tensor, Tensor, Tensor]]]  # of scores (n, k), targets, and weights on the host
 
+OfScale = Callable[[float], Tensor]  # each row's log loss, with its scores multiplied by a number
+Losses = Callable[[Tensor, Tensor, str | None, float], OfScale]
+
+BINS = 256  # of a row's scores. Their widths grow away from the top, so that a log loss errs by under 1e-3
 _LOG_TEMPERATURES = (math.log(1e-4), math.log(1e2))  # a strong penalty shrinks the scores by up to a thousand
 _PRECISION = 0.02  # of the temperature; the loss is then within about 1e-4 of its least
 
 
-def fit_temperature(blocks: Blocks, link: str | None, rows: int, processes: Processes) -> tuple[float, float]:
+def fit_temperature(
+    blocks: Blocks, link: str | None, rows: int, processes: Processes, is_binned: bool = False
+) -> tuple[float, float]:
     """The temperature that gives held-out rows the least log loss, and that loss.
 
     As in Platt's scaling, the targets are softened by one part in `rows`, so that rows without a mistake among them do
-    not drive the temperature to zero. A negative class code is left out.
+    not drive the temperature to zero. A negative class code is left out. If it `is_binned`, which needs labels and a
+    softmax, it reads the blocks only once.
     """
     from scipy.optimize import minimize_scalar
 
     def mean_loss(log_temperature: float) -> float:
         totals = host_zeros(2)
-        for scores, targets, weights in blocks():
-            weights = weights * (targets.cpu() >= 0) if targets.ndim == 1 else weights
-            losses = _log_losses(scores * math.exp(-log_temperature), targets, link, smoothing=1 / (rows + 2))
-            totals += torch.stack([weighted_total(losses.cpu(), weights), weights.sum()])
+        for losses_at, weights in binned or map(prepared, blocks()):
+            totals += torch.stack([weighted_total(losses_at(math.exp(-log_temperature)).cpu(), weights), weights.sum()])
         loss, weight = processes.sum(totals).tolist()
         return loss / weight if weight else 0.0
 
+    def prepared(block: tuple[Tensor, Tensor, Tensor], losses: Losses = _log_losses) -> tuple[OfScale, Tensor]:
+        scores, targets, weights = block
+        weights = weights * (targets.cpu() >= 0) if targets.ndim == 1 else weights
+        return losses(scores, targets, link, 1 / (rows + 2)), weights
+
+    binned = [prepared(block, _binned_losses) for block in blocks()] if is_binned else None
     found = minimize_scalar(mean_loss, bounds=_LOG_TEMPERATURES, method="bounded", options={"xatol": _PRECISION})
     return math.exp(found.x), float(found.fun)
 
 
-def _log_losses(scores: Tensor, targets: Tensor, link: str | None, smoothing: float) -> Tensor:
-    """Each row's. Scores that give no probabilities of their own are taken as a softmax's."""
-    if link in LOGIT_SCALES and targets.ndim == 2:
+def _log_losses(scores: Tensor, targets: Tensor, link: str | None, smoothing: float) -> OfScale:
+    """Scores that give no probabilities of their own are taken as a softmax's."""
+    unit = LOGIT_SCALES.get(link or "")
+    if unit is not None and targets.ndim == 2:
         share = smoothing / scores.shape[1]
-        softened = (targets > 0).to(scores.dtype) * (1 - 2 * share) + share
-        return F.binary_cross_entropy_with_logits(LOGIT_SCALES[link] * scores, softened, reduction="none").mean(1)
-    logits = F.logsigmoid(LOGIT_SCALES[link] * scores) if link in LOGIT_SCALES else scores
+        soft = (targets > 0).to(scores.dtype) * (1 - 2 * share) + share
+        return lambda scale: F.binary_cross_entropy_with_logits(unit * scale * scores, soft, reduction="none").mean(1)
     targets = targets.clamp(min=0) if targets.ndim == 1 else targets.to(scores.dtype)
-    return F.cross_entropy(logits, targets, reduction="none", label_smoothing=smoothing)
+
+    def losses(scale: float) -> Tensor:
+        logits = scale * scores if unit is None else F.logsigmoid(unit * scale * scores)
+        return F.cross_entropy(logits, targets, reduction="none", label_smoothing=smoothing)
+
+    return losses
+
+
+def _binned_losses(scores: Tensor, codes: Tensor, link: str | None, smoothing: float) -> OfScale:
+    """The same from a histogram of each row's scores, in which a bin's mean stands for all of its own."""
+    depths = scores.amax(1, keepdim=True) - scores
+    own = (1 - smoothing) * depths.gather(1, codes.clamp(min=0)[:, None])[:, 0] + smoothing * depths.mean(1)
+    bins = (depths / depths.amax(1, keepdim=True)).nan_to_num_(0).sqrt_().mul_(BINS - 1).ceil_().long()
+    counts, sums = (
+        depths.new_zeros(len(depths), BINS).scatter_add_(1, bins, terms)
+        for terms in (depths.new_ones(()).expand_as(depths), depths)
+    )
+    means, logs = sums.div_(counts.clamp(min=1)), counts.log_()
+    return lambda scale: logs.sub(means, alpha=scale).logsumexp(1) + scale * own

@@ -60,6 +60,11 @@ def is_wide_and_sparse(rows: RowMatrix) -> bool:
     return not rows.processes.any(not rows.is_sparse or rows.shape[1] <= max(NARROW, 2 * rows.row_cost))
 
 
+def has_plain_labels(loss: Loss, targets: Targets) -> bool:
+    """Whether the loss is the cross-entropy of one label a row, for which much is known in closed form."""
+    return type(loss) is Multinomial and loss.is_built_in and not loss.label_smoothing and targets.ndim == 1
+
+
 class ExampleRisk(Risk):
     """Σ wᵢ · loss(xᵢ W + b, yᵢ), for weights that sum to one over all processes."""
 
@@ -83,8 +88,7 @@ class ExampleRisk(Risk):
         self.weights, self.minimum = weights.to(self.device, self.dtype), float(loss.minimum)
         self.ignores_common_shift = loss.is_built_in and loss.link == "softmax" and outputs > 1
         self.backward_dtype = self.dtype
-        is_plain = type(loss) is Multinomial and loss.is_built_in and not loss.label_smoothing
-        self.has_plain_labels = is_plain and targets.ndim == 1
+        self.has_plain_labels = has_plain_labels(loss, targets)
         self.may_cancel = not loss.is_built_in or (loss.link in ("softmax", "exp") and not self.has_plain_labels)
         self._exact_weights = weights.to(self.device, summing_dtype(self.device))
         has_all_rows = weights.device.type == "cpu" and bool(weights.all())
@@ -292,16 +296,23 @@ class ExampleRisk(Risk):
         return Covariance.sketched(self.features, row_shares, width, generator)
 
     def atom_curvatures(self, point: Point, embedded: Tensor, right: Tensor) -> Tensor:
-        total, targets, weights = right.new_zeros(right.shape[1]), self.targets, self.weights
-        count = max(_SAMPLED_ROWS, 2 * self.shape[1])
-        if self.has_plain_labels and self.shape[1] > _FEW_CLASSES and len(weights) > 2 * count:
-            sample, weights = _stratified_sample(self._exact_weights, count), weights.sum().expand(count) / count
-            point, embedded = replace(point, embedded=point.embedded[sample]), embedded[sample]
-            targets = as_codes(targets)[sample]
-        for rows, scores in self.scores(point):
-            along = self.loss.curvature_along(scores, targets[rows], right)
-            total += weights[rows] @ (along * embedded[rows] ** 2)
+        total, risk = right.new_zeros(right.shape[1]), self
+        if self.has_plain_labels and self.shape[1] > _FEW_CLASSES:
+            risk, rows = self.sample(min(max(_SAMPLED_ROWS, 2 * self.shape[1]), 2 * _SAMPLED_ROWS))
+            point, embedded = replace(point, embedded=point.embedded[rows]), embedded[rows]
+        for part, scores in self.scores(point):
+            along = self.loss.curvature_along(scores, risk.targets[part], right)
+            total += risk.weights[part] @ (along * embedded[part] ** 2)
         return self.processes.sum(total)
+
+    def sample(self, count: int) -> tuple["ExampleRisk", Tensor | slice]:
+        """For labels: the risk of about so many of each process's rows, and their places. It serves only for scores."""
+        if len(self.weights) <= 2 * count:
+            return self, slice(None)
+        part, rows = copy(self), _stratified_sample(self._exact_weights, count)
+        part.targets, part._exact_weights = as_codes(self.targets)[rows], self._exact_weights.sum().expand(count) / count
+        part.weights = part._exact_weights.to(self.dtype)
+        return part, rows
 
     def guess_intercept(self) -> Tensor | None:
         """The scores that predict the mean target."""

@@ -13,13 +13,14 @@ from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.path.held_out import HeldOut
 from tracenorm_torch.matrix.risk.examples import NARROW, is_wide_and_sparse
 from tracenorm_torch.matrix.tune.rough import RoughFitter
-from tracenorm_torch.matrix.tune.subset import Subset, count_rows, draw_rows
+from tracenorm_torch.matrix.tune.subset import Subset, count_rows, draw_rows, row_draws
 from tracenorm_torch.matrix.tune.vocabulary import as_new_text
 from tracenorm_torch.runtime.memory import MIB
 from tracenorm_torch.targets import normalized
 
 _MOST_COPIED = 96 * MIB  # of a dense X, over all folds
 _COVARIANCE_ROWS = 6000  # of wide data; they find its leading axes well enough for a trial
+_LEAST_SCORED, _MOST_SCORES = 2000, 2**26  # held-out rows that set a temperature, and their scores with more rows
 _MANY_LONE = 0.1  # of the classes: with fewer that have one example, these need no stand-ins
 _MOST_STAND_INS = 0.2  # of the other classes
 
@@ -38,11 +39,13 @@ class Fold:
             if examples.classes is not None:
                 training, held = self._class_by_class(examples, subset.groups, is_held)
             self.training = _without_unused_rows(replace(examples, weights=training), len(subset.masks))
-            self.held_out = HeldOut(replace(examples, weights=held), is_held.nonzero()[:, 0])
+            if subset.has_very_many_classes:
+                share = max(_LEAST_SCORED, _MOST_SCORES / examples.outputs) / max(count_rows(examples, is_held), 1)
+                is_held = is_held & (row_draws(examples, seed + 1) < share / len(subset.masks))
+            scored, rows = replace(examples, weights=held), is_held.nonzero()[:, 0]
+            self.held_out = HeldOut(scored, rows)
             if subset.has_own_vocabulary:
-                self.held_out = HeldOut(
-                    as_new_text(self.held_out.examples.take(is_held.nonzero()[:, 0]), self.training)
-                )
+                self.held_out = HeldOut(as_new_text(scored.take(rows), self.training))
         self._is_text = is_wide_and_sparse(examples.matrix)
         self._like = None if self._is_text or subset.width < 1 else like
         self._maps: dict[bool, FeatureMap] = {}

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from tracenorm_torch.checks import suggestion
 from tracenorm_torch.matrix.data.examples import Examples
+from tracenorm_torch.matrix.risk.examples import has_plain_labels
 from tracenorm_torch.matrix.sparse_targets import dense_chunks
 from tracenorm_torch.matrix.tune.folds import Fold
 from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.runtime.memory import MIB
 from tracenorm_torch.runtime.summation import weighted_total
-from tracenorm_torch.selection.calibration import Blocks, fit_temperature
+from tracenorm_torch.selection.calibration import BINS, Blocks, fit_temperature
 from tracenorm_torch.selection.metrics import LabelSetMetrics, RegressionMetrics, choose_thresholds
 from tracenorm_torch.selection.metrics.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES, host_zeros
 
@@ -32,6 +34,7 @@ METRICS = {
 }
 LOSSES = ("log_loss", "loss", "rmse")  # less is better; the other metrics are at most 1, and more is
 _CLASSES, _LABEL_SETS, _REGRESSION = METRICS
+_MOST_HELD = 160 * MIB  # of scores; more are computed again for each pass
 _MANY_CLASSES = 20  # with fewer, a few rows of one rare class would swing the balanced accuracy
 _EVEN = 0.75  # the least ratio of the effective number of classes, 1 / Σ share², to their number
 _WILD, _USUAL = 5, 0.99  # a row is wild if its scores are this many times as large as this quantile of all rows'
@@ -55,7 +58,8 @@ class Scorer:
         third = "r2" if self.kind == _REGRESSION else "balanced_accuracy" if self._has_long_tail else shown
         self.names = list(dict.fromkeys([default, shown, third, metric or default]))
         size = sum(fold.held_out.count for fold in folds) * examples.outputs * examples.matrix.dtype.itemsize
-        self._has_room = size <= examples.budget // 4
+        self._has_room = size <= min(examples.budget // 4, _MOST_HELD)
+        self._is_binned = has_plain_labels(self.loss, examples.targets) and self.outputs > 4 * BINS
         plain = [fold.fitter(False, 0.0) for fold in folds]
         self.empty_models = [fitter.data.model_of(fitter.empty) for fitter in plain]
 
@@ -68,7 +72,7 @@ class Scorer:
         if self.kind == _REGRESSION:
             found = self._of_regression(blocks)
         elif self.kind == _CLASSES:
-            temperature, loss = fit_temperature(blocks, self.link, self.rows, self.processes)
+            temperature, loss = fit_temperature(blocks, self.link, self.rows, self.processes, self._is_binned)
             found = self._of_classes(self.folds[: len(models)], blocks, temperature) | {"log_loss": loss}
         else:
             temperature, loss = fit_temperature(blocks, self._sigmoid, self.rows, self.processes)
@@ -137,12 +141,9 @@ class Scorer:
         return found | {"loss": loss / weight, "hits": max(found["r2"], -1.0)}
 
     def _thresholds(self, blocks: Blocks, temperature: float) -> list[float]:
-        examples = self.folds[0].held_out.examples
-        empty = examples.targets[:0], examples.targets[:0], examples.weights[:0]  # a process may hold out no row
-        scores, targets, weights = (torch.cat(parts) for parts in zip(empty, *blocks(), strict=True))
-        probabilities = scores.mul_(LOGIT_SCALES[self._sigmoid] / temperature).sigmoid_()
-        metric = "macro_f1" if "macro_f1" in self.names else "micro_f1"
-        return choose_thresholds(probabilities, targets, weights, metric=metric, processes=self.processes).tolist()
+        scale, metric = LOGIT_SCALES[self._sigmoid] / temperature, "macro_f1" if "macro_f1" in self.names else "micro_f1"
+        chances = (((scores * scale).sigmoid_(), targets, weights) for scores, targets, weights in blocks())
+        return choose_thresholds(chances, self.outputs, metric, self.processes).tolist()
 
     @property
     def _sigmoid(self) -> str:

@@ -10,7 +10,7 @@ from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.data.feature_map import has_dominant_columns
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.risk.examples import NARROW
-from tracenorm_torch.matrix.tune.stage import OutOfTime, Stage
+from tracenorm_torch.matrix.tune.stage import CLASS_MEANS, OutOfTime, Stage
 from tracenorm_torch.matrix.tune.trials import Setting
 
 Move = Callable[[Setting], Setting]  # it gives the same setting back at the end of its range
@@ -30,8 +30,10 @@ def search(screening: Stage | None, trials: Stage, all_rows: Stage | None, may_w
     if screening is not None or trials.max_rank:  # else the first trial gives a usable model
         rank = trials.max_rank or _FIRST_RANKS[trials.plain.risk.is_wide_and_sparse]
         standardize = may_whiten and trials.plain.risk.processes.agree(has_dominant_columns(moments))
-        limit = rank if rank < trials.full_rank else None
-        trials.cost(_FIRST_MODEL._replace(standardize=standardize, whiten=float(may_whiten), max_rank=limit))
+        first = _FIRST_MODEL._replace(max_rank=rank if rank < trials.full_rank else None)
+        if trials.subset.has_very_many_classes:
+            first = CLASS_MEANS._replace(max_rank=trials.max_rank)
+        trials.cost(first._replace(standardize=standardize, whiten=float(may_whiten)))
     if screening is None:
         _explore(trials, is_uneven, whitening)
     else:
@@ -74,10 +76,13 @@ def _first_ridge(data: TrainingSet) -> float:
 
 def _confirm(stage: Stage, screening: Stage, whitening: Axis) -> None:
     """The screening's best setting on all the classes, with its strength moved to suit them."""
-    if stage.max_rank:
-        first = screening.best(True) or stage.best(True)
-        _descend(stage, (first or _FIRST_MODEL)._replace(max_rank=stage.max_rank), _LAM, whitening, _RIDGE)
-    elif (chosen := screening.choice()) is not None:
+    chosen = screening.choice()
+    first = (screening.best(True) or stage.best(True) or _FIRST_MODEL)._replace(max_rank=stage.max_rank)
+    if stage.subset.has_very_many_classes:  # the screening had enough of them to go by
+        stage.cost(first if stage.max_rank or chosen is None else chosen.setting)
+    elif stage.max_rank:
+        _descend(stage, first, _LAM, whitening, _RIDGE)
+    elif chosen is not None:
         moved = _walk(stage, chosen.setting, _FINER_LAM if chosen.setting.lam_ratio else _RIDGE)
         if moved.lam_ratio and stage.shape[0] <= NARROW:  # more classes may also want less ridge, and trials are cheap
             _walk(stage, moved, _RIDGE[:1])

@@ -25,6 +25,9 @@ _QUICK_LAM_RATIO = 0.02
 _LOSS_BESIDE_METRIC = 0.1  # a metric that counts rows is flat in places, and the loss shows the way there
 _LEAST_GAIN = 0.01  # of the empty model's loss: smaller gains over it are noise
 
+# The first model of very many classes, in closed form. No walk meets this lam, which only names a problem for its gap.
+CLASS_MEANS = Setting(ridge=10.0, lam_ratio=0.005)
+
 
 class Stopped(Exception):
     """Time, a signal or the callback ended the search. The argument is the status."""
@@ -117,7 +120,7 @@ class Stage:
         del self.subset, self.folds, self.scorer, self.plain
 
     def _is_final(self, setting: Setting) -> bool:
-        return setting.max_rank in (None, self.max_rank)
+        return setting.max_rank in (None, self.max_rank) and setting.lam_ratio != CLASS_MEANS.lam_ratio
 
     def _cost_of(self, setting: Setting, trial: Trial, hits: float) -> float:
         name, metric, empty = next(iter(trial.scores)), self.metric, self.empty_scores
@@ -143,6 +146,10 @@ class Stage:
             start = results.finished[nearest].models
             if 0 < nearest.lam_ratio < setting.lam_ratio and nearest._replace(lam_ratio=setting.lam_ratio) == setting:
                 effort = Effort.SHRINKING
+        if setting.lam_ratio == CLASS_MEANS.lam_ratio:
+            effort = Effort.MEANS
+        elif self.subset.has_very_many_classes and not begun and nearest and not self._is_final(nearest):
+            effort = Effort.FROM_MEANS
         unit = self.subset.width * min(fitter.data.ridge_unit() for fitter in fitters)
         ridge = float(f"{setting.ridge * unit:.2g}")
         lam_ratio = float(f"{setting.lam_ratio / math.sqrt(self.share):.2g}")  # lam must outweigh more noise

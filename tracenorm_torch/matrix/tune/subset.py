@@ -12,12 +12,13 @@ from tracenorm_torch.linalg.operators.streamed import Streamed
 from tracenorm_torch.matrix.data.columns import UsedColumns
 from tracenorm_torch.matrix.data.examples import Examples
 from tracenorm_torch.matrix.path.held_out import HeldOut
-from tracenorm_torch.matrix.risk.examples import NARROW
+from tracenorm_torch.matrix.risk.examples import NARROW, has_plain_labels
 
 _MOST_ROWS, _ROWS_AN_OUTPUT = 50_000, 30  # more rows than both of these change no setting's place in the order
 _HELD_OUT_SHARE = 0.25  # of a sample's training rows
 _MOST_OUTPUTS = 384  # up to here, trials on all of them are cheap
 _PART_OUTPUTS, _PART_ROWS = 200, 1800  # enough to tell settings apart
+_VERY_MANY, _LARGE_PART, _MOST_PART_OUTPUTS = 3000, 6, 1500  # classes; a sixth of them is then screened, up to so many
 _LEAST_HELD = 20  # rows; a part with fewer could not be scored
 _LEAST_SAVING = 3  # a part has at most a third of the outputs
 
@@ -33,6 +34,12 @@ class Subset:
     has_own_vocabulary: bool = False
     share: float = 1.0  # of the data's training rows
     width: float = 1.0  # the share of the data's columns that are left
+
+    @property
+    def has_very_many_classes(self) -> bool:
+        """Whether even one trial on them all costs more than a whole search on a large part of them."""
+        examples = self.examples
+        return examples.outputs > _VERY_MANY and has_plain_labels(examples.loss, examples.targets)
 
     def fewer_rows(self, seed: int) -> Self | None:
         """A bounded number, or None if there are not many more than that."""
@@ -58,6 +65,8 @@ class Subset:
         count = _PART_OUTPUTS // (2 if matrix.processes.any(matrix.row_cost > NARROW) else 1)  # such rows cost more
         if examples.classes is not None:
             count = max(count, _PART_ROWS * outputs // count_rows(examples))
+        if self.has_very_many_classes:
+            count = max(count, min(outputs // _LARGE_PART, _MOST_PART_OUTPUTS))
         order = np.random.default_rng(seed).permutation(outputs)
         chosen = torch.from_numpy(np.sort(order[: min(count, outputs // _LEAST_SAVING)]))
         part = self._at(*_with_outputs(examples, chosen))
@@ -80,16 +89,20 @@ def count_rows(examples: Examples, mask: Tensor | bool = True) -> int:
 
 def draw_rows(examples: Examples, shares: Tensor | float, seed: int, least_a_class: int = 8) -> tuple[Examples, Tensor]:
     """Each row with its chance, or a greater one in a small class, weighted to stand for the rest; and their places."""
-    processes, count = examples.matrix.processes, len(examples.weights)
-    chances = shares * torch.ones_like(examples.weights)
+    processes, chances = examples.matrix.processes, shares * torch.ones_like(examples.weights)
     if examples.classes is not None:
         codes = examples.codes.cpu().clamp(min=0)
         sizes = processes.sum(torch.bincount(codes[examples.weights > 0], minlength=examples.outputs))
         chances = torch.maximum(chances, least_a_class / sizes[codes].clamp(min=1))
-    random = np.random.default_rng(seed)
-    random.bit_generator.advance(sum(processes.gather(count)[: processes.index]))  # type: ignore[attr-defined]
-    rows = ((torch.from_numpy(random.random(count)) < chances) & (examples.weights > 0)).nonzero()[:, 0]
+    rows = ((row_draws(examples, seed) < chances) & (examples.weights > 0)).nonzero()[:, 0]
     return gathered(replace(examples, weights=examples.weights / chances.clamp(max=1)), rows), rows
+
+
+def row_draws(examples: Examples, seed: int) -> Tensor:
+    """A uniform number for each row, the same however processes share the rows."""
+    processes, count, random = examples.matrix.processes, len(examples.weights), np.random.default_rng(seed)
+    random.bit_generator.advance(sum(processes.gather(count)[: processes.index]))  # type: ignore[attr-defined]
+    return torch.from_numpy(random.random(count))
 
 
 def gathered(examples: Examples, rows: Tensor) -> Examples:

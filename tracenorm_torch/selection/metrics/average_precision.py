@@ -14,7 +14,7 @@ from torch import Tensor
 from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.runtime.memory import MIB
 
-_MOST_BYTES_IN_MEMORY = 256 * MIB  # further scores wait in a temporary file
+_MOST_BYTES_IN_MEMORY = 8 * MIB  # further scores wait in a temporary file
 _SCORE_BITS = 32
 
 
