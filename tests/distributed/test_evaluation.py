@@ -23,7 +23,8 @@ def measure(group):
         classes = tn.evaluate(tn.LowRankLinear(identity, identity, classes=range(4)), X[rows], CODES[rows], **options)
     labels = tn.evaluate(tn.LowRankLinear(identity, identity, link="sigmoid"), X[rows], LABELS[rows], **options)
     values = tn.evaluate(tn.LowRankLinear(identity, identity, link="identity"), X[rows], X[rows] ** 3, **options)
-    thresholds = choose_thresholds(torch.tensor(X[rows]).sigmoid(), torch.tensor(LABELS[rows]), processes=processes)
+    block = torch.tensor(X[rows]).sigmoid(), torch.tensor(LABELS[rows]), torch.ones(len(X[rows])).double()
+    thresholds = choose_thresholds([block], 4, "micro_f1", processes)
     tables = [*classes.pop("per_class"), *classes.pop("confusions"), *labels.pop("per_class"), *values.pop("per_class")]
     return [classes, labels, values, *tables, thresholds.tolist()]
 

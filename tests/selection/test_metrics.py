@@ -120,8 +120,8 @@ def test_thresholds_come_near_the_best_f1():
         return (2 * precision * recall / np.maximum(precision + recall, 1e-9)).max()
 
     probabilities = expit(SCORES - 3 - np.arange(9) / 3)
-    given = [torch.tensor(part) for part in (probabilities, LABELS, WEIGHTS)]
-    shared, own = choose_thresholds(*given).numpy(), choose_thresholds(*given, metric="macro_f1").numpy()
+    blocks = list(zip(*(torch.tensor(part).split(70) for part in (probabilities, LABELS, WEIGHTS)), strict=True))
+    shared, own = (choose_thresholds(blocks, 9, metric).numpy() for metric in ("micro_f1", "macro_f1"))
     micro = truth.f1_score(LABELS, probabilities > shared, average="micro", sample_weight=WEIGHTS)
     assert micro == pytest.approx(best_f1(LABELS.ravel(), probabilities.ravel(), np.repeat(WEIGHTS, 9)), abs=0.01)
     each = truth.f1_score(LABELS, probabilities > own, average=None, sample_weight=WEIGHTS, zero_division=0)
@@ -130,4 +130,5 @@ def test_thresholds_come_near_the_best_f1():
 
 
 def test_without_positives_the_thresholds_are_a_half():
-    assert choose_thresholds(torch.full((4, 2), 0.3), torch.zeros(4, 2)).tolist() == pytest.approx([0.5, 0.5])
+    block = torch.full((4, 2), 0.3), torch.zeros(4, 2), torch.ones(4).double()
+    assert choose_thresholds([block], 2, "micro_f1").tolist() == pytest.approx([0.5, 0.5])

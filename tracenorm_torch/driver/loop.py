@@ -5,7 +5,7 @@ import math
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic
 
 import torch
@@ -87,6 +87,10 @@ class Controls:
         """A block in which the set-up and the last proof hurry, once `max_seconds` and a little grace have run out."""
         limit = math.inf if self.max_seconds is None else self.max_seconds
         return finishing_by(self.started + limit + max(_LEAST_GRACE, _GRACE * limit))
+
+    def sooner(self, seconds: float) -> "Controls":
+        """With the time limit brought forward."""
+        return self if self.max_seconds is None else replace(self, max_seconds=max(self.max_seconds - seconds, 0))
 
     @property
     def shows_progress(self) -> bool:

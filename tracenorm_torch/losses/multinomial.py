@@ -119,6 +119,21 @@ def class_probabilities(scores: Tensor) -> Tensor:
     return scores.softmax(1).clamp_(min=_LEAST_PROBABILITY)
 
 
+def entropy_terms(scores: Tensor, codes: Tensor) -> Tensor:
+    """(n, 2): Σ p and −Σ p log p over the classes other than a row's own."""
+    probabilities = class_probabilities(scores)
+    logs = probabilities.log()
+    probabilities.scatter_(1, codes[:, None], 0.0)
+    return torch.stack([probabilities.sum(1), -logs.mul_(probabilities).sum(1)], 1)
+
+
+def shrunk_entropies(terms: Tensor, shrink: float) -> Tensor:
+    """The dual values: the entropy of shrink · probabilities + (1 − shrink) · the label, from `entropy_terms`."""
+    others, entropy = (shrink * terms).T
+    others = others.clamp(max=1)
+    return entropy - torch.xlogy(others, shrink) - torch.special.xlog1py(1 - others, -others)
+
+
 def suits_triton(scores: Tensor) -> bool:
     """Whether the fused kernel can take these scores. A model of a GPU has no context to launch it in."""
     is_plain = scores.dtype == torch.float32 and scores.numel() > 0 and not scores.requires_grad

@@ -34,6 +34,7 @@ from tracenorm_torch.runtime.randomness import generator_from
 from tracenorm_torch.storage import PathLike
 
 _ROUNDING_POWER = 0.55  # rounding explains no error in a bound above eps to this power: 2e-4 in float32
+_LAST_PASSES = 12  # over the scores, that a run may take after it has been told to stop
 _COARSE_BIAS = 1e-4  # an intercept whose last place is larger moves the scores when it is rounded
 
 
@@ -191,7 +192,9 @@ class Fitter:
             earlier_states=states,
             can_widen=self._can_widen,
         )
-        solver = _OutOfTime() if is_overdue(self.risk.processes) else solver
+        reserve = _LAST_PASSES * self.risk.pass_seconds(start.rank)
+        solver = _OutOfTime() if is_overdue(self.risk.processes, ahead=reserve) else solver
+        controls = controls.sooner(reserve)
         with advising_on_memory(self.risk):
             return drive(solver, problem, controls, save=save, resumed=resumed)
 
@@ -291,6 +294,8 @@ class Fitter:
             return "tol was reached, but rounding the model to float32 loses it: pass float64 data for a float64 model"
         if status is Status.STALLED and self.risk.dtype == torch.float32:
             return f"{status.explanation}. That is float32, and this fit could not go on in float64"
+        if status is Status.MAX_SECONDS and run.state.report.objective == torch.inf and form.given_lam is not None:
+            return f"{status.explanation} before the objective could be computed, so it is given as infinite"
         if status is Status.MAX_SECONDS and origin.is_hurried:
             return f"{status.explanation} during the set-up, so lambda_max may be only an estimate"
         if status is not Status.CONVERGED:
@@ -303,7 +308,10 @@ class _OutOfTime(MatrixSolver[MonitoredState]):
 
     def start(self, problem: Problem, goal: Goal) -> MonitoredState:
         monitor, is_origin = GapMonitor.first(problem), problem.start is problem.origin.point
-        value = problem.origin.value if is_origin else float(problem.risk.value(problem.start))
+        risk, value = problem.risk, problem.origin.value
+        if not is_origin:
+            seconds = risk.pass_seconds(problem.start.rank)
+            value = torch.inf if seconds and is_overdue(risk.processes, seconds) else float(risk.value(problem.start))
         point, norms = compact(problem, problem.start, monitor.norm)
         monitor = monitor.move(problem, point, value, norms)
         return MonitoredState(replace(monitor, report=replace(monitor.report, halt=Status.MAX_SECONDS)))

@@ -21,6 +21,10 @@ def finishing_by(moment: float) -> Iterator[None]:
         _DEADLINE.reset(token)
 
 
-def is_overdue(processes: Processes = ALONE) -> bool:
-    """Whether the deadline has passed on any of the processes, which must all ask together."""
-    return processes.any(time.perf_counter() > _DEADLINE.get())
+def has_deadline() -> bool:
+    return _DEADLINE.get() < math.inf
+
+
+def is_overdue(processes: Processes = ALONE, ahead: float = 0.0) -> bool:
+    """Whether the deadline has passed, or will in so many seconds, on any of the processes. They must all ask."""
+    return processes.any(time.perf_counter() + ahead > _DEADLINE.get())

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -166,6 +167,14 @@ class Risk(ABC):
     @abstractmethod
     def atom_curvatures(self, point: Point, embedded: Tensor, right: Tensor) -> Tensor:
         """Roughly the second derivative along each rank-one matrix whose scores are embedded[:, j] right[:, j]ᵀ."""
+
+    def pass_seconds(self, rank: int) -> float:
+        """What one pass over the scores takes, where that is long enough to matter to a time limit. Otherwise 0."""
+        return 0.0
+
+    def dual_function(self, point: Point) -> Callable[[float], float]:
+        """`dual_value` at any shrink."""
+        return partial(self.dual_value, point)
 
     def holding(self, point: Point) -> AbstractContextManager[None]:
         """A block of many passes over the scores of these weights, which are computed once if there is room."""

@@ -48,8 +48,10 @@ def certify(
     enlargement = 1 + _GRADIENT_ROUNDING * eps
     least_size = abs(origin_value) / 2 if risk.may_cancel else 0.0  # of the terms whose rounding is in the dual value
 
+    exact = risk.dual_function(point)
+
     def dual_value(shrink: float) -> float:
-        value = risk.dual_value(point, shrink)
+        value = exact(shrink)
         return value - _VALUE_ROUNDING * eps * max(abs(value), least_size) - shrink * allowance
 
     gradient, dense = thin_gradient(risk, norm, point)

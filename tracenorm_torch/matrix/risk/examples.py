@@ -1,7 +1,8 @@
 """The weighted mean of a loss over examples. Scores exist only a chunk of rows at a time."""
 
 import math
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
@@ -16,7 +17,7 @@ from tracenorm_torch.linalg.operators.masked import Masked
 from tracenorm_torch.linalg.operators.rows import RowMap, RowMatrix
 from tracenorm_torch.linalg.operators.two_way import TwoWay
 from tracenorm_torch.losses.base import Loss
-from tracenorm_torch.losses.multinomial import Multinomial, class_probabilities
+from tracenorm_torch.losses.multinomial import Multinomial, class_probabilities, entropy_terms, shrunk_entropies
 from tracenorm_torch.matrix.risk.base import (
     Curvature,
     Evaluation,
@@ -39,6 +40,7 @@ from tracenorm_torch.matrix.risk.shortlist import (
     shortlist_room,
 )
 from tracenorm_torch.matrix.sparse_targets import Targets, as_codes, sample_of
+from tracenorm_torch.runtime.deadline import has_deadline
 from tracenorm_torch.runtime.kernels import backward_product, product, summing_dtype, wants_contiguous_operand
 from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.runtime.summation import RowSum, row_product, weighted_total
@@ -51,6 +53,7 @@ _ALONG_STRIDE = 3  # with many rows and outputs, one in so many gives the curvat
 _PASSES_COST = 500  # multiply-adds that outlast the passes over one dense weight in a product with sparse rows
 NARROW = 1024  # features, whose whole covariance is cheap
 _COSTLY_RANK = 32  # from here on, computing scores again takes longer than reading them
+_LONG_PASS = 2**27  # scores, which take a CPU a good part of a second
 _MOST_HELD = 256 * MIB
 _TINY_ENTRIES = 2**20  # of an X whose centring and scaling would cost more in calls than a copy does in memory
 
@@ -264,6 +267,27 @@ class ExampleRisk(Risk):
         for rows, scores in self.scores(point):
             values[rows] = self.loss.dual_values(scores, self.targets[rows], shrink)
         return float(self.processes.sum(self._total(values)))
+
+    def dual_function(self, point: Point) -> Callable[[float], float]:
+        """For plain labels, one pass serves every shrink."""
+        if not self.has_plain_labels:
+            return super().dual_function(point)
+        terms = self.weights.new_empty(len(self.weights), 2)
+        for rows, scores in self.scores(point):
+            terms[rows] = entropy_terms(scores, as_codes(self.targets)[rows])
+        terms = terms.to(self._exact_weights.dtype)
+        return lambda shrink: float(self.processes.sum(self._total(shrunk_entropies(terms, shrink))))
+
+    def pass_seconds(self, rank: int) -> float:
+        if self.row_count * self.shape[1] < _LONG_PASS or not self.processes.any(has_deadline()):
+            return 0.0
+        targets, seconds = self.targets[: min(self._chunk_rows, len(self.weights))], []
+        embedded, right = self.weights.new_zeros(len(targets), rank + 1), self.weights.new_zeros(rank + 1, self.shape[1])
+        for _ in range(3):
+            began = time.perf_counter()
+            float(product(self.loss.value_and_gradient(product(embedded, right), targets)[1], right.T).sum())
+            seconds.append((time.perf_counter() - began) * len(self.weights) / max(len(targets), 1))
+        return max(self.processes.gather(min(seconds)))
 
     def curvature(self, point: Point, rows: RowMatrix) -> Curvature:
         like, size = point.right, rows.shape[1]

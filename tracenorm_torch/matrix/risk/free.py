@@ -9,6 +9,7 @@ from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.risk.intercept import best_intercept
+from tracenorm_torch.matrix.risk.residual import Residual
 from tracenorm_torch.penalties.atomic import AtomicNorm
 
 _UNSEEN = 1e-6  # a direction whose scores cancel to this share of their terms is lost in the data's rounding
@@ -48,7 +49,9 @@ def best_free_part(risk: Risk, point: Point, free: Point) -> tuple[Point, float]
         gradient = pack(found.in_right[:, -1], found.in_bias)
         if not with_sizes:
             return found.value, gradient, None
-        term_sizes = risk.processes.sum((1 + free.embedded[:, 0].abs()) @ risk.residual(whole).to_dense().abs())
+        residual = risk.residual(whole)
+        sizes = residual.absolute() if isinstance(residual, Residual) else Dense(residual.to_dense().abs())
+        term_sizes = sizes.rmatmul(1 + free.embedded.abs())[:, 0]
         return found.value, gradient, pack(term_sizes, term_sizes)
 
     def hessian_diagonal(position: Tensor) -> Tensor:

@@ -46,6 +46,12 @@ class Residual(LinearOperator):
             total.add_product((block[rows] * self.weights[rows]).T, gradient)
         return self.processes.sum(total.total()).T
 
+    def absolute(self) -> "Residual":
+        def sizes() -> Iterator[tuple[slice, Tensor]]:
+            return ((rows, gradient.abs()) for rows, gradient in self.gradients())
+
+        return Residual(sizes, self.weights[:, 0], self.shape[1], self.processes)
+
     def columns(self, wanted: slice, by_rows: bool = False) -> Tensor:
         """Some dense columns, stored as a product with Xᵀ likes them: `by_rows` for a sparse X."""
         shape = self.shape[0], wanted.stop - wanted.start

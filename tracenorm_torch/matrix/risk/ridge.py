@@ -16,6 +16,7 @@ from tracenorm_torch.linalg.bounds.spectral_bound import spectral_bound, suits_g
 from tracenorm_torch.linalg.decompositions.power import starting_block, triplets_along
 from tracenorm_torch.linalg.operators.base import LinearOperator, Sum
 from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.linalg.small import check_products, eigh, on_host, orthonormalize, placed, without
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.risk.formulations import DualValue, Formulation
@@ -67,9 +68,12 @@ def split_gradient(
     if lam == 0:
         size = float(torch.linalg.vector_norm(gradient.to_dense(), dtype=summing_dtype(risk.device)))
         return [Split(risk.processes.agree(size), 0.0)], DualNorm(size)
-    (pairing,) = risk.processes.read((risk.evaluate(point).in_right * point.right).sum())
     start = starting_block(gradient, _WIDTH, generator) if start is None else start
-    if suits_gram_matrix(gradient, slack, risk.budget, start.shape[1]):
+    if by_gram := suits_gram_matrix(gradient, slack, risk.budget, start.shape[1]):
+        gradient = dense_if_wide(gradient, risk.budget)
+    in_right = gradient.rmatmul(point.left) if isinstance(gradient, Dense) else risk.evaluate(point).in_right
+    (pairing,) = risk.processes.read((in_right * point.right).sum())
+    if by_gram:
         values, leading = _all_singular_values(gradient, risk.budget, start.shape[1])
         values = risk.processes.agree(values)
         splits = {best_split(form, values, pairing), _cut(values, min(lam, float(values[0])))}
@@ -87,7 +91,7 @@ def _cut(singular_values: Tensor, level: float) -> Split:
 
 def _all_singular_values(gradient: LinearOperator, budget: int, count: int) -> tuple[Tensor, Tensor]:
     """Upper bounds on them all, in falling order on the host, and `count` leading right vectors."""
-    is_wide, gradient = gradient.shape[0] < gradient.shape[1], dense_if_wide(gradient, budget)
+    is_wide = gradient.shape[0] < gradient.shape[1]
     gram, rounding = gram_matrix(gradient.T if is_wide else gradient, budget)
     squares, vectors = eigh(check_products(placed(gram)))
     squares = squares.flip(0).clamp(min=0)

@@ -31,7 +31,8 @@ class Refit:
     plain: TrainingSet
     method: Method
     watch: Watch
-    status: str  # of the search. After Ctrl-C or a callback's True, the start is only given its gap
+    status: str  # of the search
+    is_stopped: bool  # whether the start is only to be given its gap
     keep: Callable[[LowRankLinear], None] | None  # it saves the model so far
 
     def run(self, setting: Setting, start: LowRankLinear | None) -> FitResult:
@@ -51,7 +52,7 @@ class Refit:
                 return result
             start = result.model
         rough, controls = RoughFitter(data, self.watch.seed), self.watch.controls()
-        controls = replace(controls, max_seconds=0 if self._is_stopped else (controls.max_seconds or 0) * 0.7)
+        controls = replace(controls, max_seconds=0 if self.is_stopped else (controls.max_seconds or 0) * 0.7)
         model, _ = rough.fit(ridge, setting.lam_ratio, limit, start or data.model_of(rough.empty), controls)
         if not (is_users_limit and model.rank):
             return of_trace_norm(model, self.method.max_rank)
@@ -76,7 +77,7 @@ class Refit:
 
     def _certified(self, fitter: Fitter, strength: Strength, start: LowRankLinear | None) -> FitResult:
         controls = self.watch.controls()
-        if self._is_stopped:
+        if self.is_stopped:
             return self._as_it_is(fitter, strength, start, controls)
         first, later_start = fitter.fit(strength, controls, WarmStart.of(start), keep=self.keep)
         allowed = _SHARE_OF_GAIN * max(fitter.origin.value - first.lower_bound, _LEAST_GAIN * abs(fitter.origin.value))
@@ -96,10 +97,6 @@ class Refit:
         warn_at_caller(f"tuning stopped at a gap of {result.gap:.2g}, short of tol={controls.tol:g}: {cause}")
         result.model.fit_info |= {"status": self.status}
         return replace(result, status=Status(self.status), note=cause)
-
-    @property
-    def _is_stopped(self) -> bool:
-        return self.status in (Status.INTERRUPTED, Status.CALLBACK)
 
 
 def growth_of_scores(data: TrainingSet, before: LowRankLinear, after: LowRankLinear) -> float:

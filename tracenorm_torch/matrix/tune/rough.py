@@ -30,7 +30,7 @@ from tracenorm_torch.matrix.solvers.block.oracle import grow, next_probes, probe
 from tracenorm_torch.matrix.solvers.block.preconditioner import FactorPreconditioner
 from tracenorm_torch.matrix.solvers.block.state import Iterate
 from tracenorm_torch.matrix.solvers.quasi_newton import RidgeObjective
-from tracenorm_torch.matrix.tune.means import from_class_means
+from tracenorm_torch.matrix.tune.means import from_class_means, penalised_means
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties.trace_norm import TraceNorm
 from tracenorm_torch.runtime.kernels import product
@@ -45,7 +45,7 @@ _SETTLED = 0.004  # of what is at stake: two iterations that gain less leave hel
 _MEMORY = 5
 _WORTH_MORE_ATOMS = 0.05  # of what is at stake: after new atoms that gained less, no more are sought
 _PRUNED = 0.0003  # of what is at stake is given up for a rank that is near the optimum's
-_SCALING_ROWS = 512
+_LAST_PASSES = 8  # over the scores, that a round may take before it next looks at the clock
 _WIDEST_L2_START = 96  # atoms of dense weights that a trace-norm fit keeps: it grows more cheaply than it shrinks
 
 
@@ -95,43 +95,21 @@ class RoughFitter:
     ) -> tuple[LowRankLinear, Status]:
         """The model, and why the fit ended: as `STATIONARY` unless time, a signal or the callback cut it short."""
         if effort is Effort.MEANS:
-            means = from_class_means(self.risk, self.empty, generator_from(self.seed))
-            return self.data.model_of(means.recompress(self.risk.processes, max_rank)[0]), Status.STATIONARY
+            return self.data.model_of(from_class_means(self.risk, self.empty, max_rank, self.seed)), Status.STATIONARY
         weights, bias = self.data.weights_of(start) if start.rank else (self.empty.weights, self.empty.bias)
         if effort is Effort.FROM_MEANS:
-            weights, bias = self._scaled_means(ridge, lam_ratio and lam_ratio * self.origin.lambda_max, max_rank)
+            lam = lam_ratio and lam_ratio * self.origin.lambda_max
+            weights, bias = penalised_means(self.risk, self.empty, max_rank, self.seed, lam, ridge)
         first = Round(Report(math.inf), weights, bias if self.risk.has_intercept else None)
         plan = _BRIEF_ROUNDS if effort is Effort.BRIEF else _ROUNDS if start.rank else _COLD_ROUNDS + _ROUNDS
         kind: Callable[..., Iterator[Round]] = (
             partial(self._of_trace_norm, lam_ratio, max_rank, effort) if lam_ratio else self._of_l2
         )
         rounds: Rounds = partial(kind, ridge, first, plan)
+        controls = controls.sooner(_LAST_PASSES * self.risk.pass_seconds(weights.rank))
         run = drive(_InRounds(first), rounds, replace(controls, tol=0.0, max_iter=None))
         weights = run.state.weights
         return self.data.model_of(Point(weights.left, weights.right, run.state.bias, weights.left[:0])), run.status
-
-    def _scaled_means(self, ridge: float, lam: float, max_rank: int | None) -> tuple[Factored, Tensor | None]:
-        """The class means' model, with its atoms shrunk as the penalty asks, by a sample of the rows."""
-        from scipy.optimize import minimize_scalar
-
-        risk, empty = self.risk, self.empty
-        point, singular_values = from_class_means(risk, empty, generator_from(self.seed)).recompress(risk.processes)
-        rates = -(risk.gradient(empty).matmul(point.right) * point.left).sum(0).to(singular_values) / singular_values
-        kept = risk.processes.agree(min(int((rates > lam).sum()), max_rank or point.rank))
-        point, singular_values = point.recompress(risk.processes, kept)
-        sample, rows = risk.sample(_SCALING_ROWS)
-
-        def scaled(factor: float) -> Point:
-            bias = None if empty.bias is None or point.bias is None else empty.bias.lerp(point.bias, factor)
-            return Point(point.left * factor, point.right, bias, point.embedded[rows] * factor)
-
-        def objective(log_factor: float) -> float:
-            values = singular_values * math.exp(log_factor)
-            penalty = float(lam * values.sum() + ridge / 2 * values.square().sum())
-            return float(sample.value(scaled(math.exp(log_factor)))) + penalty
-
-        best = scaled(math.exp(minimize_scalar(objective, bounds=(-7, 2), options={"xatol": 0.05}).x))
-        return best.weights, best.bias
 
     def _of_l2(self, ridge: float, start: Round, plan: Plan, goal: Goal) -> Iterator[Round]:
         position = RidgeObjective(self.risk, ridge).position_of(start.weights, start.bias)

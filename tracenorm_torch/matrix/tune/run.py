@@ -23,7 +23,7 @@ from tracenorm_torch.matrix.tune.checkpoint import TuneCheckpoint
 from tracenorm_torch.matrix.tune.refit import Refit, growth_of_scores
 from tracenorm_torch.matrix.tune.scoring import METRICS, kind_of_targets
 from tracenorm_torch.matrix.tune.search import search, usual_setting
-from tracenorm_torch.matrix.tune.stage import Scored, Stage, Stopped
+from tracenorm_torch.matrix.tune.stage import Scored, Stage, Stopped, is_of_class_means
 from tracenorm_torch.matrix.tune.subset import Subset, count_rows
 from tracenorm_torch.matrix.tune.trials import Trial, TuneResult
 from tracenorm_torch.matrix.tune.vocabulary import has_own_vocabulary
@@ -148,7 +148,9 @@ class Tuning:
             file.write(self.stages)
 
         self.watch.phase(1.0, steps=4)
-        best = Refit(self.data, self.method, self.watch, status, None if file is None else keep).run(setting, start)
+        is_stopped = status in (Status.INTERRUPTED, Status.CALLBACK) or is_of_class_means(setting)
+        refit = Refit(self.data, self.method, self.watch, status, is_stopped, None if file is None else keep)
+        best = refit.run(setting, start)
         if chosen is not None:
             best.model.temperature = chosen.trial.temperature
             if status != "complete" and chosen.trial.temperature != 1 and self.data.examples.classes is not None:
@@ -182,6 +184,8 @@ class Tuning:
         elif status != "complete":
             effect = "the settings are usual ones" if chosen is None else "a longer one may do better"
             notes.append(f"the search was cut short, so {effect}: {Status(status).explanation}")
+        if chosen is not None and is_of_class_means(chosen.setting):
+            notes.append("the model is the first one, from the class means alone")
         if "projection" in best.model.settings:
             notes.append("the rank is at its limit, so the gap is that of L2 on X @ settings['projection']")
         return notes or ([best.note] if best.note and best.model.rank == 0 else [])
@@ -219,4 +223,4 @@ def _listed(stage: Stage | None, chosen: Scored | None) -> list[Trial]:
         return []
     unfinished = stage.results.unfinished
     fits = [*stage.results.finished.values(), *([unfinished] if unfinished and unfinished is chosen else [])]
-    return [fit.trial for fit in fits]
+    return [fit.trial for fit in fits if fit is chosen or not is_of_class_means(fit.setting)]

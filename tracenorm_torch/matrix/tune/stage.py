@@ -29,6 +29,10 @@ _LEAST_GAIN = 0.01  # of the empty model's loss: smaller gains over it are noise
 CLASS_MEANS = Setting(ridge=10.0, lam_ratio=0.005)
 
 
+def is_of_class_means(setting: Setting) -> bool:
+    return setting.lam_ratio == CLASS_MEANS.lam_ratio
+
+
 class Stopped(Exception):
     """Time, a signal or the callback ended the search. The argument is the status."""
 
@@ -120,7 +124,7 @@ class Stage:
         del self.subset, self.folds, self.scorer, self.plain
 
     def _is_final(self, setting: Setting) -> bool:
-        return setting.max_rank in (None, self.max_rank) and setting.lam_ratio != CLASS_MEANS.lam_ratio
+        return setting.max_rank in (None, self.max_rank) and not is_of_class_means(setting)
 
     def _cost_of(self, setting: Setting, trial: Trial, hits: float) -> float:
         name, metric, empty = next(iter(trial.scores)), self.metric, self.empty_scores
@@ -146,7 +150,7 @@ class Stage:
             start = results.finished[nearest].models
             if 0 < nearest.lam_ratio < setting.lam_ratio and nearest._replace(lam_ratio=setting.lam_ratio) == setting:
                 effort = Effort.SHRINKING
-        if setting.lam_ratio == CLASS_MEANS.lam_ratio:
+        if is_of_class_means(setting):
             effort = Effort.MEANS
         elif self.subset.has_very_many_classes and not begun and nearest and not self._is_final(nearest):
             effort = Effort.FROM_MEANS

@@ -1,0 +1,117 @@
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+import torch.nn.functional as F
+from scipy.optimize import minimize_scalar
+from sklearn.neighbors import NearestCentroid
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import tracenorm_torch as tn
+from tracenorm_torch.losses.multinomial import entropy_terms, shrunk_entropies
+from tracenorm_torch.matrix.risk.examples import ExampleRisk
+from tracenorm_torch.matrix.tune import subset
+from tracenorm_torch.runtime.collectives import ALONE
+from tracenorm_torch.selection.calibration import fit_temperature
+
+CLASSES = 900
+
+
+def planted(each, seed):
+    fixed, labels = np.random.default_rng(0), np.arange(each * CLASSES) % CLASSES
+    means = 3 * fixed.normal(size=(CLASSES, 6)) @ np.linalg.qr(fixed.normal(size=(40, 6)))[0].T
+    return (means[labels] + np.random.default_rng(seed).normal(size=(len(labels), 40))).astype("f"), labels
+
+
+X, y = planted(5, seed=1)
+X_TEST, Y_TEST = planted(2, seed=2)
+NEAREST_MEAN = NearestCentroid().fit(X, y).score(X_TEST, Y_TEST)
+
+
+@pytest.fixture(autouse=True)
+def these_are_very_many(monkeypatch):
+    monkeypatch.setattr(subset, "_VERY_MANY", 400)
+    monkeypatch.setattr(subset, "_PART_ROWS", 600)
+
+
+class Tensors(TorchDispatchMode):
+    """The largest tensor made, and the scores that went through a softmax over all the classes."""
+
+    largest = scores = 0
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        result = op(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and not result.is_sparse_csr:
+            self.largest = max(self.largest, result.numel() * (result.ndim > 1))
+            self.scores += result.numel() * ("softmax" in op.name() and result.shape[-1:] == (CLASSES,))
+        return result
+
+
+def test_one_trial_and_few_passes_see_all_the_classes():
+    with Tensors() as seen:
+        tuned = tn.tune(X, y, memory_budget="16MiB")
+    scores = tn.evaluate(tuned.model, X_TEST, Y_TEST)
+    assert tuned.best.converged and tuned.trials == [tuned.chosen] and tuned.model.rank < 32
+    assert scores["accuracy"] > NEAREST_MEAN + 0.05 and scores["ece"] < 0.06
+    assert seen.largest < len(X) * CLASSES / 10
+    assert seen.scores < 80 * len(X) * CLASSES
+
+
+@pytest.mark.parametrize("options", [{}, {"max_rank": 5}, {"intercept": False}], ids=str)
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_the_class_means_give_a_calibrated_model_before_any_trial(options, form):
+    with pytest.warns(tn.ConvergenceWarning):
+        tuned = tn.tune(form(X), y, max_seconds=0, **options)
+    scores = tn.evaluate(tuned.model, X_TEST, Y_TEST)
+    assert "class means" in tuned.note and tuned.model.rank <= options.get("max_rank", 40)
+    assert scores["accuracy"] > (0.15 if options else NEAREST_MEAN + 0.05) and scores["ece"] < 0.07
+
+
+def test_no_pass_is_begun_that_would_outlast_the_limit(monkeypatch):
+    monkeypatch.setattr(ExampleRisk, "pass_seconds", lambda risk, rank: 1e6 * (risk.shape[1] == CLASSES))
+    with pytest.warns(tn.ConvergenceWarning), Tensors() as seen:
+        tuned = tn.tune(X, y, max_seconds=1000)
+    assert tuned.best.iterations == 0 and seen.scores < 10 * len(X) * CLASSES
+    assert tuned.status == "max_seconds" and tuned.best.objective == tuned.best.gap == np.inf
+    assert tn.evaluate(tuned.model, X_TEST, Y_TEST)["accuracy"] > NEAREST_MEAN
+
+
+@pytest.mark.parametrize("metric", ["micro_f1", "map"])
+def test_many_labels_a_row_are_scored_in_blocks(metric):
+    labels = scipy.sparse.csr_array((np.ones(len(y), "f"), (np.arange(len(y)), y % 300)))
+    options = {"validation": 0.5, "memory_budget": "1MiB", "callback": lambda _: True}
+    with pytest.warns(tn.ConvergenceWarning), Tensors() as seen:
+        tuned = tn.tune(X[:, :4], labels, loss=tn.losses.Logistic(), metric=metric, **options)
+    assert len(tuned.model.thresholds) == 300 and seen.largest < 0.25 * len(y) * 300
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_lambda_max_in_closed_form_is_the_dense_gradients_norm(intercept, form):
+    weights, rows = np.random.default_rng(0).uniform(size=1500), X[:1500].astype(float) + 1
+    weights, indicators = weights / weights.sum(), np.eye(CLASSES)[y[:1500]]
+    residual = (weights @ indicators if intercept else 1 / CLASSES) - indicators
+    result = tn.fit(form(rows), y[:1500], lam_ratio=1.0, sample_weight=weights, intercept=intercept)
+    assert result.lambda_max == pytest.approx(np.linalg.norm(rows.T @ (weights[:, None] * residual), 2), rel=1e-9)
+    shares = weights @ indicators
+    assert result.objective == pytest.approx(-shares @ np.log(shares) if intercept else np.log(CLASSES), rel=1e-9)
+
+
+@pytest.mark.parametrize("scale", [0.01, 1.0, 300.0])
+def test_a_histogram_of_the_scores_gives_their_temperature(scale):
+    generator = torch.Generator().manual_seed(0)
+    logits = 4 * torch.randn(300, 2000, generator=generator)
+    codes = torch.multinomial(logits.softmax(1), 1, generator=generator)[:, 0]
+    best = minimize_scalar(lambda t: float(F.cross_entropy(logits.double() / t, codes)), bounds=(0.5, 2))
+    block = scale / 4 * logits, codes, torch.ones(300).double()
+    temperature, loss = fit_temperature(lambda: [block], "softmax", 10**6, ALONE, is_binned=True)
+    assert temperature == pytest.approx(scale / 4 * best.x, rel=0.02) and loss == pytest.approx(best.fun, abs=2e-3)
+
+
+@pytest.mark.parametrize("shrink", [0.0, 0.3, 1 - 1e-9, 1.0])
+def test_dual_values_from_one_pass_are_the_conjugates(shrink):
+    scores = torch.randn(40, 7, generator=torch.Generator().manual_seed(0)).double() * torch.logspace(-2, 1, 40)[:, None]
+    codes = torch.where(torch.arange(40) % 2 == 0, scores.argmax(1), scores.argmin(1))
+    mixed = shrink * scores.softmax(1) + (1 - shrink) * F.one_hot(codes, 7).double()
+    found = shrunk_entropies(entropy_terms(scores, codes), shrink)
+    torch.testing.assert_close(found, torch.special.entr(mixed).sum(1), rtol=1e-9, atol=1e-13)
