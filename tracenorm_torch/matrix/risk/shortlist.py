@@ -22,9 +22,11 @@ from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.memory import empty_matrix_after_trim
 from tracenorm_torch.runtime.randomness import generator_from
 from tracenorm_torch.runtime.summation import weighted_total
+from tracenorm_torch.runtime.tensor_cores import is_in_bfloat16
 
 _ENTRY_COST = 24  # dense multiply-adds that one entry costs for each unit of rank, over its three sparse products
 _USUAL_ENTRIES = 32  # a row, near an optimum
+_BFLOAT16_GAIN = 4  # in the speed of dense products
 _HESSIAN_SHARE = 0.75  # their entries, against an evaluation's multiply-adds for each unit of rank
 _FIRST_LOOK = 8  # lists that are too long are given up after one part in this many of the rows
 _ENTRY_BYTES = 64  # with the temporaries of a draw
@@ -44,11 +46,21 @@ NEAR = Sampling(fineness=80, random_entries=4)  # enough while it is the subspac
 FAR = Sampling(fineness=32, random_entries=24)
 
 
+TRUSTED = 0.35  # of the gain that a model forecast: with less, the true risk takes over
+
+
 def shortlist_room(size: int, rank: int, outputs: int) -> int:
     """The entries a row at which the model would cost half of the true risk, or 0 if lists are seldom that short."""
     embedding, dense = 2 * size * rank, evaluation_cost(size, rank, outputs)
     room = (dense // 2 - embedding) // (_ENTRY_COST * rank + 4 * LOSS_COST) if rank else 0
     return room if room >= _USUAL_ENTRIES else 0
+
+
+def dense_shortlist_room(features: int, outputs: int) -> int:
+    """The same for dense weights, whose model takes two sparse products."""
+    room = (features + LOSS_COST // 2) * outputs // (2 * _ENTRY_COST * features // 3 + 4 * LOSS_COST)
+    room //= _BFLOAT16_GAIN if is_in_bfloat16() else 1
+    return room if room >= 3 * _USUAL_ENTRIES else 0  # a draw and a check must be repaid in a few iterations
 
 
 def are_hessians_worthwhile(rows: int, size: int, point: Point, budget: int) -> bool:
@@ -103,14 +115,18 @@ class Shortlists:
 
     def evaluate(self, embedded: Tensor, right: Tensor, bias: Tensor | None, weights: Tensor) -> Evaluation:
         """The weighted loss of this process's rows, with each softmax taken over a shortlist."""
+        value, in_right, in_bias, gradient = self.evaluate_right(embedded, right, bias, weights)
+        return Evaluation(value, weighted_sums(right, self.classes, self.row_starts, gradient), in_right, in_bias)
+
+    def evaluate_right(self, embedded: Tensor, right: Tensor, bias: Tensor | None, weights: Tensor) -> list[Tensor]:
+        """The same value, and its gradient in the right factor, in the intercept and in each entry."""
         losses, gradient = self._softmax(embedded, right, bias)
         gradient[self.own] -= 1
-        value = weighted_total(losses, weights.double())
         gradient *= weights.index_select(0, self.rows)
         by_class = gradient.index_select(0, self.by_class)
         in_right = weighted_sums(embedded, self.rows_by_class, self.class_starts, by_class)
         in_bias = torch.segment_reduce(by_class, "sum", offsets=self.class_starts)
-        return Evaluation(value, weighted_sums(right, self.classes, self.row_starts, gradient), in_right, in_bias)
+        return [weighted_total(losses, weights.double()), in_right, in_bias, gradient]
 
     def hessians(self, point: Point, centres: Tensor, weights: Tensor) -> Tensor:
         """(k, r, r): the embedded rows' scatter about each class's centre, weighted by their curvature in its score."""

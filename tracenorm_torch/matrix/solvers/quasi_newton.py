@@ -1,7 +1,6 @@
 """The solver for a ridge alone: preconditioned L-BFGS on dense weights."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -9,14 +8,14 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.driver.solver import Goal, Status
-from tracenorm_torch.linalg.lbfgs import MEMORY, ValueAndGradient, descend
-from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.linalg.lbfgs import MEMORY, ValueAndGradient
 from tracenorm_torch.linalg.operators.low_precision import has_low_precision
 from tracenorm_torch.matrix.risk.dense import dense_point
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, Problem
-from tracenorm_torch.matrix.solvers.dense_preconditioner import DensePreconditioner, remove_common_shift
+from tracenorm_torch.matrix.solvers.dense_preconditioner import DensePreconditioner
 from tracenorm_torch.matrix.solvers.monitor import DualCandidate, GapMonitor, MonitoredState
+from tracenorm_torch.matrix.solvers.ridge_objective import RidgeObjective
 from tracenorm_torch.matrix.solvers.row_covariance import RowCovariance
 from tracenorm_torch.runtime.kernels import sum_of_squares, summing_dtype
 from tracenorm_torch.runtime.tensor_cores import steering
@@ -63,65 +62,27 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
     def step(self, problem: Problem, state: QuasiNewtonState, goal: Goal) -> QuasiNewtonState:
         """Measure the curvature, descend until the gap looks small enough, and estimate it."""
         objective, tangent, processes = _objective_of(problem), state.tangent, problem.risk.processes
-        wanted, iterations = _MARGIN * min(goal.tol, state.monitor.proof_threshold(goal)), 0
+        wanted = _MARGIN * min(goal.tol, state.monitor.proof_threshold(goal))
         memory = max(2, min(MEMORY, problem.risk.budget // (8 * tangent.position.nbytes)))
-        covariance = None  # a step that runs to its end needs a better one
         with steering(state.monitor.uses_tf32):
             inverse = objective.preconditioner(tangent.position, state.covariance, state.is_slow)
         start = _after_rough_start(objective, state, inverse, memory, goal)
+        def is_done(reached: ValueAndGradient, gains: list[float]) -> bool:
+            excess = inverse.estimate_excess(*objective.unpack(reached.gradient))
+            value, excess_read = processes.read(reached.value, excess)
+            return goal.gap(value, value - excess_read) <= wanted or goal.expired()
+
         with steering(state.monitor.uses_tf32):
-            tangent = start
-            for tangent, _ in objective.descend(start, inverse, _ITERATIONS, memory):
-                iterations += 1
-                value, excess = processes.read(
-                    tangent.value, inverse.estimate_excess(*objective.unpack(tangent.gradient))
-                )
-                if goal.gap(value, value - excess) <= wanted or goal.expired():
-                    covariance = inverse.covariance
-                    break
+            tangent, gains = objective.minimise(start, inverse, _ITERATIONS, memory, is_done)
         if state.monitor.uses_tf32:  # what is reported must be in true float32
             tangent = objective.evaluate(tangent.position)
         monitor = _with_gap(problem, goal, state.monitor, tangent, inverse.centres)
-        is_slow = state.is_slow or (iterations >= _SLOW_ITERATIONS and not problem.risk.is_cheap)
+        is_slow = state.is_slow or (len(gains) >= _SLOW_ITERATIONS and not problem.risk.is_cheap)
+        covariance = inverse.covariance if len(gains) < _ITERATIONS else None  # a step that ran to its end needs a better
         return QuasiNewtonState(monitor, tangent, state.ridge, covariance, is_slow)
 
     def finish(self, problem: Problem, state: QuasiNewtonState, goal: Goal) -> QuasiNewtonState:
         return state.with_last_proof(problem, goal)
-
-
-@dataclass(frozen=True)
-class RidgeObjective:
-    """risk + ridge · ‖W‖²_F / 2 as a function of [W; b], (d + 1, k), flattened."""
-
-    risk: ExampleRisk
-    ridge: float
-
-    def position_of(self, weights: Factored, bias: Tensor | None) -> Tensor:
-        bias = weights.right.new_zeros(len(weights.right)) if bias is None else bias
-        return _pack(remove_common_shift(self.risk, weights.to_dense()), bias)
-
-    def unpack(self, vector: Tensor) -> tuple[Tensor, Tensor]:
-        matrix = vector.view(-1, self.risk.shape[1])
-        return matrix[:-1], matrix[-1]
-
-    def evaluate(self, position: Tensor) -> ValueAndGradient:
-        weights, bias = self.unpack(position)
-        value, in_weights, in_bias = self.risk.evaluate_dense(weights, bias)
-        gradient = _pack(in_weights.add_(weights, alpha=self.ridge), in_bias * self.risk.has_intercept)
-        return ValueAndGradient(position, value + self.ridge / 2 * sum_of_squares(weights), gradient)
-
-    def preconditioner(
-        self, position: Tensor, covariance: RowCovariance | None, wants_hard_rows: bool = False
-    ) -> DensePreconditioner:
-        return DensePreconditioner(self.risk, self.ridge, *self.unpack(position), covariance, wants_hard_rows)
-
-    def descend(
-        self, tangent: ValueAndGradient, inverse: DensePreconditioner, steps: int, memory: int
-    ) -> Iterator[tuple[ValueAndGradient, float]]:
-        def precondition(gradient: Tensor) -> Tensor:
-            return _pack(*inverse.apply(*self.unpack(gradient)))
-
-        return descend(tangent, self.evaluate, precondition, steps, self.risk.processes, memory)
 
 
 def _after_rough_start(
@@ -182,7 +143,3 @@ def _with_gap(
 
 def _kept(risk: ExampleRisk, bias: Tensor) -> Tensor | None:
     return bias if risk.has_intercept else None
-
-
-def _pack(weights: Tensor, bias: Tensor) -> Tensor:
-    return torch.cat([weights, bias[None]]).flatten()

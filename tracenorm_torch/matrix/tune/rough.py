@@ -29,7 +29,7 @@ from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
 from tracenorm_torch.matrix.solvers.block.oracle import grow, next_probes, probe_count
 from tracenorm_torch.matrix.solvers.block.preconditioner import FactorPreconditioner
 from tracenorm_torch.matrix.solvers.block.state import Iterate
-from tracenorm_torch.matrix.solvers.quasi_newton import RidgeObjective
+from tracenorm_torch.matrix.solvers.ridge_objective import RidgeObjective
 from tracenorm_torch.matrix.tune.means import from_class_means, penalised_means
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties.trace_norm import TraceNorm
@@ -113,16 +113,17 @@ class RoughFitter:
 
     def _of_l2(self, ridge: float, start: Round, plan: Plan, goal: Goal) -> Iterator[Round]:
         position = RidgeObjective(self.risk, ridge).position_of(start.weights, start.bias)
+
+        def is_settled(_: object, gains: list[float]) -> bool:
+            return self._has_settled(before, gains) or goal.expired()
+
         for factor, iterations in plan:
-            objective, gains = RidgeObjective(self.risk, factor * ridge), list[float]()
+            objective = RidgeObjective(self.risk, factor * ridge)
             with self._rounding(objective.ridge):
                 inverse, tangent = objective.preconditioner(position, self.covariance), objective.evaluate(position)
                 (before,) = self.risk.processes.read(tangent.value)
-                for reached, gain in objective.descend(tangent, inverse, iterations, _MEMORY):
-                    position, gains = reached.position, [*gains, gain]
-                    if self._has_settled(before, gains) or goal.expired():
-                        break
-            is_done = factor == 1 and len(gains) < iterations
+                reached, gains = objective.minimise(tangent, inverse, iterations, _MEMORY, is_settled)
+            position, is_done = reached.position, factor == 1 and len(gains) < iterations
             weights, bias = objective.unpack(position)
             report = Report(before - sum(gains), rank=min(self.risk.shape))
             yield Round(report, dense_factors(self.risk, weights), bias if self.risk.has_intercept else None)

@@ -78,6 +78,8 @@ class Stage:
         risk = self.plain.risk
         self.shape, self.minimum = risk.shape, risk.minimum if "loss" in self.empty_scores else 0.0
         self.is_large: bool = not risk.is_cheap if like is None else like.is_large
+        # With very many classes, a screening is cheap beside the one trial that follows, and nothing else chooses.
+        self.is_decisive = like is not None and like.subset.has_very_many_classes and like.shape[1] > risk.shape[1]
         self.share = subset.share * count_rows(self.folds[0].training) / count_rows(subset.examples)  # of all rows
         self.full_rank = min(risk.shape[0], risk.shape[1] - risk.ignores_common_shift)
         self.max_rank = max_rank if max_rank is not None and max_rank < self.full_rank else None
@@ -106,8 +108,8 @@ class Stage:
     @property
     def tie(self) -> float:
         """A smaller difference in cost may be noise. Where trials are cheap, even a likely gain is worth one."""
-        if not self.is_large:
-            return _TIES[0]
+        if self.is_decisive or not self.is_large:
+            return _TIES[0] / (4 if self.is_decisive else 1)
         scores = [one.trial.scores for one in self.results.finished.values()]
         right = next((one.get("accuracy", 0.0) for one in scores), 0.0)
         return min(max(_NOISE / math.sqrt(1 + self.scorer.rows * (1 - right)), _TIES[0]), _TIES[1])
@@ -152,7 +154,7 @@ class Stage:
                 effort = Effort.SHRINKING
         if is_of_class_means(setting):
             effort = Effort.MEANS
-        elif self.subset.has_very_many_classes and not begun and nearest and not self._is_final(nearest):
+        elif self.subset.has_very_many_classes and not begun and [*map(self._is_final, results.finished)] == [False]:
             effort = Effort.FROM_MEANS
         unit = self.subset.width * min(fitter.data.ridge_unit() for fitter in fitters)
         ridge = float(f"{setting.ridge * unit:.2g}")

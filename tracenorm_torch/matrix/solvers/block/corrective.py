@@ -8,6 +8,7 @@ from tracenorm_torch.driver.solver import Goal
 from tracenorm_torch.linalg.operators.low_precision import has_low_precision
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.matrix.risk.base import Curvature, Risk, evaluation_cost
+from tracenorm_torch.matrix.risk.shortlist import TRUSTED
 from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.factors import FactoredMerit
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
@@ -39,7 +40,6 @@ _FINAL_RULE = _StoppingRule(8, most_iterations=40, least_gain=0.002)  # the whol
 _LONG_MOVE = 0.02  # of the merit: after a smaller gain, mending the point is not worth a pass over the scores
 _ROUGH_GAIN = 0.01  # of the merit: after a step that gained more, the next gains far more than bfloat16 errs by
 MOST_INFLATION = 1000  # bfloat16 then errs by a few percent of a move, which is less than the model does
-_TRUSTED = 0.35  # of the gain that a model forecast: with less, the true risk takes over
 
 
 def correct(
@@ -86,7 +86,7 @@ def correct(
             (forecast,) = risk.processes.read(first.value - end.value)
             moved = model.mend(moved) if forecast > _LONG_MOVE * abs(before) else moved
             reached = function.iterate_of(moved, singular_values)
-            if before - merit.value(reached) + rounding >= _TRUSTED * forecast:
+            if before - merit.value(reached) + rounding >= TRUSTED * forecast:
                 return reached
         return None
 
