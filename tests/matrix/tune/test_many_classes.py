@@ -30,7 +30,7 @@ NEAREST_MEAN = NearestCentroid().fit(X, y).score(X_TEST, Y_TEST)
 
 @pytest.fixture(autouse=True)
 def these_are_very_many(monkeypatch):
-    monkeypatch.setattr(subset, "_VERY_MANY", 400)
+    monkeypatch.setattr(subset, "VERY_MANY", 400)
     monkeypatch.setattr(subset, "_PART_ROWS", 600)
 
 
@@ -110,7 +110,9 @@ def test_a_histogram_of_the_scores_gives_their_temperature(scale):
 
 @pytest.mark.parametrize("shrink", [0.0, 0.3, 1 - 1e-9, 1.0])
 def test_dual_values_from_one_pass_are_the_conjugates(shrink):
-    scores = torch.randn(40, 7, generator=torch.Generator().manual_seed(0)).double() * torch.logspace(-2, 1, 40)[:, None]
+    scores = (
+        torch.randn(40, 7, generator=torch.Generator().manual_seed(0)).double() * torch.logspace(-2, 1, 40)[:, None]
+    )
     codes = torch.where(torch.arange(40) % 2 == 0, scores.argmax(1), scores.argmin(1))
     mixed = shrink * scores.softmax(1) + (1 - shrink) * F.one_hot(codes, 7).double()
     found = shrunk_entropies(entropy_terms(scores, codes), shrink)

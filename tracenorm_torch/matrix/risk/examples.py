@@ -282,7 +282,10 @@ class ExampleRisk(Risk):
         if self.row_count * self.shape[1] < _LONG_PASS or not self.processes.any(has_deadline()):
             return 0.0
         targets, seconds = self.targets[: min(self._chunk_rows, len(self.weights))], []
-        embedded, right = self.weights.new_zeros(len(targets), rank + 1), self.weights.new_zeros(rank + 1, self.shape[1])
+        embedded, right = (
+            self.weights.new_zeros(len(targets), rank + 1),
+            self.weights.new_zeros(rank + 1, self.shape[1]),
+        )
         for _ in range(3):
             began = time.perf_counter()
             float(product(self.loss.value_and_gradient(product(embedded, right), targets)[1], right.T).sum())
@@ -334,7 +337,10 @@ class ExampleRisk(Risk):
         if len(self.weights) <= 2 * count:
             return self, slice(None)
         part, rows = copy(self), _stratified_sample(self._exact_weights, count)
-        part.targets, part._exact_weights = as_codes(self.targets)[rows], self._exact_weights.sum().expand(count) / count
+        part.targets, part._exact_weights = (
+            as_codes(self.targets)[rows],
+            self._exact_weights.sum().expand(count) / count,
+        )
         part.weights = part._exact_weights.to(self.dtype)
         return part, rows
 

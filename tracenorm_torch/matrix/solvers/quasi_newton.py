@@ -67,6 +67,7 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
         with steering(state.monitor.uses_tf32):
             inverse = objective.preconditioner(tangent.position, state.covariance, state.is_slow)
         start = _after_rough_start(objective, state, inverse, memory, goal)
+
         def is_done(reached: ValueAndGradient, gains: list[float]) -> bool:
             excess = inverse.estimate_excess(*objective.unpack(reached.gradient))
             value, excess_read = processes.read(reached.value, excess)
@@ -78,7 +79,9 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
             tangent = objective.evaluate(tangent.position)
         monitor = _with_gap(problem, goal, state.monitor, tangent, inverse.centres)
         is_slow = state.is_slow or (len(gains) >= _SLOW_ITERATIONS and not problem.risk.is_cheap)
-        covariance = inverse.covariance if len(gains) < _ITERATIONS else None  # a step that ran to its end needs a better
+        covariance = (
+            inverse.covariance if len(gains) < _ITERATIONS else None
+        )  # a step that ran to its end needs a better
         return QuasiNewtonState(monitor, tangent, state.ridge, covariance, is_slow)
 
     def finish(self, problem: Problem, state: QuasiNewtonState, goal: Goal) -> QuasiNewtonState:

@@ -19,9 +19,8 @@ from tracenorm_torch.matrix.sparse_targets import as_codes
 from tracenorm_torch.runtime.kernels import sum_of_squares
 from tracenorm_torch.runtime.memory import MIB
 
-import os
 _MOST_COPIED = 256 * MIB  # of X, for the shortlists
-_NEAR = float(os.environ.get("NEAR",0.2))  # of the objective: a point is near the minimum if the preconditioner expects to gain less
+_NEAR = 0.2  # of the objective: a point is near the minimum if the preconditioner expects to gain less
 _WAYPOINT = 4  # the iteration to fall back on
 
 Descent = tuple[ValueAndGradient, list[float]]  # where L-BFGS ended, and what each iteration gained
@@ -81,7 +80,6 @@ class RidgeObjective:
         sampling = FINE if decrement_read <= _NEAR * abs(before) else FAR
         scores, room = risk.scores(Point(weights, weights.T, bias, rows)), dense_shortlist_room(*risk.shape)
         lists = Shortlists.draw(scores, as_codes(risk.targets), risk.weights, sampling, spread, room, risk.budget)
-        if os.environ.get("V"): print("lists",sampling,lists and len(lists.rows)/len(rows),room,decrement_read/before)
         if risk.processes.any(lists is None) or lists is None:
             return None
 
@@ -108,7 +106,6 @@ class RidgeObjective:
                 trail.append((end, gains[:]))
         for tried, gained in [(end, gains), *trail] if gains else ():
             reached = self.evaluate(tried.position)
-            if os.environ.get("V"): print(len(gained),before,sum(gained),before-float(reached.value))
             if before - risk.processes.read(reached.value)[0] >= TRUSTED * sum(gained):
                 return reached, gained
         return None
@@ -117,7 +114,7 @@ class RidgeObjective:
     def _rows(self) -> Tensor | None:
         """A dense copy of X, if shortlists are likely to pay. They are for CPUs, as in the block method."""
         risk = self.risk
-        if risk.is_cheap or not risk.has_plain_labels or not dense_shortlist_room(*risk.shape) or os.environ.get("NO"):
+        if risk.is_cheap or not risk.has_plain_labels or not dense_shortlist_room(*risk.shape):
             return None
         is_large = math.prod(risk.features.shape) * risk.dtype.itemsize > min(risk.budget // 8, _MOST_COPIED)
         if risk.processes.any(is_large or risk.features.is_sparse or risk.device.type != "cpu"):

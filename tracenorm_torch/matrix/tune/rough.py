@@ -23,7 +23,7 @@ from tracenorm_torch.matrix.risk.formulations import Penalised
 from tracenorm_torch.matrix.risk.origin import Origin, find_origin
 from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.atoms import prune
-from tracenorm_torch.matrix.solvers.block.corrective import MOST_INFLATION
+from tracenorm_torch.matrix.solvers.block.corrective import MOST_INFLATION, follow_local_model
 from tracenorm_torch.matrix.solvers.block.factors import FactoredMerit
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
 from tracenorm_torch.matrix.solvers.block.oracle import grow, next_probes, probe_count
@@ -31,11 +31,12 @@ from tracenorm_torch.matrix.solvers.block.preconditioner import FactorPreconditi
 from tracenorm_torch.matrix.solvers.block.state import Iterate
 from tracenorm_torch.matrix.solvers.ridge_objective import RidgeObjective
 from tracenorm_torch.matrix.tune.means import from_class_means, penalised_means
+from tracenorm_torch.matrix.tune.subset import VERY_MANY
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties.trace_norm import TraceNorm
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.randomness import generator_from
-from tracenorm_torch.runtime.tensor_cores import steering
+from tracenorm_torch.runtime.tensor_cores import is_in_bfloat16, steering
 
 # Rounds of L-BFGS: what multiplies the ridge, and the most iterations. From zero, a weak penalty would overshoot.
 _COLD_ROUNDS = ((100, 3), (10, 5))
@@ -101,7 +102,7 @@ class RoughFitter:
             lam = lam_ratio and lam_ratio * self.origin.lambda_max
             weights, bias = penalised_means(self.risk, self.empty, max_rank, self.seed, lam, ridge)
         first = Round(Report(math.inf), weights, bias if self.risk.has_intercept else None)
-        plan = _BRIEF_ROUNDS if effort is Effort.BRIEF else _ROUNDS if start.rank else _COLD_ROUNDS + _ROUNDS
+        plan = _BRIEF_ROUNDS if effort is Effort.BRIEF else _ROUNDS if weights.rank else _COLD_ROUNDS + _ROUNDS
         kind: Callable[..., Iterator[Round]] = (
             partial(self._of_trace_norm, lam_ratio, max_rank, effort) if lam_ratio else self._of_l2
         )
@@ -134,35 +135,26 @@ class RoughFitter:
         self, lam_ratio: float, max_rank: int | None, effort: Effort, ridge: float, start: Round, plan: Plan, goal: Goal
     ) -> Iterator[Round]:
         """While the present atoms are far from their best, many others seem to pay. So new ones wait for them."""
-        risk, generator, iterate, may_grow = (
-            self.risk,
-            generator_from(self.seed),
-            self._iterate_at(start, max_rank),
-            True,
-        )
-        for factor, iterations in plan if self.origin.lambda_max else ():
-            lam = factor**0.6 * lam_ratio * self.origin.lambda_max
-            form, origin, gains = Penalised(lam, factor * ridge), self.origin, list[float]()
+        risk, origin, generator = self.risk, self.origin, generator_from(self.seed)
+        iterate, is_settled = self._iterate_at(start, max_rank), True
+        has_all_atoms, before_growing = effort is Effort.SHRINKING, math.inf
+        for factor, iterations in plan if origin.lambda_max else ():
+            lam = factor**0.6 * lam_ratio * origin.lambda_max
+            form = Penalised(lam, factor * ridge)
+            merit = AugmentedLagrangian(form, lam, None)
             problem = Problem(
                 risk=risk, norm=TraceNorm(), form=form, origin=origin, start=origin.point, generator=generator
             )
-            merit, rank = AugmentedLagrangian(form, lam, None), iterate.point.rank
-            if effort is Effort.SHRINKING:
-                is_full = True
-            elif may_grow:
-                before, width = merit.value(iterate), probe_count(rank) if rank or max_rank is None else max_rank
-                iterate = self._grown(replace(problem, max_rank=max_rank), iterate, merit, width)
-                is_full = iterate.point.rank < rank + width // 2 or iterate.point.rank == max_rank
-            if iterate.point.rank:
-                iterate, gains = self._correct(iterate, merit, iterations, goal)
-            objective, may_grow = merit.value(iterate), factor > 1 or len(gains) < iterations
-            iterate = prune(problem, iterate, merit, _PRUNED * self._stake(objective)) if may_grow else iterate
+            if is_settled and effort is not Effort.SHRINKING:
+                before_growing = merit.value(iterate)
+                iterate, has_all_atoms = self._grown(replace(problem, max_rank=max_rank), iterate, merit)
+            iterate, is_settled = self._correct(iterate, merit, iterations, goal)
+            objective, is_settled = merit.value(iterate), is_settled or factor > 1
+            if is_settled:
+                iterate = prune(problem, iterate, merit, _PRUNED * self._stake(objective))
             yield Round(Report(objective, rank=iterate.point.rank), iterate.point.weights, iterate.point.bias)
-            if (
-                factor == 1
-                and may_grow
-                and (is_full or before - objective < _WORTH_MORE_ATOMS * self._stake(objective))
-            ):
+            gained_little = before_growing - objective < _WORTH_MORE_ATOMS * self._stake(objective)
+            if factor == 1 and is_settled and (has_all_atoms or gained_little):
                 return
 
     def _iterate_at(self, start: Round, max_rank: int | None) -> Iterate:
@@ -173,27 +165,42 @@ class RoughFitter:
         point = risk.point(Factored(*kept), start.bias)
         return Iterate(point, singular_values[:rank], risk.processes.read(risk.value(point))[0], 0.0)
 
-    def _grown(self, problem: Problem, iterate: Iterate, merit: AugmentedLagrangian, width: int) -> Iterate:
-        if iterate.point.rank == problem.max_rank:
-            return iterate
+    def _grown(self, problem: Problem, iterate: Iterate, merit: AugmentedLagrangian) -> tuple[Iterate, bool]:
+        """With new atoms, and whether that seems to be all of them."""
+        rank, limit = iterate.point.rank, problem.max_rank
+        if rank == limit:
+            return iterate, True
+        width = probe_count(rank) if rank or limit is None else limit
         probes, gradient = next_probes(problem, iterate, width)
         products = self.risk.gradient(iterate.point).matmul(probes) if gradient is None else product(gradient, probes)
-        return grow(problem, iterate, merit, products, gradient)[0]
+        iterate, _ = grow(problem, iterate, merit, products, gradient)
+        return iterate, iterate.point.rank < rank + width // 2 or iterate.point.rank == limit
 
     def _correct(
         self, iterate: Iterate, merit: AugmentedLagrangian, iterations: int, goal: Goal
-    ) -> tuple[Iterate, list[float]]:
+    ) -> tuple[Iterate, bool]:
+        """After L-BFGS, and whether it settled."""
         risk, point, before, gained = self.risk, iterate.point, merit.value(iterate), list[float]()
+        if not point.rank:
+            return iterate, True
 
         def is_done(gains: list[float]) -> bool:
             gained[:] = gains
             return self._has_settled(before, gains)
 
-        function = FactoredMerit(risk, risk.within(risk.given_rows), point, merit)
+        rows, within = risk.given_rows, risk.within(risk.given_rows)
+        function = FactoredMerit(risk, within, point, merit)
         with self._rounding(merit.form.ridge):
             inverse = FactorPreconditioner(risk, self.covariance, point, merit.lam, merit.form.ridge)
-            end = function.minimise(function.evaluate(function.start), inverse, iterations, is_done, goal)[-1]
-        return function.iterate_of(*function.point_at(risk.given_rows, end.position)), gained
+            found = within(point.left, point.right, point.bias)
+            is_rounded = is_in_bfloat16()  # dense products are then as quick as the sparse ones of a local model
+        if risk.shape[1] > VERY_MANY and not is_rounded and risk.has_local_model(int(risk.row_cost), point.rank):
+            reached, was_near = follow_local_model(function, rows, iterate, found, inverse, goal, may_round=False)
+            if reached is not None:
+                return reached, was_near
+        with self._rounding(merit.form.ridge):
+            end = function.minimise(function.tangent(function.start, found), inverse, iterations, is_done, goal)[-1]
+        return function.iterate_of(*function.point_at(rows, end.position)), len(gained) < iterations
 
     def _rounding(self, ridge: float) -> AbstractContextManager[None]:
         """A block in TF32, or in bfloat16 unless nearly equal columns would magnify its errors."""

@@ -141,7 +141,10 @@ class Scorer:
         return found | {"loss": loss / weight, "hits": max(found["r2"], -1.0)}
 
     def _thresholds(self, blocks: Blocks, temperature: float) -> list[float]:
-        scale, metric = LOGIT_SCALES[self._sigmoid] / temperature, "macro_f1" if "macro_f1" in self.names else "micro_f1"
+        scale, metric = (
+            LOGIT_SCALES[self._sigmoid] / temperature,
+            "macro_f1" if "macro_f1" in self.names else "micro_f1",
+        )
         chances = (((scores * scale).sigmoid_(), targets, weights) for scores, targets, weights in blocks())
         return choose_thresholds(chances, self.outputs, metric, self.processes).tolist()
 

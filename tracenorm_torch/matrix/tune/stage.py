@@ -78,7 +78,7 @@ class Stage:
         risk = self.plain.risk
         self.shape, self.minimum = risk.shape, risk.minimum if "loss" in self.empty_scores else 0.0
         self.is_large: bool = not risk.is_cheap if like is None else like.is_large
-        # With very many classes, a screening is cheap beside the one trial that follows, and nothing else chooses.
+        # With very many classes a screening chooses alone. Its trials are cheap, and the fits after it take all the time.
         self.is_decisive = like is not None and like.subset.has_very_many_classes and like.shape[1] > risk.shape[1]
         self.share = subset.share * count_rows(self.folds[0].training) / count_rows(subset.examples)  # of all rows
         self.full_rank = min(risk.shape[0], risk.shape[1] - risk.ignores_common_shift)
@@ -140,7 +140,7 @@ class Stage:
         if trial.lam_ratio:
             weakness = max(math.log2(_QUICK_LAM_RATIO / setting.lam_ratio), 0)
             halvings = math.log2(self.full_rank / max(trial.rank, 1))
-            cost += _WORTH_OF_SPEED * self.is_large * weakness - _WORTH_OF_HALVING * halvings
+            cost += _WORTH_OF_SPEED * (self.is_large + self.is_decisive) * weakness - _WORTH_OF_HALVING * halvings
         return math.inf if math.isnan(cost) else cost
 
     def _run(self, setting: Setting, start: list[LowRankLinear] | None) -> None:

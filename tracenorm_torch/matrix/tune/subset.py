@@ -18,7 +18,7 @@ _MOST_ROWS, _ROWS_AN_OUTPUT = 50_000, 30  # more rows than both of these change 
 _HELD_OUT_SHARE = 0.25  # of a sample's training rows
 _MOST_OUTPUTS = 384  # up to here, trials on all of them are cheap
 _PART_OUTPUTS, _PART_ROWS = 200, 1800  # enough to tell settings apart
-_VERY_MANY, _LARGE_PART, _MOST_PART_OUTPUTS = 3000, 4, 1500  # classes; a quarter of them is then screened, up to so many
+VERY_MANY, _LARGE_PART, _MOST_PART_OUTPUTS = 3000, 4, 1500  # classes; a quarter of them is then screened, up to so many
 _LEAST_HELD = 20  # rows; a part with fewer could not be scored
 _LEAST_SAVING = 3  # a part has at most a third of the outputs
 
@@ -39,7 +39,7 @@ class Subset:
     def has_very_many_classes(self) -> bool:
         """Whether even one trial on them all costs more than a whole search on a large part of them."""
         examples = self.examples
-        return examples.outputs > _VERY_MANY and has_plain_labels(examples.loss, examples.targets)
+        return examples.outputs > VERY_MANY and has_plain_labels(examples.loss, examples.targets)
 
     def fewer_rows(self, seed: int) -> Self | None:
         """A bounded number, or None if there are not many more than that."""

@@ -7,7 +7,7 @@ import torch
 from tracenorm_torch.driver.solver import Goal
 from tracenorm_torch.linalg.operators.low_precision import has_low_precision
 from tracenorm_torch.linalg.operators.rows import RowMatrix
-from tracenorm_torch.matrix.risk.base import Curvature, Risk, evaluation_cost
+from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, Risk, evaluation_cost
 from tracenorm_torch.matrix.risk.shortlist import TRUSTED
 from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.factors import FactoredMerit
@@ -68,30 +68,10 @@ def correct(
 
     may_round = allows_low_precision and float(preconditioner.inflation) <= MOST_INFLATION
 
-    def follow_local_model() -> Iterate | None:
-        """Where L-BFGS on a cheap model of the risk leads, if the true risk agrees that it is better."""
-        before = merit.value(iterate)
-        (decrement,) = risk.processes.read(first.gradient @ function.precondition(preconditioner, first.gradient) / 2)
-        is_near = decrement <= _NEAR * abs(before)
-        spread, centres = curvature.diagonal.sum(), preconditioner.embedded_centres
-        if (model := risk.local_model(rows, point, found, spread, centres, is_near, may_round)) is None:
-            return None
-        rule = (_FINAL_RULE if rows.shape[1] == risk.shape[0] else _NEAR_RULE) if is_near else _FAR_RULE
-        sharper = preconditioner if model.hessians is None else preconditioner.with_hessians(model.hessians)
-        on_model = FactoredMerit(risk, model.evaluate, point, merit)
-        trail = on_model.minimise(first, sharper, rule.most_iterations, rule.is_met, goal)
-        rounding = torch.finfo(risk.dtype).eps * abs(before)
-        for end in reversed(trail):  # a run that went beyond the model's reach may have begun well
-            moved, singular_values = function.point_at(rows, end.position)
-            (forecast,) = risk.processes.read(first.value - end.value)
-            moved = model.mend(moved) if forecast > _LONG_MOVE * abs(before) else moved
-            reached = function.iterate_of(moved, singular_values)
-            if before - merit.value(reached) + rounding >= TRUSTED * forecast:
-                return reached
-        return None
-
-    if risk.has_local_model(size, point.rank) and (reached := follow_local_model()) is not None:
-        return reached, curvature
+    if risk.has_local_model(size, point.rank):
+        reached, _ = follow_local_model(function, rows, iterate, found, preconditioner, goal, may_round)
+        if reached is not None:
+            return reached, curvature
     rule = _StoppingRule(_least_iterations(risk, size, point.rank, last.report.estimated_gap))
     if covariance is not None:
         is_between = _ALMOST * goal.tol < _gap_of(last, goal) < _FEW_ATOMS_MISSING
@@ -100,6 +80,38 @@ def correct(
     with steering(last.monitor.uses_tf32, may_round and is_far and has_low_precision(risk.dtype, risk.device)):
         end = function.minimise(first, preconditioner, rule.most_iterations, rule.is_met, goal)[-1]
     return function.iterate_of(*function.point_at(rows, end.position)), curvature
+
+
+def follow_local_model(
+    function: FactoredMerit,
+    rows: RowMatrix,
+    iterate: Iterate,
+    found: Evaluation,
+    preconditioner: FactorPreconditioner,
+    goal: Goal,
+    may_round: bool,
+) -> tuple[Iterate | None, bool]:
+    """Where L-BFGS on a cheap model of the risk leads, if the true risk agrees; and whether the minimum was near."""
+    risk, merit, point, first = function.risk, function.merit, iterate.point, function.tangent(function.start, found)
+    before = merit.value(iterate)
+    (decrement,) = risk.processes.read(first.gradient @ function.precondition(preconditioner, first.gradient) / 2)
+    is_near = decrement <= _NEAR * abs(before)
+    spread, centres = preconditioner.curvature.diagonal.sum(), preconditioner.embedded_centres
+    if (model := risk.local_model(rows, point, found, spread, centres, is_near, may_round)) is None:
+        return None, is_near
+    rule = (_FINAL_RULE if rows.shape[1] == risk.shape[0] else _NEAR_RULE) if is_near else _FAR_RULE
+    sharper = preconditioner if model.hessians is None else preconditioner.with_hessians(model.hessians)
+    on_model = FactoredMerit(risk, model.evaluate, point, merit)
+    trail = on_model.minimise(first, sharper, rule.most_iterations, rule.is_met, goal)
+    rounding = torch.finfo(risk.dtype).eps * abs(before)
+    for end in reversed(trail):  # a run that went beyond the model's reach may have begun well
+        moved, singular_values = function.point_at(rows, end.position)
+        (forecast,) = risk.processes.read(first.value - end.value)
+        moved = model.mend(moved) if forecast > _LONG_MOVE * abs(before) else moved
+        reached = function.iterate_of(moved, singular_values)
+        if before - merit.value(reached) + rounding >= TRUSTED * forecast:
+            return reached, is_near
+    return None, is_near
 
 
 def _gap_of(state: BlockState, goal: Goal) -> float:
