@@ -78,7 +78,7 @@ class Stage:
         risk = self.plain.risk
         self.shape, self.minimum = risk.shape, risk.minimum if "loss" in self.empty_scores else 0.0
         self.is_large: bool = not risk.is_cheap if like is None else like.is_large
-        # With very many classes a screening chooses alone. Its trials are cheap, and the fits after it take all the time.
+        # With very many classes a screening chooses alone. It is cheap, and the fits after it take all the time.
         self.is_decisive = like is not None and like.subset.has_very_many_classes and like.shape[1] > risk.shape[1]
         self.share = subset.share * count_rows(self.folds[0].training) / count_rows(subset.examples)  # of all rows
         self.full_rank = min(risk.shape[0], risk.shape[1] - risk.ignores_common_shift)
