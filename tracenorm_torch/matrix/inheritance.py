@@ -80,7 +80,7 @@ def move_quantiles(model: LowRankLinear, quantiles: list[float], origin: LowRank
 
     def measure(one: LowRankLinear) -> tuple[float, float]:
         """The usual mean score, and how far above it the usual familiarity lies."""
-        blocks = (scores for _, scores in score_blocks(one, sample.matrix))
+        blocks = (scores for _, scores in score_blocks(one, sample.matrix, examples.budget))
         parts = [torch.stack([scores.mean(1), familiarity(scores, one.link)], 1).cpu().double() for scores in blocks]
         found = torch.cat([examples.weights.new_zeros(0, 2), *parts])
         if examples.classes is not None and one.classes is not None:

@@ -11,7 +11,7 @@ from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.losses import Loss
-from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
+from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
 
 _SAMPLE_ROWS = 64  # on which a user's loss is tried
 
@@ -85,7 +85,7 @@ def sample_of(targets: Targets) -> Tensor:
 
 def dense_chunks(targets: Targets) -> Iterator[tuple[slice, Tensor]]:
     """Targets (n, k), a few rows at a time."""
-    size = rows_per_chunk(targets.shape[1] * torch.float64.itemsize, targets.device)
+    size = rows_per_chunk(targets.shape[1] * torch.float64.itemsize, targets.device, cpu_bytes=MIB)
     return ((rows, targets[rows]) for rows in chunks(len(targets), size))
 
 

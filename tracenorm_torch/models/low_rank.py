@@ -370,8 +370,8 @@ class LowRankLinear(FittedModel):
     def _tempered(self, values: Tensor) -> Tensor:
         return values if self.temperature == 1 else values / _checked_temperature(self)
 
-    def _score_blocks(self, embedding: Tensor) -> Iterator[tuple[slice, Tensor]]:
-        size = rows_per_chunk(self.out_features * embedding.element_size(), embedding.device)
+    def _score_blocks(self, embedding: Tensor, budget: int | None = None) -> Iterator[tuple[slice, Tensor]]:
+        size = rows_per_chunk(self.out_features * embedding.element_size(), embedding.device, budget)
         for rows in chunks(len(embedding), size):
             yield rows, scores_of(embedding[rows], self.right, self.bias)
 
@@ -421,12 +421,12 @@ class LowRankLinear(FittedModel):
 
 
 @torch.no_grad()
-def score_blocks(model: LowRankLinear, X: Any) -> Iterator[tuple[slice, Tensor]]:
+def score_blocks(model: LowRankLinear, X: Any, budget: int | None = None) -> Iterator[tuple[slice, Tensor]]:
     """Untempered scores of a few rows at a time, in float32 or, where `predict` would use it, float64.
 
     X is not checked for NaN.
     """
-    yield from model._score_blocks(model._embed_for_scores(X, check_finite=False))
+    yield from model._score_blocks(model._embed_for_scores(X, check_finite=False), budget)
 
 
 def chosen_labels(model: LowRankLinear, scores: Tensor) -> Tensor:

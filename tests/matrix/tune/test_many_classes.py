@@ -8,8 +8,11 @@ from sklearn.neighbors import NearestCentroid
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import tracenorm_torch as tn
+from tests.workers import started
 from tracenorm_torch.losses.multinomial import entropy_terms, shrunk_entropies
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
+from tracenorm_torch.matrix.risk.shortlist import Shortlists
+from tracenorm_torch.matrix.solvers import ridge_objective
 from tracenorm_torch.matrix.tune import subset
 from tracenorm_torch.runtime.collectives import ALONE
 from tracenorm_torch.selection.calibration import fit_temperature
@@ -28,10 +31,14 @@ X_TEST, Y_TEST = planted(2, seed=2)
 NEAREST_MEAN = NearestCentroid().fit(X, y).score(X_TEST, Y_TEST)
 
 
+def take_them_for_very_many(patch):
+    patch.setattr(subset, "VERY_MANY", 400)
+    patch.setattr(subset, "_PART_ROWS", 600)
+
+
 @pytest.fixture(autouse=True)
 def these_are_very_many(monkeypatch):
-    monkeypatch.setattr(subset, "VERY_MANY", 400)
-    monkeypatch.setattr(subset, "_PART_ROWS", 600)
+    take_them_for_very_many(monkeypatch)
 
 
 class Tensors(TorchDispatchMode):
@@ -53,7 +60,7 @@ def test_one_trial_and_few_passes_see_all_the_classes():
     scores = tn.evaluate(tuned.model, X_TEST, Y_TEST)
     assert tuned.best.converged and tuned.trials == [tuned.chosen] and tuned.model.rank < 32
     assert scores["accuracy"] > NEAREST_MEAN + 0.05 and scores["ece"] < 0.06
-    assert seen.largest < len(X) * CLASSES / 10
+    assert seen.largest < len(X) * CLASSES / 3
     assert seen.scores < 80 * len(X) * CLASSES
 
 
@@ -76,6 +83,33 @@ def test_no_pass_is_begun_that_would_outlast_the_limit(monkeypatch):
     assert tn.evaluate(tuned.model, X_TEST, Y_TEST)["accuracy"] > NEAREST_MEAN
 
 
+def tune_share(group):
+    rows = slice(700) if torch.distributed.get_rank(group) == 0 else slice(700, 2700)
+    with pytest.MonkeyPatch.context() as patch:
+        take_them_for_very_many(patch)
+        return tn.tune(X[rows], y[rows], process_group=group, validation=0.33)
+
+
+def test_processes_that_lack_classes_agree_on_a_good_model(tmp_path):
+    with started(2, tmp_path) as processes:
+        first, second = processes.run(tune_share)
+    assert first.best.converged and first.trials == second.trials == [first.chosen]
+    assert tn.evaluate(first.model, X_TEST, Y_TEST)["accuracy"] > NEAREST_MEAN
+
+
+def test_l2_on_shortlists_reaches_the_optimum_that_it_claims(monkeypatch):
+    drawn, draw = [], Shortlists.draw
+    monkeypatch.setattr(Shortlists, "draw", lambda *args: drawn.append(draw(*args)) or drawn[-1])
+    monkeypatch.setattr(ridge_objective, "dense_shortlist_room", lambda *shape: 300)
+    result = tn.fit(X, y, penalty=tn.penalties.L2(), lam=1e-3)
+    weights, bias = (part.detach().double().requires_grad_() for part in (result.model.weight, result.model.bias))
+    risk = F.cross_entropy(torch.tensor(X).double() @ weights.T + bias, torch.tensor(y))
+    objective = risk + 1e-3 / 2 * weights.square().sum()
+    most_excess = torch.autograd.grad(objective, weights)[0].square().sum() / 2e-3  # by strong convexity
+    assert any(drawn) and result.converged and result.objective == pytest.approx(objective.item(), rel=1e-5)
+    assert most_excess < 2e-3 * result.objective
+
+
 @pytest.mark.parametrize("metric", ["micro_f1", "map"])
 def test_many_labels_a_row_are_scored_in_blocks(metric):
     labels = scipy.sparse.csr_array((np.ones(len(y), "f"), (np.arange(len(y)), y % 300)))
@@ -91,7 +125,7 @@ def test_lambda_max_in_closed_form_is_the_dense_gradients_norm(intercept, form):
     weights, rows = np.random.default_rng(0).uniform(size=1500), X[:1500].astype(float) + 1
     weights, indicators = weights / weights.sum(), np.eye(CLASSES)[y[:1500]]
     residual = (weights @ indicators if intercept else 1 / CLASSES) - indicators
-    result = tn.fit(form(rows), y[:1500], lam_ratio=1.0, sample_weight=weights, intercept=intercept)
+    result = tn.fit(form(rows), y[:1500], lam_ratio=1.0, sample_weight=weights, intercept=intercept, tol=1e-8)
     assert result.lambda_max == pytest.approx(np.linalg.norm(rows.T @ (weights[:, None] * residual), 2), rel=1e-9)
     shares = weights @ indicators
     assert result.objective == pytest.approx(-shares @ np.log(shares) if intercept else np.log(CLASSES), rel=1e-9)

@@ -39,7 +39,7 @@ class HeldOut:
         examples = self.examples
         size = _TAKEN_ENTRIES // examples.matrix.shape[1] if isinstance(examples.matrix, Dense) else self.count
         for part in [examples] if self.rows is None else map(examples.take, self.rows.split(max(1, size))):
-            for rows, scores in score_blocks(model, part.matrix):
+            for rows, scores in score_blocks(model, part.matrix, examples.budget):
                 yield scores, part.targets[rows], part.weights[rows]
 
     @solving()
