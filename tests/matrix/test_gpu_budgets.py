@@ -18,9 +18,9 @@ from tracenorm_torch.linalg.operators.streamed import Streamed
 from tracenorm_torch.matrix.data.examples import examples_from
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.fitter import Fitter
+from tracenorm_torch.matrix.options import FitOptions, Strength
 from tracenorm_torch.matrix.risk.certificate import certify
 from tracenorm_torch.matrix.risk.formulations import Penalised
-from tracenorm_torch.matrix.settings import Method, Strength
 from tracenorm_torch.matrix.solvers.subspace import Subspace
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.runtime.randomness import generator_from
@@ -236,6 +236,6 @@ def test_half_features_are_embedded_on_tensor_cores_with_no_digit_lost(gpu, monk
 def test_a_large_subspace_on_a_gpu_is_x_itself(gpu):
     rows = MANY_X[:, :190].float().cuda()
     with solving():
-        fitter = Fitter(TrainingSet.prepare(examples_from(rows, MANY_Y)), Method.checked(None, seed=0, ridge=0.0))
+        fitter = Fitter(TrainingSet.prepare(examples_from(rows, MANY_Y)), FitOptions(seed=0))
         _, start = fitter.fit(Strength(lam_ratio=0.9), Controls(0.0, 1), warns=False)
     assert start.states[-1].sketch.space.rows is fitter.risk.features

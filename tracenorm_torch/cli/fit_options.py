@@ -8,11 +8,9 @@ from functools import partial
 from typing import Any
 
 import tracenorm_torch as tn
-from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.cli.classes import add_class_weight_argument
 from tracenorm_torch.cli.session import Session
-from tracenorm_torch.matrix.settings import Method, Strength
-from tracenorm_torch.runtime.memory import budget_bytes
+from tracenorm_torch.matrix.options import FitOptions
 
 Makers = Mapping[str, Callable[..., Any]]
 
@@ -126,16 +124,8 @@ def _add_solver_arguments(group: _ActionsContainer) -> None:
 def fit_options(args: Namespace, session: Session) -> dict[str, Any]:
     """The keywords of `tn.fit` that the flags set. Call it before loading data, so that a mistake shows at once."""
     options = {name: value for name in (*_PLAIN, *_STRENGTHS) if (value := getattr(args, name, None)) is not None}
-    for name in options.keys() & {*_STRENGTHS, "ridge", "whiten", "tol", "max_seconds"}:
-        check_number(name, options[name], least=0)
-    for name in options.keys() & {"max_iter", "max_rank", "seed"}:
-        check_count(name, options[name], least=int(name == "max_rank"))
-    if "memory_budget" in options:
-        budget_bytes(options["memory_budget"], session.device)
     options |= {keyword: part for keyword in _PARTS if (part := _part(keyword, args)) is not None}
-    penalty, solver, max_rank = (options.get(name) for name in ("penalty", "solver", "max_rank"))
-    method = Method.checked(penalty, solver, max_rank, ridge=options.get("ridge", 0.0))
-    method.check_strength(Strength(**{name: options[name] for name in options.keys() & _STRENGTHS}))
+    FitOptions(**options)
     if session.processes.size > 1:
         options["process_group"] = session.processes.group
     return options | {"device": session.device, "progress": session.progress}

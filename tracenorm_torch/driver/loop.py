@@ -88,6 +88,12 @@ class Controls:
         limit = math.inf if self.max_seconds is None else self.max_seconds
         return finishing_by(self.started + limit + max(_LEAST_GRACE, _GRACE * limit))
 
+    def restarted(self) -> "Controls":
+        """For one of several fits: its clock starts now, and its limit is the time that is left."""
+        now = time.perf_counter()
+        left = math.inf if self.max_seconds is None else max(0.0, self.max_seconds - (now - self.started))
+        return replace(self, max_seconds=left, started=now)
+
     def sooner(self, seconds: float) -> "Controls":
         """With the time limit brought forward."""
         return self if self.max_seconds is None else replace(self, max_seconds=max(self.max_seconds - seconds, 0))

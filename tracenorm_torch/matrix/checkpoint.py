@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor
 
@@ -11,13 +11,17 @@ from tracenorm_torch.checks import warn_at_caller
 from tracenorm_torch.driver.loop import Iteration, Run, Tally
 from tracenorm_torch.linalg.decompositions.covariance import Spectrum
 from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.matrix.data.examples import Examples
 from tracenorm_torch.matrix.data.task import Task
+from tracenorm_torch.matrix.data.training_set import TrainingSet
+from tracenorm_torch.matrix.options import FitOptions
 from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.storage import Format, PathLike, Record, check_writable, remove_leftovers
 
 CHECKPOINT = Format("checkpoint", version=2)
 _OF_VERSION_1 = {"ridge": 0.0, "whiten": 0.0}  # settings that it did not store
+T = TypeVar("T")
 _MOST_NAMED = 4  # columns or classes in a message
 
 
@@ -38,9 +42,24 @@ class CheckpointFile:
         with self.risk.processes.failing_together():
             if self.risk.processes.is_first:
                 try:
-                    kind.write(self.path, self.identify(make_record()))
+                    kind.write(self.path, self._identified(make_record()))
                 except OSError as error:
                     self._warn_once(error)
+
+    def load(self, kind: Format, parse: Callable[[Record, list[str]], T]) -> T | None:
+        """What the file holds, for every process, or None if there is none yet.
+
+        `parse` is given the ways in which its run differs from this one, and may add more. Any is an error.
+        """
+
+        def checked(record: Record) -> tuple[T, list[str]]:
+            differences = self._differences(record)
+            return parse(record, differences), differences
+
+        contents, differences = _read(kind, self.path, self.risk.processes, checked) or (None, [])
+        if differences:
+            raise self.refusal(differences)
+        return contents
 
     def side_file(self, suffix: str) -> str | None:
         """The checkpoint of one fit within this run, or None if it could not be written."""
@@ -59,8 +78,8 @@ class CheckpointFile:
             cause = getattr(error, "strerror", None) or error
             warn_at_caller(f"the run goes on, but its checkpoint {self.path} cannot be written: {cause}", UserWarning)
 
-    def identify(self, record: Record) -> Record:
-        """The record with what `differences` needs."""
+    def _identified(self, record: Record) -> Record:
+        """The record with what `_differences` needs."""
         fields = {"settings": self.settings, "layout": self.layout}
         record = Record(record.tensors, {**fields, **record.fields}).including("data", Record(self.fingerprint.sums))
         if self.spectrum is None:
@@ -68,13 +87,13 @@ class CheckpointFile:
         tensors = {"vectors": self.spectrum.vectors, "values": self.spectrum.values}
         return record.including("whitening", Record(tensors, {"mean": self.spectrum.mean}))
 
-    def differences(self, record: Record) -> list[str]:
+    def _differences(self, record: Record) -> list[str]:
         """How the fit that the record belongs to differs from this one."""
-        found = _differences(record.fields["layout"], self.layout)
+        found = _changes(record.fields["layout"], self.layout)
         if not found and (difference := self.fingerprint.difference((record.part("data") or Record()).tensors)):
             found = [self._describe(*difference)]
         defaults = {name: value for name, value in _OF_VERSION_1.items() if name in self.settings}
-        return found + _differences(defaults | record.fields["settings"], self.settings)
+        return found + _changes(defaults | record.fields["settings"], self.settings)
 
     def _describe(self, aspect: str, places: list[int]) -> str:
         names, kind = self.layout.get("classes"), "class"
@@ -109,28 +128,19 @@ class Checkpoint(CheckpointFile):
 
     def read(self) -> tuple[Point, Tally] | None:
         """Where the run had got to, or None if there is no file yet. Its bound is left to be proved again."""
-        found = None
-        with self.risk.processes.failing_together():
-            if self.risk.processes.is_first and os.path.exists(self.path):
-                found = self._checked_contents()
-        if (found := self.risk.processes.agree(found)) is None:
+        if (found := self.load(CHECKPOINT, self._parse)) is None:
             return None
         left, right, bias = (None if t is None else t.to(self.risk.device, self.risk.dtype) for t in found[0])
         assert left is not None and right is not None
         return self.risk.point(Factored(left, right), bias), found[1]
 
-    def _checked_contents(self) -> tuple[list[Tensor | None], Tally]:
-        with CHECKPOINT.read(self.path) as record:
-            fields, tensors = record.fields, record.tensors
-            differences = self.differences(record)
-            history = [Iteration(**line) for line in fields["history"]]
-            tally = Tally(iterations=int(fields["iterations"]), history=history, seconds=float(fields["seconds"]))
-            parts = [tensors["left"], tensors["right"], tensors.get("bias")]
-            if not differences:
-                self._check_parts(*parts)
-        if differences:
-            raise self.refusal(differences)
-        return parts, tally
+    def _parse(self, record: Record, differences: list[str]) -> tuple[list[Tensor | None], Tally]:
+        fields, tensors = record.fields, record.tensors
+        history = [Iteration(**line) for line in fields["history"]]
+        parts = [tensors["left"], tensors["right"], tensors.get("bias")]
+        if not differences:
+            self._check_parts(*parts)
+        return parts, Tally(iterations=int(fields["iterations"]), history=history, seconds=float(fields["seconds"]))
 
     def _check_parts(self, left: Any, right: Any, bias: Tensor | None) -> None:
         if Factored(left, right).shape != self.risk.shape or (bias is not None and bias.shape != right.shape[:1]):
@@ -139,28 +149,39 @@ class Checkpoint(CheckpointFile):
             raise ValueError("its factors hold NaN or infinity")
 
 
-def stored_settings(kind: Format, path: PathLike | None, processes: Processes) -> dict[str, Any] | None:
-    """The settings of the run whose checkpoint this is. None if there is no file, or it is of another kind."""
-    settings = None
+def is_checkpoint_of_one_fit(path: PathLike | None, processes: Processes) -> bool:
     with processes.failing_together():
-        if path is not None and processes.is_first and os.path.isfile(path) and kind.is_kind_of(path):
-            with kind.read(path) as record:
-                settings = dict(record.fields["settings"])
-    return processes.agree(settings)
+        is_one = path is not None and processes.is_first and os.path.isfile(path) and CHECKPOINT.is_kind_of(path)
+    return processes.agree(is_one)
 
 
-def stored_spectrum(kind: Format, path: PathLike | None, processes: Processes) -> Spectrum | None:
-    """What a checkpoint keeps of its whitening, if there is one, so that a resumed run solves the very same problem."""
-    spectrum = None
+def resumable_training_set(examples: Examples, options: FitOptions, kind: Format, chooses_scaling: bool) -> TrainingSet:
+    """A run that resumes keeps the scaling and the whitening of its checkpoint, and so solves the very same problem."""
+
+    def geometry(record: Record) -> tuple[bool | None, Spectrum | None]:
+        spectrum = None
+        if (part := record.part("whitening")) is not None:
+            spectrum = Spectrum(part.tensors["vectors"], part.tensors["values"], float(part.fields["mean"]))
+        return record.fields["settings"].get("standardize"), spectrum
+
+    scaling, spectrum = _read(kind, options.checkpoint, options.processes, geometry) or (None, None)
+    scaling = bool(options.standardize) if options.processes.any(not chooses_scaling) else scaling
+    return TrainingSet.prepare(
+        examples, intercept=options.intercept, standardize=scaling, whiten=options.whiten, spectrum=spectrum
+    )
+
+
+def _read(kind: Format, path: PathLike | None, processes: Processes, parse: Callable[[Record], T]) -> T | None:
+    """The first process reads for all."""
+    found = None
     with processes.failing_together():
         if path is not None and processes.is_first and os.path.isfile(path):
             with kind.read(path) as record:
-                if (part := record.part("whitening")) is not None:
-                    spectrum = Spectrum(part.tensors["vectors"], part.tensors["values"], float(part.fields["mean"]))
-    return processes.agree(spectrum)
+                found = parse(record)
+    return processes.agree(found)
 
 
-def _differences(saved: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+def _changes(saved: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
     return [
         f"its {name} differ" if name == "classes" else f"{name} was {saved.get(name)} and is now {wanted.get(name)}"
         for name in sorted(saved.keys() | wanted.keys())

@@ -7,19 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tracenorm_torch.driver.loop import Controls, Iteration
+from tracenorm_torch.driver.loop import Iteration
 from tracenorm_torch.linalg.operators.conversion import Device, as_matrix
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.losses import Loss, Multinomial, Squared
-from tracenorm_torch.losses.base import check_loss
 from tracenorm_torch.matrix.data.precision import dwarfs_spread, working_dtype
 from tracenorm_torch.matrix.data.task import Task
 from tracenorm_torch.matrix.fitter import Fitter, WarmStart
+from tracenorm_torch.matrix.options import FitOptions
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.risk.entries import EntryRisk, entries_at
-from tracenorm_torch.matrix.settings import Method, Strength, checked_init
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
@@ -138,9 +137,9 @@ def complete_matrix(
         >>> round(float(tn.complete_matrix(observed, lam_ratio=0.001).predict(1, 1)))
         4
     """
-    strength, method = Strength(lam, lam_ratio, radius, target_risk), Method.checked(penalty, solver, max_rank, seed)
-    controls, start = Controls(tol, max_iter, max_seconds, callback, progress), checked_init(init)
-    loss = check_loss(Squared() if loss is None else loss)
+    options = FitOptions.of(locals())
+    options.refuse_l2()
+    loss, controls = Squared() if loss is None else loss, options.controls()
     if isinstance(loss, Multinomial):
         raise ValueError("Multinomial needs whole rows of scores: for entries of 0 and 1 use Logistic()")
     with solving(), controls.time_limit():
@@ -151,7 +150,7 @@ def complete_matrix(
         dtype = working_dtype(entries.dtype, entries.device, tol, len(values), is_far)
         budget = budget_bytes(memory_budget, entries.device)
         task = _Entries(EntryRisk(_in_dtype(entries, dtype), loss, intercept, budget), entries.dtype)
-        result, _ = Fitter(task, method).fit(strength, controls, WarmStart.of(start), checkpoint)
+        result, _ = Fitter(task, options).fit(options.strength, controls, WarmStart.of(options.init), checkpoint)
         return CompletionResult(**vars(result))
 
 

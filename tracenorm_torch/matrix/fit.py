@@ -4,13 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from tracenorm_torch.checks import check_number
-from tracenorm_torch.driver.loop import Controls, Iteration
+from tracenorm_torch.driver.loop import Iteration
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
-from tracenorm_torch.matrix.checkpoint import CHECKPOINT, stored_settings, stored_spectrum
+from tracenorm_torch.matrix.checkpoint import CHECKPOINT, resumable_training_set
 from tracenorm_torch.matrix.data.columns import UsedColumns
-from tracenorm_torch.matrix.data.examples import ClassWeight, examples_from
+from tracenorm_torch.matrix.data.examples import ClassWeight
 from tracenorm_torch.matrix.data.projection import projected
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.fitter import Fitter, WarmStart
@@ -21,17 +20,16 @@ from tracenorm_torch.matrix.inheritance import (
     note_on_lost_classes,
     with_outputs_of,
 )
+from tracenorm_torch.matrix.options import FitOptions, checked_init, note_class_weight
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.room import streaming_if_memory_runs_out
-from tracenorm_torch.matrix.settings import Method, Strength, checked_init, note_class_weight
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.inputs import features_for
 from tracenorm_torch.models.low_rank import LowRankLinear
-from tracenorm_torch.models.settings import STRENGTHS
-from tracenorm_torch.penalties import L1, GroupLasso, Penalty, TraceNorm
-from tracenorm_torch.runtime.collectives import Processes, processes_of
+from tracenorm_torch.penalties import Penalty, TraceNorm
+from tracenorm_torch.runtime.collectives import processes_of
 from tracenorm_torch.runtime.kernels import solving
-from tracenorm_torch.storage import Format, PathLike
+from tracenorm_torch.storage import PathLike
 
 
 @streaming_if_memory_runs_out
@@ -123,58 +121,28 @@ def fit(
         >>> result.converged, result.model.predict(X[:2]).tolist()
         (True, [0, 0])
     """
-    given: dict[str, Any] = {"lam": lam, "lam_ratio": lam_ratio, "radius": radius, "target_risk": target_risk}
-    given |= {"ridge": ridge, "loss": loss, "penalty": penalty, "max_rank": max_rank, "class_weight": class_weight}
-    given |= {"intercept": intercept, "standardize": standardize, "whiten": whiten, "projection": projection}
-    given = {name: value for name, value in given.items() if value is not None}
-    processes = processes_of(process_group, device, X)
+    given, processes = FitOptions.given_in(locals()), processes_of(process_group, device, X)
     with processes.failing_together():
         init = checked_init(init)
         inherited = inherited_settings(init, given)
-        setting = ({"ridge": 0.0, "intercept": True, "whiten": 0.0} | inherited | given).get
-        strength = Strength(**{name: setting(name) for name in STRENGTHS})
-        ridge = check_number("ridge", setting("ridge"))
-        method = Method.checked(setting("penalty"), solver, setting("max_rank"), seed, ridge)
-        method.check_strength(strength)
-        controls = Controls(tol, max_iter, max_seconds, callback, progress, processes)
-        whiten, projection = check_number("whiten", setting("whiten"), least=0), setting("projection")
+        options = FitOptions.of(inherited | given, processes=processes)
         X = X if init is None else features_for(init, X)
-    with processes.failing_together(), solving(), controls.time_limit():
-        options: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "processes": processes, "tol": tol}
-        examples = examples_from(X, y, setting("loss"), sample_weight, class_weight=setting("class_weight"), **options)
-        spectrum = stored_spectrum(CHECKPOINT, checkpoint if whiten else None, processes)
-        is_free = may_standardize(method, *map(setting, STRENGTHS), projection)
-        scaling, is_automatic = choose_scaling(setting("standardize"), is_free, CHECKPOINT, checkpoint, processes)
-        needs_all_columns = whiten or checkpoint is not None or projection is not None
-        columns = UsedColumns.of(examples, keeps_all=bool(needs_all_columns) or not isinstance(method.norm, TraceNorm))
+    with processes.failing_together(), solving(), options.controls().time_limit():
+        examples, chooses_scaling = options.examples(X, y, sample_weight), options.chooses_scaling()
+        needs_all_columns = options.whiten or checkpoint is not None or options.projection is not None
+        columns = UsedColumns.of(examples, keeps_all=bool(needs_all_columns) or not isinstance(options.norm, TraceNorm))
         examples, earlier = columns.restrict(examples), init and columns.narrow(init)
-        options = {"intercept": setting("intercept"), "standardize": scaling, "whiten": whiten, "spectrum": spectrum}
-        data = TrainingSet.prepare(examples, **options)
-        data = data if projection is None else projected(data, projection)
+        data = resumable_training_set(examples, options, CHECKPOINT, chooses_scaling)
+        data = data if options.projection is None else projected(data, options.projection)
         start = WarmStart.of(earlier and with_outputs_of(examples, earlier))
-        result, _ = Fitter(data, method).fit(strength, controls, start, checkpoint)
-        note_class_weight(result.model, setting("class_weight"))
+        result, _ = Fitter(data, options).fit(options.strength, options.controls(), start, checkpoint)
+        note_class_weight(result.model, options.class_weight)
         if inherited and init and earlier:
             inherit_calibration(result.model, earlier, examples)
             inherit_inputs(result.model, init)
             result = _with_note(result, note_on_lost_classes(result.model, init))
         columns.widen(result.model)
-        return noting_standardization(result) if is_automatic else result
-
-
-def may_standardize(method: Method, *strengths: object) -> bool:
-    """Whether scaling is ours to choose. A strength states a problem, and scaling changes what other norms mean."""
-    has_strength = bool(method.ridge) or any(strength is not None for strength in strengths)
-    return not has_strength and isinstance(method.norm, TraceNorm | L1 | GroupLasso)
-
-
-def choose_scaling(
-    standardize: bool | None, is_free: bool, kind: Format, checkpoint: PathLike | None, processes: Processes
-) -> tuple[bool | None, bool]:
-    """`standardize` for `TrainingSet.prepare`, and whether it is ours to choose. A resumed run keeps its choice."""
-    if processes.any(standardize is not None or not is_free):
-        return bool(standardize), False
-    return (stored_settings(kind, checkpoint, processes) or {}).get("standardize"), True
+        return noting_standardization(result) if chooses_scaling else result
 
 
 def noting_standardization(result: FitResult) -> FitResult:
@@ -205,30 +173,12 @@ def lambda_max(
 ) -> float:
     """The least lam at which W = 0 is optimal: the dual norm of the gradient there.
 
-    Args:
-        X: (n, d) features, in any form that `tn.fit` takes.
-        y: (n,) labels, or (n, k) targets.
-        loss: `Multinomial()` for labels and `Squared()` for targets by default.
-        penalty: A norm, `TraceNorm()` by default. For `L2()` it is the trace norm's, which `lam_ratio` is a share of.
-        intercept: Whether the model has one.
-        standardize: Take it on features scaled to unit variance.
-        whiten: Take it on whitened features, as `tn.fit` makes them.
-        sample_weight: (n,) weights of at least 0.
-        class_weight: "balanced", or a mapping from labels to positive numbers.
-        device: Where to work; by default where X is.
-        process_group: Processes that each pass their own rows.
-        memory_budget: Bytes, or text such as "4GiB", for temporaries.
-
-    Returns:
-        The same number on every process.
-
-    Raises:
-        ValueError: If an argument or the data is bad.
+    The arguments are those of `tn.fit`. For `L2()` it is the trace norm's, which `lam_ratio` is a share of.
     """
-    processes = processes_of(process_group, device, X)
+    given, processes = FitOptions.given_in(locals()), processes_of(process_group, device, X)
+    with processes.failing_together():
+        options = FitOptions.of(given, processes=processes)
     with processes.failing_together(), solving():
-        method = Method.checked(penalty, ridge=0.0)
-        placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "processes": processes}
-        examples = examples_from(X, y, loss, sample_weight, class_weight=class_weight, states=0, **placement)
+        examples = options.examples(X, y, sample_weight, states=0)
         data = TrainingSet.prepare(examples, intercept=intercept, standardize=standardize, whiten=whiten)
-        return Fitter(data, method).origin.lambda_max
+        return Fitter(data, options).origin.lambda_max

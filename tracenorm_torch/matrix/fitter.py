@@ -14,13 +14,13 @@ from tracenorm_torch.matrix.checkpoint import Checkpoint
 from tracenorm_torch.matrix.data.projection import ProjectedMap
 from tracenorm_torch.matrix.data.task import Task
 from tracenorm_torch.matrix.data.training_set import TrainingSet
+from tracenorm_torch.matrix.options import FitOptions, Strength
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.matrix.risk.floor import floor_at_optimum
 from tracenorm_torch.matrix.risk.formulations import Formulation, ridge_term
 from tracenorm_torch.matrix.risk.origin import Origin, find_origin
 from tracenorm_torch.matrix.room import advising_on_memory, check_room, state_bytes
-from tracenorm_torch.matrix.settings import Method, Strength
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, MatrixState, Problem
 from tracenorm_torch.matrix.solvers.monitor import GapMonitor, MonitoredState
 from tracenorm_torch.matrix.solvers.one_atom import compact
@@ -51,19 +51,19 @@ class WarmStart:
 
 
 class Fitter:
-    """One task (a training set, or `Task(risk)` for any risk) and method, to be solved at any strengths."""
+    """One task (a training set, or `Task(risk)` for any risk) and its options, to be solved at any strengths."""
 
-    def __init__(self, task: Task, method: Method) -> None:
-        self.task, self.method, self.risk = task, method, task.risk
+    def __init__(self, task: Task, options: FitOptions) -> None:
+        self.task, self.options, self.risk = task, options, task.risk
 
     @cached_property
     def origin(self) -> Origin:
         with solving():
-            return find_origin(self.risk, self.method.norm)
+            return find_origin(self.risk, self.options.norm)
 
     def settings(self) -> dict[str, Any]:
         """What defines the problem, apart from the data and the strength."""
-        return self.task.settings | self.method.settings()
+        return self.task.settings | self.options.settings()
 
     @solving()
     def fit(
@@ -83,11 +83,11 @@ class Fitter:
         states = () if start is None or tally is not None else start.states
         if not states:  # else the solver's state is there already
             first = point or (start and start.model)
-            check_room(self.risk, self.method.is_l2, first.rank if first else 0)
+            check_room(self.risk, self.options.is_l2, first.rank if first else 0)
         form = self._formulation(strength)
         rounding = torch.finfo(self.risk.dtype).eps ** _ROUNDING_POWER
         controls = replace(controls, gap_floor=form.gap_floor(self.origin), rounding=rounding)
-        solver, save = self.method.solver_for(form), None if file is None else file.write
+        solver, save = self.options.solver_for(form), None if file is None else file.write
         if keep is not None:
             save = partial(self._keep, keep)
 
@@ -123,7 +123,7 @@ class Fitter:
         value = float(task.risk.value(point))
         if form.ridge:
             value += ridge_term(form, point.weights.singular_values())
-        return self.risk.processes.agree(form.objective(value, self.method.norm.of_factors(point.weights)))
+        return self.risk.processes.agree(form.objective(value, self.options.norm.of_factors(point.weights)))
 
     def _keywords(self, data: TrainingSet, info: dict[str, Any]) -> dict[str, Any]:
         """A model's `settings`. They have lam for lam_ratio, unless it came from a mere estimate of lambda_max."""
@@ -132,8 +132,8 @@ class Fitter:
         settings = settings_in({name: info[name] for name in info if name != unused}, data.examples.classes is not None)
         if "loss" in settings or not loss.is_built_in:
             settings["loss"] = loss
-        if "penalty" in settings and not self.method.is_l2:
-            settings["penalty"] = self.method.norm
+        if "penalty" in settings:
+            settings["penalty"] = self.options.penalty
         if isinstance(features, ProjectedMap):
             settings["projection"] = features.projection.to(data.model_dtype)
         return settings
@@ -145,7 +145,7 @@ class Fitter:
     def _check_start(
         self, strength: Strength, controls: Controls, start: WarmStart | None, checkpoint: PathLike | None
     ) -> None:
-        norm = self.method.norm
+        norm = self.options.norm
         if (start is not None or checkpoint is not None) and not norm.has_value:
             name = type(norm).__name__
             raise ValueError(f"init and checkpoint need the norm of given weights: define {name}.value(weights)")
@@ -153,7 +153,7 @@ class Fitter:
             return
         size = None if start is None else sum(float(part.cpu().double().norm()) for part in start.model.parameters())
         run = {
-            "solver": repr(self.method.solver),
+            "solver": repr(self.options.solver),
             "max_iter": controls.max_iter,
             "init": None if size is None else f"a model of size {size:.9g}",
             "checkpoint": None if checkpoint is None else "a file",
@@ -162,10 +162,10 @@ class Fitter:
 
     def _formulation(self, strength: Strength) -> Formulation:
         risk, origin = self.risk, self.origin
-        form = self.method.formulation(strength, origin.lambda_max)
+        form = self.options.formulation(strength, origin.lambda_max)
         form.check_reachable(risk, origin)
         if risk.minimum == -torch.inf and risk.dual_value(origin.point, 0.5) == -torch.inf:
-            return form.with_floor(partial(floor_at_optimum, risk, self.method.norm, origin))
+            return form.with_floor(partial(floor_at_optimum, risk, self.options.norm, origin))
         return form
 
     def _run(
@@ -182,12 +182,12 @@ class Fitter:
             start, states = self.origin.point, ()
         problem = Problem(
             risk=self.risk,
-            norm=self.method.norm,
+            norm=self.options.norm,
             form=form,
             origin=self.origin,
             start=start,
-            generator=generator_from(self.method.seed, self.risk.processes),
-            max_rank=self.method.max_rank,
+            generator=generator_from(self.options.seed, self.risk.processes),
+            max_rank=self.options.max_rank,
             margin=max(4 * torch.finfo(self.task.model_dtype).eps, 1e-13),
             earlier_states=states,
             can_widen=self._can_widen,
@@ -215,7 +215,7 @@ class Fitter:
 
     @cached_property
     def _wider(self) -> "Fitter":
-        return Fitter(self.task.widen(), self.method)
+        return Fitter(self.task.widen(), self.options)
 
     def _has_room_to_widen(self, rank: int) -> bool:
         if not self._can_widen:
@@ -254,7 +254,7 @@ class Fitter:
             objective=objective,
             lower_bound=lower_bound,
             gap=run.gap,
-            lam=form.ridge if self.method.is_l2 else run.state.lam,
+            lam=form.ridge if self.options.is_l2 else run.state.lam,
             lambda_max=self.origin.lambda_max,
             status=run.status,
             probabilistic=run.probabilistic,
@@ -263,7 +263,7 @@ class Fitter:
             resumed_from=0,
             note=note,
             history=run.history,
-            ridge=self.method.ridge,
+            ridge=self.options.ridge,
             whitening=self.task.whitening,
         )
 
@@ -276,7 +276,7 @@ class Fitter:
 
     def _may_differ(self, model: LowRankLinear, solver: MatrixSolver[Any]) -> bool:
         """Whether the model's objective may not be the run's: it is a rounded copy, or the run's norm was a bound."""
-        norm = self.method.norm
+        norm = self.options.norm
         is_rounded = model.left.dtype != self.risk.dtype or not solver.has_balanced_answer
         if model.bias is not None:  # it may cancel a large mean of the features
             is_rounded |= float(model.bias.abs().max()) * torch.finfo(model.bias.dtype).eps > _COARSE_BIAS

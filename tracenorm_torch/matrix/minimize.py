@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import check_count, check_number
-from tracenorm_torch.driver.loop import Controls, Iteration
+from tracenorm_torch.driver.loop import Iteration
 from tracenorm_torch.linalg.operators.conversion import Device, as_device, as_matrix
 from tracenorm_torch.matrix.data.task import Task
 from tracenorm_torch.matrix.fitter import Fitter, WarmStart
+from tracenorm_torch.matrix.options import FitOptions
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.risk.function import FunctionRisk
-from tracenorm_torch.matrix.settings import Method, Strength, checked_init
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
@@ -109,14 +109,13 @@ def minimize(
         >>> tn.minimize(lambda W: (W - target).square().sum() / 2, (2, 2), lam=1.0).model.rank
         1
     """
-    strength, method = Strength(lam, lam_ratio, radius, target_risk), Method.checked(penalty, solver, max_rank, seed)
-    controls = Controls(tol, max_iter, max_seconds, callback, progress)
-    risk = _checked_risk(function, shape, minimum, dtype, device)
-    start = checked_init(_as_model(init) if isinstance(init, Tensor) else init)
-    if minimum is None and not strength.is_constraint and method.norm.free_direction(shape[0]) is not None:
-        raise ValueError(f"{type(method.norm).__name__} leaves a direction free: give the function's minimum=")
+    options = FitOptions.of(locals(), init=_as_model(init) if isinstance(init, Tensor) else init)
+    options.refuse_l2()
+    risk, controls = _checked_risk(function, shape, minimum, dtype, device), options.controls()
+    if minimum is None and not options.strength.is_constraint and options.norm.free_direction(shape[0]) is not None:
+        raise ValueError(f"{type(penalty).__name__} leaves a direction free: give the function's minimum=")
     with controls.time_limit():
-        result, _ = Fitter(Task(risk), method).fit(strength, controls, WarmStart.of(start))
+        result, _ = Fitter(Task(risk), options).fit(options.strength, controls, WarmStart.of(options.init))
     return MinimizeResult(**vars(result))
 
 

@@ -13,8 +13,8 @@ from tracenorm_torch.linalg.operators.conversion import Device, as_matrix
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.losses.base import check_loss
+from tracenorm_torch.matrix.options import FitOptions
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
-from tracenorm_torch.matrix.settings import Method
 from tracenorm_torch.matrix.solvers.simplicial.averaged import Averaged, AveragedSteps
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
@@ -66,14 +66,15 @@ class OnlineConditionalGradient:
             raise ValueError("give one of lam and radius")
         weight_of_norm = 0.0 if lam is None else check_number("lam", lam, least=0)
         limit = math.inf if radius is None else check_number("radius", radius, above=0) * (1 - 1e-6)
-        method = Method.checked(penalty, None, max_rank, seed)
-        if method.norm.free_direction(1) is not None:
+        options = FitOptions(penalty=penalty, max_rank=max_rank, seed=seed)
+        options.refuse_l2()
+        if options.norm.free_direction(1) is not None:
             raise ValueError(f"{type(penalty).__name__} leaves a part of the weights free: use tn.fit")
         self.classes = None if classes is None else _checked_classes(classes)
         self.loss = check_loss((Squared() if classes is None else Multinomial()) if loss is None else loss)
         self.examples_seen = 0
         self._intercept, self._device, self._weight_seen = intercept, device, 0.0
-        self._steps = AveragedSteps(method.norm, weight_of_norm, limit, max_rank, generator_from(seed))
+        self._steps = AveragedSteps(options.norm, weight_of_norm, limit, max_rank, generator_from(seed))
         self._state: Averaged | None = None
         self._centre: Tensor | None = None  # the first batch's mean: any fixed centre keeps the intercept apart
 

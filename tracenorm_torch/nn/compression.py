@@ -13,17 +13,17 @@ from tracenorm_torch.driver.loop import Iteration
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.matrix.fit import fit
+from tracenorm_torch.matrix.options import FitOptions
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.nn.effect import Effect, OutputCheck, OutputKind
-from tracenorm_torch.nn.options import check_fit_options
 from tracenorm_torch.nn.recording import record_inputs
 from tracenorm_torch.nn.reduced_rank import OutputNorm, ReducedRankRegression
 from tracenorm_torch.nn.running import unwrap
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.runtime.kernels import solving
-from tracenorm_torch.storage import PathLike
+from tracenorm_torch.storage import PathLike, check_writable
 
 _DEFAULT_ERROR = 0.1
 _MOST_DIVERGENCE = 0.03  # nats. Perplexity rises by about this share, and by more on text unlike the batches
@@ -125,31 +125,12 @@ def compress(
         >>> tn.nn.compress(network, "0", inputs.split(100), error=0.001).layer.rank
         3
     """
-    keywords = {
-        "lam": lam,
-        "lam_ratio": lam_ratio,
-        "radius": radius,
-        "target_risk": target_risk,
-        "loss": loss,
-        "penalty": penalty,
-        "solver": solver,
-        "standardize": standardize,
-        "tol": tol,
-        "max_iter": max_iter,
-        "max_seconds": max_seconds,
-        "max_rank": max_rank,
-        "init": init,
-        "device": device,
-        "seed": seed,
-        "callback": callback,
-        "progress": progress,
-        "checkpoint": checkpoint,
-        "memory_budget": memory_budget,
-    }
-    options = {name: value for name, value in keywords.items() if value is not None}
+    options = FitOptions.given_in(locals())
     network = unwrap(network)
     linear = _find_linear(network, layer)
-    check_fit_options(options)
+    FitOptions(**options)
+    if checkpoint is not None:
+        check_writable(checkpoint)
     if sum([error is not None, rank is not None, bool(options)]) > 1:
         raise ValueError(f"give only one of error, rank and options of tn.fit (here {', '.join(options) or 'none'})")
     if not isinstance(softmax, bool | None):

@@ -13,21 +13,23 @@ from tracenorm_torch.checks import check_choice
 from tracenorm_torch.driver.loop import Iteration
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
-from tracenorm_torch.matrix.checkpoint import CHECKPOINT, stored_settings
+from tracenorm_torch.matrix.checkpoint import is_checkpoint_of_one_fit
 from tracenorm_torch.matrix.data.batches import split_batch
 from tracenorm_torch.matrix.data.examples import ClassWeight
 from tracenorm_torch.matrix.data.loaders import find_data_loader, find_distributed_sampler, reading_once
 from tracenorm_torch.matrix.fit import fit
+from tracenorm_torch.matrix.options import FitOptions
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.matrix.tune.fit import tune as tune_features
+from tracenorm_torch.matrix.tune.fit import tuning_options
 from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.models.settings import STRENGTHS
 from tracenorm_torch.nn.head import POOLINGS, Readout, make_head
-from tracenorm_torch.nn.options import check_fit_options, check_tune_options, refuse_given
 from tracenorm_torch.nn.running import Signature, copy_to_host, count_batches, device_of, evaluating, unwrap
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.runtime.collectives import ALONE, Processes, processes_of, running_processes
-from tracenorm_torch.storage import PathLike
+from tracenorm_torch.storage import PathLike, check_writable
 from tracenorm_torch.targets import as_array
 
 
@@ -114,44 +116,28 @@ def linear_probe(
         >>> nn.Sequential(backbone, head)(images).shape
         torch.Size([12, 2])
     """
-    options: dict[str, Any] = {
-        "loss": loss,
-        "solver": solver,
-        "intercept": intercept,
-        "class_weight": class_weight,
-        "tol": tol,
-        "max_iter": max_iter,
-        "max_seconds": max_seconds,
-        "max_rank": max_rank,
-        "seed": seed,
-        "callback": callback,
-        "progress": progress,
-        "checkpoint": checkpoint,
-        "memory_budget": memory_budget,
-    }
-    fit_only: dict[str, Any] = {"lam": lam, "lam_ratio": lam_ratio, "radius": radius, "target_risk": target_risk}
-    fit_only |= {"penalty": penalty, "init": init}
-    off_by_default: dict[str, Any] = {"ridge": ridge, "standardize": standardize, "whiten": whiten}
+    options = FitOptions.given_in(locals())
+    fit_only = [name for name in (*STRENGTHS, "penalty", "init") if name in options]
+    fit_only += [name for name in ("ridge", "standardize", "whiten") if options.get(name)]
     tune_only: dict[str, Any] = {"validation": validation, "folds": folds, "metric": metric, "groups": groups}
     group = _find_processes(backbone, loader).group if process_group == "auto" else process_group
     processes = processes_of(group, device, device_of(backbone) if isinstance(backbone, nn.Module) else None)
     with processes.failing_together():
-        turned_on = {name: value for name, value in off_by_default.items() if value}
         if tune is None:
-            settings = (*fit_only.values(), *turned_on.values(), standardize, solver)
-            tune = all(setting is None for setting in settings) and not stored_settings(
-                CHECKPOINT, checkpoint, processes
-            )
+            is_one_fit = bool(fit_only) or standardize is not None or solver is not None
+            tune = not (is_one_fit or is_checkpoint_of_one_fit(checkpoint, processes))
+        # Fail now on what would be refused after the backbone has run over all the data.
         if tune:
-            refuse_given(fit_only | turned_on, "tune=True chooses the penalty and its strength, from its own start")
-            options |= {"validation": validation, "folds": folds, "metric": metric, "intercept": intercept is not False}
-            # Features stand in for a loader's, which are not there yet.
-            check_tune_options(options | ({"validation": (None, None)} if _is_loader(validation) else {}))
+            _refuse(fit_only, "tune=True chooses the penalty and its strength, from its own start")
+            tuning_options(options, (None, None) if _is_loader(validation) else validation, folds, metric)
+            options = {name: options[name] for name in options.keys() - {"ridge", "standardize", "whiten"}} | tune_only
         else:
-            refuse_given(tune_only, "only tuning holds out rows, and these settings ask for one fit")
-            options |= fit_only | off_by_default
-            check_fit_options(options)
-        device = device_of(unwrap(backbone)) if device is None else device
+            given = [name for name, value in tune_only.items() if value is not None]
+            _refuse(given, "only tuning holds out rows, and these settings ask for one fit")
+            FitOptions(**options)
+        if checkpoint is not None:
+            check_writable(checkpoint)
+        options["device"] = device_of(unwrap(backbone)) if device is None else device
 
     def collect(batches: Any, name: str, order: list[Any] | None = None) -> _Features:
         with processes.failing_together():
@@ -171,12 +157,17 @@ def linear_probe(
     if _is_loader(validation):
         options["validation"] = collect(validation, "the validation loader")[:2]
     if tune:
-        tuned = tune_features(X, y, device=device, process_group=processes.group, **options)
+        tuned = tune_features(X, y, process_group=processes.group, **options)
         model = tuned.model
         model.fit_info |= {"tuning": str(tuned)}
     else:
-        model = fit(X, y, device=device, process_group=processes.group, **options).model
+        model = fit(X, y, process_group=processes.group, **options).model
     return model if readout is None else make_head(model, readout)
+
+
+def _refuse(names: list[str], reason: str) -> None:
+    if names:
+        raise ValueError(f"leave out {' and '.join(names)}: {reason}")
 
 
 def collect_features(

@@ -20,8 +20,8 @@ from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
 from tracenorm_torch.matrix.fit import fit
+from tracenorm_torch.matrix.options import note_class_weight
 from tracenorm_torch.matrix.result import FitResult
-from tracenorm_torch.matrix.settings import note_class_weight
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.base import keeping_certificate
 from tracenorm_torch.penalties import Penalty

@@ -11,22 +11,21 @@ import torch
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, check_cv
 
-from tracenorm_torch.checks import check_number, descending_grid, warning_as
-from tracenorm_torch.driver.loop import Controls
-from tracenorm_torch.matrix.data.examples import Examples, examples_from
+from tracenorm_torch.checks import descending_grid, warning_as
+from tracenorm_torch.matrix.data.examples import Examples
 from tracenorm_torch.matrix.data.training_set import TrainingSet
-from tracenorm_torch.matrix.fit import may_standardize, noting_standardization
+from tracenorm_torch.matrix.fit import noting_standardization
 from tracenorm_torch.matrix.fitter import Fitter
+from tracenorm_torch.matrix.options import FitOptions, Strength
 from tracenorm_torch.matrix.path.checkpoint import Finished
 from tracenorm_torch.matrix.path.fit import default_grid
 from tracenorm_torch.matrix.path.held_out import HeldOut, pooled_score
-from tracenorm_torch.matrix.path.runner import PathRunner, restart_clock
+from tracenorm_torch.matrix.path.runner import PathRunner
 from tracenorm_torch.matrix.path.selection import Selection
-from tracenorm_torch.matrix.settings import Method, Strength
 from tracenorm_torch.matrix.sparse_targets import as_codes, dense_chunks, take_rows
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.runtime.kernels import solving
-from tracenorm_torch.selection.stopping import Score, best_index, has_turned, is_improving
+from tracenorm_torch.selection.stopping import Score, best_index
 from tracenorm_torch.sklearn.base import EstimatorConvergenceWarning, PenaltyParameters, pass_on_interrupt, seed_of
 from tracenorm_torch.sklearn.classifier import LowRankClassifier
 from tracenorm_torch.sklearn.scoring import score_fold
@@ -87,22 +86,19 @@ class TraceNormClassifierCV(LowRankClassifier, PenaltyParameters):
         ratios = descending_grid("lam_ratios", _LAM_RATIOS if self.lam_ratios is None else self.lam_ratios)
         patience = Selection.checked(None, None, self.patience, None).patience
         scorer = check_scoring(self, self.scoring)
-        ridge = check_number("ridge", self.ridge)
-        method = Method.checked(self.penalty, self.solver, self.max_rank, seed_of(self.random_state), ridge)
-        controls = Controls(self._tol, self.max_iter, progress=bool(self.verbose))
+        keywords = {"tol": self._tol, "loss": self._loss, "progress": bool(self.verbose), "class_weight": None}
+        options = FitOptions.of(vars(self), seed=seed_of(self.random_state), **keywords)
         with solving():
-            examples = examples_from(
-                X, y, self._loss, weights, tol=self._tol, device=self.device, memory_budget=self.memory_budget
-            )
-        is_automatic = self.standardize is None and may_standardize(method, self.lam_ratios)
+            examples = options.examples(X, y, weights)
+        is_automatic = options.chooses_scaling(self.lam_ratios)
         data = self._prepare(examples, None if is_automatic else bool(self.standardize))
-        whole = Fitter(data, method)
+        whole = Fitter(data, options)
         lambda_max = whole.origin.lambda_max
         strengths, required = [Strength(lam_ratio=ratio) for ratio in ratios], len(ratios)
-        if method.is_l2 and self.lam_ratios is None:
-            strengths, required = default_grid(data, method)
+        if options.is_l2 and self.lam_ratios is None:
+            strengths, required = default_grid(data, options)
             ratios = [strength.lam_for(lambda_max) / lambda_max if lambda_max else 1.0 for strength in strengths]
-        folds = self._folds(data, method, self._splitter(y, groups).split(X, y, groups), weights > 0)
+        folds = self._folds(data, options, self._splitter(y, groups).split(X, y, groups), weights > 0)
         given = None if sample_weight is None else as_weights(sample_weight, len(y)).numpy()
         table: list[list[float]] = []
 
@@ -116,28 +112,24 @@ class TraceNormClassifierCV(LowRankClassifier, PenaltyParameters):
             loss = pooled_score([fold.held_out for fold in folds], models).loss
             return Score(loss, _mean_score(table[-1], folds))
 
-        def reason_to_end(scores: list[Score]) -> str | None:
-            if len(scores) >= required and not is_improving(scores):
-                return "complete"
-            return "turned" if has_turned(scores, patience) else None
-
         runner = PathRunner(
             strengths=strengths,
             whole=None,
             folds=[fold.fitter for fold in folds],
             score=score,
-            reason_to_end=reason_to_end,
-            controls=controls,
+            required=required,
+            patience=patience,
+            controls=options.controls(),
             finished=Finished(lambda_max),
         )
         with warning_as(EstimatorConvergenceWarning):
-            pass_on_interrupt(runner.run(expected=required))
+            pass_on_interrupt(runner.run())
             best = best_index(runner.finished.scores)
             best_score = runner.finished.scores[best].accuracy
             if best_score == -np.inf:
                 raise ValueError("the score is NaN in some fold at every lam: choose another scoring or cv")
             lams = np.array([strength.lam_for(lambda_max) for strength in strengths[: len(table)]])
-            result, _ = whole.fit(Strength(lam=lams[best]), restart_clock(controls))
+            result, _ = whole.fit(Strength(lam=lams[best]), options.controls().restarted())
             self._keep(noting_standardization(result) if is_automatic else result)
         self.lam_ratios_, self.lams_, self.scores_ = np.array(ratios[: len(table)]), lams, np.array(table)
         self.lam_ratio_, self.best_score_ = ratios[best], best_score
@@ -156,7 +148,7 @@ class TraceNormClassifierCV(LowRankClassifier, PenaltyParameters):
             )
 
     def _folds(
-        self, data: TrainingSet, method: Method, splits: Iterable[Any], is_scored: np.ndarray
+        self, data: TrainingSet, options: FitOptions, splits: Iterable[Any], is_scored: np.ndarray
     ) -> list["_SplitterFold"]:
         """A fold gives no weight to the rows that it must not see, so that all folds share one copy of X."""
         examples, standardize = data.examples, data.settings["standardize"]
@@ -169,7 +161,7 @@ class TraceNormClassifierCV(LowRankClassifier, PenaltyParameters):
             if examples.classes is not None:
                 seen = _with_classes_of(examples, examples.weights * counts > 0)
                 training = replace(seen, targets=seen.codes.clamp(min=0))
-            fitter = Fitter(self._prepare(replace(training, weights=examples.weights * counts), standardize), method)
+            fitter = Fitter(self._prepare(replace(training, weights=examples.weights * counts), standardize), options)
             held_out = HeldOut(seen, torch.from_numpy(test))
             folds.append(_SplitterFold(fitter, held_out, test, _lacks_a_class(examples, test)))
             can_score |= examples.classes is None or bool((seen.codes.cpu()[test] >= 0).any())

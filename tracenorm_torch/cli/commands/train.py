@@ -9,7 +9,7 @@ from tracenorm_torch.cli.fit_options import ONE_FIT_FLAGS, add_strength_argument
 from tracenorm_torch.cli.outputs import figure_path
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.cli.training import add_training_arguments, load_training, report_fit, save_model
-from tracenorm_torch.matrix.checkpoint import CHECKPOINT, stored_settings
+from tracenorm_torch.matrix.checkpoint import is_checkpoint_of_one_fit
 from tracenorm_torch.models.files import load_low_rank
 
 
@@ -39,5 +39,4 @@ def _reason_for_one_fit(args: Namespace, session: Session) -> str | None:
     """A flag that `tune` lacks, or the checkpoint of a single fit."""
     for name in (name for name in (*ONE_FIT_FLAGS, "init") if getattr(args, name) is not None):
         return as_flag(name)
-    stored = stored_settings(CHECKPOINT, args.checkpoint, session.processes)
-    return None if stored is None else f"the checkpoint {args.checkpoint}"
+    return f"the checkpoint {args.checkpoint}" if is_checkpoint_of_one_fit(args.checkpoint, session.processes) else None

@@ -201,6 +201,15 @@ def place_targets(
     return codes_of(values, classes).to(like.device)
 
 
+def check_class_weight(class_weight: ClassWeight) -> None:
+    """All but whether its labels are the data's."""
+    if isinstance(class_weight, Mapping):
+        for label, weight in class_weight.items():
+            check_number(f"class_weight[{label!r}]", weight, above=0)
+    elif class_weight is not None and not (isinstance(class_weight, str) and class_weight == "balanced"):
+        raise ValueError(f"class_weight must be 'balanced' or a mapping from labels to numbers, not {class_weight!r}")
+
+
 def weigh_classes(examples: Examples, class_weight: ClassWeight) -> Examples:
     """The examples with each row's weight multiplied by its class's."""
     factors = _class_factors(class_weight, examples)
@@ -241,16 +250,13 @@ def _class_factors(class_weight: ClassWeight, examples: Examples) -> Tensor | No
         return None
     if classes is None:
         raise ValueError("class_weight needs one label a row: for targets (n, k) use sample_weight")
-    if isinstance(class_weight, str) and class_weight == "balanced":
+    if isinstance(class_weight, str):
         totals = processes.sum(weights.new_zeros(len(classes)).index_add_(0, examples.codes.cpu(), weights))
         return totals.mean() / totals
-    if not isinstance(class_weight, Mapping):
-        raise ValueError(f"class_weight must be 'balanced' or a mapping from labels to numbers, not {class_weight!r}")
     known = set(classes)
     if (unknown := [label for label in class_weight if label not in known]) and not known <= class_weight.keys():
         raise ValueError(f"class_weight names {unknown[0]!r}, which is not among the classes, such as {classes[0]!r}")
-    factors = [check_number(f"class_weight[{label!r}]", class_weight.get(label, 1), above=0) for label in classes]
-    return weights.new_tensor(factors)
+    return weights.new_tensor([float(class_weight.get(label, 1)) for label in classes])
 
 
 def _weighted_labels(labels: np.ndarray, weights: Tensor) -> list[Label]:

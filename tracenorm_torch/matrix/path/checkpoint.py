@@ -2,7 +2,6 @@
 
 import glob
 import math
-import os
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,8 +13,8 @@ from tracenorm_torch.driver.loop import Iteration
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.checkpoint import CHECKPOINT, CheckpointFile
 from tracenorm_torch.matrix.fitter import Fitter
+from tracenorm_torch.matrix.options import Strength
 from tracenorm_torch.matrix.result import FitResult
-from tracenorm_torch.matrix.settings import Strength
 from tracenorm_torch.models.files import model_from, model_record
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.selection.stopping import Score
@@ -54,11 +53,14 @@ class PathCheckpoint(CheckpointFile):
 
     def read(self, strengths: Sequence[Strength]) -> Finished | None:
         """The finished points, which must begin this path, or None if there is no file yet."""
-        processes, finished = self.risk.processes, None
-        with processes.failing_together():
-            if processes.is_first and os.path.exists(self.path):
-                finished = self._checked_contents(strengths)
-        if (finished := processes.agree(finished)) is None:
+
+        def parse(record: Record, differences: list[str]) -> Finished:
+            finished = _finished_from(record)
+            if record.fields["strengths"] != [asdict(strength) for strength in strengths[: len(finished.results)]]:
+                differences.append(f"its {len(finished.results)} finished values of lam do not begin this path")
+            return finished
+
+        if (finished := self.load(PATH_CHECKPOINT, parse)) is None:
             return None
         for model in [result.model for result in finished.results] + finished.fold_models:
             model.to(self.risk.device)
@@ -69,20 +71,11 @@ class PathCheckpoint(CheckpointFile):
         floor = 1e-6 * abs(fitter.origin.value)
         for result in finished.results:
             found = fitter.objective_of(
-                result.model, fitter.method.formulation(Strength(lam=result.lam), result.lambda_max)
+                result.model, fitter.options.formulation(Strength(lam=result.lam), result.lambda_max)
             )
             if not math.isclose(found, result.objective, rel_tol=max(tol, 1e-4), abs_tol=floor):
                 change = f"the objective at lam={result.lam:.3g} was {result.objective:.6g} and is now {found:.6g}"
                 raise self.refusal([f"its loss or penalty differs: {change}"])
-
-    def _checked_contents(self, strengths: Sequence[Strength]) -> Finished:
-        with PATH_CHECKPOINT.read(self.path) as record:
-            differences, finished = self.differences(record), _finished_from(record)
-            if record.fields["strengths"] != [asdict(strength) for strength in strengths[: len(finished.results)]]:
-                differences.append(f"its {len(finished.results)} finished values of lam do not begin this path")
-        if differences:
-            raise self.refusal(differences)
-        return finished
 
     def _remove_fit_files(self) -> None:
         path = Path(self.path)

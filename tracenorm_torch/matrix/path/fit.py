@@ -6,16 +6,17 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from tracenorm_torch.checks import check_number, descending_grid
-from tracenorm_torch.driver.loop import Controls, Iteration
+from tracenorm_torch.checks import descending_grid
+from tracenorm_torch.driver.loop import Iteration
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
-from tracenorm_torch.matrix.checkpoint import stored_spectrum
-from tracenorm_torch.matrix.data.examples import ClassWeight, examples_from
+from tracenorm_torch.matrix.checkpoint import resumable_training_set
+from tracenorm_torch.matrix.data.examples import ClassWeight
 from tracenorm_torch.matrix.data.training_set import TrainingSet
-from tracenorm_torch.matrix.fit import choose_scaling, may_standardize, noting_standardization
+from tracenorm_torch.matrix.fit import noting_standardization
 from tracenorm_torch.matrix.fitter import Fitter
+from tracenorm_torch.matrix.options import FitOptions, Strength, note_class_weight
 from tracenorm_torch.matrix.path.checkpoint import PATH_CHECKPOINT, Finished, PathCheckpoint
 from tracenorm_torch.matrix.path.held_out import pooled_score
 from tracenorm_torch.matrix.path.result import PathResult
@@ -23,13 +24,12 @@ from tracenorm_torch.matrix.path.runner import ENDS_THE_PATH, PathRunner
 from tracenorm_torch.matrix.path.selection import Selection
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.room import streaming_if_memory_runs_out
-from tracenorm_torch.matrix.settings import Method, Strength, checked_init, note_class_weight
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.runtime.collectives import processes_of
 from tracenorm_torch.runtime.kernels import solving
-from tracenorm_torch.selection.stopping import Score, best_index, has_turned, is_improving
+from tracenorm_torch.selection.stopping import best_index
 from tracenorm_torch.storage import PathLike
 
 DEFAULT_LAM_RATIOS = tuple(10 ** (-step / 5) for step in range(31))
@@ -75,10 +75,10 @@ def fit_path(
 
     The best point has the highest held-out accuracy, or for a regression the least held-out loss. Every result is
     fitted to all of X and has its own certificate. With `penalty=L2()` this is the usual linear-probe protocol.
+    The other arguments are those of `tn.fit`. A fold's whitening never sees its held-out rows, and `class_weight`
+    weighs these too. Each process passes its own share of a validation set.
 
     Args:
-        X: (n, d) features, in any form that `tn.fit` takes.
-        y: (n,) labels, or (n, k) targets.
         lam_ratios: Shares of `lambda_max`, in any order. By default five a decade from 1 to 0.001, and on towards
             1e-6 while the held-out loss still falls. With `L2()` the default is two lams a decade, from 10,000 to 0.1
             times (mean variance / n), and on likewise.
@@ -87,28 +87,9 @@ def fit_path(
         folds: The number of folds of a cross-validation, instead. With neither, nothing is chosen.
         groups: (n,) labels, such as a patient's id. A group stays on one side of a split, as copies of a row do.
         patience: Stop once this many points in a row have improved neither held-out loss nor accuracy. None: never.
-        ridge: The weight of ‖W‖²_F / 2 beside the trace norm, at every point.
-        loss: `Multinomial()` for labels and `Squared()` for targets by default.
-        penalty: A norm, `TraceNorm()` by default, or `L2()`.
-        solver: By default the quickest that suits the penalty.
-        intercept: Whether to fit one.
-        standardize: Penalise the weights of features scaled to unit variance. By default only if no strength is
-            given and one column would dominate; each result's `note` then says so.
-        whiten: Penalise the weights of whitened features, as in `tn.fit`. A fold never sees its held-out rows.
-        sample_weight: (n,) weights of at least 0.
-        class_weight: "balanced", or a mapping from labels to positive numbers. It weighs held-out rows too.
-        tol: The relative duality gap of each fit.
-        max_iter: A limit on each fit's iterations.
-        max_seconds: A limit on the whole path's time.
-        max_rank: A limit on each model's rank.
         init: A model or result to start the first point from.
-        device: Where to work; by default where X is.
-        seed: Draws the held-out rows, and makes the run repeatable.
+        max_seconds: A limit on the whole path's time. `tol` and `max_iter` are for each fit.
         callback: Called with each `Iteration` of each fit. Returning True ends the path, as Ctrl-C does.
-        progress: Whether to show a progress line; by default only on a terminal.
-        checkpoint: A file to save the path in as it goes, and to resume from if it exists.
-        process_group: Processes that each pass their own rows, and their own share of any validation set.
-        memory_budget: Bytes, or text such as "4GiB", for temporaries.
 
     Returns:
         The fits, their held-out scores, and the best.
@@ -123,30 +104,22 @@ def fit_path(
         >>> path.best.converged, len(path.results)
         (True, 2)
     """
-    processes = processes_of(process_group, device, X)
+    given, processes = FitOptions.given_in(locals()), processes_of(process_group, device, X)
     with processes.failing_together():
-        strengths, start = strengths_from(lam_ratios, lams), checked_init(init)
-        method = Method.checked(penalty, solver, max_rank, seed, check_number("ridge", ridge))
-        selection = Selection.checked(validation, folds, patience, method.seed, groups)
-        controls = Controls(tol, max_iter, max_seconds, callback, progress, processes)
-        check_number("whiten", whiten, least=0)
-    with processes.failing_together(), solving(), controls.time_limit():
-        placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "processes": processes}
+        options, strengths = FitOptions.of(given, processes=processes), strengths_from(lam_ratios, lams)
+        selection = Selection.checked(validation, folds, patience, options.seed, groups)
+    with processes.failing_together(), solving(), options.controls().time_limit():
         states = 2 + (selection.folds or 0) // 2  # each fit keeps its last two points, which are about half a state
-        examples = examples_from(
-            X, y, loss, sample_weight, class_weight=class_weight, tol=tol, states=states, **placement
-        )
-        spectrum = stored_spectrum(PATH_CHECKPOINT, checkpoint if whiten else None, processes)
-        is_free = may_standardize(method, lams, lam_ratios)
-        scaling, is_automatic = choose_scaling(standardize, is_free, PATH_CHECKPOINT, checkpoint, processes)
-        data = TrainingSet.prepare(examples, intercept=intercept, standardize=scaling, whiten=whiten, spectrum=spectrum)
+        examples = options.examples(X, y, sample_weight, states)
+        chooses_scaling = options.chooses_scaling(lams, lam_ratios)
+        data = resumable_training_set(examples, options, PATH_CHECKPOINT, chooses_scaling)
         required = len(strengths)
         if lam_ratios is None and lams is None:
-            strengths, required = default_grid(data, method)
-        path = _follow(data, method, strengths, required, selection, controls, start, checkpoint)
+            strengths, required = default_grid(data, options)
+        path = _follow(data, options, selection, strengths, required)
     for result in path.results:
         note_class_weight(result.model, class_weight)
-    return replace(path, results=list(map(noting_standardization, path.results))) if is_automatic else path
+    return replace(path, results=list(map(noting_standardization, path.results))) if chooses_scaling else path
 
 
 def strengths_from(lam_ratios: Any, lams: Any) -> list[Strength]:
@@ -159,27 +132,21 @@ def strengths_from(lam_ratios: Any, lams: Any) -> list[Strength]:
     return [Strength(lam_ratio=ratio) for ratio in ratios]
 
 
-def default_grid(data: TrainingSet, method: Method) -> tuple[list[Strength], int]:
+def default_grid(data: TrainingSet, options: FitOptions) -> tuple[list[Strength], int]:
     """The strengths, and how many of them are tried even if the held-out loss has ceased to fall."""
-    if not method.is_l2:
+    if not options.is_l2:
         return strengths_from(None, None), _ALWAYS_TRIED
     unit = data.ridge_unit()
     return [Strength(lam=unit * ridge) for ridge in DEFAULT_RIDGES], _RIDGES_ALWAYS_TRIED
 
 
 def _follow(
-    data: TrainingSet,
-    method: Method,
-    strengths: list[Strength],
-    required: int,
-    selection: Selection,
-    controls: Controls,
-    init: LowRankLinear | None,
-    checkpoint: PathLike | None,
+    data: TrainingSet, options: FitOptions, selection: Selection, strengths: list[Strength], required: int
 ) -> PathResult:
     """The path. Points beyond the first `required` are tried only while they pay."""
-    whole, split = Fitter(data, method), selection.split(data.examples)
-    folds = [Fitter(data.with_weights(weights), method) for weights in split.training_weights]
+    whole, split = Fitter(data, options), selection.split(data.examples)
+    controls, checkpoint = options.controls(), options.checkpoint
+    folds = [Fitter(data.with_weights(weights), options) for weights in split.training_weights]
     score = partial(pooled_score, split.held_out) if split.held_out else None
     settings = whole.settings() | selection.settings(data.examples) | {"tol": float(controls.tol)}
     file = None if checkpoint is None else PathCheckpoint(checkpoint, data, settings)
@@ -197,22 +164,18 @@ def _follow(
             file.write(finished, strengths)
     resumed_points = finished.count
 
-    def reason_to_end(scores: list[Score]) -> str | None:
-        if finished.count >= required and not is_improving(scores):
-            return "complete"
-        return "turned" if has_turned(scores, selection.patience) else None
-
     runner = PathRunner(
         strengths=strengths,
         whole=whole,
         folds=folds,
         score=score,
-        reason_to_end=reason_to_end,
+        required=required,
+        patience=selection.patience,
         controls=controls,
         finished=finished,
         file=file,
     )
-    status = runner.run(init, required)
+    status = runner.run(options.init)
 
     results, scores = finished.results + ([runner.unfinished] if runner.unfinished else []), finished.scores
     best = None if score is None else best_index(scores) if scores else 0

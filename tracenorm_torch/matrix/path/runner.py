@@ -1,7 +1,5 @@
 """The one path loop: at each lam, a fit for each fold, perhaps one to all the rows, and a held-out score."""
 
-import math
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -11,11 +9,11 @@ from tracenorm_torch.driver.loop import Controls, Iteration, says_stop
 from tracenorm_torch.driver.signals import Signals, deferred_signals
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.fitter import Fitter, WarmStart
+from tracenorm_torch.matrix.options import Strength
 from tracenorm_torch.matrix.path.checkpoint import Finished, PathCheckpoint
 from tracenorm_torch.matrix.result import FitResult
-from tracenorm_torch.matrix.settings import Strength
 from tracenorm_torch.models.low_rank import LowRankLinear
-from tracenorm_torch.selection.stopping import Score
+from tracenorm_torch.selection.stopping import Score, has_turned, is_improving
 
 ENDS_THE_PATH = (Status.INTERRUPTED, Status.MAX_SECONDS, Status.CALLBACK)
 
@@ -28,14 +26,15 @@ class PathRunner:
     whole: Fitter | None  # of all the rows, if every point needs such a fit
     folds: Sequence[Fitter]
     score: Callable[[list[LowRankLinear]], Score] | None  # from the folds' models, or with no folds from the whole's
-    reason_to_end: Callable[[list[Score]], str | None]
+    required: int  # points; further ones are tried only while the held-out loss falls
+    patience: int | None
     controls: Controls
     finished: Finished
     file: PathCheckpoint | None = None
     unfinished: FitResult | None = field(default=None, init=False)  # the whole's fit at a point that was cut short
     _callback_said_stop: bool = field(default=False, init=False)
 
-    def run(self, init: LowRankLinear | None = None, expected: int | None = None) -> str:
+    def run(self, init: LowRankLinear | None = None) -> str:
         """Add points to `finished`, and say why the path ended. `init` starts the whole's first fit."""
         done, status = self.finished, None
         whole_start = WarmStart.of(done.results[-1].model if done.results else init)
@@ -43,7 +42,7 @@ class PathRunner:
         fold_starts = [WarmStart.of(model) for model in done.fold_models] or [None] * len(self.folds)
         starts = [whole_start, *fold_starts]
         shape, hidden = "{n}/{total} points [{elapsed}{postfix}]", not self.controls.shows_progress
-        total = max(len(self.strengths) if expected is None else expected, done.count)
+        total = max(self.required, done.count)
         bar = tqdm(total=total, initial=done.count, bar_format=shape, disable=hidden)
         with deferred_signals(catch_termination=False) as signals, bar:
             try:
@@ -65,7 +64,9 @@ class PathRunner:
 
     def _natural_end(self) -> str | None:
         done = self.finished
-        return "complete" if done.count == len(self.strengths) else self.reason_to_end(done.scores)
+        if done.count == len(self.strengths) or (done.count >= self.required and not is_improving(done.scores)):
+            return "complete"
+        return "turned" if has_turned(done.scores, self.patience) else None
 
     def _add_point(self, starts: list[WarmStart | None], bar: tqdm) -> Status | None:
         """Fit and score the next lam, or say what cut it short. The starts move along."""
@@ -105,14 +106,7 @@ class PathRunner:
             self._callback_said_stop |= controls.callback is not None and says_stop(controls.callback(line))
             return self._callback_said_stop
 
-        own = replace(restart_clock(controls), callback=tell, progress=False)
+        own = replace(controls.restarted(), callback=tell, progress=False)
         file = None if self.file is None else self.file.fit_file(self.finished.count, number)
-        start = start if fitter.method.norm.has_value else None
+        start = start if fitter.options.norm.has_value else None
         return fitter.fit(strength, own, start, file)
-
-
-def restart_clock(controls: Controls) -> Controls:
-    """Controls for one of several fits: its clock starts now, and its limit is the time that is left."""
-    now = time.perf_counter()
-    left = math.inf if controls.max_seconds is None else max(0.0, controls.max_seconds - (now - controls.started))
-    return replace(controls, max_seconds=left, started=now)

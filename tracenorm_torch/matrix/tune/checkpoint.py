@@ -1,7 +1,6 @@
 """The checkpoint of `tune`: each stage's trials by setting, its best models, and the last fit's model so far."""
 
 import math
-import os
 from dataclasses import asdict
 from typing import Any
 
@@ -33,27 +32,23 @@ class TuneCheckpoint(CheckpointFile):
 
     def read_into(self, stages: list[Stage]) -> None:
         """Give the stages what the file has of them, if there is one yet."""
-        processes, contents = self.risk.processes, None
-        with processes.failing_together():
-            if processes.is_first and os.path.exists(self.path):
-                contents = self._checked_contents()
-        by_name, self.last_fit = processes.agree(contents) or ({}, None)
+        by_name, self.last_fit = self.load(TUNE_CHECKPOINT, self._parse) or ({}, None)
         for stage in stages:
             stage.results = results = by_name.get(stage.name, stage.results)
             for model in (model for fit in _fits_of(results) for model in fit.models):
                 model.to(self.risk.device)
             self._check_scores(stage)
 
-    def _checked_contents(self) -> tuple[dict[str, Results], LastFit | None]:
-        with TUNE_CHECKPOINT.read(self.path) as record:
-            if "stages" not in record.fields:  # how its rows were split no longer matters
-                record = Record(record.tensors, {**record.fields, "settings": self.settings})
-            differences, last = self.differences(record), record.part("last fit")
-            by_name = {name: _results_from(_part(record, name)) for name in record.fields.get("stages", ())}
-            last_fit = None if last is None else (Setting(*last.fields["setting"]), model_from(_part(last, "model")))
-        if differences:
-            raise self.refusal(differences)
-        return by_name, last_fit
+    def _parse(self, record: Record, differences: list[str]) -> tuple[dict[str, Results], LastFit | None]:
+        by_name = {name: _results_from(_part(record, name)) for name in record.fields.get("stages", ())}
+        if (last := record.part("last fit")) is None:
+            return by_name, None
+        return by_name, (Setting(*last.fields["setting"]), model_from(_part(last, "model")))
+
+    def _differences(self, record: Record) -> list[str]:
+        if "stages" not in record.fields:  # of version 2: how its rows were split no longer matters
+            record = Record(record.tensors, {**record.fields, "settings": self.settings})
+        return super()._differences(record)
 
     def _check_scores(self, stage: Stage) -> None:
         """The fingerprint covers neither a validation set nor the hidden settings of a user's loss."""

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from tracenorm_torch.driver.loop import Controls, Iteration
+from tracenorm_torch.driver.loop import Iteration
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Logistic, Loss, Multinomial
-from tracenorm_torch.matrix.data.examples import ClassWeight, Examples, examples_from, weigh_classes
+from tracenorm_torch.matrix.data.examples import ClassWeight, Examples, weigh_classes
 from tracenorm_torch.matrix.data.frames import encode_data
+from tracenorm_torch.matrix.options import FitOptions, note_class_weight
 from tracenorm_torch.matrix.path.selection import Selection
 from tracenorm_torch.matrix.room import streaming_if_memory_runs_out
-from tracenorm_torch.matrix.settings import Method, note_class_weight
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.matrix.sparse_targets import dense_chunks
 from tracenorm_torch.matrix.tune.run import Tuning
@@ -52,7 +52,7 @@ def tune(
 
     Among near ties it prefers the smaller model. Probabilities are calibrated by a temperature (Guo, Pleiss, Sun and
     Weinberger, 2017), and a model for many labels a row gets its thresholds, both from the held-out rows. Their
-    scores also tell `model.accepts` which inputs are unfamiliar.
+    scores also tell `model.accepts` which inputs are unfamiliar. The other arguments are those of `tn.fit`.
 
     Args:
         X: (n, d) features, in any form that `tn.fit` takes; or a DataFrame with gaps, categories and text, or a
@@ -70,20 +70,14 @@ def tune(
         max_seconds: A limit on the time. A model on all the classes comes first, and then better ones.
         loss: By default `Multinomial()` for labels, `Logistic()` for many a row, and `Squared()` for other targets.
         solver: A `BlockConditionalGradient` with other settings, for the refit.
-        intercept: Whether to fit one.
-        sample_weight: (n,) weights of at least 0.
         class_weight: "balanced", or a mapping from labels to positive numbers. It is "balanced" by default if the
             metric is "balanced_accuracy".
         tol: The relative duality gap of the refit.
         max_iter: A limit on the refit's iterations.
-        device: Where to work; by default where X is.
         seed: Draws the held-out rows and the sketches; 0 by default.
         callback: Called with each `Iteration` of each fit. Returning True ends the run, as Ctrl-C does: you then get
             the best model so far, with a true but wide gap.
-        progress: Whether to show a progress bar; by default only on a terminal.
-        checkpoint: A file to save the run in as it goes, and to resume from if it exists.
         process_group: Processes that each pass their own rows, and their own share of any validation set.
-        memory_budget: Bytes, or text such as "4GiB", for temporaries.
 
     Returns:
         The model, its certificate, its settings, and the trials. It prints as a table.
@@ -99,25 +93,30 @@ def tune(
         >>> tuned.best.converged, tuned.model.predict(X[:2]).tolist()
         (True, [0, 0])
     """
-    processes = processes_of(process_group, device, X)
+    given, processes = FitOptions.given_in(locals()), processes_of(process_group, device, X)
     with processes.failing_together():
         X, y, validation = encode_data(X, y, validation, processes)
-        method = Method.checked(None, solver, max_rank, 0 if seed is None else seed, ridge=1.0)
-        selection = Selection.checked(validation, folds, None, method.seed, groups)
-        controls = Controls(tol, max_iter, max_seconds, callback, progress, processes)
-        check_metric(metric)
+        options, selection = tuning_options(given | {"processes": processes}, validation, folds, metric, groups)
     processes.check_same({"metric": metric, "max_rank": max_rank, "seed": seed})
-    with processes.failing_together(), solving(), controls.time_limit():
-        placement: dict[str, Any] = {"device": device, "memory_budget": memory_budget, "processes": processes}
-        examples = examples_from(X, y, loss, sample_weight, tol=tol, **placement)
+    with processes.failing_together(), solving(), options.controls().time_limit():
+        examples = options.examples(X, y, sample_weight)
         if class_weight is None and metric == "balanced_accuracy" and examples.classes is not None:
-            class_weight = "balanced"
-        loss = _loss_for_indicators(examples) if loss is None else loss
-        examples = weigh_classes(replace(examples, loss=loss or examples.loss), class_weight)
+            examples = weigh_classes(examples, class_weight := "balanced")
+        if loss is None:
+            examples = replace(examples, loss=_loss_for_indicators(examples) or examples.loss)
         check_metric(metric, examples)
-        tuned = Tuning(examples, intercept, method, selection, metric, controls, checkpoint).run()
+        tuned = Tuning(examples, options, selection, metric).run()
     note_class_weight(tuned.model, class_weight)
     return tuned
+
+
+def tuning_options(
+    keywords: dict[str, Any], validation: Any, folds: int | None, metric: str | None, groups: Any = None
+) -> tuple[FitOptions, Selection]:
+    """All that can be checked without the data."""
+    options = FitOptions.of(keywords, seed=keywords.get("seed") or 0, ridge=1.0)  # a solver must take a ridge
+    check_metric(metric)
+    return options, Selection.checked(validation, folds, None, options.seed, groups)
 
 
 def _loss_for_indicators(examples: Examples) -> Loss | None:

@@ -12,24 +12,23 @@ from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.data.projection import projected
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.fitter import Fitter, WarmStart
+from tracenorm_torch.matrix.options import FitOptions, Strength
 from tracenorm_torch.matrix.result import FitResult
-from tracenorm_torch.matrix.settings import Method, Strength
 from tracenorm_torch.matrix.tune.rough import RoughFitter
 from tracenorm_torch.matrix.tune.trials import Setting
 from tracenorm_torch.matrix.tune.watch import Watch
 from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.penalties import L2
 
 _SHARE_OF_GAIN = 5e-3  # under a strong penalty, tol says little of the weights: the gap must also be within this
 _COMPARED_ROWS = 1000
-_LEAST_GAIN = (
-    0.01  # of the objective at W = 0: a smaller gain counts as this, so that float32 can resolve a share of it
-)
+_LEAST_GAIN = 0.01  # of the objective at W = 0: a smaller gain counts as this, so that float32 can resolve its share
 
 
 @dataclass(frozen=True)
 class Refit:
     plain: TrainingSet
-    method: Method
+    options: FitOptions
     watch: Watch
     status: str  # of the search
     is_stopped: bool  # whether the start is only to be given its gap
@@ -42,10 +41,10 @@ class Refit:
             return self._of_l2(data, ridge, start)
 
         def of_trace_norm(start: LowRankLinear | None, max_rank: int | None) -> FitResult:
-            fitter = Fitter(data, replace(self.method, ridge=ridge, max_rank=max_rank))
+            fitter = Fitter(data, replace(self.options, ridge=ridge, max_rank=max_rank))
             return self._certified(fitter, Strength(lam_ratio=setting.lam_ratio), start)
 
-        is_users_limit = limit == self.method.max_rank  # and not a first model's
+        is_users_limit = limit == self.options.max_rank  # and not a first model's
         if limit is None or (start is not None and start.rank < limit and is_users_limit):
             result = of_trace_norm(start, None)
             if limit is None or result.model.rank <= limit:
@@ -55,7 +54,7 @@ class Refit:
         controls = replace(controls, max_seconds=0 if self.is_stopped else (controls.max_seconds or 0) * 0.7)
         model, _ = rough.fit(ridge, setting.lam_ratio, limit, start or data.model_of(rough.empty), controls)
         if not (is_users_limit and model.rank):
-            return of_trace_norm(model, self.method.max_rank)
+            return of_trace_norm(model, self.options.max_rank)
         return self._in_subspace(data, model, setting.lam_ratio * rough.origin.lambda_max, ridge)
 
     def _in_geometry(self, setting: Setting) -> TrainingSet:
@@ -65,15 +64,15 @@ class Refit:
 
     def _in_subspace(self, data: TrainingSet, model: LowRankLinear, lam: float, ridge: float) -> FitResult:
         """At a limit on the rank the problem is not convex. With its left factor fixed it is, and is one of L2."""
-        point, singular_values = data.point_of(model).recompress(data.risk.processes, self.method.max_rank)
+        point, singular_values = data.point_of(model).recompress(data.risk.processes, self.options.max_rank)
         lam = float(f"{lam:.3g}") or ridge
         left = point.left * (lam / (lam + ridge * singular_values)).sqrt().to(point.left)
         projection = data.risk.processes.first(data.feature_map.to_raw(left).to(data.model_dtype))
         return self._of_l2(projected(self.plain, projection), lam, model)
 
     def _of_l2(self, data: TrainingSet, ridge: float, start: LowRankLinear | None) -> FitResult:
-        method = replace(self.method, is_l2=True, ridge=0.0, solver=None, max_rank=None)
-        return self._certified(Fitter(data, method), Strength(lam=ridge), start)
+        options = replace(self.options, penalty=L2(), ridge=0.0, solver=None, max_rank=None)
+        return self._certified(Fitter(data, options), Strength(lam=ridge), start)
 
     def _certified(self, fitter: Fitter, strength: Strength, start: LowRankLinear | None) -> FitResult:
         controls = self.watch.controls()

@@ -7,18 +7,17 @@ from typing import Any
 
 import torch
 
-from tracenorm_torch.driver.loop import Controls
 from tracenorm_torch.driver.signals import deferred_signals
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.data.columns import UsedColumns
 from tracenorm_torch.matrix.data.examples import Examples
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.inheritance import move_quantiles
+from tracenorm_torch.matrix.options import FitOptions
 from tracenorm_torch.matrix.path.held_out import HeldOut, validation_set
 from tracenorm_torch.matrix.path.selection import Selection
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.risk.examples import is_wide_and_sparse
-from tracenorm_torch.matrix.settings import Method
 from tracenorm_torch.matrix.tune.checkpoint import TuneCheckpoint
 from tracenorm_torch.matrix.tune.refit import Refit, growth_of_scores
 from tracenorm_torch.matrix.tune.scoring import METRICS, kind_of_targets
@@ -31,7 +30,6 @@ from tracenorm_torch.matrix.tune.watch import Watch
 from tracenorm_torch.models.familiarity import familiarity, quantiles_of
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.selection.splits import Splitter
-from tracenorm_torch.storage import PathLike
 
 _FEW_ROWS = 4000  # with fewer, a fifth of them gives too noisy a score, and folds are cheap
 _FOLDS = 5
@@ -39,28 +37,19 @@ _ENOUGH_ROWS, _ENOUGH_A_CLASS = 50_000, 5  # held out: more would only starve th
 
 
 class Tuning:
-    def __init__(
-        self,
-        examples: Examples,
-        intercept: bool,
-        method: Method,
-        selection: Selection,
-        metric: str | None,
-        controls: Controls,
-        checkpoint: PathLike | None,
-    ) -> None:
-        self.method, self.metric, self.controls = method, metric, controls
+    def __init__(self, examples: Examples, options: FitOptions, selection: Selection, metric: str | None) -> None:
+        self.options, self.metric, intercept = options, metric, options.intercept
         self.columns, self.may_whiten = UsedColumns.of(examples), not is_wide_and_sparse(examples.matrix)
         self.data = TrainingSet.prepare(self.columns.restrict(examples), intercept=intercept)
         self.selection, subset = self._split(selection, examples)
         self.file = None
-        if checkpoint is not None:
+        if options.checkpoint is not None:
             whole = self.data if self.columns.indices is None else TrainingSet.prepare(examples, intercept=intercept)
-            chosen_by = {"metric": metric, "max_rank": method.max_rank}
+            chosen_by = {"metric": metric, "max_rank": options.max_rank}
             self.file = TuneCheckpoint(
-                checkpoint, whole, whole.settings | self.selection.settings(examples) | chosen_by
+                options.checkpoint, whole, whole.settings | self.selection.settings(examples) | chosen_by
             )
-        self.watch = Watch(controls, self.selection.seed)
+        self.watch = Watch(options.controls(), self.selection.seed)
         self.screening, self.trials, self.all_rows = self._stages(subset)
         self.stages = [stage for stage in (self.screening, self.trials, self.all_rows) if stage is not None]
 
@@ -88,7 +77,7 @@ class Tuning:
             settings=best.model.settings,
             status=status,
             resumed_trials=resumed_trials,
-            seconds=time.perf_counter() - self.controls.started,
+            seconds=time.perf_counter() - self.options.started,
             note="; ".join(self._notes(status, chosen, best)) or None,
             **facts,
         )
@@ -109,12 +98,12 @@ class Tuning:
         """A part of the classes, all of them, and all the rows too, where these differ."""
         if subset is None:
             return None, None, None
-        options = self.data.feature_map.is_centred, self.metric, self.method.max_rank, self.watch
+        shared = self.options.intercept, self.metric, self.options.max_rank, self.watch
         sample = subset.fewer_rows(self.watch.seed)
-        trials = Stage("all classes", sample or subset, *options)
+        trials = Stage("all classes", sample or subset, *shared)
         part = trials.subset.fewer_outputs(self.watch.seed)
-        screening = None if part is None else Stage("some classes", part, *options, like=trials)
-        return screening, trials, None if sample is None else Stage("all rows", subset, *options, like=trials)
+        screening = None if part is None else Stage("some classes", part, *shared, like=trials)
+        return screening, trials, None if sample is None else Stage("all rows", subset, *shared, like=trials)
 
     def _search(self) -> str:
         try:
@@ -123,7 +112,7 @@ class Tuning:
         except Stopped as stop:
             return str(stop)
         except KeyboardInterrupt:  # a second Ctrl-C, between two fits
-            if self.controls.processes.size > 1:
+            if self.options.processes.size > 1:
                 raise
             return str(Status.INTERRUPTED)
         return "complete"
@@ -137,7 +126,7 @@ class Tuning:
 
     def _refit(self, chosen: Scored | None, status: str, quantiles: list[float] | None) -> FitResult:
         file = self.file
-        setting = usual_setting(self.data, self.method.max_rank) if chosen is None else chosen.setting
+        setting = usual_setting(self.data, self.options.max_rank) if chosen is None else chosen.setting
         start = chosen and chosen.models[0]
         if file is not None and file.last_fit is not None and file.last_fit[0] == setting:
             start = file.last_fit[1]
@@ -149,7 +138,7 @@ class Tuning:
 
         self.watch.phase(1.0, steps=4)
         is_stopped = status in (Status.INTERRUPTED, Status.CALLBACK) or is_of_class_means(setting)
-        refit = Refit(self.data, self.method, self.watch, status, is_stopped, None if file is None else keep)
+        refit = Refit(self.data, self.options, self.watch, status, is_stopped, None if file is None else keep)
         best = refit.run(setting, start)
         if chosen is not None:
             best.model.temperature = chosen.trial.temperature
@@ -157,8 +146,8 @@ class Tuning:
                 best.model.temperature *= growth_of_scores(self.data, chosen.models[0], best.model)
             if quantiles is not None:
                 move_quantiles(best.model, quantiles, chosen.models[0], self.data.examples)
-        if self.method.max_rank is not None and "penalty" not in best.model.settings:  # it may bind in a refit
-            best.model.settings["max_rank"] = self.method.max_rank
+        if self.options.max_rank is not None and "penalty" not in best.model.settings:  # it may bind in a refit
+            best.model.settings["max_rank"] = self.options.max_rank
         self.columns.widen(best.model)
         return best
 
@@ -173,7 +162,7 @@ class Tuning:
             "sampled_rows": count_rows(self.trials.folds[0].training) if self.all_rows and self.trials else 0,
             "chosen": None if chosen is None else chosen.trial,
             "metric": self.metric or METRICS[kind_of_targets(self.data.examples)][0],
-            "max_rank": self.method.max_rank,
+            "max_rank": self.options.max_rank,
             "held_out": f"{rows:,} {kind} rows" if folds is None else f"{rows:,} rows in {folds} folds",
         }
 

@@ -8,7 +8,6 @@ from dataclasses import replace
 from tqdm import tqdm
 
 from tracenorm_torch.driver.loop import SAVING_SHARE, Controls, Iteration, says_stop
-from tracenorm_torch.matrix.path.runner import restart_clock
 from tracenorm_torch.matrix.tune.trials import Trial
 
 _BAR = "tuning {percentage:3.0f}% |{bar:20}| {elapsed}{postfix}"
@@ -30,8 +29,7 @@ class Watch:
     def controls(self) -> Controls:
         """For a fit that begins now, and must end with the phase."""
         limit = math.inf if self._controls.max_seconds is None else self._end * self._controls.max_seconds
-        controls = replace(self._controls, max_seconds=limit, progress=False, callback=self._tell)
-        return restart_clock(controls)
+        return replace(self._controls, max_seconds=limit, progress=False, callback=self._tell).restarted()
 
     def after_trial(self, stage: str, trial: Trial) -> None:
         self._trials += 1
