@@ -1,6 +1,7 @@
 """A few rows take a shorter way, to the same answers."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 import torch
@@ -18,7 +19,11 @@ def model_of(link="softmax", classes="abcd"):
     return model
 
 
-@pytest.mark.parametrize("kind", [np.array, np.float64, torch.tensor, scipy.sparse.csr_array, scipy.sparse.coo_matrix])
+DENSE = [np.array, np.float64, np.ndarray.tolist, torch.tensor, pd.DataFrame]
+SPARSE = [scipy.sparse.csr_array, scipy.sparse.coo_matrix, lambda rows: torch.tensor(rows).relu().to_sparse()]
+
+
+@pytest.mark.parametrize("kind", DENSE + SPARSE)
 def test_one_row_gets_what_it_gets_among_many(kind):
     linear = tn.LinearModel(torch.arange(6.0), 0.5, ["no", "yes"], link="sigmoid2")
     classifiers = model_of(), model_of("sigmoid"), model_of("sigmoid2", None), linear
@@ -38,6 +43,13 @@ def test_columns_that_cancel_keep_their_digits_after_the_weights_have_changed():
     assert model.predict(row).tolist() == [[1.5]]
 
 
+def test_a_row_of_a_table_is_matched_by_name_and_has_its_gaps_filled():
+    frame = pd.DataFrame(X, columns=list("uvwxyz"))
+    model = tn.fit(tn.features.TableEncoder.fit(frame).encode(frame), np.arange(40) % 3).model
+    for rows in (frame, frame[list("zyxwvu")], frame.assign(u=np.nan)):
+        np.testing.assert_allclose(model.predict_proba(rows[:1]), model.predict_proba(rows)[:1], rtol=1e-5)
+
+
 def test_labels_follow_an_edit_of_the_classes():
     model = model_of()
     code = model.classes.index(model.predict(X[0]))
@@ -47,7 +59,7 @@ def test_labels_follow_an_edit_of_the_classes():
 
 @pytest.mark.parametrize(
     "row, message",
-    [(np.full((1, 6), np.nan), "NaN"), (np.ma.masked_all((1, 6)), "NaN"), (np.ones((2, 3)), "3 features")],
+    [(X[:1] * np.nan, "NaN"), (np.ma.masked_all((1, 6)), "NaN"), (np.ones((2, 3)), "3 features"), ("a", "numbers")],
 )
 def test_a_bad_row_is_refused(row, message):
     with pytest.raises(ValueError, match=message):

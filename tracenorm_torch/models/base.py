@@ -56,17 +56,10 @@ class FittedModel(nn.Module):
             self.fit_info = state["fit_info"]
 
     def save(self, path: PathLike) -> None:
-        """Write the model to a safetensors file with a checksum, atomically. `tn.load` reads it.
+        """Write the weights and every attribute to a safetensors file with a checksum, which `tn.load` reads.
 
-        The file holds the weights and every attribute. If the weights have changed since the fit, its `fit_info`
-        lacks the certificate: objective, lower_bound, gap, converged, probabilistic and status.
-
-        Args:
-            path: The file to write. One that exists is replaced only by a complete new one.
-
-        Raises:
-            ValueError: If the weights are not finite, an attribute cannot be stored, or `path` is not a file.
-            OSError: If the file cannot be written.
+        An existing file is replaced only by a complete new one. If the weights have changed since the fit, the file's
+        `fit_info` lacks the certificate: objective, lower_bound, gap, converged, probabilistic and status.
         """
         try:
             record = self._checked_record()

@@ -7,22 +7,32 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tracenorm_torch.models.inputs import MOST_CANCELLATION
+from tracenorm_torch.linalg.operators.conversion import is_frame
+from tracenorm_torch.models.inputs import MOST_CANCELLATION, features_for
 
 _MOST_ROWS = 16
+_FLOATS = (torch.float32, torch.float64)
 _term_sizes: WeakKeyDictionary[nn.Module, tuple[object, np.ndarray]] = WeakKeyDictionary()
+
+
+def quick_features(model: Any, data: Any) -> Any:
+    """`features_for`, which a few rows of plain numbers in a list or under the model's column names can skip."""
+    if is_frame(data):
+        names, is_plain = model.inputs.get("columns"), getattr(model.encoder, "is_plain", model.encoder is None)
+        if is_plain and len(data) <= _MOST_ROWS and (not names or data.columns.tolist() == names):
+            values = data.to_numpy()
+            if values.dtype.kind in "iuf" and np.isfinite(values).all():
+                return values
+    elif type(data) is list and len(data) == 1 and type(data[0]) is list and {*map(type, data[0])} <= {int, float}:
+        return np.array(data, dtype=np.float64)
+    return features_for(model, data)
 
 
 def few_scores(model: nn.Module, data: Any, left: Tensor, right: Tensor | None, bias: Tensor | None) -> Any:
     """data @ left @ right.T + bias, or None for anything but a few valid rows and a model on the host."""
-    if left.device.type != "cpu" or left.dtype not in (torch.float32, torch.float64):
+    if left.device.type != "cpu" or left.dtype not in _FLOATS:
         return None
-    columns: Any = slice(None)
-    if isinstance(data, Tensor) and data.device.type == "cpu" and data.layout == torch.strided and not data.is_nested:
-        data = data.detach().numpy() if data.dtype in (torch.float32, torch.float64) else None
-    elif getattr(type(data), "format", None) and data.shape == (1, len(left)):  # a row of SciPy's
-        row = data.tocsr()
-        data, columns = row.data[None], row.indices
+    data, columns = _entries(data, len(left))
     if not isinstance(data, np.ndarray) or isinstance(data, np.ma.MaskedArray) or data.dtype.kind not in "biuf":
         return None
     rows, weights = np.asarray(data), left.detach().numpy()[columns]
@@ -40,6 +50,20 @@ def few_scores(model: nn.Module, data: Any, left: Tensor, right: Tensor | None, 
             if not (np.sqrt(terms) < MOST_CANCELLATION * np.abs(scores).max(-1)).all():  # as with time stamps
                 scores = rows.astype(np.float64) @ weights @ mixing + shift
     return scores
+
+
+def _entries(data: Any, width: int) -> tuple[Any, Any]:
+    """A tensor on the host as an array, or the entries of one sparse row; and the columns that they are in."""
+    if isinstance(data, Tensor) and data.device.type == "cpu" and not data.is_nested and data.dtype in _FLOATS:
+        if data.layout == torch.strided:
+            return data.detach().numpy(), slice(None)
+        if data.shape == (1, width) and data.dense_dim() == 0:
+            row = data.detach().to_sparse_coo().coalesce()
+            return row.values().numpy()[None], row.indices().numpy()[1]
+    elif hasattr(type(data), "tocsr") and data.shape == (1, width):
+        row = data.tocsr()
+        return row.data[None], row.indices
+    return data, slice(None)
 
 
 def _squared_term_sizes(model: nn.Module, left: Tensor, mixing: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from tracenorm_torch.models.base import FittedModel, valid_fit_info
-from tracenorm_torch.models.few_rows import few_scores
+from tracenorm_torch.models.few_rows import few_scores, quick_features
 from tracenorm_torch.models.inputs import embedded, features_for, labels_like, like
 from tracenorm_torch.models.low_rank import SIGMOID_SLOPES, LowRankLinear
 from tracenorm_torch.runtime.kernels import full_precision
@@ -71,18 +71,7 @@ class LinearModel(FittedModel):
         return f"in_features={self.in_features}, intercept={self.intercept is not None}"
 
     def forward(self, x: Any, offset: Any = None) -> Tensor:
-        """Compute scores, with gradients.
-
-        Args:
-            x: Examples (..., p): a tensor, or anything that `predict` takes.
-            offset: A number for each row, added to its score. A model that was fitted with an offset needs it.
-
-        Returns:
-            The scores (...), on the model's device.
-
-        Raises:
-            ValueError: If the examples are not real vectors of length p, or the offset does not match them.
-        """
+        """The scores (...), with gradients. x and `offset` are as in `predict`."""
         if isinstance(x, Tensor) and x.layout == torch.strided and x.shape[-1] == self.in_features:
             return self._shifted(x.to(self.coef.dtype) @ self.coef, offset)
         return self._scores(x, offset)
@@ -106,29 +95,18 @@ class LinearModel(FittedModel):
         return like(X, scores.exp() if self.link == "exp" else scores)
 
     def predict_proba(self, X: Any, *, offset: Any = None) -> Any:
-        """Predict the probabilities of the two classes.
-
-        Args:
-            X: Anything that `predict` takes.
-            offset: As in `predict`.
-
-        Returns:
-            Probabilities (n, 2) in the order of `classes`: a tensor for a tensor, and else a NumPy array.
-
-        Raises:
-            ValueError: If `predict` would refuse the input, or the loss gives no probabilities.
-        """
+        """The probabilities (n, 2) of the two `classes`, from the same arguments as `predict`."""
         if self.link is None or self.link not in SIGMOID_SLOPES:
             raise ValueError("this model's loss gives no probabilities: fit it with Logistic()")
         logits = self._detached_scores(X, offset) * SIGMOID_SLOPES[self.link]
         return like(X, torch.stack([-logits, logits], -1).sigmoid())
 
-    def as_low_rank(self) -> LowRankLinear:
-        """Convert to the model that `tn.fit` returns.
+    def accepts(self, X: Any, coverage: float = 0.95) -> Any:
+        """A ValueError that points to `tn.tune`, since only its models know which inputs are familiar."""
+        return self._factored().accepts(X, coverage)
 
-        Returns:
-            The same model with rank 1. For two classes, its scores are −score and score.
-        """
+    def as_low_rank(self) -> LowRankLinear:
+        """The same model as a `LowRankLinear` of rank 1. For two classes, its scores are −score and score."""
         model = self._factored()
         model.inputs, model.encoder = self.inputs, self.encoder
         model.fit_info = valid_fit_info(self)
@@ -136,14 +114,7 @@ class LinearModel(FittedModel):
 
     @staticmethod
     def from_low_rank(stored: LowRankLinear) -> "LinearModel":
-        """Undo `as_low_rank`.
-
-        Args:
-            stored: What `as_low_rank` returned.
-
-        Returns:
-            The model that it was made from.
-        """
+        """Undo `as_low_rank`."""
         intercept = None if stored.bias is None else stored.bias.detach()[-1]
         model = LinearModel(stored.left[:, 0], intercept, stored.classes, link=stored.link)
         model.inputs, model.encoder = stored.inputs, stored.encoder
@@ -169,7 +140,7 @@ class LinearModel(FittedModel):
         return self._shifted(products, offset).to(self.coef.dtype)
 
     def _detached_scores(self, data: Any, offset: Any) -> Tensor:
-        data, coef = features_for(self, data), self.coef.detach()
+        data, coef = quick_features(self, data), self.coef.detach()
         if offset is None and (few := few_scores(self, data, coef[:, None], None, self.intercept)) is not None:
             return torch.from_numpy(few[..., 0]).to(coef.dtype)
         with torch.no_grad(), full_precision():

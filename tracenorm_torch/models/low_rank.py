@@ -11,7 +11,7 @@ from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.linalg.decompositions.partial_svd import svd
 from tracenorm_torch.models.base import FittedModel, valid_fit_info
 from tracenorm_torch.models.familiarity import SHARES, familiarity
-from tracenorm_torch.models.few_rows import few_scores
+from tracenorm_torch.models.few_rows import few_scores, quick_features
 from tracenorm_torch.models.inputs import (
     check_width,
     embedded,
@@ -114,22 +114,7 @@ class LowRankLinear(FittedModel):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> Self:
-        """A layer to train, or to load a `state_dict` into. Like `nn.Linear`, it draws from torch's own generator.
-
-        Args:
-            in_features: d, the length of an example.
-            out_features: k, the number of scores.
-            rank: r, the width of the factors.
-            bias: Whether it has an intercept.
-            device: Where the weights lie.
-            dtype: Their floating-point type.
-
-        Returns:
-            A layer with random weights, at the scale of a new `nn.Linear`.
-
-        Raises:
-            ValueError: If a size is not a positive whole number. The rank may be 0.
-        """
+        """A layer to train, or to load a `state_dict` into. Like `nn.Linear`, it draws from torch's generator."""
         sizes = check_count("in_features", in_features), check_count("out_features", out_features)
         left, right = (torch.empty(n, check_count("rank", rank, least=0), device=device, dtype=dtype) for n in sizes)
         layer = cls(left, right, right.new_empty(out_features) if bias else None)
@@ -138,17 +123,9 @@ class LowRankLinear(FittedModel):
 
     @classmethod
     def from_linear(cls, linear: nn.Linear, rank: int | None = None) -> Self:
-        """Factor a dense layer by its singular value decomposition. `tn.nn.compress` also heeds the inputs.
+        """Factor a dense layer by its SVD, to at most `rank` directions. `tn.nn.compress` also uses the inputs.
 
-        Args:
-            linear: The layer, which is left as it is.
-            rank: The most directions to keep. By default all that are above rounding error.
-
-        Returns:
-            The same function, or the nearest weights of at most that rank in the Frobenius norm.
-
-        Raises:
-            ValueError: If `linear` is not an `nn.Linear`, or the rank is out of range.
+        By default it keeps all that are above rounding error. `linear` is left as it is.
         """
         if not isinstance(linear, nn.Linear):
             raise ValueError(f"from_linear needs an nn.Linear, not {type(linear).__name__}")
@@ -161,11 +138,7 @@ class LowRankLinear(FittedModel):
         return layer.train(linear.training).requires_grad_(weight.requires_grad)
 
     def to_linear(self) -> nn.Linear:
-        """Multiply the factors out.
-
-        Returns:
-            A dense layer with the same scores as `forward`. Its weights include the temperature.
-        """
+        """A dense layer with the same scores as `forward`. Its weights include the temperature."""
         linear = nn.Linear(self.in_features, self.out_features, bias=self.bias is not None, device="meta")
         with solving():
             linear.weight = nn.Parameter(self._tempered(self.weight), self.left.requires_grad)
@@ -215,35 +188,17 @@ class LowRankLinear(FittedModel):
             self.temperature = float(state)
 
     def forward(self, x: Any) -> Tensor:
-        """Compute scores, with gradients. Those of a tuned model are calibrated.
+        """The scores (..., k) on the model's device, with gradients. Those of a tuned model are calibrated.
 
-        A dense tensor is treated as by any layer: in the layer's own precision, and with no check for NaN.
-
-        Args:
-            x: Examples (..., d): a tensor, or anything that `predict` takes.
-
-        Returns:
-            The scores (..., k), on the model's device.
-
-        Raises:
-            ValueError: If the examples are not real vectors of length d.
+        x is anything that `predict` takes. A dense tensor is treated as by any layer: in the layer's own precision, and
+        with no check for NaN.
         """
         if _is_layer_input(x) or torch.is_autocast_enabled(self.left.device.type):
             return self._tempered(nn.functional.linear(self.embed(x), self.right, self.bias))
         return self._scores(self._embed_for_scores(x)).to(self.left.dtype)
 
     def embed(self, x: Any) -> Tensor:
-        """Map examples to the model's r dimensions, with gradients.
-
-        Args:
-            x: Examples (..., d): a tensor, or anything that `predict` takes.
-
-        Returns:
-            x @ left, of shape (..., r), on the model's device.
-
-        Raises:
-            ValueError: If the examples are not real vectors of length d.
-        """
+        """x @ left, of shape (..., r), with gradients, for anything that `forward` takes."""
         if not _is_layer_input(x):
             return self.embed_data(x)
         if isinstance(x, Tensor):
@@ -253,17 +208,7 @@ class LowRankLinear(FittedModel):
         return nn.functional.linear(x.to(self.left.dtype), self.left.T)
 
     def embed_data(self, data: Any) -> Tensor:
-        """`embed`, with every input checked for NaN and brought to the model's device.
-
-        Args:
-            data: Anything that `predict` takes.
-
-        Returns:
-            data @ left, of shape (..., r).
-
-        Raises:
-            ValueError: If the examples are not finite vectors of length d.
-        """
+        """`embed`, with every input checked for NaN and brought to the model's device."""
         return embedded(features_for(self, data), self.left).to(self.left.dtype)
 
     def predict(self, X: Any) -> Any:
@@ -284,29 +229,13 @@ class LowRankLinear(FittedModel):
         return self.labels_of(self._from_scores(X, lambda scores: scores.argmax(-1)), X)
 
     def labels_of(self, codes: Tensor, X: Any) -> Any:
-        """Look up labels by their positions in `classes`.
-
-        Args:
-            codes: The positions.
-            X: The examples that they are for. Only its kind and device matter.
-
-        Returns:
-            The labels, in the form that `predict` gives for X.
-        """
+        """The labels at these positions in `classes`, in the form that `predict` gives for X."""
         return labels_like(self, X, codes)
 
     def predict_proba(self, X: Any) -> Any:
-        """Predict probabilities.
+        """Probabilities (..., k) in the order of `classes`: a tensor for a tensor, and else a NumPy array.
 
-        Args:
-            X: Anything that `predict` takes.
-
-        Returns:
-            Probabilities (..., k) in the order of `classes`: a tensor for a tensor, and else a NumPy array.
-            With many labels a row, each label has its own, and they need not sum to 1.
-
-        Raises:
-            ValueError: If the examples are not finite vectors of length d, or the loss gives no probabilities.
+        With many labels a row, each label has its own, and they need not sum to 1.
         """
         return like(X, self.probabilities(self._tempered(self._from_scores(X))).to(self.left.dtype))
 
@@ -327,17 +256,7 @@ class LowRankLinear(FittedModel):
         return like(X, self._from_scores(X, lambda scores: familiarity(scores, self.link)) >= least)
 
     def probabilities(self, scores: Tensor) -> Tensor:
-        """Turn scores into probabilities, as `predict_proba` does.
-
-        Args:
-            scores: Scores (..., k), as `forward` gives them.
-
-        Returns:
-            Their softmax or sigmoid.
-
-        Raises:
-            ValueError: If the loss gives no probabilities.
-        """
+        """The softmax or sigmoid of the scores of `forward`. It is a ValueError if the loss gives no probabilities."""
         if self.link in ("identity", "exp"):
             raise ValueError("this model's loss gives no probabilities: fit it with Multinomial() or Logistic()")
         if self.link not in SIGMOID_SLOPES:
@@ -351,7 +270,7 @@ class LowRankLinear(FittedModel):
 
     def _from_scores(self, X: Any, reduce: Callable[[Tensor], Tensor] | None = None) -> Tensor:
         """The untempered scores (..., k), or the number (...) that `reduce` makes of each row's, with no gradient."""
-        X = features_for(self, X)
+        X = quick_features(self, X)
         if (few := few_scores(self, X, self.left, self.right, self.bias)) is not None:
             return torch.from_numpy(few) if reduce is None else reduce(torch.from_numpy(few))
         with torch.no_grad(), full_precision():

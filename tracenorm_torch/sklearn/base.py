@@ -108,7 +108,7 @@ class LowRankEstimator(BaseEstimator):
 
     def _checked(self, X: Any) -> Any:
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, **ACCEPTED)
+        return validate_data(self, X, reset=False, ensure_all_finite=False, **ACCEPTED)  # the model checks that
 
     def _per_target(self, values: torch.Tensor) -> Any:
         """From an entry or row for each of the model's scores to scikit-learn's shape."""

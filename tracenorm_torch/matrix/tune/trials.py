@@ -97,11 +97,7 @@ class TuneResult:
         return self.best.model
 
     def describe_screening(self) -> str:
-        """Say how the screening differed from the trials after it.
-
-        Returns:
-            Words such as "on 200 of the 1,000 classes".
-        """
+        """Words such as "on 200 of the 1,000 classes"."""
         model = self.model
         return f"on {self.screened_outputs:,} of the {model.out_features:,} {'classes' if model.classes else 'targets'}"
 
