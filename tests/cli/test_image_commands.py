@@ -175,3 +175,10 @@ def test_every_input_is_checked_before_anything_is_encoded(run, flat, monkeypatc
     Path("numbers.txt").write_text("1\n2\n3\n" * 2)
     cut_short(Path("test/across/001.png"))
     assert cause in run(f"path train {flags}", code=2).err
+
+
+def test_a_refit_keeps_the_encoder_and_the_settings(run):
+    run(f"train train {SMALL} --lam-ratio 0.2 --whiten 1 --out old")
+    assert "--components is not used" in run("train test --init old --components 2 --out new").err
+    old, new = tn.load("old"), tn.load("new")
+    assert (new.settings, new.encoder.fingerprint()) == (old.settings, old.encoder.fingerprint())

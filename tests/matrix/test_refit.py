@@ -84,6 +84,13 @@ def test_a_keyword_replaces_its_setting_and_a_strength_or_penalty_states_a_new_p
         assert (model.temperature, model.score_quantiles) == (1, None)
 
 
+def test_a_keyword_that_the_kept_settings_rule_out_is_named():
+    first = tn.fit(X, y, penalty=P.L2(), lam=0.1, projection=np.eye(12)[:, :3])
+    for name, kept in (("max_rank", "penalty"), ("whiten", "projection")):
+        with pytest.raises(ValueError, match=f"keeps init's {kept}, which does not go with {name}"):
+            tn.fit(X, y, init=first, **{name: 1})
+
+
 def test_a_refit_names_the_classes_that_it_loses(tuned):
     assert "no example of 5" in tn.fit(X[y < 5], y[y < 5], init=tuned).note
 
@@ -157,3 +164,9 @@ def test_a_probe_keeps_the_settings_of_its_init():
     batches = [(torch.tensor(X), torch.tensor(y))]
     head = tn.nn.linear_probe(torch.nn.Identity(), batches, whiten=1.0, ridge=0.1, intercept=False)
     assert tn.nn.linear_probe(torch.nn.Identity(), batches, init=head).settings == head.settings
+
+
+def test_a_refit_on_a_gpu_accepts_the_same_rows(tuned, gpu):
+    rows = torch.tensor(X).cuda()
+    accepted = tn.fit(rows, y, init=tuned).model.accepts(rows, 0.5)
+    assert accepted.is_cuda and (accepted.cpu().numpy() == tn.fit(X, y, init=tuned).model.accepts(X, 0.5)).mean() > 0.98

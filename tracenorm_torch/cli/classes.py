@@ -15,6 +15,7 @@ from tracenorm_torch.io.class_lists import read_class_names, read_kept_classes
 from tracenorm_torch.io.dataset import Dataset
 from tracenorm_torch.labels import matched_codes, plain_number
 from tracenorm_torch.linalg.operators.conversion import as_matrix
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.targets import Label
 
@@ -67,6 +68,16 @@ def class_inputs(args: Namespace, classes: Sequence[Label]) -> dict[str, Any]:
     if getattr(args, "class_names", None):
         inputs["class_names"] = read_class_names(Path(args.class_names), classes, args.encoding)
     return inputs
+
+
+def respell_classes(model: LowRankLinear, classes: Sequence[Label]) -> None:
+    """Spell a model's classes as new data does: one word among a file's labels turns its 7 into "7"."""
+    if model.classes and classes:
+        codes = matched_codes(np.array(model.classes, dtype=object), classes)[0]
+        spelt = {old: classes[code] if code >= 0 else old for old, code in zip(model.classes, codes, strict=True)}
+        model.classes = [spelt[old] for old in model.classes]
+        if isinstance(weights := model.settings.get("class_weight"), dict):
+            model.settings["class_weight"] = {spelt.get(old, old): weight for old, weight in weights.items()}
 
 
 def rows_of_classes(labels: np.ndarray, classes: Sequence[Label]) -> np.ndarray:

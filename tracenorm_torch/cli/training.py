@@ -19,7 +19,13 @@ import numpy as np
 import torch
 
 from tracenorm_torch.checks import listed
-from tracenorm_torch.cli.classes import add_class_arguments, class_inputs, class_weight_from, keep_classes
+from tracenorm_torch.cli.classes import (
+    add_class_arguments,
+    class_inputs,
+    class_weight_from,
+    keep_classes,
+    respell_classes,
+)
 from tracenorm_torch.cli.data import add_data_arguments, check_labelled, open_data, request_from
 from tracenorm_torch.cli.encoders import add_encoder_arguments, as_flag, encoder_flags
 from tracenorm_torch.cli.fit_options import add_fit_arguments
@@ -127,7 +133,7 @@ def load_training(
     """Check the outputs and all the data, and only then encode any images, so that no mistake waits for hours.
 
     `outputs` are the command's files beside --out and --checkpoint, by flag. A command that `tunes` takes one-hot
-    rows for classes. With `init`, the data is read as that model's was.
+    rows for classes. With `init`, the data is read as that model's was, and its classes take the data's spelling.
     """
     names = {role: name for role in _HELD_OUT if (name := getattr(args, role, None))}
     _check_files(args, names, outputs or {}, session)
@@ -137,6 +143,8 @@ def load_training(
     if args.loss == "multinomial" or args.label_smoothing is not None or wants_classes:
         train = _decode_one_hot(train, session)
     train, classes = _settle_classes(train, args, session)
+    if init is not None:
+        respell_classes(init, classes)
     class_weight = class_weight_from(args.class_weight, classes)
     held: dict[str, Any] = {}
     if isinstance(train, ImageSet):

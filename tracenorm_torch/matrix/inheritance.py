@@ -11,7 +11,7 @@ from tracenorm_torch.matrix.data.examples import Examples
 from tracenorm_torch.models.familiarity import familiarity
 from tracenorm_torch.models.low_rank import LowRankLinear, score_blocks
 from tracenorm_torch.models.settings import STRENGTHS
-from tracenorm_torch.penalties import TraceNorm
+from tracenorm_torch.penalties import L2, TraceNorm
 from tracenorm_torch.targets import Label
 
 _COMPARED_ROWS = 2000  # enough for a median
@@ -27,6 +27,13 @@ def inherited_settings(init: LowRankLinear | None, given: dict[str, Any]) -> dic
     for name in ("loss", "penalty"):
         if isinstance(init.settings.get(name), str) and name not in given:
             raise ValueError(f"init was fitted with {init.settings[name]}, which no file holds: pass it as {name}=")
+    ruled_out = {"penalty": ("ridge", "max_rank") * isinstance(penalty, L2), "projection": ("standardize", "whiten")}
+    for kept, names in ruled_out.items():
+        if kept in init.settings and (name := next(filter(given.get, names), None)):
+            raise ValueError(
+                f"a refit keeps init's {kept}, which does not go with {name}: leave that out, tune again, "
+                "or give a strength to state a new problem"
+            )
     return init.settings
 
 
