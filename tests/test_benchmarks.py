@@ -153,6 +153,11 @@ def test_well_separated_planted_classes_are_all_found(run):
     assert row["accuracy"] == row["nearest class mean"] == "100.0%"
 
 
+def test_a_served_model_accepts_most_test_rows(run, task):
+    (row,) = cells(run("serving", task, "--repeats", 1))
+    assert float(row["accepted"].removesuffix("%")) > 80 and row["one row"].endswith("µs")
+
+
 def test_the_sparse_square_converges(run):
     assert "converged: rank" in run("sparse_square", "--size", 200, "--topics", 2)
 

@@ -8,6 +8,7 @@ import sys
 COMMANDS = {
     "tasks": "build a task's folder from its public source",
     "headline": "tn.tune beside its rivals: accuracy, calibration, size and time",
+    "serving": "a tuned model's refit, the rows that it accepts, and the time for one row",
     "classes": "how tn.tune grows with the number of classes",
     "sparse_square": "the memory of a sparse fit with 32,000 rows, features and classes",
     "peers": "tn.fit beside other solvers of the trace-norm problem",
