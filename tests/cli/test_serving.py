@@ -1,7 +1,9 @@
 """A model in service, from the shell: --init, --coverage and export."""
 
 import json
+import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import onnx
@@ -96,6 +98,14 @@ def test_a_table_is_tuned_refitted_rejected_and_exported(tracenorm, undrawn):
     assert notes == {"classes": new.classes, "features": new.encoder.feature_names}
 
 
+def test_a_refit_knows_numbered_classes_after_a_word_has_joined_them(tracenorm):
+    TABLE.assign(label=y)[y < 4].to_csv("old.csv", index=False)
+    TABLE.assign(label=np.where(y < 4, y.astype(str), "other")).to_csv("all.csv", index=False)
+    tracenorm("train old.csv --lam 0.05 --class-weight 1=2 --out old")
+    assert tracenorm("train all.csv --init old --out new --json").json["note"] is None
+    assert tn.load("new").settings["class_weight"] == {"1": 2}
+
+
 def test_a_refit_of_label_sets_takes_a_new_label(tracenorm, undrawn):
     table = TABLE[list("abcd")]
     tags = ["m|" * int(row[0] > 0) + "z|" * int(row[1] > 0) + f"t{int(row[3] > 0)}" for row in X]
@@ -107,6 +117,39 @@ def test_a_refit_of_label_sets_takes_a_new_label(tracenorm, undrawn):
     assert new.inputs["label_names"] == ["a", *old.inputs["label_names"]] and new.thresholds[1:] == old.thresholds
     answered = [bool(row["labels"]) for row in tracenorm("predict new all.csv --coverage 0.5").rows]
     assert answered == new.accepts(table, 0.5).tolist()
+
+
+def test_the_manuals_commands_route_messages(tracenorm, undrawn):
+    def messages(intents, count):
+        kinds = RANDOM.choice(intents, count)
+        texts = [
+            " ".join(["please", *(f"{kind}{word}" for word in RANDOM.choice(list("abcdefgh"), 4))]) for kind in kinds
+        ]
+        return pd.DataFrame({"text": texts, "category": kinds})
+
+    known = ["card", "loan", "pin", "fee"]
+    messages(known, 200).to_csv("train.csv", index=False)
+    messages(known, 40).to_csv("test.csv", index=False)
+    inbox = messages([*known, "sky"], 60)
+    inbox[["text"]].to_csv("inbox.csv", index_label="id")
+    page = (Path(__file__).parents[2] / "docs" / "intents.md").read_text("utf-8")
+    for command in re.findall(r"^tracenorm (.*)", re.sub(r"--text-backbone \S+", "--hold-out 0.3", page), re.MULTILINE):
+        if "--init" in command:
+            messages(["tax"], 9).to_csv("train.csv", mode="a", header=False, index=False)
+        assert tracenorm(command).code == 0
+    routed = pd.read_csv("routed.csv", keep_default_na=False)
+    assert list(routed) == ["id", "text", "label", "probability"] and "tax" in tn.load("intents.safetensors").classes
+    assert (routed.label == inbox.category.replace("sky", "")).mean() > 0.85 and "sky" in set(inbox.category)
+
+
+def test_the_manuals_reader_unpacks_a_model_of_full_rank(tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "serving.md").read_text("utf-8")
+    exec(re.search(r"^import json.*?(?=^refitted)", page, re.DOTALL | re.MULTILINE)[0], names := {"np": np})
+    model = tn.LowRankLinear(*(torch.tensor(RANDOM.normal(size=(n, 30))) / 6 for n in (40, 35)), classes=range(35))
+    model.save(tmp_path / "m")
+    assert b"pivots" in (tmp_path / "m").read_bytes()
+    rows = RANDOM.normal(size=(9, 40))
+    np.testing.assert_allclose(names["predict"](tmp_path / "m", rows)[1], model.predict_proba(rows))
 
 
 def test_mistakes(tracenorm, monkeypatch):
