@@ -1,5 +1,8 @@
 """Large float64 data is solved in float32, and its certificate is that of the data as given."""
 
+import math
+import warnings
+
 import pytest
 import scipy.sparse
 import torch
@@ -24,12 +27,12 @@ def with_column(values):
 
 
 @pytest.mark.parametrize(("device", "place"), [("cpu", "cpu"), ("cuda", "cpu"), ("cuda", "cuda")])
-def test_steps_are_in_float32_and_the_objective_in_float64(gpu, device, place):
+def test_steps_are_in_float32_and_the_certificate_in_float64(gpu, device, place):
     with Work() as work:
         result = tn.fit(X.to(place), y, lam_ratio=0.03, device=device, seed=0)
     assert result.converged
     assert result.model.left.dtype == torch.float64
-    assert work.over_rows(len(X), torch.float64) < 0.05 * work.over_rows(len(X), torch.float32)
+    assert work.over_rows(len(X), torch.float64) < 0.1 * work.over_rows(len(X), torch.float32)
     assert result.objective == pytest.approx(truth.objective(result, X, y), rel=1e-12)
     assert result.lower_bound <= truth.proven_bound(result.model, X, y, result.lam)
 
@@ -37,7 +40,7 @@ def test_steps_are_in_float32_and_the_objective_in_float64(gpu, device, place):
 def test_trials_and_their_scores_are_in_float32():
     with Work() as work:
         tuned = tn.tune(X, y, validation=0.25)
-    assert work.over_rows(len(X) // 5, torch.float64) < 0.01 * work.over_rows(len(X) // 5, torch.float32)
+    assert work.over_rows(len(X) // 5, torch.float64) < 0.03 * work.over_rows(len(X) // 5, torch.float32)
     exact = tn.fit(X, y, **tuned.settings | {"tol": 1e-7})
     assert tuned.best.converged
     assert tuned.model.left.dtype == torch.float64
@@ -66,6 +69,35 @@ def test_a_column_that_float32_would_lose_still_counts(column):
     assert result.converged
     assert result.lower_bound <= exact.objective * (1 + 1e-5)
     assert result.objective == pytest.approx(exact.objective, rel=1e-3)
+
+
+TWINS = torch.cat([X, 2.0**26 * X[:, :1].sign(), 2.0**26 * X[:, :1].sign() + y[:, None] / 4], 1)  # equal in float32
+
+
+def test_a_projection_sees_a_difference_that_float32_would_lose():
+    difference = torch.zeros(22, 1, dtype=torch.float64)
+    difference[-2:, 0] = torch.tensor([-1, 1])
+    result = tn.fit(TWINS, y, lam=0.01, projection=difference, seed=0)
+    exact = tn.fit(y[:, None].double() / 4, y, lam=0.01, tol=1e-7)
+    assert result.converged
+    assert result.lower_bound <= exact.objective <= result.objective * (1 + 1e-7)
+
+
+def test_no_bound_overlooks_a_difference_that_float32_would_lose():
+    """Rounded, these columns say nothing at all, and W = 0 would be optimal."""
+    labels, signs = torch.arange(400) % 2, (torch.arange(400) // 2 % 2 * 2 - 1).double()
+    rows = torch.stack([2.0**26 * signs, 2.0**26 * signs + labels], 1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tn.ConvergenceWarning)
+        result = tn.fit(rows, labels, lam=0.01, max_iter=8, seed=0)
+    at_a_difference = math.log1p(math.exp(-3)) + 0.01 * 6  # W = 3 (-1, 1)ᵀ (-1, 1)
+    assert all(line.lower_bound <= at_a_difference for line in (*result.history, result))
+
+
+def test_a_radius_holds_for_the_float64_model():
+    for radius in (0.5, 1.0):
+        model = tn.fit(X, y, radius=radius, seed=0).model
+        assert torch.linalg.matrix_norm(model.left @ model.right.T, "nuc") <= radius
 
 
 def test_a_row_of_no_weight_may_be_beyond_float32():

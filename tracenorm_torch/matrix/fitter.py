@@ -101,8 +101,7 @@ class Fitter:
         if run.status is Status.STALLED and fitter._has_room_to_widen(run.state.answer.rank):
             fitter, states = self._wider, ()
             earlier_seconds = 0.0 if tally is None else tally.seconds  # the clock has not been restarted
-            bound = -torch.inf if self.task.is_rounded else run.lower_bound  # a tiny objective feels the rounding
-            so_far = Tally(bound, run.probabilistic, run.iterations, run.history, earlier_seconds)
+            so_far = Tally(run.lower_bound, run.probabilistic, run.iterations, run.history, earlier_seconds)
             point = fitter._adopt(run.state.answer)
             run = fitter._run(solver, form, point, states, controls, save, so_far)
 
@@ -118,9 +117,8 @@ class Fitter:
     @solving()
     def objective_of(self, model: LowRankLinear, form: Formulation) -> float:
         """The objective of a feasible model, from its own rounded weights and the data as given."""
-        task = self.task.widen(room=0) if self.task.is_rounded else self.task
-        point = task.point_of(model)
-        value = float(task.risk.value(point))
+        point = self._as_given.point_of(model)
+        value = float(self._as_given.risk.value(point))
         if form.ridge:
             value += ridge_term(form, point.weights.singular_values())
         return self.risk.processes.agree(form.objective(value, self.options.norm.of_factors(point.weights)))
@@ -188,9 +186,10 @@ class Fitter:
             start=start,
             generator=generator_from(self.options.seed, self.risk.processes),
             max_rank=self.options.max_rank,
-            margin=max(4 * torch.finfo(self.task.model_dtype).eps, 1e-13),
+            margin=max(4 * torch.finfo(self.task.model_dtype).eps, 4 * torch.finfo(self.risk.dtype).eps, 1e-13),
             earlier_states=states,
             can_widen=self._can_widen,
+            exact_risk=self._as_given.risk if self.task.is_rounded else None,
         )
         reserve = _LAST_PASSES * self.risk.pass_seconds(start.rank)
         solver = _OutOfTime() if is_overdue(self.risk.processes, ahead=reserve) else solver
@@ -208,6 +207,11 @@ class Fitter:
             return False
         noise = torch.finfo(self.risk.dtype).eps * abs(self.origin.value)
         return controls.tol * abs(run.state.report.objective) < noise
+
+    @cached_property
+    def _as_given(self) -> Task:
+        """The task with any digits that were rounded off. A GPU keeps no second copy of dense rows."""
+        return self.task.widen(room=0) if self.task.is_rounded else self.task
 
     @cached_property
     def _can_widen(self) -> bool:

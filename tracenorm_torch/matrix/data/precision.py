@@ -30,10 +30,9 @@ def gains_by_float32(device: torch.device, tol: float, size: int, is_far: bool) 
 
 
 def survives_rounding(matrix: RowMatrix, weights: Tensor) -> bool:
-    """Whether rounding to float32 moves each column by no more than a certificate allows for float32's own products.
+    """Whether each column keeps its range and its spread in float32, so that steps there can lead to the optimum.
 
-    An entry moves by half an epsilon of itself, so by 16 of its column's spread if no mean is far. The certificate
-    gives up 64 in the gradient's norm. All processes must ask together.
+    No proof rests on this: differences between columns may still be lost. All processes must ask together.
     """
     processes = matrix.processes
     has_unused_rows = processes.any(not weights.all())  # they must not overflow either

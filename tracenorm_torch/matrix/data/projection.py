@@ -42,6 +42,7 @@ class ProjectedMap(FeatureMap):
 
 def projected(data: TrainingSet, projection: Any) -> TrainingSet:
     """The same rows, seen through a user's (d, m) matrix."""
+    data = data.widen(room=0) if data.is_rounded else data  # P may take differences that rounding has lost
     plain, risk = data.feature_map, data.risk
     with risk.processes.failing_together():
         if plain.scale is not None or plain.whiten:

@@ -38,6 +38,10 @@ class Point:
     def rank(self) -> int:
         return self.right.shape[1]
 
+    def to(self, dtype: torch.dtype) -> "Point":
+        bias = None if self.bias is None else self.bias.to(dtype)
+        return Point(self.left.to(dtype), self.right.to(dtype), bias, self.embedded.to(dtype))
+
     def scaled(self, factor: float) -> "Point":
         """The weights times a factor of at least 0, with factors as balanced as before."""
         root = factor**0.5

@@ -24,6 +24,12 @@ class Certificate:
     leading: Tensor | None  # the gradient's leading right vectors, if the proof found them
     gradient: Tensor | None = None  # (d, k), at `point`, if it is thin
 
+    def rounded(self, dtype: torch.dtype) -> "Certificate":
+        """For a solver in a lower precision. The bound allows for columns' scales that were measured in it."""
+        leading, gradient = (None if part is None else part.to(dtype) for part in (self.leading, self.gradient))
+        bound = self.lower_bound - _VALUE_ROUNDING * torch.finfo(dtype).eps * abs(self.lower_bound)
+        return Certificate(self.point.to(dtype), bound, self.probabilistic, leading, gradient)
+
 
 def certify(
     risk: Risk,

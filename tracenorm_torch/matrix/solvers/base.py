@@ -1,6 +1,6 @@
 """A problem in a d×k matrix, and what all its solvers have in common."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol, TypeVar
 
 import torch
@@ -27,6 +27,7 @@ class Problem:
     margin: float = 0.0  # stay this far inside a constraint, relatively, so that it holds for the rounded model
     earlier_states: tuple["MatrixState", ...] = ()  # on a path: the last states at the lams before, up to `start`
     can_widen: bool = False  # whether a run that stalls will go on in float64
+    exact_risk: Risk | None = None  # on the data as given, if `risk` has it rounded. Proofs are then made on this
 
     @property
     def has_bound(self) -> bool:
@@ -39,8 +40,16 @@ class Problem:
 
     @steering(False)
     def certify(self, point: Point, slack: float, start: Tensor | None = None) -> Certificate:
-        with self.risk.holding(point):
-            return certify(self.risk, self.norm, self.form, point, self.generator, slack, start, self.origin.value)
+        risk, exact = self.exact_risk or self.risk, point
+        if self.exact_risk is not None:
+            exact, start = point.to(risk.dtype), None if start is None else start.to(risk.dtype)
+        with risk.holding(exact):
+            certificate = certify(risk, self.norm, self.form, exact, self.generator, slack, start, self.origin.value)
+        if self.exact_risk is None:
+            return certificate
+        if certificate.point.embedded is exact.embedded:  # which spares a copy of it
+            certificate = replace(certificate, point=replace(certificate.point, embedded=point.embedded))
+        return certificate.rounded(self.risk.dtype)
 
     def feasible(self, point: Point, norm: float) -> tuple[Point, float]:
         """The best feasible multiple of a point with this norm, and its objective, with no ridge."""
