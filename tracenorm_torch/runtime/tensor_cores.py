@@ -100,7 +100,7 @@ def _leading_bits(matrix: Tensor) -> Tensor:
 
 
 def _is_by_columns(matrix: Tensor) -> bool:
-    return matrix.stride(0) == 1 and matrix.stride(1) != 1
+    return bool(matrix.stride(0) == 1 and matrix.stride(1) != 1)
 
 
 def _is_aligned(matrix: Tensor) -> bool:
