@@ -100,12 +100,12 @@ def _leading_bits(matrix: Tensor) -> Tensor:
 
 
 def _is_by_columns(matrix: Tensor) -> bool:
-    return bool(matrix.stride(0) == 1 and matrix.stride(1) != 1)
+    return matrix.stride(0) == 1 and matrix.stride(1) != 1
 
 
 def _is_aligned(matrix: Tensor) -> bool:
     matrix, entries = matrix.T if _is_by_columns(matrix) else matrix, _ALIGNMENT // matrix.itemsize
-    return matrix.stride(1) == 1 and matrix.stride(0) % entries == matrix.storage_offset() % entries == 0
+    return bool(matrix.stride(1) == 1 and matrix.stride(0) % entries == matrix.storage_offset() % entries == 0)
 
 
 def _padded(matrix: Tensor, more_rows: int, more_columns: int) -> Tensor:
