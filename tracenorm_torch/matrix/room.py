@@ -26,7 +26,7 @@ _ROW_VECTORS = 28  # numbers a row: weights and values in both precisions, label
 _FACTOR_COPIES = 48  # of the factors or dense weights: 36 in L-BFGS's memory, its points and the preconditioner
 _SUBSPACE_COPIES = 3  # of X in a subspace: the last step's, the expanded one, and its new or its kept columns
 _SUBSPACE_WIDTH = 5  # times the rank: U and the last U, as many probes, and the gradient's products with both halves
-_LONGEST_MEMORY = 256  # columns that the subspace of an ill-conditioned problem keeps, whatever the rank
+KEPT_SIZE = 64  # a subspace up to this size is not shrunk. It keeps more than its rank needs only if it finds room
 _SQUARE_COPIES = 16  # of a d × d matrix in the whole space: its basis, and a covariance's eigenvectors in float64
 _AXES, _AXES_COPIES = 512, 12  # of a covariance, which whitening and preconditioners find by QR in float64
 _COLUMNS = 8  # tensor cores pad a factor to a multiple of this
@@ -83,7 +83,7 @@ class MemoryPlan:
         if not self.states:
             return state_bytes(self.rows, self.shape, 0, self.dtype)
         features, rank, itemsize = self.shape[0], min(self.shape), self.dtype.itemsize
-        space = _SUBSPACE_COPIES * self.rows * min(features, _LONGEST_MEMORY + _SUBSPACE_WIDTH * rank) * itemsize
+        space = _SUBSPACE_COPIES * self.rows * min(features, KEPT_SIZE + _SUBSPACE_WIDTH * rank) * itemsize
         space = space if is_streamed else min(space, _whole_space_bytes(features, self.dtype))
         axes = _AXES_COPIES * features * min(features, _AXES) * itemsize
         most = self.states * state_bytes(self.rows, self.shape, rank, self.dtype) + max(space, axes)
@@ -91,8 +91,11 @@ class MemoryPlan:
         return min(most, max(usual, (free + usual) // 2))
 
 
-def has_room_for_subspace(risk: Risk, size: int, copies: int = _SUBSPACE_COPIES) -> bool:
-    """Whether every GPU can store its rows in a subspace of this size, or gains nothing without. All must ask."""
+def has_room_for_subspace(risk: Risk, size: int, copies: int = _SUBSPACE_COPIES - 1) -> bool:
+    """Whether every GPU can store its rows in a subspace of this size, or gains nothing without. All must ask.
+
+    The `copies` come on top of the last step's subspace, which is there already.
+    """
     rows, (features, outputs) = _own_rows(risk), risk.shape
     needed = copies * rows * size * risk.dtype.itemsize
     lacks_room = risk.device.type == "cuda" and needed > _whole_space_bytes(features, risk.dtype)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.decompositions.power import starting_block
 from tracenorm_torch.matrix.risk.base import Curvature
+from tracenorm_torch.matrix.room import KEPT_SIZE, has_room_for_subspace
 from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.atoms import Candidates, find_candidates
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
@@ -19,7 +20,6 @@ LEAST_PROBES = 24  # enough to resolve the singular values that crowd just under
 _KERNEL_WIDTH = 16  # columns that matrix kernels work on at once
 _ALIGNED_WIDTH = 8  # tensor cores would need a padded copy of stored rows of any other width
 _FEW_FEATURES = 128  # up to here the subspace may as well be the whole space
-_KEPT_SIZE = 64  # a subspace up to this size is not shrunk: it costs little
 _KEPT_SIZE_IF_HARD = 256  # an ill-conditioned problem needs a longer memory
 _LOW_PRECISION_GAIN = 0.02  # after a step that gains this share of the merit, three digits are enough for the next
 
@@ -72,7 +72,9 @@ def update_sketch(
     preconditioner = last.preconditioner
     if not space.is_whole:
         preconditioner = preconditioner.update(risk, curvature, after.norm, gain, rank + width)
-    if space.size > (_KEPT_SIZE_IF_HARD if preconditioner.is_low_rank else _KEPT_SIZE):
+    may_grow = preconditioner.is_low_rank and space.size <= _KEPT_SIZE_IF_HARD
+    may_grow = may_grow and (risk.is_on_gpus or has_room_for_subspace(risk, space.size + rank + width))
+    if space.size > KEPT_SIZE and not may_grow:
         kept = [after.point.left, before.point.left[:, :rank]]
         count = width + -(width + sum(part.shape[1] for part in kept)) % _ALIGNED_WIDTH
         space = space.restrict([*kept, ahead.left[:, :count]], risk.processes)
