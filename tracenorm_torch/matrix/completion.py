@@ -164,7 +164,7 @@ class _Entries(Task):
     def can_widen(self) -> bool:
         return self.risk.dtype != summing_dtype(self.risk.device)
 
-    def widen(self) -> "_Entries":
+    def widen(self, room: int | None = None) -> "_Entries":
         risk = self.risk
         observed = _in_dtype(risk.observed, summing_dtype(risk.device))
         return _Entries(EntryRisk(observed, risk.loss, risk.has_intercept, risk.budget), self.model_dtype)
