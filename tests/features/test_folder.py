@@ -133,7 +133,7 @@ def test_the_array_readers_do_not_misread_a_feature_folder(photos, encoder, tmp_
 def test_a_damaged_or_misplaced_shard_is_named(photos, encoder, tmp_path):
     folder = write_features(photos, tmp_path / "out", encoder)
     cut_short(folder.path / "shard-00001.npy")
-    with pytest.raises(ValueError, match="shard-00001.npy is cut short"):
+    with pytest.raises(ValueError, match="shard-00001.npy.* is cut short"):
         folder.X.to_dense()
     shutil.copy(folder.path / "shard-00002.npy", folder.path / "shard-00000.npy")
     with pytest.raises(ValueError, match="shard-00000.npy holds .* but the index expects"):

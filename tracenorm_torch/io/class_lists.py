@@ -59,7 +59,7 @@ def _read_entries(path: Path, classes: Sequence[Label], encoding: str | None) ->
     else:
         pairs = (_read_table if suffix in TABLE_SUFFIXES else _read_lines)(path, classes, request)
     codes = matched_codes(np.array([key for key, _ in pairs], dtype=object), classes)[0].tolist()
-    return [(code, key, " ".join(name.split())) for code, (key, name) in zip(codes, pairs, strict=True)]
+    return [(code, key, " ".join(tidy(name).split())) for code, (key, name) in zip(codes, pairs, strict=True)]
 
 
 def _read_table(path: Path, classes: Sequence[Label], request: Request) -> list[tuple[str, str]]:

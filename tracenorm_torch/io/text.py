@@ -13,7 +13,7 @@ from tracenorm_torch.io.limits import MAX_LINE_CHARACTERS
 Line = tuple[int, str]  # its number in the file, counting from 1, and its text
 _BLOCK_CHARACTERS = 2**18
 _AS_NUL = "tracenorm_torch.nul"  # bytes that cannot be decoded become NUL, which text never holds either
-codecs.register_error(_AS_NUL, lambda error: ("\0", error.end))  # type: ignore[attr-defined]
+codecs.register_error(_AS_NUL, lambda error: ("\0", error.end))
 
 
 def blocks_of(path: Path, request: Request, start: int = 1) -> Iterator[str]:

@@ -66,7 +66,7 @@ def _npy_entry(open_file: Callable[[], AbstractContextManager[IO[bytes]]], where
         check_memory(where, 0 if mapped else math.prod(shape) * dtype.itemsize)
         claim = f"{where}, whose header claims {shape} values of {dtype},"
         with open_file() as file, reporting_damage(claim, ValueError, OverflowError):
-            array = np.load(where, "r") if mapped and math.prod(shape) else npy_format.read_array(file)
+            array = np.load(where, "r") if mapped and 0 not in shape else npy_format.read_array(file)
             file.read(1)  # a compressed stream verifies its checksum at its end
         return array
 
