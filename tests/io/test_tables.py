@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tracenorm_torch.io import limits, read_data, text
+from tracenorm_torch.io import read_data, text
 from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.io.reading import read
 from tracenorm_torch.io.tables import delimited
@@ -173,9 +173,8 @@ def test_chunks_join_without_losing_a_row(table, monkeypatch):
 
 
 def test_a_table_beyond_the_free_memory_is_refused(table, monkeypatch):
-    monkeypatch.setattr(limits, "free_bytes", lambda device: 10**4)
-    monkeypatch.setattr(delimited, "_CHECKED_BYTES", 1000)
-    with pytest.raises(ValueError, match="over the limit"):
+    monkeypatch.setattr(delimited, "free_bytes", lambda device: 10**4)
+    with pytest.raises(ValueError, match="over the limit.*half the free memory"):
         read_data(table(CLEAN + BODY * 300))
 
 
@@ -370,6 +369,27 @@ def test_r_may_put_a_backslash_before_a_quotation_mark(table, sep, before, label
     escaped = (text.replace('"', '\\"') for text in labels)
     lines = [f'"{row}"{sep}0.5{sep}"{text}"\n' for row, text in enumerate(escaped, 1)]
     assert read_data(table(f'"a"{sep}"label"\n' + "".join(lines), "r.txt")).y.tolist() == labels
+
+
+def test_commas_within_quotes_do_not_split_a_table_of_r(table):
+    lines = [f'"{row}" {row}.5 "{label}"\n' for row, label in enumerate(["Bay, FL", "Lee, NC"] * 4, 1)]
+    data = read_data(table('"beds" "county"\n' + "".join(lines), "r.txt"))
+    assert (data.X[:2, 0].tolist(), data.y[:2].tolist()) == ([1.5, 2.5], ["Bay, FL", "Lee, NC"])
+
+
+def test_a_row_that_starts_with_a_hash_is_no_comment(table):
+    data = read_data(table("#f00,0.5,x,\n#00f,1.5,z,\n" * 3), labels="last", header=False)
+    assert data.y.tolist() == ["x", "z"] * 3
+
+
+def test_a_blank_row_does_not_hide_a_short_one(table):
+    with pytest.raises(ValueError, match="line 302, column 2.*this one has 1"):
+        read_data(table("label,a,b\n" + "x,1,2\nz,3,4\n" * 150 + "x\n,,\n"))
+
+
+def test_a_late_row_may_end_in_empty_cells(table):
+    data = read_data(table("a,label\n" + "1,x\n2,z\n" * 150 + "3,x,,\n"))
+    assert (data.total_rows, data.X[-1].tolist(), data.y[-1]) == (301, [3], "x")
 
 
 def test_a_backslash_before_a_closing_quotation_mark_may_be_text(table):

@@ -202,6 +202,8 @@ def _refuse_columns(path: Path, names: list[str | None]) -> None:
 
 def check_labels(y: np.ndarray, where: str, request: Request) -> tuple[Any, dict[str, Any]]:
     """The labels in their final form, and what a model must remember of them."""
+    import pandas as pd
+
     names = request.like.get("label_names")
     if are_label_sets(y) and names is None:
         y = stack_even_lists(y)
@@ -209,7 +211,7 @@ def check_labels(y: np.ndarray, where: str, request: Request) -> tuple[Any, dict
         as_numbers(y, where, torch.float64, torch.device("cpu"))
         return y, {}
     if not are_label_sets(y):
-        if y.dtype.kind == "f" or (y.dtype == object and not all(isinstance(label, str) for label in set(y))):
+        if y.dtype.kind == "f" or (y.dtype == object and pd.api.types.infer_dtype(y, skipna=False) != "string"):
             distinct_labels(y, where)  # refuses a missing label
         if names is None:
             return y, {}

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import torch
 
 from tracenorm_torch.io.dataset import LABEL_NAMES, Request
-from tracenorm_torch.io.limits import check_memory
 from tracenorm_torch.io.numbers import MISSING_NUMBERS, decimal_mark, is_number
 from tracenorm_torch.io.tables.layout import (
     Dialect,
@@ -25,9 +25,9 @@ from tracenorm_torch.io.tables.layout import (
 )
 from tracenorm_torch.io.tables.table import Header, Table
 from tracenorm_torch.io.text import blocks_of, lines_of
+from tracenorm_torch.runtime.memory import free_bytes
 
 _CHUNK_CELLS, _LEAST_CHUNK_ROWS = 2**20, 8192  # pandas spends some time on each column of each chunk
-_CHECKED_BYTES = 2**24  # the free memory is looked up each time that the table has grown by this
 _NO_MARK = "\x1f"  # as the decimal mark, it keeps numbers such as 2.500 as text
 _PLAIN = re.compile(r"[+-]?((0|[1-9]\d{0,14})|\d*[.,]\d*([eE][+-]?\d+)?|\d+[eE][+-]?\d+)")  # unlike 007 and long ids
 
@@ -58,7 +58,7 @@ def _read(path: Path, layout: Layout, request: Request, as_text: bool) -> Table:
     first = (cell for _, cells in layout.sample for at, cell in enumerate(cells) if at not in worded)
     decimal, feed = decimal_mark(first, sep, request), _Feed(path, layout, request)
     _check_rows(header, layout.sample[:1])  # pandas would take that row's length for the table's
-    columns = _parse(feed, types, decimal)
+    columns = _parse(feed, types, decimal, max(len(cells) for _, cells in layout.sample))
     rows = _filled_rows(feed, columns)
     columns = [column[slice(len(rows)) if rows[-1] < len(rows) else rows] for column in columns[: header.width]]
     recurring = sum(header.names[at] in columns[at] for at in types if at < len(header.names))
@@ -90,32 +90,39 @@ class _Feed(io.TextIOBase):
 
     def __init__(self, path: Path, layout: Layout, request: Request) -> None:
         self.path, self.layout, self.request, self.start = path, layout, request, layout.sample[0][0]
+        self.limit = free_bytes(torch.device("cpu")) / 2
 
     def rewound(self) -> Self:
         self.blocks = map(self.layout.dialect.standard, blocks_of(self.path, self.request, self.start))
-        self.separators = self.size = self.checked = 0
+        self.separators = self.size = self.bytes = 0
         return self
 
     def read(self, size: int | None = -1) -> str:
         text = next(filter(None, self.blocks), "")
         codes = np.frombuffer(text.encode(), np.uint8)  # NumPy counts quicker than str does
+        self.bytes += len(codes)
         self.separators += int(np.count_nonzero(codes == ord(self.layout.dialect.sep)))
         self.size += max(len(text), 8 * self.layout.header.width * int(np.count_nonzero(codes == ord("\n"))))
-        if self.size > self.checked + _CHECKED_BYTES:
-            check_memory(self.path, self.size)
-            self.checked = self.size
+        if self.size > self.limit:
+            limit = f"{self.limit / 1e9:,.1f} GB, which is half the free memory"
+            raise ValueError(f"{self.path} is over the limit of {limit}: save it as .npy, which is read from disk")
         return text
+
+    def expected_rows(self, rows: int) -> int:
+        """A generous guess from the rows so far, within the limit, so that columns seldom move as they grow."""
+        return int(rows * min(max(2, 1.25 * self.path.stat().st_size / self.bytes), self.limit / self.size))
 
     def records(self) -> Iterator[Row]:
         """The same rows from the csv module, which is slow, but strict, and knows their lines."""
         return self.layout.dialect.rows(lines_of(self.path, self.request, self.start), strict=True)
 
 
-def _parse(feed: _Feed, types: dict[int, Any], decimal: str | None) -> list[Any]:
+def _parse(feed: _Feed, types: dict[int, Any], decimal: str | None, length: int) -> list[Any]:
     """A column for each cell of a row, with a row for each record. Those in `types` are text, held as categories."""
     import pandas as pd
 
-    dialect, length = feed.layout.dialect, max(len(cells) for _, cells in feed.layout.sample)
+    dialect, count = feed.layout.dialect, 0
+    columns: list[Any] = [[] if at in types else np.empty(0, bool) for at in range(length)]
     try:
         chunks = pd.read_csv(
             feed.rewound(),
@@ -131,27 +138,42 @@ def _parse(feed: _Feed, types: dict[int, Any], decimal: str | None) -> list[Any]
             low_memory=False,
             **dialect.quoting,
         )
-        packed = ([_packed(column, at in types) for at, column in chunk.items()] for chunk in chunks)
-        pieces = list(zip(*packed, strict=True))
+        for chunk in chunks:
+            room = feed.expected_rows(count + len(chunk))
+            for at, cells in chunk.items():
+                if at in types:
+                    columns[at].append(_as_categories(cells))
+                else:
+                    columns[at] = _extended(columns[at], count, np.asarray(cells), room)
+            count += len(chunk)
     except pd.errors.ParserError as error:
         _check_rows(feed.layout.header, feed.records())
+        if (longest := max(len(cells) for _, cells in feed.records())) > length:  # a row ends in empty cells
+            return _parse(feed, types, decimal, longest)
         raise ValueError(f"{feed.path} cannot be read: {error}") from error
-    if any(piece.categories.dtype.kind != "O" for at in types for piece in pieces[at]):
-        return _parse(feed, dict.fromkeys(types, object), decimal)  # in a chunk without words, pandas made 007 into 7
-    return [(pd.api.types.union_categoricals if at in types else np.concatenate)(pieces.pop(0)) for at in range(length)]
+    if any(piece.categories.dtype.kind != "O" for at in types for piece in columns[at]):  # pandas made 007 into 7
+        return _parse(feed, dict.fromkeys(types, object), decimal, length)
+    return [pd.api.types.union_categoricals(own) if at in types else own[:count] for at, own in enumerate(columns)]
 
 
-def _packed(column: Any, is_text: bool) -> Any:
-    """A chunk of a column in little memory."""
+def _as_categories(cells: Any) -> Any:
     import pandas as pd
 
-    if column.dtype == "category":
-        return column.array
-    cells = np.asarray(column)
-    if is_text:
-        codes, found = pd.factorize(cells, size_hint=1)
-        return pd.Categorical.from_codes(codes, pd.Index(found, object), validate=False)
-    return cells.astype(np.min_scalar_type(-int(np.abs(cells).max()) - 1)) if cells.dtype.kind == "i" else cells
+    if cells.dtype == "category":
+        return cells.array
+    codes, found = pd.factorize(np.asarray(cells), size_hint=1)
+    return pd.Categorical.from_codes(codes, pd.Index(found, object), validate=False)
+
+
+def _extended(column: np.ndarray, count: int, cells: np.ndarray, room: int) -> np.ndarray:
+    """The column with these cells after its first `count`. Fresh memory is slow, so they take the least type."""
+    least = np.min_scalar_type(min(-int(cells.max()) - 1, int(cells.min()))) if cells.dtype.kind == "i" else cells.dtype
+    dtype, end = np.result_type(column.dtype, least), count + len(cells)
+    if end > len(column) or dtype != column.dtype:
+        column, filled = np.empty(room, dtype), column[:count]
+        column[:count] = filled
+    column[count:end] = cells
+    return column
 
 
 def _filled_rows(feed: _Feed, columns: list[Any]) -> np.ndarray:
@@ -161,11 +183,16 @@ def _filled_rows(feed: _Feed, columns: list[Any]) -> np.ndarray:
     """
     import pandas as pd
 
+    def is_gap(cells: Any) -> np.ndarray:
+        return pd.isna(cells) | (cells == "" if cells.dtype.kind == "O" else False)
+
     header, sep, blank = feed.layout.header, feed.layout.dialect.sep, np.arange(count := len(columns[0]))
     for column in sorted(columns, key=lambda column: column.dtype.kind == "O"):
-        blank = blank[pd.isna(column[blank]) | (column[blank] == "" if column.dtype.kind == "O" else False)]
+        blank = blank[is_gap(column[blank])]
     separators = (count - len(blank)) * (len(columns) - 1)
-    is_doubtful = any(map(any, columns[header.width :])) or (len(blank) and header.width == 1)
+    is_doubtful = any(map(any, columns[header.width :]))
+    if len(blank):  # their separators could make up for those that a short row lacks
+        is_doubtful |= header.width == 1 or is_gap(columns[-1]).sum() > len(blank)
     for column in (column for column in columns if isinstance(column, pd.Categorical)):
         is_doubtful |= any(mark in "".join(column.categories) for mark in "\n\\")
         if any(inner := [text.count(sep) for text in column.categories]):

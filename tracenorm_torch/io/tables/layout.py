@@ -163,8 +163,10 @@ def _find_separator(lines: list[Line], style: Dialect, path: Path, request: Requ
     if encoder and encoder.kinds == ["text"] and lines and lines[0][1].strip('"\n') == encoder.columns[0]:
         return whole_lines  # the model's one column, whose texts may hold any mark
     merits: dict[str, tuple[bool, float, float]] = {}
+    sample = style.standard("".join(text for _, text in lines))
+    unquoted = "".join(sample.split(style.quote)[::2]) if style.quote else sample
     for sep in "\t;|, ":
-        if not (rows := replace(style, sep=sep).sample(lines)):
+        if sep not in unquoted or not (rows := replace(style, sep=sep).sample(lines)):
             continue
         usual = _usual_rows(rows)
         width, evenness = len(usual[0]), len(usual) / math.ceil(len(rows) / 2)
@@ -245,7 +247,7 @@ def _is_numbered(rows: list[Row], has_words: bool, request: Request) -> bool:
 
 
 def _is_title(cells: list[str], width: int) -> bool:
-    is_comment = cells[0].startswith("#") and len(cells) != width
+    is_comment = cells[0].startswith("#") and not filled_width(cells) <= width <= len(cells)
     return is_comment or ((len(cells) < width or filled_width(cells) == 1 < width) and not any(map(_is_value, cells)))
 
 

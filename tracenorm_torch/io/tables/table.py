@@ -24,7 +24,7 @@ ROW_NAMES = re.compile(r"|Unnamed: 0(\.\d+)?|__index_level_0__|row[ _.]?names?|#
 _ID = re.compile(
     r"(.*[ _.-])?(ids?|idx|u?uid|guid|file([ _]?name)?s?|(file)?paths?)|index|row([ _]?(id|number))?", re.I
 )
-_TILE_ROWS, _TILE_CELLS = 4096, 2**21  # so many are turned from columns into rows within the cache
+_TILE_ROWS, _TILE_CELLS = 4000, 2**20  # so many turn from columns into rows within the cache; 4096 rows would thrash it
 
 
 class Header:
