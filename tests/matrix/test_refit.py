@@ -127,13 +127,14 @@ def test_a_refit_of_wide_sparse_rows_with_unused_columns():
 
 
 def test_a_tuned_projection_takes_no_room_in_the_file(tmp_path):
-    model = tn.tune(X.astype("f"), y, validation=0.3, max_rank=2).model
+    result = tn.tune(X.astype("f"), y, validation=0.3, max_rank=2)
+    model = result.model
     model.save(tmp_path / "model")
     with MODEL.read(tmp_path / "model") as record:
         assert record.part("settings").tensors["mixing"].shape == (2, 2)
     loaded = tn.load(tmp_path / "model")
     torch.testing.assert_close(loaded.settings["projection"], model.settings["projection"])
-    assert tn.fit(X, y, init=loaded).model.rank == 2
+    assert tn.fit(X, y, init=loaded).model.rank == tn.fit(X, y, init=result).model.rank == 2
 
 
 def test_ones_own_loss_is_kept_in_memory_and_asked_for_after_a_file(reloaded):

@@ -59,10 +59,10 @@ def test_evaluate_reports_the_accepted_rows(model):
     assert report["unknown_answered"] == pytest.approx(answered[-500:].mean())
 
 
-def test_quantiles_are_weibulls_a_standard_error_lower():
+def test_quantiles_are_weibulls_less_a_margin():
     values = torch.tensor(RANDOM.normal(size=3000))
     found = quantiles_of(values, torch.full_like(values, 3.0))
-    shares = (SHARES - scipy.stats.binom.std(3000, SHARES) / 3000).clip(0)
+    shares = (SHARES - (3 * scipy.stats.binom.std(3000, SHARES) / 3000).clip(max=0.0125)).clip(0)
     np.testing.assert_allclose(found, np.quantile(values, shares, method="weibull"))
 
 

@@ -12,7 +12,6 @@ from tracenorm_torch.driver.loop import Controls, Iteration
 from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses.base import Loss, check_loss
 from tracenorm_torch.matrix.data.examples import ClassWeight, Examples, check_class_weight, examples_from
-from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.risk.formulations import Constrained, Formulation, LeastNorm, Penalised
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.matrix.solvers.block.solver import BlockConditionalGradient
@@ -190,7 +189,7 @@ class FitOptions:
 
 
 def checked_init(init: object) -> LowRankLinear | None:
-    start = init.model if isinstance(init, FitResult) else init
+    start = getattr(init, "model", init)  # a fit's result, or a search's
     if start is not None and not isinstance(start, LowRankLinear):
         raise ValueError(f"init must be a LowRankLinear or the result of a fit, not {type(init).__name__}")
     return start

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 SHARES = np.linspace(0, 1, 101) ** 2  # of usual rows that lie below each stored quantile; most are in the low tail
-_LEAST_ROWS = 2500  # fewer count as this many in a standard error, which then adds at most a point to a coverage
+_STANDARD_ERRORS, _MOST_MARGIN = 3, 0.0125  # added to a coverage, since later rows are seldom easier than held-out ones
 
 
 def familiarity(scores: Tensor, link: str | None) -> Tensor:
@@ -16,11 +16,11 @@ def familiarity(scores: Tensor, link: str | None) -> Tensor:
 
 
 def quantiles_of(values: Tensor, weights: Tensor) -> list[float]:
-    """At `SHARES`, each less its standard error, so that a coverage is more likely to be passed than missed.
+    """At `SHARES`, each less a margin for its sampling error, so that a coverage is passed rather than missed.
 
     A new row falls below the i-th least of n values with a chance of i / (n + 1).
     """
     values, order = values.sort()
     shares = (weights[order].cumsum(0) + (weights.mean() - weights[order]) / 2) / (weights.sum() + weights.mean())
-    errors = np.sqrt(SHARES * (1 - SHARES) / max(len(values), _LEAST_ROWS))
-    return np.interp(SHARES - errors, shares.numpy(), values.numpy()).tolist()
+    margins = np.minimum(_STANDARD_ERRORS * np.sqrt(SHARES * (1 - SHARES) / len(values)), _MOST_MARGIN)
+    return np.interp(SHARES - margins, shares.numpy(), values.numpy()).tolist()
