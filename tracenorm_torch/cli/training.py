@@ -137,7 +137,7 @@ def load_training(
     """
     names = {role: name for role in _HELD_OUT if (name := getattr(args, role, None))}
     _check_files(args, names, outputs or {}, session)
-    train = open_with_groups(args, session, init and _as_read_for(init, args))
+    train = open_with_groups(args, session, None if init is None else _as_read_for(init, args))
     check_labelled(train, args.data, "--labels")
     wants_classes = (tunes or (init is not None and init.classes is not None)) and args.loss is None
     if args.loss == "multinomial" or args.label_smoothing is not None or wants_classes:

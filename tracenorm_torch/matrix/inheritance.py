@@ -29,9 +29,9 @@ def inherited_settings(init: LowRankLinear | None, given: dict[str, Any]) -> dic
             raise ValueError(f"init was fitted with {init.settings[name]}, which no file holds: pass it as {name}=")
     ruled_out = {"penalty": ("ridge", "max_rank") * isinstance(penalty, L2), "projection": ("standardize", "whiten")}
     for kept, names in ruled_out.items():
-        if kept in init.settings and (name := next(filter(given.get, names), None)):
+        if kept in init.settings and (clash := next(filter(given.get, names), None)):
             raise ValueError(
-                f"a refit keeps init's {kept}, which does not go with {name}: leave that out, tune again, "
+                f"a refit keeps init's {kept}, which does not go with {clash}: leave that out, tune again, "
                 "or give a strength to state a new problem"
             )
     return init.settings
