@@ -91,6 +91,7 @@ class Shortlists:
         spread: float,
         room: int,
         budget: int,
+        on_every_list: Tensor | None = None,
     ) -> Self | None:
         """None if they would have more than `room` entries a row, or outgrow the budget.
 
@@ -105,6 +106,8 @@ class Shortlists:
                 thresholds = thresholds.masked_fill_(thresholds < least_chance, -1).mul_(level)
             probabilities = chunk.softmax(1).index_fill_(0, (weights[rows] == 0).nonzero()[:, 0], -torch.inf)
             probabilities.scatter_(1, codes[rows, None], torch.inf)
+            if on_every_list is not None:
+                probabilities.index_fill_(1, on_every_list, torch.inf)
             listed = (probabilities > thresholds[: len(chunk)]).flatten().nonzero()[:, 0]
             count += len(listed)
             if count > min(room * max(rows.stop, len(codes) // _FIRST_LOOK), most):

@@ -79,9 +79,7 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
             tangent = objective.evaluate(tangent.position)
         monitor = _with_gap(problem, goal, state.monitor, tangent, inverse.centres)
         is_slow = state.is_slow or (len(gains) >= _SLOW_ITERATIONS and not problem.risk.is_cheap)
-        covariance = (
-            inverse.covariance if len(gains) < _ITERATIONS else None
-        )  # a step that ran to its end needs a better
+        covariance = inverse.covariance if len(gains) < _ITERATIONS else None  # after a whole step it is stale
         return QuasiNewtonState(monitor, tangent, state.ridge, covariance, is_slow)
 
     def finish(self, problem: Problem, state: QuasiNewtonState, goal: Goal) -> QuasiNewtonState:

@@ -21,7 +21,8 @@ from tracenorm_torch.runtime.memory import MIB
 
 _MOST_COPIED = 256 * MIB  # of X, for the shortlists
 _NEAR = 0.2  # of the objective: a point is near the minimum if the preconditioner expects to gain less
-_WAYPOINT = 4  # the iteration to fall back on
+_ON_EVERY_LIST = 8  # classes that are about to move furthest
+_GOOD = 0.8  # of the gain that a model forecast: with less, a second pass over the scores is worth its cost
 
 Descent = tuple[ValueAndGradient, list[float]]  # where L-BFGS ended, and what each iteration gained
 IsDone = Callable[[ValueAndGradient, list[float]], bool]
@@ -39,7 +40,7 @@ class RidgeObjective:
         return _pack(remove_common_shift(self.risk, weights.to_dense()), bias)
 
     def unpack(self, vector: Tensor) -> tuple[Tensor, Tensor]:
-        matrix = vector.view(-1, self.risk.shape[1])
+        matrix = self._by_class(vector)
         return matrix[:-1], matrix[-1]
 
     def evaluate(self, position: Tensor) -> ValueAndGradient:
@@ -74,14 +75,41 @@ class RidgeObjective:
         """Where L-BFGS on a cheap model leads, and its gains there, if the true objective agrees that it is better."""
         if (rows := self._rows) is None:
             return None
-        risk, (weights, bias) = self.risk, self.unpack(start.position)
-        decrement = start.gradient @ self._precondition(inverse, start.gradient) / 2
-        before, decrement_read, spread = risk.processes.read(start.value, decrement, inverse.diagonal.sum())
-        sampling = FINE if decrement_read <= _NEAR * abs(before) else FAR
+        risk, (weights, bias), precondition = (
+            self.risk,
+            self.unpack(start.position),
+            partial(self._precondition, inverse),
+        )
+        step = precondition(start.gradient)
+        before, decrement, spread = risk.processes.read(start.value, start.gradient @ step / 2, inverse.diagonal.sum())
+        sampling = FINE if decrement <= _NEAR * abs(before) else FAR
+        restless = risk.processes.agree(self.unpack(step)[0].norm(dim=0).topk(_ON_EVERY_LIST).indices)
         scores, room = risk.scores(Point(weights, weights.T, bias, rows)), dense_shortlist_room(*risk.shape)
-        lists = Shortlists.draw(scores, as_codes(risk.targets), risk.weights, sampling, spread, room, risk.budget)
+        codes = as_codes(risk.targets)
+        lists = Shortlists.draw(scores, codes, risk.weights, sampling, spread, room, risk.budget, restless)
         if risk.processes.any(lists is None) or lists is None:
             return None
+
+        gains, end = list[float](), start
+        for end, gain in descend(start, self._model(lists, rows, start), precondition, steps, risk.processes, memory):
+            gains.append(gain)
+            if is_done(end, gains):
+                break
+        if not gains:
+            return None
+        reached = self.evaluate(end.position)
+        if before - risk.processes.read(reached.value)[0] < _GOOD * sum(gains):
+            shorter = self.evaluate(self._held_back(start, end, reached))
+            values = risk.processes.read(shorter.value, reached.value)
+            reached = shorter if not values[0] >= values[1] else reached
+        return (reached, gains) if before - risk.processes.read(reached.value)[0] >= TRUSTED * sum(gains) else None
+
+    def _model(self, lists: Shortlists, rows: Tensor, start: ValueAndGradient) -> Callable[[Tensor], ValueAndGradient]:
+        """The objective on the lists, corrected to first order at the start.
+
+        A linear correction would reward a class without end, so each class's also has the curvature of one row.
+        """
+        risk = self.risk
 
         def sampled(position: Tensor) -> ValueAndGradient:
             weights, bias = self.unpack(position)
@@ -90,25 +118,28 @@ class RidgeObjective:
             return self._with_ridge(position, value, in_right.T, in_bias)
 
         first = sampled(start.position)
-        offset, slope = start.value - first.value, start.gradient - first.gradient  # they make it exact at the start
+        offset, slopes = start.value - first.value, self._by_class(start.gradient - first.gradient)
+        row_length = risk.processes.sum(risk.weights @ rows.norm(dim=1))
+        curvatures = (row_length / slopes[:-1].norm(dim=0)).nan_to_num_(0, 0)
 
         def model(position: Tensor) -> ValueAndGradient:
-            found = sampled(position)
-            value = found.value + offset + slope @ (position - start.position)
-            return ValueAndGradient(position, value, found.gradient.add_(slope))
+            found, linear = sampled(position), (slopes * self._by_class(position - start.position)).sum(0)
+            self._by_class(found.gradient).addcmul_(slopes, 1 + curvatures * linear)
+            value = found.value + offset + linear @ (1 + curvatures * linear / 2)
+            return ValueAndGradient(position, value, found.gradient)
 
-        gains, trail, end = list[float](), [], start
-        for end, gain in descend(start, model, partial(self._precondition, inverse), steps, risk.processes, memory):
-            gains.append(gain)
-            if is_done(end, gains):
-                break
-            if len(gains) == _WAYPOINT:
-                trail.append((end, gains[:]))
-        for tried, gained in [(end, gains), *trail] if gains else ():
-            reached = self.evaluate(tried.position)
-            if before - risk.processes.read(reached.value)[0] >= TRUSTED * sum(gained):
-                return reached, gained
-        return None
+        return model
+
+    def _held_back(self, start: ValueAndGradient, end: ValueAndGradient, reached: ValueAndGradient) -> Tensor:
+        """A model errs in a few classes, which it lifted on rows that do not list them. They move less far."""
+        move = self._by_class(end.position - start.position)
+        errors = (self._by_class(reached.gradient - end.gradient) * move).sum(0)
+        gains = -(self._by_class(start.gradient) * move).sum(0)
+        shares = (gains.abs().maximum(gains.mean()) / errors.clamp(min=0)).nan_to_num_(0).clamp_(max=1) ** 0.25
+        return start.position + (move * shares).flatten()
+
+    def _by_class(self, vector: Tensor) -> Tensor:
+        return vector.view(-1, self.risk.shape[1])
 
     @cached_property
     def _rows(self) -> Tensor | None:

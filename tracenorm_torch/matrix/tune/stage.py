@@ -23,6 +23,7 @@ _WORTH_OF_HALVING = 0.01  # of the rank
 _WORTH_OF_SPEED = 0.012  # of twice the lam, up to `_QUICK_LAM_RATIO`: a weak one makes the last fit slow
 _QUICK_LAM_RATIO = 0.02
 _QUICK_RIDGE = 3.2  # the same for L2 alone, with very many classes
+_COST_OF_FULL_RANK = 0.08  # with very many classes, where factors of that rank take twice as long as L2
 _LOSS_BESIDE_METRIC = 0.1  # a metric that counts rows is flat in places, and the loss shows the way there
 _LEAST_GAIN = 0.01  # of the empty model's loss: smaller gains over it are noise
 
@@ -142,6 +143,7 @@ class Stage:
             weakness = max(math.log2(_QUICK_LAM_RATIO / setting.lam_ratio), 0)
             halvings = math.log2(self.full_rank / max(trial.rank, 1))
             cost += _WORTH_OF_SPEED * self.is_large * weakness - _WORTH_OF_HALVING * halvings
+            cost += _COST_OF_FULL_RANK * self.is_decisive * trial.rank / self.full_rank
         elif self.is_decisive:
             ridge = setting.ridge * math.sqrt(max(setting.whiten, 1))
             cost += _WORTH_OF_SPEED * max(math.log2(_QUICK_RIDGE / ridge), 0)
