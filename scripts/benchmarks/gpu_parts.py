@@ -18,7 +18,7 @@ from tracenorm_torch.linalg import small
 from tracenorm_torch.linalg.operators.sparse import csr_tensor
 from tracenorm_torch.losses import multinomial
 from tracenorm_torch.runtime.kernels import product
-from tracenorm_torch.runtime.tensor_cores import steering
+from tracenorm_torch.runtime.tensor_cores import reduced_precision
 
 IMAGENET = {"rows": 1_281_167, "features": 2048, "classes": 1000, "images": 8192}
 SMALL = {"rows": 4000, "features": 128, "classes": 20, "images": 64}
@@ -126,8 +126,8 @@ class Parts:
         X, y = self.test
         weights = X[torch.arange(self.sizes["classes"], device=self.device) % len(X)].T / X.shape[1]
         work, exact = 2e-12 * X.numel() * weights.shape[1], X.double() @ weights.double()
-        for name, is_steering in {"float32_product": False, "steering_product": True}.items():
-            with steering(is_steering):
+        for name, is_precision_reduced in {"float32_product": False, "steering_product": True}.items():
+            with reduced_precision(is_precision_reduced):
                 seconds, scores = timed(lambda: product(X, weights), repeats=5)
             self.tell(**{name: {"tflops": work / seconds, "error": float((scores - exact).norm() / exact.norm())}})
 

@@ -18,7 +18,7 @@ from tracenorm_torch.linalg.operators.streamed import Streamed
 from tracenorm_torch.matrix.data.examples import examples_from
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.fitter import Fitter
-from tracenorm_torch.matrix.options import FitOptions, Strength
+from tracenorm_torch.matrix.options import FitOptions, Regularisation
 from tracenorm_torch.matrix.risk.certificate import certify
 from tracenorm_torch.matrix.risk.formulations import Penalised
 from tracenorm_torch.matrix.solvers.subspace import Subspace
@@ -237,5 +237,5 @@ def test_a_large_subspace_on_a_gpu_is_x_itself(gpu):
     rows = MANY_X[:, :190].float().cuda()
     with solving():
         fitter = Fitter(TrainingSet.prepare(examples_from(rows, MANY_Y)), FitOptions(seed=0))
-        _, start = fitter.fit(Strength(lam_ratio=0.9), Controls(0.0, 1), warns=False)
+        _, start = fitter.fit(Regularisation(lam_ratio=0.9), Controls(0.0, 1), warns=False)
     assert start.states[-1].sketch.space.rows is fitter.risk.features

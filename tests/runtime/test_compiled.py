@@ -38,9 +38,9 @@ def test_a_damaged_file_is_compiled_anew_and_mended(load, tmp_path, suffix, dama
     (file,) = tmp_path.rglob(f"*.{suffix}")
     file.write_bytes(damage(file.read_bytes()))
     assert load()(2) == 6
-    mended = load()
-    assert mended(3) == 9
-    assert mended.stats.cache_hits
+    fixed = load()
+    assert fixed(3) == 9
+    assert fixed.stats.cache_hits
 
 
 def test_a_full_disk_stops_nothing_and_leaves_no_wrong_code(load, tmp_path, monkeypatch):

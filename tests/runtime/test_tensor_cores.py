@@ -14,7 +14,7 @@ from tracenorm_torch.matrix.risk import examples
 from tracenorm_torch.matrix.solvers import monitor
 from tracenorm_torch.runtime import tensor_cores
 from tracenorm_torch.runtime.kernels import full_precision, product
-from tracenorm_torch.runtime.tensor_cores import steering
+from tracenorm_torch.runtime.tensor_cores import reduced_precision
 
 X, Y = truth.blobs(500, 30, 10, dtype=torch.float32)
 
@@ -52,7 +52,7 @@ def test_factors_are_padded_and_the_product_is_unchanged(gpu, shape, a_by_column
     rows, inner, columns = shape
     a, b = whole_numbers(rows, inner, a_by_columns), whole_numbers(inner, columns, b_by_columns)
     bias = torch.arange(columns, dtype=torch.float32, device="cuda")
-    with TF32Rounding() as seen, steering(True):
+    with TF32Rounding() as seen, reduced_precision(True):
         found = product(a, b, bias)
     assert found.equal(a @ b + bias)
     assert seen.factors
@@ -68,7 +68,7 @@ def test_a_large_factor_is_padded_a_piece_at_a_time(shape, by_columns):
         a, b = whole_numbers(rows, inner, by_columns), whole_numbers(inner, columns, by_columns)
         bias = torch.arange(columns, dtype=torch.float32, device="cuda")
         torch.cuda.reset_peak_memory_stats()
-        with steering(True):
+        with reduced_precision(True):
             found = product(a, b, bias)
         assert torch.cuda.max_memory_allocated() < max(a.nbytes, b.nbytes) / 2
         assert found.equal(a @ b + bias)
@@ -76,7 +76,7 @@ def test_a_large_factor_is_padded_a_piece_at_a_time(shape, by_columns):
 
 def test_weights_keep_their_digits_and_rows_lose_theirs(gpu):
     fine, identity = X[:32, :24].cuda(), torch.eye(32, device="cuda")
-    with TF32Rounding(), steering(True):
+    with TF32Rounding(), reduced_precision(True):
         as_weights, as_rows = product(identity, fine), product(fine.T, identity).T
     torch.testing.assert_close(as_weights, fine, rtol=1e-6, atol=0)
     assert 1e-4 < (as_rows / fine - 1).abs().max() < 1e-3
@@ -94,7 +94,7 @@ def test_tf32_stays_off_while_another_thread_needs_true_float32(gpu):
     other.start()
     has_begun.wait()
     try:
-        with TF32Rounding() as seen, steering(True):
+        with TF32Rounding() as seen, reduced_precision(True):
             product(X.cuda(), X.T.cuda())
     finally:
         may_end.set()
@@ -115,7 +115,7 @@ def test_a_fit_steers_in_tf32_and_reports_in_float32(tf32_device):
 
 
 def test_a_fit_that_tf32_would_stall_goes_on_in_float32(tf32_device, monkeypatch):
-    monkeypatch.setattr(Fitter, "_can_widen", False)  # float64 must not come to the rescue
+    monkeypatch.setattr(Fitter, "_allows_float64", False)  # float64 must not come to the rescue
     work = []
     with TF32Rounding(truncates=True) as seen:
         options = {"lam_ratio": 0.01, "tol": 2e-4, "callback": lambda line: work.append(seen.rounded_work)}

@@ -16,8 +16,8 @@ from tqdm import tqdm
 from tracenorm_torch.cli.arguments import parse
 from tracenorm_torch.cli.commands import COMMANDS
 from tracenorm_torch.cli.session import NoResultError, Session
-from tracenorm_torch.linalg.operators.conversion import as_device
 from tracenorm_torch.runtime.collectives import ALONE, RankLostError, launched_processes
+from tracenorm_torch.runtime.devices import as_device
 from tracenorm_torch.runtime.memory import out_of_memory_cause
 
 MISTAKE, RANK_LOST, OUT_OF_MEMORY, NO_RESULT, INTERRUPTED, BROKEN_PIPE = 2, 3, 4, 5, 130, 141

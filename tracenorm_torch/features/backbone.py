@@ -16,7 +16,7 @@ from tracenorm_torch.checks import check_count
 from tracenorm_torch.features.backbones import classifiers, hugging_face
 from tracenorm_torch.features.backbones.preprocessing import IMAGENET, Preprocessing, per_channel
 from tracenorm_torch.features.base import ImageEncoder
-from tracenorm_torch.linalg.operators.conversion import Device, as_device
+from tracenorm_torch.runtime.devices import Device, as_device
 from tracenorm_torch.runtime.memory import out_of_memory_cause
 from tracenorm_torch.storage import PathLike, Record
 

@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from tracenorm_torch.io.images.decoding import UnreadableImage, in_parallel, open_image
 from tracenorm_torch.io.images.folder import ImageFolder
-from tracenorm_torch.linalg.operators.conversion import Device
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.kernels import full_precision, solving
 from tracenorm_torch.runtime.memory import chunks
 from tracenorm_torch.storage import Format, PathLike, Record

@@ -11,9 +11,9 @@ from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.features.base import Encoder
 from tracenorm_torch.features.gradients import FisherKernel, descriptor_sets, encode_sets
 from tracenorm_torch.features.mixture import GaussianMixture
-from tracenorm_torch.linalg.operators.conversion import Device, as_device
 from tracenorm_torch.linalg.operators.resident import select_rows
 from tracenorm_torch.linalg.small import on_host
+from tracenorm_torch.runtime.devices import Device, as_device
 from tracenorm_torch.runtime.kernels import product, solving
 from tracenorm_torch.runtime.randomness import generator_from
 from tracenorm_torch.runtime.summation import row_product

@@ -5,7 +5,7 @@ from tracenorm_torch.features.base import ENCODER, ImageEncoder
 from tracenorm_torch.features.codebook import DescriptorEncoder
 from tracenorm_torch.features.fisher import FisherEncoder
 from tracenorm_torch.features.tables.encoder import TableEncoder
-from tracenorm_torch.linalg.operators.conversion import Device
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.storage import PathLike, Record
 
 AnyEncoder = FisherEncoder | BackboneEncoder | DescriptorEncoder | TableEncoder

@@ -16,7 +16,7 @@ from tracenorm_torch.features.codebook import Codebook, sample_size
 from tracenorm_torch.features.gradients import normalized
 from tracenorm_torch.features.local import COLOR_DIM, SIFT_DIM, Grid
 from tracenorm_torch.features.settings import FisherSettings
-from tracenorm_torch.linalg.operators.conversion import Device, as_device
+from tracenorm_torch.runtime.devices import Device, as_device
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.runtime.memory import MIB, rows_per_chunk
 from tracenorm_torch.runtime.randomness import generator_from

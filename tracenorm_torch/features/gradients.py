@@ -11,8 +11,8 @@ from torch.nn.utils.rnn import pad_sequence
 
 from tracenorm_torch.checks import check_number
 from tracenorm_torch.features.mixture import GaussianMixture, moments, posteriors, split_sums
-from tracenorm_torch.linalg.operators.conversion import as_device
 from tracenorm_torch.linalg.operators.streamed import as_tensor
+from tracenorm_torch.runtime.devices import as_device
 from tracenorm_torch.runtime.kernels import batched_product, product, solving
 from tracenorm_torch.runtime.memory import MIB, rows_per_chunk
 from tracenorm_torch.runtime.summation import PIECE_ROWS, RowSum

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import check_count, check_number
-from tracenorm_torch.linalg.operators.conversion import Device, as_matrix
+from tracenorm_torch.linalg.operators.conversion import as_matrix
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.kernels import product, solving, summing_dtype
 from tracenorm_torch.runtime.memory import MIB, rows_per_chunk
 from tracenorm_torch.runtime.randomness import generator_from

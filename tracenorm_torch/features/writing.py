@@ -22,8 +22,8 @@ from tracenorm_torch.features.folder import (
 )
 from tracenorm_torch.features.lock import sole_writer
 from tracenorm_torch.io.images.folder import ImageFolder
-from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.runtime.collectives import Processes, processes_of
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.storage import PathLike, check_writable
 
 

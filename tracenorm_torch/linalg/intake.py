@@ -10,10 +10,11 @@ from torch import Tensor
 from tracenorm_torch.linalg.decompositions.power import whole_shape
 from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.operators.centered import center_columns, column_moments
-from tracenorm_torch.linalg.operators.conversion import Device, as_device, as_matrix
+from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.operators.streamed import Streamed, as_tensor
 from tracenorm_torch.runtime.collectives import Processes, processes_of
+from tracenorm_torch.runtime.devices import Device, as_device
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.runtime.memory import budget_bytes
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.runtime.collectives import Processes
-from tracenorm_torch.runtime.tensor_cores import is_steering
+from tracenorm_torch.runtime.tensor_cores import is_precision_reduced
 
 MEMORY = 12  # pairs; each keeps three vectors
 _MOST_BYTES, _LEAST_MEMORY = 2**27, 4  # beyond this size, reading more pairs takes longer than they save
@@ -98,7 +98,7 @@ def _search(
         )
         if not slope < 0:
             return None
-        noise = (_TF32_NOISE if is_steering() else 4 * torch.finfo(direction.dtype).eps) * abs(before)
+        noise = (_TF32_NOISE if is_precision_reduced() else 4 * torch.finfo(direction.dtype).eps) * abs(before)
         if -slope * length > noise:
             if after <= before + 1e-4 * length * slope and math.isfinite(new_slope):
                 return trial, before - after

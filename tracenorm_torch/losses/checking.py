@@ -48,7 +48,7 @@ def check_on_sample(
             ("gradient", loss.gradient(point.clone(), targets), gradient),
         ]
         for method, claimed, true in claims:
-            message = f"{name}.{method} disagrees with forward and its autograd derivative: mend it, or leave it out"
+            message = f"{name}.{method} disagrees with forward and its autograd derivative: fix it, or leave it out"
             if claimed.shape != true.shape:
                 raise ValueError(message)
             refuse_excess((claimed - true).abs(), true.abs(), message)
@@ -68,7 +68,7 @@ def check_on_sample(
                         shrink * pairing - other_values - conjugate.reshape(len(point), -1).sum(1),
                         pairing_size + other_values.abs(),
                         f"{name}.conjugate is below the true conjugate of forward, so a lower bound would be false: "
-                        "mend it, or leave it out",
+                        "fix it, or leave it out",
                     )
     for is_fault, (_, message) in zip(torch.stack([flag for flag, _ in faults]).tolist(), faults, strict=True):
         if is_fault:

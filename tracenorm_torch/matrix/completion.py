@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.driver.loop import Iteration
-from tracenorm_torch.linalg.operators.conversion import Device, as_matrix
+from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
@@ -22,6 +22,7 @@ from tracenorm_torch.matrix.risk.entries import EntryRisk, entries_at
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.kernels import solving, summing_dtype
 from tracenorm_torch.runtime.memory import budget_bytes
 from tracenorm_torch.storage import PathLike
@@ -161,10 +162,10 @@ class _Entries(Task):
         settings = {"loss": repr(risk.loss), "intercept": risk.has_intercept, "entries": len(risk.targets)}
         super().__init__(risk, settings, model_dtype)
 
-    def can_widen(self) -> bool:
+    def allows_float64(self) -> bool:
         return self.risk.dtype != summing_dtype(self.risk.device)
 
-    def widen(self, room: int | None = None) -> "_Entries":
+    def to_float64(self, room: int | None = None) -> "_Entries":
         risk = self.risk
         observed = _in_dtype(risk.observed, summing_dtype(risk.device))
         return _Entries(EntryRisk(observed, risk.loss, risk.has_intercept, risk.budget), self.model_dtype)

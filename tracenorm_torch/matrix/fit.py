@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from tracenorm_torch.driver.loop import Iteration
-from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
 from tracenorm_torch.matrix.checkpoint import CHECKPOINT, resumable_training_set
 from tracenorm_torch.matrix.data.columns import UsedColumns
@@ -28,6 +27,7 @@ from tracenorm_torch.models.inputs import features_for
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty, TraceNorm
 from tracenorm_torch.runtime.collectives import processes_of
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.storage import PathLike
 
@@ -141,7 +141,7 @@ def fit(
             inherit_calibration(result.model, earlier, examples)
             inherit_inputs(result.model, init)
             result = _with_note(result, note_on_lost_classes(result.model, init))
-        columns.widen(result.model)
+        columns.expand(result.model)
         return noting_standardization(result) if chooses_scaling else result
 
 
@@ -181,4 +181,4 @@ def lambda_max(
     with processes.failing_together(), solving():
         examples = options.examples(X, y, sample_weight, states=0)
         data = TrainingSet.prepare(examples, intercept=intercept, standardize=standardize, whiten=whiten)
-        return Fitter(data, options).origin.lambda_max
+        return Fitter(data, options).null.lambda_max

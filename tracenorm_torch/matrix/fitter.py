@@ -14,12 +14,12 @@ from tracenorm_torch.matrix.checkpoint import Checkpoint
 from tracenorm_torch.matrix.data.projection import ProjectedMap
 from tracenorm_torch.matrix.data.task import Task
 from tracenorm_torch.matrix.data.training_set import TrainingSet
-from tracenorm_torch.matrix.options import FitOptions, Strength
+from tracenorm_torch.matrix.options import FitOptions, Regularisation
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.matrix.risk.floor import floor_at_optimum
 from tracenorm_torch.matrix.risk.formulations import Formulation, ridge_term
-from tracenorm_torch.matrix.risk.origin import Origin, find_origin
+from tracenorm_torch.matrix.risk.null_model import NullModel, fit_null_model
 from tracenorm_torch.matrix.room import advising_on_memory, check_room, state_bytes
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, MatrixState, Problem
 from tracenorm_torch.matrix.solvers.monitor import GapMonitor, MonitoredState
@@ -57,9 +57,9 @@ class Fitter:
         self.task, self.options, self.risk = task, options, task.risk
 
     @cached_property
-    def origin(self) -> Origin:
+    def null(self) -> NullModel:
         with solving():
-            return find_origin(self.risk, self.options.norm)
+            return fit_null_model(self.risk, self.options.norm)
 
     def settings(self) -> dict[str, Any]:
         """What defines the problem, apart from the data and the strength."""
@@ -68,7 +68,7 @@ class Fitter:
     @solving()
     def fit(
         self,
-        strength: Strength,
+        strength: Regularisation,
         controls: Controls,
         start: WarmStart | None = None,
         checkpoint: PathLike | None = None,
@@ -86,20 +86,20 @@ class Fitter:
             check_room(self.risk, self.options.is_l2, first.rank if first else 0)
         form = self._formulation(strength)
         rounding = torch.finfo(self.risk.dtype).eps ** _ROUNDING_POWER
-        controls = replace(controls, gap_floor=form.gap_floor(self.origin), rounding=rounding)
+        controls = replace(controls, gap_floor=form.gap_floor(self.null), rounding=rounding)
         solver, save = self.options.solver_for(form), None if file is None else file.write
         if keep is not None:
             save = partial(self._keep, keep)
 
         # A path that has had to go on in float64 stays there.
-        fitter = self._wider if states and states[-1].answer.right.dtype != self.risk.dtype else self
+        fitter = self._in_float64 if states and states[-1].answer.right.dtype != self.risk.dtype else self
         if point is None and start is not None:
             point = states[-1].answer if states else self.task.point_of(start.model)
         run = fitter._run(solver, form, point, states, controls, save, tally)
         if run.status is Status.CONVERGED and fitter._is_rounding_noise(run, controls):
             run.status = Status.STALLED
-        if run.status is Status.STALLED and fitter._has_room_to_widen(run.state.answer.rank):
-            fitter, states = self._wider, ()
+        if run.status is Status.STALLED and fitter._has_room_for_float64(run.state.answer.rank):
+            fitter, states = self._in_float64, ()
             earlier_seconds = 0.0 if tally is None else tally.seconds  # the clock has not been restarted
             so_far = Tally(run.lower_bound, run.probabilistic, run.iterations, run.history, earlier_seconds)
             point = fitter._adopt(run.state.answer)
@@ -108,7 +108,7 @@ class Fitter:
         result = fitter._result(solver, form, run, controls)
         if warns:
             warn_if_short(run, controls.tol, result.note)
-        result = replace(result, lambda_max=self.origin.lambda_max, resumed_from=tally.iterations if tally else 0)
+        result = replace(result, lambda_max=self.null.lambda_max, resumed_from=tally.iterations if tally else 0)
         result.model.fit_info = info = strength.settings() | self.settings() | _outcome(result, solver)
         if isinstance(self.task, TrainingSet):
             result.model.settings = self._keywords(self.task, info)
@@ -125,7 +125,7 @@ class Fitter:
 
     def _keywords(self, data: TrainingSet, info: dict[str, Any]) -> dict[str, Any]:
         """A model's `settings`. They have lam for lam_ratio, unless it came from a mere estimate of lambda_max."""
-        unused = "lam" if self.origin.is_hurried and "lam_ratio" in info else "lam_ratio"
+        unused = "lam" if self.null.is_hurried and "lam_ratio" in info else "lam_ratio"
         loss, features = data.examples.loss, data.feature_map
         settings = settings_in({name: info[name] for name in info if name != unused}, data.examples.classes is not None)
         if "loss" in settings or not loss.is_built_in:
@@ -138,10 +138,10 @@ class Fitter:
 
     def _keep(self, keep: Callable[[LowRankLinear], None], run: Run[Any]) -> None:
         answer = run.state.answer
-        keep((self if answer.right.dtype == self.risk.dtype else self._wider).task.model_of(answer))
+        keep((self if answer.right.dtype == self.risk.dtype else self._in_float64).task.model_of(answer))
 
     def _check_start(
-        self, strength: Strength, controls: Controls, start: WarmStart | None, checkpoint: PathLike | None
+        self, strength: Regularisation, controls: Controls, start: WarmStart | None, checkpoint: PathLike | None
     ) -> None:
         norm = self.options.norm
         if (start is not None or checkpoint is not None) and not norm.has_value:
@@ -158,12 +158,12 @@ class Fitter:
         }
         self.risk.processes.check_same(strength.settings() | self.settings() | run)
 
-    def _formulation(self, strength: Strength) -> Formulation:
-        risk, origin = self.risk, self.origin
-        form = self.options.formulation(strength, origin.lambda_max)
-        form.check_reachable(risk, origin)
-        if risk.minimum == -torch.inf and risk.dual_value(origin.point, 0.5) == -torch.inf:
-            return form.with_floor(partial(floor_at_optimum, risk, self.options.norm, origin))
+    def _formulation(self, strength: Regularisation) -> Formulation:
+        risk, null = self.risk, self.null
+        form = self.options.formulation(strength, null.lambda_max)
+        form.check_reachable(risk, null)
+        if risk.minimum == -torch.inf and risk.dual_value(null.point, 0.5) == -torch.inf:
+            return form.with_floor(partial(floor_at_optimum, risk, self.options.norm, null))
         return form
 
     def _run(
@@ -176,19 +176,19 @@ class Fitter:
         save: Callable[[Run[Any]], None] | None,
         resumed: Tally | None,
     ) -> Run[Any]:
-        if start is None or form.is_solved_by_zero(self.origin):
-            start, states = self.origin.point, ()
+        if start is None or form.is_solved_by_zero(self.null):
+            start, states = self.null.point, ()
         problem = Problem(
             risk=self.risk,
             norm=self.options.norm,
             form=form,
-            origin=self.origin,
+            null=self.null,
             start=start,
             generator=generator_from(self.options.seed, self.risk.processes),
             max_rank=self.options.max_rank,
             margin=max(4 * torch.finfo(self.task.model_dtype).eps, 4 * torch.finfo(self.risk.dtype).eps, 1e-13),
             earlier_states=states,
-            can_widen=self._can_widen,
+            allows_float64=self._allows_float64,
             exact_risk=self._as_given.risk if self.task.is_rounded else None,
         )
         reserve = _LAST_PASSES * self.risk.pass_seconds(start.rank)
@@ -205,24 +205,24 @@ class Fitter:
             or not controls.gap_floor
         ):
             return False
-        noise = torch.finfo(self.risk.dtype).eps * abs(self.origin.value)
+        noise = torch.finfo(self.risk.dtype).eps * abs(self.null.value)
         return controls.tol * abs(run.state.report.objective) < noise
 
     @cached_property
     def _as_given(self) -> Task:
         """The task with any digits that were rounded off. A GPU keeps no second copy of dense rows."""
-        return self.task.widen(room=0) if self.task.is_rounded else self.task
+        return self.task.to_float64(room=0) if self.task.is_rounded else self.task
 
     @cached_property
-    def _can_widen(self) -> bool:
-        return self.task.can_widen()
+    def _allows_float64(self) -> bool:
+        return self.task.allows_float64()
 
     @cached_property
-    def _wider(self) -> "Fitter":
-        return Fitter(self.task.widen(), self.options)
+    def _in_float64(self) -> "Fitter":
+        return Fitter(self.task.to_float64(), self.options)
 
-    def _has_room_to_widen(self, rank: int) -> bool:
-        if not self._can_widen:
+    def _has_room_for_float64(self, rank: int) -> bool:
+        if not self._allows_float64:
             return False
         needed = state_bytes(self.risk.row_count // self.risk.processes.size, self.risk.shape, rank, torch.float64)
         return not self.risk.processes.any(needed > free_bytes(self.risk.device))
@@ -259,7 +259,7 @@ class Fitter:
             lower_bound=lower_bound,
             gap=run.gap,
             lam=form.ridge if self.options.is_l2 else run.state.lam,
-            lambda_max=self.origin.lambda_max,
+            lambda_max=self.null.lambda_max,
             status=run.status,
             probabilistic=run.probabilistic,
             iterations=run.iterations,
@@ -287,12 +287,12 @@ class Fitter:
         return norm.has_value and (is_rounded or not norm.is_low_rank)
 
     def _note(self, form: Formulation, run: Run[Any], is_lost_in_rounding: bool) -> str | None:
-        origin, status = self.origin, run.status
+        null, status = self.null, run.status
         if run.state.report.rank == 0 and status.converged:
-            if origin.lambda_max == 0:
+            if null.lambda_max == 0:
                 return "rank 0: lambda_max is 0, so no feature says anything about the targets"
-            if form.given_lam is not None and form.is_solved_by_zero(origin):
-                return f"rank 0: lam is at least lambda_max ({origin.lambda_max:.6g}), so W = 0 is optimal"
+            if form.given_lam is not None and form.is_solved_by_zero(null):
+                return f"rank 0: lam is at least lambda_max ({null.lambda_max:.6g}), so W = 0 is optimal"
             return "rank 0: W = 0 is within tol of the optimum"
         if is_lost_in_rounding and self.task.model_dtype == torch.float32:
             return "tol was reached, but rounding the model to float32 loses it: pass float64 data for a float64 model"
@@ -300,7 +300,7 @@ class Fitter:
             return f"{status.explanation}. That is float32, and this fit could not go on in float64"
         if status is Status.MAX_SECONDS and run.state.report.objective == torch.inf and form.given_lam is not None:
             return f"{status.explanation} before the objective could be computed, so it is given as infinite"
-        if status is Status.MAX_SECONDS and origin.is_hurried:
+        if status is Status.MAX_SECONDS and null.is_hurried:
             return f"{status.explanation} during the set-up, so lambda_max may be only an estimate"
         if status is not Status.CONVERGED:
             return status.explanation
@@ -311,9 +311,9 @@ class _OutOfTime(MatrixSolver[MonitoredState]):
     """It stays at the start and proves nothing, for a run whose time was spent before its first step."""
 
     def start(self, problem: Problem, goal: Goal) -> MonitoredState:
-        monitor, is_origin = GapMonitor.first(problem), problem.start is problem.origin.point
-        risk, value = problem.risk, problem.origin.value
-        if not is_origin:
+        monitor, is_null = GapMonitor.first(problem), problem.start is problem.null.point
+        risk, value = problem.risk, problem.null.value
+        if not is_null:
             seconds = risk.pass_seconds(problem.start.rank)
             value = torch.inf if seconds and is_overdue(risk.processes, seconds) else float(risk.value(problem.start))
         point, norms = compact(problem, problem.start, monitor.norm)

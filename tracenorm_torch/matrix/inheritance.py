@@ -74,8 +74,8 @@ def note_on_lost_classes(model: LowRankLinear, init: LowRankLinear) -> str | Non
     return f"the data has no example of {listed(lost)}, so the model no longer predicts that" if lost else None
 
 
-def move_quantiles(model: LowRankLinear, quantiles: list[float], origin: LowRankLinear, examples: Examples) -> float:
-    """Give `model` the score quantiles that were measured for `origin`, and return the factor that they grew by.
+def move_quantiles(model: LowRankLinear, quantiles: list[float], source: LowRankLinear, examples: Examples) -> float:
+    """Give `model` the score quantiles that were measured for `source`, and return the factor that they grew by.
 
     More rows, classes or iterations spread the scores further about their mean. How much is measured on some of the
     training rows, where each model sees those of the classes that it knows.
@@ -98,7 +98,7 @@ def move_quantiles(model: LowRankLinear, quantiles: list[float], origin: LowRank
         centre = 0.0 if one.link == "softmax" else mean  # its familiarity is centred already
         return centre, typical - centre
 
-    (centre, height), (old_centre, old_height) = measure(model), measure(origin)
+    (centre, height), (old_centre, old_height) = measure(model), measure(source)
     growth = height / old_height if height > 0 and old_height > 0 else 1.0
     model.score_quantiles = [centre + growth * (value - old_centre) for value in quantiles]
     return growth

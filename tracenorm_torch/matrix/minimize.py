@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.driver.loop import Iteration
-from tracenorm_torch.linalg.operators.conversion import Device, as_device, as_matrix
+from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.matrix.data.task import Task
 from tracenorm_torch.matrix.fitter import Fitter, WarmStart
 from tracenorm_torch.matrix.options import FitOptions
@@ -19,6 +19,7 @@ from tracenorm_torch.matrix.risk.function import FunctionRisk
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
+from tracenorm_torch.runtime.devices import Device, as_device
 from tracenorm_torch.runtime.memory import budget_bytes
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tracenorm_torch.checks import check_number
 from tracenorm_torch.linalg.operators.centered import Moments, center_columns, column_moments
-from tracenorm_torch.linalg.operators.conversion import Device, as_matrix
+from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.losses.base import check_loss
@@ -18,6 +18,7 @@ from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.solvers.simplicial.averaged import Averaged, AveragedSteps
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.runtime.memory import budget_bytes
 from tracenorm_torch.runtime.randomness import generator_from

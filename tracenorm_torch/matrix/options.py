@@ -9,7 +9,6 @@ import torch
 
 from tracenorm_torch.checks import DEFAULT_LAM_RATIO, check_count, check_number
 from tracenorm_torch.driver.loop import Controls, Iteration
-from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses.base import Loss, check_loss
 from tracenorm_torch.matrix.data.examples import ClassWeight, Examples, check_class_weight, examples_from
 from tracenorm_torch.matrix.risk.formulations import Constrained, Formulation, LeastNorm, Penalised
@@ -23,12 +22,13 @@ from tracenorm_torch.models.settings import STRENGTHS
 from tracenorm_torch.penalties import L1, L2, AtomicNorm, GroupLasso, Penalty, TraceNorm
 from tracenorm_torch.penalties.atomic import check_norm
 from tracenorm_torch.runtime.collectives import ALONE, Processes
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.memory import budget_bytes
 from tracenorm_torch.storage import PathLike
 
 
 @dataclass(frozen=True)
-class Strength:
+class Regularisation:
     """How strongly to regularise, in one of the user's four ways."""
 
     lam: float | None = None
@@ -110,8 +110,8 @@ class FitOptions:
             budget_bytes(self.memory_budget, torch.device("cpu"))
 
     @property
-    def strength(self) -> Strength:
-        return Strength(self.lam, self.lam_ratio, self.radius, self.target_risk)
+    def strength(self) -> Regularisation:
+        return Regularisation(self.lam, self.lam_ratio, self.radius, self.target_risk)
 
     @property
     def is_l2(self) -> bool:
@@ -138,7 +138,7 @@ class FitOptions:
         names = "class_weight", "tol", "device", "memory_budget", "processes"
         return examples_from(X, y, self.loss, sample_weight, states=states, **{n: getattr(self, n) for n in names})
 
-    def formulation(self, strength: Strength, lambda_max: float) -> Formulation:
+    def formulation(self, strength: Regularisation, lambda_max: float) -> Formulation:
         if strength.radius is not None:
             return Constrained(strength.radius)
         if strength.target_risk is not None:

@@ -1,11 +1,11 @@
 """Models from the files and records that hold them."""
 
-from tracenorm_torch.linalg.operators.conversion import Device, as_device
 from tracenorm_torch.models.base import MODEL
 from tracenorm_torch.models.linear import LinearModel
 from tracenorm_torch.models.low_rank import LowRankLinear, check_usable
 from tracenorm_torch.models.packing import right_factor
 from tracenorm_torch.models.settings import settings_from, settings_in
+from tracenorm_torch.runtime.devices import Device, as_device
 from tracenorm_torch.storage import PathLike, Record
 
 

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from tracenorm_torch.checks import check_count, check_number, suggestion, warn_at_caller
 from tracenorm_torch.driver.loop import Iteration
-from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.matrix.fit import fit
 from tracenorm_torch.matrix.options import FitOptions
@@ -22,6 +21,7 @@ from tracenorm_torch.nn.recording import record_inputs
 from tracenorm_torch.nn.reduced_rank import OutputNorm, ReducedRankRegression
 from tracenorm_torch.nn.running import unwrap
 from tracenorm_torch.penalties import Penalty
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.storage import PathLike, check_writable
 

@@ -11,7 +11,6 @@ from tqdm import tqdm
 
 from tracenorm_torch.checks import check_choice
 from tracenorm_torch.driver.loop import Iteration
-from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
 from tracenorm_torch.matrix.checkpoint import is_checkpoint_of_one_fit
 from tracenorm_torch.matrix.data.batches import split_batch
@@ -29,6 +28,7 @@ from tracenorm_torch.nn.head import POOLINGS, Readout, make_head
 from tracenorm_torch.nn.running import Signature, copy_to_host, count_batches, device_of, evaluating, unwrap
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.runtime.collectives import ALONE, Processes, processes_of, running_processes
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.storage import PathLike, check_writable
 from tracenorm_torch.targets import as_array
 

@@ -12,11 +12,12 @@ from torch import Tensor
 from tracenorm_torch.checks import check_choice, check_number
 from tracenorm_torch.driver.loop import Controls, Iteration, drive, warn_if_short
 from tracenorm_torch.driver.solver import Status
-from tracenorm_torch.linalg.operators.conversion import Device, as_matrix
+from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.linalg.small import largest_entry
 from tracenorm_torch.robust.solver import AlternatingDirections, Pursuit
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.runtime.memory import budget_bytes
 from tracenorm_torch.runtime.randomness import generator_from

@@ -10,7 +10,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tracenorm_torch.runtime.memory import chunks, empty_matrix, needs_fresh_pages, rows_per_chunk
-from tracenorm_torch.runtime.tensor_cores import is_in_bfloat16, steering, suits_tensor_cores, tensor_core_product
+from tracenorm_torch.runtime.tensor_cores import (
+    is_in_bfloat16,
+    reduced_precision,
+    suits_tensor_cores,
+    tensor_core_product,
+)
 from tracenorm_torch.runtime.tf32 import without_tf32
 
 _LEAST_ONEDNN_WORK = 2**23  # multiply-adds; below this, setting up oneDNN costs more than it saves
@@ -32,7 +37,7 @@ def full_precision(cudnn: bool = False) -> Iterator[None]:
     try:
         for kind in casting:
             torch.set_autocast_enabled(kind, False)
-        with without_tf32(cudnn), steering(False):
+        with without_tf32(cudnn), reduced_precision(False):
             yield
     finally:
         for kind in casting:
@@ -66,7 +71,7 @@ def sum_of_squares(matrix: Tensor) -> Tensor:
 def product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
     """a @ b (+ bias) for dense matrices, by the fastest kernel that keeps their precision. Not for autograd.
 
-    In a `steering` block on a GPU it keeps only TF32's, and the result's rows may lie further apart than their length.
+    In `reduced_precision` on a GPU it keeps only TF32's, and the result's rows may lie further apart than their length.
     """
     if _suits_bfloat16(a, b):
         result, b = a.new_empty(len(a), b.shape[1], dtype=torch.float32), b.bfloat16()

@@ -1,7 +1,7 @@
 """Products on a GPU's tensor cores, for work that only chooses where a solver goes next.
 
 TF32 keeps 11 bits of each factor and sums in float32. It is on only during a call of `kernels.product` inside a
-`steering` block, so that all other arithmetic, and a user's loss or callback, stays in true float32.
+`reduced_precision` block, so that all other arithmetic, and a user's loss or callback, stays in true float32.
 """
 
 from collections.abc import Iterator
@@ -18,25 +18,25 @@ from tracenorm_torch.runtime.tf32 import with_tf32
 _MULTIPLE = 8  # of the entries in a row as it is stored; cuBLAS's fast kernels load 16 bytes at a time
 _ALIGNMENT = 16  # bytes
 _DROPPED_BITS = 13  # of float32's 24
-_is_steering, _in_bfloat16 = ContextVar("is_steering", default=False), ContextVar("in_bfloat16", default=False)
+_is_reduced, _in_bfloat16 = ContextVar("is_precision_reduced", default=False), ContextVar("in_bfloat16", default=False)
 
 
 @contextmanager
-def steering(is_allowed: bool, in_bfloat16: bool = False) -> Iterator[None]:
+def reduced_precision(is_allowed: bool, in_bfloat16: bool = False) -> Iterator[None]:
     """A block in which products need only three digits. Nothing computed in it may be reported or enter a proof.
 
     `in_bfloat16` asks for two digits, on a CPU too. It is for hardware that has such products.
     """
-    tokens = _is_steering.set(is_allowed or in_bfloat16), _in_bfloat16.set(in_bfloat16)
+    tokens = _is_reduced.set(is_allowed or in_bfloat16), _in_bfloat16.set(in_bfloat16)
     try:
         yield
     finally:
-        _is_steering.reset(tokens[0])
+        _is_reduced.reset(tokens[0])
         _in_bfloat16.reset(tokens[1])
 
 
-def is_steering() -> bool:
-    return _is_steering.get()
+def is_precision_reduced() -> bool:
+    return _is_reduced.get()
 
 
 def is_in_bfloat16() -> bool:
@@ -50,7 +50,7 @@ def has_tf32(device: torch.device) -> bool:
 
 def suits_tensor_cores(factor: Tensor) -> bool:
     """Whether a product with this factor may go to them."""
-    return _is_steering.get() and factor.dtype != torch.float64 and has_tf32(factor.device)
+    return _is_reduced.get() and factor.dtype != torch.float64 and has_tf32(factor.device)
 
 
 def aligned_columns(factor: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ def has_turned(scores: Sequence[Score], patience: int | None, notable: float = _
 
 
 def is_improving(scores: Sequence[Score]) -> bool:
-    """Whether the last two points cut the held-out loss notably, with errors left to mend."""
+    """Whether the last two points cut the held-out loss notably, with errors left to fix."""
     if len(scores) < 3 or math.isclose(scores[-1].accuracy or 0.0, 1):
         return False
     return scores[-1].loss < scores[-3].loss - _NOTABLE * abs(scores[-3].loss)

@@ -17,7 +17,6 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from tracenorm_torch.checks import ConvergenceWarning, warning_as
 from tracenorm_torch.driver.solver import Status
-from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
 from tracenorm_torch.matrix.fit import fit
 from tracenorm_torch.matrix.options import note_class_weight
@@ -25,6 +24,7 @@ from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.base import keeping_certificate
 from tracenorm_torch.penalties import Penalty
+from tracenorm_torch.runtime.devices import Device
 
 ACCEPTED = {"accept_sparse": "csr", "dtype": [np.float64, np.float32, np.float16]}  # none of which is copied
 _USUAL_TOL = 1e-3  # what `tol=None` means, as in `tn.fit`

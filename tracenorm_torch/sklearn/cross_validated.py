@@ -16,7 +16,7 @@ from tracenorm_torch.matrix.data.examples import Examples
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.fit import noting_standardization
 from tracenorm_torch.matrix.fitter import Fitter
-from tracenorm_torch.matrix.options import FitOptions, Strength
+from tracenorm_torch.matrix.options import FitOptions, Regularisation
 from tracenorm_torch.matrix.path.checkpoint import Finished
 from tracenorm_torch.matrix.path.fit import default_grid
 from tracenorm_torch.matrix.path.held_out import HeldOut, pooled_score
@@ -93,8 +93,8 @@ class TraceNormClassifierCV(LowRankClassifier, PenaltyParameters):
         is_automatic = options.chooses_scaling(self.lam_ratios)
         data = self._prepare(examples, None if is_automatic else bool(self.standardize))
         whole = Fitter(data, options)
-        lambda_max = whole.origin.lambda_max
-        strengths, required = [Strength(lam_ratio=ratio) for ratio in ratios], len(ratios)
+        lambda_max = whole.null.lambda_max
+        strengths, required = [Regularisation(lam_ratio=ratio) for ratio in ratios], len(ratios)
         if options.is_l2 and self.lam_ratios is None:
             strengths, required = default_grid(data, options)
             ratios = [strength.lam_for(lambda_max) / lambda_max if lambda_max else 1.0 for strength in strengths]
@@ -129,7 +129,7 @@ class TraceNormClassifierCV(LowRankClassifier, PenaltyParameters):
             if best_score == -np.inf:
                 raise ValueError("the score is NaN in some fold at every lam: choose another scoring or cv")
             lams = np.array([strength.lam_for(lambda_max) for strength in strengths[: len(table)]])
-            result, _ = whole.fit(Strength(lam=lams[best]), options.controls().restarted())
+            result, _ = whole.fit(Regularisation(lam=lams[best]), options.controls().restarted())
             self._keep(noting_standardization(result) if is_automatic else result)
         self.lam_ratios_, self.lams_, self.scores_ = np.array(ratios[: len(table)]), lams, np.array(table)
         self.lam_ratio_, self.best_score_ = ratios[best], best_score

@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from tracenorm_torch.checks import warn_at_caller
 from tracenorm_torch.features import FisherEncoder
-from tracenorm_torch.linalg.operators.conversion import Device
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.sklearn.base import seed_of
 
 

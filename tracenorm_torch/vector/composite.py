@@ -10,8 +10,8 @@ from torch import Tensor
 
 from tracenorm_torch.driver.loop import Controls, Iteration, warn_if_short
 from tracenorm_torch.driver.solver import Status
-from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.vector.coordinate.methods import (
     CoordinateDescent,

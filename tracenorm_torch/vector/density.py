@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.driver.loop import Iteration
-from tracenorm_torch.linalg.operators.conversion import Device, as_matrix
+from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.losses import Loss
 from tracenorm_torch.penalties import Penalty
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.targets import as_numbers, as_weights, normalized
 from tracenorm_torch.vector.newton_path import NewtonPathResult, newton_path
 

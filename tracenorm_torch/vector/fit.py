@@ -5,8 +5,8 @@ from typing import Any
 
 from tracenorm_torch.checks import DEFAULT_LAM_RATIO, check_number
 from tracenorm_torch.driver.loop import Controls, Iteration, warn_if_short
-from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.vector.coordinate.methods import CoordinateSolver
 from tracenorm_torch.vector.fitter import LinearFitter, LinearResult, LinearSettings, Penalties

@@ -12,10 +12,10 @@ from torch import Tensor
 from tracenorm_torch.checks import check_count
 from tracenorm_torch.driver.loop import Iteration, Run
 from tracenorm_torch.driver.solver import Status, check_bound, relative_gap
-from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss, Squared
 from tracenorm_torch.models.linear import LinearModel
 from tracenorm_torch.penalties import L1, Penalty
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.vector.coordinate.methods import CoordinateDescent, CoordinateSolver, check_solver
 from tracenorm_torch.vector.risk.data import LinearData, load_data, per_feature
 from tracenorm_torch.vector.risk.linear import LinearRisk

@@ -11,10 +11,10 @@ from torch import Tensor
 from tracenorm_torch.checks import check_choice, check_count, check_number, warn_at_caller
 from tracenorm_torch.driver.loop import Controls, Iteration, Run, drive
 from tracenorm_torch.driver.solver import Solver, Status
-from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss, Squared
 from tracenorm_torch.penalties import L1, Penalty
 from tracenorm_torch.penalties.base import differentiate
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.runtime.memory import free_bytes
 from tracenorm_torch.targets import Label

@@ -14,8 +14,8 @@ from tracenorm_torch.checks import check_count, descending_grid, warn_at_caller
 from tracenorm_torch.driver.loop import Controls, Iteration, Run, warn_if_short
 from tracenorm_torch.driver.signals import deferred_signals
 from tracenorm_torch.driver.solver import Status
-from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.selection.splits import Splitter
 from tracenorm_torch.selection.stopping import Score, best_index, has_turned

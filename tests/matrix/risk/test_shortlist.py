@@ -116,7 +116,7 @@ def test_mending_undoes_most_of_an_error_in_the_intercept(anchored):
     point, _, model = anchored
     noise = torch.randn(len(point.bias), generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     spoiled = replace(point, bias=point.bias + 2 * noise)
-    start, worse, mended = (
-        by_autograd(one.left, one.right, one.bias)[0] for one in (point, spoiled, model.mend(spoiled))
+    start, worse, fixed = (
+        by_autograd(one.left, one.right, one.bias)[0] for one in (point, spoiled, model.fix(spoiled))
     )
-    assert mended - start < 0.4 * (worse - start)
+    assert fixed - start < 0.4 * (worse - start)

@@ -17,7 +17,8 @@ from tracenorm_torch.features.tables.words import ANALYZERS, fit_terms, one_hot,
 from tracenorm_torch.io.dataset import Request, attach_inputs
 from tracenorm_torch.io.limits import check_shape
 from tracenorm_torch.io.tables.table import Table, frame_table, tiles
-from tracenorm_torch.linalg.operators.conversion import Device, as_device, is_frame, is_tabular
+from tracenorm_torch.linalg.operators.frames import is_frame, is_tabular
+from tracenorm_torch.runtime.devices import Device, as_device
 from tracenorm_torch.storage import Record
 
 _SAMPLE_ROWS = 4096  # enough for a median

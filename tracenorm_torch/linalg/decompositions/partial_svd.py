@@ -14,11 +14,12 @@ from tracenorm_torch.linalg.decompositions.krylov import Bidiagonalization, valu
 from tracenorm_torch.linalg.decompositions.power import Triplets, dense_triplets, starting_block, whole_shape
 from tracenorm_torch.linalg.intake import check_entries, shared_budget, unscanned_operator
 from tracenorm_torch.linalg.operators.base import LinearOperator
-from tracenorm_torch.linalg.operators.conversion import Device, as_matrix
+from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.linalg.operators.streamed import Streamed
 from tracenorm_torch.linalg.small import NotFiniteError, on_host
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.runtime.randomness import generator_from
 

@@ -11,9 +11,9 @@ from tracenorm_torch.linalg.decompositions.power import unit_columns, whole_shap
 from tracenorm_torch.linalg.decompositions.sketching import SketchPlan
 from tracenorm_torch.linalg.intake import as_operator
 from tracenorm_torch.linalg.operators.base import LinearOperator
-from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.small import check_products, on_host, placed, solve, stacked
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
 

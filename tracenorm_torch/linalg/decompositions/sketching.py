@@ -21,9 +21,9 @@ from tracenorm_torch.linalg.decompositions.power import (
 )
 from tracenorm_torch.linalg.intake import as_operator, shared_budget
 from tracenorm_torch.linalg.operators.base import LinearOperator
-from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.small import check_products, largest_entry, on_host, orthonormalize
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.kernels import product, solving
 from tracenorm_torch.runtime.randomness import generator_from
 from tracenorm_torch.runtime.summation import row_product

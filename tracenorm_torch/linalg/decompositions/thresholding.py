@@ -16,9 +16,9 @@ from tracenorm_torch.linalg.decompositions.power import (
 )
 from tracenorm_torch.linalg.intake import as_operator
 from tracenorm_torch.linalg.operators.base import LinearOperator
-from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.small import check_products, eigh, largest_entry, on_host, orthonormalize, placed
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.kernels import product, solving
 from tracenorm_torch.runtime.randomness import generator_from
 

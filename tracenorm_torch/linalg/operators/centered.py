@@ -84,7 +84,7 @@ def column_moments(matrix: RowMatrix, weights: Tensor) -> Moments:
 
 
 def _local_moments(matrix: RowMatrix, weights: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
-    """This process's means and variances in float64, about a guess at the means that is mended if it was far off."""
+    """This process's means and variances in float64, about a guess at the means that is fixed if it was far off."""
     centre, mass = _guess_means(matrix, weights), mass.clamp(min=torch.finfo(mass.dtype).tiny)
     for _ in range(_REFINEMENTS + 1):
         offset, square = (sums.to(mass.dtype) / mass for sums in matrix.local_moments_about(weights, centre))

@@ -10,7 +10,7 @@ from tracenorm_torch.linalg.operators.streamed import Streamed
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.memory import GIB, budget_bytes, chunks
 from tracenorm_torch.runtime.summation import PIECE_ROWS
-from tracenorm_torch.runtime.tensor_cores import is_steering
+from tracenorm_torch.runtime.tensor_cores import is_precision_reduced
 
 _LARGEST_BLOCK, _BLOCKS_IN_BUDGET = GIB, 16  # for very wide rows, in the working precision
 _SUMMED_COLUMNS = 4096  # tensor cores may truncate as they add; over this many terms that costs about 1e-5 at most
@@ -43,7 +43,7 @@ class Resident(Streamed):
         if device == self.device:
             return Resident(super().read_as(dtype, device, budget), self.kept, self.positions)
         shards = [shard.cpu() if isinstance(shard, Tensor) else shard for shard in self.shards]
-        return Streamed(shards, dtype, device, budget, self.selection).spread_over(self.processes)
+        return Streamed(shards, dtype, device, budget, self.selection).distributed_over(self.processes)
 
     def take(self, rows: Tensor) -> Streamed:
         """It copies nothing. From the first of these rows that is not on the device, the rest are streamed."""
@@ -52,7 +52,7 @@ class Resident(Streamed):
         return Resident(super().take(rows), self.kept, leading if self.positions is None else self.positions[leading])
 
     def matmul(self, block: Tensor) -> Tensor:
-        if not is_steering():
+        if not is_precision_reduced():
             return super().matmul(block)
         result = block.new_zeros(self.shape[0], block.shape[1])
         for rows, part in self.blocks():

@@ -63,7 +63,7 @@ class RowMatrix(LinearOperator):
         """What one row's product with one column costs, in dense multiply-adds."""
         return self.shape[1]
 
-    def spread_over(self, processes: Processes) -> Self:
+    def distributed_over(self, processes: Processes) -> Self:
         """The same rows, as this process's share of a larger matrix."""
         spread = copy(self)
         spread.processes = processes
@@ -168,7 +168,7 @@ class Dense(RowMatrix):
         return ((rows, self.tensor[rows]) for rows in chunks(self.shape[0], size))
 
     def take(self, rows: Tensor) -> RowMatrix:
-        return Dense(self.tensor[rows.to(self.device)], self.budget).spread_over(self.processes)
+        return Dense(self.tensor[rows.to(self.device)], self.budget).distributed_over(self.processes)
 
     def matmul(self, block: Tensor) -> Tensor:
         return product(self._operand().tensor, block)

@@ -83,7 +83,7 @@ class Sparse(RowMatrix):
     @cached_property
     def squared(self) -> "Sparse":
         """Entry by entry."""
-        return self.with_values(self.values.square()).spread_over(self.processes)
+        return self.with_values(self.values.square()).distributed_over(self.processes)
 
     def shifted(self, shift: Tensor) -> "Sparse":
         """A copy with the shifted columns stored in full. A column with a large mean is nearly full as it is."""
@@ -93,7 +93,7 @@ class Sparse(RowMatrix):
         counts, columns, values = (torch.cat(parts) for parts in zip(*blocks, strict=True))
         index_dtype = self.starts.dtype if len(values) <= torch.iinfo(self.starts.dtype).max else torch.int64
         starts = F.pad(counts.cumsum(0, dtype=index_dtype), (1, 0))
-        return Sparse(starts, columns, values, self.shape).spread_over(self.processes)
+        return Sparse(starts, columns, values, self.shape).distributed_over(self.processes)
 
     def local_rmatmul(self, block: Tensor) -> Tensor:
         return self.transposed.matmul(block)
@@ -121,7 +121,7 @@ class Sparse(RowMatrix):
         offsets = torch.repeat_interleave(self.starts[rows] - starts[:-1], counts)
         entries = offsets + torch.arange(len(offsets), device=self.device)
         taken = Sparse(starts, self.columns[entries], self.values[entries], (len(rows), self.shape[1]))
-        return taken.spread_over(self.processes)
+        return taken.distributed_over(self.processes)
 
     def to_dense(self) -> Tensor:
         dense = self.values.new_zeros(self.shape)

@@ -54,11 +54,11 @@ class Streamed(RowMatrix):
         return self.stored_dtype if self.stored_dtype.itemsize < self.dtype.itemsize else self.dtype
 
     def read_as(self, dtype: torch.dtype, device: torch.device, budget: int | None) -> "Streamed":
-        return Streamed(self.shards, dtype, device, budget, self.selection).spread_over(self.processes)
+        return Streamed(self.shards, dtype, device, budget, self.selection).distributed_over(self.processes)
 
     def take(self, rows: Tensor) -> "Streamed":
         selection = rows.cpu() if self.selection is None else self.selection[rows.cpu()]
-        return Streamed(self.shards, self.dtype, self.device, self.budget, selection).spread_over(self.processes)
+        return Streamed(self.shards, self.dtype, self.device, self.budget, selection).distributed_over(self.processes)
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         return ((rows, block.to(self.dtype)) for rows, block in self.stored_blocks())

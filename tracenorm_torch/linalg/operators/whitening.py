@@ -9,7 +9,7 @@ from torch import Tensor
 from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.operators.rows import RowMap, RowMatrix, RowPass, View
 from tracenorm_torch.runtime.kernels import product
-from tracenorm_torch.runtime.tensor_cores import steering
+from tracenorm_torch.runtime.tensor_cores import reduced_precision
 
 
 class Whitening(LinearOperator):
@@ -38,7 +38,7 @@ class Whitening(LinearOperator):
         """The inverse times a block."""
         return self._stretch(block if self.scale is None else block / self.scale[:, None].to(block), 1 / self.factors)
 
-    @steering(False)  # its two terms cancel, which would magnify TF32's rounding
+    @reduced_precision(False)  # its two terms cancel, which would magnify TF32's rounding
     def _stretch(self, block: Tensor, factors: Tensor) -> Tensor:
         vectors, factors = self.vectors.to(block), factors.to(block)
         along = product(vectors.T, block).mul_((factors - factors[-1])[:, None])

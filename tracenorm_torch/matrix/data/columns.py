@@ -58,16 +58,16 @@ class UsedColumns:
         vars(narrow).update({name: value for name, value in vars(model).items() if not name.startswith("_")})
         return narrow
 
-    def widen(self, model: LowRankLinear) -> None:
+    def expand(self, model: LowRankLinear) -> None:
         """Give a fitted model all the columns. Its certificate stands."""
         if self.indices is not None:
             info, model.fit_info = model.fit_info, {}
-            model.left = nn.Parameter(self.widened(model.left.detach()))
+            model.left = nn.Parameter(self.expanded(model.left.detach()))
             model.fit_info = info
             if "projection" in model.settings:
-                model.settings["projection"] = self.widened(model.settings["projection"])
+                model.settings["projection"] = self.expanded(model.settings["projection"])
 
-    def widened(self, factor: Tensor) -> Tensor:
+    def expanded(self, factor: Tensor) -> Tensor:
         """With rows of zeros for the other columns. On the host they take no memory until they are written to."""
         if self.indices is None:
             return factor
@@ -81,8 +81,8 @@ def _with_columns(matrix: RowMatrix, indices: Tensor) -> RowMatrix:
     indices, shape = indices.to(matrix.device), (matrix.shape[0], len(indices))
     if not isinstance(matrix, Sparse):
         kept = torch.cat([indices.new_zeros(0, shape[1]), *(block[:, indices] for _, block in matrix.blocks())])
-        return Dense(kept.to(matrix.dtype)).spread_over(matrix.processes)
+        return Dense(kept.to(matrix.dtype)).distributed_over(matrix.processes)
     places = torch.searchsorted(indices, matrix.columns.long()).clamp_(max=shape[1] - 1)
     is_kept = indices[places] == matrix.columns
     starts = F.pad(is_kept.cumsum(0), (1, 0))[matrix.starts].to(matrix.starts.dtype)
-    return Sparse(starts, places[is_kept], matrix.values[is_kept], shape).spread_over(matrix.processes)
+    return Sparse(starts, places[is_kept], matrix.values[is_kept], shape).distributed_over(matrix.processes)

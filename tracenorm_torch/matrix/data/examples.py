@@ -11,16 +11,9 @@ from torch.utils.data import DataLoader
 
 from tracenorm_torch.checks import check_number
 from tracenorm_torch.labels import encode_label_lists
-from tracenorm_torch.linalg.operators.conversion import (
-    Device,
-    as_source,
-    check_is_finite,
-    column_names,
-    device_for,
-    dtype_of,
-    place,
-    recorded_inputs,
-)
+from tracenorm_torch.linalg.operators.conversion import as_source, check_is_finite
+from tracenorm_torch.linalg.operators.frames import column_names, recorded_inputs
+from tracenorm_torch.linalg.operators.placement import device_for, dtype_of, place
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.linalg.operators.streamed import Streamed
@@ -37,6 +30,7 @@ from tracenorm_torch.matrix.data.precision import (
 from tracenorm_torch.matrix.room import MemoryPlan
 from tracenorm_torch.matrix.sparse_targets import SparseTargets, Targets, as_codes, check_targets, sample_of, take_rows
 from tracenorm_torch.runtime.collectives import ALONE, Processes
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.memory import budget_bytes
 from tracenorm_torch.runtime.randomness import gaussian, generator_from
 from tracenorm_torch.targets import (
@@ -97,7 +91,7 @@ class Examples:
         targets = take_rows(self.targets, rows)
         return replace(self, matrix=self.matrix.take(rows), targets=targets, weights=self.weights[rows.cpu()])
 
-    def can_widen(self) -> bool:
+    def allows_float64(self) -> bool:
         """Whether these rows could be solved in a higher precision. All processes must ask together."""
         matrix, wide = self.matrix, torch.float64
         if matrix.dtype == wide:
@@ -105,13 +99,13 @@ class Examples:
         can = isinstance(matrix, Dense | Sparse | Streamed) and _takes_dtype(self, wide)
         return not matrix.processes.any(not can)
 
-    def widen(self, room: int | None = None) -> "Examples":
+    def to_float64(self, room: int | None = None) -> "Examples":
         """The same rows in float64, with any digits that were rounded off. A copy on a GPU takes at most `room`."""
         own, given, targets = self.matrix, self.unrounded, self.targets
         matrix = place(own if given is None else given.matrix, torch.float64, own.device, self.budget, room)
         if targets.ndim > 1:
             targets = targets.to(torch.float64) if given is None else place_targets(given.targets, "y", None, matrix)
-        return replace(self, matrix=matrix.spread_over(own.processes), targets=targets)
+        return replace(self, matrix=matrix.distributed_over(own.processes), targets=targets)
 
     def for_trials(self) -> "Examples":
         """For fits that are only scored: rows that were rounded to float32 count as given so."""
@@ -164,12 +158,12 @@ def examples_from(
     if model_dtype == torch.float64:
         may_round = gains_by_float32(*needs) and loss.is_built_in and (classes is not None or are_in_range(values))
         if not processes.any(not may_round):
-            exact = place(source, torch.float64, device_for(source), given, room=0).spread_over(processes)
+            exact = place(source, torch.float64, device_for(source), given, room=0).distributed_over(processes)
             dtype = torch.float32 if survives_rounding(exact, weights) else dtype
 
     plan = MemoryPlan(rows, (features, outputs), dtype, device, states)
     with processes.failing_together():
-        matrix = place(source, dtype, device, given, plan.room_for_data(source, given)).spread_over(processes)
+        matrix = place(source, dtype, device, given, plan.room_for_data(source, given)).distributed_over(processes)
         check_is_finite(matrix, "X")
         targets = place_targets(values, "y", classes, matrix)
         if isinstance(targets, Tensor) and classes is not None:
@@ -179,8 +173,8 @@ def examples_from(
     description = classes, column_names(X), model_dtype, min(processes.gather(given or plan.default_budget()))
     unrounded = None if exact is None or matrix.dtype == exact.dtype else Unrounded(exact, values, matrix)
     examples = Examples(matrix, targets, weights, loss, *description, inputs=inputs, unrounded=unrounded)
-    if not loss.is_built_in and examples.can_widen() and processes.any(_loses_digits(examples)):
-        examples = examples.widen()
+    if not loss.is_built_in and examples.allows_float64() and processes.any(_loses_digits(examples)):
+        examples = examples.to_float64()
     return weigh_classes(examples, class_weight)
 
 

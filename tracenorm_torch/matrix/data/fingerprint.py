@@ -45,7 +45,7 @@ class Fingerprint:
             [ones, class_keys[as_codes(targets)] if targets.ndim == 1 else _mixed(targets, class_keys)], 1
         )
         mixed, by_column = weights.new_empty(len(weights), _KEYS), weights.new_zeros(matrix.shape[1], 1 + _KEYS)
-        for rows, part in _widened(matrix):
+        for rows, part in _in_float64(matrix):
             mixed[rows] = part.matmul(column_keys)
             by_column += part.local_rmatmul(row_keys[rows] * weights[rows])
         by_class = _by_class(targets, torch.cat([ones, weights, weights * mixed], 1), outputs)
@@ -72,7 +72,7 @@ class Fingerprint:
         return None
 
 
-def _widened(matrix: RowMatrix) -> Iterator[tuple[slice, RowMatrix]]:
+def _in_float64(matrix: RowMatrix) -> Iterator[tuple[slice, RowMatrix]]:
     """Pieces of this process's rows in the widest type, so that the order of summing leaves no mark."""
     wide = summing_dtype(matrix.device)
     if matrix.is_sparse:
@@ -83,7 +83,7 @@ def _widened(matrix: RowMatrix) -> Iterator[tuple[slice, RowMatrix]]:
 
 
 def _mixed(targets: Targets, keys: Tensor) -> Tensor:
-    return torch.cat([keys[:0], *(part.matmul(keys) for _, part in _widened(as_rows(targets)))])
+    return torch.cat([keys[:0], *(part.matmul(keys) for _, part in _in_float64(as_rows(targets)))])
 
 
 def _by_class(targets: Targets, terms: Tensor, outputs: int) -> Tensor:

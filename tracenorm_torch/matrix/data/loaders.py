@@ -132,7 +132,7 @@ class _DistinctDraws:
         sampler = self.row_sampler
         if not self.is_used:
             if self.padding:
-                message = "this loader does not heed its sampler, so the DistributedSampler's padding is read as data"
+                message = "this loader does not use its sampler, so the DistributedSampler's padding is read as data"
                 warn_at_caller(message, UserWarning)
             return
         if self.repeats and not isinstance(sampler, DistributedSampler):

@@ -23,7 +23,7 @@ class ProjectedMap(FeatureMap):
     squares: Tensor  # (m,)
 
     def apply(self, matrix: RowMatrix) -> RowMatrix:
-        return Dense(super().apply(matrix).matmul(self.projection)).spread_over(matrix.processes)
+        return Dense(super().apply(matrix).matmul(self.projection)).distributed_over(matrix.processes)
 
     def to_raw(self, left: Tensor) -> Tensor:
         return self.projection @ left
@@ -42,7 +42,7 @@ class ProjectedMap(FeatureMap):
 
 def projected(data: TrainingSet, projection: Any) -> TrainingSet:
     """The same rows, seen through a user's (d, m) matrix."""
-    data = data.widen(room=0) if data.is_rounded else data  # P may take differences that rounding has lost
+    data = data.to_float64(room=0) if data.is_rounded else data  # P may take differences that rounding has lost
     plain, risk = data.feature_map, data.risk
     with risk.processes.failing_together():
         if plain.scale is not None or plain.whiten:

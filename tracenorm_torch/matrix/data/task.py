@@ -32,7 +32,7 @@ class Task:
         """The map from the features as given to those that the risk sees, if they are whitened."""
         return None
 
-    def can_widen(self) -> bool:
+    def allows_float64(self) -> bool:
         """Whether the same task can be had in a higher precision. All processes must ask together."""
         return False
 
@@ -41,7 +41,7 @@ class Task:
         """Whether the risk is that of float64 data, rounded to float32."""
         return False
 
-    def widen(self, room: int | None = None) -> "Task":
+    def to_float64(self, room: int | None = None) -> "Task":
         """That task, whose copy of the data takes at most `room` on a GPU. Its points are this one's."""
         raise NotImplementedError
 

@@ -72,9 +72,9 @@ class TrainingSet(Task):
         scale = moments.unit_scale() if standardize else None
         feature_map, units = FeatureMap(moments, intercept, scale), 1 if scale is None else scale
         is_far = not intercept and dwarfs_spread(moments.mean * units, moments.variance.sqrt() * units)
-        if is_far and examples.can_widen():
+        if is_far and examples.allows_float64():
             options: dict[str, Any] = {"standardize": standardize, "whiten": whiten, "spectrum": spectrum}
-            return cls.prepare(examples.widen(), intercept=False, **options)
+            return cls.prepare(examples.to_float64(), intercept=False, **options)
         plain = cls(examples, feature_map)
         return plain.with_whitening(whiten, spectrum) if whiten else plain
 
@@ -119,15 +119,15 @@ class TrainingSet(Task):
         is_wild = (squares > _WILD * second) & (second > 0)
         return float(f"{processes.read(torch.where(is_wild, second, squares).mean())[0] / rows:.1e}") or 1.0
 
-    def can_widen(self) -> bool:
-        return self.examples.can_widen()
+    def allows_float64(self) -> bool:
+        return self.examples.allows_float64()
 
     @property
     def is_rounded(self) -> bool:
         return self.examples.unrounded is not None
 
-    def widen(self, room: int | None = None) -> Self:
-        examples = self.examples.widen(room)
+    def to_float64(self, room: int | None = None) -> Self:
+        examples = self.examples.to_float64(room)
         return type(self)(examples, self.feature_map.to(examples.matrix.dtype))
 
     def model_of(self, point: Point) -> LowRankLinear:

@@ -13,7 +13,7 @@ from tracenorm_torch.driver.loop import Iteration
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.checkpoint import CHECKPOINT, CheckpointFile
 from tracenorm_torch.matrix.fitter import Fitter
-from tracenorm_torch.matrix.options import Strength
+from tracenorm_torch.matrix.options import Regularisation
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.models.files import model_from, model_record
 from tracenorm_torch.models.low_rank import LowRankLinear
@@ -46,12 +46,12 @@ class PathCheckpoint(CheckpointFile):
     def fit_file(self, point: int, fit: int) -> str | None:
         return self.side_file(f"point{point}-{fit}")
 
-    def write(self, finished: Finished, strengths: Sequence[Strength]) -> None:
+    def write(self, finished: Finished, strengths: Sequence[Regularisation]) -> None:
         self.save(PATH_CHECKPOINT, lambda: _record(finished, strengths))
         if self.risk.processes.is_first:
             self._remove_fit_files()
 
-    def read(self, strengths: Sequence[Strength]) -> Finished | None:
+    def read(self, strengths: Sequence[Regularisation]) -> Finished | None:
         """The finished points, which must begin this path, or None if there is no file yet."""
 
         def parse(record: Record, differences: list[str]) -> Finished:
@@ -68,10 +68,10 @@ class PathCheckpoint(CheckpointFile):
 
     def check_objectives(self, finished: Finished, fitter: Fitter, tol: float) -> None:
         """A user's loss or norm may have settings that its repr hides. Stored bounds would then be another's."""
-        floor = 1e-6 * abs(fitter.origin.value)
+        floor = 1e-6 * abs(fitter.null.value)
         for result in finished.results:
             found = fitter.objective_of(
-                result.model, fitter.options.formulation(Strength(lam=result.lam), result.lambda_max)
+                result.model, fitter.options.formulation(Regularisation(lam=result.lam), result.lambda_max)
             )
             if not math.isclose(found, result.objective, rel_tol=max(tol, 1e-4), abs_tol=floor):
                 change = f"the objective at lam={result.lam:.3g} was {result.objective:.6g} and is now {found:.6g}"
@@ -85,7 +85,7 @@ class PathCheckpoint(CheckpointFile):
                     file.unlink()
 
 
-def _record(finished: Finished, strengths: Sequence[Strength]) -> Record:
+def _record(finished: Finished, strengths: Sequence[Regularisation]) -> Record:
     fields = {
         "lambda_max": finished.lambda_max,
         "strengths": [asdict(strength) for strength in strengths[: len(finished.results)]],

@@ -9,14 +9,13 @@ from typing import Any
 from tracenorm_torch.checks import descending_grid
 from tracenorm_torch.driver.loop import Iteration
 from tracenorm_torch.driver.solver import Status
-from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Loss
 from tracenorm_torch.matrix.checkpoint import resumable_training_set
 from tracenorm_torch.matrix.data.examples import ClassWeight
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.fit import noting_standardization
 from tracenorm_torch.matrix.fitter import Fitter
-from tracenorm_torch.matrix.options import FitOptions, Strength, note_class_weight
+from tracenorm_torch.matrix.options import FitOptions, Regularisation, note_class_weight
 from tracenorm_torch.matrix.path.checkpoint import PATH_CHECKPOINT, Finished, PathCheckpoint
 from tracenorm_torch.matrix.path.held_out import pooled_score
 from tracenorm_torch.matrix.path.result import PathResult
@@ -28,6 +27,7 @@ from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.runtime.collectives import processes_of
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.selection.stopping import best_index
 from tracenorm_torch.storage import PathLike
@@ -122,26 +122,26 @@ def fit_path(
     return replace(path, results=list(map(noting_standardization, path.results))) if chooses_scaling else path
 
 
-def strengths_from(lam_ratios: Any, lams: Any) -> list[Strength]:
+def strengths_from(lam_ratios: Any, lams: Any) -> list[Regularisation]:
     """The distinct strengths asked for, from the strongest down."""
     if lam_ratios is not None and lams is not None:
         raise ValueError("give either lam_ratios or lams, not both")
     if lams is not None:
-        return [Strength(lam=lam) for lam in descending_grid("lams", lams)]
+        return [Regularisation(lam=lam) for lam in descending_grid("lams", lams)]
     ratios = descending_grid("lam_ratios", DEFAULT_LAM_RATIOS if lam_ratios is None else lam_ratios)
-    return [Strength(lam_ratio=ratio) for ratio in ratios]
+    return [Regularisation(lam_ratio=ratio) for ratio in ratios]
 
 
-def default_grid(data: TrainingSet, options: FitOptions) -> tuple[list[Strength], int]:
+def default_grid(data: TrainingSet, options: FitOptions) -> tuple[list[Regularisation], int]:
     """The strengths, and how many of them are tried even if the held-out loss has ceased to fall."""
     if not options.is_l2:
         return strengths_from(None, None), _ALWAYS_TRIED
     unit = data.ridge_unit()
-    return [Strength(lam=unit * ridge) for ridge in DEFAULT_RIDGES], _RIDGES_ALWAYS_TRIED
+    return [Regularisation(lam=unit * ridge) for ridge in DEFAULT_RIDGES], _RIDGES_ALWAYS_TRIED
 
 
 def _follow(
-    data: TrainingSet, options: FitOptions, selection: Selection, strengths: list[Strength], required: int
+    data: TrainingSet, options: FitOptions, selection: Selection, strengths: list[Regularisation], required: int
 ) -> PathResult:
     """The path. Points beyond the first `required` are tried only while they pay."""
     whole, split = Fitter(data, options), selection.split(data.examples)
@@ -158,8 +158,8 @@ def _follow(
         if not folds:  # the validation set may be another
             finished.scores = [] if score is None else [score([result.model]) for result in finished.results]
     else:
-        finished = Finished(whole.origin.lambda_max)
-        file = None if whole.origin.is_hurried else file  # an estimate of lambda_max must not be kept
+        finished = Finished(whole.null.lambda_max)
+        file = None if whole.null.is_hurried else file  # an estimate of lambda_max must not be kept
         if file is not None:
             file.write(finished, strengths)
     resumed_points = finished.count

@@ -9,7 +9,7 @@ from tracenorm_torch.driver.loop import Controls, Iteration, says_stop
 from tracenorm_torch.driver.signals import Signals, deferred_signals
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.fitter import Fitter, WarmStart
-from tracenorm_torch.matrix.options import Strength
+from tracenorm_torch.matrix.options import Regularisation
 from tracenorm_torch.matrix.path.checkpoint import Finished, PathCheckpoint
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.models.low_rank import LowRankLinear
@@ -22,7 +22,7 @@ ENDS_THE_PATH = (Status.INTERRUPTED, Status.MAX_SECONDS, Status.CALLBACK)
 class PathRunner:
     """All folds move together, so a path that stops anywhere has a whole score for every finished point."""
 
-    strengths: Sequence[Strength]  # a lam_ratio is a share of `finished.lambda_max`
+    strengths: Sequence[Regularisation]  # a lam_ratio is a share of `finished.lambda_max`
     whole: Fitter | None  # of all the rows, if every point needs such a fit
     folds: Sequence[Fitter]
     score: Callable[[list[LowRankLinear]], Score] | None  # from the folds' models, or with no folds from the whole's
@@ -72,7 +72,7 @@ class PathRunner:
         """Fit and score the next lam, or say what cut it short. The starts move along."""
         done, strength = self.finished, self.strengths[self.finished.count]
         bar.total = max(bar.total, done.count + 1)
-        same_lam = Strength(lam=strength.lam_for(done.lambda_max))
+        same_lam = Regularisation(lam=strength.lam_for(done.lambda_max))
         fits: list[FitResult] = []
         for number, fitter in enumerate([self.whole, *self.folds]):
             if fitter is None:
@@ -96,7 +96,7 @@ class PathRunner:
         return None
 
     def _fit(
-        self, fitter: Fitter, strength: Strength, start: WarmStart | None, number: int, bar: tqdm
+        self, fitter: Fitter, strength: Regularisation, start: WarmStart | None, number: int, bar: tqdm
     ) -> tuple[FitResult, WarmStart]:
         controls = self.controls
 

@@ -91,7 +91,7 @@ class LocalModel(NamedTuple):
 
     evaluate: Within
     hessians: Tensor | None  # (k, r, r): in each row of the right factor, as its intercept follows; None if too large
-    mend: Callable[[Point], Point]  # undoes the commonest error of a long move on the model
+    fix: Callable[[Point], Point]  # undoes the commonest error of a long move on the model
 
 
 def product_costs(size: float, rank: int, outputs: int) -> tuple[int, int]:
@@ -136,7 +136,7 @@ class Risk(ABC):
     row_count: int = 0  # of X, over all processes
     row_cost: float = 0.0  # of embedding one row in one direction, in dense multiply-adds
     ignores_common_shift: bool = False  # whether adding one number to all of a row's scores changes nothing
-    may_cancel: bool = False  # whether a tiny value may be a difference of terms of the size that it has at the origin
+    may_cancel: bool = False  # whether a tiny value may be a difference of terms of the size that it has at W = 0
     is_on_gpus: bool = False  # whether every process's GPU holds all of its X, dense
     is_wide_and_sparse: bool = False  # whether X is, so that a subspace would be more work than X itself
     is_half: bool = False  # whether a GPU holds X in half precision, so that TF32 does not round it
@@ -243,7 +243,7 @@ class Risk(ABC):
         """The point with its intercept optimised, and what a dual value there must give up for rounding in it."""
         return point, 0.0
 
-    def check_closed_forms(self, origin: Point) -> None:  # noqa: B027
+    def check_closed_forms(self, null: Point) -> None:  # noqa: B027
         """Raise ValueError if a user's loss disagrees with autograd near this point of zero weights."""
 
     def check_minimum(self, point: Point) -> None:  # noqa: B027

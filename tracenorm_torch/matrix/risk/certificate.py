@@ -39,7 +39,7 @@ def certify(
     generator: torch.Generator,
     slack: float,
     start: Tensor | None = None,
-    origin_value: float = 0.0,
+    null_value: float = 0.0,
 ) -> Certificate:
     """The bound from the residual at a point, with the gradient's dual norm bounded within a factor 1 + slack.
 
@@ -52,7 +52,7 @@ def certify(
         return Certificate(point, trivial, False, None)
     eps = torch.finfo(risk.dtype).eps
     enlargement = 1 + _GRADIENT_ROUNDING * eps
-    least_size = abs(origin_value) / 2 if risk.may_cancel else 0.0  # of the terms whose rounding is in the dual value
+    least_size = abs(null_value) / 2 if risk.may_cancel else 0.0  # of the terms whose rounding is in the dual value
 
     exact = risk.dual_function(point)
 

@@ -79,8 +79,8 @@ class EntryRisk(Risk):
         bias, allowance = best_intercept(evaluate, hessian_diagonal, point.bias, self.processes)
         return replace(point, bias=bias), allowance
 
-    def check_closed_forms(self, origin: Point) -> None:
-        self.loss.check_closed_forms(self._scores(origin), self.targets)
+    def check_closed_forms(self, null: Point) -> None:
+        self.loss.check_closed_forms(self._scores(null), self.targets)
 
     def check_minimum(self, point: Point) -> None:
         lowest = float(self.loss.values(self._scores(point), self.targets).min())

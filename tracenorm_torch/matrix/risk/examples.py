@@ -44,7 +44,7 @@ from tracenorm_torch.runtime.deadline import has_deadline
 from tracenorm_torch.runtime.kernels import backward_product, product, summing_dtype, wants_contiguous_operand
 from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.runtime.summation import RowSum, row_product, weighted_total
-from tracenorm_torch.runtime.tensor_cores import aligned_columns, is_in_bfloat16, steering
+from tracenorm_torch.runtime.tensor_cores import aligned_columns, is_in_bfloat16, reduced_precision
 
 _CHEAP_WORK = 2**25  # n·d·k of a problem whose certificate takes about as long as a step's overhead
 _FEW_CLASSES = 256  # up to here the intercept's whole Hessian costs less than the evaluations that it saves
@@ -195,7 +195,7 @@ class ExampleRisk(Risk):
         def evaluate(left: Tensor, right: Tensor, bias: Tensor | None) -> Evaluation:
             rank = left.shape[1]
             if self._suits_dense_weights(rows, rank):
-                with steering(False, is_in_bfloat16()):  # TF32 must not round the weights
+                with reduced_precision(False, is_in_bfloat16()):  # TF32 must not round the weights
                     weights = product(left, right.T)
                 value, in_weights, in_bias = self.evaluate_dense(weights, bias, rows)
                 return Evaluation(value, product(in_weights, right), product(in_weights.T, left), in_bias)
@@ -396,11 +396,11 @@ class ExampleRisk(Risk):
         bias, allowance = best_intercept(evaluate, hessian, point.bias, self.processes)
         return replace(point, bias=bias), allowance
 
-    def check_closed_forms(self, origin: Point) -> None:
+    def check_closed_forms(self, null: Point) -> None:
         with self.processes.failing_together():
             if not self.loss.is_built_in:
                 sample = sample_of(self.targets)
-                self.loss.check_closed_forms(self._null_scores(origin).expand(len(sample), -1), sample)
+                self.loss.check_closed_forms(self._null_scores(null).expand(len(sample), -1), sample)
 
     def check_minimum(self, point: Point) -> None:
         """Refuse a loss that goes below the minimum it declares, or is not finite: a bound would be false."""

@@ -10,7 +10,7 @@ from tracenorm_torch.linalg.lbfgs import ValueAndGradient, descend
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.risk.dense import dense_gradient, dense_point
 from tracenorm_torch.matrix.risk.free import with_best_free_part
-from tracenorm_torch.matrix.risk.origin import Origin
+from tracenorm_torch.matrix.risk.null_model import NullModel
 from tracenorm_torch.penalties.atomic import AtomicNorm
 from tracenorm_torch.runtime.deadline import is_overdue
 from tracenorm_torch.runtime.randomness import generator_from
@@ -19,7 +19,7 @@ _MOST_STEPS = 2000
 _SLACK = 1e-2  # of the dual norm, which only has to be well under lam
 
 
-def floor_at_optimum(risk: Risk, norm: AtomicNorm, origin: Origin, lam: float) -> float:
+def floor_at_optimum(risk: Risk, norm: AtomicNorm, null: NullModel, lam: float) -> float:
     """A lower bound on the risk f at the minimiser W of f + lam·‖·‖, which is all that a certificate asks of a minimum.
 
     It descends f until it has a tangent plane a + ⟨G, ·⟩ whose slope σ, in the dual norm, is below lam. Then
@@ -39,11 +39,11 @@ def floor_at_optimum(risk: Risk, norm: AtomicNorm, origin: Origin, lam: float) -
         point, allowance = with_best_free_part(risk, norm, unpack(tangent.position))
         slope = risk.processes.agree(norm.dual_norm(risk.gradient(point), generator, _SLACK, risk.budget, None).upper)
         offset = risk.dual_value(point, 1.0) - allowance
-        return (offset - slope * (origin.value - offset) / (lam - slope) if slope < lam else -math.inf), slope
+        return (offset - slope * (null.value - offset) / (lam - slope) if slope < lam else -math.inf), slope
 
     start = torch.zeros(entries + risk.shape[1], dtype=risk.dtype, device=risk.device)
-    if origin.point.bias is not None:
-        start[entries:] = origin.point.bias
+    if null.point.bias is not None:
+        start[entries:] = null.point.bias
     scales = torch.ones_like(start)
     if risk.column_squares is not None:
         scales[:entries].view(risk.shape).copy_(torch.where(risk.column_squares > 0, risk.column_squares, 1)[:, None])

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from tracenorm_torch.driver.solver import gap_floor
 from tracenorm_torch.matrix.risk.base import Point, Risk
-from tracenorm_torch.matrix.risk.origin import Origin
+from tracenorm_torch.matrix.risk.null_model import NullModel
 
 DualValue = Callable[[float], float]  # D
 
@@ -64,19 +64,19 @@ class Formulation(ABC):
         return risk.minimum
 
     @abstractmethod
-    def is_solved_by_zero(self, origin: Origin) -> bool:
+    def is_solved_by_zero(self, null: NullModel) -> bool:
         """Whether W = 0 is the answer."""
 
-    def gap_floor(self, origin: Origin) -> float:
-        return gap_floor(origin.value, origin.value_at_zero)
+    def gap_floor(self, null: NullModel) -> float:
+        return gap_floor(null.value, null.value_at_zero)
 
     def bound_sensitivity(self, objective: float, lam: float, norm: float) -> float:
         """The relative change in the bound for a relative change in the dual norm, or 1 if it is less."""
         return max(1.0, lam * norm / abs(objective)) if objective else 1.0
 
-    def risk_scale(self, origin: Origin) -> float:
+    def risk_scale(self, null: NullModel) -> float:
         """A generous guess at how far the risk can fall, for a risk that has no minimum."""
-        return abs(origin.value)
+        return abs(null.value)
 
     def search_radius(self, norm: float) -> float:
         """The ball to search, from a feasible point of this norm."""
@@ -90,7 +90,7 @@ class Formulation(ABC):
         """By how much this risk misses a target."""
         return 0.0
 
-    def check_reachable(self, risk: Risk, origin: Origin) -> None:  # noqa: B027
+    def check_reachable(self, risk: Risk, null: NullModel) -> None:  # noqa: B027
         """Raise ValueError if it is plain from the start that no model is feasible."""
 
     def out_of_reach(self, least_risk: float, least_norm: float) -> ValueError:
@@ -133,11 +133,11 @@ class Penalised(Formulation):
     def trivial_bound(self, risk: Risk) -> float:
         return risk.minimum if self.floor is None else self.floor
 
-    def is_solved_by_zero(self, origin: Origin) -> bool:
-        return self.lam >= origin.lambda_max * (1 - _LAMBDA_MAX_ROUNDING)
+    def is_solved_by_zero(self, null: NullModel) -> bool:
+        return self.lam >= null.lambda_max * (1 - _LAMBDA_MAX_ROUNDING)
 
-    def risk_scale(self, origin: Origin) -> float:
-        return abs(origin.value) if self.floor is None or self.floor == -math.inf else origin.value - self.floor
+    def risk_scale(self, null: NullModel) -> float:
+        return abs(null.value) if self.floor is None or self.floor == -math.inf else null.value - self.floor
 
     def with_floor(self, find_floor: Callable[[float], float]) -> "Penalised":
         return replace(self, floor=find_floor(self.lam)) if self.lam > 0 and not self.ridge else self
@@ -165,11 +165,11 @@ class Constrained(Formulation):
     def lower_bound(self, dual_value: DualValue, dual_norm: float) -> float:
         return dual_value(1.0) - dual_norm * self.radius
 
-    def is_solved_by_zero(self, origin: Origin) -> bool:
-        return self.radius == 0 or origin.lambda_max == 0
+    def is_solved_by_zero(self, null: NullModel) -> bool:
+        return self.radius == 0 or null.lambda_max == 0
 
-    def risk_scale(self, origin: Origin) -> float:
-        return origin.lambda_max * self.radius
+    def risk_scale(self, null: NullModel) -> float:
+        return null.lambda_max * self.radius
 
     def search_radius(self, norm: float) -> float:
         return self.radius
@@ -215,17 +215,17 @@ class LeastNorm(Formulation):
     def trivial_bound(self, risk: Risk) -> float:
         return 0.0
 
-    def is_solved_by_zero(self, origin: Origin) -> bool:
-        return self.target >= origin.value
+    def is_solved_by_zero(self, null: NullModel) -> bool:
+        return self.target >= null.value
 
-    def gap_floor(self, origin: Origin) -> float:
+    def gap_floor(self, null: NullModel) -> float:
         return 0.0
 
     def bound_sensitivity(self, objective: float, lam: float, norm: float) -> float:
         return 1.0
 
-    def risk_scale(self, origin: Origin) -> float:
-        return self.shortfall(origin.value)
+    def risk_scale(self, null: NullModel) -> float:
+        return self.shortfall(null.value)
 
     def search_radius(self, norm: float) -> float:
         """The target is met from above: each step lowers the risk in the ball of the last feasible norm."""
@@ -237,11 +237,11 @@ class LeastNorm(Formulation):
     def shortfall(self, risk: float) -> float:
         return max(risk - self.target, 0.0)
 
-    def check_reachable(self, risk: Risk, origin: Origin) -> None:
+    def check_reachable(self, risk: Risk, null: NullModel) -> None:
         if self.target < risk.minimum:
             raise ValueError(f"no model reaches target_risk={self.target:g}: the loss is never below {risk.minimum:g}")
-        if origin.lambda_max == 0 and self.target < origin.value:
-            raise self.out_of_reach(origin.value, math.inf)
+        if null.lambda_max == 0 and self.target < null.value:
+            raise self.out_of_reach(null.value, math.inf)
 
     def out_of_reach(self, least_risk: float, least_norm: float) -> ValueError:
         proven = "" if least_norm == math.inf else f" with a norm under {least_norm:.2g}"

@@ -3,7 +3,7 @@
 A class of probability p is on a row's shortlist with a chance that grows with p, and its score is raised to make up for
 those left off, as in sampled softmax (Bengio and Senécal, 2008). So the model's Hessian is about the true one. A term
 that is linear in the weights makes its gradient exact at the point where it was drawn, as in SVRG (Johnson and Zhang,
-2013). It only steers: whoever follows it must check the true risk at the end.
+2013). It only gives a direction: whoever follows it must check the true risk at the end.
 """
 
 from collections.abc import Iterable

@@ -10,9 +10,9 @@ from tracenorm_torch.driver.solver import Report, Solver
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.risk.certificate import Certificate, certify
 from tracenorm_torch.matrix.risk.formulations import Formulation
-from tracenorm_torch.matrix.risk.origin import Origin
+from tracenorm_torch.matrix.risk.null_model import NullModel
 from tracenorm_torch.penalties.atomic import AtomicNorm
-from tracenorm_torch.runtime.tensor_cores import steering
+from tracenorm_torch.runtime.tensor_cores import reduced_precision
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,31 +20,31 @@ class Problem:
     risk: Risk
     norm: AtomicNorm
     form: Formulation
-    origin: Origin
-    start: Point  # the origin's, or a warm start
+    null: NullModel
+    start: Point  # the null model's, or a warm start
     generator: torch.Generator
     max_rank: int | None = None
     margin: float = 0.0  # stay this far inside a constraint, relatively, so that it holds for the rounded model
     earlier_states: tuple["MatrixState", ...] = ()  # on a path: the last states at the lams before, up to `start`
-    can_widen: bool = False  # whether a run that stalls will go on in float64
+    allows_float64: bool = False  # whether a run that stalls will go on in float64
     exact_risk: Risk | None = None  # on the data as given, if `risk` has it rounded. Proofs are then made on this
 
     @property
     def has_bound(self) -> bool:
-        return self.form.has_bound or self.origin.lambda_max == 0
+        return self.form.has_bound or self.null.lambda_max == 0
 
     @property
     def gradient_noise(self) -> float:
         """The dual norm that rounding alone can give the gradient."""
-        return 8 * torch.finfo(self.risk.dtype).eps * self.origin.lambda_max
+        return 8 * torch.finfo(self.risk.dtype).eps * self.null.lambda_max
 
-    @steering(False)
+    @reduced_precision(False)
     def certify(self, point: Point, slack: float, start: Tensor | None = None) -> Certificate:
         risk, exact = self.exact_risk or self.risk, point
         if self.exact_risk is not None:
             exact, start = point.to(risk.dtype), None if start is None else start.to(risk.dtype)
         with risk.holding(exact):
-            certificate = certify(risk, self.norm, self.form, exact, self.generator, slack, start, self.origin.value)
+            certificate = certify(risk, self.norm, self.form, exact, self.generator, slack, start, self.null.value)
         if self.exact_risk is None:
             return certificate
         if certificate.point.embedded is exact.embedded:  # which spares a copy of it

@@ -63,7 +63,7 @@ class GapMonitor:
     def first(cls, problem: Problem) -> Self:
         """Before the start has been looked at. Only its norm is known."""
         start = problem.start
-        norm = 0.0 if start is problem.origin.point else problem.norm.of_factors(start.weights)
+        norm = 0.0 if start is problem.null.point else problem.norm.of_factors(start.weights)
         if norm == math.inf:
             raise ValueError(f"init is outside the cone of {problem.norm}")
         return cls.at(problem, problem.risk.processes.agree(norm))
@@ -72,7 +72,7 @@ class GapMonitor:
     def at(cls, problem: Problem, norm: float) -> Self:
         """The same, where the start's norm is known or does not matter."""
         form = problem.form
-        lam = problem.origin.lambda_max if form.given_lam is None else form.given_lam
+        lam = problem.null.lambda_max if form.given_lam is None else form.given_lam
         report = Report(math.inf, form.trivial_bound(problem.risk))
         return cls(report=report, answer=problem.start, lam=lam, norm=norm, radius=form.search_radius(norm))
 
@@ -85,7 +85,7 @@ class GapMonitor:
 
     @property
     def uses_tf32(self) -> bool:
-        """Whether the next step may steer by tensor cores."""
+        """Whether the next step may take its direction from tensor cores."""
         return self.tf32_records is not None
 
     def review_tf32(self) -> Self:
@@ -124,7 +124,7 @@ class GapMonitor:
     def estimate(self, problem: Problem, goal: Goal, candidate: DualCandidate, keep_better: bool = False) -> Self:
         """With the gap estimated from the iterate's own candidate, or if asked from an earlier, better one."""
         if not problem.has_bound:
-            return self._with_residual(goal, candidate.dual_norm / problem.origin.lambda_max)
+            return self._with_residual(goal, candidate.dual_norm / problem.null.lambda_max)
 
         # D's tangent costs no pass over the scores, and is never below D.
         bound = _estimated_bound(problem, candidate, lambda shrink: candidate.risk - shrink * candidate.pairing)
@@ -179,19 +179,19 @@ class GapMonitor:
 
     def grow_ball(self, problem: Problem, candidate: DualCandidate) -> Self:
         """While a risk target has not been met: a larger ball, and a measure of progress in place of the gap."""
-        form, origin = problem.form, problem.origin
-        remaining = form.shortfall(candidate.risk) / max(form.shortfall(origin.value), 1e-300)
-        report = replace(self.report, estimated_gap=remaining + candidate.dual_norm / origin.lambda_max)
+        form, null = problem.form, problem.null
+        remaining = form.shortfall(candidate.risk) / max(form.shortfall(null.value), 1e-300)
+        report = replace(self.report, estimated_gap=remaining + candidate.dual_norm / null.lambda_max)
         least_norm = _estimated_bound(problem, candidate, _dual_value_of(problem, candidate))
         return replace(self, report=report, radius=max(self.radius, _RADIUS_GROWTH * least_norm))
 
     def give_up_target(self, problem: Problem, candidate: DualCandidate) -> Self:
         """The gradient has vanished while the risk is above its target. That is an error, if it can be proved."""
-        form, origin = problem.form, problem.origin
-        if not problem.can_widen:
+        form, null = problem.form, problem.null
+        if not problem.allows_float64:
             least_norm = problem.certify(candidate.point, _MOST_SLACK, candidate.leading).lower_bound
             least_norm = min(least_norm, form.shortfall(candidate.risk) / problem.gradient_noise)
-            usual_norm = form.shortfall(origin.value) / origin.lambda_max * _spread_of_columns(problem)
+            usual_norm = form.shortfall(null.value) / null.lambda_max * _spread_of_columns(problem)
             if least_norm >= max(_BEYOND_ITERATE * self.norm, _BEYOND_DATA * usual_norm):
                 raise form.out_of_reach(candidate.risk, least_norm)
         return replace(self, report=replace(self.report, halt=Status.STALLED))

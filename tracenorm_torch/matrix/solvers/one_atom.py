@@ -39,7 +39,7 @@ def update_monitor(
     monitor = monitor.move(problem, compacted, value, norms, lam).estimate(problem, goal, candidate, keep_better=True)
 
     if monitor.untruncated == math.inf and form.shortfall(value):
-        is_flat = top <= _FLAT * torch.finfo(risk.dtype).eps ** 0.5 * problem.origin.lambda_max
+        is_flat = top <= _FLAT * torch.finfo(risk.dtype).eps ** 0.5 * problem.null.lambda_max
         if is_flat and _FUTILE * top * norm < form.shortfall(value):
             return monitor.give_up_target(problem, candidate)
         return monitor.grow_ball(problem, candidate)

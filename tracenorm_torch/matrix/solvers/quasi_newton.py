@@ -18,7 +18,7 @@ from tracenorm_torch.matrix.solvers.monitor import DualCandidate, GapMonitor, Mo
 from tracenorm_torch.matrix.solvers.ridge_objective import RidgeObjective
 from tracenorm_torch.matrix.solvers.row_covariance import RowCovariance
 from tracenorm_torch.runtime.kernels import sum_of_squares, summing_dtype
-from tracenorm_torch.runtime.tensor_cores import steering
+from tracenorm_torch.runtime.tensor_cores import reduced_precision
 
 _ITERATIONS = 25  # of L-BFGS in a step; then the preconditioner is measured again
 _MARGIN = 0.8  # of tol: a step ends at this estimated gap, which leaves the proof some room
@@ -30,7 +30,7 @@ _LONGEST_SECANT = 2.0  # in steps of log ridge as long as the last
 
 @dataclass(frozen=True)
 class QuasiNewtonState(MonitoredState):
-    tangent: ValueAndGradient  # the objective and its gradient at [W; b], flattened
+    current: ValueAndGradient  # the objective and its gradient at [W; b], flattened
     ridge: float
     covariance: RowCovariance | None = None  # kept along a path; None if it is to be measured
     is_slow: bool = False  # whether a step has taken many iterations, here or earlier on the path
@@ -51,21 +51,21 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
         position = objective.position_of(point.weights, point.bias)
         if len(earlier) == 2 and 0 < objective.ridge < earlier[1].ridge < earlier[0].ridge:
             length = math.log(objective.ridge / earlier[1].ridge) / math.log(earlier[1].ridge / earlier[0].ridge)
-            position = earlier[0].tangent.position.lerp(position, 1 + min(length, _LONGEST_SECANT))
-        tangent = objective.evaluate(position)
-        if not problem.risk.processes.agree(bool(tangent.value.isfinite())):
-            return self.start(replace(problem, start=problem.origin.point, earlier_states=()), goal)
+            position = earlier[0].current.position.lerp(position, 1 + min(length, _LONGEST_SECANT))
+        current = objective.evaluate(position)
+        if not problem.risk.processes.agree(bool(current.value.isfinite())):
+            return self.start(replace(problem, start=problem.null.point, earlier_states=()), goal)
         monitor = GapMonitor.at(problem, norm=0.0).allow_tf32(problem)
-        state = QuasiNewtonState(_with_gap(problem, goal, monitor, tangent), tangent, objective.ridge)
+        state = QuasiNewtonState(_with_gap(problem, goal, monitor, current), current, objective.ridge)
         return replace(state, covariance=earlier[-1].covariance, is_slow=earlier[-1].is_slow) if earlier else state
 
     def step(self, problem: Problem, state: QuasiNewtonState, goal: Goal) -> QuasiNewtonState:
         """Measure the curvature, descend until the gap looks small enough, and estimate it."""
-        objective, tangent, processes = _objective_of(problem), state.tangent, problem.risk.processes
+        objective, current, processes = _objective_of(problem), state.current, problem.risk.processes
         wanted = _MARGIN * min(goal.tol, state.monitor.proof_threshold(goal))
-        memory = max(2, min(MEMORY, problem.risk.budget // (8 * tangent.position.nbytes)))
-        with steering(state.monitor.uses_tf32):
-            inverse = objective.preconditioner(tangent.position, state.covariance, state.is_slow)
+        memory = max(2, min(MEMORY, problem.risk.budget // (8 * current.position.nbytes)))
+        with reduced_precision(state.monitor.uses_tf32):
+            inverse = objective.preconditioner(current.position, state.covariance, state.is_slow)
         start = _after_rough_start(objective, state, inverse, memory, goal)
 
         def is_done(reached: ValueAndGradient, gains: list[float]) -> bool:
@@ -73,14 +73,14 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
             value, excess_read = processes.read(reached.value, excess)
             return goal.gap(value, value - excess_read) <= wanted or goal.expired()
 
-        with steering(state.monitor.uses_tf32):
-            tangent, gains = objective.minimise(start, inverse, _ITERATIONS, memory, is_done)
+        with reduced_precision(state.monitor.uses_tf32):
+            current, gains = objective.minimise(start, inverse, _ITERATIONS, memory, is_done)
         if state.monitor.uses_tf32:  # what is reported must be in true float32
-            tangent = objective.evaluate(tangent.position)
-        monitor = _with_gap(problem, goal, state.monitor, tangent, inverse.centres)
+            current = objective.evaluate(current.position)
+        monitor = _with_gap(problem, goal, state.monitor, current, inverse.centres)
         is_slow = state.is_slow or (len(gains) >= _SLOW_ITERATIONS and not problem.risk.is_cheap)
         covariance = inverse.covariance if len(gains) < _ITERATIONS else None  # after a whole step it is stale
-        return QuasiNewtonState(monitor, tangent, state.ridge, covariance, is_slow)
+        return QuasiNewtonState(monitor, current, state.ridge, covariance, is_slow)
 
     def finish(self, problem: Problem, state: QuasiNewtonState, goal: Goal) -> QuasiNewtonState:
         return state.with_last_proof(problem, goal)
@@ -90,17 +90,17 @@ def _after_rough_start(
     objective: RidgeObjective, state: QuasiNewtonState, inverse: DensePreconditioner, memory: int, goal: Goal
 ) -> ValueAndGradient:
     """Far from the optimum, where iterations in bfloat16 lead, if the true objective agrees that it is better."""
-    risk, start = objective.risk, state.tangent
+    risk, start = objective.risk, state.current
     is_far = (state.report.estimated_gap or 0.0) > _ROUGH_GAP and not risk.is_cheap
     if not is_far or risk.processes.any(not has_low_precision(risk.dtype, risk.device)) or risk.is_wide_and_sparse:
         return start
-    tangent, (value,) = start, risk.processes.read(start.value)
-    with steering(False, in_bfloat16=True):
-        for tangent, gain in objective.descend(start, inverse, _ITERATIONS, memory):  # noqa: B007
+    current, (value,) = start, risk.processes.read(start.value)
+    with reduced_precision(False, in_bfloat16=True):
+        for current, gain in objective.descend(start, inverse, _ITERATIONS, memory):  # noqa: B007
             value -= gain
             if gain < _ROUGH_GAIN * abs(value) or goal.expired():
                 break
-    reached = objective.evaluate(tangent.position)
+    reached = objective.evaluate(current.position)
     before, after = risk.processes.read(start.value, reached.value)
     return reached if after < before else start
 
@@ -111,25 +111,25 @@ def _objective_of(problem: Problem) -> RidgeObjective:
 
 
 def _with_gap(
-    problem: Problem, goal: Goal, monitor: GapMonitor, tangent: ValueAndGradient, centres: Tensor | None = None
+    problem: Problem, goal: Goal, monitor: GapMonitor, current: ValueAndGradient, centres: Tensor | None = None
 ) -> GapMonitor:
     """The monitor at a tangent, with its gap estimated, and proved if that looks worth the cost."""
     objective = _objective_of(problem)
     risk, ridge = objective.risk, objective.ridge
-    weights, bias = objective.unpack(tangent.position)
-    in_weights, in_bias = objective.unpack(tangent.gradient)
+    weights, bias = objective.unpack(current.position)
+    in_weights, in_bias = objective.unpack(current.gradient)
     gradient = in_weights - ridge * weights  # the risk's
     if centres is not None:  # as it will be once the intercept is optimised
         gradient -= centres * in_bias
     pairing = (gradient * weights).sum(dtype=summing_dtype(risk.device))
     value, pairing_read, *squares = risk.processes.read(
-        tangent.value, pairing, sum_of_squares(weights), sum_of_squares(gradient)
+        current.value, pairing, sum_of_squares(weights), sum_of_squares(gradient)
     )
     # Under a ridge alone only Frobenius norms count, so each stands for its matrix's singular values.
     size, gradient_size = torch.tensor(squares, dtype=torch.float64, device="cpu").sqrt().split(1)
     value -= ridge * squares[0] / 2
 
-    point = dense_point(risk, weights, bias) if squares[0] else replace(problem.origin.point, bias=_kept(risk, bias))
+    point = dense_point(risk, weights, bias) if squares[0] else replace(problem.null.point, bias=_kept(risk, bias))
     monitor = monitor.move(problem, point, value, size)
     monitor = monitor.estimate(problem, goal, DualCandidate(point, value, pairing_read, gradient_size, None))
     monitor = monitor.review_tf32()

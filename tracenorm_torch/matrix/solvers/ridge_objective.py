@@ -52,9 +52,9 @@ class RidgeObjective:
         return DensePreconditioner(self.risk, self.ridge, *self.unpack(position), covariance, wants_hard_rows)
 
     def descend(
-        self, tangent: ValueAndGradient, inverse: DensePreconditioner, steps: int, memory: int
+        self, current: ValueAndGradient, inverse: DensePreconditioner, steps: int, memory: int
     ) -> Iterator[tuple[ValueAndGradient, float]]:
-        return descend(tangent, self.evaluate, partial(self._precondition, inverse), steps, self.risk.processes, memory)
+        return descend(current, self.evaluate, partial(self._precondition, inverse), steps, self.risk.processes, memory)
 
     def minimise(
         self, start: ValueAndGradient, inverse: DensePreconditioner, steps: int, memory: int, is_done: IsDone

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.runtime.kernels import product
-from tracenorm_torch.runtime.tensor_cores import steering
+from tracenorm_torch.runtime.tensor_cores import reduced_precision
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,12 @@ class RowCovariance:
         """What multiplies each column of a block by (its curvature · covariance + its damping)⁻¹, unrounded."""
         axes, axis_scale = self.axes, 1 / (self.variances[:, None] * curvatures + damping)
         if self.rest is None:
-            return steering(False)(lambda block: product(axes, product(axes.T, block).mul_(axis_scale)))
+            return reduced_precision(False)(lambda block: product(axes, product(axes.T, block).mul_(axis_scale)))
         rest_scale = (self.rest[:, None] * curvatures).add_(damping).reciprocal_()
         if not axes.shape[1]:
             return rest_scale.mul
 
-        @steering(False)
+        @reduced_precision(False)
         def apply(block: Tensor) -> Tensor:
             along = product(axes.T, block)
             step = (block - product(axes, along)).mul_(rest_scale)

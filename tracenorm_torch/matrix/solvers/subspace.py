@@ -12,10 +12,10 @@ from tracenorm_torch.matrix.room import has_room_for_subspace
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.memory import empty_matrix_after_trim
-from tracenorm_torch.runtime.tensor_cores import steering
+from tracenorm_torch.runtime.tensor_cores import reduced_precision
 
 _LEAST_NEW = 64  # machine epsilons: a direction with less of its square outside the basis is rounding noise
-_REORTHOGONALISE = 0.02  # where a direction kept less of its square, rounding was magnified: a second round mends it
+_REORTHOGONALISE = 0.02  # where a direction kept less of its square, rounding was magnified: a second round fixes it
 _STILL_NEW = 0.25  # in that round, a real direction keeps nearly all of it
 _MOST_STORED = 1 / 3  # of the features: a step holds three copies of a subspace's rows, as much again as X itself
 
@@ -64,7 +64,7 @@ class Subspace:
         if share < _REORTHOGONALISE:
             directions, _ = self._orthonormal_remainder(directions, risk.processes, is_second_round=True)
         rows = empty_matrix_after_trim(directions, self.rows.shape[0], self.size + directions.shape[1])
-        with steering(may_use_tf32 and risk.is_half):
+        with reduced_precision(may_use_tf32 and risk.is_half):
             rows[:, : self.size], rows[:, self.size :] = self.rows.to_dense(), risk.embed(directions)
         return Subspace(torch.cat([self.basis, directions], 1), Dense(rows))
 

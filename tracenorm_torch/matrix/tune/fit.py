@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from tracenorm_torch.driver.loop import Iteration
-from tracenorm_torch.linalg.operators.conversion import Device
 from tracenorm_torch.losses import Logistic, Loss, Multinomial
 from tracenorm_torch.matrix.data.examples import ClassWeight, Examples, weigh_classes
 from tracenorm_torch.matrix.data.frames import encode_data
@@ -18,6 +17,7 @@ from tracenorm_torch.matrix.tune.run import Tuning
 from tracenorm_torch.matrix.tune.scoring import check_metric
 from tracenorm_torch.matrix.tune.trials import TuneResult
 from tracenorm_torch.runtime.collectives import processes_of
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.storage import PathLike
 

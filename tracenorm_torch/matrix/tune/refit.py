@@ -12,7 +12,7 @@ from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.data.projection import projected
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.fitter import Fitter, WarmStart
-from tracenorm_torch.matrix.options import FitOptions, Strength
+from tracenorm_torch.matrix.options import FitOptions, Regularisation
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.tune.rough import RoughFitter
 from tracenorm_torch.matrix.tune.trials import Setting
@@ -42,7 +42,7 @@ class Refit:
 
         def of_trace_norm(start: LowRankLinear | None, max_rank: int | None) -> FitResult:
             fitter = Fitter(data, replace(self.options, ridge=ridge, max_rank=max_rank))
-            return self._certified(fitter, Strength(lam_ratio=setting.lam_ratio), start)
+            return self._certified(fitter, Regularisation(lam_ratio=setting.lam_ratio), start)
 
         is_users_limit = limit == self.options.max_rank  # and not a first model's
         if limit is None or (start is not None and start.rank < limit and is_users_limit):
@@ -55,7 +55,7 @@ class Refit:
         model, _ = rough.fit(ridge, setting.lam_ratio, limit, start or data.model_of(rough.empty), controls)
         if not (is_users_limit and model.rank):
             return of_trace_norm(model, self.options.max_rank)
-        return self._in_subspace(data, model, setting.lam_ratio * rough.origin.lambda_max, ridge)
+        return self._in_subspace(data, model, setting.lam_ratio * rough.null.lambda_max, ridge)
 
     def _in_geometry(self, setting: Setting) -> TrainingSet:
         plain = self.plain.feature_map
@@ -72,14 +72,14 @@ class Refit:
 
     def _of_l2(self, data: TrainingSet, ridge: float, start: LowRankLinear | None) -> FitResult:
         options = replace(self.options, penalty=L2(), ridge=0.0, solver=None, max_rank=None)
-        return self._certified(Fitter(data, options), Strength(lam=ridge), start)
+        return self._certified(Fitter(data, options), Regularisation(lam=ridge), start)
 
-    def _certified(self, fitter: Fitter, strength: Strength, start: LowRankLinear | None) -> FitResult:
+    def _certified(self, fitter: Fitter, strength: Regularisation, start: LowRankLinear | None) -> FitResult:
         controls = self.watch.controls()
         if self.is_stopped:
             return self._as_it_is(fitter, strength, start, controls)
         first, later_start = fitter.fit(strength, controls, WarmStart.of(start), keep=self.keep)
-        allowed = _SHARE_OF_GAIN * max(fitter.origin.value - first.lower_bound, _LEAST_GAIN * abs(fitter.origin.value))
+        allowed = _SHARE_OF_GAIN * max(fitter.null.value - first.lower_bound, _LEAST_GAIN * abs(fitter.null.value))
         if not first.converged or first.objective - first.lower_bound <= allowed:
             return first
         tighter = replace(self.watch.controls(), tol=allowed / abs(first.objective))
@@ -87,7 +87,7 @@ class Refit:
         return second if second.converged else first  # the tol that was asked for has been met
 
     def _as_it_is(
-        self, fitter: Fitter, strength: Strength, start: LowRankLinear | None, controls: Controls
+        self, fitter: Fitter, strength: Regularisation, start: LowRankLinear | None, controls: Controls
     ) -> FitResult:
         result, _ = fitter.fit(strength, replace(controls, max_iter=0), WarmStart.of(start), warns=False)
         if result.converged:

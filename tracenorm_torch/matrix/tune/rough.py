@@ -20,7 +20,7 @@ from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.matrix.risk.dense import dense_factors
 from tracenorm_torch.matrix.risk.formulations import Penalised
-from tracenorm_torch.matrix.risk.origin import Origin, find_origin
+from tracenorm_torch.matrix.risk.null_model import NullModel, fit_null_model
 from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.atoms import prune
 from tracenorm_torch.matrix.solvers.block.corrective import MOST_INFLATION, follow_local_model
@@ -36,7 +36,7 @@ from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties.trace_norm import TraceNorm
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.randomness import generator_from
-from tracenorm_torch.runtime.tensor_cores import is_in_bfloat16, steering
+from tracenorm_torch.runtime.tensor_cores import is_in_bfloat16, reduced_precision
 
 # Rounds of L-BFGS: what multiplies the ridge, and the most iterations. From zero, a weak penalty would overshoot.
 _COLD_ROUNDS = ((100, 3), (10, 5))
@@ -77,11 +77,11 @@ class RoughFitter:
         self.covariance, self.empty = data.feature_map.row_covariance(), data.empty_point()
 
     @cached_property
-    def origin(self) -> Origin:
-        return find_origin(self.risk, TraceNorm())
+    def null(self) -> NullModel:
+        return fit_null_model(self.risk, TraceNorm())
 
     @cached_property
-    @steering(False)
+    @reduced_precision(False)
     def empty_risk(self) -> float:
         return self.risk.processes.read(self.risk.value(self.empty))[0]
 
@@ -99,7 +99,7 @@ class RoughFitter:
             return self.data.model_of(from_class_means(self.risk, self.empty, max_rank, self.seed)), Status.STATIONARY
         weights, bias = self.data.weights_of(start) if start.rank else (self.empty.weights, self.empty.bias)
         if effort is Effort.FROM_MEANS:
-            lam = lam_ratio and lam_ratio * self.origin.lambda_max
+            lam = lam_ratio and lam_ratio * self.null.lambda_max
             weights, bias = penalised_means(self.risk, self.empty, max_rank, self.seed, lam, ridge)
         first = Round(Report(math.inf), weights, bias if self.risk.has_intercept else None)
         plan = _BRIEF_ROUNDS if effort is Effort.BRIEF else _ROUNDS if weights.rank else _COLD_ROUNDS + _ROUNDS
@@ -121,9 +121,9 @@ class RoughFitter:
         for factor, iterations in plan:
             objective = RidgeObjective(self.risk, factor * ridge)
             with self._rounding(objective.ridge):
-                inverse, tangent = objective.preconditioner(position, self.covariance), objective.evaluate(position)
-                (before,) = self.risk.processes.read(tangent.value)
-                reached, gains = objective.minimise(tangent, inverse, iterations, _MEMORY, is_settled)
+                inverse, current = objective.preconditioner(position, self.covariance), objective.evaluate(position)
+                (before,) = self.risk.processes.read(current.value)
+                reached, gains = objective.minimise(current, inverse, iterations, _MEMORY, is_settled)
             position, is_done = reached.position, factor == 1 and len(gains) < iterations
             weights, bias = objective.unpack(position)
             report = Report(before - sum(gains), rank=min(self.risk.shape))
@@ -135,16 +135,14 @@ class RoughFitter:
         self, lam_ratio: float, max_rank: int | None, effort: Effort, ridge: float, start: Round, plan: Plan, goal: Goal
     ) -> Iterator[Round]:
         """While the present atoms are far from their best, many others seem to pay. So new ones wait for them."""
-        risk, origin, generator = self.risk, self.origin, generator_from(self.seed)
+        risk, null, generator = self.risk, self.null, generator_from(self.seed)
         iterate, is_settled = self._iterate_at(start, max_rank), True
         has_all_atoms, before_growing = effort is Effort.SHRINKING, math.inf
-        for factor, iterations in plan if origin.lambda_max else ():
-            lam = factor**0.6 * lam_ratio * origin.lambda_max
+        for factor, iterations in plan if null.lambda_max else ():
+            lam = factor**0.6 * lam_ratio * null.lambda_max
             form = Penalised(lam, factor * ridge)
             merit = AugmentedLagrangian(form, lam, None)
-            problem = Problem(
-                risk=risk, norm=TraceNorm(), form=form, origin=origin, start=origin.point, generator=generator
-            )
+            problem = Problem(risk=risk, norm=TraceNorm(), form=form, null=null, start=null.point, generator=generator)
             if is_settled and effort is not Effort.SHRINKING:
                 before_growing = merit.value(iterate)
                 iterate, has_all_atoms = self._grown(replace(problem, max_rank=max_rank), iterate, merit)
@@ -199,14 +197,16 @@ class RoughFitter:
             if reached is not None:
                 return reached, was_near
         with self._rounding(merit.form.ridge):
-            end = function.minimise(function.tangent(function.start, found), inverse, iterations, is_done, goal)[-1]
+            end = function.minimise(
+                function.value_and_gradient(function.start, found), inverse, iterations, is_done, goal
+            )[-1]
         return function.iterate_of(*function.point_at(rows, end.position)), len(gained) < iterations
 
     def _rounding(self, ridge: float) -> AbstractContextManager[None]:
         """A block in TF32, or in bfloat16 unless nearly equal columns would magnify its errors."""
         risk = self.risk
         may_round = has_low_precision(risk.dtype, risk.device) and not risk.is_cheap
-        return steering(
+        return reduced_precision(
             not risk.is_cheap, may_round and float(self.data.feature_map.inflation(ridge)) <= MOST_INFLATION
         )
 

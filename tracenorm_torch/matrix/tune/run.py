@@ -86,7 +86,7 @@ class Tuning:
         examples = replace(self.data.examples.for_trials(), inputs={}, columns=None)  # a checkpoint keeps each trial's
         if selection.validation is not None:
             held_out = self.columns.restrict(validation_set(selection.validation, given)[0].examples)
-            held_out = held_out.widen() if held_out.matrix.dtype != examples.matrix.dtype else held_out
+            held_out = held_out.to_float64() if held_out.matrix.dtype != examples.matrix.dtype else held_out
             return selection, Subset(examples, [], torch.arange(len(examples.weights), device="cpu"), HeldOut(held_out))
         splitter = selection.splitter(examples)
         if selection.share is None and selection.folds is None:
@@ -148,7 +148,7 @@ class Tuning:
                 move_quantiles(best.model, quantiles, chosen.models[0], self.data.examples)
         if self.options.max_rank is not None and "penalty" not in best.model.settings:  # it may bind in a refit
             best.model.settings["max_rank"] = self.options.max_rank
-        self.columns.widen(best.model)
+        self.columns.expand(best.model)
         return best
 
     def _facts(self, stage: Stage | None, chosen: Scored | None) -> dict[str, Any]:

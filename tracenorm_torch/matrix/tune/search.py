@@ -95,7 +95,7 @@ def _descend(stage: Stage, setting: Setting, *axes: Axis) -> Setting:
 
 
 def _walk(stage: Stage, start: Setting, axis: Axis) -> Setting:
-    """For as long as the cost falls. Where trials are dear, only a first step clearly uphill turns it round."""
+    """For as long as the cost falls. Where trials are expensive, only a first step clearly uphill turns it round."""
     for move in axis:
         setting = start
         while stage.is_better(move(setting), than=setting):

@@ -110,7 +110,7 @@ def gathered(examples: Examples, rows: Tensor) -> Examples:
     taken = examples.take(rows)
     matrix = taken.matrix
     if isinstance(matrix, Streamed) and 4 * len(rows) * matrix.shape[1] * matrix.dtype.itemsize <= examples.budget:
-        return replace(taken, matrix=Dense(matrix.to_dense(), examples.budget).spread_over(matrix.processes))
+        return replace(taken, matrix=Dense(matrix.to_dense(), examples.budget).distributed_over(matrix.processes))
     return taken
 
 

@@ -35,7 +35,7 @@ def as_new_text(held_out: Examples, training: Examples) -> Examples:
     known = matrix.with_values(matrix.values * used_columns(training.matrix)[matrix.columns])
     stretches = (_lengths(matrix) / _lengths(known)).nan_to_num(0, 0)
     rows = known.with_values(known.values * stretches[matrix.row_of_each_entry()])
-    return replace(held_out, matrix=rows.spread_over(matrix.processes))
+    return replace(held_out, matrix=rows.distributed_over(matrix.processes))
 
 
 def _lengths(matrix: Sparse) -> Tensor:

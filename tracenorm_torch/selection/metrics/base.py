@@ -20,7 +20,7 @@ def row_weights(weights: Tensor | None, rows: int) -> Tensor:
     return host_zeros(rows) + 1 if weights is None else to_host(weights)
 
 
-def widen(scores: Tensor) -> Tensor:
+def at_least_float32(scores: Tensor) -> Tensor:
     """The scores in float32 at least."""
     return scores.detach().to(torch.promote_types(scores.dtype, torch.float32))
 

@@ -10,12 +10,12 @@ from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.selection.metrics.base import (
     LINKS_WITHOUT_PROBABILITIES,
     LOGIT_SCALES,
+    at_least_float32,
     host_zeros,
     row_weights,
     tabulate_classes,
     to_host,
     top_outputs,
-    widen,
 )
 
 CALIBRATION_BINS = 15  # as in Guo, Pleiss, Sun and Weinberger (2017), so that figures compare with published ones
@@ -43,7 +43,7 @@ class ClassMetrics:
 
     def update(self, scores: Tensor, targets: Tensor, weights: Tensor | None = None) -> None:
         """Add scores (n, k), their class codes (n,) and their weights (n,)."""
-        scores, weights, codes = widen(scores), row_weights(weights, len(scores)), targets.cpu().long()
+        scores, weights, codes = at_least_float32(scores), row_weights(weights, len(scores)), targets.cpu().long()
         best = top_outputs(scores, 5).cpu()
         predicted, is_known = best[:, 0], codes >= 0
         is_right = predicted == codes

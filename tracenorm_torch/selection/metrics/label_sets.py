@@ -10,13 +10,13 @@ from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.selection.metrics.average_precision import AveragePrecision
 from tracenorm_torch.selection.metrics.base import (
     LOGIT_SCALES,
+    at_least_float32,
     f1_score,
     host_zeros,
     row_weights,
     tabulate_classes,
     to_host,
     top_outputs,
-    widen,
 )
 
 _DEPTHS = (1, 3, 5)  # the precisions that the extreme-classification literature reports
@@ -51,7 +51,7 @@ class LabelSetMetrics:
 
     def update(self, scores: Tensor, targets: Tensor, weights: Tensor | None = None) -> None:
         """Add scores (n, k), their targets (n, k), of which those above 0 are labels, and their weights (n,)."""
-        scores, weights = widen(scores), row_weights(weights, len(scores))
+        scores, weights = at_least_float32(scores), row_weights(weights, len(scores))
         is_label = targets.to_dense().cpu() > 0
         top = is_label.gather(1, top_outputs(scores, max(_DEPTHS)).cpu())
         self._top_hits[: top.shape[1]] += weights @ top.double()

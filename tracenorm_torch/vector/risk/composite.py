@@ -9,10 +9,11 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from tracenorm_torch.linalg.operators.conversion import Device, as_device, as_matrix
+from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.losses import Loss, Squared
+from tracenorm_torch.runtime.devices import Device, as_device
 from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
 from tracenorm_torch.vector.risk.data import LinearData, check_copy_fits, load_data, per_feature
 from tracenorm_torch.vector.risk.host_design import make_design

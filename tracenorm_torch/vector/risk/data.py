@@ -9,11 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.operators.conversion import Device, as_matrix, column_names, is_frame
+from tracenorm_torch.linalg.operators.conversion import as_matrix
+from tracenorm_torch.linalg.operators.frames import column_names, is_frame
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.linalg.operators.streamed import Streamed
 from tracenorm_torch.losses.base import Loss, check_loss
+from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.memory import MIB, free_bytes
 from tracenorm_torch.targets import Label, as_vector, as_weights, distinct_labels, normalized, one_a_row, sorted_classes
 

@@ -163,5 +163,5 @@ def _weigh(atoms: Point, atom_weights: Tensor, risk: float, lam: float) -> Itera
 def _headroom(problem: Problem, merit: float) -> float:
     """About how far the merit can still fall."""
     if problem.risk.minimum == -math.inf:
-        return max(abs(merit), problem.form.risk_scale(problem.origin))
+        return max(abs(merit), problem.form.risk_scale(problem.null))
     return abs(merit - problem.risk.minimum)

@@ -16,7 +16,7 @@ from tracenorm_torch.matrix.solvers.block.preconditioner import FactorPreconditi
 from tracenorm_torch.matrix.solvers.block.sketch import LEAST_PROBES
 from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate
 from tracenorm_torch.matrix.solvers.row_covariance import RowCovariance
-from tracenorm_torch.runtime.tensor_cores import steering
+from tracenorm_torch.runtime.tensor_cores import reduced_precision
 
 
 class _StoppingRule(NamedTuple):
@@ -37,7 +37,7 @@ _FEW_ATOMS_MISSING, _ALMOST = 0.1, 2.5  # as an estimated gap, and in units of t
 _FAR_RULE = _StoppingRule(8, most_iterations=26)  # by then a long move has left the model behind
 _NEAR_RULE = _StoppingRule(8, most_iterations=40, least_gain=0.005)
 _FINAL_RULE = _StoppingRule(8, most_iterations=40, least_gain=0.002)  # the whole space has no new direction to wait for
-_LONG_MOVE = 0.02  # of the merit: after a smaller gain, mending the point is not worth a pass over the scores
+_LONG_MOVE = 0.02  # of the merit: after a smaller gain, fixing the point is not worth a pass over the scores
 _ROUGH_GAIN = 0.01  # of the merit: after a step that gained more, the next gains far more than bfloat16 errs by
 MOST_INFLATION = 1000  # bfloat16 then errs by a few percent of a move, which is less than the model does
 
@@ -58,13 +58,13 @@ def correct(
     risk, point, size, covariance = problem.risk, iterate.point, rows.shape[1], None
     if risk.is_wide_and_sparse and risk.column_squares is not None:
         size, covariance = int(risk.row_cost), RowCovariance.of_diagonal(risk.column_squares)
-    with steering(last.monitor.uses_tf32):
+    with reduced_precision(last.monitor.uses_tf32):
         within = (risk.in_low_precision() if last.sketch.is_low_precision else risk).within(rows)
         function = FactoredMerit(risk, within, point, merit)
         preconditioner = FactorPreconditioner(risk, covariance or rows, point, iterate.lam, problem.form.ridge)
         curvature = preconditioner.curvature
         found = within(point.left, point.right, point.bias)
-        first = function.tangent(function.start, found)
+        first = function.value_and_gradient(function.start, found)
 
     may_round = allows_low_precision and float(preconditioner.inflation) <= MOST_INFLATION
 
@@ -77,7 +77,7 @@ def correct(
         is_between = _ALMOST * goal.tol < _gap_of(last, goal) < _FEW_ATOMS_MISSING
         rule = _StoppingRule(8, _SPARSE_ITERATIONS[is_between], least_gain=0.04)
     is_far = last.sketch.last_gain > _ROUGH_GAIN and not risk.is_cheap
-    with steering(last.monitor.uses_tf32, may_round and is_far and has_low_precision(risk.dtype, risk.device)):
+    with reduced_precision(last.monitor.uses_tf32, may_round and is_far and has_low_precision(risk.dtype, risk.device)):
         end = function.minimise(first, preconditioner, rule.most_iterations, rule.is_met, goal)[-1]
     return function.iterate_of(*function.point_at(rows, end.position)), curvature
 
@@ -92,7 +92,12 @@ def follow_local_model(
     may_round: bool,
 ) -> tuple[Iterate | None, bool]:
     """Where L-BFGS on a cheap model of the risk leads, if the true risk agrees; and whether the minimum was near."""
-    risk, merit, point, first = function.risk, function.merit, iterate.point, function.tangent(function.start, found)
+    risk, merit, point, first = (
+        function.risk,
+        function.merit,
+        iterate.point,
+        function.value_and_gradient(function.start, found),
+    )
     before = merit.value(iterate)
     (decrement,) = risk.processes.read(first.gradient @ function.precondition(preconditioner, first.gradient) / 2)
     is_near = decrement <= _NEAR * abs(before)
@@ -107,7 +112,7 @@ def follow_local_model(
     for end in reversed(trail):  # a run that went beyond the model's reach may have begun well
         moved, singular_values = function.point_at(rows, end.position)
         (forecast,) = risk.processes.read(first.value - end.value)
-        moved = model.mend(moved) if forecast > _LONG_MOVE * abs(before) else moved
+        moved = model.fix(moved) if forecast > _LONG_MOVE * abs(before) else moved
         reached = function.iterate_of(moved, singular_values)
         if before - merit.value(reached) + rounding >= TRUSTED * forecast:
             return reached, is_near

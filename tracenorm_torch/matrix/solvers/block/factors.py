@@ -37,15 +37,15 @@ class FactoredMerit:
         goal: Goal,
     ) -> list[ValueAndGradient]:
         """L-BFGS, until its gains say that it `is_done`: the point at `_WAYPOINT` if it went further, and the last."""
-        tangent, gains, trail = first, [], []
+        current, gains, trail = first, [], []
         precondition = partial(self.precondition, preconditioner)
-        for tangent, gain in descend(first, self.evaluate, precondition, most_iterations, self.risk.processes):
+        for current, gain in descend(first, self.evaluate, precondition, most_iterations, self.risk.processes):
             gains.append(gain)
             if goal.expired() or is_done(gains):
                 break
             if len(gains) == _WAYPOINT:
-                trail.append(tangent)
-        return [*trail, tangent]
+                trail.append(current)
+        return [*trail, current]
 
     def precondition(self, preconditioner: FactorPreconditioner, gradient: Tensor) -> Tensor:
         return _pack(*preconditioner.apply(*self.unpack(gradient)))
@@ -69,9 +69,11 @@ class FactoredMerit:
 
     def evaluate(self, position: Tensor) -> ValueAndGradient:
         left, right, bias = self.unpack(position)
-        return self.tangent(position, self.risk_within(left, right, bias if self.risk.has_intercept else None))
+        return self.value_and_gradient(
+            position, self.risk_within(left, right, bias if self.risk.has_intercept else None)
+        )
 
-    def tangent(self, position: Tensor, found: Evaluation) -> ValueAndGradient:
+    def value_and_gradient(self, position: Tensor, found: Evaluation) -> ValueAndGradient:
         """From the risk's evaluation at the position."""
         (left, right, bias), (value, in_left, in_right, in_bias) = self.unpack(position), found
         wide = summing_dtype(position.device)

@@ -14,11 +14,11 @@ from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate, Sketch
 from tracenorm_torch.matrix.solvers.monitor import DualCandidate, GapMonitor, least_slack
 from tracenorm_torch.runtime.kernels import product
-from tracenorm_torch.runtime.tensor_cores import steering
+from tracenorm_torch.runtime.tensor_cores import reduced_precision
 
 _VANISHED = 0.7  # a lam under eps to this power, times lambda_max, is lost in rounding
 _USUAL_SHRINKING = 5  # of the gap, in a late step
-_STEP_PASSES = 4  # a proof is dear if the dense gradient costs more than this many products with the gradient
+_STEP_PASSES = 4  # a proof is expensive if the dense gradient costs more than this many products with the gradient
 _UNSEEN_EXCESS = 3.0  # the proven gap is often 2 to 3 times the estimate, with many outputs and a ridge
 _SETTLED = 0.01  # of tol: a smaller change in the objective shows that it has settled at max_rank
 
@@ -69,11 +69,11 @@ def _is_proof_likely(problem: Problem, goal: Goal, monitor: GapMonitor) -> bool:
     """Whether to begin with the proof: with few outputs it forms the very gradient that an estimate needs."""
     gap = monitor.report.estimated_gap
     is_near = gap is not None and gap <= _USUAL_SHRINKING * goal.tol and monitor.report.objective < math.inf
-    return is_near and problem.has_bound and problem.origin.gradient is not None
+    return is_near and problem.has_bound and problem.null.gradient is not None
 
 
 def _caution(problem: Problem, right: Tensor) -> float:
-    """Under a ridge every singular value above lam counts, and the probes miss some. A dear proof waits for room."""
+    """Under a ridge every singular value above lam counts, and the probes miss some. A costly proof waits for room."""
     (outputs, width), row_cost = right.shape, problem.risk.row_cost
     is_dear = row_cost * outputs > _STEP_PASSES * width * (row_cost + outputs)
     return _UNSEEN_EXCESS if problem.form.ridge and is_dear else 1.0
@@ -107,7 +107,7 @@ def _with_certificate(problem: Problem, goal: Goal, state: BlockState, certifica
 def halt_at_limits(problem: Problem, goal: Goal, state: BlockState, last: BlockState) -> BlockState:
     """The state, marked if max_rank stops it, or if a risk target stays out of reach as lam vanishes."""
     monitor, objective = state.monitor, state.report.objective
-    least_lam = torch.finfo(problem.risk.dtype).eps ** _VANISHED * problem.origin.lambda_max
+    least_lam = torch.finfo(problem.risk.dtype).eps ** _VANISHED * problem.null.lambda_max
     has_lam_vanished = objective == math.inf and state.lam <= least_lam
     has_settled = abs(last.report.objective - objective) <= _SETTLED * goal.tol * abs(objective)
     if (has_lam_vanished or has_settled) and all(_is_held_back(problem, goal, one) for one in (state, last)):
@@ -126,7 +126,7 @@ def multiply_gradient(risk: Risk, monitor: GapMonitor, iterate: Iterate, sketch:
     """G @ right. It reads X once, unless G is at hand."""
     if sketch.gradient is not None:
         return product(sketch.gradient, right)
-    with steering(monitor.uses_tf32):
+    with reduced_precision(monitor.uses_tf32):
         return (risk.in_low_precision() if sketch.is_low_precision else risk).gradient(iterate.point).matmul(right)
 
 

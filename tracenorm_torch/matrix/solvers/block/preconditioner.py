@@ -14,7 +14,7 @@ from tracenorm_torch.linalg.small import eigh, placed
 from tracenorm_torch.matrix.risk.base import Curvature, Point, Risk
 from tracenorm_torch.matrix.solvers.row_covariance import RowCovariance
 from tracenorm_torch.runtime.kernels import product
-from tracenorm_torch.runtime.tensor_cores import steering
+from tracenorm_torch.runtime.tensor_cores import reduced_precision
 
 _SLOW = 0.3  # a step that gains this share of the last step's gain shows poor conditioning
 _WIDTHS = (16, 256, 2048)  # of the covariance's low-rank part: the least that helps, the first tried, and the most
@@ -151,7 +151,7 @@ class FactorPreconditioner:
         sharper.inverses = hessians
         return sharper
 
-    @steering(False)  # these products are too small to repay the padding that tensor cores need
+    @reduced_precision(False)  # these products are too small to repay the padding that tensor cores need
     def apply(self, in_left: Tensor, in_right: Tensor, in_bias: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From the gradient's three parts to a step's."""
         common = self.right_axes @ (in_right.mean(0) @ self.right_axes * self.common_scale)

@@ -14,7 +14,7 @@ from tracenorm_torch.matrix.solvers.block.oracle import next_probes, probe_count
 from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate, Sketch
 from tracenorm_torch.matrix.solvers.subspace import Subspace, outgrows_gpu
 from tracenorm_torch.runtime.kernels import product
-from tracenorm_torch.runtime.tensor_cores import steering
+from tracenorm_torch.runtime.tensor_cores import reduced_precision
 
 LEAST_PROBES = 24  # enough to resolve the singular values that crowd just under lam
 _KERNEL_WIDTH = 16  # columns that matrix kernels work on at once
@@ -26,7 +26,7 @@ _LOW_PRECISION_GAIN = 0.02  # after a step that gains this share of the merit, t
 
 def measure_covariance(problem: Problem, state: BlockState) -> BlockState:
     """The state with a better preconditioner, if the last step asked for one. That reads X three times."""
-    with steering(state.monitor.uses_tf32):
+    with reduced_precision(state.monitor.uses_tf32):
         preconditioner = state.sketch.preconditioner.measured(problem.risk, problem.generator)
     return replace(state, sketch=replace(state.sketch, preconditioner=preconditioner))
 
@@ -63,7 +63,7 @@ def update_sketch(
 ) -> Sketch:
     """The sketch for the next step, from this step's first and last iterates inside the subspace."""
     risk, last, rank = problem.risk, state.sketch, after.point.rank
-    with steering(state.monitor.uses_tf32):
+    with reduced_precision(state.monitor.uses_tf32):
         gradient = risk.gradient_within(after.point, space.rows)
         ahead = find_candidates(risk, gradient, after)
     width = _probe_count(rank, atoms_above_lam=ahead.count_above(max(after.lam, problem.gradient_noise)))

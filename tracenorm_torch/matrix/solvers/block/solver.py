@@ -39,7 +39,7 @@ from tracenorm_torch.matrix.solvers.block.starts import cold_start, path_start
 from tracenorm_torch.matrix.solvers.block.state import BlockState
 from tracenorm_torch.matrix.solvers.monitor import GapMonitor
 from tracenorm_torch.penalties.trace_norm import TraceNorm
-from tracenorm_torch.runtime.tensor_cores import steering
+from tracenorm_torch.runtime.tensor_cores import reduced_precision
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +96,7 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
         before = state.iterate.inside(space)
         merit = AugmentedLagrangian.near(problem, before)
 
-        with steering(state.monitor.uses_tf32):
+        with reduced_precision(state.monitor.uses_tf32):
             found = find_candidates(problem.risk, gradient_within(problem, space, state), before)
             grown = add_atoms(problem, space, before, found, merit, most=max(2 * self.block_size, before.point.rank))
         if goal.expired():

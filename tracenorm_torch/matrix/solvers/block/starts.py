@@ -24,12 +24,12 @@ def cold_start(problem: Problem, block_size: int, allows_low_precision: bool) ->
     space = Subspace.whole(risk) if outgrows_gpu(risk, 2 * point.rank) else Subspace.empty(risk)
     space = space.extend(risk, point.left) if point.rank and not (space.is_whole or risk.is_wide_and_sparse) else space
     width = risk.shape[1] if risk.shape[1] <= 2 * block_size else block_size
-    probes = starting_block(risk.gradient(point), width, problem.generator, problem.origin.leading)
+    probes = starting_block(risk.gradient(point), width, problem.generator, problem.null.leading)
     lam = problem.form.given_lam
     if lam is None:
         lam = _implied_lam(problem, point, float(singular_values.sum()))
     is_low_precision = allows_low_precision and not risk.is_cheap and point.rank == 0
-    gradient = problem.origin.gradient if problem.start is problem.origin.point else None
+    gradient = problem.null.gradient if problem.start is problem.null.point else None
     iterate = Iterate(point, singular_values, float(risk.value(point)), lam)
     if risk.is_wide_and_sparse and point.rank:
         probes, gradient = next_probes(problem, iterate, probe_count(point.rank))
@@ -73,4 +73,4 @@ def _extrapolate(old: Point, new: Point, length: float) -> Point:
 def _implied_lam(problem: Problem, point: Point, norm: float) -> float:
     """The lam at which scaling the point gains nothing."""
     (pairing,) = problem.risk.processes.read((problem.risk.evaluate(point).in_right * point.right).sum())
-    return -pairing / norm if pairing < 0 else problem.origin.lambda_max
+    return -pairing / norm if pairing < 0 else problem.null.lambda_max

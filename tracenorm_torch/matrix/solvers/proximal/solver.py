@@ -168,7 +168,7 @@ def _prox_within_ball(
         return prox(lam)[1] - state.monitor.radius
 
     precision = max(16 * torch.finfo(problem.risk.dtype).eps, state.accuracy / 100, 1e-12)
-    least, factor = 1e-12 * problem.origin.lambda_max, 1.02
+    least, factor = 1e-12 * problem.null.lambda_max, 1.02
     low = high = max(state.level / factor, least)
     while excess(low) <= 0:
         if low == least:

@@ -118,13 +118,13 @@ def search_settings(problem: Problem, goal: Goal, monitor: GapMonitor, norm_boun
     if lam is None:
         return Search(0.0, max(monitor.radius, _LEAST_RADIUS), expired=goal.expired)
     least_risk = problem.form.trivial_bound(problem.risk)
-    bound = norm_bound or ((problem.origin.value - least_risk) / lam if lam else math.inf)
+    bound = norm_bound or ((problem.null.value - least_risk) / lam if lam else math.inf)
     return Search(lam, max(bound, 2 * monitor.norm, _LEAST_RADIUS), expired=goal.expired)
 
 
 def first_state(problem: Problem, goal: Goal, monitor: GapMonitor) -> SimplicialState:
     active = ActiveSet.at(problem.risk, problem.norm, problem.start.weights, problem.start.bias, monitor.norm)
-    return _consult_oracle(problem, goal, active, monitor, problem.origin.leading, 0)
+    return _consult_oracle(problem, goal, active, monitor, problem.null.leading, 0)
 
 
 def next_state(problem: Problem, goal: Goal, active: ActiveSet, last: SimplicialState) -> SimplicialState:

@@ -26,7 +26,7 @@ _SHORT_SUM = 512  # rows of a class that float32 adds accurately one by one, whi
 
 
 @dataclass(frozen=True)
-class Origin:
+class NullModel:
     point: Point  # W = 0, with the best intercept, and whatever else the norm leaves free
     value: float
     value_at_zero: float  # with no intercept either
@@ -36,7 +36,7 @@ class Origin:
     gradient: Tensor | None = None  # (d, k), if it is thin
 
 
-def find_origin(risk: Risk, norm: AtomicNorm) -> Origin:
+def fit_null_model(risk: Risk, norm: AtomicNorm) -> NullModel:
     zero = risk.point(Factored.zeros(risk.shape, risk.dtype, risk.device))
     risk.check_minimum(zero)
     risk.check_closed_forms(zero)
@@ -50,7 +50,7 @@ def find_origin(risk: Risk, norm: AtomicNorm) -> Origin:
     gradient, dense = thin_gradient(risk, norm, point)
     lambda_max, leading = norm.precise_dual_norm(_read_once(risk, point, gradient), generator_from(0), risk.budget)
     lambda_max = risk.processes.agree(lambda_max)
-    return Origin(point, value, value_at_zero, lambda_max, leading, is_overdue(risk.processes), dense)
+    return NullModel(point, value, value_at_zero, lambda_max, leading, is_overdue(risk.processes), dense)
 
 
 def _has_many_plain_labels(risk: Risk) -> bool:
@@ -79,7 +79,7 @@ def _gradient_from_class_sums(risk: ExampleRisk, point: Point) -> LinearOperator
         dense = Dense(sums.addr_(sums.sum(1), residual.probabilities, beta=-1))
         dense.peers = risk.processes
         return dense
-    rows, codes = Dense(sums.T, risk.budget).spread_over(risk.processes), torch.arange(classes, device=risk.device)
+    rows, codes = Dense(sums.T, risk.budget).distributed_over(risk.processes), torch.arange(classes, device=risk.device)
     merged = ExampleRisk(rows, codes, sums.new_ones(classes), risk.loss, classes, risk.has_intercept, risk.budget)
     return merged.gradient(merged.point(point.weights, point.bias))
 
