@@ -75,8 +75,8 @@ def _is_proof_likely(problem: Problem, goal: Goal, monitor: GapMonitor) -> bool:
 def _caution(problem: Problem, right: Tensor) -> float:
     """Under a ridge every singular value above lam counts, and the probes miss some. A costly proof waits for room."""
     (outputs, width), row_cost = right.shape, problem.risk.row_cost
-    is_dear = row_cost * outputs > _STEP_PASSES * width * (row_cost + outputs)
-    return _UNSEEN_EXCESS if problem.form.ridge and is_dear else 1.0
+    is_expensive = row_cost * outputs > _STEP_PASSES * width * (row_cost + outputs)
+    return _UNSEEN_EXCESS if problem.form.ridge and is_expensive else 1.0
 
 
 def _afresh(risk: Risk, iterate: Iterate, sketch: Sketch) -> Point:
