@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from functools import cache
 
 import torch
 import torch.nn.functional as F
@@ -18,6 +19,8 @@ Losses = Callable[[Tensor, Tensor, str | None, float], OfScale]
 
 BINS = 256  # of a row's scores. Their widths grow away from the top, so that a log loss errs by under 1e-3
 _LOG_TEMPERATURES = (math.log(1e-4), math.log(1e2))  # a strong penalty shrinks the scores by up to a thousand
+_STANDARD_ERRORS = 2
+_WIDEST_MATCH = math.log(1.25)  # of the temperature; more would cost over a few percent of the log loss
 _PRECISION = 0.02  # of the temperature; the loss is then within about 1e-4 of its least
 
 
@@ -47,6 +50,42 @@ def fit_temperature(
     binned = [prepared(block, _binned_losses) for block in blocks()] if is_binned else None
     found = minimize_scalar(mean_loss, bounds=_LOG_TEMPERATURES, method="bounded", options={"xatol": _PRECISION})
     return math.exp(found.x), float(found.fun)
+
+
+def match_accuracy(blocks: Blocks, temperature: float, processes: Processes, is_binned: bool = False) -> float:
+    """The nearest temperature at which a softmax's mean confidence is within two standard errors of its accuracy.
+
+    Among many classes, the least log loss can leave the top probability several points too high.
+    """
+    from scipy.optimize import brentq
+
+    def prepared(block: tuple[Tensor, Tensor, Tensor], losses: Losses = _log_losses) -> tuple[OfScale, Tensor, Tensor]:
+        scores, targets, weights = block
+        top = scores.argmax(1)
+        if targets.ndim == 2:
+            return losses(scores, top, "softmax", 0.0), targets.gather(1, top[:, None])[:, 0].cpu(), weights
+        return losses(scores, top, "softmax", 0.0), (top == targets).cpu(), weights * (targets.cpu() >= 0)
+
+    @cache
+    def excess(log_factor: float) -> float:
+        """Of the confidence over the accuracy, in standard errors."""
+        totals = host_zeros(2)
+        for losses_at, is_right, weights in binned or map(prepared, blocks()):
+            confidence = losses_at(math.exp(-log_factor) / temperature).cpu().double().neg_().exp_()
+            totals += torch.stack(
+                [weights @ (confidence - is_right.double()), weights**2 @ (confidence - confidence**2)]
+            )
+        total, variance = processes.sum(totals).tolist()
+        return total / math.sqrt(variance) if variance > 0 else 0.0
+
+    binned = [prepared(block, _binned_losses) for block in blocks()] if is_binned else None
+    if not abs(excess(0.0)) > _STANDARD_ERRORS:
+        return temperature
+    side = math.copysign(1, excess(0.0))
+    log_factor = side * _WIDEST_MATCH
+    if side * excess(log_factor) < _STANDARD_ERRORS:
+        log_factor = brentq(lambda at: side * excess(at) - _STANDARD_ERRORS, 0.0, log_factor, xtol=_PRECISION / 4)
+    return temperature * math.exp(log_factor)
 
 
 def _log_losses(scores: Tensor, targets: Tensor, link: str | None, smoothing: float) -> OfScale:

@@ -15,7 +15,7 @@ from tracenorm_torch.matrix.risk.shortlist import Shortlists
 from tracenorm_torch.matrix.solvers import ridge_objective
 from tracenorm_torch.matrix.tune import subset
 from tracenorm_torch.runtime.collectives import ALONE
-from tracenorm_torch.selection.calibration import fit_temperature
+from tracenorm_torch.selection.calibration import fit_temperature, match_accuracy
 
 CLASSES = 900
 
@@ -140,6 +140,18 @@ def test_a_histogram_of_the_scores_gives_their_temperature(scale):
     block = scale / 4 * logits, codes, torch.ones(300).double()
     temperature, loss = fit_temperature(lambda: [block], "softmax", 10**6, ALONE, is_binned=True)
     assert temperature == pytest.approx(scale / 4 * best.x, rel=0.02) and loss == pytest.approx(best.fun, abs=2e-3)
+
+
+@pytest.mark.parametrize("is_binned", [False, True])
+@pytest.mark.parametrize("error", [0.88, 1.0, 1.12])
+def test_confidence_is_brought_to_the_accuracy_only_if_they_differ_beyond_noise(error, is_binned):
+    generator = torch.Generator().manual_seed(0)
+    logits = 4 * torch.randn(4000, 100, generator=generator)
+    codes = torch.multinomial(logits.softmax(1), 1, generator=generator)[:, 0]
+    temperature = match_accuracy(lambda: [(logits, codes, torch.ones(4000).double())], error, ALONE, is_binned)
+    confidence, predicted = (logits / temperature).softmax(1).max(1)
+    assert abs(confidence.mean() - (predicted == codes).float().mean()) < 0.016
+    assert temperature == 1 if error == 1 else abs(temperature - 1) < 0.07
 
 
 @pytest.mark.parametrize("shrink", [0.0, 0.3, 1 - 1e-9, 1.0])

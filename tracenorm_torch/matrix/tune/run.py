@@ -63,13 +63,14 @@ class Tuning:
             self.watch.save()
 
             stage, chosen = self._choice(is_complete=status == "complete")
-            facts, thresholds, quantiles = self._facts(stage, chosen), None, None
+            facts, temperature, thresholds, quantiles = self._facts(stage, chosen), 1.0, None, None
             if stage is not None and chosen is not None:
-                thresholds = stage.scorer.choose_thresholds(chosen.models, chosen.trial.temperature)
+                temperature = stage.scorer.calibrate(chosen.models, chosen.trial.temperature)
+                thresholds = stage.scorer.choose_thresholds(chosen.models, temperature)
                 quantiles = _score_quantiles(stage, chosen)
             for stage in self.stages:
                 stage.close()
-            best = self._refit(chosen, status, quantiles)
+            best = self._refit(chosen, status, temperature, quantiles)
             self.watch.bar.n = 1.0
         best.model.thresholds = None if best.model.link == "identity" else thresholds
         return TuneResult(
@@ -124,7 +125,9 @@ class Tuning:
                 return stage, chosen
         return self.trials, None
 
-    def _refit(self, chosen: Scored | None, status: str, quantiles: list[float] | None) -> FitResult:
+    def _refit(
+        self, chosen: Scored | None, status: str, temperature: float, quantiles: list[float] | None
+    ) -> FitResult:
         file = self.file
         setting = usual_setting(self.data, self.options.max_rank) if chosen is None else chosen.setting
         start = chosen and chosen.models[0]
@@ -141,8 +144,8 @@ class Tuning:
         refit = Refit(self.data, self.options, self.watch, status, is_stopped, None if file is None else keep)
         best = refit.run(setting, start)
         if chosen is not None:
-            best.model.temperature = chosen.trial.temperature
-            if status != "complete" and chosen.trial.temperature != 1 and self.data.examples.classes is not None:
+            best.model.temperature = temperature
+            if status != "complete" and temperature != 1 and self.data.examples.classes is not None:
                 best.model.temperature *= growth_of_scores(self.data, chosen.models[0], best.model)
             if quantiles is not None:
                 move_quantiles(best.model, quantiles, chosen.models[0], self.data.examples)

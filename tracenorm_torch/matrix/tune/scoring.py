@@ -14,7 +14,7 @@ from tracenorm_torch.matrix.tune.folds import Fold
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.runtime.memory import MIB
 from tracenorm_torch.runtime.summation import weighted_total
-from tracenorm_torch.selection.calibration import BINS, Blocks, fit_temperature
+from tracenorm_torch.selection.calibration import BINS, Blocks, fit_temperature, match_accuracy
 from tracenorm_torch.selection.metrics import LabelSetMetrics, RegressionMetrics, choose_thresholds
 from tracenorm_torch.selection.metrics.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES, host_zeros
 
@@ -79,6 +79,12 @@ class Scorer:
             found = self._of_label_sets(blocks, temperature) | {"log_loss": loss}
         scores, hits = self.processes.agree(({name: found[name] for name in self.names}, found["hits"]))
         return Measurement(scores, 1.0 if self.link in LINKS_WITHOUT_PROBABILITIES else temperature, hits)
+
+    def calibrate(self, models: list[LowRankLinear], temperature: float) -> float:
+        """The model's temperature, from the one that gave its trial the least loss."""
+        if self.link != "softmax":
+            return temperature
+        return match_accuracy(self._blocks(models), temperature, self.processes, self._is_binned)
 
     def choose_thresholds(self, models: list[LowRankLinear], temperature: float) -> list[float] | None:
         """For many labels a row, the probabilities above which a label is predicted."""
