@@ -180,5 +180,5 @@ def lambda_max(
         options = FitOptions.of(given, processes=processes)
     with processes.failing_together(), solving():
         examples = options.examples(X, y, sample_weight, states=0)
-        data = TrainingSet.prepare(examples, intercept=intercept, standardize=standardize, whiten=whiten)
+        data = TrainingSet.prepare(examples, intercept=options.intercept, standardize=bool(standardize), whiten=whiten)
         return Fitter(data, options).null.lambda_max

@@ -101,7 +101,8 @@ def tune(
     with processes.failing_together(), solving(), options.controls().time_limit():
         examples = options.examples(X, y, sample_weight)
         if class_weight is None and metric == "balanced_accuracy" and examples.classes is not None:
-            examples = weigh_classes(examples, class_weight := "balanced")
+            class_weight = "balanced"
+            examples = weigh_classes(examples, class_weight)
         if loss is None:
             examples = replace(examples, loss=_loss_for_indicators(examples) or examples.loss)
         check_metric(metric, examples)
@@ -114,7 +115,9 @@ def tuning_options(
     keywords: dict[str, Any], validation: Any, folds: int | None, metric: str | None, groups: Any = None
 ) -> tuple[FitOptions, Selection]:
     """All that can be checked without the data."""
-    options = FitOptions.of(keywords, seed=keywords.get("seed") or 0, ridge=1.0)  # a solver must take a ridge
+    options = FitOptions.of(keywords, seed=keywords.get("seed") or 0)
+    if options.solver is not None and not options.solver.takes_ridge:
+        raise ValueError(f"{type(options.solver).__name__} does not take a ridge: leave `solver` out")
     check_metric(metric)
     return options, Selection.checked(validation, folds, None, options.seed, groups)
 

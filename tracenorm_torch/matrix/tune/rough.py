@@ -206,9 +206,8 @@ class RoughFitter:
         """A block in TF32, or in bfloat16 unless nearly equal columns would magnify its errors."""
         risk = self.risk
         may_round = has_low_precision(risk.dtype, risk.device) and not risk.is_cheap
-        return reduced_precision(
-            not risk.is_cheap, may_round and float(self.data.feature_map.inflation(ridge)) <= MOST_INFLATION
-        )
+        may_round = may_round and float(self.data.feature_map.inflation(ridge)) <= MOST_INFLATION
+        return reduced_precision(not risk.is_cheap, not risk.processes.any(not may_round))  # all must choose alike
 
     def _has_settled(self, before: float, gains: list[float]) -> bool:
         return len(gains) > 2 and sum(gains[-2:]) <= _SETTLED * self._stake(before - sum(gains))

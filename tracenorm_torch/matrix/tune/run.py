@@ -50,8 +50,8 @@ class Tuning:
                 options.checkpoint, whole, whole.settings | self.selection.settings(examples) | chosen_by
             )
         self.watch = Watch(options.controls(), self.selection.seed)
-        self.screening, self.trials, self.all_rows = self._stages(subset)
-        self.stages = [stage for stage in (self.screening, self.trials, self.all_rows) if stage is not None]
+        self.screening, self.all_classes, self.all_rows = self._stages(subset)
+        self.stages = [stage for stage in (self.screening, self.all_classes, self.all_rows) if stage is not None]
 
     def run(self) -> TuneResult:
         with self.watch.bar, deferred_signals(catch_termination=False):
@@ -68,8 +68,8 @@ class Tuning:
                 temperature = stage.scorer.calibrate(chosen.models, chosen.trial.temperature)
                 thresholds = stage.scorer.choose_thresholds(chosen.models, temperature)
                 quantiles = _score_quantiles(stage, chosen)
-            for stage in self.stages:
-                stage.close()
+            for finished in self.stages:
+                finished.close()
             best = self._refit(chosen, status, temperature, quantiles)
             self.watch.bar.n = 1.0
         best.model.thresholds = None if best.model.link == "identity" else thresholds
@@ -108,8 +108,8 @@ class Tuning:
 
     def _search(self) -> str:
         try:
-            if self.trials is not None:
-                search(self.screening, self.trials, self.all_rows, self.may_whiten)
+            if self.all_classes is not None:
+                search(self.screening, self.all_classes, self.all_rows, self.may_whiten)
         except Stopped as stop:
             return str(stop)
         except KeyboardInterrupt:  # a second Ctrl-C, between two fits
@@ -120,10 +120,10 @@ class Tuning:
 
     def _choice(self, is_complete: bool) -> tuple[Stage | None, Scored | None]:
         """From the last stage on all the classes that has come to one."""
-        for stage in (self.all_rows, self.trials):
+        for stage in (self.all_rows, self.all_classes):
             if stage is not None and (chosen := stage.choice(is_complete)) is not None:
                 return stage, chosen
-        return self.trials, None
+        return self.all_classes, None
 
     def _refit(
         self, chosen: Scored | None, status: str, temperature: float, quantiles: list[float] | None
@@ -159,10 +159,10 @@ class Tuning:
         rows, folds = 0 if stage is None else stage.scorer.rows, self.selection.folds
         kind = "held-out" if self.selection.validation is None else "validation"
         return {
-            "trials": _listed(self.trials, chosen) + _listed(self.all_rows, chosen),
+            "trials": _listed(self.all_classes, chosen) + _listed(self.all_rows, chosen),
             "screening": _listed(self.screening, None),
             "screened_outputs": self.screening.shape[1] if self.screening else 0,
-            "sampled_rows": count_rows(self.trials.folds[0].training) if self.all_rows and self.trials else 0,
+            "sampled_rows": count_rows(self.all_classes.folds[0].training) if self.all_rows and self.all_classes else 0,
             "chosen": None if chosen is None else chosen.trial,
             "metric": self.metric or METRICS[kind_of_targets(self.data.examples)][0],
             "max_rank": self.options.max_rank,
@@ -171,7 +171,7 @@ class Tuning:
 
     def _notes(self, status: str, chosen: Scored | None, best: FitResult) -> list[str]:
         notes = []
-        if self.trials is None:
+        if self.all_classes is None:
             notes.append("no rows can be held out, so nothing was tried or scored, and the settings are usual ones")
         elif status != "complete":
             effect = "the settings are usual ones" if chosen is None else "a longer one may do better"

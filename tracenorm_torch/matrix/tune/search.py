@@ -77,11 +77,12 @@ def _first_ridge(data: TrainingSet) -> float:
 def _confirm(stage: Stage, screening: Stage, whitening: Axis) -> None:
     """The screening's best setting on all the classes, with its strength moved to suit them."""
     chosen = screening.choice()
-    first = (screening.best(True) or stage.best(True) or _FIRST_MODEL)._replace(max_rank=stage.max_rank)
     if stage.subset.has_very_many_classes:  # the screening had enough of them to go by
-        stage.cost(first if stage.max_rank or chosen is None else chosen.setting)
+        low_rank = (screening.best(True) or _FIRST_MODEL)._replace(max_rank=stage.max_rank)
+        stage.cost(low_rank if stage.max_rank or chosen is None else chosen.setting)
     elif stage.max_rank:
-        _descend(stage, first, _LAM, whitening, _RIDGE)
+        first = screening.best(True) or stage.best(True) or _FIRST_MODEL
+        _descend(stage, first._replace(max_rank=stage.max_rank), _LAM, whitening, _RIDGE)
     elif chosen is not None:
         moved = _walk(stage, chosen.setting, _FINER_LAM if chosen.setting.lam_ratio else _RIDGE)
         if moved.lam_ratio and stage.shape[0] <= NARROW:  # more classes may also want less ridge, and trials are cheap

@@ -158,9 +158,10 @@ class Stage:
             start = results.finished[nearest].models
             if 0 < nearest.lam_ratio < setting.lam_ratio and nearest._replace(lam_ratio=setting.lam_ratio) == setting:
                 effort = Effort.SHRINKING
+        has_only_first_model = len(results.finished) == 1 and not self._is_final(*results.finished)
         if is_of_class_means(setting):
             effort = Effort.MEANS
-        elif self.subset.has_very_many_classes and not begun and [*map(self._is_final, results.finished)] == [False]:
+        elif self.subset.has_very_many_classes and has_only_first_model and not begun:
             effort = Effort.FROM_MEANS
         unit = self.subset.width * min(fitter.data.ridge_unit() for fitter in fitters)
         ridge = float(f"{setting.ridge * unit:.2g}")
