@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from tracenorm_torch.checks import listed
-from tracenorm_torch.linalg.operators.frames import INPUTS_ATTRIBUTE, is_frame
+from tracenorm_torch.linalg.frames import INPUTS_ATTRIBUTE, is_frame
 from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.targets import Label, distinct_labels
 

@@ -23,7 +23,7 @@ def test_a_fit_equals_the_dense_one_and_sees_only_chunks(options, monkeypatch, t
 
     index, heights = SparseTargets.__getitem__, []
     monkeypatch.setattr(SparseTargets, "__getitem__", lambda *given: heights.append(len(part := index(*given))) or part)
-    monkeypatch.setattr("tracenorm_torch.matrix.sparse_targets.rows_per_chunk", lambda *given: 50)
+    monkeypatch.setattr("tracenorm_torch.matrix.sparse_targets.rows_per_chunk", lambda *given, **_: 50)
     sparse = tn.fit(X, SPARSE, memory_budget="100kB", **LOGISTIC, **options)
     assert sparse.objective == pytest.approx(dense.objective, rel=1e-3)
     assert 0 < max(heights) < 100
@@ -38,7 +38,7 @@ def test_tune_screens_on_some_labels_and_chooses_as_for_dense_ones(validation, m
 
 
 def test_a_bad_value_is_found_beyond_the_first_chunk(monkeypatch):
-    monkeypatch.setattr("tracenorm_torch.matrix.sparse_targets.rows_per_chunk", lambda *given: 100)
+    monkeypatch.setattr("tracenorm_torch.matrix.sparse_targets.rows_per_chunk", lambda *given, **_: 100)
     targets = DENSE.astype(float)
     targets[207, 1] = 2
     with pytest.raises(ValueError, match=r"row 7 of y \(counting from row 200\)"):

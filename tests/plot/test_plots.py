@@ -106,6 +106,8 @@ def test_an_l2_path_is_drawn_against_lam_with_the_weights_norm():
 @pytest.mark.parametrize(("labels", "x"), [(Y, "size"), (Y == 1, "ridge")])
 def test_trials_are_all_drawn_with_the_chosen_one_and_plain_l2_marked(labels, x):
     tuned = tn.tune(X, labels, validation=0.3, metric="accuracy")
+    if x == "size":  # with so few classes, all models have one size
+        tuned = replace(tuned, trials=[*tuned.trials, replace(tuned.trials[-1], size=5)])
     accuracy, loss = tn.plot.trials(tuned).axes
     lines = {marker: [line for line in accuracy.lines if line.get_marker() in marker] for marker in ("os", "*", "None")}
     drawn = sorted(tuple(point) for line in lines["os"] for point in line.get_xydata())

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from tracenorm_torch.linalg.operators.frames import INPUTS_ATTRIBUTE, recorded_inputs
+from tracenorm_torch.linalg.frames import INPUTS_ATTRIBUTE, recorded_inputs
 from tracenorm_torch.runtime.collectives import ALONE, Processes
 
 LABEL_NAMES = ("label", "labels", "class", "classes", "target", "targets", "y", "category")

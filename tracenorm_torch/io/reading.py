@@ -21,7 +21,7 @@ from tracenorm_torch.io.svmlight import is_svmlight, read_svmlight
 from tracenorm_torch.io.tables.opening import open_table
 from tracenorm_torch.io.tables.table import FRAME, frame_table
 from tracenorm_torch.labels import are_label_sets, as_label_sets, encode_label_sets, stack_even_lists
-from tracenorm_torch.linalg.operators.frames import is_frame
+from tracenorm_torch.linalg.frames import is_frame
 from tracenorm_torch.storage import PathLike
 from tracenorm_torch.targets import as_numbers, as_weights, distinct_labels
 

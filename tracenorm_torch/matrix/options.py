@@ -83,7 +83,7 @@ class FitOptions:
     checkpoint: PathLike | None = None
     memory_budget: float | str | None = None
     processes: Processes = ALONE
-    started: float = field(default_factory=time.perf_counter)
+    started: float = field(default_factory=lambda: time.perf_counter())
 
     @classmethod
     def given_in(cls, keywords: Mapping[str, Any]) -> dict[str, Any]:

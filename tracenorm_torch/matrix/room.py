@@ -11,8 +11,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
-from tracenorm_torch.linalg.operators.placement import Source, device_for
 from tracenorm_torch.linalg.operators.streamed import Streamed
+from tracenorm_torch.linalg.placement import Source, device_for
 from tracenorm_torch.matrix.risk.base import Risk
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.runtime.memory import GIB, MIB, budget_bytes, free_bytes

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tracenorm_torch.linalg.operators.frames import is_frame
+from tracenorm_torch.linalg.frames import is_frame
 from tracenorm_torch.models.inputs import MOST_CANCELLATION, features_for
 
 _MOST_ROWS = 16

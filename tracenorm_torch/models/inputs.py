@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tracenorm_torch.linalg.frames import column_names, is_frame, is_tabular, recorded_inputs
 from tracenorm_torch.linalg.operators.conversion import as_matrix
-from tracenorm_torch.linalg.operators.frames import column_names, is_frame, is_tabular, recorded_inputs
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.runtime.kernels import full_precision, summing_dtype
 from tracenorm_torch.runtime.memory import MIB

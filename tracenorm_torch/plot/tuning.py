@@ -30,7 +30,7 @@ def trials(tuned: TuneResult, *, axes: Sequence[Axes] | None = None) -> Figure:
 
     A colour is one way to standardise and whiten. Circles are a trace-norm path, and squares are L2 alone. A star marks
     the chosen trial, and a dashed line the best plain L2, where that was tried. A triangle at the edge stands for a
-    score beyond it. Where all trials are L2 models of one size, as with two classes, the ridge takes the size's place.
+    score beyond it. Where all models have one size, as with few classes, the ridge takes the size's place.
 
     Args:
         tuned: the result of `tn.tune`. The left panel has the metric that chose, and the right one another.
@@ -57,7 +57,7 @@ def _draw(
     geometries = list(dict.fromkeys((trial.standardize, trial.whiten) for trial in (*earlier, *tried)))
     used = sorted({(trial.standardize, trial.whiten) for trial in tried})
     colours = {geometry: f"C{geometries.index(geometry)}" for geometry in used}
-    by_ridge = len({trial.size for trial in tried}) == 1 and not any(trial.lam_ratio for trial in tried)
+    by_ridge = len({trial.size for trial in tried}) == 1
     other = next(name for name in tried[0].scores if name != metric)
     charts = [_Chart(panel, name, colours, by_ridge) for panel, name in ((left, metric), (right, other))]
     plain = max((trial for trial in tried if trial.is_plain_l2), key=charts[0].merit, default=None)

@@ -8,7 +8,6 @@ import pytest
 
 import tracenorm_torch as tn
 from tests.matrix.tune.data import QUICK, TEST, X, clouds, nuisance, y
-from tracenorm_torch.driver.loop import Controls
 from tracenorm_torch.linalg import lbfgs
 from tracenorm_torch.matrix.tune import subset
 
@@ -29,7 +28,6 @@ def ticks(monkeypatch):
 
     monkeypatch.setattr("tracenorm_torch.linalg.lbfgs._search", counted)
     monkeypatch.setattr("time.perf_counter", lambda: now[0])
-    monkeypatch.setattr("tracenorm_torch.matrix.tune.fit.Controls", lambda *given: Controls(*given, started=now[0]))
 
 
 def stop_after(iterations, how=lambda: True):

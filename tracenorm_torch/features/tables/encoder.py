@@ -17,7 +17,7 @@ from tracenorm_torch.features.tables.words import ANALYZERS, fit_terms, one_hot,
 from tracenorm_torch.io.dataset import Request, attach_inputs
 from tracenorm_torch.io.limits import check_shape
 from tracenorm_torch.io.tables.table import Table, frame_table, tiles
-from tracenorm_torch.linalg.operators.frames import is_frame, is_tabular
+from tracenorm_torch.linalg.frames import is_frame, is_tabular
 from tracenorm_torch.runtime.devices import Device, as_device
 from tracenorm_torch.storage import Record
 

@@ -39,7 +39,9 @@ class Archive:
     def check_name(self, name: str) -> str:
         """The archive's own spelling of a name that a user gave."""
         if (own := name if name in self._loaders else name.removeprefix("/")) not in self._loaders:
-            content = "one without a name" if self.kind == "npy" else listed(self.names) + suggestion(name, self.names)
+            if self.kind == "npy":
+                raise ValueError(f"there is no file {quoted(name)}, and {self.path} has no named arrays")
+            content = listed(self.names) + suggestion(name, self.names)
             raise ValueError(f"{quoted(name)} is neither a file nor an array of {self.path}, which holds {content}")
         return own
 

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.operators.frames import as_array_of_numbers, frame_values, is_frame
-from tracenorm_torch.linalg.operators.placement import Source, device_for, dtype_of, place
+from tracenorm_torch.linalg.frames import as_array_of_numbers, frame_values, is_frame
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.linalg.operators.streamed import as_tensor
+from tracenorm_torch.linalg.placement import Source, device_for, dtype_of, place
 from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.runtime.devices import Device
 

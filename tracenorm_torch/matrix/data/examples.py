@@ -11,12 +11,12 @@ from torch.utils.data import DataLoader
 
 from tracenorm_torch.checks import check_number
 from tracenorm_torch.labels import encode_label_lists
+from tracenorm_torch.linalg.frames import column_names, recorded_inputs
 from tracenorm_torch.linalg.operators.conversion import as_source, check_is_finite
-from tracenorm_torch.linalg.operators.frames import column_names, recorded_inputs
-from tracenorm_torch.linalg.operators.placement import device_for, dtype_of, place
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.linalg.operators.streamed import Streamed
+from tracenorm_torch.linalg.placement import device_for, dtype_of, place
 from tracenorm_torch.losses import Loss, Multinomial, Squared
 from tracenorm_torch.losses.base import check_loss
 from tracenorm_torch.matrix.data.batches import collected, warn_of_label_column

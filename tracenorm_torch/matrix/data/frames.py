@@ -4,7 +4,7 @@ import warnings
 from typing import Any
 
 from tracenorm_torch.labels import encode_label_lists
-from tracenorm_torch.linalg.operators.frames import is_frame, is_frame_of_features, is_tabular, recorded_inputs
+from tracenorm_torch.linalg.frames import is_frame, is_frame_of_features, is_tabular, recorded_inputs
 from tracenorm_torch.runtime.collectives import Processes
 
 _PLAIN_ROWS = 1000

@@ -74,11 +74,8 @@ def _gradient_from_class_sums(risk: ExampleRisk, point: Point) -> LinearOperator
     """With no weights all rows of a class have one residual, so their weighted sum stands for them: k rows, not n."""
     classes = risk.shape[1]
     sums, _ = risk.features.local_rmatmul_by(partial(_sum_by_class, risk))
-    if isinstance(residual := risk.residual(point), NullResidual):
-        sums = risk.processes.sum(sums)
-        dense = Dense(sums.addr_(sums.sum(1), residual.probabilities, beta=-1))
-        dense.peers = risk.processes
-        return dense
+    if risk.processes.size == 1 and isinstance(residual := risk.residual(point), NullResidual):
+        return Dense(sums.addr_(sums.sum(1), residual.probabilities, beta=-1))
     rows, codes = Dense(sums.T, risk.budget).distributed_over(risk.processes), torch.arange(classes, device=risk.device)
     merged = ExampleRisk(rows, codes, sums.new_ones(classes), risk.loss, classes, risk.has_intercept, risk.budget)
     return merged.gradient(merged.point(point.weights, point.bias))

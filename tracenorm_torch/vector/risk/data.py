@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tracenorm_torch.linalg.frames import column_names, is_frame
 from tracenorm_torch.linalg.operators.conversion import as_matrix
-from tracenorm_torch.linalg.operators.frames import column_names, is_frame
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.linalg.operators.streamed import Streamed
