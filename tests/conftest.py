@@ -11,6 +11,7 @@ import torch
 
 from tests.gpu_counters import count_traffic
 from tests.pretend_cuda import pretend_cuda
+from tests.workers import started
 
 
 def pytest_configure():
@@ -28,6 +29,13 @@ def pytest_collection_finish():
 def pytest_make_parametrize_id(val, argname):
     """Bytes may hold a time stamp, as gzip's do, and parallel workers must agree on the tests' names."""
     return argname if isinstance(val, bytes) else None
+
+
+@pytest.fixture(scope="session")
+def processes(tmp_path_factory):
+    """Three processes that every test shares, so each test also shows that the one before left them fit for use."""
+    with started(3, tmp_path_factory.mktemp("ranks")) as processes:
+        yield processes
 
 
 @pytest.fixture

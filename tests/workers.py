@@ -7,11 +7,12 @@ import os
 import sys
 import traceback
 import warnings
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from multiprocessing.connection import wait
 
+import pytest
 import torch
 import torch.distributed as dist
 
@@ -87,6 +88,8 @@ def started(count, folder, cuda=False):
 
 def _serve(rank, count, store, cuda, pipe):
     gc.freeze()
+    with suppress(AttributeError, OSError):  # else gloo's thread interrupts the holder of a lock, and spins on it
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     warnings.simplefilter("error")
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     with pretend_cuda(count) if cuda and torch.cuda.device_count() < count else nullcontext():
@@ -99,6 +102,6 @@ def _serve(rank, count, store, cuda, pipe):
             job, size, args, options = pipe.recv()
             try:
                 outcome = job(groups.get(size, dist.group.WORLD), *args, **options)
-            except Exception as error:
+            except (Exception, pytest.fail.Exception) as error:
                 outcome = Raised(type(error), str(error), traceback.format_exc())
             pipe.send(outcome)

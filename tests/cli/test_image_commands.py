@@ -1,10 +1,9 @@
 import csv
+import io
 import json
-import os
 import shutil
-import subprocess
-import sys
 import warnings
+from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +13,7 @@ from PIL import Image
 
 import tracenorm_torch as tn
 from tests.pictures import ANGLES, cut_short, write_class_folders
+from tests.workers import started
 from tracenorm_torch.cli import main
 from tracenorm_torch.features import FeatureFolder
 
@@ -127,13 +127,16 @@ def test_a_backbone_travels_by_name(run):
     assert json.loads(run("evaluate model.safetensors train --json").out)["accuracy"] == 1
 
 
-def test_two_ranks_write_what_one_does_and_only_the_first_speaks(run):
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--standalone"]
-    command = f"--local-addr=127.0.0.1 -m tracenorm_torch features train --out two --json --device cpu {SMALL}".split()
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}
-    done = subprocess.run(launcher + command, env=environment, capture_output=True, text=True, timeout=300, check=True)
-    assert json.loads(done.stdout)["shards"] == 2
-    assert done.stderr.count("encoding 15 images") == 1
+def run_on_a_rank(group, folder, line):
+    with chdir(folder), redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
+        return main(line.split()), out.getvalue(), err.getvalue()
+
+
+def test_two_ranks_write_what_one_does_and_only_the_first_speaks(run, tmp_path):
+    with started(2, tmp_path) as ranks:
+        first, second = ranks.run(run_on_a_rank, tmp_path, f"features train --out two --json --device cpu {SMALL}")
+    assert first[0] == 0 and json.loads(first[1])["shards"] == 2
+    assert first[2].count("encoding 15 images") == 1 and second == (0, "", "")
     run("features train --out one --encoder two")
     one, two = FeatureFolder.open("one"), FeatureFolder.open("two")
     torch.testing.assert_close(two.X.to_dense(), one.X.to_dense(), atol=1e-3, rtol=0)

@@ -1,9 +1,4 @@
-"""What each process of `test_contract_on_ranks` runs."""
-
-import os
-import sys
-import warnings
-from datetime import timedelta
+"""What each process of `test_contract_on_processes` runs."""
 
 import pytest
 import scipy.sparse
@@ -31,11 +26,8 @@ def share(matrix):
     return matrix.split([3, 0, len(matrix) - 3])[dist.get_rank()]
 
 
-def run(rank, store):
-    warnings.simplefilter("error")
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    dist.init_process_group("gloo", f"file://{store}", timedelta(seconds=120), world_size=3, rank=rank)
-    group, tall = dist.group.WORLD, with_spectrum(0.75 ** torch.arange(70), 110, 70)
+def run(group):
+    rank, tall = group.rank(), with_spectrum(0.75 ** torch.arange(70), 110, 70)
     for check in CHECKS:
         check(share(tall), tall.double(), whole, process_group=group)
         sparse = scipy.sparse.csr_array(share(tall.T).numpy())
@@ -54,4 +46,3 @@ def run(rank, store):
         tn.linalg.svd(share(tall), 3, process_group=group)
     with pytest.raises(ValueError, match="one width"):
         tn.linalg.svd(torch.ones(4, 3 + rank), 2, process_group=group)
-    dist.destroy_process_group()

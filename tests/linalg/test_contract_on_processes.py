@@ -1,7 +1,5 @@
-import torch.multiprocessing
-
 from tests.linalg.on_processes import run
 
 
-def test_every_method_keeps_its_contract_on_uneven_ranks_with_an_empty_one(tmp_path):
-    torch.multiprocessing.start_processes(run, (tmp_path / "store",), nprocs=3, start_method="forkserver")
+def test_every_method_keeps_its_contract_on_uneven_ranks_with_an_empty_one(processes):
+    processes.run(run)

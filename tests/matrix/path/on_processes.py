@@ -1,9 +1,4 @@
-"""What each process of `test_on_ranks` runs."""
-
-import os
-import sys
-import warnings
-from datetime import timedelta
+"""What each process of `test_on_processes` runs."""
 
 import numpy as np
 import pytest
@@ -13,18 +8,16 @@ import tracenorm_torch as tn
 from tests.matrix.path.data import blobs
 
 
-def run(rank, folder):
-    warnings.simplefilter("error")
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=120), world_size=2, rank=rank)
+def run(group, folder):
+    rank = group.rank()
     (X, y), (held_X, held_y) = blobs(), blobs(seed=1)
     mine, everything = slice(*[0, 3, 60][rank : rank + 2]), slice(0, 60 * rank)  # the first process lacks a class
     options = {"lam_ratios": [0.7, 0.5], "seed": 0}
-    spread = {"process_group": dist.group.WORLD, **options}
+    spread = {"process_group": group, **options}
 
     if rank == 0:  # one process begins the path, and two finish it
         tn.fit_path(X, y, folds=2, checkpoint=folder / "path", **options | {"lam_ratios": [0.7]})
-    dist.barrier()
+    dist.barrier(group)
     folded = tn.fit_path(X[mine], y[mine], folds=2, checkpoint=folder / "path", **spread)
     validated = tn.fit_path(X[mine], y[mine], validation=(held_X[everything], held_y[everything]), **spread)
     assert folded.resumed_points == 1
@@ -35,4 +28,3 @@ def run(rank, folder):
 
     with pytest.raises(ValueError, match="rank 1: the validation X has NaN"):
         tn.fit_path(X[mine], y[mine], validation=(held_X * [1, np.nan][rank], held_y), **spread)
-    dist.destroy_process_group()

@@ -8,7 +8,6 @@ from sklearn.neighbors import NearestCentroid
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import tracenorm_torch as tn
-from tests.workers import started
 from tracenorm_torch.losses.multinomial import entropy_terms, shrunk_entropies
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.risk.shortlist import Shortlists
@@ -90,9 +89,8 @@ def tune_share(group):
         return tn.tune(X[rows], y[rows], process_group=group, validation=0.33)
 
 
-def test_processes_that_lack_classes_agree_on_a_good_model(tmp_path):
-    with started(2, tmp_path) as processes:
-        first, second = processes.run(tune_share)
+def test_processes_that_lack_classes_agree_on_a_good_model(processes):
+    first, second = processes.run(tune_share, size=2)
     assert first.best.converged and first.trials == second.trials == [first.chosen]
     assert tn.evaluate(first.model, X_TEST, Y_TEST)["accuracy"] > NEAREST_MEAN
 

@@ -12,7 +12,6 @@ from sklearn.metrics import log_loss, r2_score
 import tracenorm_torch as tn
 from tests import truth
 from tests.matrix.tune.data import QUICK, TEST, X, clouds, nuisance, texts, y
-from tests.workers import started
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.tune import subset
 from tracenorm_torch.matrix.tune.rough import RoughFitter
@@ -229,15 +228,14 @@ def tune_share(group, features, labels):
     return tn.tune(features[rows], labels[rows], process_group=group, groups=np.arange(len(labels))[rows] // 2, **QUICK)
 
 
-def test_processes_give_as_good_a_model_as_one_does(tmp_path):
+def test_processes_give_as_good_a_model_as_one_does(processes):
     cases = [(nuisance(150, features=4, classes=3), nuisance(900, 1, 4, 3)), (texts(150, classes=2), texts(900, 1, 2))]
-    with started(2, tmp_path) as processes:
-        for train, test in cases:
-            alone = tn.tune(*train, groups=np.arange(len(train[1])) // 2, **QUICK)
-            first, second = processes.run(tune_share, *train)
-            assert first.best.converged and first.trials == second.trials and first.held_out == alone.held_out
-            losses = [tn.evaluate(tuned.model, *test)["log_loss"] for tuned in (first, second, alone)]
-            assert losses == pytest.approx([losses[2]] * 3, rel=0.01)
+    for train, test in cases:
+        alone = tn.tune(*train, groups=np.arange(len(train[1])) // 2, **QUICK)
+        first, second = processes.run(tune_share, *train, size=2)
+        assert first.best.converged and first.trials == second.trials and first.held_out == alone.held_out
+        losses = [tn.evaluate(tuned.model, *test)["log_loss"] for tuned in (first, second, alone)]
+        assert losses == pytest.approx([losses[2]] * 3, rel=0.01)
 
 
 def test_without_an_intercept_a_large_mean_does_not_hide_the_signal():
