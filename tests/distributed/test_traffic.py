@@ -74,7 +74,7 @@ def test_each_rank_of_a_command_reads_only_its_share_and_the_first_speaks(proces
     X, y = truth.blobs(30, dtype=torch.float16)
     np.save(tmp_path / "X.npy", X.numpy())
     np.save(tmp_path / "y.npy", y.numpy())
-    data = f"{tmp_path}/X.npy --labels {tmp_path}/y.npy"
+    data = f"{tmp_path}/X.npy --labels {tmp_path}/y.npy --lam-ratio 0.1"  # one fit here, and a search on the folder
     if kind == "feature folder":
         data = Path(__file__).parents[1] / "formats" / "features-1"
         X = tn.features.FeatureFolder.open(data).X.to_dense()
