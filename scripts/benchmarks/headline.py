@@ -29,6 +29,7 @@ import tracenorm_torch as tn
 CONTENDERS = ["tune", *RIVALS]
 DENSE, SPARSE = "tune,probe,scikit-learn", "tune,liblinear,napkinxc"
 BINS, BATCH = 15, 2048
+TUNE_SHARE = 0.8  # of the limit is tune's max_seconds, so that it ends by itself with a model
 
 
 @torch.no_grad()
@@ -41,7 +42,7 @@ def measure(probabilities, X, y):
     return {"accuracy": float(np.mean(predicted == y)), "calibration_error": float(error)}
 
 
-def contend(clock, name, task, scratch):
+def contend(clock, name, task, scratch, limit):
     X, y, X_test, y_test = load(task)
     os.chdir(scratch)
 
@@ -57,7 +58,7 @@ def contend(clock, name, task, scratch):
 
     clock.start()
     if name == "tune":
-        clock.report(partial(of_tune, tn.tune(X, y)))
+        clock.report(partial(of_tune, tn.tune(X, y, max_seconds=TUNE_SHARE * limit)))
     else:
         for choice in RIVALS[name](X, y):
             clock.report(partial(of_rival, choice))
@@ -79,7 +80,9 @@ def planned(word, limit):
 
 
 def stands(row, limit):
-    return row is not None and (row["status"] == "done" or row["status"] == "stopped" and row["limit"] >= limit)
+    if row is None or row["status"].startswith("failed"):
+        return False
+    return row["limit"] >= limit or (row["status"] == "done" and row.get("converged", True))
 
 
 def headline(rows):
@@ -126,7 +129,7 @@ def main():
         if stands(rows.get((folder.name, name)), limit):
             continue
         with tempfile.TemporaryDirectory() as scratch, args.out.open("a") as out:
-            outcome = run_alone(contend, name, folder, scratch, limit=limit)
+            outcome = run_alone(contend, name, folder, scratch, limit, limit=limit)
             row = {"task": folder.name, "contender": name, "status": outcome.status, "limit": limit}
             row |= outcome.reports[-1] if outcome.reports else {}
             row["progress"] = [[facts["seconds"], facts["accuracy"]] for facts in outcome.reports]

@@ -63,10 +63,9 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
         """Measure the curvature, descend until the gap looks small enough, and estimate it."""
         objective, current, processes = _objective_of(problem), state.current, problem.risk.processes
         wanted = _MARGIN * min(goal.tol, state.monitor.proof_threshold(goal))
-        memory = max(2, min(MEMORY, problem.risk.budget // (8 * current.position.nbytes)))
         with reduced_precision(state.monitor.uses_tf32):
             inverse = objective.preconditioner(current.position, state.covariance, state.is_slow)
-        start = _after_rough_start(objective, state, inverse, memory, goal)
+        start = _after_rough_start(objective, state, inverse, goal)
 
         def is_done(reached: ValueAndGradient, gains: list[float]) -> bool:
             excess = inverse.estimate_excess(*objective.unpack(reached.gradient))
@@ -74,7 +73,7 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
             return goal.gap(value, value - excess_read) <= wanted or goal.expired()
 
         with reduced_precision(state.monitor.uses_tf32):
-            current, gains = objective.minimise(start, inverse, _ITERATIONS, memory, is_done)
+            current, gains = objective.minimise(start, inverse, _ITERATIONS, MEMORY, is_done)
         if state.monitor.uses_tf32:  # what is reported must be in true float32
             current = objective.evaluate(current.position)
         monitor = _with_gap(problem, goal, state.monitor, current, inverse.centres)
@@ -87,7 +86,7 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
 
 
 def _after_rough_start(
-    objective: RidgeObjective, state: QuasiNewtonState, inverse: DensePreconditioner, memory: int, goal: Goal
+    objective: RidgeObjective, state: QuasiNewtonState, inverse: DensePreconditioner, goal: Goal
 ) -> ValueAndGradient:
     """Far from the optimum, where iterations in bfloat16 lead, if the true objective agrees that it is better."""
     risk, start = objective.risk, state.current
@@ -96,7 +95,7 @@ def _after_rough_start(
         return start
     current, (value,) = start, risk.processes.read(start.value)
     with reduced_precision(False, in_bfloat16=True):
-        for current, gain in objective.descend(start, inverse, _ITERATIONS, memory):  # noqa: B007
+        for current, gain in objective.descend(start, inverse, _ITERATIONS, MEMORY):  # noqa: B007
             value -= gain
             if gain < _ROUGH_GAIN * abs(value) or goal.expired():
                 break

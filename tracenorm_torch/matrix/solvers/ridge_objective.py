@@ -54,6 +54,7 @@ class RidgeObjective:
     def descend(
         self, current: ValueAndGradient, inverse: DensePreconditioner, steps: int, memory: int
     ) -> Iterator[tuple[ValueAndGradient, float]]:
+        memory = max(2, min(memory, self.risk.budget // (8 * current.position.nbytes)))
         return descend(current, self.evaluate, partial(self._precondition, inverse), steps, self.risk.processes, memory)
 
     def minimise(
@@ -75,11 +76,8 @@ class RidgeObjective:
         """Where L-BFGS on a cheap model leads, and its gains there, if the true objective agrees that it is better."""
         if (rows := self._rows) is None:
             return None
-        risk, (weights, bias), precondition = (
-            self.risk,
-            self.unpack(start.position),
-            partial(self._precondition, inverse),
-        )
+        risk, precondition = self.risk, partial(self._precondition, inverse)
+        weights, bias = self.unpack(start.position)
         step = precondition(start.gradient)
         before, decrement, spread = risk.processes.read(start.value, start.gradient @ step / 2, inverse.diagonal.sum())
         sampling = FINE if decrement <= _NEAR * abs(before) else FAR
