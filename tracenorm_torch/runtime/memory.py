@@ -137,9 +137,15 @@ def empty_matrix_after_trim(like: Tensor, rows: int, columns: int) -> Tensor:
 
     glibc keeps the pages of freed blocks, yet never uses them for a large one. So they are handed back first.
     """
-    if needs_fresh_pages(like, rows, columns) and (trim := _heap_trimmer()) is not None:
-        trim(0)
+    if needs_fresh_pages(like, rows, columns):
+        trim_heap()
     return empty_matrix(like, rows, columns)
+
+
+def trim_heap() -> None:
+    """Hand the pages of freed blocks back to the system, where the C library can."""
+    if (trim := _heap_trimmer()) is not None:
+        trim(0)
 
 
 @cache

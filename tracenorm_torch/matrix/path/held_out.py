@@ -15,11 +15,13 @@ from tracenorm_torch.matrix.sparse_targets import as_codes, check_targets
 from tracenorm_torch.models.inputs import columns_by_name
 from tracenorm_torch.models.low_rank import LowRankLinear, score_blocks
 from tracenorm_torch.runtime.kernels import solving
+from tracenorm_torch.runtime.memory import trim_heap
 from tracenorm_torch.runtime.summation import weighted_total
 from tracenorm_torch.selection.metrics.base import host_zeros
 from tracenorm_torch.selection.stopping import Score
 from tracenorm_torch.targets import as_weights
 
+_MANY_SCORES = 2**25  # a reader's small results lie between the freed blocks, and the heap would grow by all of these
 _TAKEN_ENTRIES = 2**23  # of a dense X that are copied at once
 
 
@@ -41,6 +43,8 @@ class HeldOut:
         for part in [examples] if self.rows is None else map(examples.take, self.rows.split(max(1, size))):
             for rows, scores in score_blocks(model, part.matrix, examples.budget):
                 yield scores, part.targets[rows], part.weights[rows]
+                if self.count * examples.outputs > _MANY_SCORES:
+                    trim_heap()
 
     @solving()
     def totals(self, model: LowRankLinear) -> Tensor:

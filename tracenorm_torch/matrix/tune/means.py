@@ -36,7 +36,8 @@ def from_class_means(risk: ExampleRisk, empty: Point, max_rank: int | None, seed
     variances, axes = eigh(within)
     whitening = axes / (variances.clamp(min=0) + _SHRINKAGE * total.trace() / len(total) + 1e-300).sqrt()
     spreads, axes = eigh(whitening.T @ between @ whitening)
-    kept = (spreads > usual_noise).nonzero()[:, 0].flip(0)[:max_rank]
+    edge = usual_noise * (1 + math.sqrt(len(total) / count)) ** 2  # of noise alone (Marchenko and Pastur, 1967)
+    kept = (spreads > edge).nonzero()[:, 0].flip(0)[:max_rank]
     mixing, signal = whitening @ axes[:, kept], spreads[kept] - usual_noise
     right = (means @ mixing).mul_(signal / (signal + noise))
     if empty.bias is None:  # nothing can make up for their lengths

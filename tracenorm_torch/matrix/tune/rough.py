@@ -54,7 +54,7 @@ class Effort(Enum):
     FULL = auto()
     BRIEF = auto()  # for a first model
     MEANS = auto()  # the same with very many classes: only a closed form
-    FROM_MEANS = auto()  # in full, from that closed form
+    FROM_MEANS = auto()  # in full, from that closed form, whose atoms are taken to be enough
     SHRINKING = auto()  # from the same problem at a weaker lam, so that no new atom is needed
 
 
@@ -137,13 +137,14 @@ class RoughFitter:
         """While the present atoms are far from their best, many others seem to pay. So new ones wait for them."""
         risk, null, generator = self.risk, self.null, generator_from(self.seed)
         iterate, is_settled = self._iterate_at(start, max_rank), True
-        has_all_atoms, before_growing = effort is Effort.SHRINKING, math.inf
+        has_all_atoms, before_growing = effort in (Effort.SHRINKING, Effort.FROM_MEANS), math.inf
+        may_grow = not (has_all_atoms and iterate.point.rank)
         for factor, iterations in plan if null.lambda_max else ():
             lam = factor**0.6 * lam_ratio * null.lambda_max
             form = Penalised(lam, factor * ridge)
             merit = AugmentedLagrangian(form, lam, None)
             problem = Problem(risk=risk, norm=TraceNorm(), form=form, null=null, start=null.point, generator=generator)
-            if is_settled and effort is not Effort.SHRINKING:
+            if is_settled and may_grow:
                 before_growing = merit.value(iterate)
                 iterate, has_all_atoms = self._grown(replace(problem, max_rank=max_rank), iterate, merit)
             iterate, is_settled = self._correct(iterate, merit, iterations, goal)
