@@ -30,6 +30,7 @@ _BFLOAT16_GAIN = 4  # in the speed of dense products
 _HESSIAN_SHARE = 0.75  # their entries, against an evaluation's multiply-adds for each unit of rank
 _FIRST_LOOK = 8  # lists that are too long are given up after one part in this many of the rows
 _AMPLE_ENTRIES = 2**22  # over all rows: where probabilities are flat, lists are thinned to about so many
+_THIN_CLASS = 400  # entries: on thinned lists with fewer, a class would mostly fit their noise
 _ENTRY_BYTES = 64  # with the temporaries of a draw
 _MOST_ENTRIES = 2**31 - 1  # indices are int32
 _LEAST_EXPONENT = -40.0  # below it, products with the probabilities would be denormal
@@ -104,7 +105,10 @@ class Shortlists:
             least_chance = sampling.random_entries / chunk.shape[1]
             if thresholds is None:  # one draw serves every chunk, and keeps successive models alike
                 length = float(chunk.softmax(1).div_(level).clamp_(max=1).sum(1).mean())
-                level *= max(1.0, length / max(_AMPLE_ENTRIES / len(codes), _USUAL_ENTRIES))
+                ample = max(_AMPLE_ENTRIES / len(codes), _USUAL_ENTRIES)
+                if length + sampling.random_entries > ample and ample * len(codes) < _THIN_CLASS * chunk.shape[1]:
+                    return None
+                level *= max(1.0, length / ample)
                 thresholds = torch.rand(chunk.shape, generator=generator_from(0), dtype=chunk.dtype, device="cpu")
                 thresholds = thresholds.masked_fill_(thresholds < least_chance, -1).mul_(level)
             probabilities = chunk.softmax(1).index_fill_(0, (weights[rows] == 0).nonzero()[:, 0], -torch.inf)

@@ -13,7 +13,7 @@ from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.path.held_out import HeldOut
 from tracenorm_torch.matrix.risk.examples import NARROW, is_wide_and_sparse
 from tracenorm_torch.matrix.tune.rough import RoughFitter
-from tracenorm_torch.matrix.tune.subset import Subset, count_rows, draw_rows, row_draws
+from tracenorm_torch.matrix.tune.subset import Subset, count_rows, draw_rows, has_very_many_classes, row_draws
 from tracenorm_torch.matrix.tune.vocabulary import as_new_text
 from tracenorm_torch.runtime.memory import MIB
 from tracenorm_torch.targets import normalized
@@ -39,7 +39,7 @@ class Fold:
             if examples.classes is not None:
                 training, held = self._class_by_class(examples, subset.groups, is_held)
             self.training = _without_unused_rows(replace(examples, weights=training), len(subset.masks))
-            if subset.has_very_many_classes:
+            if has_very_many_classes(subset.examples):
                 share = max(_LEAST_SCORED, _MOST_SCORES / examples.outputs) / max(count_rows(examples, is_held), 1)
                 is_held = is_held & (row_draws(examples, seed + 1) < share / len(subset.masks))
             scored, rows = replace(examples, weights=held), is_held.nonzero()[:, 0]

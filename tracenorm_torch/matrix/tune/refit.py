@@ -14,7 +14,8 @@ from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.fitter import Fitter, WarmStart
 from tracenorm_torch.matrix.options import FitOptions, Regularisation
 from tracenorm_torch.matrix.result import FitResult
-from tracenorm_torch.matrix.tune.rough import RoughFitter
+from tracenorm_torch.matrix.tune.rough import Effort, RoughFitter
+from tracenorm_torch.matrix.tune.subset import has_very_many_classes
 from tracenorm_torch.matrix.tune.trials import Setting
 from tracenorm_torch.matrix.tune.watch import Watch
 from tracenorm_torch.models.low_rank import LowRankLinear
@@ -44,6 +45,12 @@ class Refit:
             fitter = Fitter(data, replace(self.options, ridge=ridge, max_rank=max_rank))
             return self._certified(fitter, Regularisation(lam_ratio=setting.lam_ratio), start)
 
+        if limit is None and start is not None and has_very_many_classes(data.examples) and not self.is_stopped:
+            # Until the held-out rows are fitted too, their noise makes many costly atoms seem to pay.
+            rough, controls = RoughFitter(data, self.watch.seed), self.watch.controls()
+            start, status = rough.fit(ridge, setting.lam_ratio, None, start, controls, Effort.SHRINKING)
+            if status in (Status.INTERRUPTED, Status.CALLBACK):
+                return replace(self, status=str(status), is_stopped=True).run(setting, start)
         is_users_limit = limit == self.options.max_rank  # and not a first model's
         if limit is None or (start is not None and start.rank < limit and is_users_limit):
             result = of_trace_norm(start, None)

@@ -30,8 +30,8 @@ from tracenorm_torch.matrix.solvers.block.oracle import grow, next_probes, probe
 from tracenorm_torch.matrix.solvers.block.preconditioner import FactorPreconditioner
 from tracenorm_torch.matrix.solvers.block.state import Iterate
 from tracenorm_torch.matrix.solvers.ridge_objective import RidgeObjective
-from tracenorm_torch.matrix.tune import subset
 from tracenorm_torch.matrix.tune.means import from_class_means, penalised_means
+from tracenorm_torch.matrix.tune.subset import has_very_many_classes
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties.trace_norm import TraceNorm
 from tracenorm_torch.runtime.kernels import product
@@ -55,7 +55,7 @@ class Effort(Enum):
     BRIEF = auto()  # for a first model
     MEANS = auto()  # the same with very many classes: only a closed form
     FROM_MEANS = auto()  # in full, from that closed form, whose atoms are taken to be enough
-    SHRINKING = auto()  # from the same problem at a weaker lam, so that no new atom is needed
+    SHRINKING = auto()  # from the same problem at a weaker lam or on fewer rows, so that no new atom is needed
 
 
 @dataclass(frozen=True)
@@ -193,7 +193,11 @@ class RoughFitter:
             inverse = FactorPreconditioner(risk, self.covariance, point, merit.lam, merit.form.ridge)
             found = within(point.left, point.right, point.bias)
             is_rounded = is_in_bfloat16()  # dense products are then as quick as the sparse ones of a local model
-        if risk.shape[1] > subset.VERY_MANY and not is_rounded and risk.has_local_model(int(risk.row_cost), point.rank):
+        if (
+            has_very_many_classes(self.data.examples)
+            and not is_rounded
+            and risk.has_local_model(int(risk.row_cost), point.rank)
+        ):
             reached, was_near = follow_local_model(function, rows, iterate, found, inverse, goal, may_round=False)
             if reached is not None:
                 return reached, was_near

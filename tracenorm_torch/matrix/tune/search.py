@@ -11,6 +11,7 @@ from tracenorm_torch.matrix.data.feature_map import has_dominant_columns
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.risk.examples import NARROW
 from tracenorm_torch.matrix.tune.stage import CLASS_MEANS, OutOfTime, Stage
+from tracenorm_torch.matrix.tune.subset import has_very_many_classes
 from tracenorm_torch.matrix.tune.trials import Setting
 
 Move = Callable[[Setting], Setting]  # it gives the same setting back at the end of its range
@@ -31,7 +32,7 @@ def search(screening: Stage | None, trials: Stage, all_rows: Stage | None, may_w
         rank = trials.max_rank or _FIRST_RANKS[trials.plain.risk.is_wide_and_sparse]
         standardize = may_whiten and trials.plain.risk.processes.agree(has_dominant_columns(moments))
         first = _FIRST_MODEL._replace(max_rank=rank if rank < trials.full_rank else None)
-        if trials.subset.has_very_many_classes:
+        if has_very_many_classes(trials.subset.examples):
             first = CLASS_MEANS._replace(max_rank=trials.max_rank)
         trials.cost(first._replace(standardize=standardize, whiten=float(may_whiten)))
     if screening is None:
@@ -77,7 +78,7 @@ def _first_ridge(data: TrainingSet) -> float:
 def _confirm(stage: Stage, screening: Stage, whitening: Axis) -> None:
     """The screening's best setting on all the classes, with its strength moved to suit them."""
     chosen = screening.choice()
-    if stage.subset.has_very_many_classes:  # the screening had enough of them to go by
+    if has_very_many_classes(stage.subset.examples):  # the screening had enough of them to go by
         low_rank = (screening.best(True) or _FIRST_MODEL)._replace(max_rank=stage.max_rank)
         stage.cost(low_rank if stage.max_rank or chosen is None else chosen.setting)
     elif stage.max_rank:

@@ -10,7 +10,7 @@ from tracenorm_torch.matrix.path.runner import ENDS_THE_PATH
 from tracenorm_torch.matrix.tune.folds import Fold
 from tracenorm_torch.matrix.tune.rough import Effort
 from tracenorm_torch.matrix.tune.scoring import LOSSES, Scorer
-from tracenorm_torch.matrix.tune.subset import Subset, count_rows
+from tracenorm_torch.matrix.tune.subset import Subset, count_rows, has_very_many_classes
 from tracenorm_torch.matrix.tune.trials import Setting, Trial
 from tracenorm_torch.matrix.tune.watch import Watch
 from tracenorm_torch.models.low_rank import LowRankLinear
@@ -81,7 +81,9 @@ class Stage:
         self.shape, self.minimum = risk.shape, risk.minimum if "loss" in self.empty_scores else 0.0
         self.is_large: bool = not risk.is_cheap if like is None else like.is_large
         # With very many classes a screening chooses alone. It is cheap, and the fits after it take all the time.
-        self.is_decisive = like is not None and like.subset.has_very_many_classes and like.shape[1] > risk.shape[1]
+        self.is_decisive = (
+            like is not None and has_very_many_classes(like.subset.examples) and like.shape[1] > risk.shape[1]
+        )
         self.share = subset.share * count_rows(self.folds[0].training) / count_rows(subset.examples)  # of all rows
         self.full_rank = min(risk.shape[0], risk.shape[1] - risk.ignores_common_shift)
         self.max_rank = max_rank if max_rank is not None and max_rank < self.full_rank else None
@@ -161,7 +163,7 @@ class Stage:
         has_only_first_model = len(results.finished) == 1 and not self._is_final(*results.finished)
         if is_of_class_means(setting):
             effort = Effort.MEANS
-        elif self.subset.has_very_many_classes and has_only_first_model and not begun:
+        elif has_very_many_classes(self.subset.examples) and has_only_first_model and not begun:
             effort = Effort.FROM_MEANS
         unit = self.subset.width * min(fitter.data.ridge_unit() for fitter in fitters)
         ridge = float(f"{setting.ridge * unit:.2g}")

@@ -35,12 +35,6 @@ class Subset:
     share: float = 1.0  # of the data's training rows
     width: float = 1.0  # the share of the data's columns that are left
 
-    @property
-    def has_very_many_classes(self) -> bool:
-        """Whether even one trial on them all costs more than a whole search on a large part of them."""
-        examples = self.examples
-        return examples.outputs > VERY_MANY and has_plain_labels(examples.loss, examples.targets)
-
     def fewer_rows(self, seed: int) -> Self | None:
         """A bounded number, or None if there are not many more than that."""
         examples, most = self.examples, max(_MOST_ROWS, _ROWS_AN_OUTPUT * self.examples.outputs)
@@ -65,7 +59,7 @@ class Subset:
         count = _PART_OUTPUTS // (2 if matrix.processes.any(matrix.row_cost > NARROW) else 1)  # such rows cost more
         if examples.classes is not None:
             count = max(count, _PART_ROWS * outputs // count_rows(examples))
-        if self.has_very_many_classes:
+        if has_very_many_classes(examples):
             count = max(count, min(outputs // _LARGE_PART, _MOST_PART_OUTPUTS))
         order = np.random.default_rng(seed).permutation(outputs)
         chosen = torch.from_numpy(np.sort(order[: min(count, outputs // _LEAST_SAVING)]))
@@ -80,6 +74,11 @@ class Subset:
 
     def _at(self, examples: Examples, rows: Tensor) -> Self:
         return replace(self, examples=examples, masks=[mask[rows] for mask in self.masks], groups=self.groups[rows])
+
+
+def has_very_many_classes(examples: Examples) -> bool:
+    """Whether even one trial on them all costs more than a whole search on a large part of them."""
+    return examples.outputs > VERY_MANY and has_plain_labels(examples.loss, examples.targets)
 
 
 def count_rows(examples: Examples, mask: Tensor | bool = True) -> int:
