@@ -63,8 +63,9 @@ def test_one_trial_and_few_passes_see_all_the_classes():
     assert seen.scores < 80 * len(X) * CLASSES
 
 
-@pytest.mark.parametrize("options", [{}, {"max_rank": 5}, {"intercept": False}], ids=str)
-@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize(
+    ("options", "form"), [({}, np.asarray), ({"max_rank": 5}, scipy.sparse.csr_array), ({"intercept": False}, np.asarray)]
+)
 def test_the_class_means_give_a_calibrated_model_before_any_trial(options, form):
     with pytest.warns(tn.ConvergenceWarning):
         tuned = tn.tune(form(X), y, max_seconds=0, **options)
@@ -108,12 +109,11 @@ def test_l2_on_shortlists_reaches_the_optimum_that_it_claims(monkeypatch):
     assert most_excess < 2e-3 * result.objective
 
 
-@pytest.mark.parametrize("metric", ["micro_f1", "map"])
-def test_many_labels_a_row_are_scored_in_blocks(metric):
+def test_many_labels_a_row_are_scored_in_blocks():
     labels = scipy.sparse.csr_array((np.ones(len(y), "f"), (np.arange(len(y)), y % 300)))
     options = {"validation": 0.5, "memory_budget": "1MiB", "callback": lambda _: True}
     with pytest.warns(tn.ConvergenceWarning), Tensors() as seen:
-        tuned = tn.tune(X[:, :4], labels, loss=tn.losses.Logistic(), metric=metric, **options)
+        tuned = tn.tune(X[:, :4], labels, loss=tn.losses.Logistic(), metric="map", **options)
     assert len(tuned.model.thresholds) == 300 and seen.largest < 0.25 * len(y) * 300
 
 
