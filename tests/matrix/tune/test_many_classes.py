@@ -64,7 +64,8 @@ def test_one_trial_and_few_passes_see_all_the_classes():
 
 
 @pytest.mark.parametrize(
-    ("options", "form"), [({}, np.asarray), ({"max_rank": 5}, scipy.sparse.csr_array), ({"intercept": False}, np.asarray)]
+    ("options", "form"),
+    [({}, np.asarray), ({"max_rank": 5}, scipy.sparse.csr_array), ({"intercept": False}, np.asarray)],
 )
 def test_the_class_means_give_a_calibrated_model_before_any_trial(options, form):
     with pytest.warns(tn.ConvergenceWarning):
