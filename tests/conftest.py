@@ -52,3 +52,14 @@ def gpu():
 
     with count_traffic() if torch.cuda.is_available() else pretend_cuda() as counters:
         yield counters
+
+
+@pytest.fixture
+def reloaded(tmp_path):
+    import tracenorm_torch as tn
+
+    def save_and_load(model):
+        model.save(tmp_path / "model")
+        return tn.load(tmp_path / "model")
+
+    return save_and_load

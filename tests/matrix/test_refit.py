@@ -24,15 +24,6 @@ class LogCosh(tn.losses.Loss):
         return (scores - targets).cosh().log()
 
 
-@pytest.fixture
-def reloaded(tmp_path):
-    def through_a_file(model):
-        model.save(tmp_path / "model")
-        return tn.load(tmp_path / "model")
-
-    return through_a_file
-
-
 @pytest.fixture(scope="module")
 def tuned():
     return tn.tune(X[OLD], y[OLD], validation=0.3, class_weight={0: 2.0}).model

@@ -21,15 +21,6 @@ def certified(kind):
     return model
 
 
-@pytest.fixture
-def reloaded(tmp_path):
-    def save_and_load(model):
-        model.save(tmp_path / "model")
-        return tn.load(tmp_path / "model")
-
-    return save_and_load
-
-
 @pytest.fixture(params=[tn.LowRankLinear, tn.LinearModel])
 def model(request):
     return certified(request.param)
