@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from tracenorm_torch.labels import encode_label_lists
 from tracenorm_torch.matrix.data.frames import encode_data
 from tracenorm_torch.runtime.collectives import processes_of
 
@@ -11,8 +12,8 @@ LABELS = pd.Series([["a"], ["a", "b"], ["b"], [], ["c"], []])
 
 def encode_share(group):
     own = slice(2 * group.rank(), 2 * group.rank() + 2)
-    X, y, _ = encode_data(FRAME[own], LABELS[own], None, processes_of(group))
-    return X.tolist(), y.toarray().tolist()
+    X, _ = encode_data(FRAME[own], LABELS[own], None, processes_of(group))
+    return X.tolist(), encode_label_lists(LABELS[own], processes=processes_of(group)).toarray().tolist()
 
 
 def test_gaps_and_labels_come_from_all_rows(processes):

@@ -1,17 +1,16 @@
-"""Tables, text and lists of labels, as `tune` takes them beside matrices."""
+"""Tables and text, as `tune` takes them beside matrices."""
 
 import warnings
 from typing import Any
 
-from tracenorm_torch.labels import encode_label_lists
 from tracenorm_torch.linalg.frames import is_frame, is_frame_of_features, is_tabular, recorded_inputs
 from tracenorm_torch.runtime.collectives import Processes
 
 _PLAIN_ROWS = 1000
 
 
-def encode_data(X: Any, y: Any, validation: Any, processes: Processes) -> tuple[Any, Any, Any]:
-    """X, y and any validation set as matrices. X carries its encoder, and so will a model that is fitted to it."""
+def encode_data(X: Any, y: Any, validation: Any, processes: Processes) -> tuple[Any, Any]:
+    """X and any validation X as matrices. X carries its encoder, and so will a model that is fitted to it."""
     encoder = recorded_inputs(X).get("encoder")
     if is_tabular(X) and not is_frame_of_features(X):
         from tracenorm_torch.features.tables.encoder import TableEncoder
@@ -19,12 +18,9 @@ def encode_data(X: Any, y: Any, validation: Any, processes: Processes) -> tuple[
         X = _without_labels(X, y, processes)
         encoder = TableEncoder.fit(X if processes.size == 1 else _shared_rows(X, processes))
         X = encoder.encode(X)
-    y = encode_label_lists(y, processes=processes)
-    if isinstance(validation, tuple | list) and len(validation) > 1:
-        held, labels, *weights = validation
-        held = encoder.encode(held) if encoder is not None and is_tabular(held) else held
-        validation = held, encode_label_lists(labels, recorded_inputs(y).get("label_names"), processes), *weights
-    return X, y, validation
+    if encoder is not None and isinstance(validation, tuple | list) and validation and is_tabular(validation[0]):
+        validation = encoder.encode(validation[0]), *validation[1:]
+    return X, validation
 
 
 def _without_labels(X: Any, y: Any, processes: Processes) -> Any:

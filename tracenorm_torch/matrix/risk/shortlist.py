@@ -47,7 +47,7 @@ FINE = Sampling(fineness=256, random_entries=4)  # at a quarter of this fineness
 NEAR = Sampling(fineness=80, random_entries=4)  # enough while it is the subspace that limits a step's gain
 FAR = Sampling(fineness=32, random_entries=24)
 
-
+NEAR_GAIN = 0.2  # of the objective: a point is near the minimum if the preconditioner expects to gain less
 TRUSTED = 0.35  # of the gain that a model forecast: with less, the true risk takes over
 
 

@@ -93,14 +93,15 @@ def _after_rough_start(
     is_far = (state.report.estimated_gap or 0.0) > _ROUGH_GAP and not risk.is_cheap
     if not is_far or risk.processes.any(not has_low_precision(risk.dtype, risk.device)) or risk.is_wide_and_sparse:
         return start
-    current, (value,) = start, risk.processes.read(start.value)
+    (before,) = risk.processes.read(start.value)
+
+    def is_done(_: object, gains: list[float]) -> bool:
+        return gains[-1] < _ROUGH_GAIN * abs(before - sum(gains)) or goal.expired()
+
     with reduced_precision(False, in_bfloat16=True):
-        for current, gain in objective.descend(start, inverse, _ITERATIONS, MEMORY):  # noqa: B007
-            value -= gain
-            if gain < _ROUGH_GAIN * abs(value) or goal.expired():
-                break
-    reached = objective.evaluate(current.position)
-    before, after = risk.processes.read(start.value, reached.value)
+        end, _ = objective.descend(objective.evaluate, start, inverse, _ITERATIONS, MEMORY, is_done)
+    reached = objective.evaluate(end.position)
+    (after,) = risk.processes.read(reached.value)
     return reached if after < before else start
 
 

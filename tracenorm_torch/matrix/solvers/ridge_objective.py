@@ -1,7 +1,7 @@
 """The objective of a ridge alone, and L-BFGS on it: on the true risk, or on shortlists of many classes."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -12,7 +12,7 @@ from tracenorm_torch.linalg.lbfgs import ValueAndGradient, descend
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
-from tracenorm_torch.matrix.risk.shortlist import FAR, FINE, TRUSTED, Shortlists, dense_shortlist_room
+from tracenorm_torch.matrix.risk.shortlist import FAR, FINE, NEAR_GAIN, TRUSTED, Shortlists, dense_shortlist_room
 from tracenorm_torch.matrix.solvers.dense_preconditioner import DensePreconditioner, remove_common_shift
 from tracenorm_torch.matrix.solvers.row_covariance import RowCovariance
 from tracenorm_torch.matrix.sparse_targets import as_codes
@@ -20,7 +20,6 @@ from tracenorm_torch.runtime.kernels import sum_of_squares
 from tracenorm_torch.runtime.memory import MIB
 
 _MOST_COPIED = 256 * MIB  # of X, for the shortlists
-_NEAR = 0.2  # of the objective: a point is near the minimum if the preconditioner expects to gain less
 _ON_EVERY_LIST = 8  # classes that are about to move furthest
 _GOOD = 0.8  # of the gain that a model forecast: with less, a second pass over the scores is worth its cost
 
@@ -51,20 +50,26 @@ class RidgeObjective:
     ) -> DensePreconditioner:
         return DensePreconditioner(self.risk, self.ridge, *self.unpack(position), covariance, wants_hard_rows)
 
-    def descend(
-        self, current: ValueAndGradient, inverse: DensePreconditioner, steps: int, memory: int
-    ) -> Iterator[tuple[ValueAndGradient, float]]:
-        memory = max(2, min(memory, self.risk.budget // (8 * current.position.nbytes)))
-        return descend(current, self.evaluate, partial(self._precondition, inverse), steps, self.risk.processes, memory)
-
     def minimise(
         self, start: ValueAndGradient, inverse: DensePreconditioner, steps: int, memory: int, is_done: IsDone
     ) -> Descent:
         """L-BFGS until it `is_done`, on shortlists where they pay, and else on the true risk."""
-        if (descent := self._on_shortlists(start, inverse, steps, memory, is_done)) is not None:
-            return descent
-        end, gains = start, list[float]()
-        for end, gain in self.descend(start, inverse, steps, memory):
+        arguments = start, inverse, steps, memory, is_done
+        return self._on_shortlists(*arguments) or self.descend(self.evaluate, *arguments)
+
+    def descend(
+        self,
+        function: Callable[[Tensor], ValueAndGradient],
+        start: ValueAndGradient,
+        inverse: DensePreconditioner,
+        steps: int,
+        memory: int,
+        is_done: IsDone,
+    ) -> Descent:
+        """L-BFGS on the objective or a model of it, with as much of `memory` as the budget allows."""
+        memory = max(2, min(memory, self.risk.budget // (8 * start.position.nbytes)))
+        end, gains, precondition = start, list[float](), partial(self._precondition, inverse)
+        for end, gain in descend(start, function, precondition, steps, self.risk.processes, memory):
             gains.append(gain)
             if is_done(end, gains):
                 break
@@ -76,11 +81,10 @@ class RidgeObjective:
         """Where L-BFGS on a cheap model leads, and its gains there, if the true objective agrees that it is better."""
         if (rows := self._rows) is None:
             return None
-        risk, precondition = self.risk, partial(self._precondition, inverse)
-        weights, bias = self.unpack(start.position)
-        step = precondition(start.gradient)
+        risk, (weights, bias) = self.risk, self.unpack(start.position)
+        step = self._precondition(inverse, start.gradient)
         before, decrement, spread = risk.processes.read(start.value, start.gradient @ step / 2, inverse.diagonal.sum())
-        sampling = FINE if decrement <= _NEAR * abs(before) else FAR
+        sampling = FINE if decrement <= NEAR_GAIN * abs(before) else FAR
         restless = risk.processes.agree(self.unpack(step)[0].norm(dim=0).topk(_ON_EVERY_LIST).indices)
         scores, room = risk.scores(Point(weights, weights.T, bias, rows)), dense_shortlist_room(*risk.shape)
         codes = as_codes(risk.targets)
@@ -88,11 +92,7 @@ class RidgeObjective:
         if risk.processes.any(lists is None) or lists is None:
             return None
 
-        gains, end = list[float](), start
-        for end, gain in descend(start, self._model(lists, rows, start), precondition, steps, risk.processes, memory):
-            gains.append(gain)
-            if is_done(end, gains):
-                break
+        end, gains = self.descend(self._model(lists, rows, start), start, inverse, steps, memory, is_done)
         if not gains:
             return None
         reached = self.evaluate(end.position)

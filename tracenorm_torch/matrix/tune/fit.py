@@ -95,7 +95,7 @@ def tune(
     """
     given, processes = FitOptions.given_in(locals()), processes_of(process_group, device, X)
     with processes.failing_together():
-        X, y, validation = encode_data(X, y, validation, processes)
+        X, validation = encode_data(X, y, validation, processes)
         options, selection = tuning_options(given | {"processes": processes}, validation, folds, metric, groups)
     processes.check_same({"metric": metric, "max_rank": max_rank, "seed": seed})
     with processes.failing_together(), solving(), options.controls().time_limit():

@@ -22,7 +22,7 @@ from tracenorm_torch.matrix.tune.checkpoint import TuneCheckpoint
 from tracenorm_torch.matrix.tune.refit import Refit, growth_of_scores
 from tracenorm_torch.matrix.tune.scoring import METRICS, kind_of_targets
 from tracenorm_torch.matrix.tune.search import search, usual_setting
-from tracenorm_torch.matrix.tune.stage import Scored, Stage, Stopped, is_of_class_means
+from tracenorm_torch.matrix.tune.stage import Scored, Stage, Stopped
 from tracenorm_torch.matrix.tune.subset import Subset, count_rows
 from tracenorm_torch.matrix.tune.trials import Trial, TuneResult
 from tracenorm_torch.matrix.tune.vocabulary import has_own_vocabulary
@@ -140,7 +140,7 @@ class Tuning:
             file.write(self.stages)
 
         self.watch.phase(1.0, steps=4)
-        is_stopped = status in (Status.INTERRUPTED, Status.CALLBACK) or is_of_class_means(setting)
+        is_stopped = status in (Status.INTERRUPTED, Status.CALLBACK) or setting.is_of_means
         refit = Refit(self.data, self.options, self.watch, status, is_stopped, None if file is None else keep)
         best = refit.run(setting, start)
         if chosen is not None:
@@ -176,7 +176,7 @@ class Tuning:
         elif status != "complete":
             effect = "the settings are usual ones" if chosen is None else "a longer one may do better"
             notes.append(f"the search was cut short, so {effect}: {Status(status).explanation}")
-        if chosen is not None and is_of_class_means(chosen.setting):
+        if chosen is not None and chosen.setting.is_of_means:
             notes.append("the model is the first one, from the class means alone")
         if "projection" in best.model.settings:
             notes.append("the rank is at its limit, so the gap is that of L2 on X @ settings['projection']")
@@ -215,4 +215,4 @@ def _listed(stage: Stage | None, chosen: Scored | None) -> list[Trial]:
         return []
     unfinished = stage.results.unfinished
     fits = [*stage.results.finished.values(), *([unfinished] if unfinished and unfinished is chosen else [])]
-    return [fit.trial for fit in fits if fit is chosen or not is_of_class_means(fit.setting)]
+    return [fit.trial for fit in fits if fit is chosen or not fit.setting.is_of_means]

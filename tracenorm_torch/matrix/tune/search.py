@@ -10,7 +10,7 @@ from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.data.feature_map import has_dominant_columns
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.risk.examples import NARROW
-from tracenorm_torch.matrix.tune.stage import CLASS_MEANS, OutOfTime, Stage
+from tracenorm_torch.matrix.tune.stage import OutOfTime, Stage
 from tracenorm_torch.matrix.tune.subset import has_very_many_classes
 from tracenorm_torch.matrix.tune.trials import Setting
 
@@ -33,7 +33,7 @@ def search(screening: Stage | None, trials: Stage, all_rows: Stage | None, may_w
         standardize = may_whiten and trials.plain.risk.processes.agree(has_dominant_columns(moments))
         first = _FIRST_MODEL._replace(max_rank=rank if rank < trials.full_rank else None)
         if has_very_many_classes(trials.subset.examples):
-            first = CLASS_MEANS._replace(max_rank=trials.max_rank)
+            first = _FIRST_MODEL._replace(max_rank=trials.max_rank, is_of_means=True)
         trials.cost(first._replace(standardize=standardize, whiten=float(may_whiten)))
     if screening is None:
         _explore(trials, is_uneven, whitening)

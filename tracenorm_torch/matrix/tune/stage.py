@@ -27,13 +27,6 @@ _COST_OF_FULL_RANK = 0.08  # with very many classes, where factors of that rank 
 _LOSS_BESIDE_METRIC = 0.1  # a metric that counts rows is flat in places, and the loss shows the way there
 _LEAST_GAIN = 0.01  # of the empty model's loss: smaller gains over it are noise
 
-# The first model of very many classes, in closed form. No walk meets this lam, which only names a problem for its gap.
-CLASS_MEANS = Setting(ridge=10.0, lam_ratio=0.005)
-
-
-def is_of_class_means(setting: Setting) -> bool:
-    return setting.lam_ratio == CLASS_MEANS.lam_ratio
-
 
 class Stopped(Exception):
     """Time, a signal or the callback ended the search. The argument is the status."""
@@ -130,7 +123,7 @@ class Stage:
         del self.subset, self.folds, self.scorer, self.plain
 
     def _is_final(self, setting: Setting) -> bool:
-        return setting.max_rank in (None, self.max_rank) and not is_of_class_means(setting)
+        return setting.max_rank in (None, self.max_rank) and not setting.is_of_means
 
     def _cost_of(self, setting: Setting, trial: Trial, hits: float) -> float:
         name, metric, empty = next(iter(trial.scores)), self.metric, self.empty_scores
@@ -161,7 +154,7 @@ class Stage:
             if 0 < nearest.lam_ratio < setting.lam_ratio and nearest._replace(lam_ratio=setting.lam_ratio) == setting:
                 effort = Effort.SHRINKING
         has_only_first_model = len(results.finished) == 1 and not self._is_final(*results.finished)
-        if is_of_class_means(setting):
+        if setting.is_of_means:
             effort = Effort.MEANS
         elif has_very_many_classes(self.subset.examples) and has_only_first_model and not begun:
             effort = Effort.FROM_MEANS

@@ -8,7 +8,7 @@ from tracenorm_torch.driver.solver import Goal
 from tracenorm_torch.linalg.operators.low_precision import has_low_precision
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, Risk, evaluation_cost
-from tracenorm_torch.matrix.risk.shortlist import TRUSTED
+from tracenorm_torch.matrix.risk.shortlist import NEAR_GAIN, TRUSTED
 from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.factors import FactoredMerit
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
@@ -30,7 +30,6 @@ class _StoppingRule(NamedTuple):
 
 _LEAST_ITERATIONS = (8, 40)  # the range of the count that balances the correction's cost against the rest of a step
 _FAR_GAP = 0.2  # above it the subspace is still poor, and about half as many iterations will do
-_NEAR = 0.2  # of the merit: a point is near the minimum if the preconditioner expects to gain less
 _SPARSE_ITERATIONS = (15, 22)  # while atoms are missing or the gap has almost closed, and in between
 _FEW_ATOMS_MISSING, _ALMOST = 0.1, 2.5  # as an estimated gap, and in units of tol
 # On a local model, whose iterations are cheap:
@@ -100,7 +99,7 @@ def follow_local_model(
     )
     before = merit.value(iterate)
     (decrement,) = risk.processes.read(first.gradient @ function.precondition(preconditioner, first.gradient) / 2)
-    is_near = decrement <= _NEAR * abs(before)
+    is_near = decrement <= NEAR_GAIN * abs(before)
     spread, centres = preconditioner.curvature.diagonal.sum(), preconditioner.embedded_centres
     if (model := risk.local_model(rows, point, found, spread, centres, is_near, may_round)) is None:
         return None, is_near
