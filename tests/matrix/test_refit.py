@@ -59,10 +59,17 @@ def test_paths_and_estimators_give_settings():
 
 def test_a_refit_to_new_rows_and_a_new_class_keeps_what_was_tuned(tuned, reloaded):
     again, cold = tn.fit(X, y, init=reloaded(tuned)), tn.fit(X, y, **tuned.settings)
-    assert again.objective == pytest.approx(cold.objective, rel=1.1e-3) and again.note is None
+    assert again.objective == pytest.approx(cold.objective, rel=1.1e-3)
+    assert again.note == "the model now also predicts 2"
     assert again.model.settings == tuned.settings and tuned.settings["class_weight"] == {0: 2.0}
     assert again.model.temperature == tuned.temperature != 1
     assert again.model.classes == list(range(6)) and 0.7 < again.model.accepts(X, 0.8).mean() < 0.95
+
+
+def test_a_refit_may_lack_a_class_that_had_a_weight():
+    first, rest = tn.fit(X, y, lam=0.05, class_weight={0: 2.0, 1: 3.0}), y != 0
+    again, cold = tn.fit(X[rest], y[rest], init=first), tn.fit(X[rest], y[rest], lam=0.05, class_weight={1: 3.0})
+    assert again.objective == pytest.approx(cold.objective, rel=1.1e-3) and "no example of 0" in again.note
 
 
 def test_a_keyword_replaces_its_setting_and_a_strength_or_penalty_states_a_new_problem(tuned):

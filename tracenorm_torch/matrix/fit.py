@@ -16,7 +16,8 @@ from tracenorm_torch.matrix.inheritance import (
     inherit_calibration,
     inherit_inputs,
     inherited_settings,
-    note_on_lost_classes,
+    note_on_classes,
+    with_class_weights,
     with_outputs_of,
 )
 from tracenorm_torch.matrix.options import FitOptions, checked_init, note_class_weight
@@ -128,7 +129,9 @@ def fit(
         options = FitOptions.of(inherited | given, processes=processes)
         X = X if init is None else features_for(init, X)
     with processes.failing_together(), solving(), options.controls().time_limit():
-        examples, chooses_scaling = options.examples(X, y, sample_weight), options.chooses_scaling()
+        kept_weights = None if "class_weight" in given else inherited.get("class_weight")
+        examples = (replace(options, class_weight=None) if kept_weights else options).examples(X, y, sample_weight)
+        examples, chooses_scaling = with_class_weights(examples, kept_weights), options.chooses_scaling()
         needs_all_columns = options.whiten or checkpoint is not None or options.projection is not None
         columns = UsedColumns.of(examples, keeps_all=bool(needs_all_columns) or not isinstance(options.norm, TraceNorm))
         examples, earlier = columns.restrict(examples), init and columns.narrow(init)
@@ -140,7 +143,7 @@ def fit(
         if inherited and init and earlier:
             inherit_calibration(result.model, earlier, examples)
             inherit_inputs(result.model, init)
-            result = _with_note(result, note_on_lost_classes(result.model, init))
+            result = _with_note(result, note_on_classes(result.model, init))
         columns.expand(result.model)
         return noting_standardization(result) if chooses_scaling else result
 

@@ -1,13 +1,13 @@
 """What a fit takes over from an earlier model: a start, and in a refit its settings and its calibration."""
 
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 
 from tracenorm_torch.checks import listed
-from tracenorm_torch.matrix.data.examples import Examples
+from tracenorm_torch.matrix.data.examples import ClassWeight, Examples, weigh_classes
 from tracenorm_torch.models.familiarity import familiarity
 from tracenorm_torch.models.low_rank import LowRankLinear, score_blocks
 from tracenorm_torch.models.settings import STRENGTHS
@@ -35,6 +35,13 @@ def inherited_settings(init: LowRankLinear | None, given: dict[str, Any]) -> dic
                 "or give a strength to state a new problem"
             )
     return init.settings
+
+
+def with_class_weights(examples: Examples, inherited: ClassWeight) -> Examples:
+    """Unlike weights that were given, these may name a class that the data no longer has."""
+    if isinstance(inherited, Mapping):
+        inherited = {label: inherited[label] for label in examples.classes or () if label in inherited}
+    return weigh_classes(examples, inherited) if inherited else examples
 
 
 def with_outputs_of(examples: Examples, init: LowRankLinear) -> LowRankLinear:
@@ -68,10 +75,12 @@ def inherit_inputs(model: LowRankLinear, init: LowRankLinear) -> None:
     model.encoder = model.encoder or init.encoder
 
 
-def note_on_lost_classes(model: LowRankLinear, init: LowRankLinear) -> str | None:
-    kept = set(_names(model) or ())
-    lost = [label for label in _names(init) or () if label not in kept]
-    return f"the data has no example of {listed(lost)}, so the model no longer predicts that" if lost else None
+def note_on_classes(model: LowRankLinear, init: LowRankLinear) -> str | None:
+    """Those that have gone, and those that have come, which may be misspelt."""
+    before, after = dict.fromkeys(_names(init) or ()), dict.fromkeys(_names(model) or ())
+    lost, new = [label for label in before if label not in after], [label for label in after if label not in before]
+    notes = [f"the data has no example of {listed(lost)}, so the model no longer predicts that"] if lost else []
+    return "; ".join(notes + ([f"the model now also predicts {listed(new)}"] if new and before else [])) or None
 
 
 def move_quantiles(model: LowRankLinear, quantiles: list[float], source: LowRankLinear, examples: Examples) -> float:

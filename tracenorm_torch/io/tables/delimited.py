@@ -85,7 +85,7 @@ def _worded_columns(header: Header, request: Request) -> set[int]:
     return found
 
 
-class _Feed(io.TextIOBase):
+class _Feed(io.RawIOBase):
     """Hands a file's rows to pandas, counts the separators, and refuses them once they take half of the free memory."""
 
     def __init__(self, path: Path, layout: Layout, request: Request) -> None:
@@ -97,9 +97,12 @@ class _Feed(io.TextIOBase):
         self.separators = self.size = self.bytes = 0
         return self
 
-    def read(self, size: int | None = -1) -> str:
-        text = next(filter(None, self.blocks), "")
-        codes = np.frombuffer(text.encode(), np.uint8)  # NumPy counts quicker than str does
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        text = next(filter(None, self.blocks), "").encode()
+        codes = np.frombuffer(text, np.uint8)  # NumPy counts quicker than bytes does
         self.bytes += len(codes)
         self.separators += int(np.count_nonzero(codes == ord(self.layout.dialect.sep)))
         self.size += max(len(text), 8 * self.layout.header.width * int(np.count_nonzero(codes == ord("\n"))))
