@@ -102,7 +102,7 @@ def test_a_refit_knows_numbered_classes_after_a_word_has_joined_them(tracenorm):
     TABLE.assign(label=y)[y < 4].to_csv("old.csv", index=False)
     TABLE.assign(label=np.where(y < 4, y.astype(str), "other")).to_csv("all.csv", index=False)
     tracenorm("train old.csv --lam 0.05 --class-weight 1=2 --out old")
-    assert tracenorm("train all.csv --init old --out new --json").json["note"] is None
+    assert tracenorm("train all.csv --init old --out new --json").json["note"] == "the model now also predicts 'other'"
     assert tn.load("new").settings["class_weight"] == {"1": 2}
 
 
