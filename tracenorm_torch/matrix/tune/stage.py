@@ -135,7 +135,9 @@ class Stage:
             errors = (score**2, 0.0, empty[metric] ** 2) if metric in LOSSES else (1 - score, -1 / self.scorer.rows, 1)
             cost = _log_odds(*errors) + _LOSS_BESIDE_METRIC * cost
         if trial.lam_ratio:
-            weakness = max(math.log2(_QUICK_LAM_RATIO / setting.lam_ratio), 0)
+            weakness = math.log2(_QUICK_LAM_RATIO / setting.lam_ratio)
+            if not self.is_decisive:  # else any lam may prove weak: all the classes leave more noise in the gradient
+                weakness = max(weakness, 0)
             halvings = math.log2(self.full_rank / max(trial.rank, 1))
             cost += _WORTH_OF_SPEED * self.is_large * weakness - _WORTH_OF_HALVING * halvings
             cost += _COST_OF_FULL_RANK * self.is_decisive * trial.rank / self.full_rank
