@@ -25,6 +25,7 @@ def pytest_collection():
 
 def pytest_collection_finish():
     gc.freeze()  # or every full collection of garbage walks all the libraries and all the tests
+    gc.set_threshold(700, 10, 1000)  # full collections would still walk what is imported or parsed later
     gc.enable()
 
 
@@ -38,7 +39,7 @@ def processes(tmp_path_factory):
     """Three processes that every test shares, so each test also shows that the one before left them fit for use."""
     from tests.workers import started
 
-    with started(3, tmp_path_factory.mktemp("ranks")) as processes:
+    with started(3, tmp_path_factory.mktemp("ranks"), is_piped=True) as processes:
         yield processes
 
 

@@ -10,6 +10,7 @@ import warnings
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import partial
 from multiprocessing.connection import wait
 
 import pytest
@@ -34,18 +35,26 @@ class Died:
 
 
 class Workers:
-    """`run(job, ...)` calls job(group, ...) on the last `size` processes, and `job` must be importable."""
+    """`run(job, ...)` calls job(group, ...) on the last `size` processes, and `job` must be importable.
 
-    def __init__(self, count, folder, cuda=False):
+    If `is_piped`, roll calls go through pipes, at a fraction of gloo's cost. All other exchanges still go through gloo.
+    """
+
+    def __init__(self, count, folder, cuda=False, is_piped=False):
         context = multiprocessing.get_context("forkserver")
         self.pipes, self.processes = [], []
         store = next(path for n in itertools.count() if not (path := folder / f"store{n}").exists())
+        peers = [{} for _ in range(count)]
+        for one, other in itertools.combinations(range(count), 2) if is_piped else ():
+            peers[one][other], peers[other][one] = context.Pipe()
         for rank in range(count):
             ours, theirs = context.Pipe()
             self.pipes.append(ours)
-            self.processes.append(context.Process(target=_serve, args=(rank, count, store, cuda, theirs), daemon=True))
+            args = rank, count, store, cuda, theirs, peers[rank]
+            self.processes.append(context.Process(target=_serve, args=args, daemon=True))
             self.processes[-1].start()
-            theirs.close()
+            for end in (theirs, *peers[rank].values()):
+                end.close()
 
     def outcomes(self, job, *args, size=None, **options):
         """For each process, what the job returned, or Raised, or Died."""
@@ -78,16 +87,28 @@ class Workers:
 
 
 @contextmanager
-def started(count, folder, cuda=False):
-    processes = Workers(count, folder, cuda)
+def started(count, folder, cuda=False, is_piped=False):
+    processes = Workers(count, folder, cuda, is_piped)
     try:
         yield processes
     finally:
         processes.close()
 
 
-def _serve(rank, count, store, cuda, pipe):
+def _gather_by_pipes(peers, parts, sent, group):
+    """`dist.all_gather` of a few bytes. All send before they receive, so a pipe must hold the whole message."""
+    assert sent.dtype == torch.uint8 and len(sent) <= 4096
+    ends, message = [peers.get(rank) for rank in dist.get_process_group_ranks(group)], sent.numpy().tobytes()
+    for end in filter(None, ends):
+        end.send_bytes(message)
+    for part, end in zip(parts, ends, strict=True):
+        memoryview(part.numpy())[:] = end.recv_bytes() if end else message
+
+
+def _serve(rank, count, store, cuda, pipe, peers):
     gc.freeze()
+    if peers:
+        dist.all_gather = partial(_gather_by_pipes, peers)
     with suppress(AttributeError, OSError):  # else gloo's thread interrupts the holder of a lock, and spins on it
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     warnings.simplefilter("error")
