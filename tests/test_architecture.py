@@ -3,10 +3,9 @@
 import ast
 import graphlib
 from collections import Counter, defaultdict
-from functools import cache
-from pathlib import Path
 
-PACKAGE = Path(__file__).parents[1] / "tracenorm_torch"
+from tests.syntax import PACKAGE, sources
+
 LAYERS = [
     {"__init__", "__main__", "cli"},
     {"sklearn", "nn", "optim", "plot"},
@@ -23,13 +22,6 @@ LAYERS = [
 ]
 WINGS = {"matrix", "vector", "robust"}
 MOST_FILES_A_FOLDER = 16
-
-
-@cache
-def sources():
-    """The nodes of each source file, at any depth, by its path in the package."""
-    files = sorted(PACKAGE.rglob("*.py"))
-    return {file.relative_to(PACKAGE): list(ast.walk(ast.parse(file.read_text("utf-8")))) for file in files}
 
 
 def imports():

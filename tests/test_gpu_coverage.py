@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import functools
 import json
 import os
 import runpy
@@ -35,6 +36,7 @@ def words_in(node):
     return {getattr(part, "id", None) or getattr(part, "attr", None) for part in ast.walk(node)} - {None}
 
 
+@functools.cache
 def definitions_in(path):
     """A file's functions and constants, and those of the test helpers that it imports from."""
     defined = {}
@@ -52,7 +54,7 @@ def definitions_in(path):
 def budgeted():
     """The names that are used by tests that read both counters, and by the helpers and constants that they name."""
     found = set()
-    for path in TESTS.rglob("test_*.py"):
+    for path in (path for path in TESTS.rglob("test_*.py") if b"upload_bytes" in path.read_bytes()):
         defined = definitions_in(path)
         for words in (words_in(node) for name, node in defined.items() if name.startswith("test_")):
             if {"gpu", "syncs", "upload_bytes"} <= words:

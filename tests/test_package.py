@@ -15,6 +15,7 @@ import pytest
 import torch
 
 import tracenorm_torch as tn
+from tests.syntax import sources
 
 ROOT = Path(__file__).parents[1]
 HEAVY = {
@@ -47,8 +48,8 @@ def test_every_library_imported_is_declared_with_a_lower_bound():
     requirements = project["dependencies"] + [requirement for extra in extras for requirement in extra]
     declared = {re.match(r"([\w-]+)>=\d", requirement)[1] for requirement in requirements}
     modules = set()
-    for file in (ROOT / "tracenorm_torch").rglob("*.py"):
-        for node in ast.walk(ast.parse(file.read_bytes())):
+    for nodes in sources().values():
+        for node in nodes:
             if isinstance(node, ast.Import | ast.ImportFrom):
                 modules.add((getattr(node, "module", None) or node.names[0].name).partition(".")[0])
     outside, owners = modules - sys.stdlib_module_names - {"tracenorm_torch"}, packages_distributions()
@@ -58,11 +59,11 @@ def test_every_library_imported_is_declared_with_a_lower_bound():
 def test_no_function_changes_the_warning_filters():
     """They are the process's, so even a `catch_warnings` block is unsafe beside other threads."""
     found = set()
-    for file in (ROOT / "tracenorm_torch").rglob("*.py"):
-        functions = [node for node in ast.walk(ast.parse(file.read_bytes())) if isinstance(node, ast.FunctionDef)]
+    for file, nodes in sources().items():
+        functions = [node for node in nodes if isinstance(node, ast.FunctionDef)]
         names = {getattr(node, "attr", None) for function in functions for node in ast.walk(function)}
         if names & {"catch_warnings", "simplefilter", "filterwarnings"}:
-            found.add(file.relative_to(ROOT / "tracenorm_torch").as_posix())
+            found.add(file.as_posix())
     assert not found
 
 
