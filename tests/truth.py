@@ -58,11 +58,13 @@ def proven_bound(model, X, y, lam):
     """A lower bound on the penalised multinomial optimum with an intercept, from a full SVD."""
     X, y = torch.as_tensor(X).cpu().double(), torch.as_tensor(y).cpu()
     probabilities, labels = scores(model, X).softmax(1), F.one_hot(y).double()
+    sizes, odds = labels.sum(0), torch.ones_like(labels[0])
     for _ in range(10_000):  # the best intercept gives each class its share
-        ratio = labels.sum(0) / probabilities.sum(0)
+        ratio = sizes / (odds * ((probabilities @ odds).reciprocal() @ probabilities))
         if (ratio - 1).abs().max() < 1e-12:
             break
-        probabilities = F.normalize(probabilities * ratio, p=1, dim=1)
+        odds = odds * ratio
+    probabilities = F.normalize(probabilities * odds, p=1, dim=1)
     top = torch.linalg.matrix_norm((X - X.mean(0)).T @ (probabilities - labels) / len(y), 2)
     shrink = min(1.0, lam / float(top))
     return float(torch.special.entr(shrink * probabilities + (1 - shrink) * labels).sum(1).mean())

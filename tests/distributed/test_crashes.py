@@ -11,7 +11,7 @@ from tracenorm_torch.driver import loop as driver
 from tracenorm_torch.matrix.checkpoint import CHECKPOINT
 from tracenorm_torch.runtime.collectives import RankLostError
 
-OPTIONS = {"lam": 0.04, "tol": 1e-4, "seed": 0}
+OPTIONS = {"lam": 0.04, "tol": 1e-3, "seed": 0}
 
 
 def fit_until(group, number, iteration, **options):

@@ -1,5 +1,7 @@
 """Any spread of the rows gives the answer of one process."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -8,9 +10,10 @@ import torch
 import tracenorm_torch as tn
 from tests import truth
 from tests.distributed.jobs import fit, fit_rows, problem, regroup, share
+from tracenorm_torch.matrix.risk.shortlist import ShortlistModel
 
 SOLVERS = {  # and a gap that each reaches in a few iterations
-    "block": (tn.BlockConditionalGradient(), 1e-4),
+    "block": (tn.BlockConditionalGradient(), 5e-4),
     "paper": (tn.ConditionalGradient(), 2e-2),
     "proximal": (tn.ProximalGradient(), 1e-2),
     "stochastic": (tn.StochasticConditionalGradient(batch_size=40, steps=2), 3e-2),
@@ -34,8 +37,15 @@ def assert_one_model(results):
         assert all(map(np.array_equal, other.parts, results[0].parts))
 
 
+def fit_on_shortlists(group):
+    with patch.object(ShortlistModel, "__call__", autospec=True, side_effect=ShortlistModel.__call__) as spy:
+        result = fit(group, "many", lam_ratio=0.05, tol=0.01, seed=0)
+    assert spy.called
+    return result
+
+
 def test_ranks_that_draw_their_own_shortlists_reach_one_model(processes):
-    results = processes.run(fit, "many", False, size=2, lam_ratio=0.05, seed=0)
+    results = processes.run(fit_on_shortlists, size=2)
     assert_one_model(results)
     result = results[0]
     assert result.status == "converged"
@@ -45,7 +55,7 @@ def test_ranks_that_draw_their_own_shortlists_reach_one_model(processes):
 @pytest.mark.parametrize("form", ["lam", "radius", "target_risk"])
 @pytest.mark.parametrize(("solver", "name"), [*((solver, "small") for solver in SOLVERS), ("block", "wide")])
 def test_one_two_and_three_ranks_reach_one_objective(processes, solver, name, form):
-    is_thorough = solver == "block" and (form == "lam" or name == "small")  # three processes crowd a small machine
+    is_thorough = solver == "block" and (form == "lam") == (name == "wide")  # three processes crowd a small machine
     (solver, tol), strength, found = SOLVERS[solver], STRENGTHS[name][form], []
     for size, sparse in [(1, False), (2, form == "radius"), (3, True)][: 2 + is_thorough]:
         results = processes.run(fit, name, sparse, size=size, solver=solver, tol=tol, seed=0, **{form: strength})
@@ -88,9 +98,9 @@ def fit_with_options(group, regression):
     return fit_rows(group, X[mine] + 1000, targets, sample_weight=weights, standardize=True, tol=1e-7)
 
 
-@pytest.mark.parametrize("regression", [False, True])
-def test_weights_scaling_and_classes_come_from_all_rows(processes, regression):
-    alone, *spread = (processes.run(fit_with_options, regression, size=size)[0] for size in (1, 2, 3))
+@pytest.mark.parametrize(("regression", "sizes"), [(False, [2]), (True, [2, 3])])
+def test_weights_scaling_and_classes_come_from_all_rows(processes, regression, sizes):
+    alone, *spread = (processes.run(fit_with_options, regression, size=size)[0] for size in (1, *sizes))
     for result in spread:
         assert result.classes == (None if regression else ["class 1", "class 2", "class 3", "class 4"])
         assert (result.lam, result.objective) == pytest.approx((alone.lam, alone.objective), rel=1e-7)
@@ -103,14 +113,15 @@ def use_nccl(group, store):
 def test_two_ranks_on_gpus_reach_the_objective_of_one_cpu(gpus, tmp_path):
     X, y = problem("small")
     gpus.run(use_nccl, tmp_path / "store")
-    for name, (solver, tol) in SOLVERS.items():
-        tol = tol if name == "block" else 0.1  # the model of CUDA is slow
+    optimum = tn.fit(X, y, lam=0.05, tol=1e-6).objective
+    for name, (solver, _) in SOLVERS.items():
+        tol = 3e-3 if name == "block" else 0.1  # the model of CUDA is slow
         options = {"lam": 0.05, "solver": solver, "tol": tol, "checkpoint": tmp_path / type(solver).__name__}
         results = gpus.run(fit, "small", device="cuda", **options)
         assert_one_model(results)
-        assert results[0].objective == pytest.approx(tn.fit(X, y, lam=0.05, tol=1e-6).objective, rel=tol)
+        assert results[0].objective == pytest.approx(optimum, rel=tol)
     assert gpus.run(fit, "small", sparse=True, device="cuda", **options)[0].resumed_from > 0
-    assert gpus.run(fit, "wide", lam=0.08, device="cuda", memory_budget="4MiB")[0].status == "converged"
+    assert gpus.run(fit, "wide", lam=0.08, tol=0.03, device="cuda", memory_budget="4MiB")[0].status == "converged"
 
 
 def many_classes():

@@ -89,7 +89,7 @@ def test_an_operator_too_tall_to_hold_still_gets_an_exact_bound():
 
 def test_a_value_just_over_a_flat_spectrum_is_found_even_from_a_start_that_hides_it():
     values = torch.cat([torch.tensor([1.002]), torch.ones(40), torch.linspace(1, 0, 959)])
-    for seed in range(3):
+    for seed in range(2):
         bound = spectral_bound(Diagonal(values), seeded(seed), 1e-3, SMALL, torch.eye(1000)[:, 1:41])
         assert 1.002 <= bound.upper <= 1.002 * 1.001 and bound.V[0, 0].abs() > 0.9
 

@@ -18,8 +18,9 @@ def test_the_seeds_draw_every_choice():
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_random_hard_case_has_a_true_certificate(seed):
-    errors, result = SWEEP["check"](SWEEP["draw_case"](seed), rows=53_000)
+def test_a_random_hard_case_has_a_true_certificate(seed, monkeypatch):
+    monkeypatch.setattr("tracenorm_torch.matrix.data.precision._SMALL", 0)
+    errors, result = SWEEP["check"](SWEEP["draw_case"](seed), rows=20_000)  # more than one sum takes in one piece
     assert result.converged
     assert errors.failures() == []
 

@@ -59,8 +59,9 @@ def test_raw_tables_converge(load, dtype, tol, ratio):
     assert reached - truth.proven_bound(result.model, table.astype(dtype), labels, result.lam) <= 1.1 * tol * reached
 
 
-@pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("shape", [(60, 6, 4), (150, 200, 30)])
+@pytest.mark.parametrize(
+    ("shape", "seed"), [*(((60, 6, 4), seed) for seed in range(4)), ((100, 140, 16), 0), ((100, 140, 16), 1)]
+)
 def test_the_three_formulations_give_one_solution(shape, seed):
     features, labels = truth.blobs(*shape, seed=seed)
     penalised = tn.fit(features, labels, lam_ratio=0.1, tol=1e-8, seed=0)

@@ -134,8 +134,7 @@ class CrossEntropy(tn.losses.Loss):
 
 
 @pytest.mark.parametrize("lam", [1e-6, 1e-8])
-@pytest.mark.parametrize("kind", ["labels", "probabilities", "own loss"])
-def test_a_tiny_objective_on_separable_data_has_a_true_bound(kind, lam, no_free_float64):
+def test_a_tiny_objective_on_separable_data_has_a_true_bound(lam, no_free_float64):
     random, labels = np.random.default_rng(1), np.arange(300) % 6
     features = (3 * random.normal(size=(6, 20))[labels] + random.normal(size=(300, 20))).astype("f4")
     options = {"lam": lam, "penalty": tn.penalties.L2(), "seed": 0}
@@ -143,12 +142,12 @@ def test_a_tiny_objective_on_separable_data_has_a_true_bound(kind, lam, no_free_
     def objective(fit):
         return truth.risk(fit.model, features, labels) + lam / 2 * float(truth.dense_weights(fit.model).square().sum())
 
-    targets = np.eye(6, dtype="f4")[labels] if kind == "probabilities" else labels
-    loss = CrossEntropy() if kind == "own loss" else tn.losses.Multinomial()
-    found = tn.fit(features, targets, loss=loss, **options)
-    assert found.converged
-    assert found.objective == pytest.approx(objective(found), rel=1e-6)
-    assert found.lower_bound <= objective(tn.fit(features.astype("f8"), labels, tol=1e-6, **options))
+    best, built_in = objective(tn.fit(features.astype("f8"), labels, tol=1e-6, **options)), tn.losses.Multinomial()
+    for targets, loss in [(labels, built_in), (np.eye(6, dtype="f4")[labels], built_in), (labels, CrossEntropy())]:
+        found = tn.fit(features, targets, loss=loss, **options)
+        assert found.converged
+        assert found.objective == pytest.approx(objective(found), rel=1e-6)
+        assert found.lower_bound <= best
 
 
 def test_an_objective_that_float32_rounds_to_zero_is_found_in_float64(no_free_float64):

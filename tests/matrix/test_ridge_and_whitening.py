@@ -1,5 +1,6 @@
 """`ridge=`, `penalty=L2()`, `whiten=` and `class_weight=`, against cvxpy, scikit-learn and dense formulas."""
 
+import itertools
 import shutil
 from pathlib import Path
 
@@ -81,12 +82,11 @@ def test_every_loss_takes_a_ridge_and_both_solvers_agree(name):
 
 
 @pytest.mark.filterwarnings("ignore::tracenorm_torch.ConvergenceWarning")
-@pytest.mark.parametrize("budget", [None, "1500kB"], ids=["exact", "probabilistic"])
-def test_a_bound_holds_when_the_run_is_cut_short(budget):
+def test_a_bound_holds_when_the_run_is_cut_short():
     options = {"lam_ratio": 0.5, "ridge": 0.3, "seed": 0}
     best = tn.fit(WIDE_X, WIDE_Y, tol=1e-4, **options)
     reached = objective(best, WIDE_X, WIDE_Y, best.lam, 0.3)
-    for max_iter in (0, 1):
+    for budget, max_iter in itertools.product((None, "1500kB"), (0, 1)):
         short = tn.fit(WIDE_X, WIDE_Y, max_iter=max_iter, tol=1e-4, memory_budget=budget, **options)
         assert short.probabilistic == (budget is not None)
         assert 0 < short.lower_bound <= reached

@@ -45,7 +45,7 @@ def test_a_bad_projection_is_refused(options, message):
 
 
 def test_a_path_with_no_strengths_standardises_if_one_column_would_dominate():
-    X, y = nuisance(120)
+    X, y = nuisance(60, features=5, classes=3)
     X[:, 0] *= 1e4
     path, scaled = (tn.fit_path(X, y, validation=0.3, patience=1, standardize=choice) for choice in (None, True))
     assert "standardised" in path.best.note and path.best.objective == pytest.approx(scaled.best.objective, rel=1e-3)

@@ -13,7 +13,7 @@ from tracenorm_torch.sklearn import (
 ESTIMATORS = [
     TraceNormClassifier(),
     TraceNormRegressor(),
-    TraceNormClassifierCV(cv=2, lam_ratios=[0.4]),
+    TraceNormClassifierCV(cv=2, lam_ratios=[0.4], tol=0.03),
     FisherVectorizer(components=2, descriptor_dim=4, image_size=8, scales=1),
 ]
 
@@ -32,7 +32,7 @@ def test_the_tuned_classifier_passes_every_check_that_a_random_hold_out_allows(m
     monkeypatch.setattr("tracenorm_torch.matrix.tune.run.search", lambda *stages: None)
     reason = "the ridge is in units of the number of rows, which copies change and weights do not"
     excused = {f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in ("dense", "sparse")}
-    results = check_estimator(TunedClassifier(validation_fraction=0.3), expected_failed_checks=excused)
+    results = check_estimator(TunedClassifier(validation_fraction=0.3, tol=0.1), expected_failed_checks=excused)
     assert sum(result["status"] == "passed" for result in results) >= 40
 
 

@@ -96,7 +96,7 @@ def test_the_model_rounds_its_products_unless_that_is_forbidden(monkeypatch, pre
     calls, matmul = [], low_precision.NearProducts.matmul
     monkeypatch.setattr(low_precision, "has_fast_bfloat16", lambda device: True)
     monkeypatch.setattr(low_precision.NearProducts, "matmul", lambda *parts: calls.append(1) or matmul(*parts))
-    result = tn.fit(X, y, lam_ratio=0.1, seed=0, solver=tn.BlockConditionalGradient(precision=precision))
+    result = tn.fit(X, y, lam_ratio=0.1, tol=0.01, seed=0, solver=tn.BlockConditionalGradient(precision=precision))
     assert result.converged and bool(calls) == is_rounded
     assert result.lower_bound <= truth.proven_bound(result.model, X, y, result.lam) * (1 + 1e-6)
 

@@ -4,7 +4,7 @@ import scipy.sparse
 import torch
 import torch.nn.functional as F
 from scipy.optimize import minimize_scalar
-from sklearn.neighbors import NearestCentroid
+from scipy.spatial.distance import cdist
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import tracenorm_torch as tn
@@ -16,7 +16,7 @@ from tracenorm_torch.matrix.tune import subset
 from tracenorm_torch.runtime.collectives import ALONE
 from tracenorm_torch.selection.calibration import fit_temperature, match_accuracy
 
-CLASSES = 900
+CLASSES = 600
 
 
 def planted(each, seed):
@@ -27,12 +27,15 @@ def planted(each, seed):
 
 X, y = planted(5, seed=1)
 X_TEST, Y_TEST = planted(2, seed=2)
-NEAREST_MEAN = NearestCentroid().fit(X, y).score(X_TEST, Y_TEST)
+NEAREST_MEAN = (cdist(X_TEST, X.reshape(5, CLASSES, -1).mean(0)).argmin(1) == Y_TEST).mean()
 
 
 def take_them_for_very_many(patch):
     patch.setattr(subset, "VERY_MANY", 400)
-    patch.setattr(subset, "_PART_ROWS", 600)
+    patch.setattr(subset, "_PART_ROWS", 400)
+    patch.setattr(subset, "_PART_OUTPUTS", 160)
+    patch.setattr("tracenorm_torch.matrix.risk.examples._CHEAP_WORK", 2**24)
+    patch.setattr("tracenorm_torch.matrix.risk.shortlist._USUAL_ENTRIES", 21)
 
 
 @pytest.fixture(autouse=True)
@@ -55,7 +58,7 @@ class Tensors(TorchDispatchMode):
 
 def test_one_trial_and_few_passes_see_all_the_classes():
     with Tensors() as seen:
-        tuned = tn.tune(X, y, memory_budget="16MiB")
+        tuned = tn.tune(X, y, validation=0.2, memory_budget="7MiB")
     scores = tn.evaluate(tuned.model, X_TEST, Y_TEST)
     assert tuned.best.converged and tuned.trials == [tuned.chosen] and tuned.model.rank < 32
     assert scores["accuracy"] > NEAREST_MEAN + 0.05 and scores["ece"] < 0.06
@@ -78,14 +81,14 @@ def test_the_class_means_give_a_calibrated_model_before_any_trial(options, form)
 def test_no_pass_is_begun_that_would_outlast_the_limit(monkeypatch):
     monkeypatch.setattr(ExampleRisk, "pass_seconds", lambda risk, rank: 1e6 * (risk.shape[1] == CLASSES))
     with pytest.warns(tn.ConvergenceWarning), Tensors() as seen:
-        tuned = tn.tune(X, y, max_seconds=1000)
+        tuned = tn.tune(X, y, validation=0.2, max_seconds=1000)
     assert tuned.best.iterations == 0 and seen.scores < 10 * len(X) * CLASSES
     assert tuned.status == "max_seconds" and tuned.best.objective == tuned.best.gap == np.inf
     assert tn.evaluate(tuned.model, X_TEST, Y_TEST)["accuracy"] > NEAREST_MEAN
 
 
 def tune_share(group):
-    rows = slice(700) if torch.distributed.get_rank(group) == 0 else slice(700, 2700)
+    rows = slice(470) if torch.distributed.get_rank(group) == 0 else slice(470, 1800)
     with pytest.MonkeyPatch.context() as patch:
         take_them_for_very_many(patch)
         return tn.tune(X[rows], y[rows], process_group=group, validation=0.33)
@@ -112,7 +115,7 @@ def test_l2_on_shortlists_reaches_the_optimum_that_it_claims(monkeypatch):
 
 def test_many_labels_a_row_are_scored_in_blocks():
     labels = scipy.sparse.csr_array((np.ones(len(y), "f"), (np.arange(len(y)), y % 300)))
-    options = {"validation": 0.5, "memory_budget": "1MiB", "callback": lambda _: True}
+    options = {"validation": 0.5, "memory_budget": "700KiB", "callback": lambda _: True}
     with pytest.warns(tn.ConvergenceWarning), Tensors() as seen:
         tuned = tn.tune(X[:, :4], labels, loss=tn.losses.Logistic(), metric="map", **options)
     assert len(tuned.model.thresholds) == 300 and seen.largest < 0.25 * len(y) * 300

@@ -17,6 +17,11 @@ def unbroken():
     return tn.tune(X, y, **QUICK)
 
 
+@pytest.fixture(scope="module")
+def validated():
+    return tn.tune(X, y, validation=nuisance(60, seed=2))
+
+
 @pytest.fixture
 def ticks(monkeypatch):
     """A clock that moves a second with each iteration of L-BFGS, so that limits on time are exact."""
@@ -99,11 +104,11 @@ def test_a_checkpoint_refuses_another_validation_set_and_other_groups(tmp_path):
 
 
 @pytest.mark.parametrize("version", ["2", "2-search-2", "3"])
-def test_a_stored_checkpoint_leads_to_as_good_a_model_as_an_unbroken_run(version, tmp_path):
+def test_a_stored_checkpoint_leads_to_as_good_a_model_as_an_unbroken_run(version, validated, tmp_path):
     file = shutil.copy(Path(__file__).parents[2] / "formats" / f"tuning-checkpoint-{version}.safetensors", tmp_path)
-    resumed, unbroken = (tn.tune(X, y, validation=nuisance(60, seed=2), checkpoint=path) for path in (file, None))
+    resumed = tn.tune(X, y, validation=nuisance(60, seed=2), checkpoint=file)
     assert bool(resumed.resumed_trials) == (version == "3")
-    assert loss_of(resumed) == pytest.approx(loss_of(unbroken), rel=0.02)
+    assert loss_of(resumed) == pytest.approx(loss_of(validated), rel=0.02)
 
 
 def test_with_no_time_at_all_it_still_gives_a_model_and_says_so():

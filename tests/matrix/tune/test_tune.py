@@ -12,6 +12,7 @@ from sklearn.metrics import log_loss, r2_score
 import tracenorm_torch as tn
 from tests import truth
 from tests.matrix.tune.data import QUICK, TEST, X, clouds, nuisance, texts, y
+from tests.matrix.tune.on_processes import tune_share
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.tune import subset
 from tracenorm_torch.matrix.tune.rough import RoughFitter
@@ -20,6 +21,11 @@ from tracenorm_torch.matrix.tune.rough import RoughFitter
 @pytest.fixture(scope="module")
 def tuned():
     return tn.tune(X, y, **QUICK)
+
+
+@pytest.fixture(scope="module")
+def tuned_on_test_rows():
+    return tn.tune(X, y, validation=TEST)
 
 
 def accuracy(model, features, labels):
@@ -46,8 +52,8 @@ def test_the_table_marks_the_choice_and_plain_l2(tuned):
     assert "45 held-out rows" in lines[0]
 
 
-def test_the_temperature_is_the_best_on_the_held_out_rows_and_is_saved(tmp_path):
-    tuned = tn.tune(X, y, validation=TEST)
+def test_the_temperature_is_the_best_on_the_held_out_rows_and_is_saved(tuned_on_test_rows, tmp_path):
+    tuned = tuned_on_test_rows
     tuned.model.save(tmp_path / "model")
     model = tn.load(tmp_path / "model")
     scores = model(TEST[0]).detach()
@@ -117,8 +123,8 @@ def test_no_setting_is_tried_twice(tuned):
     assert len(set(settings)) == len(settings)
 
 
-def test_a_trial_scores_about_as_the_optimum_of_its_problem_does():
-    tuned = tn.tune(X, y, validation=TEST)
+def test_a_trial_scores_about_as_the_optimum_of_its_problem_does(tuned_on_test_rows):
+    tuned = tuned_on_test_rows
     for trial in (tuned.trials[0], tuned.chosen):
         penalty = {"lam_ratio": trial.lam_ratio, "ridge": trial.ridge}
         penalty = penalty if trial.lam_ratio else {"penalty": tn.penalties.L2(), "lam": trial.ridge}
@@ -221,11 +227,6 @@ def test_empty_columns_cost_nothing_and_change_nothing(monkeypatch):
     assert tuned.best.lower_bound <= tn.fit(narrow.toarray(), labels, tol=1e-4, **tuned.settings).objective
     assert again.lower_bound <= tuned.best.objective <= again.objective * 1.001
     assert accuracy(tuned.model, wide, labels) > 0.7
-
-
-def tune_share(group, features, labels):
-    rows = slice(40) if torch.distributed.get_rank(group) == 0 else slice(40, None)
-    return tn.tune(features[rows], labels[rows], process_group=group, groups=np.arange(len(labels))[rows] // 2, **QUICK)
 
 
 def test_processes_give_as_good_a_model_as_one_does(processes):
