@@ -12,13 +12,15 @@ from torch import Tensor
 from tracenorm_torch.runtime.memory import chunks, empty_matrix, needs_fresh_pages, rows_per_chunk
 from tracenorm_torch.runtime.tensor_cores import (
     is_in_bfloat16,
+    is_precision_reduced,
     reduced_precision,
     suits_tensor_cores,
     tensor_core_product,
 )
 from tracenorm_torch.runtime.tf32 import without_tf32
 
-_LEAST_ONEDNN_WORK = 2**23  # multiply-adds; below this, setting up oneDNN costs more than it saves
+_LEAST_CHOSEN_WORK = 2**19  # multiply-adds; a smaller product takes less time than choosing its kernel
+_LEAST_ONEDNN_WORK = 2**23  # below this, setting up oneDNN costs more than it saves
 _CACHE_SIZES = ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY")
 _CACHED_SHAPES = 128  # a step's products have fewer, and so do a usual network's layers
 _VECTOR_WIDTH = 8  # float32 entries in an AVX2 register
@@ -73,6 +75,8 @@ def product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
 
     In `reduced_precision` on a GPU it keeps only TF32's, and the result's rows may lie further apart than their length.
     """
+    if 0 < a.numel() * b.shape[1] < _LEAST_CHOSEN_WORK and not is_precision_reduced():
+        return a @ b if bias is None else torch.addmm(bias, a, b)
     if _suits_bfloat16(a, b):
         result, b = a.new_empty(len(a), b.shape[1], dtype=torch.float32), b.bfloat16()
         for rows in chunks(len(a), rows_per_chunk(2 * max(b.shape), a.device)):
