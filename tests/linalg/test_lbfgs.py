@@ -3,7 +3,8 @@
 import pytest
 import torch
 
-from tracenorm_torch.linalg.lbfgs import _InverseHessian
+from tracenorm_torch.linalg.lbfgs import ValueAndGradient, _InverseHessian, descend
+from tracenorm_torch.runtime.collectives import ALONE
 
 
 @pytest.mark.parametrize("memory", [1, 3, 20])
@@ -27,3 +28,13 @@ def test_the_step_is_that_of_dense_updates_by_the_latest_convex_pairs(memory):
                 dense = projection @ dense @ projection.T + s.outer(s) / (s @ y)
         gradient = draw(6)
         torch.testing.assert_close(inverse.descent(gradient, diagonal * gradient), -dense @ gradient)
+
+
+@pytest.mark.parametrize("power", [2, 4, 8])
+def test_a_step_that_overshoots_is_cut_to_the_least_of_a_power_law(power):
+    def evaluate(x):
+        return ValueAndGradient(x, (x**power / power - x).sum(), x ** (power - 1) - 1)
+
+    start = evaluate(torch.zeros(1, dtype=torch.float64))
+    reached, gain = next(descend(start, evaluate, lambda gradient: 10 * gradient, 1, ALONE))
+    assert float(reached.position) == pytest.approx(1) and gain == pytest.approx(1 - 1 / power)

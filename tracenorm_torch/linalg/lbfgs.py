@@ -102,10 +102,18 @@ def _search(
         if -slope * length > noise:
             if after <= before + 1e-4 * length * slope and math.isfinite(new_slope):
                 return trial, before - after
-            shorter = -slope * length / (2 * (after - before - slope * length))
+            shorter = _least_of_power_law(slope * length, new_slope * length, after - before)
         else:
             if after <= before + noise and new_slope <= -0.9 * slope:
                 return trial, -length * (slope + new_slope) / 2
             shorter = slope / (slope - new_slope) if new_slope > 0 else 0.1
         length *= min(max(shorter, 0.02), 0.6) if math.isfinite(shorter) else 0.02
     return None
+
+
+def _least_of_power_law(slope: float, new_slope: float, rise: float) -> float:
+    """Where slope · t + c · tᵖ is least, from the rise and the slope at t = 1. For a softmax p may be far above 2."""
+    excess = rise - slope
+    power = (new_slope - slope) / excess
+    power = power if 2 < power < math.inf else 2.0
+    return (-slope / (power * excess)) ** (1 / (power - 1))

@@ -7,6 +7,10 @@ import torch
 import tracenorm_torch as tn
 from tests import truth
 from tracenorm_torch.linalg.operators import low_precision as rough
+from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.matrix.data.training_set import TrainingSet
+from tracenorm_torch.matrix.options import FitOptions
+from tracenorm_torch.matrix.solvers.block.preconditioner import FactorPreconditioner
 
 X, y = truth.blobs(900, 700, 150, signal=0.4, dtype=torch.float32)
 
@@ -72,3 +76,14 @@ def test_on_a_gpu_a_step_syncs_and_uploads_little(form, gpu):
     assert gpu.syncs <= 100 * (result.iterations + 1)
     assert gpu.upload_bytes - uploaded <= X.nbytes / 2 * (result.iterations + 1)
     assert result.objective == pytest.approx(tn.fit(X, y, seed=0, **form).objective, rel=1e-3)
+
+
+def test_a_class_that_is_predicted_far_too_seldom_takes_a_bounded_step():
+    features, labels = truth.blobs(200, 6, 5)
+    risk = TrainingSet.prepare(FitOptions().examples(features, labels, None)).risk
+    left, right = 0.01 * torch.eye(6, 2, dtype=risk.dtype), 0.01 * torch.eye(5, 2, dtype=risk.dtype)
+    point = risk.point(Factored(left, right), right.new_tensor([0, 0, 0, 0, -8]))
+    in_bias = risk.evaluate(point).in_bias
+    inverse = FactorPreconditioner(risk, risk.given_rows, point, in_bias, lam=0.1, ridge=0.0)
+    step = -inverse.apply(0 * left, 0 * right, in_bias)[2]
+    assert 0.5 < step[-1] < 8  # Newton's would be about e⁸

@@ -190,8 +190,8 @@ class RoughFitter:
         rows, within = risk.given_rows, risk.within(risk.given_rows)
         function = FactoredMerit(risk, within, point, merit)
         with self._rounding(merit.form.ridge):
-            inverse = FactorPreconditioner(risk, self.covariance, point, merit.lam, merit.form.ridge)
             found = within(point.left, point.right, point.bias)
+            inverse = FactorPreconditioner(risk, self.covariance, point, found.in_bias, merit.lam, merit.form.ridge)
             is_rounded = is_in_bfloat16()  # dense products are then as quick as the sparse ones of a local model
         if (
             has_very_many_classes(self.data.examples)

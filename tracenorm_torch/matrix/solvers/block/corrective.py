@@ -60,9 +60,9 @@ def correct(
     with reduced_precision(last.monitor.uses_tf32):
         within = (risk.in_low_precision() if last.sketch.is_low_precision else risk).within(rows)
         function = FactoredMerit(risk, within, point, merit)
-        preconditioner = FactorPreconditioner(risk, covariance or rows, point, iterate.lam, problem.form.ridge)
+        found, penalties = within(point.left, point.right, point.bias), (iterate.lam, problem.form.ridge)
+        preconditioner = FactorPreconditioner(risk, covariance or rows, point, found.in_bias, *penalties)
         curvature = preconditioner.curvature
-        found = within(point.left, point.right, point.bias)
         first = function.value_and_gradient(function.start, found)
 
     may_round = allows_low_precision and float(preconditioner.inflation) <= MOST_INFLATION

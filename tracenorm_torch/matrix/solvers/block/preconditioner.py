@@ -95,13 +95,17 @@ class FactorPreconditioner:
 
     inverses: Tensor | None = None  # (k, r, r)
 
-    def __init__(self, risk: Risk, rows: RowMatrix | RowCovariance, point: Point, lam: float, ridge: float) -> None:
+    def __init__(
+        self, risk: Risk, rows: RowMatrix | RowCovariance, point: Point, in_bias: Tensor, lam: float, ridge: float
+    ) -> None:
         """From the rows that the left factor multiplies. If they are too wide to measure, from a model of them."""
         is_measured = isinstance(rows, RowMatrix)
         curvature = risk.curvature(point, rows if isinstance(rows, RowMatrix) else Dense(point.embedded))
         covariance = placed(curvature.covariance)
         along, singular_values = curvature.along_right.to(covariance), point.right.square().sum(0).to(covariance)
         self.curvature, self.diagonal, self.right = curvature, curvature.diagonal, point.right
+        if risk.ignores_common_shift:  # a Newton step would overshoot for a class that is predicted far too seldom
+            self.diagonal = torch.maximum(self.diagonal, -in_bias)
         like = self.diagonal
         self.centres, self.embedded_centres, embedded_covariance = None, curvature.centres, covariance  # (r, r)
         if isinstance(rows, RowMatrix):
