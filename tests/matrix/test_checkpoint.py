@@ -75,7 +75,7 @@ def test_other_data_or_settings_are_refused_by_name(stored, change, message):
 
 def test_small_changes_among_many_rows_are_told_from_rounding(tmp_path):
     many, labels = (part.numpy() for part in truth.blobs(200_000, 4, 3, dtype=torch.float32))
-    options = {"max_iter": 1, "checkpoint": tmp_path / "run"}
+    options = {"max_iter": 1, "penalty": tn.penalties.L2(), "tol": 0.1, "checkpoint": tmp_path / "run"}
     tn.fit(many, labels, **options)
     order = labels.argsort()
     assert tn.fit(np.nextafter(many, 9)[order], labels[order], **options).resumed_from == 1

@@ -97,14 +97,20 @@ def _descend(stage: Stage, setting: Setting, *axes: Axis) -> Setting:
 
 
 def _walk(stage: Stage, start: Setting, axis: Axis) -> Setting:
-    """For as long as the cost falls. Where trials are expensive, only a first step clearly uphill turns it round."""
+    """For as long as the cost falls.
+
+    Where trials are expensive, only a first step clearly uphill turns it round. Where they are cheap, the rows are few
+    and one step downhill may be noise, so it takes two to settle the direction.
+    """
+    best = start
     for move in axis:
-        setting = start
+        setting, first = start, move(start)
         while stage.is_better(move(setting), than=setting):
             setting = move(setting)
-        if setting != start or (stage.is_large and move(start) != start and not stage.is_better(start, move(start))):
-            return setting
-    return start
+        best = setting if setting != start and stage.is_better(setting, than=best) else best
+        if setting not in (start, first) or (stage.is_large and first != start and not stage.is_better(start, first)):
+            break
+    return best
 
 
 def usual_setting(data: TrainingSet, max_rank: int | None) -> Setting:
