@@ -391,7 +391,7 @@ class ExampleRisk(Risk):
             others = self.processes.sum(overlaps.total()).fill_diagonal_(0)
             return others.sum(1).diag() - others  # its rows sum to 0, and p − p² would lose a small curvature
 
-        is_coupled = self.has_plain_labels and 2 < self.shape[1] <= _FEW_CLASSES and not self.is_cheap
+        is_coupled = self.has_plain_labels and 2 < self.shape[1] <= _FEW_CLASSES
         hessian = softmax_hessian if is_coupled else hessian_diagonal
         bias, allowance = best_intercept(evaluate, hessian, point.bias, self.processes)
         return replace(point, bias=bias), allowance
