@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.lbfgs import ValueAndGradient, descend
-from tracenorm_torch.linalg.small import cholesky, on_host
+from tracenorm_torch.linalg.small import cholesky, placed
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.deadline import is_overdue
 
@@ -73,11 +73,11 @@ def best_intercept(
 
 def _newton_step(hessian: Tensor, inverse_diagonal: Tensor, processes: Processes) -> Callable[[Tensor], Tensor]:
     """The inverse of the Hessian with this diagonal instead, which is no smaller. It is damped, as it is singular."""
-    roots = on_host(inverse_diagonal).sqrt()
-    scaled = (on_host(hessian) * roots * roots[:, None]).fill_diagonal_(1 + _DAMPING)
+    roots = placed(inverse_diagonal).sqrt()
+    scaled = (placed(hessian + hessian.T) / 2 * roots * roots[:, None]).fill_diagonal_(1 + _DAMPING)
     factor = cholesky(scaled)
     inverse = inverse_diagonal.diag() if factor is None else torch.cholesky_inverse(factor) * roots * roots[:, None]
-    return processes.agree(inverse.cpu()).to(hessian).mv
+    return processes.agree(inverse).to(hessian).mv
 
 
 def invert_link(link: str | None, means: Tensor) -> Tensor:
