@@ -215,7 +215,10 @@ class RoughFitter:
         return reduced_precision(not risk.is_cheap, not risk.processes.any(not may_round))  # all must choose alike
 
     def _has_settled(self, before: float, gains: list[float]) -> bool:
-        return len(gains) > 2 and sum(gains[-2:]) <= _SETTLED * self._stake(before - sum(gains))
+        """A gain that rises shows that the one before was a poor step, and not the end."""
+        return (
+            len(gains) > 2 and gains[-1] <= gains[-2] and sum(gains[-2:]) <= _SETTLED * self._stake(before - sum(gains))
+        )
 
     def _stake(self, objective: float) -> float:
         """What is left of the objective, or what has been gained if that is less."""
