@@ -183,7 +183,10 @@ def test_the_benchmark_sizes_its_job_to_the_card(monkeypatch, gib):
         ("sys.exit(3)", 600, {"outcome": "crashed with exit code 3", "rank": 7}),
     ],
 )
-def test_a_part_of_the_benchmark_that_hangs_or_crashes_keeps_what_it_had_found(tmp_path, ending, seconds, expected):
+def test_a_part_of_the_benchmark_that_hangs_or_crashes_keeps_what_it_had_found(
+    monkeypatch, tmp_path, ending, seconds, expected
+):
+    monkeypatch.syspath_prepend(BENCHMARKS)
     script, own_report = runpy.run_path(str(BENCHMARKS / "gpu.py")), tmp_path / "fit.json"
     own_report.write_text(json.dumps({"fit": {"rank": 7}}))
     report = script["Report"](tmp_path / "report.json")
