@@ -1,6 +1,6 @@
 """From the words of a command line, and the config file that it names, to a command's settings."""
 
-from argparse import SUPPRESS, ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from argparse import SUPPRESS, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
@@ -9,11 +9,7 @@ from tracenorm_torch import __version__
 from tracenorm_torch.checks import suggestion
 from tracenorm_torch.cli.commands import COMMANDS
 from tracenorm_torch.cli.config import read_config
-
-
-class _Parser(ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise ValueError(f"{message} (see {self.prog} --help)")
+from tracenorm_torch.cli.parser import Parser
 
 
 def parse(argv: Sequence[str]) -> Namespace:
@@ -25,20 +21,19 @@ def parse(argv: Sequence[str]) -> Namespace:
     parser = _parser_of(command)
     given = _given(command, words)
     configured = read_config(given["config"], command, parser) if "config" in given else {}
-    for group in parser._mutually_exclusive_groups:  # --lam on the command line also overrides a config's lam_ratio
-        rivals = {action.dest for action in group._group_actions}
+    for rivals in parser.exclusive_settings:  # --lam on the command line also overrides a config's lam_ratio
         if rivals & given.keys():
             configured = {name: value for name, value in configured.items() if name not in rivals}
         elif len(clash := sorted(rivals & configured.keys())) > 1:
             raise ValueError(f"{given['config']} sets {' and '.join(clash)}: keep one of them")
-    for action in parser._actions:
+    for action in parser.actions:
         action.required = action.required and action.dest not in configured
     settings = vars(parser.parse_intermixed_args(words))
     return Namespace(**settings | configured | given | {"command": command})
 
 
-def _parser_of(command: str) -> ArgumentParser:
-    parser = _Parser(f"tracenorm {command}", description=COMMANDS[command].summary, allow_abbrev=False)
+def _parser_of(command: str) -> Parser:
+    parser = Parser(f"tracenorm {command}", description=COMMANDS[command].summary, allow_abbrev=False)
     import_module(f"{__package__}.commands.{command}").add_arguments(parser)
     group = parser.add_argument_group("every command")
     group.add_argument("--config", metavar="TOML", help="a file of settings, named as these flags; flags override it")
@@ -52,19 +47,20 @@ def _given(command: str, words: list[str]) -> dict[str, str]:
     parser = _parser_of(command)
     if {"-h", "--help"} & set(words):
         parser.parse_args(["--help"])
-    for action in parser._actions:
+    for action in parser.actions:
         action.required, action.default = False, SUPPRESS
     given, unknown = parser.parse_known_intermixed_args(words)
     for word in unknown:
         if word.startswith("-"):
             flag = word.partition("=")[0]
-            parser.error(f"unknown option {flag}{suggestion(flag, parser._option_string_actions)}")
+            known = [name for action in parser.actions for name in action.option_strings]
+            parser.error(f"unknown option {flag}{suggestion(flag, known)}")
     return vars(given)
 
 
 def _explain_commands(words: list[str]) -> NoReturn:
     listing = "\n".join(f"  {name:<10}{command.summary}" for name, command in COMMANDS.items())
-    parser = _Parser(
+    parser = Parser(
         "tracenorm",
         usage="tracenorm COMMAND ...",
         description=f"Certified low-rank classifiers.\n\ncommands:\n{listing}",

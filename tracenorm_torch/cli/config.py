@@ -1,18 +1,19 @@
 """TOML files that stand in for flags."""
 
 import tomllib
-from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
+from argparse import Action, ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import Any
 
 from tracenorm_torch.checks import suggestion
 from tracenorm_torch.cli.commands import COMMANDS
+from tracenorm_torch.cli.parser import Parser
 
 MAX_CONFIG_BYTES = 2**20
 _KINDS: dict[object, str] = {int: "a whole number", float: "a number"}
 
 
-def read_config(path: str, command: str, parser: ArgumentParser) -> dict[str, Any]:
+def read_config(path: str, command: str, parser: Parser) -> dict[str, Any]:
     """The file's settings for this command, as its parser would store them.
 
     Keys at the top are for whichever command reads the file. A table such as [train] is for that command alone.
@@ -36,10 +37,10 @@ def _load(path: str) -> dict[str, Any]:
         raise ValueError(f"{path} is not valid TOML: {error}") from error
 
 
-def _settings(path: str, entries: dict[str, Any], parser: ArgumentParser) -> dict[str, Any]:
+def _settings(path: str, entries: dict[str, Any], parser: Parser) -> dict[str, Any]:
     options = {
         _key(flag): (flag, action)
-        for action in parser._actions
+        for action in parser.actions
         for flag in action.option_strings or [action.dest]
         if action.dest not in ("help", "config")
     }
@@ -63,7 +64,7 @@ def _key(name: str) -> str:
     return name.lstrip("-").replace("-", "_").lower()
 
 
-def _stored(value: Any, flag: str, action: Action, parser: ArgumentParser) -> Any:
+def _stored(value: Any, flag: str, action: Action, parser: Parser) -> Any:
     if action.nargs == 0:
         if not isinstance(value, bool):
             raise ValueError(f"must be true or false, not {value!r}")
