@@ -20,15 +20,15 @@ import tracenorm_torch as tn
 
 
 def compare_reading(path, labels):
-    """The least CPU time of two runs each."""
+    """The least CPU time and elapsed time of two runs each. A recent pandas reads on several threads."""
     readers = {"pandas": lambda: pd.read_csv(path), "read_data": lambda: tn.io.read_data(path, labels=labels)}
     seconds = dict.fromkeys(readers, np.inf)
     for name, reader in [*readers.items()] * 2:
-        start = time.process_time()
+        start = np.array([time.process_time(), time.perf_counter()])
         reader()
-        seconds[name] = min(seconds[name], time.process_time() - start)
-    ratio = seconds["read_data"] / seconds["pandas"]
-    print(f"{path}: pandas {seconds['pandas']:.1f} s, read_data {seconds['read_data']:.1f} s, {ratio:.2f} times")
+        seconds[name] = np.minimum(seconds[name], [time.process_time(), time.perf_counter()] - start)
+    for clock, theirs, ours in zip(("CPU", "elapsed"), *seconds.values(), strict=True):
+        print(f"{path}, {clock}: pandas {theirs:.1f} s, read_data {ours:.1f} s, {ours / theirs:.2f} times")
 
 
 def usual_pipeline():
