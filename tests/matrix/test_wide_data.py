@@ -4,9 +4,14 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
 
 import tracenorm_torch as tn
+from tests import truth
 from tests.matrix.tune.data import nuisance, texts
+from tracenorm_torch.linalg.operators import factored
+from tracenorm_torch.matrix.risk.examples import ExampleRisk
 
 
 @pytest.mark.parametrize("settings", [{"lam_ratio": 0.1}, {"lam_ratio": 0.03, "ridge": 1e-3}])
@@ -14,6 +19,39 @@ def test_a_wide_sparse_fit_agrees_with_a_dense_one(settings):
     X, y = texts(300)
     exact, result = tn.fit(X.toarray().astype("d"), y, tol=1e-5, **settings), tn.fit(X, y, **settings)
     assert result.converged and result.lower_bound <= exact.objective <= result.objective * (1 + 2e-5)
+
+
+def test_on_a_gpu_and_over_processes_it_reaches_the_same_optimum(gpu, processes):
+    X, y = texts(300)
+    alone, on_gpu = (tn.fit(X, y, lam_ratio=0.03, device=device) for device in ("cpu", "cuda"))
+    for objective, bound in [(on_gpu.objective, on_gpu.lower_bound), *processes.run(fit_share)]:
+        assert bound <= alone.objective and objective == pytest.approx(alone.objective, rel=1e-3)
+
+
+def fit_share(group):
+    own = slice(*(0, 40, 200, 300)[group.rank() : group.rank() + 2])
+    result = tn.fit(*(part[own] for part in texts(300)), lam_ratio=0.03, process_group=group)
+    return result.objective, result.lower_bound
+
+
+def test_large_dense_weights_get_no_svd_and_keep_their_certificate(monkeypatch, reloaded):
+    X, y = texts(300)
+    options, dense = {"penalty": tn.penalties.L2(), "lam": 1e-3}, torch.from_numpy(X.toarray()).double()
+    theirs = LogisticRegression(C=1 / 0.3, tol=1e-8).fit(dense, y)
+    optimum = log_loss(y, theirs.predict_proba(dense)) + 1e-3 / 2 * (theirs.coef_**2).sum()
+    monkeypatch.setattr(factored, "_LARGE", 12)
+    monkeypatch.setattr(factored, "_gram_root", None)
+    result = tn.fit(X, y, **options)
+    monkeypatch.setattr(ExampleRisk, "pass_seconds", lambda risk, rank: 1e6 * (rank is None))
+    with pytest.warns(tn.ConvergenceWarning):
+        late = tn.fit(X, y, init=result.model, max_seconds=1000, **options)
+    assert result.converged and result.lower_bound <= optimum <= result.objective * (1 + 1e-6) and not late.iterations
+    for one in (result, late):
+        model = reloaded(one.model)
+        own = truth.risk(model, dense, torch.from_numpy(y)) + 1e-3 / 2 * truth.dense_weights(model).square().sum()
+        assert one.objective == pytest.approx(float(own), rel=1e-5)
+        assert (model.predict(X) == theirs.predict(dense)).mean() > 0.99
+        assert tn.evaluate(model, X, y)["log_loss"] == pytest.approx(log_loss(y, model.predict_proba(X)), rel=1e-4)
 
 
 def test_empty_columns_change_nothing_and_get_no_weight():

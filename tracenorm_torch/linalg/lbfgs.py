@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.runtime.collectives import Processes
+from tracenorm_torch.runtime.memory import empty_like, empty_matrix
 from tracenorm_torch.runtime.tensor_cores import is_precision_reduced
 
 MEMORY = 12  # pairs; each keeps three vectors
@@ -55,18 +56,19 @@ class _InverseHessian:
     """
 
     def __init__(self, like: Tensor, memory: int) -> None:
-        self.pairs, self.count = like.new_empty(3, memory, len(like)), 0  # s, y and P y; the oldest row is reused
+        # s, y and P y; the oldest row is reused
+        self.pairs, self.count = empty_matrix(like, 3 * memory, len(like)).view(3, memory, len(like)), 0
         self.curvatures, self.scale = like.new_zeros(memory), like.new_ones(())  # each sᵀy, and what multiplies P
         self.mixing = like.new_zeros(memory, memory)  # the inverse of the matrix of sᵢᵀyⱼ for i no later than j
 
     def descent(self, gradient: Tensor, scaled: Tensor) -> Tensor:
         """The quasi-Newton step, from a gradient and P times it."""
         if not self.count:
-            return -scaled
+            return torch.neg(scaled, out=empty_like(scaled))
         kept = slice(self.count)
         (moves, changes, scaled_changes), mixing = self.pairs[:, kept], self.mixing[kept, kept]
         shares = mixing @ (moves @ gradient)
-        step = torch.addmv(scaled, scaled_changes.T, shares, beta=-1).mul_(self.scale)
+        step = torch.addmv(scaled, scaled_changes.T, shares, beta=-1, out=empty_like(scaled)).mul_(self.scale)
         return step.addmv_(moves.T, torch.addmv(self.curvatures[kept] * shares, changes, step) @ mixing, alpha=-1)
 
     def update(self, old: tuple[Tensor, Tensor, Tensor], new: tuple[Tensor, Tensor, Tensor]) -> None:
@@ -92,7 +94,7 @@ def _search(
     """Backtrack from a full step. Where rounding hides the change in value, the slope decides (Hager and Zhang)."""
     length, first_slope = 1.0, start.gradient @ direction
     for _ in range(_TRIES):
-        trial = evaluate(start.position.add(direction, alpha=length))
+        trial = evaluate(torch.add(start.position, direction, alpha=length, out=empty_like(direction)))
         before, slope, after, new_slope = processes.read(
             start.value, first_slope, trial.value, trial.gradient @ direction
         )

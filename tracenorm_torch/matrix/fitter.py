@@ -9,7 +9,7 @@ import torch
 
 from tracenorm_torch.driver.loop import Controls, Run, Tally, drive, warn_if_short
 from tracenorm_torch.driver.solver import Goal, Status, check_bound, relative_gap
-from tracenorm_torch.linalg.operators.factored import Factored
+from tracenorm_torch.linalg.operators.factored import Factored, is_large_identity
 from tracenorm_torch.matrix.checkpoint import Checkpoint
 from tracenorm_torch.matrix.data.projection import ProjectedMap
 from tracenorm_torch.matrix.data.task import Task
@@ -28,7 +28,7 @@ from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.models.packing import is_oversize, pivoted
 from tracenorm_torch.models.settings import settings_in
 from tracenorm_torch.runtime.deadline import is_overdue
-from tracenorm_torch.runtime.kernels import solving
+from tracenorm_torch.runtime.kernels import solving, sum_of_squares
 from tracenorm_torch.runtime.memory import free_bytes
 from tracenorm_torch.runtime.randomness import generator_from
 from tracenorm_torch.storage import PathLike
@@ -119,6 +119,8 @@ class Fitter:
         """The objective of a feasible model, from its own rounded weights and the data as given."""
         point = self._as_given.point_of(model)
         value = float(self._as_given.risk.value(point))
+        if form.given_lam == 0 and self.risk.processes.agree(is_large_identity(point.right)):
+            return self.risk.processes.agree(value + ridge_term(form, _frobenius_norm(point)))
         if form.ridge:
             value += ridge_term(form, point.weights.singular_values())
         return self.risk.processes.agree(form.objective(value, self.options.norm.of_factors(point.weights)))
@@ -191,7 +193,7 @@ class Fitter:
             allows_float64=self._allows_float64,
             exact_risk=self._as_given.risk if self.task.is_rounded else None,
         )
-        reserve = _LAST_PASSES * self.risk.pass_seconds(start.rank)
+        reserve = _LAST_PASSES * self.risk.pass_seconds(None if self.options.is_l2 else start.rank)
         solver = _OutOfTime() if is_overdue(self.risk.processes, ahead=reserve) else solver
         controls = controls.sooner(reserve)
         with advising_on_memory(self.risk):
@@ -234,16 +236,18 @@ class Fitter:
 
     def _result(self, solver: MatrixSolver[Any], form: Formulation, run: Run[Any], controls: Controls) -> FitResult:
         answer, objective = run.state.answer, run.state.report.objective
-        if not solver.has_balanced_answer:
-            answer = self._balance(answer)
+        # The SVD of large dense weights could take longer than the fit, and saves nothing unless rows are few.
+        is_dense = is_large_identity(answer.right) and self.risk.row_count >= len(answer.right)
+        is_recast = not solver.has_balanced_answer and not self.risk.processes.agree(is_dense)
+        answer = self._balance(answer) if is_recast else answer
         features = self.task.examples.matrix.shape[1] if isinstance(self.task, TrainingSet) else len(answer.left)
-        if is_oversize(features, answer.right.to(self.task.model_dtype)):  # `save` would change the embedding's basis
+        if not is_dense and is_oversize(features, answer.right.to(self.task.model_dtype)):  # as `save` would do
             left, right = pivoted(answer.left, answer.right)
             answer = Point(left, right, answer.bias, left[:0])
         model = self.task.model_of(answer)
         for part in model.parameters():  # processes on unlike hardware round differently
             part.copy_(self.risk.processes.first(part))
-        if objective < torch.inf and self._may_differ(model, solver):
+        if objective < torch.inf and self._may_differ(model, is_recast):
             objective = self.objective_of(model, form)
 
         check_bound(objective, run.lower_bound, controls.gap_floor, controls.rounding)
@@ -278,10 +282,10 @@ class Fitter:
         point = replace(point, right=point.right - point.right.mean(0))
         return point.recompress(self.risk.processes, max_rank=self.risk.shape[1] - 1)[0]
 
-    def _may_differ(self, model: LowRankLinear, solver: MatrixSolver[Any]) -> bool:
+    def _may_differ(self, model: LowRankLinear, is_recast: bool) -> bool:
         """Whether the model's objective may not be the run's: it is a rounded copy, or the run's norm was a bound."""
         norm = self.options.norm
-        is_rounded = model.left.dtype != self.risk.dtype or not solver.has_balanced_answer
+        is_rounded = model.left.dtype != self.risk.dtype or is_recast
         if model.bias is not None:  # it may cancel a large mean of the features
             is_rounded |= float(model.bias.abs().max()) * torch.finfo(model.bias.dtype).eps > _COARSE_BIAS
         return norm.has_value and (is_rounded or not norm.is_low_rank)
@@ -311,17 +315,26 @@ class _OutOfTime(MatrixSolver[MonitoredState]):
     """It stays at the start and proves nothing, for a run whose time was spent before its first step."""
 
     def start(self, problem: Problem, goal: Goal) -> MonitoredState:
-        monitor, is_null = GapMonitor.first(problem), problem.start is problem.null.point
-        risk, value = problem.risk, problem.null.value
-        if not is_null:
-            seconds = risk.pass_seconds(problem.start.rank)
-            value = torch.inf if seconds and is_overdue(risk.processes, seconds) else float(risk.value(problem.start))
-        point, norms = compact(problem, problem.start, monitor.norm)
+        risk, point, value = problem.risk, problem.start, problem.null.value
+        is_dense = problem.form.given_lam == 0 and risk.processes.agree(is_large_identity(point.right))
+        if point is not problem.null.point:
+            seconds = risk.pass_seconds(0 if is_dense else point.rank)
+            value = torch.inf if seconds and is_overdue(risk.processes, seconds) else float(risk.value(point))
+        if is_dense:
+            monitor, norms = GapMonitor.at(problem, 0.0), _frobenius_norm(point)
+        else:
+            monitor = GapMonitor.first(problem)
+            point, norms = compact(problem, point, monitor.norm)
         monitor = monitor.move(problem, point, value, norms)
         return MonitoredState(replace(monitor, report=replace(monitor.report, halt=Status.MAX_SECONDS)))
 
     def step(self, problem: Problem, state: MonitoredState, goal: Goal) -> MonitoredState:
         return state
+
+
+def _frobenius_norm(dense: Point) -> torch.Tensor:
+    """Under a ridge alone it stands for the singular values."""
+    return sum_of_squares(dense.left).sqrt().reshape(1).cpu()
 
 
 def _outcome(result: FitResult, solver: MatrixSolver[Any]) -> dict[str, Any]:

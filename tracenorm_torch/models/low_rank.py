@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.linalg.decompositions.partial_svd import svd
+from tracenorm_torch.linalg.operators.factored import is_large_identity
 from tracenorm_torch.models.base import FittedModel, valid_fit_info
 from tracenorm_torch.models.familiarity import SHARES, familiarity
 from tracenorm_torch.models.few_rows import few_scores, quick_features
@@ -291,8 +292,12 @@ class LowRankLinear(FittedModel):
 
     def _score_blocks(self, embedding: Tensor, budget: int | None = None) -> Iterator[tuple[slice, Tensor]]:
         size = rows_per_chunk(self.out_features * embedding.element_size(), embedding.device, budget)
+        is_dense = is_large_identity(self.right)
         for rows in chunks(len(embedding), size):
-            yield rows, scores_of(embedding[rows], self.right, self.bias)
+            if is_dense:
+                yield rows, embedding[rows] + (0 if self.bias is None else self.bias)
+            else:
+                yield rows, scores_of(embedding[rows], self.right, self.bias)
 
     def _values(self, scores: Tensor) -> Tensor:
         """What a model without classes predicts."""

@@ -132,6 +132,11 @@ def empty_matrix(like: Tensor, rows: int, columns: int) -> Tensor:
     return torch.from_numpy(np.empty((rows, columns), f"f{like.itemsize}"))
 
 
+def empty_like(like: Tensor) -> Tensor:
+    """`empty_matrix` in a tensor's shape, for `out=`."""
+    return empty_matrix(like, 1, like.numel()).view(like.shape)
+
+
 def empty_matrix_after_trim(like: Tensor, rows: int, columns: int) -> Tensor:
     """`empty_matrix` at a peak of memory, not in an inner loop.
 

@@ -6,6 +6,8 @@ from torch import Tensor
 from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.small import eigh, on_host, placed, svd, svdvals
 
+_LARGE = 512
+
 
 class Factored(LinearOperator):
     """The matrix left @ right.T, kept as its two thin factors.
@@ -50,7 +52,7 @@ class Factored(LinearOperator):
         return self.right @ (self.left.T @ block)
 
     def to_dense(self) -> Tensor:
-        return self.left @ self.right.T
+        return self.left.clone() if is_large_identity(self.right) else self.left @ self.right.T
 
     def __add__(self, other: "Factored") -> "Factored":
         return Factored(torch.cat([self.left, other.left], 1), torch.cat([self.right, other.right], 1))
@@ -110,6 +112,14 @@ class Factored(LinearOperator):
         return Factored(
             self.left @ to_left[:, :max_rank].to(self.left), self.right @ to_right[:, :max_rank].to(self.right)
         )
+
+
+def is_large_identity(factor: Tensor) -> bool:
+    """Whether a factor only makes the other one count as dense weights, so that a CPU can spare products with it."""
+    size, is_traced = len(factor), factor.requires_grad and torch.is_grad_enabled()
+    if not _LARGE <= size == factor.shape[1] or factor.device.type != "cpu" or is_traced:
+        return False
+    return bool((factor.diagonal() == 1).all()) and int(factor.count_nonzero()) == size
 
 
 def balance(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:

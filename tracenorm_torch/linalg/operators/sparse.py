@@ -70,8 +70,9 @@ class Sparse(RowMatrix):
             sums = self._csr_of_pieces @ block
         if pieces is None:
             return sums
-        result = torch.index_select(sums, 0, pieces.firsts) if sums.requires_grad else _selected(sums, pieces.firsts)
-        result[pieces.long_rows] = group_sums(sums[pieces.parts], pieces.owners, len(pieces.long_rows)).to(self.dtype)
+        long_sums = group_sums(sums[pieces.parts], pieces.owners, len(pieces.long_rows)).to(self.dtype)
+        result = torch.index_select(sums, 0, pieces.firsts) if sums.requires_grad else _compacted(sums, pieces.firsts)
+        result[pieces.long_rows] = long_sums
         return result
 
     def with_values(self, values: Tensor) -> "Sparse":
@@ -218,8 +219,13 @@ def weighted_sums(matrix: Tensor, indices: Tensor, starts: Tensor, values: Tenso
     return result
 
 
-def _selected(matrix: Tensor, rows: Tensor) -> Tensor:
-    return torch.index_select(matrix, 0, rows, out=empty_matrix(matrix, len(rows), matrix.shape[1]))
+def _compacted(matrix: Tensor, rows: Tensor) -> Tensor:
+    """These rows, which rise. They move up in place if a copy would need fresh pages."""
+    if not needs_fresh_pages(matrix, len(rows), matrix.shape[1]) or len(matrix) > 2 * len(rows):
+        return matrix.index_select(0, rows)
+    for part in chunks(len(rows), rows_per_chunk(matrix[0].nbytes, matrix.device)):
+        matrix[part] = matrix.index_select(0, rows[part])
+    return matrix[: len(rows)]
 
 
 def csr_tensor(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:

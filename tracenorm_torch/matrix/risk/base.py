@@ -172,8 +172,12 @@ class Risk(ABC):
     def atom_curvatures(self, point: Point, embedded: Tensor, right: Tensor) -> Tensor:
         """Roughly the second derivative along each rank-one matrix whose scores are embedded[:, j] right[:, j]ᵀ."""
 
-    def pass_seconds(self, rank: int) -> float:
-        """What one pass over the scores takes, where that is long enough to matter to a time limit. Otherwise 0."""
+    def weight_curvatures(self, point: Point) -> Tensor | None:
+        """About the Hessian's diagonal in the weights, (d, k), if X is wide and sparse and there is room."""
+        return None
+
+    def pass_seconds(self, rank: int | None) -> float:
+        """What one pass over the scores takes, if it matters to a time limit, and else 0. Dense weights: None."""
         return 0.0
 
     def dual_function(self, point: Point) -> Callable[[float], float]:

@@ -12,9 +12,11 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.decompositions.covariance import Covariance
+from tracenorm_torch.linalg.operators.factored import is_large_identity
 from tracenorm_torch.linalg.operators.low_precision import NearProducts, has_low_precision, in_low_precision
 from tracenorm_torch.linalg.operators.masked import Masked
 from tracenorm_torch.linalg.operators.rows import RowMap, RowMatrix
+from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.linalg.operators.two_way import TwoWay
 from tracenorm_torch.losses.base import Loss
 from tracenorm_torch.losses.multinomial import Multinomial, class_probabilities, entropy_terms, shrunk_entropies
@@ -117,13 +119,13 @@ class ExampleRisk(Risk):
 
     def scores(self, point: Point) -> Iterator[tuple[slice, Tensor]]:
         """The scores, in chunks that the caller may overwrite."""
-        right, held = point.right.T.contiguous(), self._held
-        is_held = held is not None and held[0].embedded is point.embedded and held[0].right is point.right
-        for rows in chunks(len(point.embedded), self._chunk_rows):
-            if is_held and held is not None:
-                yield rows, held[1][rows] + (0 if point.bias is None else point.bias)
-            else:
-                yield rows, product(point.embedded[rows], right, point.bias)
+        spans, held = chunks(len(point.embedded), self._chunk_rows), self._held
+        if held is None or held[0].embedded is not point.embedded or held[0].right is not point.right:
+            held = (point, point.embedded) if is_large_identity(point.right) else None
+        if held is not None:
+            return ((rows, held[1][rows] + (0 if point.bias is None else point.bias)) for rows in spans)
+        right = point.right.T.contiguous()
+        return ((rows, product(point.embedded[rows], right, point.bias)) for rows in spans)
 
     @contextmanager
     def holding(self, point: Point) -> Iterator[None]:
@@ -278,9 +280,11 @@ class ExampleRisk(Risk):
         terms = terms.to(self._exact_weights.dtype)
         return lambda shrink: float(self.processes.sum(self._total(shrunk_entropies(terms, shrink))))
 
-    def pass_seconds(self, rank: int) -> float:
+    def pass_seconds(self, rank: int | None) -> float:
         if self.row_count * self.shape[1] < _LONG_PASS or not self.processes.any(has_deadline()):
             return 0.0
+        if rank is None:  # the rank that costs as much
+            rank = int(self.row_cost + _PASSES_COST * self.shape[0] / self.row_count)
         targets, seconds = self.targets[: min(self._chunk_rows, len(self.weights))], []
         embedded, right = (
             self.weights.new_zeros(len(targets), rank + 1),
@@ -318,6 +322,20 @@ class ExampleRisk(Risk):
         totals, centres, covariance = centred_moments(totals, moments.T, squares, self.has_intercept)
         share = (sample[0] / sample[1]).abs().nan_to_num(1.0, 1.0)
         return Curvature(totals, centres, covariance, along.clamp(min=0), row_curvatures / totals.sum(), share)
+
+    def weight_curvatures(self, point: Point) -> Tensor | None:
+        def curvatures() -> Iterator[tuple[slice, Tensor]]:
+            return ((rows, self.loss.curvature(s, self.targets[rows]).clamp(min=0)) for rows, s in self.scores(point))
+
+        stored = getattr(self.features, "matrix", None)
+        if not self.is_wide_and_sparse or 8 * math.prod(self.shape) * self.dtype.itemsize > self.budget:
+            return None
+        if self.processes.any(not isinstance(stored, Sparse)):
+            return None
+        assert isinstance(stored, Sparse) and self.column_squares is not None
+        to_mapped = (self.column_squares[:, None] / stored.squared.rmatmul(self.weights[:, None])).nan_to_num_(0, 0)
+        by_rows = Residual(curvatures, self.weights, self.shape[1], self.processes)
+        return Gradient(stored.squared, by_rows, self.budget).to_dense().mul_(to_mapped)
 
     def covariance(self, row_shares: Tensor, width: int, generator: torch.Generator) -> Covariance:
         return Covariance.sketched(self.features, row_shares, width, generator)

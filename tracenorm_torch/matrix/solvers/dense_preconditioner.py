@@ -1,5 +1,7 @@
 """The L2 solver's guess at the inverse Hessian in dense weights."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -13,7 +15,7 @@ from tracenorm_torch.matrix.risk.base import positive_diagonal
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.solvers.row_covariance import RowCovariance
 from tracenorm_torch.runtime.kernels import product, sum_of_squares
-from tracenorm_torch.runtime.memory import chunks, empty_matrix, rows_per_chunk
+from tracenorm_torch.runtime.memory import chunks, empty_like, empty_matrix, rows_per_chunk
 
 _LEAST_AXES = 64  # of the covariance, where there are too many features to take them all
 _MOST_AXES = 512
@@ -62,11 +64,12 @@ class DensePreconditioner:
         sums, diagonal = risk.processes.sum_each(*risk.local_round_trip(weights, bias, curvature))
         self.diagonal = positive_diagonal(diagonal)
         self.centres = sums.mul_(risk.has_intercept / self.diagonal).contiguous()
+        self.height = rows_per_chunk(bias.nbytes, bias.device)  # of the pieces in which dense weights are read
+        self.centre_squares = torch.stack([part.square().sum(0) for part in self.centres.split(self.height)]).sum(0)
         self.covariance = covariance or self._measure_covariance(row_curvatures / self.diagonal.sum())
-        self.inverse = self.covariance.inverse(self.diagonal, self.damping)
-        if held is not None and risk.is_wide_and_sparse:
-            self._take_own_diagonals(held)
-        elif held is not None and self.covariance.rest is None:
+        own = self._own_diagonals(held) if held is not None and risk.is_wide_and_sparse else None
+        self.inverse = own or self.covariance.inverse(self.diagonal, self.damping)
+        if own is None and held is not None and self.covariance.rest is None:
             curvatures, rows_chosen = held.topk(count, 0, sorted=False)
             held = None
             if risk.processes.read(curvatures.sum() / self.diagonal.sum())[0] >= _HARD_SHARE:
@@ -74,26 +77,31 @@ class DensePreconditioner:
 
     def apply(self, in_weights: Tensor, in_bias: Tensor) -> tuple[Tensor, Tensor]:
         """From the gradient's two parts to a step's."""
-        in_weights = remove_common_shift(self.risk, torch.addcmul(in_weights, self.centres, in_bias, value=-1))
-        step = remove_common_shift(self.risk, self.inverse(in_weights))
-        return step, in_bias / self.diagonal - torch.mul(self.centres, step, out=in_weights).sum(0)
+        in_weights = torch.addcmul(in_weights, self.centres, in_bias, value=-1, out=empty_like(in_weights))
+        step = remove_common_shift(self.risk, self.inverse(remove_common_shift(self.risk, in_weights)))
+        in_bias = in_bias / self.diagonal
+        for part, centres in zip(step.split(self.height), self.centres.split(self.height), strict=True):
+            in_bias -= (centres * part).sum(0)
+        return step, in_bias
 
     def estimate_excess(self, in_weights: Tensor, in_bias: Tensor) -> Tensor:
         """The duality gap that is to be expected once the intercept is optimised."""
-        change = self.centres * in_bias
-        squares = sum_of_squares(in_weights - change) + _SPILL * sum_of_squares(change)
+        squares = _SPILL * sum_of_squares(self.centre_squares.sqrt() * in_bias)
+        for part, centres in zip(in_weights.split(self.height), self.centres.split(self.height), strict=True):
+            squares += sum_of_squares(torch.addcmul(part, centres, in_bias, value=-1))
         return (squares / self.damping + in_bias @ (in_bias / self.diagonal)) / 2
 
-    def _take_own_diagonals(self, curvatures: Tensor) -> None:
+    def _own_diagonals(self, curvatures: Tensor) -> Callable[[Tensor], Tensor] | None:
         """A word's curvature lies in the few outputs whose rows have it, so half of the guess is each weight's own."""
         features, shared = self.risk.features, self.covariance.rest
         if not (isinstance(features, Centered) and isinstance(features.matrix, Sparse)) or shared is None:
-            return
+            return None
         squares, scale = features.matrix.squared.rmatmul(curvatures), features.scale
         means = features.mean if scale is None else features.mean * scale
         squares = squares if scale is None else squares.mul_(scale[:, None] ** 2)
         squares.sub_((self.centres + means[:, None]).square_().mul_(self.diagonal)).clamp_(min=0)
-        self.inverse = squares.addr_(shared, self.diagonal).div_(2).add_(self.damping).reciprocal_().mul
+        squares.addr_(shared, self.diagonal).div_(2).add_(self.damping)
+        return lambda block: block.div_(squares)
 
     def _hard_row_count(self) -> int:
         """They may take twice the room of X and its scores. Between processes they would cost too much traffic."""

@@ -82,7 +82,8 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
         return QuasiNewtonState(monitor, current, state.ridge, covariance, is_slow)
 
     def finish(self, problem: Problem, state: QuasiNewtonState, goal: Goal) -> QuasiNewtonState:
-        return state.with_last_proof(problem, goal)
+        is_hopeless = state.monitor.estimated_bound <= state.report.lower_bound  # a proof would add nothing
+        return state if is_hopeless else state.with_last_proof(problem, goal)
 
 
 def _after_rough_start(

@@ -17,7 +17,7 @@ from tracenorm_torch.matrix.solvers.dense_preconditioner import DensePreconditio
 from tracenorm_torch.matrix.solvers.row_covariance import RowCovariance
 from tracenorm_torch.matrix.sparse_targets import as_codes
 from tracenorm_torch.runtime.kernels import sum_of_squares
-from tracenorm_torch.runtime.memory import MIB
+from tracenorm_torch.runtime.memory import MIB, empty_matrix
 
 _MOST_COPIED = 256 * MIB  # of X, for the shortlists
 _ON_EVERY_LIST = 8  # classes that are about to move furthest
@@ -160,4 +160,4 @@ class RidgeObjective:
 
 
 def _pack(weights: Tensor, bias: Tensor) -> Tensor:
-    return torch.cat([weights, bias[None]]).flatten()
+    return torch.cat([weights, bias[None]], out=empty_matrix(bias, len(weights) + 1, len(bias))).flatten()

@@ -107,7 +107,7 @@ class RoughFitter:
             partial(self._of_trace_norm, lam_ratio, max_rank, effort) if lam_ratio else self._of_l2
         )
         rounds: Rounds = partial(kind, ridge, first, plan)
-        controls = controls.sooner(_LAST_PASSES * self.risk.pass_seconds(weights.rank))
+        controls = controls.sooner(_LAST_PASSES * self.risk.pass_seconds(weights.rank if lam_ratio else None))
         run = drive(_InRounds(first), rounds, replace(controls, tol=0.0, max_iter=None))
         weights = run.state.weights
         return self.data.model_of(Point(weights.left, weights.right, run.state.bias, weights.left[:0])), run.status
@@ -191,7 +191,8 @@ class RoughFitter:
         function = FactoredMerit(risk, within, point, merit)
         with self._rounding(merit.form.ridge):
             found = within(point.left, point.right, point.bias)
-            inverse = FactorPreconditioner(risk, self.covariance, point, found.in_bias, merit.lam, merit.form.ridge)
+            penalties = merit.lam, merit.form.ridge
+            inverse = FactorPreconditioner(risk, self.covariance, point, found.in_bias, *penalties, whole_core=False)
             is_rounded = is_in_bfloat16()  # dense products are then as quick as the sparse ones of a local model
         if (
             has_very_many_classes(self.data.examples)

@@ -23,15 +23,18 @@ class _StoppingRule(NamedTuple):
     least_iterations: int
     most_iterations: int = 60  # by then the preconditioner is stale
     least_gain: float = 0.015  # of what the run has gained: when three iterations add less, new atoms will do better
+    negligible: float = 0.0  # when they add less than this, the gap may have closed
 
     def is_met(self, gains: list[float]) -> bool:
-        return len(gains) >= self.least_iterations and sum(gains[-3:]) <= self.least_gain * sum(gains)
+        enough = max(self.least_gain * sum(gains), self.negligible)
+        return len(gains) >= self.least_iterations and sum(gains[-3:]) <= enough
 
 
 _LEAST_ITERATIONS = (8, 40)  # the range of the count that balances the correction's cost against the rest of a step
 _FAR_GAP = 0.2  # above it the subspace is still poor, and about half as many iterations will do
-_SPARSE_ITERATIONS = (15, 22)  # while atoms are missing or the gap has almost closed, and in between
-_FEW_ATOMS_MISSING, _ALMOST = 0.1, 2.5  # as an estimated gap, and in units of tol
+_SPARSE_RULE = _StoppingRule(5, most_iterations=36, least_gain=0.02)
+_LAGGING = 0.1  # of tol, as a step's gain
+_NEGLIGIBLE = 0.02  # of tol: the gap is some tens of times what three iterations gain
 # On a local model, whose iterations are cheap:
 _FAR_RULE = _StoppingRule(8, most_iterations=26)  # by then a long move has left the model behind
 _NEAR_RULE = _StoppingRule(8, most_iterations=40, least_gain=0.005)
@@ -57,11 +60,14 @@ def correct(
     risk, point, size, covariance = problem.risk, iterate.point, rows.shape[1], None
     if risk.is_wide_and_sparse and risk.column_squares is not None:
         size, covariance = int(risk.row_cost), RowCovariance.of_diagonal(risk.column_squares)
+    # Without a ridge that counts, the gap lags behind the objective, until the whole core is in balance.
+    is_lagging = not problem.form.ridge or last.sketch.last_gain < _LAGGING * goal.tol
     with reduced_precision(last.monitor.uses_tf32):
         within = (risk.in_low_precision() if last.sketch.is_low_precision else risk).within(rows)
         function = FactoredMerit(risk, within, point, merit)
         found, penalties = within(point.left, point.right, point.bias), (iterate.lam, problem.form.ridge)
-        preconditioner = FactorPreconditioner(risk, covariance or rows, point, found.in_bias, *penalties)
+        whole_core = is_lagging or covariance is None
+        preconditioner = FactorPreconditioner(risk, covariance or rows, point, found.in_bias, *penalties, whole_core)
         curvature = preconditioner.curvature
         first = function.value_and_gradient(function.start, found)
 
@@ -73,8 +79,7 @@ def correct(
             return reached, curvature
     rule = _StoppingRule(_least_iterations(risk, size, point.rank, last.report.estimated_gap))
     if covariance is not None:
-        is_between = _ALMOST * goal.tol < _gap_of(last, goal) < _FEW_ATOMS_MISSING
-        rule = _StoppingRule(8, _SPARSE_ITERATIONS[is_between], least_gain=0.04)
+        rule = _SPARSE_RULE._replace(negligible=0 if is_lagging else _NEGLIGIBLE * goal.tol * abs(merit.value(iterate)))
     is_far = last.sketch.last_gain > _ROUGH_GAIN and not risk.is_cheap
     with reduced_precision(last.monitor.uses_tf32, may_round and is_far and has_low_precision(risk.dtype, risk.device)):
         end = function.minimise(first, preconditioner, rule.most_iterations, rule.is_met, goal)[-1]
@@ -116,11 +121,6 @@ def follow_local_model(
         if before - merit.value(reached) + rounding >= TRUSTED * forecast:
             return reached, is_near
     return None, is_near
-
-
-def _gap_of(state: BlockState, goal: Goal) -> float:
-    """The proven gap if there is one at this iterate, or else the estimate."""
-    return goal.gap(state.report.objective, state.monitor.estimated_bound)
 
 
 def _least_iterations(risk: Risk, size: int, rank: int, gap: float | None) -> int:

@@ -1,6 +1,7 @@
 """The block method's two guesses at the inverse Hessian: one among all features, and one within the subspace."""
 
 import math
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Self
@@ -12,6 +13,7 @@ from tracenorm_torch.linalg.decompositions.covariance import Covariance
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.small import eigh, placed
 from tracenorm_torch.matrix.risk.base import Curvature, Point, Risk
+from tracenorm_torch.matrix.solvers.block.stiff_terms import StiffInverse
 from tracenorm_torch.matrix.solvers.row_covariance import RowCovariance
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.tensor_cores import reduced_precision
@@ -26,6 +28,8 @@ _SHRINKAGE = 0.1  # of a class's own Hessian towards the Kronecker guess: few ro
 _JITTER = 1e-5  # of its diagonal, against rounding
 _CLASSES_AT_ONCE = 128  # their factors stay in cache
 _CORE_DAMPING = 0.01  # of lam: it limits the step in a singular value on which the risk has no hold either
+_ROUGH_CORE_DAMPING = 0.05  # where the guess at the risk's hold is rough
+_STIFF_CLASSES, _RANK_A_STIFF_CLASS = 8, 4  # a sparse feature's; a class has that many times as many stiff features
 
 
 @dataclass(frozen=True)
@@ -90,15 +94,26 @@ class FactorPreconditioner:
 
     Each intercept follows its class's weights, so that the scores at the class's centre stay put: that removes the
     stiffest directions. Two more terms speed up the slackest: changes of small singular values, on which lam has no
-    hold, and moves of all classes together, on which only the penalty has one.
+    hold, and moves of all classes together, on which only the penalty has one. On wide, sparse data the stiffest
+    terms of each row of a factor are exact.
     """
 
     inverses: Tensor | None = None  # (k, r, r)
 
     def __init__(
-        self, risk: Risk, rows: RowMatrix | RowCovariance, point: Point, in_bias: Tensor, lam: float, ridge: float
+        self,
+        risk: Risk,
+        rows: RowMatrix | RowCovariance,
+        point: Point,
+        in_bias: Tensor,
+        lam: float,
+        ridge: float,
+        whole_core: bool = True,
     ) -> None:
-        """From the rows that the left factor multiplies. If they are too wide to measure, from a model of them."""
+        """From the rows that the left factor multiplies. If they are too wide to measure, from a model of them.
+
+        With a model the whole core may overshoot, so it is only worth having where a proof waits for it.
+        """
         is_measured = isinstance(rows, RowMatrix)
         curvature = risk.curvature(point, rows if isinstance(rows, RowMatrix) else Dense(point.embedded))
         covariance = placed(curvature.covariance)
@@ -131,17 +146,26 @@ class FactorPreconditioner:
         variances = variances.to(like)
         self.right_axes = (units[:, None] * axes).to(like)
         self.embedded_covariance, self.damping = embedded_covariance.to(like), damping.to(like)
-        self.right_scale = 1 / (self.diagonal[:, None] * variances + lam)
+        self.right_inverse: Callable[[Tensor], Tensor] = (1 / (self.diagonal[:, None] * variances + lam)).mul
         typical = self.diagonal.mean() * variances
         self.common_scale = (1 / (curvature.common * typical + lam) - 1 / (typical + lam)).clamp(min=0)
 
         # The core Uᵀ W V: the true inverse less what the terms above give. Two factors each move by half of its sum
         # with its transpose, hence the 4.
-        own = (embedded_covariance.diagonal().clamp(min=0) / singular_values)[:, None] * (along / singular_values)
-        core = (own + own.T + 2 * ridge) * (singular_values[:, None] + singular_values)
-        self.core_scale = (1 / (core + _CORE_DAMPING * lam) - 1 / (core + 2 * lam)).to(like) / 4
         roots = singular_values.sqrt().to(like)
         self.unit_left, self.unit_right = point.left / roots, point.right / roots
+        own = (embedded_covariance.diagonal().clamp(min=0) / singular_values)[:, None] * (along / singular_values)
+        count, least = min(_STIFF_CLASSES, point.rank // _RANK_A_STIFF_CLASS), _CORE_DAMPING * lam
+        if count and not is_measured and (entries := risk.weight_curvatures(point)) is not None:
+            own = product(self.unit_left.square().T, product(entries, self.unit_right.square())).to(covariance)
+            total, turned, least = self.diagonal.sum(), product(point.left, self.right_axes), _ROUGH_CORE_DAMPING * lam
+            self.left_inverse = StiffInverse(entries, point.right, along.to(like) / total, self.damping, count)
+            usual = variances * total / entries.sum().clamp(min=torch.finfo(like.dtype).tiny ** 0.5)
+            self.right_inverse = StiffInverse(entries.T, turned, usual, lam, _RANK_A_STIFF_CLASS * count)
+        core = (own + own.T + 2 * ridge) * (singular_values[:, None] + singular_values)
+        if not whole_core:
+            core, least = core.diagonal(), _ROUGH_CORE_DAMPING * lam
+        self.core_scale = (1 / (core + least) - 1 / (core + 2 * lam)).to(like) / 4
 
     def with_hessians(self, hessians: Tensor) -> Self:
         """With each class's own Hessian (k, r, r), which is overwritten, for the right factor."""
@@ -162,14 +186,20 @@ class FactorPreconditioner:
         if self.centres is not None:
             in_left = in_left - product(self.centres.T, in_bias[:, None] * self.right)
         in_right = in_right - in_bias[:, None] * self.embedded_centres
-        core = self.unit_left.T @ in_left + product(self.unit_right.T, in_right)
-        core = (core + core.T) * self.core_scale
-        left = self.left_inverse(in_left).addmm_(self.unit_left, core)
+        left = self.left_inverse(in_left)
         if self.inverses is None:
-            right = product(product(in_right, self.right_axes) * self.right_scale, self.right_axes.T)
+            right = product(self.right_inverse(product(in_right, self.right_axes)), self.right_axes.T)
         else:
             right = torch.bmm(in_right[:, None], self.inverses)[:, 0]
-        right += product(self.unit_right, core)
+        if self.core_scale.ndim == 1:
+            core = 2 * ((self.unit_left * in_left).sum(0) + (self.unit_right * in_right).sum(0)) * self.core_scale
+            left.addcmul_(self.unit_left, core)
+            right.addcmul_(self.unit_right, core)
+        else:
+            core = self.unit_left.T @ in_left + product(self.unit_right.T, in_right)
+            core = (core + core.T) * self.core_scale
+            left.addmm_(self.unit_left, core)
+            right += product(self.unit_right, core)
         followed = self.embedded_centres * right
         if self.centres is not None:
             followed.addcmul_(product(self.centres, left), self.right)

@@ -91,12 +91,18 @@ def update_sketch(
 
 
 def update_probes(
-    problem: Problem, sketch: Sketch, before: Iterate, after: Iterate, merit: AugmentedLagrangian, found: Candidates
+    problem: Problem,
+    sketch: Sketch,
+    before: Iterate,
+    after: Iterate,
+    merit: AugmentedLagrangian,
+    found: Candidates | None,
 ) -> Sketch:
     """The same where no subspace is kept, from the candidates that this step chose among."""
     rank, added = after.point.rank, max(0, after.point.rank - before.point.rank)
-    probes, gradient = next_probes(problem, after, probe_count(rank), found.right[:, added:])
-    next_rate = float(found.descent_rates[added]) if len(found.descent_rates) > added else 0.0
+    unused = None if found is None else found.right[:, added:]
+    probes, gradient = next_probes(problem, after, probe_count(rank), unused)
+    next_rate = float(found.descent_rates[added]) if found and len(found.descent_rates) > added else 0.0
     gain = (merit.value(before) - merit.value(after)) / (abs(merit.value(after)) or 1.0)
     return replace(
         sketch, probes=probes, last_gain=gain, is_low_precision=False, next_rate=next_rate, gradient=gradient

@@ -17,6 +17,7 @@ part 4 with the proof, which forms the gradient that the estimate needs.
 A wide, sparse X is cheaper than any subspace of it. There the subspace serves only part 2, and part 3 works on X.
 """
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -111,7 +112,9 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
     def _step_among_all_features(self, problem: Problem, state: BlockState, goal: Goal) -> BlockState:
         before, merit = state.iterate, AugmentedLagrangian.near(problem, state.iterate)
         products = state.gradient_products[:, before.point.rank :]
-        grown, found = grow(problem, before, merit, products, state.sketch.gradient)
+        grown, found = before, None
+        if state.sketch.last_gain < math.inf or not before.point.rank:  # else the start's misfit makes many atoms pay
+            grown, found = grow(problem, before, merit, products, state.sketch.gradient)
         if goal.expired():
             return state
         grown, _ = correct(problem, goal, problem.risk.given_rows, grown, merit, state, self.precision == "auto")

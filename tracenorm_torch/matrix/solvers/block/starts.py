@@ -9,7 +9,6 @@ from tracenorm_torch.linalg.decompositions.power import starting_block
 from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
-from tracenorm_torch.matrix.solvers.block.oracle import next_probes, probe_count
 from tracenorm_torch.matrix.solvers.block.preconditioner import FeaturePreconditioner
 from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate, Sketch
 from tracenorm_torch.matrix.solvers.subspace import Subspace, outgrows_gpu
@@ -31,8 +30,6 @@ def cold_start(problem: Problem, block_size: int, allows_low_precision: bool) ->
     is_low_precision = allows_low_precision and not risk.is_cheap and point.rank == 0
     gradient = problem.null.gradient if problem.start is problem.null.point else None
     iterate = Iterate(point, singular_values, float(risk.value(point)), lam)
-    if risk.is_wide_and_sparse and point.rank:
-        probes, gradient = next_probes(problem, iterate, probe_count(point.rank))
     return iterate, Sketch(
         space, probes, FeaturePreconditioner.first(risk), is_low_precision, math.inf, gradient=gradient
     )
