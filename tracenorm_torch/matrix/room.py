@@ -1,4 +1,4 @@
-"""How a GPU's memory is shared among X, a solver's state and temporaries, and what happens if it runs out."""
+"""How a device's memory is shared among X, a solver's state and temporaries, and what happens if it runs out."""
 
 import gc
 import re
@@ -24,6 +24,7 @@ R = TypeVar("R")
 _EMBEDDED_COPIES = 5  # of X @ left: the best state's, the iterate's, the atoms', and the correction's two
 _ROW_VECTORS = 28  # numbers a row: weights and values in both precisions, labels, curvatures
 _FACTOR_COPIES = 48  # of the factors or dense weights: 36 in L-BFGS's memory, its points and the preconditioner
+_DENSE_COPIES = 22  # of dense weights, where they are so large that L-BFGS keeps only two pairs
 _SUBSPACE_COPIES = 3  # of X in a subspace: the last step's, the expanded one, and its new or its kept columns
 _SUBSPACE_WIDTH = 5  # times the rank: U and the last U, as many probes, and the gradient's products with both halves
 KEPT_SIZE = 64  # a subspace up to this size is not shrunk. It keeps more than its rank needs only if it finds room
@@ -103,6 +104,12 @@ def has_room_for_subspace(risk: Risk, size: int, copies: int = _SUBSPACE_COPIES 
         free, state = free_bytes(risk.device), state_bytes(rows, risk.shape, min(size // 2, outputs), risk.dtype)
         lacks_room = needed + state + min(risk.budget, free // 4) > free
     return not risk.processes.any(lacks_room)
+
+
+def has_room_for_dense_weights(risk: Risk) -> bool:
+    """Whether every process can hold the L2 solver's state, at the least memory of L-BFGS. All must ask."""
+    needed = _DENSE_COPIES * risk.shape[0] * risk.shape[1] * risk.dtype.itemsize
+    return not risk.processes.any(needed > free_bytes(risk.device))
 
 
 def streaming_if_memory_runs_out(call: Callable[P, R]) -> Callable[P, R]:

@@ -12,7 +12,8 @@ from tracenorm_torch.losses.multinomial import entropy_terms, shrunk_entropies
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.risk.shortlist import Shortlists
 from tracenorm_torch.matrix.solvers import ridge_objective
-from tracenorm_torch.matrix.tune import subset
+from tracenorm_torch.matrix.tune import search, subset
+from tracenorm_torch.matrix.tune.trials import Setting
 from tracenorm_torch.runtime.collectives import ALONE
 from tracenorm_torch.selection.calibration import fit_temperature, match_accuracy
 
@@ -56,14 +57,16 @@ class Tensors(TorchDispatchMode):
         return result
 
 
-def test_one_trial_and_few_passes_see_all_the_classes():
+@pytest.mark.parametrize(("has_bfloat16", "passes"), [(False, 80), (True, 100)])  # with it, trials need no shortlists
+def test_one_trial_and_few_passes_see_all_the_classes(has_bfloat16, passes, monkeypatch):
+    monkeypatch.setattr("tracenorm_torch.linalg.operators.low_precision.has_fast_bfloat16", lambda device: has_bfloat16)
     with Tensors() as seen:
         tuned = tn.tune(X, y, validation=0.2, memory_budget="7MiB")
     scores = tn.evaluate(tuned.model, X_TEST, Y_TEST)
     assert tuned.best.converged and tuned.trials == [tuned.chosen] and tuned.model.rank < 32
     assert scores["accuracy"] > NEAREST_MEAN + 0.05 and scores["ece"] < 0.06
     assert seen.largest < len(X) * CLASSES / 3
-    assert seen.scores < 80 * len(X) * CLASSES
+    assert seen.scores < passes * len(X) * CLASSES
 
 
 @pytest.mark.parametrize(
@@ -76,6 +79,12 @@ def test_the_class_means_give_a_calibrated_model_before_any_trial(options, form)
     scores = tn.evaluate(tuned.model, X_TEST, Y_TEST)
     assert "class means" in tuned.note and tuned.model.rank <= options.get("max_rank", 40)
     assert scores["accuracy"] > (0.15 if options else NEAREST_MEAN + 0.05) and scores["ece"] < 0.07
+
+
+def test_more_whitening_is_tried_if_the_class_means_beat_the_screenings_choice(monkeypatch):
+    monkeypatch.setattr(search, "_explore", lambda stage, *_: stage.cost(Setting(whiten=1.0, ridge=1e4)))
+    first, second = tn.tune(X[:1800], y[:1800], validation=0.33).trials
+    assert (first.whiten, second.whiten) == (1, 10)
 
 
 def test_no_pass_is_begun_that_would_outlast_the_limit(monkeypatch):

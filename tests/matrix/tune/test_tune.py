@@ -243,3 +243,19 @@ def test_without_an_intercept_a_large_mean_does_not_hide_the_signal():
     labels = np.arange(300) % 3
     tuned = tn.tune(clouds(labels, features=8) + 1000, labels, intercept=False, **QUICK)
     assert (tuned.model.predict(clouds(labels, 1, features=8) + 1000) == labels).mean() > 0.6
+
+
+def test_a_screening_passes_over_l2_if_dense_weights_would_not_fit(monkeypatch):
+    monkeypatch.setattr(subset, "_MOST_OUTPUTS", 20)
+    labels = np.arange(1200) % 30
+    rows = clouds(labels, features=4, spread=0.3)
+    assert "penalty" in tn.tune(rows, labels, **QUICK).settings
+    monkeypatch.setattr("tracenorm_torch.matrix.room.free_bytes", lambda device: 5 * 4 * 30 * 8)
+    tuned = tn.tune(rows, labels, **QUICK)
+    assert tuned.best.converged and all(trial.lam_ratio for trial in tuned.trials)
+
+
+@pytest.mark.parametrize(("gains", "has_settled"), [([1, 2e-5, 1e-5], True), ([1, 1e-5, 2e-5], False)])
+def test_a_trial_goes_on_while_its_gains_rise(gains, has_settled, monkeypatch):
+    monkeypatch.setattr(RoughFitter, "_stake", lambda *_: 1.0)
+    assert RoughFitter._has_settled(object.__new__(RoughFitter), 2.0, gains) == has_settled

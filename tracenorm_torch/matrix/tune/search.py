@@ -80,7 +80,11 @@ def _confirm(stage: Stage, screening: Stage, whitening: Axis) -> None:
     chosen = screening.choice()
     if has_very_many_classes(stage.subset.examples):  # the screening had enough of them to go by
         low_rank = (screening.best(True) or _FIRST_MODEL)._replace(max_rank=stage.max_rank)
-        stage.cost(low_rank if stage.max_rank or chosen is None else chosen.setting)
+        setting = low_rank if stage.max_rank or chosen is None else chosen.setting
+        stage.cost(setting)
+        means, found = (stage.results.finished[one].trial for one in (next(iter(stage.results.finished)), setting))
+        if setting.whiten and means.loss < found.loss:  # they whiten in full, which a part of the classes needs less
+            stage.cost(_more_whitening(setting))
     elif stage.max_rank:
         first = screening.best(True) or stage.best(True) or _FIRST_MODEL
         _descend(stage, first._replace(max_rank=stage.max_rank), _LAM, whitening, _RIDGE)
@@ -97,20 +101,24 @@ def _descend(stage: Stage, setting: Setting, *axes: Axis) -> Setting:
 
 
 def _walk(stage: Stage, start: Setting, axis: Axis) -> Setting:
-    """For as long as the cost falls.
-
-    Where trials are expensive, only a first step clearly uphill turns it round. Where they are cheap, the rows are few
-    and one step downhill may be noise, so it takes two to settle the direction.
-    """
+    """For as long as the cost falls, and then perhaps the other way."""
     best = start
     for move in axis:
-        setting, first = start, move(start)
+        setting = start
         while stage.is_better(move(setting), than=setting):
             setting = move(setting)
         best = setting if setting != start and stage.is_better(setting, than=best) else best
-        if setting not in (start, first) or (stage.is_large and first != start and not stage.is_better(start, first)):
+        if not _should_turn(stage, start, move(start), setting):
             break
     return best
+
+
+def _should_turn(stage: Stage, start: Setting, first: Setting, last: Setting) -> bool:
+    if first == start:  # the range ends here
+        return True
+    if stage.is_large:  # trials are expensive, so it takes a first step clearly uphill
+        return stage.is_better(start, than=first)
+    return last in (start, first)  # with few rows one step downhill may be noise
 
 
 def usual_setting(data: TrainingSet, max_rank: int | None) -> Setting:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.path.runner import ENDS_THE_PATH
+from tracenorm_torch.matrix.room import has_room_for_dense_weights
 from tracenorm_torch.matrix.tune.folds import Fold
 from tracenorm_torch.matrix.tune.rough import Effort
 from tracenorm_torch.matrix.tune.scoring import LOSSES, Scorer
@@ -24,6 +25,7 @@ _WORTH_OF_SPEED = 0.012  # of twice the lam, up to `_QUICK_LAM_RATIO`: a weak on
 _QUICK_LAM_RATIO = 0.02
 _QUICK_RIDGE = 3.2  # the same for L2 alone, with very many classes
 _COST_OF_FULL_RANK = 0.08  # with very many classes, where factors of that rank take twice as long as L2
+_COST_OF_NO_ROOM = 10.0  # for L2 in a screening, if the dense weights of all the classes would not fit
 _LOSS_BESIDE_METRIC = 0.1  # a metric that counts rows is flat in places, and the loss shows the way there
 _LEAST_GAIN = 0.01  # of the empty model's loss: smaller gains over it are noise
 
@@ -77,6 +79,7 @@ class Stage:
         self.is_decisive = (
             like is not None and has_very_many_classes(like.subset.examples) and like.shape[1] > risk.shape[1]
         )
+        self.has_room_for_l2 = like is None or has_room_for_dense_weights(like.plain.risk)
         self.share = subset.share * count_rows(self.folds[0].training) / count_rows(subset.examples)  # of all rows
         self.full_rank = min(risk.shape[0], risk.shape[1] - risk.ignores_common_shift)
         self.max_rank = max_rank if max_rank is not None and max_rank < self.full_rank else None
@@ -141,6 +144,8 @@ class Stage:
             halvings = math.log2(self.full_rank / max(trial.rank, 1))
             cost += _WORTH_OF_SPEED * self.is_large * weakness - _WORTH_OF_HALVING * halvings
             cost += _COST_OF_FULL_RANK * self.is_decisive * trial.rank / self.full_rank
+        elif not self.has_room_for_l2:
+            cost += _COST_OF_NO_ROOM
         elif self.is_decisive:
             ridge = setting.ridge * math.sqrt(max(setting.whiten, 1))
             cost += _WORTH_OF_SPEED * max(math.log2(_QUICK_RIDGE / ridge), 0)
@@ -149,17 +154,10 @@ class Stage:
     def _run(self, setting: Setting, start: list[LowRankLinear] | None) -> None:
         """Fit and score a setting, from where it was left, or from the best trial of its kind, or from L2's."""
         results, fitters = self.results, [fold.fitter(setting.standardize, setting.whiten) for fold in self.folds]
-        effort = Effort.FULL if self._is_final(setting) else Effort.BRIEF
         begun = results.unfinished.models if results.unfinished and results.unfinished.setting == setting else []
-        if (nearest := self.best(bool(setting.lam_ratio)) or self.best(False)) is not None:
-            start = results.finished[nearest].models
-            if 0 < nearest.lam_ratio < setting.lam_ratio and nearest._replace(lam_ratio=setting.lam_ratio) == setting:
-                effort = Effort.SHRINKING
-        has_only_first_model = len(results.finished) == 1 and not self._is_final(*results.finished)
-        if setting.is_of_means:
-            effort = Effort.MEANS
-        elif has_very_many_classes(self.subset.examples) and has_only_first_model and not begun:
-            effort = Effort.FROM_MEANS
+        nearest = self.best(bool(setting.lam_ratio)) or self.best(False)
+        start = start if nearest is None else results.finished[nearest].models
+        effort = self._effort(setting, nearest, is_begun=bool(begun))
         unit = self.subset.width * min(fitter.data.ridge_unit() for fitter in fitters)
         ridge = float(f"{setting.ridge * unit:.2g}")
         lam_ratio = float(f"{setting.lam_ratio / math.sqrt(self.share):.2g}")  # lam must outweigh more noise
@@ -176,6 +174,18 @@ class Stage:
         for other in results.finished.keys() - {self.best(False), self.best(True)}:
             results.finished[other] = results.finished[other]._replace(models=[])
         self.watch.after_trial(self.name, results.finished[setting].trial)
+
+    def _effort(self, setting: Setting, nearest: Setting | None, is_begun: bool) -> Effort:
+        if setting.is_of_means:
+            return Effort.MEANS
+        has_only_means = [one.is_of_means for one in self.results.finished] == [True]
+        is_dense_text = not setting.lam_ratio and self.plain.risk.is_wide_and_sparse  # far from any low rank
+        if has_only_means and not is_begun and not is_dense_text:
+            return Effort.FROM_MEANS
+        is_on_path = nearest is not None and nearest._replace(lam_ratio=setting.lam_ratio) == setting
+        if nearest is not None and is_on_path and 0 < nearest.lam_ratio < setting.lam_ratio:
+            return Effort.SHRINKING
+        return Effort.FULL if self._is_final(setting) else Effort.BRIEF
 
     def _score(self, setting: Setting, ridge: float, lam_ratio: float, models: list[LowRankLinear]) -> Scored:
         scores, temperature, hits = self.scorer.measure(models)
