@@ -8,8 +8,7 @@ from typing import NoReturn
 from tracenorm_torch import __version__
 from tracenorm_torch.checks import suggestion
 from tracenorm_torch.cli.commands import COMMANDS
-from tracenorm_torch.cli.config import read_config
-from tracenorm_torch.cli.parser import Parser
+from tracenorm_torch.cli.config import Parser, read_config
 
 
 def parse(argv: Sequence[str]) -> Namespace:

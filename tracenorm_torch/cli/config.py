@@ -1,16 +1,31 @@
 """TOML files that stand in for flags."""
 
 import tomllib
-from argparse import Action, ArgumentTypeError, Namespace
+from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from tracenorm_torch.checks import suggestion
 from tracenorm_torch.cli.commands import COMMANDS
-from tracenorm_torch.cli.parser import Parser
 
 MAX_CONFIG_BYTES = 2**20
 _KINDS: dict[object, str] = {int: "a whole number", float: "a number"}
+
+
+class Parser(ArgumentParser):
+    """It raises its errors, and shows its flags, which a config file may set."""
+
+    @property
+    def actions(self) -> list[Action]:
+        return self._actions
+
+    @property
+    def exclusive_settings(self) -> list[set[str]]:
+        """Groups of settings, of which only one may be given."""
+        return [{action.dest for action in group._group_actions} for group in self._mutually_exclusive_groups]
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
 
 
 def read_config(path: str, command: str, parser: Parser) -> dict[str, Any]:
