@@ -98,6 +98,19 @@ def test_the_encoder_travels_in_the_model_file(encoder, tmp_path):
     assert torch.equal(loaded.encode(IMAGES), encoder.encode(IMAGES))
 
 
+def test_a_model_with_an_encoder_takes_files_and_pillow_images(encoder, tmp_path):
+    pictures, labels = [Image.fromarray(np.asarray(image)) for image in IMAGES], np.arange(len(IMAGES)) % 2
+    paths = [tmp_path / f"{index:02}.png" for index in range(len(pictures))]
+    for picture, path in zip(pictures, paths, strict=True):
+        picture.save(path)
+    model = tn.fit(encoder.encode(IMAGES), labels).model
+    model.encoder, expected = encoder, model.predict_proba(encoder.encode(IMAGES).numpy())
+    for images in (pictures, paths, np.array(paths, str), tmp_path):
+        np.testing.assert_allclose(model.predict_proba(images), expected, atol=1e-4)
+    assert model.predict(str(paths[1])).tolist() == model.predict(pictures[1]).tolist() == [expected[1].argmax()]
+    assert tn.evaluate(model, paths, labels)["accuracy"] == np.mean(expected.argmax(1) == labels)
+
+
 def test_a_codebook_that_does_not_fit_the_settings_is_refused(encoder):
     record = encoder.to_record()
     fields = record.fields | {"settings": record.fields["settings"] | {"components": 5}}

@@ -93,6 +93,11 @@ def test_a_model_keeps_its_encoder_and_takes_a_frame_or_a_file(model, tmp_path):
     assert model.predict(FRAME[:0]).shape == (0,)
 
 
+def test_one_string_could_be_a_text_or_a_file_and_is_refused(model):
+    with pytest.raises(ValueError, match="put a text in a list"):
+        model.predict("new.csv")
+
+
 def test_features_of_another_encoder_are_refused(model):
     other = tn.io.read_data(FRAME.assign(age=FRAME["age"] + 5, label=Y))
     assert other.X.shape[1] == model.in_features

@@ -44,7 +44,7 @@ def files_of(name: str | Path) -> list[Path]:
 def _check_series(folder: Path, paths: list[Path]) -> list[Path]:
     """The files, if their names differ only in numbers and hashes."""
     if not paths:
-        raise ValueError(f"{folder} holds no data: no files of features, and no images")
+        raise ValueError(f"{folder} holds no files of features. Images need an encoder first")
     if len(set(map(_stem, paths))) > 1:
         raise ValueError(
             f"{folder} holds {listed(path.name for path in paths)}, which are not one numbered series: "

@@ -1,6 +1,7 @@
 """How a model takes data of any kind, and answers in the same kind."""
 
 import math
+import os
 from collections.abc import Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -87,14 +88,26 @@ class _DataProduct(torch.autograd.Function):
 
 
 def features_for(model: Any, data: Any) -> Any:
-    """The data as the model's features: a table goes through its encoder, and named columns take its order."""
+    """The data as the model's features: tables and images go through its encoder, and named columns take its order."""
     encoder, made_by = model.encoder, recorded_inputs(data).get("encoder")
     reads_tables = getattr(encoder, "kind", None) == "table"
+    if reads_tables and isinstance(data, str):
+        raise ValueError("X is one string: put a text in a list, or read a file with tn.io.read_data(like=model)")
     if reads_tables and is_tabular(data):
         return encoder.to(next(model.parameters()).device).encode(data)
+    if encoder is not None and not reads_tables and _are_images(data):
+        return encoder.to(next(model.parameters()).device).encode(data).cpu().numpy()
     if reads_tables and made_by is not None and not encoder.agrees_with(made_by):
         raise ValueError("X was encoded on its own, and not as the training table was: read it with like=model")
     return columns_by_name(data, model.inputs.get("columns"))
+
+
+def _are_images(data: Any) -> bool:
+    """Paths or Pillow images. An array of numbers is always features."""
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    return (
+        isinstance(first, str | os.PathLike) or hasattr(first, "getbands") or (is_tabular(data) and not is_frame(data))
+    )
 
 
 def columns_by_name(data: Any, columns: list[str] | None) -> Any:

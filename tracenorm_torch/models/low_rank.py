@@ -57,7 +57,7 @@ class LowRankLinear(FittedModel):
         thresholds: For many labels a row, the probability above which `predict` gives each label. None means 0.5.
         score_quantiles: Those of the largest score on held-out rows, which `accepts` needs. None unless it was tuned.
         settings: The keywords with which `tn.fit` solves the model's problem, and which `init=` reuses.
-        encoder: What turns a table or images into x, or None. The model itself applies a table's to a DataFrame.
+        encoder: What turns a table or images into x, or None. The model applies it to all but arrays.
         inputs: What is known of the training file, such as its `columns`.
         fit_info: The fit's certificate, and how it was reached.
 
