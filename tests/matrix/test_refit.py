@@ -91,6 +91,9 @@ def test_a_keyword_that_the_kept_settings_rule_out_is_named():
 
 def test_a_refit_names_the_classes_that_it_loses(tuned):
     assert "no example of 5" in tn.fit(X[y < 5], y[y < 5], init=tuned).note
+    with pytest.raises(ValueError, match="no example of 3 of the model's 5 classes.*the earlier rows too"):
+        tn.fit(X[y < 2], y[y < 2], init=tuned)
+    assert tn.fit(X[y < 2], y[y < 2], init=tuned, **tuned.settings).model.classes == [0, 1]
 
 
 def test_a_refit_of_an_unfinished_model_keeps_its_confidence(tuned):

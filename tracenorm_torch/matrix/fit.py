@@ -13,6 +13,7 @@ from tracenorm_torch.matrix.data.projection import projected
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.fitter import Fitter, WarmStart
 from tracenorm_torch.matrix.inheritance import (
+    check_classes,
     inherit_calibration,
     inherit_inputs,
     inherited_settings,
@@ -132,6 +133,8 @@ def fit(
         kept_weights = None if "class_weight" in given else inherited.get("class_weight")
         examples = (replace(options, class_weight=None) if kept_weights else options).examples(X, y, sample_weight)
         examples, chooses_scaling = with_class_weights(examples, kept_weights), options.chooses_scaling()
+        if inherited and init:
+            check_classes(examples, init)
         needs_all_columns = options.whiten or checkpoint is not None or options.projection is not None
         columns = UsedColumns.of(examples, keeps_all=bool(needs_all_columns) or not isinstance(options.norm, TraceNorm))
         examples, earlier = columns.restrict(examples), init and columns.narrow(init)

@@ -37,6 +37,16 @@ def inherited_settings(init: LowRankLinear | None, given: dict[str, Any]) -> dic
     return init.settings
 
 
+def check_classes(examples: Examples, init: LowRankLinear) -> None:
+    """A refit to the new rows alone would forget the other classes."""
+    before, after = set(init.classes or ()), set(examples.classes or ())
+    if after and 2 * len(lost := before - after) > len(before):
+        raise ValueError(
+            f"the data has no example of {len(lost):,} of the model's {len(before):,} classes, and a refit would drop "
+            "them: pass the earlier rows too, or give a strength to state a new problem"
+        )
+
+
 def with_class_weights(examples: Examples, inherited: ClassWeight) -> Examples:
     """Unlike weights that were given, these may name a class that the data no longer has."""
     if isinstance(inherited, Mapping):
