@@ -148,6 +148,8 @@ def _explain_marks(panel: Axes, tried: list[Trial], chosen: Trial | None, *, has
         marks["L2 alone"] = _L2 | {"color": _GREY}
     if has_plain_l2:
         marks["best plain L2"] = _PLAIN_L2
+    if any(line.get_marker() in ("v", "^") for each in panel.figure.axes for line in each.lines):
+        marks["off the scale"] = {"marker": "v", "markersize": 5, "color": _GREY, "linestyle": "none"}
     if chosen is not None:
         marks[f"chosen: rank {chosen.rank}"] = _CHOSEN | {"markersize": 12}
     add_legend(panel, [Line2D([], [], **style) for style in marks.values()], list(marks), loc="best")
