@@ -39,12 +39,17 @@ def test_large_dense_weights_get_no_svd_and_keep_their_certificate(monkeypatch, 
     options, dense = {"penalty": tn.penalties.L2(), "lam": 1e-3}, torch.from_numpy(X.toarray()).double()
     theirs = LogisticRegression(C=1 / 0.3, tol=1e-8).fit(dense, y)
     optimum = log_loss(y, theirs.predict_proba(dense)) + 1e-3 / 2 * (theirs.coef_**2).sum()
+    limits, gram_root = {"ridge": 1e-3, "max_rank": 5, "max_seconds": 1000}, factored._gram_root
     monkeypatch.setattr(factored, "_LARGE", 12)
     monkeypatch.setattr(factored, "_gram_root", None)
     result = tn.fit(X, y, **options)
-    monkeypatch.setattr(ExampleRisk, "pass_seconds", lambda risk, rank: 1e6 * (rank is None))
+    monkeypatch.setattr(ExampleRisk, "pass_seconds", lambda risk, rank: 1e6 * (rank != 0))
     with pytest.warns(tn.ConvergenceWarning):
         late = tn.fit(X, y, init=result.model, max_seconds=1000, **options)
+    monkeypatch.setattr(factored, "_gram_root", gram_root)
+    with pytest.warns(tn.ConvergenceWarning):
+        cut = tn.fit(X, y, init=result.model, penalty=tn.penalties.TraceNorm(), lam=0, **limits)
+    assert cut.model.rank == 5 and cut.model.weight.abs().sum(1).min() > 0
     assert result.converged and result.lower_bound <= optimum <= result.objective * (1 + 1e-6) and not late.iterations
     for one in (result, late):
         model = reloaded(one.model)
@@ -52,6 +57,15 @@ def test_large_dense_weights_get_no_svd_and_keep_their_certificate(monkeypatch, 
         assert one.objective == pytest.approx(float(own), rel=1e-5)
         assert (model.predict(X) == theirs.predict(dense)).mean() > 0.99
         assert tn.evaluate(model, X, y)["log_loss"] == pytest.approx(log_loss(y, model.predict_proba(X)), rel=1e-4)
+
+
+def test_the_embedding_of_a_large_sparse_x_can_be_changed_in_place(monkeypatch):
+    monkeypatch.setattr("tracenorm_torch.runtime.memory._UNRECYCLED", 2000)
+    monkeypatch.setattr("tracenorm_torch.linalg.operators.sparse.rows_per_chunk", lambda *_: 10)
+    X = scipy.sparse.csr_array(np.r_[np.ones((1, 600)), np.eye(50, 600)].astype("f"))
+    model = tn.LowRankLinear.from_sizes(600, 30, 20)
+    model.embed(X).relu_().sum().backward()
+    np.testing.assert_allclose(model.left.grad, X.T @ (X @ model.left.detach().numpy() > 0), atol=1e-5)
 
 
 def test_empty_columns_change_nothing_and_get_no_weight():

@@ -316,7 +316,8 @@ class _OutOfTime(MatrixSolver[MonitoredState]):
 
     def start(self, problem: Problem, goal: Goal) -> MonitoredState:
         risk, point, value = problem.risk, problem.start, problem.null.value
-        is_dense = problem.form.given_lam == 0 and risk.processes.agree(is_large_identity(point.right))
+        is_ridge_alone = problem.form.given_lam == 0 and problem.max_rank is None
+        is_dense = is_ridge_alone and risk.processes.agree(is_large_identity(point.right))
         if point is not problem.null.point:
             seconds = risk.pass_seconds(0 if is_dense else point.rank)
             value = torch.inf if seconds and is_overdue(risk.processes, seconds) else float(risk.value(point))

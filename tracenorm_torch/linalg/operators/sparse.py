@@ -225,7 +225,7 @@ def _compacted(matrix: Tensor, rows: Tensor) -> Tensor:
         return matrix.index_select(0, rows)
     for part in chunks(len(rows), rows_per_chunk(matrix[0].nbytes, matrix.device)):
         matrix[part] = matrix.index_select(0, rows[part])
-    return matrix[: len(rows)]
+    return matrix[: len(rows)].detach()  # autograd would not let a view be changed in place
 
 
 def csr_tensor(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
