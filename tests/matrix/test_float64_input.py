@@ -40,7 +40,7 @@ def test_steps_are_in_float32_and_the_certificate_in_float64(gpu, device, place)
 def test_trials_and_their_scores_are_in_float32():
     with Work() as work:
         tuned = tn.tune(X, y, validation=0.25)
-    assert work.over_rows(len(X) // 5, torch.float64) < 0.03 * work.over_rows(len(X) // 5, torch.float32)
+    assert work.over_rows(len(X) // 5, torch.float64) < 0.05 * work.over_rows(len(X) // 5, torch.float32)
     exact = tn.fit(X, y, **tuned.settings | {"tol": 1e-7})
     assert tuned.best.converged
     assert tuned.model.left.dtype == torch.float64

@@ -33,6 +33,7 @@ def ticks(monkeypatch):
 
     monkeypatch.setattr("tracenorm_torch.linalg.lbfgs._search", counted)
     monkeypatch.setattr("time.perf_counter", lambda: now[0])
+    return now
 
 
 def stop_after(iterations, how=lambda: True):
@@ -95,7 +96,7 @@ def test_whenever_it_is_stopped_the_model_has_all_classes_and_is_good(limit, tic
 
 def test_a_checkpoint_refuses_another_validation_set_and_other_groups(tmp_path):
     for first, second, message in [
-        ({"validation": nuisance(60, seed=2)}, {"validation": nuisance(60, seed=3)}, "validation set or its loss"),
+        ({"validation": nuisance(60, seed=2)}, {"validation": nuisance(60, seed=3)}, "its validation set"),
         (QUICK | {"groups": np.arange(150) // 2}, QUICK | {"groups": np.arange(150) // 3}, "groups"),
     ]:
         with pytest.warns(tn.ConvergenceWarning, match="interrupted"):
@@ -133,6 +134,15 @@ def test_a_trial_that_stops_between_folds_is_scored_on_those_fitted_and_goes_on_
         assert tuned.chosen.scores["accuracy"] > 0.9
         resumed.append(tuned.resumed_trials)
     assert resumed[-1] > 0
+
+
+def test_the_clock_runs_while_text_is_encoded(ticks, monkeypatch):
+    def slowly(X, y, validation, processes):
+        ticks[0] += 1000
+        return X, validation
+
+    monkeypatch.setattr("tracenorm_torch.matrix.tune.fit.encode_data", slowly)
+    assert tn.tune(X, y, **QUICK).seconds > 1000
 
 
 def test_no_time_under_max_rank_is_not_called_converged():

@@ -162,6 +162,22 @@ def test_a_max_rank_that_does_not_bind_leaves_the_usual_problem():
     assert tuned.model.rank <= 4 and "projection" not in tuned.settings
 
 
+def test_max_rank_need_not_bind_where_nothing_can_be_tried():
+    rows = np.outer(np.arange(12.0), np.ones(6)) + 1e-3 * np.random.default_rng(0).normal(size=(12, 6))
+    tuned = tn.tune(rows, np.arange(12), max_rank=3)
+    assert tuned.chosen is None and tuned.best.converged and tuned.model.rank == 1
+    assert "projection" not in tuned.settings and "at its limit" not in tuned.note
+
+
+def test_a_refit_that_tightens_its_gap_counts_all_its_steps_against_max_iter(monkeypatch):
+    usual = tn.tune(X.astype("d"), y, tol=0.05, **QUICK).best
+    monkeypatch.setattr("tracenorm_torch.matrix.tune.refit._SHARE_OF_GAIN", 1e-7)
+    tight = tn.tune(X.astype("d"), y, tol=0.05, **QUICK).best
+    assert tight.gap < 1e-7 and [line.iteration for line in tight.history] == [*range(1, tight.iterations + 1)]
+    assert tight.iterations > usual.iterations > 0
+    assert tn.tune(X.astype("d"), y, tol=0.05, max_iter=tight.iterations - 1, **QUICK).best.gap > tight.gap
+
+
 def test_targets_in_different_units_are_each_predicted_well():
     random = np.random.default_rng(0)
     features = random.normal(size=(1200, 15))

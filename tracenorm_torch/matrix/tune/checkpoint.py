@@ -51,12 +51,12 @@ class TuneCheckpoint(CheckpointFile):
         return super()._differences(record)
 
     def _check_scores(self, stage: Stage) -> None:
-        """The fingerprint covers neither a validation set nor the hidden settings of a user's loss."""
+        """The fingerprint covers neither a validation set, nor the seed beside one, nor hidden settings of a loss."""
         if (chosen := stage.choice(is_complete=False)) is not None:
             loss = next(iter(stage.scorer.measure(chosen.models).scores.values()))
             if not math.isclose(loss, chosen.trial.loss, rel_tol=1e-3):
                 change = f"a held-out loss was {chosen.trial.loss:.6g} and is now {loss:.6g}"
-                raise self.refusal([f"its validation set or its loss differs: {change}"])
+                raise self.refusal([f"its validation set, its seed or its loss differs: {change}"])
 
 
 def _fits_of(results: Results) -> list[Scored]:

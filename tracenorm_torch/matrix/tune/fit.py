@@ -1,5 +1,6 @@
 """`tune`: the most accurate linear model, with nothing to choose."""
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -59,8 +60,9 @@ def tune(
             column of text. The model then keeps a `TableEncoder`, and takes the same.
         y: (n,) labels, or (n, k) targets. Lists of labels, and columns of 0/1 or ±1, are many labels a row.
         validation: (X, y) or (X, y, sample_weight) to score on, or a share of the rows to hold out.
-        folds: The number of folds of a cross-validation, instead. With neither, a fifth of the rows is held out, or
-            with under 4,000 rows there are five folds. A class's only example is never held out.
+        folds: The number of folds of a cross-validation, instead. With neither, a fifth of the rows is held out, up
+            to about 50,000, or with under 4,000 rows there are five folds. Classes of under five examples make it a
+            larger share, or fewer folds. A class's only example is never held out.
         groups: (n,) labels, such as a patient's id. A group stays on one side of a split, as copies of a row do.
         metric: What chooses. By default "log_loss" at the best temperature, with a reward for accuracy. It is less
             noisy than "accuracy", "balanced_accuracy" or "top5" alone. For many labels a row also "precision_at_1",
@@ -94,9 +96,10 @@ def tune(
         (True, [0, 0])
     """
     given, processes = FitOptions.given_in(locals()), processes_of(process_group, device, X)
+    given |= {"processes": processes, "started": time.perf_counter()}
     with processes.failing_together():
         X, validation = encode_data(X, y, validation, processes)
-        options, selection = tuning_options(given | {"processes": processes}, validation, folds, metric, groups)
+        options, selection = tuning_options(given, validation, folds, metric, groups)
     processes.check_same({"metric": metric, "max_rank": max_rank, "seed": seed})
     with processes.failing_together(), solving(), options.controls().time_limit():
         examples = options.examples(X, y, sample_weight)

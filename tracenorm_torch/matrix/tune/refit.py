@@ -58,8 +58,11 @@ class Refit:
                 return result
             start = result.model
         rough, controls = RoughFitter(data, self.watch.seed), self.watch.controls()
-        controls = replace(controls, max_seconds=0 if self.is_stopped else (controls.max_seconds or 0) * 0.7)
+        assert controls.max_seconds is not None
+        controls = replace(controls, max_seconds=0 if self.is_stopped else 0.7 * controls.max_seconds)
         model, _ = rough.fit(ridge, setting.lam_ratio, limit, start or data.model_of(rough.empty), controls)
+        if start is None and model.rank < limit:  # so the limit may not bind
+            return self.run(setting, model)
         if not (is_users_limit and model.rank):
             return of_trace_norm(model, self.options.max_rank)
         return self._in_subspace(data, model, setting.lam_ratio * rough.null.lambda_max, ridge)
@@ -89,9 +92,10 @@ class Refit:
         allowed = _SHARE_OF_GAIN * max(fitter.null.value - first.lower_bound, _LEAST_GAIN * abs(fitter.null.value))
         if not first.converged or first.objective - first.lower_bound <= allowed:
             return first
-        tighter = replace(self.watch.controls(), tol=allowed / abs(first.objective))
+        steps_left = controls.max_iter and controls.max_iter - first.iterations
+        tighter = replace(self.watch.controls(), tol=allowed / abs(first.objective), max_iter=steps_left)
         second, _ = fitter.fit(strength, tighter, later_start, keep=self.keep, warns=False)
-        return second if second.converged else first  # the tol that was asked for has been met
+        return _joined(first, second) if second.converged else first  # the tol that was asked for has been met
 
     def _as_it_is(
         self, fitter: Fitter, strength: Regularisation, start: LowRankLinear | None, controls: Controls
@@ -103,6 +107,16 @@ class Refit:
         warn_at_caller(f"tuning stopped at a gap of {result.gap:.2g}, short of tol={controls.tol:g}: {cause}")
         result.model.fit_info |= {"status": self.status}
         return replace(result, status=Status(self.status), note=cause)
+
+
+def _joined(first: FitResult, second: FitResult) -> FitResult:
+    steps, seconds = first.iterations + second.iterations, first.seconds + second.seconds
+    later = [
+        replace(line, iteration=first.iterations + line.iteration, seconds=first.seconds + line.seconds)
+        for line in second.history
+    ]
+    second.model.fit_info |= {"iterations": steps}
+    return replace(second, iterations=steps, seconds=seconds, history=first.history + later)
 
 
 def growth_of_scores(data: TrainingSet, before: LowRankLinear, after: LowRankLinear) -> float:

@@ -63,7 +63,7 @@ def _explore(stage: Stage, is_uneven: bool, whitening: Axis) -> None:
     if stage.full_rank > 1:
         beside = l2._replace(ridge=min(l2.ridge, 10.0), lam_ratio=_FIRST_LAM_RATIO, max_rank=stage.max_rank)
         low_rank = _walk(stage, beside, _LAM)
-        if stage.max_rank or stage.is_better(low_rank, than=l2):
+        if not stage.may_choose_l2 or stage.is_better(low_rank, than=l2):
             low_rank = _descend(stage, low_rank, _RIDGE, whitening, _LAM)
             _walk(stage, low_rank, () if stage.is_large else _FINER_LAM)
 
@@ -86,7 +86,7 @@ def _confirm(stage: Stage, screening: Stage, whitening: Axis) -> None:
         if setting.whiten and means.loss < found.loss:  # they whiten in full, which a part of the classes needs less
             stage.cost(_more_whitening(setting))
     elif stage.max_rank:
-        first = screening.best(True) or stage.best(True) or _FIRST_MODEL
+        first = screening.best(True) or next(iter(stage.results.finished))
         _descend(stage, first._replace(max_rank=stage.max_rank), _LAM, whitening, _RIDGE)
     elif chosen is not None:
         moved = _walk(stage, chosen.setting, _FINER_LAM if chosen.setting.lam_ratio else _RIDGE)
@@ -168,7 +168,12 @@ def _more_whitening(setting: Setting) -> Setting:
     )
 
 
-_WHITEN: Axis = _more_whitening, lambda setting: setting._replace(whiten=setting.whiten or 0.1)
+def _slight_whitening(setting: Setting) -> Setting:
+    """Only from none: whitening that has paid is never taken back."""
+    return setting._replace(whiten=setting.whiten or 0.1)
+
+
+_WHITEN: Axis = _more_whitening, _slight_whitening
 _RIDGE = _scaling("ridge", -3, 1e-8, 1e6)
 _LAM = _scaling("lam_ratio", -2, 1e-5, 0.7)
 _FINER_LAM = _scaling("lam_ratio", 1, 1e-5, 0.7)

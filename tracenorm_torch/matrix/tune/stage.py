@@ -25,7 +25,6 @@ _WORTH_OF_SPEED = 0.012  # of twice the lam, up to `_QUICK_LAM_RATIO`: a weak on
 _QUICK_LAM_RATIO = 0.02
 _QUICK_RIDGE = 3.2  # the same for L2 alone, with very many classes
 _COST_OF_FULL_RANK = 0.08  # with very many classes, where factors of that rank take twice as long as L2
-_COST_OF_NO_ROOM = 10.0  # for L2 in a screening, if the dense weights of all the classes would not fit
 _LOSS_BESIDE_METRIC = 0.1  # a metric that counts rows is flat in places, and the loss shows the way there
 _LEAST_GAIN = 0.01  # of the empty model's loss: smaller gains over it are noise
 
@@ -79,10 +78,10 @@ class Stage:
         self.is_decisive = (
             like is not None and has_very_many_classes(like.subset.examples) and like.shape[1] > risk.shape[1]
         )
-        self.has_room_for_l2 = like is None or has_room_for_dense_weights(like.plain.risk)
         self.share = subset.share * count_rows(self.folds[0].training) / count_rows(subset.examples)  # of all rows
         self.full_rank = min(risk.shape[0], risk.shape[1] - risk.ignores_common_shift)
         self.max_rank = max_rank if max_rank is not None and max_rank < self.full_rank else None
+        self.may_choose_l2 = self.max_rank is None and (like is None or has_room_for_dense_weights(like.plain.risk))
 
     def cost(self, setting: Setting, start: list[LowRankLinear] | None = None) -> float:
         """What the search lowers. A difference of 0.01 is worth about 1% of the held-out loss."""
@@ -102,7 +101,7 @@ class Stage:
         found = [results.finished[best] for best in map(self.best, (False, True)) if best is not None]
         if results.unfinished and not is_complete and (len(results.unfinished.models) == len(self.folds) or not found):
             found.append(results.unfinished)
-        found = [one for one in found if one.setting.lam_ratio or self.max_rank is None]
+        found = [one for one in found if one.setting.lam_ratio or self.may_choose_l2]
         return self._leader([one for one in found if self._is_final(one.setting) or not is_complete] or found)
 
     @property
@@ -144,8 +143,6 @@ class Stage:
             halvings = math.log2(self.full_rank / max(trial.rank, 1))
             cost += _WORTH_OF_SPEED * self.is_large * weakness - _WORTH_OF_HALVING * halvings
             cost += _COST_OF_FULL_RANK * self.is_decisive * trial.rank / self.full_rank
-        elif not self.has_room_for_l2:
-            cost += _COST_OF_NO_ROOM
         elif self.is_decisive:
             ridge = setting.ridge * math.sqrt(max(setting.whiten, 1))
             cost += _WORTH_OF_SPEED * max(math.log2(_QUICK_RIDGE / ridge), 0)

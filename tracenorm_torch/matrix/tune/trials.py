@@ -66,7 +66,7 @@ class TuneResult:
         screening: The cheaper trials that led to those, on a part of the classes, where there are over 384. Their
             scores are not the model's.
         screened_outputs: The classes or targets in that part.
-        chosen: The trial whose settings were refitted, or None if none was finished.
+        chosen: The trial whose settings were refitted, perhaps an unfinished one, or None if there was none.
         metric: The name of the held-out score that chose.
         max_rank: The limit on the rank, or None.
         held_out: In words, which rows were held out.
