@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tracenorm_torch.runtime.memory import chunks, empty_matrix, needs_fresh_pages, rows_per_chunk
+from tracenorm_torch.runtime.memory import chunks, empty_matrix, needs_fresh_pages, recycling_pages, rows_per_chunk
 from tracenorm_torch.runtime.tensor_cores import (
     is_in_bfloat16,
     is_precision_reduced,
@@ -49,15 +49,8 @@ def full_precision(cudnn: bool = False) -> Iterator[None]:
 @contextmanager
 def solving() -> Iterator[None]:
     """The mode that solvers run in: full precision, no graph, and autograd at hand even inside inference mode."""
-    _raise_recycling_limit()
-    with torch.inference_mode(False), torch.no_grad(), full_precision():
+    with torch.inference_mode(False), torch.no_grad(), full_precision(), recycling_pages():
         yield
-
-
-@cache
-def _raise_recycling_limit() -> None:
-    """Once glibc has freed a block this large, it recycles smaller ones instead of faulting in new pages for each."""
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def summing_dtype(device: torch.device) -> torch.dtype:

@@ -6,6 +6,8 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 
@@ -17,6 +19,9 @@ from tracenorm_torch.checks import check_number
 
 MIB, GIB = 2**20, 2**30
 _UNRECYCLED = 32 * MIB  # glibc maps fresh pages for every allocation of this size
+_KEPT_IN_FITS = 256 * MIB  # of freed pages at the top of its heap
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # its numbers for these two settings
+_kept_bytes = ContextVar("kept_bytes", default=2 * _UNRECYCLED)  # where it settles by itself
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 _CGROUP_FILES = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}  # versions 2 and 1
 _RLIMITS = {"RLIMIT_AS": "vms", "RLIMIT_DATA": "data"}  # and psutil's name for what counts against each
@@ -149,16 +154,27 @@ def empty_matrix_after_trim(like: Tensor, rows: int, columns: int) -> Tensor:
 
 def trim_heap() -> None:
     """Hand the pages of freed blocks back to the system, where the C library can."""
-    if (trim := _heap_trimmer()) is not None:
-        trim(0)
+    _of_glibc("malloc_trim")(ctypes.c_size_t(0))
+
+
+@contextmanager
+def recycling_pages() -> Iterator[None]:
+    """A block in which glibc keeps freed pages. Else each evaluation would fault in all its temporaries anew."""
+    mallopt, kept_before = _of_glibc("mallopt"), _kept_bytes.get()
+    mallopt(_M_MMAP_THRESHOLD, _UNRECYCLED)
+    mallopt(_M_TRIM_THRESHOLD, _KEPT_IN_FITS)
+    token = _kept_bytes.set(_KEPT_IN_FITS)
+    try:
+        yield
+    finally:
+        _kept_bytes.reset(token)
+        mallopt(_M_TRIM_THRESHOLD, kept_before)
 
 
 @cache
-def _heap_trimmer() -> Callable[[int], int] | None:
-    trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
-    if trim is not None:
-        trim.argtypes = [ctypes.c_size_t]
-    return trim
+def _of_glibc(name: str) -> Callable[..., int]:
+    """One of its functions, which does nothing under another C library."""
+    return getattr(ctypes.CDLL(None) if sys.platform == "linux" else None, name, lambda *_: 0)
 
 
 def chunks(count: int, size: int) -> Iterator[slice]:

@@ -168,7 +168,9 @@ class Dense(RowMatrix):
         return ((rows, self.tensor[rows]) for rows in chunks(self.shape[0], size))
 
     def take(self, rows: Tensor) -> RowMatrix:
-        return Dense(self.tensor[rows.to(self.device)], self.budget).distributed_over(self.processes)
+        room = empty_matrix(self.tensor, len(rows), self.shape[1])
+        taken = torch.index_select(self.tensor.detach(), 0, rows.to(self.device), out=room)
+        return Dense(taken, self.budget).distributed_over(self.processes)
 
     def matmul(self, block: Tensor) -> Tensor:
         return product(self._operand().tensor, block)

@@ -1,5 +1,6 @@
 """The corrective move: L-BFGS on the factors, on the true risk or on a cheap local model of it."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -24,15 +25,17 @@ class _StoppingRule(NamedTuple):
     most_iterations: int = 60  # by then the preconditioner is stale
     least_gain: float = 0.015  # of what the run has gained: when three iterations add less, new atoms will do better
     negligible: float = 0.0  # when they add less than this, the gap may have closed
+    sufficient: float = math.inf  # a total gain with which a bound that is already proven closes the gap
 
     def is_met(self, gains: list[float]) -> bool:
-        enough = max(self.least_gain * sum(gains), self.negligible)
-        return len(gains) >= self.least_iterations and sum(gains[-3:]) <= enough
+        is_slow = sum(gains[-3:]) <= max(self.least_gain * sum(gains), self.negligible)
+        return (is_slow and len(gains) >= self.least_iterations) or sum(gains) >= self.sufficient
 
 
 _LEAST_ITERATIONS = (8, 40)  # the range of the count that balances the correction's cost against the rest of a step
 _FAR_GAP = 0.2  # above it the subspace is still poor, and about half as many iterations will do
 _SPARSE_RULE = _StoppingRule(5, most_iterations=36, least_gain=0.02)
+_WITHIN = 0.9  # of tol: the rest is for rounding, and for the atoms that are then dropped
 _LAGGING = 0.1  # of tol, as a step's gain
 _NEGLIGIBLE = 0.02  # of tol: the gap is some tens of times what three iterations gain
 # On a local model, whose iterations are cheap:
@@ -80,6 +83,8 @@ def correct(
     rule = _StoppingRule(_least_iterations(risk, size, point.rank, last.report.estimated_gap))
     if covariance is not None:
         rule = _SPARSE_RULE._replace(negligible=0 if is_lagging else _NEGLIGIBLE * goal.tol * abs(merit.value(iterate)))
+    if merit.constraint is None and last.report.lower_bound > 0:
+        rule = rule._replace(sufficient=merit.value(iterate) - last.report.lower_bound * (1 + _WITHIN * goal.tol))
     is_far = last.sketch.last_gain > _ROUGH_GAIN and not risk.is_cheap
     with reduced_precision(last.monitor.uses_tf32, may_round and is_far and has_low_precision(risk.dtype, risk.device)):
         end = function.minimise(first, preconditioner, rule.most_iterations, rule.is_met, goal)[-1]

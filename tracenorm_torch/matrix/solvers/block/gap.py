@@ -44,7 +44,10 @@ def estimate_gap(problem: Problem, goal: Goal, monitor: GapMonitor, iterate: Ite
     state = BlockState(monitor.review_tf32(), iterate, sketch, products)
     if certificate is not None:
         return _with_certificate(problem, goal, state, certificate)
-    if not (monitor.can_prove and (risk.is_cheap or monitor.is_proof_due(goal, _caution(problem, right)))):
+    is_open = goal.gap(monitor.report.objective, monitor.report.lower_bound) > goal.tol  # else an earlier proof will do
+    if not (
+        monitor.can_prove and (risk.is_cheap or (is_open and monitor.is_proof_due(goal, _caution(problem, right))))
+    ):
         return state
 
     state = prove_gap(problem, goal, state)
