@@ -16,6 +16,7 @@ from tests.matrix.tune.on_processes import tune_share
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.tune import subset
 from tracenorm_torch.matrix.tune.rough import RoughFitter
+from tracenorm_torch.matrix.tune.trials import Setting
 
 
 @pytest.fixture(scope="module")
@@ -259,6 +260,20 @@ def test_without_an_intercept_a_large_mean_does_not_hide_the_signal():
     labels = np.arange(300) % 3
     tuned = tn.tune(clouds(labels, features=8) + 1000, labels, intercept=False, **QUICK)
     assert (tuned.model.predict(clouds(labels, 1, features=8) + 1000) == labels).mean() > 0.6
+
+
+@pytest.mark.parametrize(("margin", "is_low_rank"), [(0.02, True), (0.1, False)])
+def test_a_trace_norm_that_narrowly_loses_a_screening_is_tried_on_all_classes(margin, is_low_rank, monkeypatch):
+    def explore(stage, *_):
+        l2, low_rank, finished = Setting(ridge=10.0), Setting(ridge=1.0, lam_ratio=0.1), stage.results.finished
+        stage.cost(low_rank)
+        finished[low_rank] = finished[low_rank]._replace(cost=stage.cost(l2) + margin)
+
+    monkeypatch.setattr(subset, "_MOST_OUTPUTS", 20)
+    monkeypatch.setattr("tracenorm_torch.matrix.tune.search._explore", explore)
+    labels, noise = np.arange(600) % 60, np.random.default_rng(0).normal(size=(600, 40))
+    tuned = tn.tune(np.c_[3 * clouds(labels, features=3, spread=0.2), noise], labels, **QUICK)
+    assert tuned.screening and (tuned.model.rank < 20) == is_low_rank
 
 
 def test_a_screening_passes_over_l2_if_dense_weights_would_not_fit(monkeypatch):
