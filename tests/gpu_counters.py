@@ -46,7 +46,7 @@ class Passes(TorchDispatchMode):
         if not (func.is_view or name.startswith("new_") or name.endswith("_like")):
             for part in (part for part in args if isinstance(part, torch.Tensor) and part.layout == torch.strided):
                 if part.untyped_storage().data_ptr() == self.address:
-                    self.count += (result if name == "index" else part).numel() / self.entries
+                    self.count += (result if name in ("index", "index_select") else part).numel() / self.entries
         return result
 
 

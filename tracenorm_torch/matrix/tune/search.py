@@ -18,7 +18,7 @@ Move = Callable[[Setting], Setting]  # it gives the same setting back at the end
 Axis = tuple[Move, ...]  # the likelier direction first
 
 _UNEVEN_SCALES = 4.0  # standardising is tried where some column's spread differs this many times from the median's
-_NEAR_MISS = 0.03  # a trace norm that loses a screening by less may win on all the classes, which share more
+_NEAR_MISS = 0.03  # a trace norm that loses a screening by less may win where more classes allow a higher rank
 _FIRST_LAM_RATIO = 0.022
 _FIRST_MODEL = Setting(ridge=10.0, lam_ratio=0.0046)  # a weak penalty, at a limited rank that makes it quick
 _FIRST_RANKS = {False: 64, True: 192}  # by whether X is wide and sparse, which makes a rank cheap and needs more of it
@@ -91,7 +91,8 @@ def _confirm(stage: Stage, screening: Stage, whitening: Axis) -> None:
         _descend(stage, first._replace(max_rank=stage.max_rank), _LAM, whitening, _RIDGE)
     elif chosen is not None:
         first, low_rank = chosen.setting, screening.best(True) or chosen.setting
-        if screening.cost(low_rank) < chosen.cost + _NEAR_MISS and not stage.is_better(first, than=low_rank):
+        is_near = screening.full_rank < stage.full_rank and screening.cost(low_rank) < chosen.cost + _NEAR_MISS
+        if is_near and not stage.is_better(first, than=low_rank):
             first = low_rank
         moved = _walk(stage, first, _FINER_LAM if first.lam_ratio else _RIDGE)
         if moved.lam_ratio and stage.shape[0] <= NARROW:  # more classes may also want less ridge, and trials are cheap
