@@ -8,12 +8,14 @@ from scipy.spatial.distance import cdist
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import tracenorm_torch as tn
+from tests.matrix.tune.data import texts
 from tracenorm_torch.losses.multinomial import entropy_terms, shrunk_entropies
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.risk.shortlist import Shortlists
 from tracenorm_torch.matrix.solvers import ridge_objective
 from tracenorm_torch.matrix.tune import search, subset
-from tracenorm_torch.matrix.tune.trials import Setting
+from tracenorm_torch.matrix.tune.stage import Scored, Stage
+from tracenorm_torch.matrix.tune.trials import Setting, Trial
 from tracenorm_torch.runtime.collectives import ALONE
 from tracenorm_torch.selection.calibration import fit_temperature, match_accuracy
 
@@ -85,6 +87,26 @@ def test_more_whitening_is_tried_if_the_class_means_beat_the_screenings_choice(m
     monkeypatch.setattr(search, "_explore", lambda stage, *_: stage.cost(Setting(whiten=1.0, ridge=1e4)))
     first, second = tn.tune(X[:1800], y[:1800], validation=0.33).trials
     assert (first.whiten, second.whiten) == (1, 10)
+
+
+def test_on_wide_text_slight_gains_do_not_lead_to_penalties_too_weak_to_fit(monkeypatch):
+    def run(stage, setting, start):
+        loss = 2 * setting.ridge**0.01 * (2 * setting.lam_ratio**0.05 if setting.lam_ratio else 1)
+        facts = {name: getattr(setting, name) for name in ("standardize", "whiten", "ridge", "lam_ratio")}
+        trial = Trial(**facts, rank=50, size=1, scores={"log_loss": loss}, temperature=1.0)
+        stage.results.finished[setting] = Scored(setting, trial, stage._cost_of(setting, trial, 0.0), [])
+
+    def confirm(stage, screening, whitening):
+        raise StopIteration(screening)
+
+    monkeypatch.setattr(Stage, "_run", run)
+    monkeypatch.setattr(search, "_confirm", confirm)
+    rows, labels = texts(9000, classes=CLASSES, width=100_000)
+    with pytest.raises(StopIteration) as stop:
+        tn.tune(rows, labels, validation=0.2)
+    screening = stop.value.value
+    assert screening.choice().setting == Setting(ridge=32.0)
+    assert min(setting.lam_ratio or 1 for setting in screening.results.finished) == 0.0022
 
 
 def test_no_pass_is_begun_that_would_outlast_the_limit(monkeypatch):

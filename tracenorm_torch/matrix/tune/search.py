@@ -63,9 +63,10 @@ def _explore(stage: Stage, is_uneven: bool, whitening: Axis) -> None:
     l2 = _walk(stage, _walk(stage, l2, whitening), _RIDGE)
     if stage.full_rank > 1:
         beside = l2._replace(ridge=min(l2.ridge, 10.0), lam_ratio=_FIRST_LAM_RATIO, max_rank=stage.max_rank)
-        low_rank = _walk(stage, beside, _LAM)
+        lam = _STRONG_LAM if stage.is_decisive else _LAM
+        low_rank = _walk(stage, beside, lam)
         if not stage.may_choose_l2 or stage.is_better(low_rank, than=l2):
-            low_rank = _descend(stage, low_rank, _RIDGE, whitening, _LAM)
+            low_rank = _descend(stage, low_rank, _RIDGE, whitening, lam)
             _walk(stage, low_rank, () if stage.is_large else _FINER_LAM)
 
 
@@ -181,4 +182,5 @@ def _slight_whitening(setting: Setting) -> Setting:
 _WHITEN: Axis = _more_whitening, _slight_whitening
 _RIDGE = _scaling("ridge", -3, 1e-8, 1e6)
 _LAM = _scaling("lam_ratio", -2, 1e-5, 0.7)
+_STRONG_LAM = _scaling("lam_ratio", -2, 2e-3, 0.7)  # for very many classes, where a weaker one is only a slow L2
 _FINER_LAM = _scaling("lam_ratio", 1, 1e-5, 0.7)

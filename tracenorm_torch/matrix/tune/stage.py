@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.path.runner import ENDS_THE_PATH
+from tracenorm_torch.matrix.risk.examples import NARROW
 from tracenorm_torch.matrix.room import has_room_for_dense_weights
 from tracenorm_torch.matrix.tune.folds import Fold
 from tracenorm_torch.matrix.tune.rough import Effort
@@ -23,7 +24,7 @@ _WORTH_OF_HITS = 2.0  # of all rows' being right: a low rank can keep the loss a
 _WORTH_OF_HALVING = 0.01  # of the rank
 _WORTH_OF_SPEED = 0.012  # of twice the lam, up to `_QUICK_LAM_RATIO`: a weak one makes the last fit slow
 _QUICK_LAM_RATIO = 0.02
-_QUICK_RIDGE = 3.2  # the same for L2 alone, with very many classes
+_QUICK_RIDGE = 3.2  # the same for L2 alone, with very many classes. On wide rows it grows with their squared length
 _COST_OF_FULL_RANK = 0.08  # with very many classes, where factors of that rank take twice as long as L2
 _LOSS_BESIDE_METRIC = 0.1  # a metric that counts rows is flat in places, and the loss shows the way there
 _LEAST_GAIN = 0.01  # of the empty model's loss: smaller gains over it are noise
@@ -145,7 +146,8 @@ class Stage:
             cost += _COST_OF_FULL_RANK * self.is_decisive * trial.rank / self.full_rank
         elif self.is_decisive:
             ridge = setting.ridge * math.sqrt(max(setting.whiten, 1))
-            cost += _WORTH_OF_SPEED * max(math.log2(_QUICK_RIDGE / ridge), 0)
+            quick = _QUICK_RIDGE * max(self.shape[0] / self.subset.width / NARROW, 1)
+            cost += _WORTH_OF_SPEED * max(math.log2(quick / ridge), 0)
         return math.inf if math.isnan(cost) else cost
 
     def _run(self, setting: Setting, start: list[LowRankLinear] | None) -> None:
