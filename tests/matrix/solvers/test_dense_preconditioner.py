@@ -1,4 +1,4 @@
-"""The L2 solver's hard rows, against dense Hessians and scikit-learn."""
+"""The L2 solver's hard rows and its estimate of the gap, against dense Hessians, scikit-learn and the proof."""
 
 import numpy as np
 import pytest
@@ -99,3 +99,14 @@ def test_a_start_whose_classes_share_a_shift_is_rid_of_it():
     shifted = tn.LowRankLinear(best.model.left, best.model.right + 1, best.model.bias, best.model.classes)
     again = tn.fit(X, y, penalty=L2, lam=1e-2, init=shifted)
     assert again.converged and again.iterations == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_estimate_foresees_the_proof_among_similar_classes(seed):
+    """An estimate that is too low starts proofs that fail, and each costs a dozen passes."""
+    generator, classes = torch.Generator().manual_seed(seed), torch.arange(100)
+    y = torch.cat([classes, torch.multinomial(1 / (1.0 + classes), 900, True, generator=generator)])
+    means = torch.randn(100, 6, generator=generator) @ torch.randn(6, 32, generator=generator) / 3
+    X = torch.nn.functional.normalize(means[y] + torch.randn(len(y), 32, generator=generator) / 2).double()
+    last = tn.fit(X, y, penalty=tn.penalties.L2(), lam=1e-5, tol=1e-6).history[-1]
+    assert last.gap <= last.estimated_gap <= 3 * last.gap

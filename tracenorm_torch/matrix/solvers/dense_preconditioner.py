@@ -86,10 +86,14 @@ class DensePreconditioner:
 
     def estimate_excess(self, in_weights: Tensor, in_bias: Tensor) -> Tensor:
         """The duality gap that is to be expected once the intercept is optimised."""
-        squares = _SPILL * sum_of_squares(self.centre_squares.sqrt() * in_bias)
+        squares = self.spill(in_bias)
         for part, centres in zip(in_weights.split(self.height), self.centres.split(self.height), strict=True):
             squares += sum_of_squares(torch.addcmul(part, centres, in_bias, value=-1))
         return (squares / self.damping + in_bias @ (in_bias / self.diagonal)) / 2
+
+    def spill(self, in_bias: Tensor) -> Tensor:
+        """What optimising the intercept adds to the squared gradient in the weights, through the other outputs."""
+        return _SPILL * sum_of_squares(self.centre_squares.sqrt() * in_bias)
 
     def _own_diagonals(self, curvatures: Tensor) -> Callable[[Tensor], Tensor] | None:
         """A word's curvature lies in the few outputs whose rows have it, so half of the guess is each weight's own."""

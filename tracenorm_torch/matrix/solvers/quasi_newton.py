@@ -76,7 +76,7 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
             current, gains = objective.minimise(start, inverse, _ITERATIONS, MEMORY, is_done)
         if state.monitor.uses_tf32:  # what is reported must be in true float32
             current = objective.evaluate(current.position)
-        monitor = _with_gap(problem, goal, state.monitor, current, inverse.centres)
+        monitor = _with_gap(problem, goal, state.monitor, current, inverse)
         is_slow = state.is_slow or (len(gains) >= _SLOW_ITERATIONS and not problem.risk.is_cheap)
         covariance = inverse.covariance if len(gains) < _ITERATIONS else None  # after a whole step it is stale
         return QuasiNewtonState(monitor, current, state.ridge, covariance, is_slow)
@@ -112,7 +112,11 @@ def _objective_of(problem: Problem) -> RidgeObjective:
 
 
 def _with_gap(
-    problem: Problem, goal: Goal, monitor: GapMonitor, current: ValueAndGradient, centres: Tensor | None = None
+    problem: Problem,
+    goal: Goal,
+    monitor: GapMonitor,
+    current: ValueAndGradient,
+    inverse: DensePreconditioner | None = None,
 ) -> GapMonitor:
     """The monitor at a tangent, with its gap estimated, and proved if that looks worth the cost."""
     objective = _objective_of(problem)
@@ -120,11 +124,12 @@ def _with_gap(
     weights, bias = objective.unpack(current.position)
     in_weights, in_bias = objective.unpack(current.gradient)
     gradient = in_weights - ridge * weights  # the risk's
-    if centres is not None:  # as it will be once the intercept is optimised
-        gradient -= centres * in_bias
+    if inverse is not None:  # as it will be once the intercept is optimised
+        gradient -= inverse.centres * in_bias
+    spill = 0.0 if inverse is None else inverse.spill(in_bias)
     pairing = (gradient * weights).sum(dtype=summing_dtype(risk.device))
     value, pairing_read, *squares = risk.processes.read(
-        current.value, pairing, sum_of_squares(weights), sum_of_squares(gradient)
+        current.value, pairing, sum_of_squares(weights), sum_of_squares(gradient) + spill
     )
     # Under a ridge alone only Frobenius norms count, so each stands for its matrix's singular values.
     size, gradient_size = torch.tensor(squares, dtype=torch.float64, device="cpu").sqrt().split(1)
