@@ -108,5 +108,5 @@ def test_the_estimate_foresees_the_proof_among_similar_classes(seed):
     y = torch.cat([classes, torch.multinomial(1 / (1.0 + classes), 900, True, generator=generator)])
     means = torch.randn(100, 6, generator=generator) @ torch.randn(6, 32, generator=generator) / 3
     X = torch.nn.functional.normalize(means[y] + torch.randn(len(y), 32, generator=generator) / 2).double()
-    last = tn.fit(X, y, penalty=tn.penalties.L2(), lam=1e-5, tol=1e-6).history[-1]
+    last = tn.fit(X, y, penalty=L2, lam=1e-5, tol=1e-6).history[-1]
     assert last.gap <= last.estimated_gap <= 3 * last.gap

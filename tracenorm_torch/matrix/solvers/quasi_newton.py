@@ -124,9 +124,10 @@ def _with_gap(
     weights, bias = objective.unpack(current.position)
     in_weights, in_bias = objective.unpack(current.gradient)
     gradient = in_weights - ridge * weights  # the risk's
+    spill: Tensor | float = 0.0
     if inverse is not None:  # as it will be once the intercept is optimised
         gradient -= inverse.centres * in_bias
-    spill = 0.0 if inverse is None else inverse.spill(in_bias)
+        spill = inverse.spill(in_bias)
     pairing = (gradient * weights).sum(dtype=summing_dtype(risk.device))
     value, pairing_read, *squares = risk.processes.read(
         current.value, pairing, sum_of_squares(weights), sum_of_squares(gradient) + spill
