@@ -22,13 +22,14 @@ from tracenorm_torch.features.matrix import feature_matrix
 from tracenorm_torch.features.writing import report_skipped
 from tracenorm_torch.io.dataset import Dataset, Request
 from tracenorm_torch.io.files import expand
-from tracenorm_torch.io.images.decoding import UnreadableImage, has_image_suffix, in_parallel, open_image
+from tracenorm_torch.io.images.decoding import UnreadableImage, has_image_suffix, open_image
 from tracenorm_torch.io.images.folder import ImageFolder, holds_images, labels_of
 from tracenorm_torch.io.images.labels import read_image_labels
 from tracenorm_torch.io.label_files import names_a_file
 from tracenorm_torch.io.reading import check_labels
 from tracenorm_torch.io.shards import data_files_in
 from tracenorm_torch.runtime.memory import MIB, budget_bytes
+from tracenorm_torch.runtime.threads import in_parallel
 from tracenorm_torch.storage import Record
 from tracenorm_torch.targets import Label
 

@@ -14,11 +14,12 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from tracenorm_torch.io.images.decoding import UnreadableImage, in_parallel, open_image
+from tracenorm_torch.io.images.decoding import UnreadableImage, open_image
 from tracenorm_torch.io.images.folder import ImageFolder
 from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.kernels import full_precision, solving
 from tracenorm_torch.runtime.memory import chunks
+from tracenorm_torch.runtime.threads import in_parallel
 from tracenorm_torch.storage import Format, PathLike, Record
 
 if TYPE_CHECKING:

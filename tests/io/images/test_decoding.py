@@ -7,7 +7,8 @@ import torch
 from PIL import Image, ImageOps
 
 from tests.pictures import cut_short, stripes
-from tracenorm_torch.io.images.decoding import UnreadableImage, in_parallel, open_image
+from tracenorm_torch.io.images.decoding import UnreadableImage, open_image
+from tracenorm_torch.runtime.threads import in_parallel
 
 RGB = stripes(0.3, np.random.default_rng(0), 40, 56)
 GREY = RGB[:, :, 0]

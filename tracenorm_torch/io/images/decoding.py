@@ -3,19 +3,13 @@
 import os
 import struct
 import threading
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
 if TYPE_CHECKING:
     from PIL.Image import Image
-
-T = TypeVar("T")
-R = TypeVar("R")
 
 MOST_PIXELS = 500_000_000
 _SUFFIXES_OF_FORMAT = {
@@ -52,25 +46,6 @@ def open_image(source: Any, least_side: int | None = None) -> "Image":
         return _decode(source, least_side)
     return _eight_bit(_upright(source)) if isinstance(source, Image.Image) else _from_array(source)
 
-
-def in_parallel(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """work(item) for each item, in order, by threads that run a bounded way ahead. Pillow decodes without the GIL."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers = max(1, min(16, cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))))
-    pool = ThreadPoolExecutor(workers)
-    ahead: deque[Future[R]] = deque()
-    try:
-        for item in items:
-            ahead.append(pool.submit(work, item))
-            if len(ahead) > 2 * workers:
-                yield ahead.popleft().result()
-        while ahead:
-            yield ahead.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-class _PillowLimitLifted:
     """Pillow's process-wide limit refuses a 200-megapixel phone photo, so ours replaces it while any thread decodes."""
 
     def __init__(self) -> None:

@@ -7,8 +7,9 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from tracenorm_torch.io.images.decoding import in_parallel, open_image
+from tracenorm_torch.io.images.decoding import open_image
 from tracenorm_torch.io.images.folder import ImageFolder
+from tracenorm_torch.runtime.threads import in_parallel
 from tracenorm_torch.storage import replacing
 
 
