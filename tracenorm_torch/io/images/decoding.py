@@ -46,6 +46,8 @@ def open_image(source: Any, least_side: int | None = None) -> "Image":
         return _decode(source, least_side)
     return _eight_bit(_upright(source)) if isinstance(source, Image.Image) else _from_array(source)
 
+
+class _PillowLimitLifted:
     """Pillow's process-wide limit refuses a 200-megapixel phone photo, so ours replaces it while any thread decodes."""
 
     def __init__(self) -> None:
