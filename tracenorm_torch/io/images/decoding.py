@@ -48,7 +48,6 @@ def open_image(source: Any, least_side: int | None = None) -> "Image":
 
 
 class _PillowLimitLifted:
-class _PillowLimitLifted:
     """Pillow's process-wide limit refuses a 200-megapixel phone photo, so ours replaces it while any thread decodes."""
 
     def __init__(self) -> None:
