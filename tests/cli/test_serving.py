@@ -132,7 +132,8 @@ def test_the_manuals_commands_route_messages(tracenorm, undrawn):
     messages(known, 40).to_csv("test.csv", index=False)
     inbox = messages([*known, "sky"], 60)
     inbox[["text"]].to_csv("inbox.csv", index_label="id")
-    page = (Path(__file__).parents[2] / "docs" / "intents.md").read_text("utf-8").replace("\\\n", "")
+    page = (Path(__file__).parents[2] / "docs" / "serving.md").read_text("utf-8").replace("\\\n", "")
+    page = page.partition("## Refit")[0]
     for command in re.findall(r"^tracenorm (.*)", re.sub(r"--text-backbone \S+", "--hold-out 0.3", page), re.MULTILINE):
         if "--init" in command:
             messages(["tax"], 9).to_csv("train.csv", mode="a", header=False, index=False)
