@@ -153,6 +153,14 @@ def test_classes_have_the_names_that_hugging_face_gives():
         read_data(["b.parquet", "c.parquet"])
 
 
+@pytest.mark.filterwarnings("ignore:.*left out 1 row")
+def test_weights_never_slip_past_a_row_without_a_label():
+    save_with_class_names("a.parquet", [1, -1, 0], {"names": ["dog", "cat"], "_type": "ClassLabel"})
+    np.save("w.npy", [1.0, 2.0, 3.0])
+    with pytest.raises(ValueError, match="a.parquet has 2 rows but w.npy has 3"):
+        read_data("a.parquet", weights="w.npy")
+
+
 def test_shards_must_have_the_same_columns_in_any_order():
     frame = pd.DataFrame(X, columns=["a.x", "b", "c"]).assign(y=Y)
     frame[:6].to_parquet("0.parquet")

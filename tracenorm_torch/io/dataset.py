@@ -1,7 +1,8 @@
 """What a reader is asked for, and what it returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -96,6 +97,14 @@ class Dataset:
     files: Sequence[str] | None = None
     kept: Mapping[str, np.ndarray] | None = None
     roles: Mapping[str, list[str]] | None = None
+
+
+@dataclass(frozen=True)
+class Rows:
+    """What a file of labels is matched with: the rows of a data set, over all processes."""
+
+    shards: Sequence[tuple[Path | str, int]]  # each file, and its number of rows
+    ids: Mapping[str, Callable[[], np.ndarray]] = field(default_factory=dict)  # columns that may name them, unread
 
 
 class RowKeeper:

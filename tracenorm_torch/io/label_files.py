@@ -1,6 +1,6 @@
 """Labels or weights in a file of their own. They find their rows by any ids on both sides, and else by order."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Container, Mapping
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -11,7 +11,7 @@ from tracenorm_torch.checks import listed, quoted
 from tracenorm_torch.io.arrays.archives import column_of
 from tracenorm_torch.io.arrays.containers import Archive
 from tracenorm_torch.io.arrays.pairing import label_arrays
-from tracenorm_torch.io.dataset import LABEL_NAMES, Request
+from tracenorm_torch.io.dataset import LABEL_NAMES, Request, Rows
 from tracenorm_torch.io.files import expand, split_part, suffix_of
 from tracenorm_torch.io.formats import TABLES, format_of
 from tracenorm_torch.io.labels import labels_in
@@ -23,8 +23,6 @@ from tracenorm_torch.io.tables.table import ROW_NAMES, Table, is_named_as_id
 from tracenorm_torch.labels import respell
 
 WEIGHT_NAMES = ("weight", "weights", "sample_weight")
-Shards = Sequence[tuple[Path | str, int]]  # the data's files, each with its number of rows
-Ids = Mapping[str, Callable[[], np.ndarray]]  # the data's columns that may be ids, by name
 
 
 def names_a_file(choice: str) -> bool:
@@ -34,17 +32,17 @@ def names_a_file(choice: str) -> bool:
 
 
 def read_column(
-    source: str | list[Path], shards: Shards, request: Request, ids: Ids, names: tuple[str, ...] = LABEL_NAMES
+    source: str | list[Path], rows: Rows, request: Request, names: tuple[str, ...] = LABEL_NAMES
 ) -> np.ndarray:
     """A value for each row of the data, from the files that `source` stands for. `names` are their usual ones."""
-    paths, counts = files_of(source) if isinstance(source, str) else source, [rows for _, rows in shards]
+    paths, counts = files_of(source) if isinstance(source, str) else source, [count for _, count in rows.shards]
     counts = counts if len(paths) == len(counts) else [sum(counts)] * len(paths)
-    files = [_read_file(path, rows, request, names, ids) for path, rows in zip(paths, counts, strict=True)]
+    files = [_read_file(path, count, request, names, rows.ids) for path, count in zip(paths, counts, strict=True)]
     if len({values.shape[1:] for values, _ in files}) > 1:
         raise ValueError(f"the arrays in {source} differ in shape")
     keys = {key: np.concatenate([own.get(key, []) for _, own in files]) for key in files[0][1]}
-    if (order := _join(ids, keys, shards[0][0], paths[0])) is None:
-        check_pairs(shards, [(path, len(values)) for path, (values, _) in zip(paths, files, strict=True)])
+    if (order := _join(rows, keys, paths[0])) is None:
+        check_pairs(rows.shards, [(path, len(values)) for path, (values, _) in zip(paths, files, strict=True)])
     return np.concatenate([values for values, _ in files])[slice(None) if order is None else order]
 
 
@@ -75,7 +73,7 @@ def choose_labels(table: Table, column: str | None, others: list[int], names: tu
 
 
 def _read_file(
-    source: Path, rows: int, request: Request, names: tuple[str, ...], shared: Ids
+    source: Path, rows: int, request: Request, names: tuple[str, ...], shared: Container[str]
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The values, and any ids by their column's name."""
     path, part = split_part(source)
@@ -120,11 +118,12 @@ def _starts_with_header(texts: list[str], rows: int, names: tuple[str, ...], pat
     return len(rest) == rows and (first == "x" or is_table)  # x is R's name for a vector
 
 
-def _join(ids: Ids, keys: Mapping[str, np.ndarray], data: Path | str, path: Path) -> np.ndarray | None:
+def _join(rows: Rows, keys: Mapping[str, np.ndarray], path: Path) -> np.ndarray | None:
     """The row of the file for each row of the data, or None if they share no ids.
 
     Numbers are joined only under one name: any two columns that count rows have the same values.
     """
+    ids, data = rows.ids, rows.shards[0][0]
     pairs = {
         (own, key): own.casefold() == key.casefold() and not ROW_NAMES.fullmatch(own) for own, key in product(ids, keys)
     }

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from tracenorm_torch.io.arrays.archives import open_archive
-from tracenorm_torch.io.dataset import Dataset, Request, attach_inputs
+from tracenorm_torch.io.arrays.archives import read_archives
+from tracenorm_torch.io.arrays.containers import Archive
+from tracenorm_torch.io.dataset import Dataset, Request, Rows, attach_inputs
 from tracenorm_torch.io.files import describe_files, split_part
 from tracenorm_torch.io.formats import TABLES, format_of
 from tracenorm_torch.io.label_files import WEIGHT_NAMES, names_a_file, read_column
 from tracenorm_torch.io.limits import check_shape
-from tracenorm_torch.io.parts import Part, join_parts
 from tracenorm_torch.io.shards import find_files
 from tracenorm_torch.io.svmlight import is_svmlight, read_svmlight
 from tracenorm_torch.io.tables.opening import open_table
@@ -137,25 +137,13 @@ def read(names: Sequence[Any], request: Request) -> Dataset:
     paths, label_paths = ([], []) if is_frame(names[0]) else find_files(names)
     labels = label_file or (label_paths if request.labelled and not request.labels and not request.targets else None)
     inside = replace(request, labels=None, labelled=False) if labels else request
-    data, parts = _read_files(names, paths, replace(inside, weights=None) if weight_file else inside)
-    where, rows, width = describe(names), data.total_rows, data.X.shape[1]
-    check_shape(where, rows, width)
-    if request.text_backbone and not request.like and "text" not in (data.roles or ()):
-        raise ValueError(f"{where} has no column of text for the text backbone")
-    if width != request.like.get("features", width):
-        advice = request.advise(ignore="leave the others out with {}") if "columns" in data.inputs else ""
-        wanted = request.like["width" if data.roles else "features"]
-        raise ValueError(
-            f"{where} has {width} features, but the training data has {wanted}" + advice * (width > wanted)
-        )
-    shards = [shard for part in parts for shard in part.shards or [(part.path, part.shape[0])]] or [(where, rows)]
-    shared = [name for name in parts[0].ids if all(name in part.ids for part in parts)] if parts else []
-    ids = {name: lambda name=name: np.concatenate([part.ids[name]() for part in parts]) for name in shared}
-    y = read_column(labels, shards, request, ids) if labels else data.y
-    weights = read_column(weight_file, shards, request, ids, WEIGHT_NAMES) if weight_file else data.weights
-    share, kept = request.processes.share(rows), dict(data.kept or {})
+    data, rows = _read_files(names, paths, replace(inside, weights=None) if weight_file else inside)
+    _check_features(data, where := describe(names), request)
+    y = read_column(labels, rows, request) if labels else data.y
+    weights = read_column(weight_file, rows, request, WEIGHT_NAMES) if weight_file else data.weights
+    share, kept = request.processes.share(data.total_rows), dict(data.kept or {})
     if request.groups:
-        kept["groups"] = read_column(request.groups, shards, request, ids, ("group", "groups"))
+        kept["groups"] = read_column(request.groups, rows, request, ("group", "groups"))
     y, inputs = (None, {}) if y is None else check_labels(y, label_file or where, request)
     return replace(
         data,
@@ -175,24 +163,34 @@ def _as_names(names: str | Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else [str(name) for name in names]
 
 
-def _read_files(names: Sequence[Any], paths: list[Path], request: Request) -> tuple[Dataset, list[Part]]:
-    from tracenorm_torch.features.tables.examples import table_part  # features/ loads io/ first
+def _read_files(names: Sequence[Any], paths: list[Path], request: Request) -> tuple[Dataset, Rows]:
+    """Each reader gives this process's share of the features, with the labels and weights of all rows."""
+    from tracenorm_torch.features.tables.examples import read_table  # features/ loads io/ first
 
-    files, chosen = zip(*map(split_part, paths), strict=True) if paths else ((), (None,))
+    if is_frame(names[0]):
+        return read_table(frame_table(names[0], request), None)
+    files, chosen = zip(*map(split_part, paths), strict=True)
     kinds = [format_of(path, request) for path in files]
     if kinds == ["text"] and is_svmlight(files[0], request):
         _refuse_columns(files[0], [*chosen, *replace(request, like={}).named_columns()])
-        return read_svmlight(files[0], request), []
-    if not files:
-        parts = [table_part(frame_table(names[0], request), None)]
-    elif set(kinds) & set(TABLES):
+        return read_svmlight(files[0], request)
+    if set(kinds) & set(TABLES):
         root = Path(names[0]).expanduser()
         table = open_table(files, request, root=root if len(names) == 1 and root.is_dir() else None)
-        parts = [table_part(table, chosen[0])]
-    else:
-        _refuse_columns(files[0], [*request.targets, *request.ignore])
-        parts = [open_archive(*file, request) for file in zip(files, kinds, chosen, strict=True)]
-    return join_parts(parts, request.processes), parts
+        return read_table(table, chosen[0])
+    _refuse_columns(files[0], [*request.targets, *request.ignore])
+    return read_archives(list(zip(map(Archive, files, kinds), chosen, strict=True)), request)
+
+
+def _check_features(data: Dataset, where: str, request: Request) -> None:
+    width = data.X.shape[1]
+    check_shape(where, data.total_rows, width)
+    if request.text_backbone and not request.like and "text" not in (data.roles or ()):
+        raise ValueError(f"{where} has no column of text for the text backbone")
+    if width != request.like.get("features", width):
+        wanted = request.like["width" if data.roles else "features"]
+        advice = request.advise(ignore="leave the others out with {}") if data.roles and width > wanted else ""
+        raise ValueError(f"{where} has {width} features, but the training data has {wanted}{advice}")
 
 
 def _refuse_columns(path: Path, names: list[str | None]) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from tracenorm_torch.checks import quoted
-from tracenorm_torch.io.dataset import Dataset, Request, RowKeeper
+from tracenorm_torch.io.dataset import Dataset, Request, RowKeeper, Rows
 from tracenorm_torch.io.files import suffix_of
 from tracenorm_torch.io.limits import MAX_FEATURES, check_memory, check_shape, check_trainable_width
 from tracenorm_torch.io.text import Line, batches_of, lines_of
@@ -39,7 +39,7 @@ def is_svmlight(path: Path, request: Request) -> bool:
     return any(_START.match(text) for text in lines)
 
 
-def read_svmlight(path: Path, request: Request) -> Dataset:
+def read_svmlight(path: Path, request: Request) -> tuple[Dataset, Rows]:
     """A SciPy CSR matrix in float64, with the labels or label sets of all rows."""
     import scipy.sparse
 
@@ -62,7 +62,7 @@ def read_svmlight(path: Path, request: Request) -> Dataset:
     X = scipy.sparse.vstack(parts, format="csr")[:, base : base + width]
     allows_none = request.label_sets or len(counts) == 3 or bool(request.like.get("targets"))
     y = _labels(path, labels, allows_none) if request.labelled else None
-    return Dataset(X, y, keeper.seen, inputs={"index_base": base})
+    return Dataset(X, y, keeper.seen, inputs={"index_base": base}), Rows([(path, keeper.seen)])
 
 
 def _lines(path: Path, request: Request) -> Iterator[Line]:

@@ -9,14 +9,17 @@ import numpy as np
 from tracenorm_torch.features.tables.encoder import encode_table, fit_encoder
 from tracenorm_torch.features.tables.kinds import nested_kind
 from tracenorm_torch.features.tables.roles import describe_roles, inputs_from, roles_of
+from tracenorm_torch.io.dataset import Dataset, Rows
 from tracenorm_torch.io.labels import labels_in
 from tracenorm_torch.io.limits import check_shape
-from tracenorm_torch.io.parts import Part
 from tracenorm_torch.io.tables.table import Table
 
 
-def table_part(table: Table, vectors: str | None) -> Part:
-    """`vectors` names the column of vectors, if the user did. A training table gets its encoder here."""
+def read_table(table: Table, vectors: str | None) -> tuple[Dataset, Rows]:
+    """This process's share of the features, and the labels of all rows. A training table gets its encoder here.
+
+    `vectors` names the column of vectors, if the user did.
+    """
     check_shape(table.header.path, table.rows, table.header.width)
     request, header, roles = table.request, table.header, roles_of(table, vectors)
     rows, inputs, features = np.arange(table.rows), inputs_from(table, roles), list(roles.features)
@@ -27,30 +30,21 @@ def table_part(table: Table, vectors: str | None) -> Part:
         y, rows = _labelled_rows(table, roles.labels[0])
     if roles.weights:
         weights = _read_numbers(table, roles.weights, rows)[:, 0]
+    own = rows[request.processes.share(len(rows))]
     if "vectors" not in roles.features.values() and request.encodes:
         fit = partial(fit_encoder, table, roles.features, request.text_backbone, request.device)
         encoder = request.like.get("encoder") if request.like else fit()
     if encoder is not None and len(features) == len(encoder.columns):
-        read, width = partial(encode_table, encoder.to(request.device), table, features), encoder.dim
+        X = encode_table(encoder.to(request.device), table, features, own)
         inputs |= encoder.inputs
         roles = replace(roles, features=dict(zip(features, encoder.kinds, strict=True)))
     else:
-        read, encoder = partial(_read_numbers, table, features), None
-        width = len(features) if "vectors" not in roles.features.values() else read(np.arange(1)).shape[1]
+        X, encoder = _read_numbers(table, features, own), None
+    kept = {header.name(at): _as_given(table, at, rows) for at in roles.kept}
+    data = Dataset(X, y, len(rows), weights, inputs, encoder, kept=kept, roles=describe_roles(table, roles))
     keys = enumerate(header.names) if header.names else [(at, "") for at in roles.ids]
-    return Part(
-        header.path,
-        (len(rows), width),
-        lambda share: read(rows[share]),
-        y,
-        weights,
-        {header.name(at): _as_given(table, at, rows) for at in roles.kept},
-        inputs,
-        ids={name: partial(_as_given, table, at, rows) for at, name in keys if not nested_kind(table, at)},
-        shards=table.shards,
-        encoder=encoder,
-        roles=describe_roles(table, roles),
-    )
+    ids = {name: partial(_as_given, table, at, rows) for at, name in keys if not nested_kind(table, at)}
+    return data, Rows(table.shards if len(rows) == table.rows else [(header.path, len(rows))], ids)
 
 
 def _read_numbers(table: Table, positions: list[int], rows: np.ndarray) -> np.ndarray:

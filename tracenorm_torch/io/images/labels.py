@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from tracenorm_torch.checks import listed, quoted
-from tracenorm_torch.io.dataset import LABEL_NAMES, Request
+from tracenorm_torch.io.dataset import LABEL_NAMES, Request, Rows
 from tracenorm_torch.io.files import in_natural_order, split_part
 from tracenorm_torch.io.formats import TABLES, format_of
 from tracenorm_torch.io.images.decoding import has_image_suffix
@@ -95,7 +95,7 @@ def _match_rows(table: Table, file_at: int, at: int, names: Sequence[str], finde
 
 
 def _labels_in_order(source: str, names: Sequence[str], request: Request) -> np.ndarray:
-    labels = read_column(source, [("the list of images", len(names))], request, {})
+    labels = read_column(source, Rows([("the list of images", len(names))]), request)
     if labels.ndim != 1:
         raise ValueError(f"{source} has no file names, and more than one number for each image")
     if list(map(Path, names)) != in_natural_order(map(Path, names)):
