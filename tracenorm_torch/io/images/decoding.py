@@ -3,6 +3,8 @@
 import os
 import struct
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,6 +27,7 @@ _SUFFIXES_OF_FORMAT = {
 }
 IMAGE_SUFFIXES = frozenset(" ".join(_SUFFIXES_OF_FORMAT.values()).split())
 _DECODER_ERRORS = (OSError, SyntaxError, ValueError, EOFError, TypeError, IndexError, RuntimeError, struct.error)
+_saved_limits, _limit_lock = list[int | None](), threading.Lock()  # one for each thread that decodes
 
 
 class UnreadableImage(ValueError):
@@ -47,30 +50,19 @@ def open_image(source: Any, least_side: int | None = None) -> "Image":
     return _eight_bit(_upright(source)) if isinstance(source, Image.Image) else _from_array(source)
 
 
-class _PillowLimitLifted:
-    """Pillow's process-wide limit refuses a 200-megapixel phone photo, so ours replaces it while any thread decodes."""
+@contextmanager
+def _pillow_limit_lifted() -> Iterator[None]:
+    """Pillow's process-wide limit refuses a 200-megapixel phone photo. The last thread to finish puts it back."""
+    from PIL import Image
 
-    def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        from PIL import Image
-
-        with self.lock:
-            if self.users == 0:
-                self.limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, MOST_PIXELS * 2**20
-            self.users += 1
-
-    def __exit__(self, *_: object) -> None:
-        from PIL import Image
-
-        with self.lock:
-            self.users -= 1
-            if self.users == 0:
-                Image.MAX_IMAGE_PIXELS = self.limit
-
-
-_pillow_limit_lifted = _PillowLimitLifted()
+    with _limit_lock:
+        _saved_limits.append(Image.MAX_IMAGE_PIXELS)
+        Image.MAX_IMAGE_PIXELS = None
+    try:
+        yield
+    finally:
+        with _limit_lock:
+            Image.MAX_IMAGE_PIXELS = _saved_limits.pop()
 
 
 def _decode(path: str | os.PathLike[str], least_side: int | None) -> "Image":
@@ -79,7 +71,7 @@ def _decode(path: str | os.PathLike[str], least_side: int | None) -> "Image":
     Image.init()
     formats = [name for name in _SUFFIXES_OF_FORMAT if name in Image.OPEN]  # others, such as EPS, may run programs
     try:
-        with _pillow_limit_lifted, open(path, "rb") as file:
+        with _pillow_limit_lifted(), open(path, "rb") as file:
             image = Image.open(file, formats=formats)
             if image.width * image.height > MOST_PIXELS:
                 raise ValueError(f"it has {image.width:,} x {image.height:,} pixels, and the limit is {MOST_PIXELS:,}")
@@ -90,8 +82,6 @@ def _decode(path: str | os.PathLike[str], least_side: int | None) -> "Image":
     except Image.UnidentifiedImageError as error:
         cause = "the file is empty" if os.path.getsize(path) == 0 else f"it is damaged, or not {', '.join(formats)}"
         raise UnreadableImage(f"cannot read image {path}: {cause}") from error
-    except Image.DecompressionBombError as error:
-        raise UnreadableImage(f"cannot read image {path}: it is over the limit of {MOST_PIXELS:,} pixels") from error
     except _DECODER_ERRORS as error:
         raise UnreadableImage(f"cannot read image {path}: {getattr(error, 'strerror', None) or error}") from error
 

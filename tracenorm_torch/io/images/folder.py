@@ -92,7 +92,7 @@ class ImageFolder:
 
 
 def holds_images(folder: PathLike) -> bool:
-    return any(map(has_image_suffix, _files(folder)))
+    return any(map(has_image_suffix, _files_among(_entries(folder), "", ())))
 
 
 def labels_of(names: Sequence[str]) -> list[str] | None:
@@ -123,16 +123,11 @@ def _size_of(path: str) -> int | None:
         return None
 
 
-def _files(folder: PathLike, prefix: str = "", above: tuple[str, ...] = ()) -> Iterator[str]:
-    real = os.path.realpath(folder)
-    if real not in above:  # else a link back to a folder that contains it
-        yield from _files_among(_entries(folder), prefix, (*above, real))
-
-
 def _files_among(entries: list[os.DirEntry[str]], prefix: str, above: tuple[str, ...]) -> Iterator[str]:
     for entry in entries:
         if entry.is_dir():
-            yield from _files(entry.path, f"{prefix}{entry.name}/", above)
+            if (real := os.path.realpath(entry.path)) not in above:  # else a link back to a folder that contains it
+                yield from _files_among(_entries(entry.path), f"{prefix}{entry.name}/", (*above, real))
         elif entry.is_file() or not os.path.exists(entry.path):  # a broken link is an unreadable image
             yield prefix + entry.name
 
