@@ -123,29 +123,25 @@ def _join(rows: Rows, keys: Mapping[str, np.ndarray], path: Path) -> np.ndarray 
 
     Numbers are joined only under one name: any two columns that count rows have the same values.
     """
-    ids, data = rows.ids, rows.shards[0][0]
-    pairs = {
-        (own, key): own.casefold() == key.casefold() and not ROW_NAMES.fullmatch(own) for own, key in product(ids, keys)
-    }
-    for (own, key), is_one_name in sorted(pairs.items(), key=lambda pair: not pair[1]):
-        if (values := ids[own]()).dtype.kind in "biuf" and not (is_one_name or is_named_as_id(own)):
+    data, pairs = rows.shards[0][0], list(product(rows.ids, keys))
+    namesakes = [(own, key) for own, key in pairs if own.casefold() == key.casefold() and not ROW_NAMES.fullmatch(own)]
+    for own, key in namesakes[:1] or pairs:
+        if (values := rows.ids[own]()).dtype.kind in "biuf" and not (namesakes or is_named_as_id(own)):
             continue
         wanted, given = _spell_ids(values), _spell_ids(keys[key])
-        row_of = {text: row for row, text in enumerate(given)}
-        missing = [text for text in wanted if text not in row_of]
         if wanted == given:
             return np.arange(len(wanted))
-        if not is_one_name and (2 * len(missing) >= len(wanted) or all(map(str.isdecimal, given))):
-            if not missing and len(set(wanted)) == len(given):
-                raise ValueError(
-                    f"{data} and {path} number their rows in different orders: to join, name both columns id"
-                )
-        elif missing:
-            raise ValueError(f"{path} lacks {len(missing):,} of the ids in {quoted(own)} of {data}: {listed(missing)}")
-        elif len(row_of) < len(given):
-            raise ValueError(f"{path} repeats ids in {quoted(key)}, so it cannot be joined to the rows of {data}")
-        else:
+        row_of = {text: row for row, text in enumerate(given)}
+        missing = [text for text in wanted if text not in row_of]
+        if namesakes or (2 * len(missing) < len(wanted) and not all(map(str.isdecimal, given))):
+            if missing:
+                lost = f"{len(missing):,} of the ids in {quoted(own)} of {data}"
+                raise ValueError(f"{path} lacks {lost}: {listed(missing)}")
+            if len(row_of) < len(given):
+                raise ValueError(f"{path} repeats ids in {quoted(key)}, so it cannot be joined to the rows of {data}")
             return np.array([row_of[text] for text in wanted])
+        if not missing and len(set(wanted)) == len(given):
+            raise ValueError(f"{data} and {path} number their rows in different orders: to join, name both columns id")
     return None
 
 

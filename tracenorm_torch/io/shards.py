@@ -68,20 +68,20 @@ def _check_whole(paths: list[Path], *, is_folder: bool = False, are_named: bool 
         chosen = [number_of[file] for path in paths if (file := split_part(path)[0]) in number_of]
         span = range(min(chosen, default=0), max(chosen, default=0))
         is_count = len(span) < 2 * len(chosen) - 1  # and not offsets or dates
-        for gap in sorted(set(span) - set(number_of.values()))[:1] if is_count else ():
+        if is_count and (gap := min(set(span) - set(number_of.values()), default=None)) is not None:
             raise ValueError(f"the series of {first} lacks number {gap}: if that is meant, name its files one by one")
     return paths
 
 
 def check_pairs(features: Sequence[tuple[Path | str, int]], labels: Sequence[tuple[Path, int]]) -> None:
     """Each file comes with its number of rows. Two series must agree shard by shard."""
-    if len(features) > 1 and len(labels) > 1:
-        numbers = [_numbers([split_part(path)[0] for path, _ in shards]) for shards in (features, labels)]
-        if len(features) != len(labels) or (all(map(any, numbers)) and numbers[0] != numbers[1]):
-            first, second = (listed(Path(path).name for path, _ in shards) for shards in (features, labels))
-            raise ValueError(f"the shards {first} are not numbered as {second} are")
-    else:
-        features, labels = ([(shards[0][0], sum(rows for _, rows in shards))] for shards in (features, labels))  # type: ignore[assignment]
+    if len(features) == 1 or len(labels) == 1:  # only the totals can be compared
+        features = [(features[0][0], sum(rows for _, rows in features))]
+        labels = [(labels[0][0], sum(rows for _, rows in labels))]
+    numbers = [_numbers([split_part(path)[0] for path, _ in shards]) for shards in (features, labels)]
+    if len(features) != len(labels) or (all(map(any, numbers)) and numbers[0] != numbers[1]):
+        first, second = (listed(Path(path).name for path, _ in shards) for shards in (features, labels))
+        raise ValueError(f"the shards {first} are not numbered as {second} are")
     for (path, rows), (label_path, count) in zip(features, labels, strict=True):
         if rows != count:
             raise ValueError(f"{path} has {rows} rows but {label_path} has {count}")

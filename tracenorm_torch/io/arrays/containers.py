@@ -6,7 +6,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -25,13 +25,13 @@ Entry = tuple[tuple[int, ...], Callable[[], Any]]  # an array's shape, and the w
 
 
 class Archive:
-    """Arrays by name, each read when it is first asked for. Those within groups or dicts have names such as a/b."""
+    """Arrays by name, read when they are asked for. Those within groups or dicts have names such as a/b."""
 
     def __init__(self, path: Path, kind: str) -> None:
         entries = _OPENERS[kind](path)
         self.path, self.kind, self.names = path, kind, list(entries)
         self.shapes = {name: shape for name, (shape, _) in entries.items()}
-        self._loaders = {name: cache(loader) for name, (_, loader) in entries.items()}
+        self._loaders = {name: loader for name, (_, loader) in entries.items()}
 
     def __getitem__(self, name: str) -> Any:
         return self._loaders[self.check_name(name)]()

@@ -17,13 +17,13 @@ _SPLITS = {
 
 def find_features(archive: Archive) -> str:
     """The matrix with a usual name, the first of an unnamed pair, or the only matrix."""
-    for usual in FEATURE_NAMES:
-        for name in _matrices(archive):
-            if name.casefold() == usual:
-                return name
     matrices = _matrices(archive)
-    if len(archive.names) == 1 or ("arr_0" in matrices and not _is_ambiguous_pair(archive)):
-        return "arr_0" if "arr_0" in matrices else archive.names[0]
+    if usual := [name for word in FEATURE_NAMES for name in matrices if name.casefold() == word]:
+        return usual[0]
+    if len(archive.names) == 1:
+        return archive.names[0]
+    if "arr_0" in matrices and not _is_ambiguous_pair(archive):
+        return "arr_0"
     if len(matrices) != 1:
         advice = ". If they are batches, join them before saving" if "arr_1" in "".join(matrices) else ""
         raise ValueError(

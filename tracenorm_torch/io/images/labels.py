@@ -1,6 +1,5 @@
 """The labels of images from a file, as ImageNet's validation set has them."""
 
-import re
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
@@ -51,13 +50,7 @@ def read_image_labels(source: str, names: Sequence[str], request: Request | None
     (path, column), request, finder = split_part(source), request or Request(), _ImageFinder(names)
     if format_of(path, request) not in TABLES:
         return _labels_in_order(source, names, request)
-    table = open_label_table(path, column, len(names), request, LABEL_NAMES)
-    if table.sep is not None and any(has_image_suffix(name) or finder.find(name) for name in table.header.names):
-        table = open_table([path], replace(table.request, header=False, like={}), as_text=True)
-    if table.header.width == 1 and all(lines := [re.fullmatch(r"(\S+)\s+(.+)", str(cell)) for cell in table.column(0)]):
-        # A name, a blank, and a label that may hold blanks.
-        columns = np.array([line.groups() for line in lines if line], object).T
-        table = replace(table, header=Header(path, None, 2), columns=list(columns))
+    table = _open_list(path, column, len(names), request, finder)
     header = table.header
     texts = {at: table.texts(at)[1] for at in range(header.width)}
     named = [at for at in texts if not ROW_NAMES.fullmatch(header.names[at])] if header.names else []
@@ -74,6 +67,18 @@ def read_image_labels(source: str, names: Sequence[str], request: Request | None
         classes = np.array([cell.partition(" ")[0] for cell in table.column(at)], object)
         table = replace(table, columns=[*table.columns[:at], classes, *table.columns[at + 1 :]])
     return _match_rows(table, file_at, at, names, finder)
+
+
+def _open_list(path: Path, column: str | None, rows: int, request: Request, finder: _ImageFinder) -> Table:
+    """A row that names an image is no header. A line may be a name, a blank, and a label that holds blanks."""
+    table = open_label_table(path, column, rows, request, LABEL_NAMES)
+    if table.sep is not None and any(has_image_suffix(name) or finder.find(name) for name in table.header.names):
+        table = open_table([path], replace(table.request, header=False, like={}), as_text=True)
+    if table.header.width == 1:
+        lines = [str(cell).split(maxsplit=1) for cell in table.column(0)]
+        if all(len(cells) == 2 for cells in lines):
+            return replace(table, header=Header(path, None, 2), columns=list(np.array(lines, object).T))
+    return table
 
 
 def _match_rows(table: Table, file_at: int, at: int, names: Sequence[str], finder: _ImageFinder) -> np.ndarray:

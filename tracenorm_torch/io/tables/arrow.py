@@ -70,13 +70,13 @@ def _open_file(path: Path, kind: str) -> tuple[Any, list[Piece]]:
     arrow, datasets = import_extra("pyarrow", path), import_extra("pyarrow.dataset", path)
     with reporting_damage(path, arrow.ArrowException, OSError), path.open("rb") as file:
         if kind == "arrow" and file.read(6) != b"ARROW1":  # a stream, as Hugging Face saves
-            table = arrow.ipc.open_stream(arrow.memory_map(str(path))).read_all()
-            return table.schema, [(piece, piece.count_rows()) for piece in datasets.dataset(table).get_fragments()]
-        reader = datasets.ParquetFileFormat() if kind == "parquet" else datasets.IpcFileFormat()
-        whole = reader.make_fragment(str(path.absolute()), import_extra("pyarrow.fs", path).LocalFileSystem())
-        groups = whole.split_by_row_group() if kind == "parquet" else ()
-        pieces = [(group, group.row_groups[0].num_rows) for group in groups] or [(whole, whole.count_rows())]
-        return whole.physical_schema, [piece for piece in pieces if piece[1]]
+            whole = datasets.dataset(arrow.ipc.open_stream(arrow.memory_map(str(path))).read_all())
+        else:
+            whole = datasets.dataset(path.absolute(), format=kind)
+        pieces = [(piece, piece.count_rows()) for piece in whole.get_fragments()]
+        if kind == "parquet":  # a row group's own count_rows() may give the whole file's
+            pieces = [(group, group.row_groups[0].num_rows) for group in pieces[0][0].split_by_row_group()]
+        return whole.schema, [(piece, rows) for piece, rows in pieces if rows]
 
 
 def _class_names(schema: Any) -> dict[str, list[str]]:
