@@ -1,4 +1,5 @@
 import json
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -75,6 +76,19 @@ def test_the_details_are_json_and_print_as_tables():
     assert table["support"].tolist() == np.bincount(CODES).tolist()
     assert sum(pair["count"] for pair in report["confusions"]) == (SCORES.argmax(1) != CODES).sum()
     assert str(report).split("\n\n")[1].split()[:6] == ["label", "precision", "recall", "f1", "support", "a"]
+
+
+def test_the_confusions_name_the_classes_that_the_model_lacks():
+    model, labels = model_with("softmax", NAMES), np.where(CODES < 2, np.char.add("new ", NAMES[CODES]), NAMES[CODES])
+    model.inputs["class_names"] = {str(name): name.upper() for name in NAMES}
+    with pytest.warns(UserWarning, match="count as wrong"):
+        report = tn.evaluate(model, X, labels, per_class=True)
+    mistakes = Counter(pair for pair in zip(labels, NAMES[SCORES.argmax(1)], strict=True) if pair[0] != pair[1])
+    confusions = json.loads(json.dumps(report))["confusions"]
+    assert [pair["count"] for pair in confusions] == [count for _, count in mistakes.most_common(20)]
+    assert all(pair["count"] == mistakes[pair["label"], pair["predicted"]] for pair in confusions)
+    assert {(pair["label"], pair["name"]) for pair in confusions} >= {("new a", ""), ("new b", "")}
+    assert [row["label"] for row in report["per_class"]] == NAMES.tolist()
 
 
 @pytest.mark.parametrize(

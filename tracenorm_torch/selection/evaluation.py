@@ -48,7 +48,8 @@ def evaluate(
         X: (n, d) features of any kind that `model.predict` takes. A DataFrame's columns are matched by name.
         y: a classifier's labels (n,) or one-hot rows, or else targets (n, k). Many labels a row may be sparse.
         sample_weight: (n,) weights of at least 0. By default all rows weigh the same.
-        per_class: whether to add a table with a row for each class, and the 20 most confused pairs of classes.
+        per_class: whether to add a table with a row for each of the model's classes, and the 20 commonest mistakes,
+            which include those on labels that are new to it.
         abstain_below: a probability. It adds `coverage`, the share of rows whose best class has at least that, and
             `answered_accuracy`, the accuracy on those rows.
         coverage: a share. It adds the same for the rows that `model.accepts` at that coverage. If some labels are new
@@ -77,8 +78,9 @@ def evaluate(
         count = _count_rows(model, X)
         weights, targets = as_weights(sample_weight, count), _check_targets(model, y, count)
     normalized(weights, processes)  # refuses data without any weight
+    unknown: list[Label] = []
     if isinstance(targets, np.ndarray):
-        targets = _encode_labels(targets, model.classes or range(model.out_features), weights, processes)
+        targets, unknown = _encode_labels(targets, model.classes or range(model.out_features), weights, processes)
     accumulators = _choose_metrics(model, targets, per_class)
     with processes.failing_together():
         for rows, scores in score_blocks(model, X):
@@ -94,7 +96,7 @@ def evaluate(
     report.update(answers.result(processes))
     report.update(examples=sum(processes.gather(count)), outputs=model.out_features)
     if per_class:
-        report.update(_describe_classes(accumulators[0], model, processes))
+        report.update(_describe_classes(accumulators[0], model, unknown, processes))
     return report
 
 
@@ -193,8 +195,10 @@ def _decode_one_hot(model: LowRankLinear, rows: np.ndarray) -> np.ndarray:
     return labels_of_one_hot(rows, names)
 
 
-def _encode_labels(labels: np.ndarray, classes: Sequence[Label], weights: Tensor, processes: Processes) -> Tensor:
-    """Class codes. Each label that is not among the classes gets a negative one, the same on every process."""
+def _encode_labels(
+    labels: np.ndarray, classes: Sequence[Label], weights: Tensor, processes: Processes
+) -> tuple[Tensor, list[Label]]:
+    """Class codes, and all the processes' labels that are not among the classes. Those have the codes −1, −2, …"""
     codes, _ = matched_codes(labels, classes)
     is_new = (codes < 0) & (weights.numpy() > 0)
     found, positions = distinct_labels(labels[is_new])
@@ -204,7 +208,7 @@ def _encode_labels(labels: np.ndarray, classes: Sequence[Label], weights: Tensor
         codes[is_new] = np.array([code_of[label] for label in found], dtype=np.int64)[positions]
         count = sum(part[1] for part in parts)
         warnings.warn(f"{count:,} examples count as wrong: the model has no class {listed(new)}", stacklevel=3)
-    return torch.from_numpy(codes)
+    return torch.from_numpy(codes), new
 
 
 def _choose_metrics(model: LowRankLinear, targets: Tensor | RowMatrix, per_class: bool) -> list[Metrics]:
@@ -221,7 +225,9 @@ def _choose_metrics(model: LowRankLinear, targets: Tensor | RowMatrix, per_class
     return [LabelSetMetrics(outputs, link=link), errors] if are_label_sets else [errors]
 
 
-def _describe_classes(metrics: Metrics, model: LowRankLinear, processes: Processes) -> dict[str, Any]:
+def _describe_classes(
+    metrics: Metrics, model: LowRankLinear, unknown: list[Label], processes: Processes
+) -> dict[str, Any]:
     labels = (
         range(model.out_features) if isinstance(metrics, ClassMetrics) and not model.classes else output_names(model)
     )
@@ -231,9 +237,10 @@ def _describe_classes(metrics: Metrics, model: LowRankLinear, processes: Process
     columns |= metrics.per_class(processes)
     details = {"per_class": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]}
     if isinstance(metrics, ClassMetrics):
+        true_labels, true_names = [*labels, *reversed(unknown)], names + [""] * len(unknown)  # by code, also below 0
         details["confusions"] = [
-            {"label": labels[code], "predicted": labels[predicted], "count": weight}
-            | ({"name": names[code], "predicted_name": names[predicted]} if known else {})
+            {"label": true_labels[code], "predicted": labels[predicted], "count": weight}
+            | ({"name": true_names[code], "predicted_name": names[predicted]} if known else {})
             for code, predicted, weight in metrics.most_confused(_CONFUSIONS_SHOWN, processes)
         ]
     return details

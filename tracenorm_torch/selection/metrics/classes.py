@@ -56,7 +56,7 @@ class ClassMetrics:
         if self.link not in LINKS_WITHOUT_PROBABILITIES:
             self._add_probabilities(scores, codes, is_right, weights)
         if self._confused is not None:
-            is_confused = is_known & ~is_right & (weights > 0)
+            is_confused = ~is_right & (weights > 0)
             pairs = (codes * self.outputs + predicted)[is_confused]
             for pair, weight in zip(pairs.tolist(), weights[is_confused].tolist(), strict=True):
                 self._confused[pair] += weight
@@ -82,7 +82,7 @@ class ClassMetrics:
         return tabulate_classes(*processes.sum(self._counts))
 
     def most_confused(self, count: int, processes: Processes = ALONE) -> list[tuple[int, int, float]]:
-        """The commonest mistakes: a true code, a predicted code and their weight. It needs `confusions=True`."""
+        """The commonest mistakes: a true code, perhaps negative, a predicted code and their weight."""
         assert self._confused is not None
         pooled = sum(processes.gather(self._confused), Counter[int]())
         pairs = sorted(pooled, key=lambda pair: (-pooled[pair], pair))[:count]
