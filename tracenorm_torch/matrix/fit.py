@@ -127,12 +127,13 @@ def fit(
     with processes.failing_together():
         init = checked_init(init)
         inherited = inherited_settings(init, given)
-        options = FitOptions.of(inherited | given, processes=processes)
+        options = FitOptions.of(inherited | given, class_weight=class_weight, processes=processes)
         X = X if init is None else features_for(init, X)
     with processes.failing_together(), solving(), options.controls().time_limit():
-        kept_weights = None if "class_weight" in given else inherited.get("class_weight")
-        examples = (replace(options, class_weight=None) if kept_weights else options).examples(X, y, sample_weight)
-        examples, chooses_scaling = with_class_weights(examples, kept_weights), options.chooses_scaling()
+        examples, chooses_scaling = options.examples(X, y, sample_weight), options.chooses_scaling()
+        if class_weight is None:
+            class_weight = inherited.get("class_weight")
+            examples = with_class_weights(examples, class_weight)
         if inherited and init:
             check_classes(examples, init)
         needs_all_columns = options.whiten or checkpoint is not None or options.projection is not None
@@ -142,7 +143,7 @@ def fit(
         data = data if options.projection is None else projected(data, options.projection)
         start = WarmStart.of(earlier and with_outputs_of(examples, earlier))
         result, _ = Fitter(data, options).fit(options.strength, options.controls(), start, checkpoint)
-        note_class_weight(result.model, options.class_weight)
+        note_class_weight(result.model, class_weight)
         if inherited and init and earlier:
             inherit_calibration(result.model, earlier, examples)
             inherit_inputs(result.model, init)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from tracenorm_torch.checks import listed
-from tracenorm_torch.matrix.data.examples import ClassWeight, Examples, weigh_classes
+from tracenorm_torch.matrix.data.examples import ClassWeight, Examples, check_class_weight, weigh_classes
 from tracenorm_torch.models.familiarity import familiarity
 from tracenorm_torch.models.low_rank import LowRankLinear, score_blocks
 from tracenorm_torch.models.settings import STRENGTHS
@@ -49,6 +49,7 @@ def check_classes(examples: Examples, init: LowRankLinear) -> None:
 
 def with_class_weights(examples: Examples, inherited: ClassWeight) -> Examples:
     """Unlike weights that were given, these may name a class that the data no longer has."""
+    check_class_weight(inherited)
     if isinstance(inherited, Mapping):
         inherited = {label: inherited[label] for label in examples.classes or () if label in inherited}
     return weigh_classes(examples, inherited) if inherited else examples
