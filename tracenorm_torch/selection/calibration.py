@@ -14,8 +14,9 @@ from tracenorm_torch.selection.metrics.base import LOGIT_SCALES, host_zeros
 
 Blocks = Callable[[], Iterable[tuple[Tensor, Tensor, Tensor]]]  # of scores (n, k), targets, and weights on the host
 
-OfScale = Callable[[float], Tensor]  # each row's log loss, with its scores multiplied by a number
-Losses = Callable[[Tensor, Tensor, str | None, float], OfScale]
+OfScale = Callable[[float], Tensor]  # a function of the number that multiplies the scores
+Losses = Callable[[Tensor, Tensor, str | None, float], OfScale]  # each row's log loss
+Terms = Callable[[Losses, Tensor, Tensor, Tensor], OfScale]  # two sums over a block
 
 BINS = 256  # of a row's scores. Their widths grow away from the top, so that a log loss errs by under 1e-3
 _LOG_TEMPERATURES = (math.log(1e-4), math.log(1e2))  # a strong penalty shrinks the scores by up to a thousand
@@ -35,19 +36,15 @@ def fit_temperature(
     """
     from scipy.optimize import minimize_scalar
 
+    def loss_and_weight(losses: Losses, scores: Tensor, targets: Tensor, weights: Tensor) -> OfScale:
+        losses_at = losses(scores, targets, link, 1 / (rows + 2))
+        return lambda scale: torch.stack([weighted_total(losses_at(scale).cpu(), weights), weights.sum()])
+
     def mean_loss(log_temperature: float) -> float:
-        totals = host_zeros(2)
-        for losses_at, weights in binned or map(prepared, blocks()):
-            totals += torch.stack([weighted_total(losses_at(math.exp(-log_temperature)).cpu(), weights), weights.sum()])
-        loss, weight = processes.sum(totals).tolist()
+        loss, weight = totals_at(math.exp(-log_temperature))
         return loss / weight if weight else 0.0
 
-    def prepared(block: tuple[Tensor, Tensor, Tensor], losses: Losses = _log_losses) -> tuple[OfScale, Tensor]:
-        scores, targets, weights = block
-        weights = weights * (targets.cpu() >= 0) if targets.ndim == 1 else weights
-        return losses(scores, targets, link, 1 / (rows + 2)), weights
-
-    binned = [prepared(block, _binned_losses) for block in blocks()] if is_binned else None
+    totals_at = _totals(loss_and_weight, blocks, processes, is_binned)
     found = minimize_scalar(mean_loss, bounds=_LOG_TEMPERATURES, method="bounded", options={"xatol": _PRECISION})
     return math.exp(found.x), float(found.fun)
 
@@ -59,26 +56,24 @@ def match_accuracy(blocks: Blocks, temperature: float, processes: Processes, is_
     """
     from scipy.optimize import brentq
 
-    def prepared(block: tuple[Tensor, Tensor, Tensor], losses: Losses = _log_losses) -> tuple[OfScale, Tensor, Tensor]:
-        scores, targets, weights = block
+    def excess_and_variance(losses: Losses, scores: Tensor, targets: Tensor, weights: Tensor) -> OfScale:
         top = scores.argmax(1)
-        if targets.ndim == 2:
-            return losses(scores, top, "softmax", 0.0), targets.gather(1, top[:, None])[:, 0].cpu(), weights
-        return losses(scores, top, "softmax", 0.0), (top == targets).cpu(), weights * (targets.cpu() >= 0)
+        is_right = (top == targets if targets.ndim == 1 else targets.gather(1, top[:, None])[:, 0]).cpu().double()
+        losses_at = losses(scores, top, "softmax", 0.0)
+
+        def at(scale: float) -> Tensor:
+            confidence = losses_at(scale).cpu().double().neg_().exp_()
+            return torch.stack([weights @ (confidence - is_right), weights**2 @ (confidence - confidence**2)])
+
+        return at
 
     @cache
     def excess(log_factor: float) -> float:
         """Of the confidence over the accuracy, in standard errors."""
-        totals = host_zeros(2)
-        for losses_at, is_right, weights in binned or map(prepared, blocks()):
-            confidence = losses_at(math.exp(-log_factor) / temperature).cpu().double().neg_().exp_()
-            totals += torch.stack(
-                [weights @ (confidence - is_right.double()), weights**2 @ (confidence - confidence**2)]
-            )
-        total, variance = processes.sum(totals).tolist()
+        total, variance = totals_at(math.exp(-log_factor) / temperature)
         return total / math.sqrt(variance) if variance > 0 else 0.0
 
-    binned = [prepared(block, _binned_losses) for block in blocks()] if is_binned else None
+    totals_at = _totals(excess_and_variance, blocks, processes, is_binned)
     if not abs(excess(0.0)) > _STANDARD_ERRORS:
         return temperature
     side = math.copysign(1, excess(0.0))
@@ -86,6 +81,21 @@ def match_accuracy(blocks: Blocks, temperature: float, processes: Processes, is_
     if side * excess(log_factor) < _STANDARD_ERRORS:
         log_factor = brentq(lambda at: side * excess(at) - _STANDARD_ERRORS, 0.0, log_factor, xtol=_PRECISION / 4)
     return temperature * math.exp(log_factor)
+
+
+def _totals(terms: Terms, blocks: Blocks, processes: Processes, is_binned: bool) -> Callable[[float], list[float]]:
+    """The `terms` summed over all rows of known classes, at any scale. Histograms are built once, and kept."""
+
+    def of_block(block: tuple[Tensor, Tensor, Tensor]) -> OfScale:
+        scores, targets, weights = block
+        weights = weights * (targets.cpu() >= 0) if targets.ndim == 1 else weights
+        return terms(_binned_losses if is_binned else _log_losses, scores, targets, weights)
+
+    def at(scale: float) -> list[float]:
+        return processes.sum(sum((part(scale) for part in kept or map(of_block, blocks())), host_zeros(2))).tolist()
+
+    kept = list(map(of_block, blocks())) if is_binned else None
+    return at
 
 
 def _log_losses(scores: Tensor, targets: Tensor, link: str | None, smoothing: float) -> OfScale:
