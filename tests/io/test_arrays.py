@@ -136,6 +136,17 @@ def test_a_series_that_lacks_a_shard_or_is_mispaired_is_refused():
     assert read_data(names[:2]).total_rows == 24
 
 
+def test_the_arrays_of_each_shard_stay_with_its_rows():
+    for number, rows in enumerate((slice(0, 5), slice(5, 12))):
+        np.savez(f"{number}.npz", X=X[rows], y=Y[rows], w=X[rows, 1], ids=X[rows, 0], **{f"extra{number}": Y})
+    with pytest.warns(UserWarning, match="also holds 'extra0', 'extra1'"):
+        data = read_data("?.npz", weights="w", keep="ids")
+    assert np.array_equal(data.kept["ids"], X[:, 0])
+    assert np.array_equal(data.weights, X[:, 1])
+    with pytest.raises(ValueError, match="0.npz has 5 rows but its array 'extra0' has 12"):
+        read_data("?.npz:X", weights="extra0")
+
+
 def test_an_array_is_chosen_by_name_where_several_would_fit():
     np.savez("all.npz", X_train=X, y_train=Y, X_test=X[:2], y_test=Y[:2])
     with pytest.raises(ValueError, match="choose the features"):

@@ -103,7 +103,8 @@ def test_a_billion_pixels_are_refused_from_the_header(tmp_path):
 def test_an_image_over_pillows_own_limit_is_read(tmp_path, monkeypatch):
     monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 100)
     Image.fromarray(RGB).save(tmp_path / "a.png")
-    assert np.array_equal(read_image(tmp_path / "a.png"), RGB)
+    assert all(np.array_equal(pixels, RGB) for pixels in in_parallel(read_image, [tmp_path / "a.png"] * 50))
+    assert Image.MAX_IMAGE_PIXELS == 100
 
 
 def test_a_large_jpeg_is_decoded_small(tmp_path):

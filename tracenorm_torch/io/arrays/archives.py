@@ -42,9 +42,9 @@ def read_archives(files: Sequence[tuple[Archive, str | None]], request: Request)
             raise ValueError(f"only one of {first.path} and {shard.path} has labels")
         if np.shape(shard.y)[1:] != np.shape(first.y)[1:]:
             raise ValueError(f"the labels of {first.path} and of {shard.path} differ in shape")
-    if shard_with_more := next((shard for shard in shards if shard.unread), None):
-        path, unread = shard_with_more.path, listed(shard_with_more.unread)
-        warnings.warn(f"{path} also holds {unread}: that is not read as part of this data", stacklevel=1)
+    if unread := dict.fromkeys(name for shard in shards for name in shard.unread):
+        path = next(shard.path for shard in shards if shard.unread)
+        warnings.warn(f"{path} also holds {listed(unread)}: that is not read as part of this data", stacklevel=1)
 
     def column(name: str) -> np.ndarray:
         return _join_columns([shard.column(name) for shard in shards])
@@ -68,10 +68,11 @@ class _Shard:
         self.archive, self.path = archive, archive.path
         self.name = archive.check_name(chosen) if chosen else find_features(archive)
         self.rows, self.width = _matrix_shape(archive, self.name, request)
-        labels = find_labels(archive, self.name)
-        self.y: Any = self.column(name) if (name := request.labels or (request.labelled and labels)) else None
+        own_labels = find_labels(archive, self.name)
+        labels = request.labels or (own_labels if request.labelled else None)
+        self.y: Any = self.column(labels) if labels else None
         self.ids = [name for name, shape in archive.shapes.items() if shape == (self.rows,) and is_named_as_id(name)]
-        used = {self.name, labels, request.labels, request.weights, *request.keep, *self.ids}
+        used = {self.name, own_labels, labels, request.weights, *request.keep, *self.ids}
         used.update(() if request.labelled else label_arrays(archive))
         self.unread = [] if chosen else [name for name, shape in archive.shapes.items() if shape and name not in used]
 
