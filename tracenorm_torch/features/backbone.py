@@ -116,14 +116,7 @@ class BackboneEncoder(ImageEncoder):
         return self._network
 
     def use_network(self, network: nn.Module) -> None:
-        """Give a loaded encoder the module that it was made with.
-
-        Args:
-            network: Your own module, with the weights that it had then. It is copied.
-
-        Raises:
-            ValueError: If its weights are not the same.
-        """
+        """Give a loaded encoder the module that it was made with, which it copies. Other weights are a ValueError."""
         self._network = self._freeze(deepcopy(network).float())
 
     def resized(self, image: "Image") -> "Image":

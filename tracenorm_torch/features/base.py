@@ -39,52 +39,23 @@ class Encoder(ABC):
 
     @abstractmethod
     def to(self, device: Device) -> Self:
-        """Move to another device.
-
-        Args:
-            device: Where to encode. None leaves it where it is.
-
-        Returns:
-            The same encoder there. This one does not change.
-        """
+        """The same encoder on another device, or for None where it is. This one does not change."""
 
     @abstractmethod
     def to_record(self) -> Record:
-        """Describe the encoder for a file.
-
-        Returns:
-            The tensors and fields that `from_record` needs.
-        """
+        """The tensors and fields that `from_record` needs."""
 
     @classmethod
     @abstractmethod
     def from_record(cls, record: Record) -> Self:
-        """Make an encoder again from a file's contents.
-
-        Args:
-            record: What `to_record` gave.
-
-        Returns:
-            The encoder, on the CPU.
-        """
+        """The encoder that `to_record` described, on the CPU."""
 
     def save(self, path: PathLike) -> None:
-        """Write the encoder alone, atomically and with a checksum. `load_encoder` reads it.
-
-        Args:
-            path: The safetensors file to write.
-
-        Raises:
-            OSError: If the file cannot be written.
-        """
+        """Write the encoder alone to a safetensors file, atomically and with a checksum. `load_encoder` reads it."""
         ENCODER.write(path, self.to_record())
 
     def fingerprint(self) -> str:
-        """Identify the encoder.
-
-        Returns:
-            A digest that two encoders share only if their features mean the same.
-        """
+        """A digest that two encoders share only if their features mean the same."""
         record = self.to_record()
         digest = hashlib.sha256(json.dumps(record.fields, sort_keys=True).encode())
         for name in sorted(record.tensors):
@@ -98,18 +69,10 @@ class ImageEncoder(Encoder):
     least_side: int  # JPEG files may be decoded at a lower resolution, down to this many pixels a side
 
     def encode(self, images: Any, *, progress: bool | None = None) -> Tensor:
-        """Turn images into rows of features.
+        """Features (n, dim) in float32, on the encoder's device. An unreadable image is a ValueError.
 
-        Args:
-            images: A folder, a file, a stack of images, or a list of paths, Pillow images, arrays or tensors. Pixels
-                are uint8, or floats between 0 and 1.
-            progress: Whether to draw a progress bar. By default only on a terminal.
-
-        Returns:
-            Features (n, dim) in float32, on the encoder's device.
-
-        Raises:
-            ValueError: If an image cannot be read.
+        `images` is a folder, a file, a stack of images, or a list of paths, Pillow images, arrays or tensors. Pixels
+        are uint8, or floats between 0 and 1. By default there is a `progress` bar only on a terminal.
         """
         sources = as_sources(images)
         result = torch.empty(len(sources), self.dim, dtype=torch.float32, device=self.device)
@@ -121,14 +84,9 @@ class ImageEncoder(Encoder):
         return result
 
     def blocks(self, sources: Sequence[Any], on_unreadable: OnUnreadable | None = None) -> Iterator[Tensor]:
-        """Encode images a few at a time, in constant memory.
+        """Blocks of rows (b, dim), in order and in constant memory, from paths, Pillow images, arrays or CPU tensors.
 
-        Args:
-            sources: Paths, Pillow images, arrays or CPU tensors.
-            on_unreadable: Gets the index and error of each damaged file, which is then left out. By default it raises.
-
-        Yields:
-            Blocks of rows (b, dim), in order.
+        `on_unreadable` gets the index and error of each damaged file, which is then left out. By default it raises.
         """
         pixels = decoded(sources, self.resized, self.least_side, on_unreadable)
         while block := list(islice(pixels, _CPU_BLOCK if self.device.type == "cpu" else _GPU_BLOCK)):
@@ -140,37 +98,15 @@ class ImageEncoder(Encoder):
 
     @abstractmethod
     def resized(self, image: "Image") -> "Image":
-        """Bring an image to the size that `encode_batch` takes. It is called from several threads.
-
-        Args:
-            image: An upright 8-bit image.
-
-        Returns:
-            The resized image.
-        """
+        """An upright 8-bit image at the size that `encode_batch` takes. It is called from several threads."""
 
     @abstractmethod
     def batch_size(self, height: int, width: int) -> int:
-        """Choose a batch that suits the device.
-
-        Args:
-            height: Of the resized images.
-            width: Of the resized images.
-
-        Returns:
-            How many of them to encode at once.
-        """
+        """How many resized images of this shape the device should encode at once."""
 
     @abstractmethod
     def encode_batch(self, images: Tensor) -> Tensor:
-        """Encode images that are already resized and on the device.
-
-        Args:
-            images: (b, 3, height, width), with values in [0, 1].
-
-        Returns:
-            Features (b, dim).
-        """
+        """Features (b, dim) of resized images (b, 3, height, width) on the device, with values in [0, 1]."""
 
 
 def as_sources(images: Any) -> Sequence[Any]:

@@ -135,9 +135,6 @@ class DescriptorEncoder(Encoder):
             seed: Picks the sample and the mixture's start. None draws afresh.
             device: Where to work. By default, where the descriptors are.
 
-        Returns:
-            The fitted encoder.
-
         Raises:
             ValueError: If the descriptors are not finite, differ in length, or are fewer than the components.
         """
@@ -157,16 +154,9 @@ class DescriptorEncoder(Encoder):
             return cls(Codebook.fit(sample, None, components, axes, seed), power)
 
     def encode(self, descriptors: Any) -> Tensor:
-        """Turn each set of descriptors into a row of features.
+        """A row of unit length for each set of `descriptors`, which are as in `fit`. An empty set gives zeros.
 
-        Args:
-            descriptors: (sets, n, D), or a list of (nᵢ, D) matrices.
-
-        Returns:
-            Rows of unit length (sets, dim), in float32 on the encoder's device. An empty set gives zeros.
-
-        Raises:
-            ValueError: If the descriptors are not finite, or not of the length that it was fitted on.
+        The rows are (sets, dim), in float32 on the encoder's device.
         """
         sets = descriptor_sets(descriptors, len(self.codebook.axes))
         with solving():

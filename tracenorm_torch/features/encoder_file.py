@@ -12,18 +12,9 @@ AnyEncoder = FisherEncoder | BackboneEncoder | DescriptorEncoder | TableEncoder
 
 
 def load_encoder(path: PathLike, *, device: Device = None) -> AnyEncoder:
-    """Read an encoder that `encoder.save` wrote. No code in the file is run.
+    """Read the encoder that `encoder.save` wrote at `path`, for `device` or the CPU. No code in the file is run.
 
-    Args:
-        path: The encoder's safetensors file.
-        device: Where it will encode. By default the CPU.
-
-    Returns:
-        A `FisherEncoder`, `BackboneEncoder`, `DescriptorEncoder` or `TableEncoder`, whichever was saved.
-
-    Raises:
-        ValueError: If the file is damaged, holds no encoder or is of a newer format.
-        OSError: If the file cannot be opened.
+    It is a ValueError if the file is damaged, holds no encoder or is of a newer format.
     """
     with ENCODER.read(path) as record:
         encoder = encoder_from_record(record)

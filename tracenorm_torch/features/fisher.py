@@ -100,9 +100,6 @@ class FisherEncoder(ImageEncoder):
             seed: Picks the sample and the mixtures' start. None draws afresh.
             device: Where to work. By default the CPU, or where a tensor of images is.
 
-        Returns:
-            The fitted encoder.
-
         Raises:
             ValueError: If an image cannot be read, or a setting is out of range.
         """

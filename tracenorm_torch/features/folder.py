@@ -57,17 +57,7 @@ class FeatureFolder:
 
     @classmethod
     def open(cls, path: PathLike) -> "FeatureFolder":
-        """Read a folder's index. The rows stay on disk.
-
-        Args:
-            path: The feature folder.
-
-        Returns:
-            The folder, which may be unfinished.
-
-        Raises:
-            ValueError: If it is no feature folder, or its index is damaged.
-        """
+        """Read the index of a feature folder, which may be unfinished. The rows stay on disk."""
         if not is_feature_folder(path):
             raise ValueError(f"{path} is not a feature folder: it has no {INDEX_NAME}")
         with INDEX.read(Path(path, INDEX_NAME)) as record:
@@ -102,45 +92,20 @@ class FeatureFolder:
         return [name for row, name in enumerate(self.listed) if row not in skipped]
 
     def rows(self, share: slice) -> Streamed:
-        """Stream a part of `X`, such as one process's share.
-
-        Args:
-            share: The consecutive rows wanted.
-
-        Returns:
-            Those rows, still on disk.
-        """
+        """Consecutive rows of `X`, such as one process's share, still on disk."""
         keeper = RowKeeper(share)
         return Streamed([shard[keeper.part_of_next(len(shard))] for shard in map(self._map, range(self.shards))])
 
     def span(self, shard: int) -> slice:
-        """Find the images of a shard.
-
-        Args:
-            shard: Its number, from 0.
-
-        Returns:
-            The part of `listed` that it stands for.
-        """
+        """The part of `listed` that a shard stands for. Shards count from 0."""
         return slice(len(self.listed) * shard // self.shards, len(self.listed) * (shard + 1) // self.shards)
 
     def missing_shards(self) -> list[int]:
-        """Find what is left to encode.
-
-        Returns:
-            The numbers of the shards that are not written yet.
-        """
+        """The shards that are not written yet."""
         return [shard for shard in range(self.shards) if not self._shard_path(shard).exists()]
 
     def skipped_in(self, shard: int) -> dict[int, str]:
-        """Find the unreadable images of a shard.
-
-        Args:
-            shard: Its number, from 0.
-
-        Returns:
-            Their positions in `listed`, each with its reason.
-        """
+        """The positions in `listed` of a shard's unreadable images, each with its reason."""
         if not self._skipped_path(shard).exists():
             return {}
         with SKIPPED.read(self._skipped_path(shard)) as record:
@@ -154,12 +119,9 @@ class FeatureFolder:
         INDEX.write(self.path / INDEX_NAME, record.including("encoder", self.encoder.to_record()))
 
     def write_shard(self, shard: int, blocks: Iterable[Tensor], skipped: dict[int, str]) -> None:
-        """Write a shard. Its file appears last, so that it is complete if it is there.
+        """Write a shard's rows. Its file appears last, so that it is complete if it is there.
 
-        Args:
-            shard: Its number, from 0.
-            blocks: Its rows, a few at a time.
-            skipped: As `skipped_in` will give it. It may fill as the blocks are drawn.
+        `skipped` is what `skipped_in` will give, and may fill as the blocks are drawn.
         """
         with replacing(self._shard_path(shard)) as temporary:
             with temporary.open("wb") as file:

@@ -73,9 +73,6 @@ class GaussianMixture:
             seed: Picks the start. None draws afresh.
             device: Where to work. By default, where the points are.
 
-        Returns:
-            The fitted mixture.
-
         Raises:
             ValueError: If the points are not finite, or are fewer than the components.
         """
@@ -101,31 +98,13 @@ class GaussianMixture:
             return cls(weights, means + centre, variances)
 
     def to(self, device: torch.device, dtype: torch.dtype | None = None) -> "GaussianMixture":
-        """Move to another device or precision.
-
-        Args:
-            device: Where to put the parts.
-            dtype: torch.float32 or torch.float64. By default their own.
-
-        Returns:
-            The same mixture there.
-        """
+        """The same mixture on another device, and perhaps in float32 or float64."""
         if device == self.means.device and dtype in (None, self.means.dtype):
             return self
         return GaussianMixture(*(part.to(device, dtype) for part in (self.weights, self.means, self.variances)))
 
     def log_likelihood(self, points: Any) -> Tensor:
-        """Evaluate the mixture's density.
-
-        Args:
-            points: (n, D).
-
-        Returns:
-            The log-density at each point, (n,).
-
-        Raises:
-            ValueError: If the points are not finite, or not of length D.
-        """
+        """The log-density (n,) at finite points (n, D)."""
         data = as_matrix(points, "points", dtype=self.means.dtype, device=self.means.device).to_dense()
         if data.shape[1] != self.means.shape[1]:
             raise ValueError(f"points have {data.shape[1]} dimensions, but the mixture has {self.means.shape[1]}")
@@ -134,11 +113,7 @@ class GaussianMixture:
             return product(form, moments(data, centre).T).logsumexp(0)
 
     def centred_form(self) -> tuple[Tensor, Tensor]:
-        """Write the log-densities as one matrix product.
-
-        Returns:
-            The mixture's mean c, and the (K, 2D + 1) matrix from [x − c, (x − c)², 1] to each joint log-density.
-        """
+        """The mixture's mean c, and the (K, 2D + 1) matrix from [x − c, (x − c)², 1] to each joint log-density."""
         centre = self.weights @ self.means  # expanding the square about zero would cancel digits
         return centre, _log_density_form(self.weights, self.means - centre, self.variances)
 

@@ -48,9 +48,6 @@ def write_features(
         progress: Whether to draw a progress bar. By default only on a terminal.
         process_group: Its processes share the work, with the first one's encoder, and must all see `out`.
 
-    Returns:
-        The finished `FeatureFolder`.
-
     Raises:
         ValueError: If an image is unreadable, the disk is too small, another run is writing to `out`, or `out` holds
             other files, or features of other images or settings.

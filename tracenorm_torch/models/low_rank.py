@@ -201,16 +201,12 @@ class LowRankLinear(FittedModel):
     def embed(self, x: Any) -> Tensor:
         """x @ left, of shape (..., r), with gradients, for anything that `forward` takes."""
         if not _is_layer_input(x):
-            return self.embed_data(x)
+            return embedded(features_for(self, x), self.left).to(self.left.dtype)
         if isinstance(x, Tensor):
             check_width(x.shape, self.in_features)
             if x.is_complex():
                 raise ValueError("X holds complex numbers")
         return nn.functional.linear(x.to(self.left.dtype), self.left.T)
-
-    def embed_data(self, data: Any) -> Tensor:
-        """`embed`, with every input checked for NaN and brought to the model's device."""
-        return embedded(features_for(self, data), self.left).to(self.left.dtype)
 
     def predict(self, X: Any) -> Any:
         """Predict labels or values. It works in float64 where a column's mean dwarfs its spread.
@@ -227,11 +223,7 @@ class LowRankLinear(FittedModel):
         """
         if self.classes is None:
             return like(X, self._values(self._tempered(self._from_scores(X))))
-        return self.labels_of(self._from_scores(X, lambda scores: scores.argmax(-1)), X)
-
-    def labels_of(self, codes: Tensor, X: Any) -> Any:
-        """The labels at these positions in `classes`, in the form that `predict` gives for X."""
-        return labels_like(self, X, codes)
+        return labels_like(self, X, self._from_scores(X, lambda scores: scores.argmax(-1)))
 
     def predict_proba(self, X: Any) -> Any:
         """Probabilities (..., k) in the order of `classes`: a tensor for a tensor, and else a NumPy array.

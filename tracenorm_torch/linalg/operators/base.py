@@ -30,25 +30,11 @@ class LinearOperator(ABC):
 
     @abstractmethod
     def matmul(self, block: Tensor) -> Tensor:
-        """Multiply by A. `A @ block` does the same, and also takes a vector.
-
-        Args:
-            block: (columns, m).
-
-        Returns:
-            A @ block, (rows, m).
-        """
+        """A @ block, from (columns, m) to (rows, m). The operator `@` does the same, and also takes a vector."""
 
     @abstractmethod
     def rmatmul(self, block: Tensor) -> Tensor:
-        """Multiply by Aᵀ.
-
-        Args:
-            block: (rows, m).
-
-        Returns:
-            Aᵀ @ block, (columns, m).
-        """
+        """Aᵀ @ block, from (rows, m) to (columns, m)."""
 
     def __matmul__(self, block: Tensor) -> Tensor:
         return self.matmul(block[:, None])[:, 0] if block.ndim == 1 else self.matmul(block)
@@ -59,19 +45,11 @@ class LinearOperator(ABC):
         return Transposed(self)
 
     def is_costly_to_gather(self) -> bool:
-        """Say whether products are cheaper than the dense matrix. All peers must ask together.
-
-        Returns:
-            Whether they would spend much of `to_dense` on exchanging it.
-        """
+        """Whether the peers would spend much of `to_dense` on exchanging it. All of them must ask together."""
         return False
 
     def to_dense(self) -> Tensor:
-        """Form the whole matrix.
-
-        Returns:
-            A tensor (rows, columns).
-        """
+        """The whole matrix, (rows, columns)."""
         if self.shape[0] < self.shape[1] and self.processes.size == 1:
             return self.rmatmul(torch.eye(self.shape[0], dtype=self.dtype, device=self.device)).T
         return self.matmul(torch.eye(self.shape[1], dtype=self.dtype, device=self.device))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.base import LinearOperator
-from tracenorm_torch.linalg.small import eigh, on_host, placed, svd, svdvals
+from tracenorm_torch.linalg.small import eigh, placed, svd, svdvals
 
 _LARGE = 512
 
@@ -28,21 +28,12 @@ class Factored(LinearOperator):
 
     @classmethod
     def zeros(cls, shape: tuple[int, int], dtype: torch.dtype, device: torch.device) -> "Factored":
-        """Make the zero matrix.
-
-        Args:
-            shape: (d, k).
-            dtype: The factors' type.
-            device: Where they lie.
-
-        Returns:
-            A matrix whose factors have no columns.
-        """
+        """The zero matrix of shape (d, k), whose factors have no columns."""
         return cls(*(torch.zeros(size, 0, dtype=dtype, device=device) for size in shape))
 
     @property
     def rank(self) -> int:
-        """The factors' width, which is the matrix's rank after `recompressed`."""
+        """The factors' width, which bounds the matrix's rank."""
         return self.left.shape[1]
 
     def matmul(self, block: Tensor) -> Tensor:
@@ -60,58 +51,20 @@ class Factored(LinearOperator):
     def __mul__(self, scale: float) -> "Factored":
         return Factored(self.left, self.right * scale)
 
-    def balancing(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Find the small matrices that turn the factors into those of the SVD, U S Vᵀ.
-
-        Values at rounding level are left out. Anything linear in a factor, such as X @ left, follows along by the same
-        small matrix.
-
-        Returns:
-            (A, S, B) such that left @ A = U √S and right @ B = V √S, in float64 on the host.
-        """
-        to_left, values, to_right = balance(self.left, self.right)
-        return on_host(to_left), values, on_host(to_right)
-
     def svd(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Take the singular value decomposition from the factors.
-
-        Returns:
-            U (d, r), S (r,) and Vh (r, k).
-        """
+        """U (d, r), S (r,) and Vh (r, k), from the factors."""
         left, right = torch.linalg.qr(self.left), torch.linalg.qr(self.right)
         inner = svd(placed(left.R, self.rank) @ placed(right.R, self.rank).T)
         inner_left, values, inner_right = (part.to(self.device, self.dtype) for part in inner)
         return left.Q @ inner_left, values, inner_right @ right.Q.T
 
     def singular_values(self) -> Tensor:
-        """Compute the singular values from the factors.
-
-        Returns:
-            Them all, in falling order, in float64 on the host.
-        """
+        """All r, in falling order, in float64 on the host."""
         return svdvals(_gram_root(self.left) @ _gram_root(self.right).T)
 
     def trace_norm(self) -> float:
-        """Compute the trace norm from the factors.
-
-        Returns:
-            The sum of the singular values.
-        """
+        """The sum of the singular values."""
         return float(self.singular_values().sum())
-
-    def recompressed(self, max_rank: int | None = None) -> "Factored":
-        """Narrow the factors to the matrix's rank.
-
-        Args:
-            max_rank: Keep only this many of the largest singular values.
-
-        Returns:
-            The same matrix, or its best approximation at `max_rank`, with balanced factors.
-        """
-        to_left, _, to_right = balance(self.left, self.right)
-        return Factored(
-            self.left @ to_left[:, :max_rank].to(self.left), self.right @ to_right[:, :max_rank].to(self.right)
-        )
 
 
 def is_large_identity(factor: Tensor) -> bool:
@@ -123,7 +76,11 @@ def is_large_identity(factor: Tensor) -> bool:
 
 
 def balance(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """`Factored.balancing`, with A and B left on a GPU if they are wide."""
+    """Small matrices A and B, and the singular values S, such that left @ A = U √S and right @ B = V √S.
+
+    It returns (A, S, B) in float64, without values at rounding level. A and B stay on a GPU if they are wide. Anything
+    linear in a factor, such as X @ left, follows along by the same small matrix.
+    """
     left_root, right_root = _gram_root(left), _gram_root(right)
     inner_left, values, inner_right = svd(left_root @ right_root.T)
     size = float((left_root.norm(dim=0) * right_root.norm(dim=0)).norm())
