@@ -70,10 +70,12 @@ def check_number(
     return result
 
 
-def check_count(name: str, value: object, *, least: int = 1) -> int:
-    """`value` as an int of at least `least`."""
+def check_count(name: str, value: object, *, least: int = 1, most: int | None = None) -> int:
+    """`value` as an int within the given bounds."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name} must be at most {most}, not {value}")
     return int(value)
 
 

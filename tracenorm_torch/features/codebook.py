@@ -33,12 +33,6 @@ def sample_size(components: int) -> int:
     return min(max(_SAMPLE_PER_COMPONENT * components, _LEAST_SAMPLE), _MOST_SAMPLE)
 
 
-def check_components(components: object) -> int:
-    count = check_count("components", components)
-    check_number("components", count, most=MOST_COMPONENTS)
-    return count
-
-
 @dataclass(frozen=True, eq=False)
 class Codebook:
     """A descriptor x is modelled as (x − centre) @ axes, followed by its position if the mixture has room for it."""
@@ -138,13 +132,14 @@ class DescriptorEncoder(Encoder):
         Raises:
             ValueError: If the descriptors are not finite, differ in length, or are fewer than the components.
         """
-        components, power = check_components(components), check_number("power", power, above=0, most=1)
+        components = check_count("components", components, most=MOST_COMPONENTS)
+        power = check_number("power", power, above=0, most=1)
         sets = [one for one in descriptor_sets(descriptors) if len(one)]
         if (total := sum(map(len, sets))) < components:
             raise ValueError(f"{components} components need at least as many descriptors, not {total}")
         width = sets[0].shape[1]
-        axes = min(_USUAL_AXES, width) if descriptor_dim is None else check_count("descriptor_dim", descriptor_dim)
-        check_number("descriptor_dim", axes, most=width)
+        axes = min(_USUAL_AXES, width) if descriptor_dim is None else descriptor_dim
+        axes = check_count("descriptor_dim", axes, most=width)
         place = as_device(sets[0].device if device is None else device)
         with solving():
             sample = _sample(sets, sample_size(components), generator_from(seed))

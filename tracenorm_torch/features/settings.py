@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from tracenorm_torch.checks import check_count, check_number
-from tracenorm_torch.features.codebook import check_components
+from tracenorm_torch.features.codebook import MOST_COMPONENTS
 from tracenorm_torch.features.local import COLOR_DIM, SIFT_DIM, Grid
 
 LEAST_IMAGE_SIZE = 8
@@ -35,14 +35,15 @@ class FisherSettings:
         for name in ("color", "positions"):
             if getattr(self, name) not in (True, False):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
+        size, widest = check_image_size(self.image_size), COLOR_DIM if self.color else SIFT_DIM
         checked = {
-            "image_size": _count("image_size", self.image_size, LEAST_IMAGE_SIZE, MOST_IMAGE_SIZE),
-            "cell": _count("cell", self.cell, 1, self.image_size // 2),
-            "stride": _count("stride", self.stride, 1, self.image_size),
-            "scales": _count("scales", self.scales, 1, MOST_SCALES),
+            "image_size": size,
+            "cell": check_count("cell", self.cell, most=size // 2),
+            "stride": check_count("stride", self.stride, most=size),
+            "scales": check_count("scales", self.scales, most=MOST_SCALES),
             "color": bool(self.color),
-            "components": check_components(self.components),
-            "descriptor_dim": _count("descriptor_dim", self.descriptor_dim, 3, COLOR_DIM if self.color else SIFT_DIM),
+            "components": check_count("components", self.components, most=MOST_COMPONENTS),
+            "descriptor_dim": check_count("descriptor_dim", self.descriptor_dim, least=3, most=widest),
             "positions": bool(self.positions),
             "pyramid": ",".join(f"{rows}x{columns}" for rows, columns in self.levels),
             "power": check_number("power", self.power, above=0, most=1),
@@ -57,7 +58,7 @@ class FisherSettings:
     @classmethod
     def suited_to(cls, side: float, colorful: bool, given: dict[str, Any]) -> "FisherSettings":
         """The settings given, completed for images whose typical area is side²."""
-        size = _count("image_size", given.get("image_size", _working_size(side)), LEAST_IMAGE_SIZE, MOST_IMAGE_SIZE)
+        size = check_image_size(given.get("image_size", _working_size(side)))
         cell = check_count("cell", given.get("cell", min(8, size // 8)))
         color = given.get("color", colorful)
         defaults: dict[str, Any] = {
@@ -98,12 +99,10 @@ class FisherSettings:
         return round(self.image_size * stretch), round(self.image_size / stretch)
 
 
+def check_image_size(side: object) -> int:
+    return check_count("image_size", side, least=LEAST_IMAGE_SIZE, most=MOST_IMAGE_SIZE)
+
+
 def _working_size(side: float) -> int:
     """Thumbnails, small images and photographs."""
     return 32 if side < 48 else 64 if side <= _SMALL else round(min(side, 256))
-
-
-def _count(name: str, value: object, least: int, most: int) -> int:
-    count = check_count(name, value, least=least)
-    check_number(name, count, most=most)
-    return count

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from tracenorm_torch.checks import check_choice, check_count, check_number
-from tracenorm_torch.features.settings import LEAST_IMAGE_SIZE, MOST_IMAGE_SIZE
+from tracenorm_torch.features.settings import check_image_size
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -33,7 +33,7 @@ class Preprocessing:
 
     def __post_init__(self) -> None:
         for kept, framed in zip(self.shape, self.frame, strict=True):
-            check_number("image_size", check_count("image_size", kept, least=LEAST_IMAGE_SIZE), most=MOST_IMAGE_SIZE)
+            check_image_size(kept)
             check_count("resize", framed)
         check_choice("interpolation", self.interpolation, ("nearest", "bilinear", "bicubic", "lanczos"))
         check_choice("crop_mode", self.crop_mode, ("center", "squash", "border"))
