@@ -11,7 +11,7 @@ import torch
 from tests.pictures import ANGLES, cut_short, write_class_folders
 from tracenorm_torch.features import FeatureFolder, FisherEncoder, lock, write_features
 from tracenorm_torch.features.folder import shard_count
-from tracenorm_torch.features.matrix import feature_matrix
+from tracenorm_torch.features.writing import feature_matrix
 from tracenorm_torch.io.reading import read_data
 
 

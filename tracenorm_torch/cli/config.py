@@ -75,6 +75,10 @@ def _settings(path: str, entries: dict[str, Any], parser: Parser) -> dict[str, A
     return settings
 
 
+def as_flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
 def _key(name: str) -> str:
     return name.lstrip("-").replace("-", "_").lower()
 

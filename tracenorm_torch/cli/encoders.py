@@ -4,6 +4,7 @@ from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from dataclasses import fields
 from typing import Any
 
+from tracenorm_torch.cli.config import as_flag
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.features import BackboneEncoder, FeatureFolder, FisherEncoder, load_encoder
 from tracenorm_torch.features.base import ENCODER, ImageEncoder
@@ -90,10 +91,6 @@ def check_flags_describe(folder: FeatureFolder, args: Namespace) -> None:
                 f"{folder.path} is already encoded, and not with {as_flag(name)} {getattr(args, name)}: "
                 "leave that setting out, or name the images"
             )
-
-
-def as_flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
 
 
 def _checked(given: dict[str, Any]) -> dict[str, Any]:

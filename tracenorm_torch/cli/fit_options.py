@@ -9,8 +9,10 @@ from typing import Any
 
 import tracenorm_torch as tn
 from tracenorm_torch.cli.classes import add_class_weight_argument
+from tracenorm_torch.cli.config import as_flag
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.matrix.options import FitOptions
+from tracenorm_torch.models.settings import STRENGTHS
 
 Makers = Mapping[str, Callable[..., Any]]
 
@@ -45,21 +47,8 @@ _PARTS: dict[str, tuple[Makers, tuple[str, ...]]] = {
     "penalty": (PENALTIES, ("groups", "shape")),
     "solver": (SOLVERS, ("memory", "norm_bound", "search", "svd")),
 }
-_PLAIN = (
-    "intercept",
-    "standardize",
-    "ridge",
-    "whiten",
-    "tol",
-    "max_iter",
-    "max_seconds",
-    "max_rank",
-    "memory_budget",
-    "seed",
-    "checkpoint",
-)
-_STRENGTHS = ("lam_ratio", "lam", "radius", "target_risk")
-ONE_FIT_FLAGS = (*_STRENGTHS, "ridge", "standardize", "whiten", "penalty", "solver")  # which tuning chooses itself
+_SET_ELSEWHERE = (*_PARTS, "class_weight", "init", "device")  # options whose flags hold only words for them
+ONE_FIT_FLAGS = (*STRENGTHS, "ridge", "standardize", "whiten", "penalty", "solver")  # which tuning chooses itself
 
 
 def add_strength_arguments(parser: ArgumentParser) -> None:
@@ -123,7 +112,7 @@ def _add_solver_arguments(group: _ActionsContainer) -> None:
 
 def fit_options(args: Namespace, session: Session) -> dict[str, Any]:
     """The keywords of `tn.fit` that the flags set. Call it before loading data, so that a mistake shows at once."""
-    options = {name: value for name in (*_PLAIN, *_STRENGTHS) if (value := getattr(args, name, None)) is not None}
+    options = {name: value for name, value in FitOptions.given_in(vars(args)).items() if name not in _SET_ELSEWHERE}
     options |= {keyword: part for keyword in _PARTS if (part := _part(keyword, args)) is not None}
     FitOptions(**options)
     if session.processes.size > 1:
@@ -140,7 +129,7 @@ def _part(keyword: str, args: Namespace) -> Any:
     for flag in settings:
         takers = [name for name, maker in makers.items() if flag in inspect.signature(maker).parameters]
         if choice not in takers:
-            raise ValueError(f"--{flag.replace('_', '-')} goes with --{keyword} {' or '.join(takers)}")
+            raise ValueError(f"{as_flag(flag)} goes with --{keyword} {' or '.join(takers)}")
     if choice == "overlapping-groups" and not isinstance(settings.get("groups"), list):
         raise ValueError("--penalty overlapping-groups needs --groups, with ranges of features such as 0-4,3-9")
     return None if choice is None else makers[choice](**settings)

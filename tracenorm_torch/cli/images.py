@@ -13,13 +13,13 @@ import torch
 
 from tracenorm_torch.checks import listed
 from tracenorm_torch.cli.classes import kept_rows, rows_of_classes
-from tracenorm_torch.cli.encoders import as_flag, check_flags_describe, make_encoder
+from tracenorm_torch.cli.config import as_flag
+from tracenorm_torch.cli.encoders import check_flags_describe, make_encoder
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.features.base import ImageEncoder, progress_bar
 from tracenorm_torch.features.encoder_file import image_encoder_in
 from tracenorm_torch.features.folder import FeatureFolder, is_feature_folder
-from tracenorm_torch.features.matrix import feature_matrix
-from tracenorm_torch.features.writing import report_skipped
+from tracenorm_torch.features.writing import feature_matrix, report_skipped
 from tracenorm_torch.io.dataset import Dataset, Request
 from tracenorm_torch.io.files import expand
 from tracenorm_torch.io.images.decoding import UnreadableImage, has_image_suffix, open_image

@@ -26,8 +26,9 @@ from tracenorm_torch.cli.classes import (
     keep_classes,
     respell_classes,
 )
+from tracenorm_torch.cli.config import as_flag
 from tracenorm_torch.cli.data import add_data_arguments, check_labelled, open_data, request_from
-from tracenorm_torch.cli.encoders import add_encoder_arguments, as_flag, encoder_flags
+from tracenorm_torch.cli.encoders import add_encoder_arguments, encoder_flags
 from tracenorm_torch.cli.fit_options import add_fit_arguments
 from tracenorm_torch.cli.groups import GROUPS, open_with_groups
 from tracenorm_torch.cli.images import (
@@ -43,7 +44,7 @@ from tracenorm_torch.cli.label_checks import check_shared_classes, question_clas
 from tracenorm_torch.cli.outputs import DefaultName, check_outputs
 from tracenorm_torch.cli.report import add_report_arguments, check_targets, fit_summary, measure, show_report
 from tracenorm_torch.cli.session import NoResultError, Session
-from tracenorm_torch.driver.solver import Status
+from tracenorm_torch.driver.solver import Status, pass_on_interrupt
 from tracenorm_torch.features.tables.encoder import TableEncoder
 from tracenorm_torch.io.dataset import Dataset, Request, attach_inputs
 from tracenorm_torch.io.files import expand, split_part
@@ -173,8 +174,7 @@ def save_model(result: FitResult, training: Training, args: Namespace, session: 
     """Save the model, unless the run was cut short before it had any weights. `search` is a search's status."""
     model, status = result.model, Status(search) if search in tuple(Status) else result.status
     if model.rank == 0 and not status.converged:
-        if status == Status.INTERRUPTED:
-            raise KeyboardInterrupt
+        pass_on_interrupt(status)
         raise NoResultError(f"no model was reached, so {args.out} was not written: {status.explanation}")
     model.inputs, model.encoder = model.inputs | training.train.inputs, training.train.encoder or model.encoder
     with session.processes.failing_together():
@@ -187,8 +187,7 @@ def report_fit(result: FitResult, training: Training, args: Namespace, session: 
     metrics = {} if training.test is None else measure(result.model, training.test, args, session)
     if session.processes.is_first:
         show_report(fit_summary(result, args.out) | metrics | more, session, as_json=args.json)
-    if result.status == Status.INTERRUPTED:
-        raise KeyboardInterrupt
+    pass_on_interrupt(result.status)
 
 
 def _as_read_for(init: LowRankLinear, args: Namespace) -> Dataset | None:

@@ -5,12 +5,12 @@ from dataclasses import asdict
 from typing import Any
 
 import tracenorm_torch as tn
-from tracenorm_torch.cli.encoders import as_flag
+from tracenorm_torch.cli.config import as_flag
 from tracenorm_torch.cli.fit_options import LOSSES
 from tracenorm_torch.cli.outputs import save_figure
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.cli.training import Training, report_fit, save_model
-from tracenorm_torch.driver.solver import Status
+from tracenorm_torch.driver.solver import pass_on_interrupt
 from tracenorm_torch.matrix.tune.trials import Trial, TuneResult
 
 
@@ -23,8 +23,7 @@ def report_tuning(tuned: TuneResult, training: Training, args: Namespace, sessio
         session.show(f"{tuned}\n")
         summary |= {"flags": _spell_choice(summary["settings"]), "note": tuned.best.note}  # the table has the other
     report_fit(tuned.best, training, args, session, **summary)
-    if tuned.status == Status.INTERRUPTED:
-        raise KeyboardInterrupt
+    pass_on_interrupt(tuned.status)
 
 
 def _summarise(tuned: TuneResult) -> dict[str, Any]:

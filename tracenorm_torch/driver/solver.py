@@ -61,6 +61,12 @@ _EXPLANATIONS = {
 }
 
 
+def pass_on_interrupt(status: str) -> None:
+    """Raise Ctrl-C again if it ended a run, for a caller that must not go on to its next piece of work."""
+    if status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+
+
 @dataclass(frozen=True)
 class Report:
     """What a solver knows of one iterate. Every process must hold the same numbers."""

@@ -1,17 +1,21 @@
-"""Encoding a folder of images to disk, by one process or several, so that an interrupted run can go on."""
+"""Encoding many images: to a feature folder, by any number of processes and resumably, or to one temporary matrix."""
 
 import shutil
+import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from tracenorm_torch.checks import check_choice
-from tracenorm_torch.features.base import ImageEncoder, counted, progress_bar
+from tracenorm_torch.features.base import ImageEncoder, OnUnreadable, counted, progress_bar
 from tracenorm_torch.features.folder import (
     INDEX_NAME,
     STORED_AS,
@@ -61,6 +65,29 @@ def write_features(
                 options = {"encoder": encoder.fingerprint()}
                 begin(Path(out), listing, lambda: encoder, str(dtype).removeprefix("torch."), options, processes.size)
         return complete(Path(out), listing, encoder.device, processes, skip_unreadable, progress, encoder)
+
+
+def feature_matrix(
+    encoder: ImageEncoder, paths: Sequence[str], most_bytes: int, on_unreadable: OnUnreadable | None, progress: bool
+) -> Tensor | np.ndarray:
+    """A tensor on the host if it takes at most `most_bytes`, or else a memory map."""
+    size, rows = 4 * len(paths) * encoder.dim, 0
+    with progress_bar(len(paths), progress) as bar:
+        blocks = counted(encoder.blocks(paths, on_unreadable), bar)
+        if size <= most_bytes:
+            result = torch.empty(len(paths), encoder.dim, dtype=torch.float32, device="cpu")
+            for block in blocks:
+                result[rows : rows + len(block)].copy_(block)
+                rows += len(block)
+            return result[:rows]
+        check_disk_space(tempfile.gettempdir(), size, ": set TMPDIR to a larger disk")
+        with tempfile.TemporaryFile() as file:  # it has no name, so it goes with its map, even if the process is killed
+            for block in blocks:
+                file.write(block.cpu().numpy().data)
+                rows += len(block)
+            file.flush()
+            shape = (rows, encoder.dim)
+            return np.memmap(file, np.float32, "r", shape=shape) if rows else np.empty(shape, np.float32)
 
 
 def scan_for_encoding(images: PathLike, processes: Processes) -> ImageFolder:

@@ -16,7 +16,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from tracenorm_torch.checks import ConvergenceWarning, warning_as
-from tracenorm_torch.driver.solver import Status
+from tracenorm_torch.driver.solver import pass_on_interrupt
 from tracenorm_torch.losses import Loss
 from tracenorm_torch.matrix.fit import fit
 from tracenorm_torch.matrix.options import note_class_weight
@@ -128,12 +128,6 @@ class LowRankEstimator(BaseEstimator):
         model = self.model_
         bias = model.right.new_zeros(model.out_features) if model.bias is None else model.bias.detach()
         return self._per_target(bias.cpu() / model.temperature)
-
-
-def pass_on_interrupt(status: str) -> None:
-    """Ctrl-C is raised again: else a search would go on to its next fit."""
-    if status == Status.INTERRUPTED:
-        raise KeyboardInterrupt
 
 
 def seed_of(random_state: Any) -> int | None:

@@ -12,6 +12,7 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, check_cv
 
 from tracenorm_torch.checks import descending_grid, warning_as
+from tracenorm_torch.driver.solver import pass_on_interrupt
 from tracenorm_torch.matrix.data.examples import Examples
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.fit import noting_standardization
@@ -26,7 +27,7 @@ from tracenorm_torch.matrix.sparse_targets import as_codes, dense_chunks, take_r
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.selection.stopping import Score, best_index
-from tracenorm_torch.sklearn.base import EstimatorConvergenceWarning, PenaltyParameters, pass_on_interrupt, seed_of
+from tracenorm_torch.sklearn.base import EstimatorConvergenceWarning, PenaltyParameters, seed_of
 from tracenorm_torch.sklearn.classifier import LowRankClassifier
 from tracenorm_torch.sklearn.scoring import score_fold
 from tracenorm_torch.targets import as_weights

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from tracenorm_torch.checks import check_number, warning_as
+from tracenorm_torch.driver.solver import pass_on_interrupt
 from tracenorm_torch.matrix.tune.fit import tune
-from tracenorm_torch.sklearn.base import EstimatorConvergenceWarning, pass_on_interrupt
+from tracenorm_torch.sklearn.base import EstimatorConvergenceWarning
 from tracenorm_torch.sklearn.classifier import LowRankClassifier
 
 

@@ -11,7 +11,7 @@ from tracenorm_torch.cli.data import add_data_arguments, check_labelled, load_da
 from tracenorm_torch.cli.fit_options import LOSSES
 from tracenorm_torch.cli.outputs import NEWTON_COLUMNS, DefaultName, check_outputs, figure_path, save_figure
 from tracenorm_torch.cli.session import Session
-from tracenorm_torch.driver.solver import Status
+from tracenorm_torch.driver.solver import pass_on_interrupt
 from tracenorm_torch.io.dataset import Dataset
 from tracenorm_torch.io.labels import spreadsheet_safe
 from tracenorm_torch.linalg.operators.centered import center_columns, column_moments
@@ -68,8 +68,7 @@ def run(args: Namespace, session: Session) -> None:
         f"with gaps of at most {float(track.optimality.abs().max()):.1e}{positive}\n"
         f"wrote {' and '.join(filter(None, written))}"
     )
-    if track.status == Status.INTERRUPTED:
-        raise KeyboardInterrupt
+    pass_on_interrupt(track.status)
 
 
 def _standardized(data: Dataset, session: Session) -> RowMatrix:

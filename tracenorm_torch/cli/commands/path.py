@@ -15,7 +15,7 @@ from tracenorm_torch.cli.training import (
     report_fit,
     save_model,
 )
-from tracenorm_torch.driver.solver import Status
+from tracenorm_torch.driver.solver import pass_on_interrupt
 from tracenorm_torch.matrix.path.fit import strengths_from
 from tracenorm_torch.matrix.path.selection import Selection
 
@@ -51,8 +51,7 @@ def run(args: Namespace, session: Session) -> None:
     if not args.json:
         session.show(f"{path}\n")
     report_fit(path.best, training, args, session, **_summary(path), plot=drawn)
-    if path.status == Status.INTERRUPTED:
-        raise KeyboardInterrupt
+    pass_on_interrupt(path.status)
 
 
 def _path_options(args: Namespace) -> dict[str, Any]:

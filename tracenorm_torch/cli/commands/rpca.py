@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from tracenorm_torch.checks import check_count
+from tracenorm_torch.cli.config import as_flag
 from tracenorm_torch.cli.data import add_format_arguments, request_from
 from tracenorm_torch.cli.outputs import check_outputs
 from tracenorm_torch.cli.session import NoResultError, Session
-from tracenorm_torch.driver.solver import Status
+from tracenorm_torch.driver.solver import pass_on_interrupt
 from tracenorm_torch.io.images.decoding import has_image_suffix
 from tracenorm_torch.io.images.folder import ImageFolder
 from tracenorm_torch.io.images.frames import Frames
@@ -53,7 +54,7 @@ def run(args: Namespace, session: Session) -> None:
     is_video = any(map(has_image_suffix, data.rglob("*") if data.is_dir() else [data]))
     for flag in ("mask", "nan_is_missing", *_OF_TABLES) if is_video else ("grey", "max_side"):
         if getattr(args, flag):
-            raise ValueError(f"--{flag.replace('_', '-')} does not apply to {'frames' if is_video else 'a matrix'}")
+            raise ValueError(f"{as_flag(flag)} does not apply to {'frames' if is_video else 'a matrix'}")
     if data.is_dir() and out.resolve().is_relative_to(data.resolve()):
         raise ValueError(f"--out {out} lies within {data}, so the next run would read the results as input")
     if out.exists() and not out.is_dir():
@@ -67,8 +68,7 @@ def run(args: Namespace, session: Session) -> None:
             f"{out}: rank {split.rank}, {share:.1%} of entries in the sparse part, gap {split.gap:.1e}, "
             f"{split.iterations} iterations, {split.seconds:.1f} s"
         )
-    if split.status == Status.INTERRUPTED:
-        raise KeyboardInterrupt
+    pass_on_interrupt(split.status)
 
 
 def _split_video(args: Namespace, out: Path, session: Session) -> RobustPCAResult:
@@ -126,6 +126,5 @@ def _solve(matrix: Any, mask: Any, args: Namespace, session: Session) -> RobustP
     split = robust_pca(matrix, mask=mask, device=session.device, progress=session.progress, **settings)
     if split.iterations or split.converged:
         return split
-    if split.status == Status.INTERRUPTED:
-        raise KeyboardInterrupt
+    pass_on_interrupt(split.status)
     raise NoResultError(f"no step was taken, so nothing was written to {args.out}: {split.status.explanation}")

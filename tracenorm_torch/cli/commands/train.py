@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 
 import tracenorm_torch as tn
 from tracenorm_torch.cli.commands.tune import SEARCH_FLAGS, add_search_arguments, run_search
-from tracenorm_torch.cli.encoders import as_flag
+from tracenorm_torch.cli.config import as_flag
 from tracenorm_torch.cli.fit_options import ONE_FIT_FLAGS, add_strength_arguments, fit_options
 from tracenorm_torch.cli.outputs import figure_path
 from tracenorm_torch.cli.session import Session
