@@ -16,7 +16,7 @@ from tracenorm_torch.features.tables.roles import roles_of
 from tracenorm_torch.features.tables.words import ANALYZERS, fit_terms, one_hot, tfidf
 from tracenorm_torch.io.dataset import Request, attach_inputs
 from tracenorm_torch.io.limits import check_shape
-from tracenorm_torch.io.tables.table import Table, frame_table, tiles
+from tracenorm_torch.io.tables.table import Table, fill_rows, frame_table
 from tracenorm_torch.linalg.frames import is_frame, is_tabular
 from tracenorm_torch.runtime.devices import Device, as_device
 from tracenorm_torch.storage import Record
@@ -217,10 +217,12 @@ def encode_table(encoder: TableEncoder, table: Table, positions: Sequence[int], 
     width = len(numbers) + len(fields["with_gaps"]) if encoder.is_sparse else encoder.dim
     dense = table.zeros(len(rows), width, np.float32 if encoder.is_scaled else table.float_type(numbers))
     narrow = [(codes, hot.toarray().astype(dense.dtype)) for codes, hot in categories if not encoder.is_sparse]
-    for part, wanted in tiles(rows, width) if width else ():
-        blocks = _fill_and_scale([values[wanted] for values in numbers], fields["with_gaps"], arrays) if numbers else []
-        blocks += [hot.take(codes[wanted], 0) for codes, hot in narrow]
-        np.concatenate(blocks, 1, dense[part])
+
+    def dense_blocks(wanted: Any) -> list[np.ndarray]:
+        filled = _fill_and_scale([values[wanted] for values in numbers], fields["with_gaps"], arrays) if numbers else []
+        return filled + [hot.take(codes[wanted], 0) for codes, hot in narrow]
+
+    fill_rows(dense, rows, dense_blocks)
     if not encoder.is_sparse:
         return dense
     blocks = [dense, *(hot[codes[rows]] for codes, hot in categories)]

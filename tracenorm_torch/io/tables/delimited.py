@@ -2,17 +2,19 @@
 
 import io
 import re
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import islice, zip_longest
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 
 from tracenorm_torch.io.dataset import LABEL_NAMES, Request
-from tracenorm_torch.io.numbers import MISSING_NUMBERS, decimal_mark, is_number
+from tracenorm_torch.io.files import is_compressed
+from tracenorm_torch.io.numbers import MISSING_NUMBERS, decimal_mark
 from tracenorm_torch.io.tables.layout import (
     Dialect,
     Layout,
@@ -27,8 +29,8 @@ from tracenorm_torch.io.tables.table import Header, Table
 from tracenorm_torch.io.text import blocks_of, lines_of
 from tracenorm_torch.runtime.memory import free_bytes
 
-_CHUNK_CELLS, _LEAST_CHUNK_ROWS = 2**20, 8192  # pandas spends some time on each column of each chunk
 _NO_MARK = "\x1f"  # as the decimal mark, it keeps numbers such as 2.500 as text
+_RAW_MARKS = re.compile("[\r\ufeff]")  # what `blocks_of` would have taken out
 _PLAIN = re.compile(r"[+-]?((0|[1-9]\d{0,14})|\d*[.,]\d*([eE][+-]?\d+)?|\d+[eE][+-]?\d+)")  # unlike 007 and long ids
 
 
@@ -49,19 +51,20 @@ def read_delimited(path: Path, kind: str, request: Request, *, as_text: bool = F
 
 def _read(path: Path, layout: Layout, request: Request, as_text: bool) -> Table:
     header, sep = layout.header, layout.dialect.sep if layout.header.width > 1 else ""
-    worded, types = _worded_columns(header, request), dict[int, Any]()
+    worded, texts = _worded_columns(header, request), set[int]()
     for at, column in enumerate(zip_longest(*(cells for _, cells in layout.sample), fillvalue="")):
         cells = {cell.strip() for cell in set(column)} - MISSING_NUMBERS
         is_text = as_text or at in worded or at in layout.kinds or at >= header.width
         if is_text or not cells or not all(map(_PLAIN.fullmatch, cells)):
-            types[at] = "category" if 2 * len(cells) < len(column) and not all(map(is_number, cells)) else object
+            texts.add(at)
     first = (cell for _, cells in layout.sample for at, cell in enumerate(cells) if at not in worded)
     decimal, feed = decimal_mark(first, sep, request), _Feed(path, layout, request)
     _check_rows(header, layout.sample[:1])  # pandas would take that row's length for the table's
-    columns = _parse(feed, types, decimal, max(len(cells) for _, cells in layout.sample))
-    rows = _filled_rows(feed, columns)
+    separators, length = _count_separators(feed), max(len(cells) for _, cells in layout.sample)
+    columns = _parse(feed, texts, decimal, length, by_path=feed.is_as_stored(length))
+    rows = _filled_rows(feed, columns, separators)
     columns = [column[slice(len(rows)) if rows[-1] < len(rows) else rows] for column in columns[: header.width]]
-    recurring = sum(header.names[at] in columns[at] for at in types if at < len(header.names))
+    recurring = sum(header.names[at] in columns[at] for at in texts if at < len(header.names))
     if layout.header_line and 2 * recurring > header.width and not (request.header or request.like or as_text):
         raise doubtful_header(layout.header_line, request)  # its words recur beyond the sample
     if decimal is None:  # any row may tell
@@ -86,100 +89,87 @@ def _worded_columns(header: Header, request: Request) -> set[int]:
 
 
 class _Feed(io.RawIOBase):
-    """Hands a file's rows to pandas, counts the separators, and refuses them once they take half of the free memory."""
+    """A file's rows, as plain UTF-8 text."""
 
     def __init__(self, path: Path, layout: Layout, request: Request) -> None:
         self.path, self.layout, self.request, self.start = path, layout, request, layout.sample[0][0]
-        self.limit = free_bytes(torch.device("cpu")) / 2
-
-    def rewound(self) -> Self:
-        self.blocks = map(self.layout.dialect.standard, blocks_of(self.path, self.request, self.start))
-        self.separators = self.size = self.bytes = 0
-        return self
+        self.blocks = map(layout.dialect.standard, blocks_of(path, request, self.start))
 
     def readable(self) -> bool:
         return True
 
     def read(self, size: int = -1) -> bytes:
-        text = next(filter(None, self.blocks), "").encode()
-        codes = np.frombuffer(text, np.uint8)  # NumPy counts quicker than bytes does
-        self.bytes += len(codes)
-        self.separators += int(np.count_nonzero(codes == ord(self.layout.dialect.sep)))
-        self.size += max(len(text), 8 * self.layout.header.width * int(np.count_nonzero(codes == ord("\n"))))
-        if self.size > self.limit:
-            limit = f"{self.limit / 1e9:,.1f} GB, which is half the free memory"
-            raise ValueError(f"{self.path} is over the limit of {limit}: save it as .npy, which is read from disk")
-        return text
+        return next(filter(None, self.blocks), "").encode()
 
-    def expected_rows(self, rows: int) -> int:
-        """A generous guess from the rows so far, within the limit, so that columns seldom move as they grow."""
-        return int(rows * min(max(2, 1.25 * self.path.stat().st_size / self.bytes), self.limit / self.size))
+    def rewound(self) -> "_Feed":
+        return _Feed(self.path, self.layout, self.request)
+
+    def is_as_stored(self, length: int) -> bool:
+        """Whether pandas may read the file itself, which it does on several threads. Its `skiprows` can lose rows."""
+        dialect = self.layout.dialect
+        if dialect.escapes or dialect.is_arff or self.request.encoding or is_compressed(self.path):
+            return False
+        return self.start <= 2 and len(next(dialect.rows(lines_of(self.path, self.request)))[1]) == length
 
     def records(self) -> Iterator[Row]:
         """The same rows from the csv module, which is slow, but strict, and knows their lines."""
         return self.layout.dialect.rows(lines_of(self.path, self.request, self.start), strict=True)
 
 
-def _parse(feed: _Feed, types: dict[int, Any], decimal: str | None, length: int) -> list[Any]:
-    """A column for each cell of a row, with a row for each record. Those in `types` are text, held as categories."""
+def _count_separators(feed: _Feed) -> int:
+    """A pass before pandas', which refuses what is not text, or would take over a third of the free memory."""
+    limit, separators, size = free_bytes(torch.device("cpu")) / 3, 0, 0
+    for text in iter(feed.rewound().read, b""):
+        codes = np.frombuffer(text, np.uint8)  # NumPy counts quicker than bytes does
+        separators += int(np.count_nonzero(codes == ord(feed.layout.dialect.sep)))
+        size += max(len(text), 8 * feed.layout.header.width * int(np.count_nonzero(codes == ord("\n"))))
+        if size > limit:
+            cause = f"over the limit of {limit / 1e9:,.1f} GB, which is a third of the free memory"
+            raise ValueError(f"{feed.path} is {cause}: save it as .npy, which is read from disk")
+    return separators
+
+
+def _parse(feed: _Feed, texts: set[int], decimal: str | None, length: int, *, by_path: bool) -> list[Any]:
+    """A column for each cell of a row, with a row for each record. The `texts` are held as categories."""
     import pandas as pd
 
-    dialect, count = feed.layout.dialect, 0
-    columns: list[Any] = [[] if at in types else np.empty(0, bool) for at in range(length)]
+    dialect = feed.layout.dialect
     try:
-        chunks = pd.read_csv(
-            feed.rewound(),
-            names=range(length),
-            sep=r"\s+" if dialect.sep == " " else dialect.sep,
-            decimal=decimal or _NO_MARK,
-            dtype=types,
-            na_values={at: MISSING_NUMBERS for at in range(length) if at not in types},
-            keep_default_na=False,
-            skip_blank_lines=False,
-            skipinitialspace=dialect.has_blanks,
-            chunksize=max(_LEAST_CHUNK_ROWS, _CHUNK_CELLS // length),
-            low_memory=False,
-            **dialect.quoting,
-        )
-        for chunk in chunks:
-            room = feed.expected_rows(count + len(chunk))
-            for at, cells in chunk.items():
-                if at in types:
-                    columns[at].append(_as_categories(cells))
-                else:
-                    columns[at] = _extended(columns[at], count, np.asarray(cells), room)
-            count += len(chunk)
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            frame = pd.read_csv(
+                feed.path.absolute() if by_path else feed.rewound(),
+                header=0 if by_path and feed.start > 1 else None,
+                compression=None,
+                names=range(length),
+                sep=r"\s+" if dialect.sep == " " else dialect.sep,
+                decimal=decimal or _NO_MARK,
+                dtype=dict.fromkeys(texts, object),
+                na_values={at: MISSING_NUMBERS for at in range(length) if at not in texts},
+                keep_default_na=False,
+                skip_blank_lines=False,
+                skipinitialspace=dialect.has_blanks,
+                **dialect.quoting,
+            )
     except pd.errors.ParserError as error:
         _check_rows(feed.layout.header, feed.records())
-        if (longest := max(len(cells) for _, cells in feed.records())) > length:  # a row ends in empty cells
-            return _parse(feed, types, decimal, longest)
+        if (longest := max(len(cells) for _, cells in feed.records())) > length or by_path:  # rows end in empty cells
+            return _parse(feed, texts, decimal, max(length, longest), by_path=False)
         raise ValueError(f"{feed.path} cannot be read: {error}") from error
-    if any(piece.categories.dtype.kind != "O" for at in types for piece in columns[at]):  # pandas made 007 into 7
-        return _parse(feed, dict.fromkeys(types, object), decimal, length)
-    return [pd.api.types.union_categoricals(own) if at in types else own[:count] for at, own in enumerate(columns)]
+    columns = [_as_categories(cells) if at in texts else np.asarray(cells) for at, cells in frame.items()]
+    words = (getattr(column, "categories", column) for column in columns if column.dtype.kind == "O")
+    if by_path and any(_RAW_MARKS.search("".join(map(str, own))) for own in words):
+        return _parse(feed, texts, decimal, length, by_path=False)
+    return columns
 
 
 def _as_categories(cells: Any) -> Any:
     import pandas as pd
 
-    if cells.dtype == "category":
-        return cells.array
     codes, found = pd.factorize(np.asarray(cells), size_hint=1)
     return pd.Categorical.from_codes(codes, pd.Index(found, object), validate=False)
 
 
-def _extended(column: np.ndarray, count: int, cells: np.ndarray, room: int) -> np.ndarray:
-    """The column with these cells after its first `count`. Fresh memory is slow, so they take the least type."""
-    least = np.min_scalar_type(min(-int(cells.max()) - 1, int(cells.min()))) if cells.dtype.kind == "i" else cells.dtype
-    dtype, end = np.result_type(column.dtype, least), count + len(cells)
-    if end > len(column) or dtype != column.dtype:
-        column, filled = np.empty(room, dtype), column[:count]
-        column[:count] = filled
-    column[count:end] = cells
-    return column
-
-
-def _filled_rows(feed: _Feed, columns: list[Any]) -> np.ndarray:
+def _filled_rows(feed: _Feed, columns: list[Any], counted: int) -> np.ndarray:
     """The records that are not blank. pandas pads a short row and forgives a stray quotation mark, so it is checked.
 
     The file is read again only if its separators do not add up, or a cell holds a line break or a backslash.
@@ -200,7 +190,7 @@ def _filled_rows(feed: _Feed, columns: list[Any]) -> np.ndarray:
         is_doubtful |= any(mark in "".join(column.categories) for mark in "\n\\")
         if any(inner := [text.count(sep) for text in column.categories]):
             separators += np.take(inner, column.codes).sum()
-    if is_doubtful or separators != feed.separators:
+    if is_doubtful or separators != counted:
         blank = _check_rows(header, feed.records())
     return np.delete(np.arange(count), blank) if len(blank) else np.arange(count)
 

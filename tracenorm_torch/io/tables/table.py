@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from pathlib import Path
@@ -17,6 +17,7 @@ from tracenorm_torch.io.limits import check_memory
 from tracenorm_torch.io.numbers import MISSING, MISSING_NUMBERS, is_number, read_number, vector_entries
 from tracenorm_torch.labels import respell, tidy
 from tracenorm_torch.runtime.memory import chunks
+from tracenorm_torch.runtime.threads import in_parallel
 from tracenorm_torch.targets import spell_label
 
 FRAME = "the DataFrame"
@@ -159,9 +160,7 @@ class Table:
         """Some sorted rows of these columns of numbers."""
         columns = [self.numbers(at) for at in positions]
         matrix = self.zeros(len(rows), len(columns), self.float_type(columns))
-        for own, wanted in tiles(rows, len(columns)):
-            matrix[own] = np.array([column[wanted] for column in columns]).T
-        return matrix
+        return fill_rows(matrix, rows, lambda wanted: [np.array([column[wanted] for column in columns]).T])
 
     def float_type(self, columns: Sequence[np.ndarray]) -> type:
         """float32 if the format has types, and they fit it."""
@@ -222,11 +221,16 @@ class Table:
         return vector.ravel()
 
 
-def tiles(rows: np.ndarray, width: int) -> Iterator[tuple[slice, slice | np.ndarray]]:
-    """Runs of some sorted rows: where each lies among them, and where in a column."""
-    for own in chunks(len(rows), min(_TILE_ROWS, max(64, _TILE_CELLS // max(1, width)))):
+def fill_rows(matrix: np.ndarray, rows: np.ndarray, blocks: Callable[[Any], list[np.ndarray]]) -> np.ndarray:
+    """Fill it a tile at a time, on several threads. `blocks` gives the values, side by side, of some sorted `rows`."""
+
+    def fill(own: slice) -> None:
         first, last = rows[own][[0, -1]]
-        yield own, slice(first, last + 1) if last - first < len(rows[own]) else rows[own]
+        np.concatenate(blocks(slice(first, last + 1) if last - first < len(rows[own]) else rows[own]), 1, matrix[own])
+
+    height = min(_TILE_ROWS, max(64, _TILE_CELLS // max(1, matrix.shape[1])))
+    list(in_parallel(fill, chunks(len(rows) if matrix.size else 0, height)))
+    return matrix
 
 
 def frame_table(frame: Any, request: Request, shards: list[tuple[Path | str, int]] | None = None) -> Table:
