@@ -10,7 +10,7 @@ from torch import Tensor
 from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.runtime.devices import Device
-from tracenorm_torch.runtime.kernels import product, solving, summing_dtype
+from tracenorm_torch.runtime.kernels import product, solving
 from tracenorm_torch.runtime.memory import MIB, rows_per_chunk
 from tracenorm_torch.runtime.randomness import generator_from
 from tracenorm_torch.runtime.summation import RowSum
@@ -152,7 +152,7 @@ def _moments_in_chunks(data: Tensor, components: int) -> list[Tensor]:
 def _expect(parts: list[Tensor], form: Tensor) -> tuple[Tensor, float]:
     """Each component's share of the moments (K, 2D + 1), and the mean log-likelihood."""
     sums = RowSum(form, *form.shape)
-    total = form.new_zeros((), dtype=summing_dtype(form.device))
+    total = form.new_zeros((), dtype=torch.float64)
     for part in parts:
         log_densities = product(form, part.T)
         shares = posteriors(log_densities)

@@ -23,7 +23,7 @@ from tracenorm_torch.matrix.solvers.base import MatrixSolver
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.runtime.devices import Device
-from tracenorm_torch.runtime.kernels import solving, summing_dtype
+from tracenorm_torch.runtime.kernels import solving
 from tracenorm_torch.runtime.memory import budget_bytes
 from tracenorm_torch.storage import PathLike
 
@@ -163,11 +163,11 @@ class _Entries(Task):
         super().__init__(risk, settings, model_dtype)
 
     def allows_float64(self) -> bool:
-        return self.risk.dtype != summing_dtype(self.risk.device)
+        return self.risk.dtype != torch.float64
 
     def to_float64(self, room: int | None = None) -> "_Entries":
         risk = self.risk
-        observed = _in_dtype(risk.observed, summing_dtype(risk.device))
+        observed = _in_dtype(risk.observed, torch.float64)
         return _Entries(EntryRisk(observed, risk.loss, risk.has_intercept, risk.budget), self.model_dtype)
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from tracenorm_torch.linalg.frames import column_names, is_frame, is_tabular, recorded_inputs
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.rows import RowMatrix
-from tracenorm_torch.runtime.kernels import full_precision, summing_dtype
+from tracenorm_torch.runtime.kernels import full_precision
 from tracenorm_torch.runtime.memory import MIB
 from tracenorm_torch.targets import Label
 
@@ -45,9 +45,9 @@ def embedded(data: Any, left: Tensor, right: Tensor | None = None, *, check_fini
     dtype = torch.promote_types(left.dtype, torch.float32)
     matrix = as_matrix(data, dtype=dtype, device=left.device, check_finite=check_finite)
     check_width(matrix.shape, len(left))
-    wide = summing_dtype(left.device)
-    if right is not None and matrix.dtype != wide and _terms_dwarf_scores(matrix, left.to(dtype), right.to(dtype)):
-        matrix = as_matrix(data, dtype=wide, device=left.device, budget=_WIDENING_BUDGET, check_finite=False)
+    may_blur = matrix.dtype != torch.float64
+    if right is not None and may_blur and _terms_dwarf_scores(matrix, left.to(dtype), right.to(dtype)):
+        matrix = as_matrix(data, dtype=torch.float64, device=left.device, budget=_WIDENING_BUDGET, check_finite=False)
     return _DataProduct.apply(left.to(matrix.dtype), matrix)
 
 

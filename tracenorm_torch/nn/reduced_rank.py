@@ -14,7 +14,8 @@ from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.small import placed, svd
 from tracenorm_torch.models.low_rank import LowRankLinear
-from tracenorm_torch.runtime.kernels import product, summing_dtype
+from tracenorm_torch.runtime.devices import as_device
+from tracenorm_torch.runtime.kernels import product
 
 _PROBABILITY_ROWS = 2048  # enough to tell the likely classes from the unlikely; each costs a row of all the scores
 _ROWS_AT_ONCE = 256  # of scores, which for a language model are 50,000 wide
@@ -31,10 +32,9 @@ class OutputNorm:
     """
 
     def __init__(self, linear: nn.Linear, softmax_inputs: Tensor | None) -> None:
-        dtype = summing_dtype(linear.weight.device)
-        self.weight = linear.weight.to(dtype)  # (k, d)
-        self.bias = None if linear.bias is None else linear.bias.to(dtype)
-        self.class_weights = None if softmax_inputs is None else _weigh_classes(linear, softmax_inputs).to(dtype)
+        self.weight = linear.weight.to(as_device(linear.weight.device), torch.float64)  # (k, d)
+        self.bias = None if linear.bias is None else linear.bias.double()
+        self.class_weights = None if softmax_inputs is None else _weigh_classes(linear, softmax_inputs)
         self.root = torch.linalg.qr(self.apply(self.weight), mode="r").R  # T
 
     def apply(self, errors: Tensor) -> Tensor:
@@ -115,5 +115,5 @@ def _weigh_classes(linear: nn.Linear, inputs: Tensor) -> Tensor:
     weight = linear.weight.float()
     bias = None if linear.bias is None else linear.bias.float()
     parts = (product(rows.to(weight), weight.T, bias).softmax(1).sum(0) for rows in sample.split(_ROWS_AT_ONCE))
-    totals = torch.stack(list(parts)).sum(0, dtype=summing_dtype(weight.device))
+    totals = torch.stack(list(parts)).sum(0, dtype=torch.float64)
     return (1 - _UNIFORM_SHARE) * totals / totals.sum() + _UNIFORM_SHARE / len(totals)

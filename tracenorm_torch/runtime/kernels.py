@@ -60,7 +60,7 @@ def summing_dtype(device: torch.device) -> torch.dtype:
 
 def sum_of_squares(matrix: Tensor) -> Tensor:
     """A matrix's rows are summed in its own type, which spares a copy of it in a wider one."""
-    return torch.linalg.vector_norm(matrix, dim=-1).to(summing_dtype(matrix.device)).square().sum()
+    return torch.linalg.vector_norm(matrix, dim=-1).double().square().sum()
 
 
 def product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:

@@ -7,7 +7,7 @@ every tenfold in rows. So no product here sees more than a few thousand rows, an
 import torch
 from torch import Tensor
 
-from tracenorm_torch.runtime.kernels import add_product, product, summing_dtype
+from tracenorm_torch.runtime.kernels import add_product, product
 from tracenorm_torch.runtime.tensor_cores import suits_tensor_cores
 
 PIECE_ROWS = 4096  # in one product; fewer would spend a CPU's time on reading and writing a large result
@@ -50,9 +50,8 @@ class RowSum:
         add_product(self._recent, a, b)
 
     def _make_room(self) -> None:
-        wide = summing_dtype(self._recent.device)
-        if self._recent_terms >= _NARROW_TERMS and self._recent.dtype != wide:
-            self._earlier = self._recent.to(wide) if self._earlier is None else self._earlier.add_(self._recent)
+        if self._recent_terms >= _NARROW_TERMS and self._recent.dtype != torch.float64:
+            self._earlier = self._recent.double() if self._earlier is None else self._earlier.add_(self._recent)
             self._recent.zero_()
             self._recent_terms = 0
         self._recent_terms += 1
@@ -69,7 +68,7 @@ def row_product(a: Tensor, b: Tensor) -> Tensor:
 
 def group_sums(rows: Tensor, groups: Tensor, count: int) -> Tensor:
     """The sum of the rows (n, m) in each of `count` groups, in float64."""
-    sums = rows.new_zeros(count, rows.shape[1], dtype=summing_dtype(rows.device))
+    sums = rows.new_zeros(count, rows.shape[1], dtype=torch.float64)
     size = max(PIECE_ROWS, 2**20 // max(1, rows.shape[1]))  # bounds the float64 copy
     for piece, own in zip(rows.split(size), groups.split(size), strict=True):
         sums.index_add_(0, own, piece.to(sums.dtype))
@@ -82,7 +81,7 @@ def weighted_total(values: Tensor, weights: Tensor) -> Tensor:
 
 
 def _batched_sum(a: Tensor, b: Tensor) -> Tensor:
-    total = a.new_zeros(len(a), b.shape[1], dtype=summing_dtype(a.device))
+    total = a.new_zeros(len(a), b.shape[1], dtype=torch.float64)
     whole = len(b) - len(b) % _THIN_PIECE_ROWS
     batch = _THIN_PIECE_ROWS * 1024  # rows, whose pieces' results take at most 16 MiB
     for left, right in zip(a[:, :whole].split(batch, 1), b[:whole].split(batch), strict=True):

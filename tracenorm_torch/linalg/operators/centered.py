@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.rows import RowMap, RowMatrix, RowPass, Shifted, View
-from tracenorm_torch.runtime.kernels import summing_dtype
 
 _LARGE_MEAN = 8.0  # in standard deviations: beyond it, subtracting after the product would cancel too many digits
 _REFINEMENTS = 2  # of a centre that is far from the mean; each gains at least three digits
@@ -74,7 +73,7 @@ class Moments(NamedTuple):
 
 def column_moments(matrix: RowMatrix, weights: Tensor) -> Moments:
     """The moments under weights that sum to one over all processes, as a rule from one pass over the rows."""
-    mass = weights.sum(dtype=summing_dtype(matrix.device))
+    mass = weights.sum(dtype=torch.float64)
     own_mean, own_variance = _local_moments(matrix, weights, mass)
     sums, whole_mass = matrix.processes.sum_each(mass * own_mean, mass)
     mean = sums / whole_mass

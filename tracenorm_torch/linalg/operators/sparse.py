@@ -10,7 +10,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.rows import RowMap, RowMatrix
-from tracenorm_torch.runtime.kernels import summing_dtype
 from tracenorm_torch.runtime.memory import MIB, chunks, empty_matrix, needs_fresh_pages, rows_per_chunk
 from tracenorm_torch.runtime.summation import group_sums
 
@@ -133,14 +132,13 @@ class Sparse(RowMatrix):
         return self.processes.sum(self.local_moments_about(weights, centre)[1])
 
     def local_moments_about(self, weights: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
-        wide = summing_dtype(self.device)
-        totals = centre.new_zeros(self.shape[1], 3, dtype=wide)
+        totals = centre.new_zeros(self.shape[1], 3, dtype=torch.float64)
         for rows, columns, values in self._entry_blocks():
             shares, deviations = weights[rows], values - centre[columns]
             terms = torch.stack([shares, shares * deviations, shares * deviations.square_()], 1)
             totals += group_sums(terms, columns, self.shape[1])
         stored_weight, sums, squares = totals.T
-        unstored_weight = weights.sum(dtype=wide) - stored_weight
+        unstored_weight = weights.sum(dtype=torch.float64) - stored_weight
         is_full = self._column_counts == self.shape[0]
         unstored_sums = unstored_weight.clamp(min=0).masked_fill(is_full, 0) * centre
         return (sums - unstored_sums).to(self.dtype), (squares + unstored_sums * centre).to(self.dtype)

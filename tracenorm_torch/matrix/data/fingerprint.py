@@ -12,7 +12,6 @@ from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.small import on_host
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.sparse_targets import Targets, as_codes, as_rows, dense_chunks
-from tracenorm_torch.runtime.kernels import summing_dtype
 from tracenorm_torch.runtime.memory import MIB, rows_per_chunk
 from tracenorm_torch.runtime.randomness import gaussian, generator_from
 
@@ -37,7 +36,7 @@ class Fingerprint:
     @classmethod
     def of_examples(cls, matrix: RowMatrix, sizes: Tensor, targets: Targets, weights: Tensor, outputs: int) -> Self:
         """From one pass over rows whose columns have these root mean squares. All processes' weights sum to one."""
-        generator, wide, device = generator_from(0), summing_dtype(matrix.device), matrix.device
+        generator, wide, device = generator_from(0), torch.float64, matrix.device
         column_keys, class_keys = (gaussian(n, _KEYS, generator, wide, device) for n in (matrix.shape[1], outputs))
         weights = weights.to(device, wide)[:, None]
         ones = torch.ones_like(weights)
@@ -73,13 +72,12 @@ class Fingerprint:
 
 
 def _in_float64(matrix: RowMatrix) -> Iterator[tuple[slice, RowMatrix]]:
-    """Pieces of this process's rows in the widest type, so that the order of summing leaves no mark."""
-    wide = summing_dtype(matrix.device)
+    """Pieces of this process's rows in float64, so that the order of summing leaves no mark."""
     if matrix.is_sparse:
-        yield slice(None), as_matrix(matrix, dtype=wide, check_finite=False)
+        yield slice(None), as_matrix(matrix, dtype=torch.float64, check_finite=False)
         return
-    size = rows_per_chunk(matrix.shape[1] * wide.itemsize, matrix.device, cpu_bytes=16 * MIB)
-    yield from ((rows, Dense(piece.to(wide))) for rows, piece in matrix.pieces(size))
+    size = rows_per_chunk(matrix.shape[1] * 8, matrix.device, cpu_bytes=16 * MIB)
+    yield from ((rows, Dense(piece.double())) for rows, piece in matrix.pieces(size))
 
 
 def _mixed(targets: Targets, keys: Tensor) -> Tensor:

@@ -19,7 +19,6 @@ from tracenorm_torch.matrix.data.task import Task
 from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.models.low_rank import LowRankLinear
-from tracenorm_torch.runtime.kernels import summing_dtype
 from tracenorm_torch.runtime.summation import PIECE_ROWS
 from tracenorm_torch.targets import normalized
 
@@ -178,6 +177,5 @@ class TrainingSet(Task):
 
     def _scores_at_centre(self, left: Tensor, right: Tensor) -> Tensor:
         """In float64, as a large mean cancels many digits here."""
-        wide = summing_dtype(left.device)
         parts = zip(self.feature_map.centre.split(PIECE_ROWS), left.split(PIECE_ROWS), strict=True)
-        return right.to(wide) @ torch.stack([piece @ rows.to(wide) for piece, rows in parts]).sum(0)
+        return right.double() @ torch.stack([piece @ rows.double() for piece, rows in parts]).sum(0)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.frames import column_names, is_frame
-from tracenorm_torch.linalg.operators.conversion import as_matrix
+from tracenorm_torch.linalg.operators.conversion import as_matrix, check_is_finite
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.linalg.operators.streamed import Streamed
@@ -89,8 +89,8 @@ def load_data(
     shares, rows = normalized(weights), weights.nonzero()[:, 0]
     if check_room is not None and isinstance(matrix, Streamed):
         check_room(matrix.take(rows))
-    if not isinstance(matrix, SparseColumns) and (row := matrix.first_bad_row()) is not None:
-        raise ValueError(f"X has NaN or infinity in row {row} (counting from 0)")
+    if not isinstance(matrix, SparseColumns):
+        check_is_finite(matrix, "X")
     if loss.two_class:
         classes, targets = _encode_two_classes(one_a_row(y, "y", count), rows.numpy(), loss)
     else:

@@ -12,7 +12,7 @@ from torch import Tensor
 from tracenorm_torch.linalg.operators.centered import column_moments
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
-from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
+from tracenorm_torch.runtime.memory import MIB, rows_per_chunk
 from tracenorm_torch.vector.risk.data import check_copy_fits
 
 if TYPE_CHECKING:
@@ -177,10 +177,7 @@ def copy_columns(matrix: RowMatrix, chosen: Tensor, device: torch.device) -> Ten
 
 def _cut_blocks(matrix: RowMatrix) -> Iterator[tuple[slice, Tensor]]:
     """Blocks so small that a copy of one stays in a CPU's cache, and adds nothing to the memory in use."""
-    size = rows_per_chunk(8 * matrix.shape[1], matrix.device, cpu_bytes=2 * MIB)
-    for rows, block in matrix.blocks():
-        for part in chunks(len(block), size):
-            yield slice(rows.start + part.start, rows.start + part.stop), block[part]
+    return matrix.pieces(rows_per_chunk(8 * matrix.shape[1], matrix.device, cpu_bytes=2 * MIB))
 
 
 class _InFloat64(RowMatrix):
