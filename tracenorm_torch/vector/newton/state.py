@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tracenorm_torch.driver.solver import Report, Status
+from tracenorm_torch.driver.solver import Report
 from tracenorm_torch.vector.newton.damped import TrialPoint
 from tracenorm_torch.vector.newton.equations import Equations
 
@@ -43,10 +43,10 @@ class PathProblem:
     stop: float
     grid: Tensor | None
 
-    def report(self, lam: float, trial: TrialPoint, halt: Status | None = None) -> Report:
+    def report(self, lam: float, trial: TrialPoint) -> Report:
         """For the driver, the residual is the share of the way that is left."""
         left = 0.0 if lam == self.stop else (self.stop - lam) / (self.stop - self.start)
-        return Report(trial.objective, rank=int(trial.point[:-1].count_nonzero()), residual=left, halt=halt)
+        return Report(trial.objective, rank=int(trial.point[:-1].count_nonzero()), residual=left)
 
 
 @dataclass(frozen=True)
