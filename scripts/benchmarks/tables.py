@@ -20,10 +20,10 @@ import tracenorm_torch as tn
 
 
 def compare_reading(path, labels):
-    """The least CPU time and elapsed time of two runs each. A recent pandas reads on several threads."""
+    """The least CPU time and elapsed time of three runs each. A recent pandas reads on several threads."""
     readers = {"pandas": lambda: pd.read_csv(path), "read_data": lambda: tn.io.read_data(path, labels=labels)}
     seconds = dict.fromkeys(readers, np.inf)
-    for name, reader in [*readers.items()] * 2:
+    for name, reader in [*readers.items()] * 3:
         start = np.array([time.process_time(), time.perf_counter()])
         reader()
         seconds[name] = np.minimum(seconds[name], [time.process_time(), time.perf_counter()] - start)

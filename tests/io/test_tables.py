@@ -162,38 +162,46 @@ def test_columns_can_be_weights_targets_or_left_out(table):
     assert np.array_equal(np.column_stack([data.X, data.y, data.weights]), X)
 
 
-@pytest.mark.parametrize("pack", [str.encode, lambda content: gzip.compress(content.encode(), 1)])
-def test_chunks_join_without_losing_a_row(table, pack):
-    """pandas reads over 5 MB on several threads, and else 2¹⁷ such rows at a time."""
-    start = CLEAN + BODY * (2**17 - 1)
-    data = read_data(table(pack(start + "\n" * 2100 + BODY + '1,"2,000.5",3,007\n')))
-    assert np.array_equal(data.X, np.vstack([np.tile(X, (2**17 + 1, 1)), [1, 2000.5, 3]]))
-    assert data.y.tolist() == Y * (2**17 + 1) + ["007"]
-    with pytest.raises(ValueError, match=f"line {2**17 + 2}, column 5"):  # pandas does not check a chunk's first row
-        read_data(table(pack(CLEAN + BODY * (2**15 - 1) + "1,2,3,cat,9\n" + BODY)))
+@pytest.fixture
+def small_pieces(monkeypatch):
+    monkeypatch.setattr(delimited, "_PIECE_BYTES", 1000)
+    monkeypatch.setattr(delimited, "_BYTES_A_COLUMN", 0)
+    monkeypatch.setattr(text, "_BLOCK_CHARACTERS", 50)
 
 
-@pytest.mark.parametrize(
-    ("content", "labels"),
-    [
-        (',"kind,"\n0,x\n1,z\n2,"z"\n', ["x", "z", "z"]),
-        (",kind\r,x\r1,z\r2,z\r", ["x", "z", "z"]),
-        ('a,kind\r\n0,"x\r\nz"\r\n1,z\r\n2,z\r\n', ["x\nz", "z", "z"]),
-        ('\ufeffa,kind\n"0",x\n\ufeff"1",z\n"2",z\n', ["x", "z", "z"]),  # two files, joined
-    ],
-)
-def test_a_file_reads_as_its_compressed_copy(table, content, labels):
-    plain, packed = (
-        delimited.read_delimited(table(own), "text", Request(header=True))
-        for own in (content, gzip.compress(content.encode()))
-    )
-    assert plain.column(1).tolist() == labels
-    assert plain.texts(0)[1] == packed.texts(0)[1]
+@pytest.mark.parametrize("late", ["2000.5", '"2,000.5"'])
+def test_pieces_join_without_losing_a_row(table, small_pieces, late):
+    data = read_data(table(CLEAN + BODY * 255 + "\n" * 2100 + BODY + f"1,{late},3,007\n"))
+    assert data.X.tolist() == X * 257 + [[1, 2000.5, 3]]
+    assert data.y.tolist() == Y * 257 + ["007"]
+    with pytest.raises(ValueError, match="line 1026, column 5"):
+        read_data(table(CLEAN + BODY * 255 + "1,2,3,cat,9\n" + BODY))
+
+
+@pytest.mark.parametrize("sep", [",", ";", "\t", " "])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_a_piece_may_end_within_a_cell(table, small_pieces, sep, newline):
+    labels = np.random.default_rng(0).choice(["x", "a\n\nb", f'1{sep}"c"\n2{sep}d', "3\n4"], 900).tolist()
+    content = pd.DataFrame({"a": np.arange(900) / 4, "label": labels}).to_csv(index=False, sep=sep)
+    data = read_data(table(content.replace("\n", newline)), sep=sep)
+    assert (data.X[:, 0].tolist(), data.y.tolist()) == ([row / 4 for row in range(900)], labels)
+
+
+def test_a_gap_between_blanks_does_not_shift_a_row(table):
+    with pytest.raises(ValueError, match="line 302, column 3.*this one has 2"):
+        read_data(table("label a b\n" + "x 1 2\nz 3 4\n" * 150 + "x  5\n"))
+
+
+def test_late_dates_and_booleans_are_read_as_early_ones(table, small_pieces):
+    start = "a,label\n" + "1,x\n0,z\n" * 150
+    assert read_data(table(start + "TRUE,x\n" * 900)).X[-1] == 1
+    with pytest.raises(ValueError, match="line 302, column 1.*'2020-01-31' is not a finite number"):
+        read_data(table(start + "2020-01-31,x\n" * 900), like=read_data(table(start, "train.csv")))
 
 
 def test_a_table_beyond_the_free_memory_is_refused(table, monkeypatch):
     monkeypatch.setattr(delimited, "free_bytes", lambda device: 10**4)
-    with pytest.raises(ValueError, match="over the limit.*a third of the free memory"):
+    with pytest.raises(ValueError, match="over the limit.*half the free memory"):
         read_data(table(CLEAN + BODY * 300))
 
 
@@ -415,12 +423,17 @@ def test_a_backslash_before_a_closing_quotation_mark_may_be_text(table):
     assert read_data(table('a,label\n0.5,"C:\\"\n1.5,"a \\""b"""\n')).y.tolist() == ["C:\\", 'a \\"b"']
 
 
-def test_whole_numbers_and_codes_are_kept_in_every_chunk(table):
-    rows = [(-128, "x"), (128, "007"), (2**31, "x"), (-1, "TRUE")]
-    data = read_data(table("a,label\n" + "".join(f"{value},{label}\n" * 2**18 for value, label in rows)))
-    assert [data.X[:, 0].tolist(), data.y.tolist()] == [
-        np.repeat(own, 2**18).tolist() for own in zip(*rows, strict=True)
-    ]
+def test_whole_numbers_and_codes_are_kept_in_every_piece(table, small_pieces):
+    rows = [row for row in [(-128, "x"), (128, "007"), (2**31, "x"), (-1, "TRUE")] for _ in range(256)]
+    data = read_data(table("a,label\n" + "".join(f"{value},{label}\n" for value, label in rows)))
+    assert list(zip(data.X[:, 0], data.y, strict=True)) == rows
+
+
+def test_a_late_long_id_keeps_its_digits(table):
+    ids = [*range(300), 2**53, 2**53 + 1]
+    labels = table("id,label\n" + "".join(f"{own},{own % 2}\n" for own in reversed(ids)), "labels.csv")
+    data = read_data(table("id,a\n" + "".join(f"{own},0.5\n" for own in ids)), labels=labels)
+    assert data.y.tolist() == [own % 2 for own in ids]
 
 
 def test_long_names_above_words_are_not_taken_for_a_row(table):

@@ -2,9 +2,7 @@
 
 import re
 import zipfile
-from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.io.files import is_compressed, opened, reporting_damage, suffix_of
@@ -54,7 +52,6 @@ _FOREIGN_SUFFIXES = {
     (".joblib", ".pkl", ".pickle"): _FOREIGN_BINARY[rb"\x80[\x02-\x05]"],
     (".fvecs", ".bvecs", ".ivecs"): "a file of raw vectors: save them as .npy",
 }
-_EXTRAS = {"pyarrow": "parquet", "h5py": "hdf5"}
 
 
 def format_of(path: Path, request: Request) -> str:
@@ -81,17 +78,6 @@ def format_of(path: Path, request: Request) -> str:
     if suffix == ".arff" or re.match(r"(?:\s|%.*+)*+@relation\s", text, re.IGNORECASE):
         return "arff"
     return "jsonl" if suffix in (".jsonl", ".ndjson") or re.match(r'\s*\{\s*"[^"\n]*"\s*:', text) else "text"
-
-
-def import_extra(module: str, path: Path) -> Any:
-    """An optional library that this file needs."""
-    library = module.partition(".")[0]
-    try:
-        return import_module(module)
-    except ImportError as error:
-        raise ValueError(
-            f"reading {path} needs {library}: pip install 'tracenorm-torch[{_EXTRAS[library]}]'"
-        ) from error
 
 
 def _zip_format(path: Path) -> str:

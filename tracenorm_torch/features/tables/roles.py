@@ -216,4 +216,4 @@ def _usable(table: Table, kinds: dict[int, str], labels: list[int]) -> dict[int,
 
 def _are_twins(table: Table, first: int, second: int) -> bool:
     (codes, values), (other_codes, others) = table.distinct(first), table.distinct(second)
-    return len(values) == len(others) == len(np.unique(codes * len(others) + other_codes))
+    return len(values) == len(others) == len(np.unique(codes * np.int64(len(others)) + other_codes))

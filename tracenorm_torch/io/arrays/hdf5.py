@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from tracenorm_torch.io.files import reporting_damage
-from tracenorm_torch.io.formats import import_extra
 from tracenorm_torch.io.limits import check_memory
 
 _ERRORS = (OSError, RuntimeError, KeyError)
@@ -49,7 +48,7 @@ class Hdf5Rows:
 
 def list_hdf5(path: Path) -> dict[str, tuple[int, ...]]:
     """The shape of each dataset, at any depth. MATLAB stores its arrays transposed, and a vector as a matrix."""
-    h5py, shapes = import_extra("h5py", path), dict[str, tuple[int, ...]]()
+    h5py, shapes = _import_h5py(path), dict[str, tuple[int, ...]]()
 
     def visit(name: str, node: Any) -> None:
         if "pandas_type" in node.attrs:
@@ -67,7 +66,7 @@ def list_hdf5(path: Path) -> dict[str, tuple[int, ...]]:
 
 def open_hdf5_array(path: Path, name: str) -> Any:
     """A matrix of numbers as a memory map, or as `Hdf5Rows` if it is not stored in one piece. All else in memory."""
-    h5py = import_extra("h5py", path)
+    h5py = _import_h5py(path)
     with reporting_damage(path, *_ERRORS):
         dataset = h5py.File(path, "r")[name]  # the file closes with the last reference to its dataset
         if "MATLAB_class" in dataset.attrs:
@@ -85,6 +84,14 @@ def open_hdf5_array(path: Path, name: str) -> Any:
         if offset is not None and dataset.id.get_storage_size() == dataset.nbytes:
             return np.memmap(path, dataset.dtype, "r", offset, dataset.shape)
         return Hdf5Rows(path, dataset, range(len(dataset)), dataset.dtype)
+
+
+def _import_h5py(path: Path) -> Any:
+    try:
+        import h5py
+    except ImportError as error:
+        raise ValueError(f"reading {path} needs h5py: pip install 'tracenorm-torch[hdf5]'") from error
+    return h5py
 
 
 def _read_matlab(node: Any, where: str) -> Any:

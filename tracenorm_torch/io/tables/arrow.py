@@ -12,7 +12,6 @@ import numpy as np
 from tracenorm_torch.checks import listed
 from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.io.files import describe_files, reporting_damage
-from tracenorm_torch.io.formats import import_extra
 from tracenorm_torch.io.labels import typed_labels
 from tracenorm_torch.io.limits import check_memory
 from tracenorm_torch.io.tables.table import Header, Table, values_of
@@ -25,8 +24,9 @@ Piece = tuple[Any, int]  # a row group or a file, unread, and its number of rows
 
 def read_arrow(paths: Sequence[Path], kind: str, request: Request, root: Path | None) -> Table:
     """Numbers are read at once. Of any other column, only the row groups that are needed are."""
-    arrow, where = import_extra("pyarrow", paths[0]), describe_files(paths)
-    files = {path: _open_file(path, kind) for path in paths}
+    import pyarrow as arrow
+
+    where, files = describe_files(paths), {path: _open_file(path, kind) for path in paths}
     schemas = {path: own for path, (own, pieces) in files.items() if pieces} or {paths[0]: files[paths[0]][0]}
     first = next(iter(schemas))
     for path, own in schemas.items():
@@ -67,7 +67,9 @@ def _partitions(paths: Sequence[Path], root: Path | None) -> dict[str, np.ndarra
 
 def _open_file(path: Path, kind: str) -> tuple[Any, list[Piece]]:
     """The schema, and the pieces that have rows."""
-    arrow, datasets = import_extra("pyarrow", path), import_extra("pyarrow.dataset", path)
+    import pyarrow as arrow
+    import pyarrow.dataset as datasets
+
     with reporting_damage(path, arrow.ArrowException, OSError), path.open("rb") as file:
         if kind == "arrow" and file.read(6) != b"ARROW1":  # a stream, as Hugging Face saves
             whole = datasets.dataset(arrow.ipc.open_stream(arrow.memory_map(str(path))).read_all())
@@ -88,11 +90,13 @@ def _class_names(schema: Any) -> dict[str, list[str]]:
 
 
 def _read_cells(where: Any, pieces: list[Piece], schema: Any, name: str, rows: np.ndarray) -> Iterator[Any]:
+    import pyarrow as arrow
+
     end = 0
     for piece, count in pieces:
         start, end = end, end + count
         left = rows[np.searchsorted(rows, start) : np.searchsorted(rows, end)] - start
-        with reporting_damage(where, import_extra("pyarrow", where).ArrowException, OSError):
+        with reporting_damage(where, arrow.ArrowException, OSError):
             for batch in piece.to_batches(schema=schema, columns=[name], batch_size=_BATCH_ROWS) if len(left) else ():
                 column = getattr(batch[0], "storage", batch[0])  # of an extension type, such as a tensor's
                 column = column.dictionary_decode() if hasattr(column, "dictionary") else column

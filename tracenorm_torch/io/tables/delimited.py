@@ -1,19 +1,18 @@
-"""CSV, TSV, ARFF and other tables in text, read by pandas."""
+"""CSV, TSV, ARFF and other tables in text, read by pyarrow."""
 
-import io
+import csv
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import islice, zip_longest
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
 
 from tracenorm_torch.io.dataset import LABEL_NAMES, Request
-from tracenorm_torch.io.files import is_compressed
 from tracenorm_torch.io.numbers import MISSING_NUMBERS, decimal_mark
 from tracenorm_torch.io.tables.layout import (
     Dialect,
@@ -28,9 +27,12 @@ from tracenorm_torch.io.tables.layout import (
 from tracenorm_torch.io.tables.table import Header, Table
 from tracenorm_torch.io.text import blocks_of, lines_of
 from tracenorm_torch.runtime.memory import free_bytes
+from tracenorm_torch.runtime.threads import in_parallel
 
+_PIECE_BYTES, _BYTES_A_COLUMN = 2**23, 2**15  # some time goes on each column of each piece
+_BLOCKS_A_PIECE = 16  # so that one stays in the cache
+_MARKS = re.compile(r'[\n\\]|\0 +"')  # signs of quoting that was misread, in cells that each follow a NUL
 _NO_MARK = "\x1f"  # as the decimal mark, it keeps numbers such as 2.500 as text
-_RAW_MARKS = re.compile("[\r\ufeff]")  # what `blocks_of` would have taken out
 _PLAIN = re.compile(r"[+-]?((0|[1-9]\d{0,14})|\d*[.,]\d*([eE][+-]?\d+)?|\d+[eE][+-]?\d+)")  # unlike 007 and long ids
 
 
@@ -54,16 +56,11 @@ def _read(path: Path, layout: Layout, request: Request, as_text: bool) -> Table:
     worded, texts = _worded_columns(header, request), set[int]()
     for at, column in enumerate(zip_longest(*(cells for _, cells in layout.sample), fillvalue="")):
         cells = {cell.strip() for cell in set(column)} - MISSING_NUMBERS
-        is_text = as_text or at in worded or at in layout.kinds or at >= header.width
-        if is_text or not cells or not all(map(_PLAIN.fullmatch, cells)):
+        if as_text or at in worded or at in layout.kinds or not cells or not all(map(_PLAIN.fullmatch, cells)):
             texts.add(at)
     first = (cell for _, cells in layout.sample for at, cell in enumerate(cells) if at not in worded)
-    decimal, feed = decimal_mark(first, sep, request), _Feed(path, layout, request)
-    _check_rows(header, layout.sample[:1])  # pandas would take that row's length for the table's
-    separators, length = _count_separators(feed), max(len(cells) for _, cells in layout.sample)
-    columns = _parse(feed, texts, decimal, length, by_path=feed.is_as_stored(length))
-    rows = _filled_rows(feed, columns, separators)
-    columns = [column[slice(len(rows)) if rows[-1] < len(rows) else rows] for column in columns[: header.width]]
+    decimal = decimal_mark(first, sep, request)
+    columns = _parse(path, layout, request, texts, decimal)
     recurring = sum(header.names[at] in columns[at] for at in texts if at < len(header.names))
     if layout.header_line and 2 * recurring > header.width and not (request.header or request.like or as_text):
         raise doubtful_header(layout.header_line, request)  # its words recur beyond the sample
@@ -72,9 +69,9 @@ def _read(path: Path, layout: Layout, request: Request, as_text: bool) -> Table:
         decimal = decimal_mark((cell for column in mixed for cell in column if isinstance(cell, str)), sep, request)
 
     def place(row: int) -> str:
-        return f"line {next(islice(feed.records(), rows[row], None))[0]}"
+        return f"line {next(islice(_records(path, layout, request), row, None))[0]}"
 
-    return Table(header, columns, [(path, len(rows))], request, place, sep, decimal, kinds=layout.kinds)
+    return Table(header, columns, [(path, len(columns[0]))], request, place, sep, decimal, kinds=layout.kinds)
 
 
 def _worded_columns(header: Header, request: Request) -> set[int]:
@@ -88,120 +85,120 @@ def _worded_columns(header: Header, request: Request) -> set[int]:
     return found
 
 
-class _Feed(io.RawIOBase):
-    """A file's rows, as plain UTF-8 text."""
-
-    def __init__(self, path: Path, layout: Layout, request: Request) -> None:
-        self.path, self.layout, self.request, self.start = path, layout, request, layout.sample[0][0]
-        self.blocks = map(layout.dialect.standard, blocks_of(path, request, self.start))
-
-    def readable(self) -> bool:
-        return True
-
-    def read(self, size: int = -1) -> bytes:
-        return next(filter(None, self.blocks), "").encode()
-
-    def rewound(self) -> "_Feed":
-        return _Feed(self.path, self.layout, self.request)
-
-    def is_as_stored(self, length: int) -> bool:
-        """Whether pandas may read the file itself, which it does on several threads. Its `skiprows` can lose rows."""
-        dialect = self.layout.dialect
-        if dialect.escapes or dialect.is_arff or self.request.encoding or is_compressed(self.path):
-            return False
-        return self.start <= 2 and len(next(dialect.rows(lines_of(self.path, self.request)))[1]) == length
-
-    def records(self) -> Iterator[Row]:
-        """The same rows from the csv module, which is slow, but strict, and knows their lines."""
-        return self.layout.dialect.rows(lines_of(self.path, self.request, self.start), strict=True)
+def _records(path: Path, layout: Layout, request: Request) -> Iterator[Row]:
+    """The rows that are not blank, from the csv module, which is slow, but strict, and knows their lines."""
+    width = layout.header.width
+    for line, cells in layout.dialect.rows(lines_of(path, request, layout.sample[0][0]), strict=True):
+        if filled_width(cells) or (width == 1 and cells == [""]):  # "" is the empty cell of a single column
+            if len(cells) < width or filled_width(cells) > width:
+                column = layout.header.describe(min(len(cells), width))
+                raise Misfit(line, f", {column}: the table has {width} cells a row, but this one has {len(cells)}")
+            yield line, cells[:width]
 
 
-def _count_separators(feed: _Feed) -> int:
-    """A pass before pandas', which refuses what is not text, or would take over a third of the free memory."""
-    limit, separators, size = free_bytes(torch.device("cpu")) / 3, 0, 0
-    for text in iter(feed.rewound().read, b""):
-        codes = np.frombuffer(text, np.uint8)  # NumPy counts quicker than bytes does
-        separators += int(np.count_nonzero(codes == ord(feed.layout.dialect.sep)))
-        size += max(len(text), 8 * feed.layout.header.width * int(np.count_nonzero(codes == ord("\n"))))
-        if size > limit:
-            cause = f"over the limit of {limit / 1e9:,.1f} GB, which is a third of the free memory"
-            raise ValueError(f"{feed.path} is {cause}: save it as .npy, which is read from disk")
-    return separators
+def _parse(path: Path, layout: Layout, request: Request, texts: set[int], decimal: str | None) -> list[Any]:
+    """pyarrow takes the text as it is. If that leaves any doubt, it takes the rows that the csv module finds."""
+    import pyarrow as pa
+
+    dialect, width, (start, first) = layout.dialect, layout.header.width, layout.sample[0]
+    if len(first) >= width:  # every row may end in empty cells
+        with suppress(pa.ArrowInvalid):
+            blocks = map(dialect.standard, blocks_of(path, request, start))
+            if not _is_doubtful(columns := _columns(path, blocks, dialect, len(first), texts, decimal), width, dialect):
+                return columns[:width]
+    line_of = csv.writer(SimpleNamespace(write=str), lineterminator="\n").writerow
+    lines = (line_of(cells) for _, cells in _records(path, layout, request))
+    return _columns(path, lines, Dialect(), width, texts, decimal)
 
 
-def _parse(feed: _Feed, texts: set[int], decimal: str | None, length: int, *, by_path: bool) -> list[Any]:
-    """A column for each cell of a row, with a row for each record. The `texts` are held as categories."""
+def _columns(
+    path: Path, blocks: Iterable[str], dialect: Dialect, length: int, texts: set[int], decimal: str | None
+) -> list[Any]:
+    """From blocks of whole rows, parsed on several threads. The `texts` are held as categories."""
     import pandas as pd
+    import pyarrow as pa
+    import pyarrow.csv
 
-    dialect = feed.layout.dialect
-    try:
-        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            frame = pd.read_csv(
-                feed.path.absolute() if by_path else feed.rewound(),
-                header=0 if by_path and feed.start > 1 else None,
-                compression=None,
-                names=range(length),
-                sep=r"\s+" if dialect.sep == " " else dialect.sep,
-                decimal=decimal or _NO_MARK,
-                dtype=dict.fromkeys(texts, object),
-                na_values={at: MISSING_NUMBERS for at in range(length) if at not in texts},
-                keep_default_na=False,
-                skip_blank_lines=False,
-                skipinitialspace=dialect.has_blanks,
-                **dialect.quoting,
-            )
-    except pd.errors.ParserError as error:
-        _check_rows(feed.layout.header, feed.records())
-        if (longest := max(len(cells) for _, cells in feed.records())) > length or by_path:  # rows end in empty cells
-            return _parse(feed, texts, decimal, max(length, longest), by_path=False)
-        raise ValueError(f"{feed.path} cannot be read: {error}") from error
-    columns = [_as_categories(cells) if at in texts else np.asarray(cells) for at, cells in frame.items()]
-    words = (getattr(column, "categories", column) for column in columns if column.dtype.kind == "O")
-    if by_path and any(_RAW_MARKS.search("".join(map(str, own))) for own in words):
-        return _parse(feed, texts, decimal, length, by_path=False)
-    return columns
+    names, words = list(map(str, range(length))), pa.dictionary(pa.int32(), pa.large_string())
+    syntax = pa.csv.ParseOptions(delimiter=dialect.sep, quote_char=dialect.quote or False, newlines_in_values=True)
+    types = pa.csv.ConvertOptions(
+        check_utf8=False,
+        column_types={str(at): words for at in texts},
+        null_values=MISSING_NUMBERS,
+        decimal_point=decimal or _NO_MARK,
+    )
+
+    def parse(piece: list[bytes]) -> tuple[int, Any]:
+        text = pa.allocate_buffer(sum(map(len, piece)))  # pyarrow's own, as its threads may outlive Python's
+        pa.FixedSizeBufferWriter(text).writelines(piece)
+        block = max(text.size // _BLOCKS_A_PIECE, 2 * max(map(len, piece)))
+        options = pa.csv.ReadOptions(use_threads=False, block_size=block, column_names=names)
+        return text.size, pa.csv.read_csv(text, options, syntax, types).combine_chunks()
+
+    columns: list[Any] = [[] if at in texts else np.empty(0, bool) for at in range(length)]
+    limit, count, read = free_bytes(torch.device("cpu")) / 2, 0, 0
+    pieces = _pieces(blocks, min(max(_PIECE_BYTES, _BYTES_A_COLUMN * length), 8 * _PIECE_BYTES))
+    for size, table in in_parallel(parse, pieces):
+        rows, read = count + len(table), read + size
+        if (needed := max(read, 8 * length * rows)) > limit:
+            cause = f"over the limit of {limit / 1e9:,.1f} GB, which is half the free memory"
+            raise ValueError(f"{path} is {cause}: save it as .npy, which is read from disk")
+        room = int(rows * min(max(2, 1.25 * path.stat().st_size / read), limit / needed))  # so columns seldom move
+        for at, cells in enumerate(table.columns):
+            if at in texts:
+                columns[at] += cells.chunks
+            elif len(cells):
+                if cells.type not in (pa.int64(), pa.float64()):  # only gaps, or words, or what it took for dates
+                    cells = cells.cast("float64" if cells.type == pa.null() else "string")
+                columns[at] = _extended(columns[at], count, np.asarray(cells), room)
+        count = rows
+
+    def joined(chunks: list[Any]) -> Any:
+        whole = pa.chunked_array(chunks, words).combine_chunks()
+        return pd.Categorical.from_codes(whole.indices, pd.Index(whole.dictionary.to_pylist(), object), validate=False)
+
+    return [joined(own) if at in texts else own[:count] for at, own in enumerate(columns)]
 
 
-def _as_categories(cells: Any) -> Any:
-    import pandas as pd
+def _pieces(blocks: Iterable[str], size: int) -> Iterator[list[bytes]]:
+    """Runs of about so many bytes."""
+    piece, filled = list[bytes](), 0
+    for block in filter(None, blocks):
+        piece.append(block.encode())
+        if (filled := filled + len(piece[-1])) >= size:
+            yield piece
+            piece, filled = [], 0
+    yield from [piece] if piece else []
 
-    codes, found = pd.factorize(np.asarray(cells), size_hint=1)
-    return pd.Categorical.from_codes(codes, pd.Index(found, object), validate=False)
+
+def _extended(column: np.ndarray, count: int, cells: np.ndarray, room: int) -> np.ndarray:
+    """The column with these cells after its first `count`. Fresh memory is slow, so they take the least type."""
+    least = np.min_scalar_type(min(-int(cells.max()) - 1, int(cells.min()))) if cells.dtype.kind == "i" else cells.dtype
+    dtype, end = np.result_type(column.dtype, least), count + len(cells)
+    if end > len(column) or dtype != column.dtype:
+        column, filled = np.empty(room, dtype), column[:count]
+        column[:count] = filled
+    column[count:end] = cells
+    return column
 
 
-def _filled_rows(feed: _Feed, columns: list[Any], counted: int) -> np.ndarray:
-    """The records that are not blank. pandas pads a short row and forgives a stray quotation mark, so it is checked.
-
-    The file is read again only if its separators do not add up, or a cell holds a line break or a backslash.
-    """
+def _is_doubtful(columns: list[Any], width: int, dialect: Dialect) -> bool:
+    """pyarrow forgives a stray quotation mark, keeps a row of empty cells, and takes each blank as it comes."""
     import pandas as pd
 
     def is_gap(cells: Any) -> np.ndarray:
-        return pd.isna(cells) | (cells == "" if cells.dtype.kind == "O" else False)
+        if isinstance(cells, pd.Categorical):
+            return is_gap(np.asarray(cells.categories))[cells.codes]
+        if cells.dtype.kind != "O":
+            return np.isnan(cells)
+        return np.array([not filled_width([cell]) if isinstance(cell, str) else pd.isna(cell) for cell in cells], bool)
 
-    header, sep, blank = feed.layout.header, feed.layout.dialect.sep, np.arange(count := len(columns[0]))
-    for column in sorted(columns, key=lambda column: column.dtype.kind == "O"):
-        blank = blank[is_gap(column[blank])]
-    separators = (count - len(blank)) * (len(columns) - 1)
-    is_doubtful = any(map(any, columns[header.width :]))
-    if len(blank):  # their separators could make up for those that a short row lacks
-        is_doubtful |= header.width == 1 or is_gap(columns[-1]).sum() > len(blank)
-    for column in (column for column in columns if isinstance(column, pd.Categorical)):
-        is_doubtful |= any(mark in "".join(column.categories) for mark in "\n\\")
-        if any(inner := [text.count(sep) for text in column.categories]):
-            separators += np.take(inner, column.codes).sum()
-    if is_doubtful or separators != counted:
-        blank = _check_rows(header, feed.records())
-    return np.delete(np.arange(count), blank) if len(blank) else np.arange(count)
-
-
-def _check_rows(header: Header, rows: Iterable[Row]) -> np.ndarray:
-    """Refuse a row of another length, and return the positions of the blank ones."""
-    blank = []
-    for index, (line, cells) in enumerate(rows):
-        if not filled_width(cells) and (header.width > 1 or cells != [""]):  # "" is the empty cell of a single column
-            blank.append(index)
-        elif len(cells) < header.width or filled_width(cells) > header.width:
-            column = header.describe(min(len(cells), header.width))
-            raise Misfit(line, f", {column}: the table has {header.width} cells a row, but this one has {len(cells)}")
-    return np.array(blank, np.int64)
+    words = (getattr(column, "categories", column) for column in columns if column.dtype.kind == "O")
+    if _MARKS.search(text := "".join(f"\0{cell}" for own in words for cell in own)):
+        return True
+    if dialect.sep == " " and ("\t" in text or any(is_gap(column).any() for column in columns)):
+        return True
+    blank = np.flatnonzero(is_gap(columns[0]))
+    for column in columns[1:]:
+        blank = blank[is_gap(column[blank])] if len(blank) else blank
+    return len(blank) > 0 or not all(is_gap(column).all() for column in columns[width:])

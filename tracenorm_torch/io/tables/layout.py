@@ -36,10 +36,9 @@ class Dialect:
     quote: str | None = '"'
     escapes: bool = False  # whether a quotation mark within text is \", as in R's write.table, rather than ""
     is_arff: bool = False
-    has_blanks: bool = True  # whether any may follow a separator
 
     def standard(self, text: str) -> str:
-        """Whole lines as pandas and the csv module read them alike."""
+        """Whole lines as pyarrow and the csv module read them alike."""
         if not self.is_arff:
             return text.replace('\\"', '""') if self.escapes else text
         meanings = {self.quote: f"{self.quote}" * 2, "n": " ", "r": " ", "t": " "}
@@ -47,18 +46,20 @@ class Dialect:
         return re.sub(r"\\(.)", lambda escape: meanings.get(escape[1], escape[1]), text)
 
     def rows(self, lines: Iterable[Line], *, strict: bool = False) -> Iterator[Row]:
-        """The records, one for one with those that pandas finds. An empty line has no cells."""
+        """The records. An empty line has no cells."""
         numbers: list[int] = []
 
         def texts() -> Iterator[str]:
             for number, line in lines:
                 numbers.append(number)
                 text = self.standard(line)
-                yield text.strip().replace("\t", " ") if self.sep == " " else text if text.strip(" \n") else ""
+                text = text.strip().replace("\t", " ") + "\n" if self.sep == " " else text
+                yield text if len(numbers) > 1 or text.strip(" \n") else ""
 
+        quoting: dict[str, Any] = {"quotechar": self.quote} if self.quote else {"quoting": csv.QUOTE_NONE}
         limit = csv.field_size_limit(MAX_LINE_CHARACTERS)  # the process's own is too low for a long vector
         try:
-            for cells in csv.reader(texts(), delimiter=self.sep, skipinitialspace=True, strict=strict, **self.quoting):
+            for cells in csv.reader(texts(), delimiter=self.sep, skipinitialspace=True, strict=strict, **quoting):
                 yield numbers[0], cells
                 numbers.clear()
         except csv.Error as error:
@@ -68,10 +69,6 @@ class Dialect:
 
     def sample(self, lines: list[Line]) -> list[Row]:
         return list(islice((row for row in self.rows(lines) if filled_width(row[1])), _SAMPLE_ROWS))
-
-    @property
-    def quoting(self) -> dict[str, Any]:
-        return {"quotechar": self.quote} if self.quote else {"quoting": csv.QUOTE_NONE}
 
 
 @dataclass(frozen=True)
@@ -89,7 +86,7 @@ def sniff(path: Path, request: Request, style: Dialect, *, has_labels_only: bool
     hint = re.fullmatch(r'"?sep=(.)"?\W*', lines[0][1], re.IGNORECASE) if lines else None  # as Excel reads it
     lines = lines[1:] if hint else lines
     sep = request.sep or (hint[1] if hint else _find_separator(lines, style, path, request))
-    dialect = replace(style, sep=sep, has_blanks=any(f"{sep} " in text or text[0] == " " for _, text in lines))
+    dialect = replace(style, sep=sep)
     if not (rows := dialect.sample(lines)):
         raise ValueError(f"{path} has no rows")
     width = max(map(filled_width, _usual_rows(rows)))
@@ -114,7 +111,7 @@ def sniff(path: Path, request: Request, style: Dialect, *, has_labels_only: bool
 
 
 def arff_layout(path: Path, request: Request) -> Layout:
-    """SciPy's reader refuses text attributes and some published files, so pandas reads the rows below @data."""
+    """SciPy's reader refuses text attributes and some published files, so the rows below @data are read as CSV."""
     source, attributes = lines_of(path, request), []
     for _, text in source:
         if text.strip().lower().startswith("@data"):

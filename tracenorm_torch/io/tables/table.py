@@ -126,7 +126,9 @@ class Table:
 
         if at not in self._distinct:
             try:
-                codes, found = pd.factorize(self.column(at), size_hint=1)
+                column: Any = self.column(at)
+                is_coded = isinstance(column, pd.Categorical)  # in order of appearance, as pyarrow gives them
+                codes, found = (column.codes, column.categories) if is_coded else pd.factorize(column, size_hint=1)
             except TypeError:  # lists have no hash
                 codes, found = pd.factorize(np.fromiter(map(_hashable, self.column(at)), object))
             values = [_plain(value) for value in found]
