@@ -10,6 +10,7 @@ import tracenorm_torch as tn
 from tests.matrix.tune.data import QUICK, X, clouds, nuisance, y
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.matrix.data.examples import examples_from
+from tracenorm_torch.matrix.tune import scoring
 from tracenorm_torch.matrix.tune.rough import RoughFitter
 from tracenorm_torch.matrix.tune.trials import Setting
 from tracenorm_torch.matrix.tune.vocabulary import as_new_text, has_own_vocabulary
@@ -134,6 +135,18 @@ def test_only_a_long_tail_of_classes_brings_in_the_balanced_accuracy():
     tail = np.arange(400) // 20 < 20 * 0.85**labels + 1
     assert "balanced_accuracy" in tn.tune(features[tail], labels[tail], **QUICK).chosen.scores
     assert "balanced_accuracy" not in tn.tune(features, labels, **QUICK).chosen.scores
+
+
+def test_accuracy_keeps_half_the_say_under_a_long_tail(monkeypatch):
+    measure, found = scoring.Scorer.measure, []
+    monkeypatch.setattr(scoring, "_in_part", lambda lead: (lead > 0).to(lead))
+    monkeypatch.setattr(scoring.Scorer, "measure", lambda *given: found.append(measure(*given)) or found[-1])
+    features, labels = nuisance(400, features=4, classes=20)
+    tail = np.arange(400) // 20 < 20 * 0.85**labels + 1
+    tn.tune(features[tail], labels[tail], **QUICK)
+    scores, _, hits = found[-1]
+    assert scores["accuracy"] != pytest.approx(scores["balanced_accuracy"])
+    assert hits == pytest.approx((scores["accuracy"] + scores["balanced_accuracy"]) / 2)
 
 
 def test_held_out_text_loses_its_unknown_words_before_it_is_scaled():

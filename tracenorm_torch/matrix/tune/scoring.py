@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import suggestion
+from tracenorm_torch.losses.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES
 from tracenorm_torch.matrix.data.examples import Examples
 from tracenorm_torch.matrix.risk.examples import has_plain_labels
 from tracenorm_torch.matrix.sparse_targets import dense_chunks
@@ -16,7 +17,7 @@ from tracenorm_torch.runtime.memory import MIB
 from tracenorm_torch.runtime.summation import weighted_total
 from tracenorm_torch.selection.calibration import BINS, Blocks, fit_temperature, match_accuracy
 from tracenorm_torch.selection.metrics import LabelSetMetrics, RegressionMetrics, choose_thresholds
-from tracenorm_torch.selection.metrics.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES, host_zeros
+from tracenorm_torch.selection.metrics.base import host_zeros
 
 # For each kind of target: the default metric, the one that the table shows beside it, and the others.
 METRICS = {
@@ -119,7 +120,7 @@ class Scorer:
             "accuracy": float(hits @ by_rows),
             "top5": float(top5 @ by_rows),
             "balanced_accuracy": float(hits @ by_classes),
-            "hits": float(smooth @ (by_classes if self._has_long_tail else by_rows)),
+            "hits": float(smooth @ ((by_rows + by_classes) / 2 if self._has_long_tail else by_rows)),
         }
 
     def _of_label_sets(self, blocks: Blocks, temperature: float) -> dict[str, float]:
