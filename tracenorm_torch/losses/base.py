@@ -21,6 +21,8 @@ _DERIVED = (
     "dual_values",
     "curvature_bound",
 )
+LOGIT_SCALES = {"sigmoid": 1, "sigmoid2": 2}  # for these links, a label's probability is sigmoid(scale * score)
+LINKS_WITHOUT_PROBABILITIES = ("identity", "exp")
 
 
 class Loss(nn.Module):

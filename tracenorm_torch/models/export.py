@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from tracenorm_torch.models.low_rank import SIGMOID_SLOPES, LowRankLinear, check_usable, least_familiarity
+from tracenorm_torch.losses.base import LOGIT_SCALES
+from tracenorm_torch.models.low_rank import LowRankLinear, check_usable, least_familiarity
 from tracenorm_torch.targets import Label
 
 _OPSET, _IR_VERSION = 17, 8  # of 2022, which every runtime in use reads
@@ -48,8 +49,8 @@ def to_onnx(model: LowRankLinear, dtype: str, coverage: float | None, notes: dic
     scores, number = _add_scores(graph, model, dtype)
     tempered = graph.apply("Div", scores, number(model.temperature))
 
-    if model.link in SIGMOID_SLOPES:
-        logits = graph.apply("Mul", tempered, number(SIGMOID_SLOPES[model.link]))
+    if model.link in LOGIT_SCALES:
+        logits = graph.apply("Mul", tempered, number(LOGIT_SCALES[model.link]))
         below = graph.apply("Min", logits, number(0))  # log sigmoid(z) = min(z, 0) − log(1 + exp(−|z|))
         tail = graph.apply("Exp", graph.apply("Neg", graph.apply("Abs", logits)))
         logs = graph.apply("Sub", below, graph.apply("Log", graph.apply("Add", tail, number(1))))
@@ -63,7 +64,7 @@ def to_onnx(model: LowRankLinear, dtype: str, coverage: float | None, notes: dic
     if model.classes is not None:
         labels, best = _label_array(model.classes), graph.apply("ArgMax", scores, axis=1, keepdims=0)
         outputs.append((graph.apply("Gather", labels, best, name="predictions"), labels.dtype, ["rows"]))
-    elif model.link in SIGMOID_SLOPES:
+    elif model.link in LOGIT_SCALES:
         is_chosen = graph.apply("Greater", first[1], number(0.5 if model.thresholds is None else model.thresholds))
         outputs.append((graph.cast(is_chosen, np.int64, "predictions"), np.int64, ["rows", k]))
     else:

@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tracenorm_torch.losses.base import LOGIT_SCALES
 from tracenorm_torch.models.base import FittedModel, valid_fit_info
 from tracenorm_torch.models.few_rows import few_scores, quick_features
 from tracenorm_torch.models.inputs import embedded, features_for, labels_like, like
-from tracenorm_torch.models.low_rank import SIGMOID_SLOPES, LowRankLinear
+from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.runtime.kernels import full_precision
 from tracenorm_torch.storage import Record
 from tracenorm_torch.targets import Label, as_vector
@@ -96,9 +97,9 @@ class LinearModel(FittedModel):
 
     def predict_proba(self, X: Any, *, offset: Any = None) -> Any:
         """The probabilities (n, 2) of the two `classes`, from the same arguments as `predict`."""
-        if self.link is None or self.link not in SIGMOID_SLOPES:
+        if self.link is None or self.link not in LOGIT_SCALES:
             raise ValueError("this model's loss gives no probabilities: fit it with Logistic()")
-        logits = self._detached_scores(X, offset) * SIGMOID_SLOPES[self.link]
+        logits = self._detached_scores(X, offset) * LOGIT_SCALES[self.link]
         return like(X, torch.stack([-logits, logits], -1).sigmoid())
 
     def accepts(self, X: Any, coverage: float = 0.95) -> Any:

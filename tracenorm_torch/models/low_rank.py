@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.linalg.decompositions.partial_svd import svd
 from tracenorm_torch.linalg.operators.factored import is_large_identity
+from tracenorm_torch.losses.base import LOGIT_SCALES
 from tracenorm_torch.models.base import FittedModel, valid_fit_info
 from tracenorm_torch.models.familiarity import SHARES, familiarity
 from tracenorm_torch.models.few_rows import few_scores, quick_features
@@ -29,7 +30,6 @@ from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
 from tracenorm_torch.storage import Record
 from tracenorm_torch.targets import Label
 
-SIGMOID_SLOPES = {"sigmoid": 1, "sigmoid2": 2}
 _ROUNDING_IN_EPS = 4  # a singular value under this many eps of the largest is rounding error
 
 
@@ -252,9 +252,9 @@ class LowRankLinear(FittedModel):
         """The softmax or sigmoid of the scores of `forward`. It is a ValueError if the loss gives no probabilities."""
         if self.link in ("identity", "exp"):
             raise ValueError("this model's loss gives no probabilities: fit it with Multinomial() or Logistic()")
-        if self.link not in SIGMOID_SLOPES:
+        if self.link not in LOGIT_SCALES:
             return scores.softmax(-1)
-        logs = nn.functional.logsigmoid(scores * SIGMOID_SLOPES[self.link])
+        logs = nn.functional.logsigmoid(scores * LOGIT_SCALES[self.link])
         return logs.exp() if self.classes is None else logs.softmax(-1)
 
     def _embed_for_scores(self, data: Any, check_finite: bool = True) -> Tensor:
@@ -293,7 +293,7 @@ class LowRankLinear(FittedModel):
 
     def _values(self, scores: Tensor) -> Tensor:
         """What a model without classes predicts."""
-        if self.link in SIGMOID_SLOPES:
+        if self.link in LOGIT_SCALES:
             return chosen_labels(self, scores).long()
         if self.link == "softmax":
             return self.probabilities(scores).to(self.left.dtype)

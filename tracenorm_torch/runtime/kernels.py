@@ -53,11 +53,6 @@ def solving() -> Iterator[None]:
         yield
 
 
-def summing_dtype(device: torch.device) -> torch.dtype:
-    """The widest type that the device has."""
-    return torch.float32 if device.type == "mps" else torch.float64
-
-
 def sum_of_squares(matrix: Tensor) -> Tensor:
     """A matrix's rows are summed in its own type, which spares a copy of it in a wider one."""
     return torch.linalg.vector_norm(matrix, dim=-1).double().square().sum()

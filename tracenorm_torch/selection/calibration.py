@@ -8,9 +8,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from tracenorm_torch.losses.base import LOGIT_SCALES
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.summation import weighted_total
-from tracenorm_torch.selection.metrics.base import LOGIT_SCALES, host_zeros
+from tracenorm_torch.selection.metrics.base import host_zeros
 
 Blocks = Callable[[], Iterable[tuple[Tensor, Tensor, Tensor]]]  # of scores (n, k), targets, and weights on the host
 

@@ -12,13 +12,14 @@ from tracenorm_torch.checks import check_number, listed
 from tracenorm_torch.labels import encode_label_lists, is_one_hot, labels_of_one_hot, matched_codes
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.rows import RowMatrix
+from tracenorm_torch.losses.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES
 from tracenorm_torch.models.familiarity import familiarity
 from tracenorm_torch.models.inputs import check_width, features_for
 from tracenorm_torch.models.linear import LinearModel
 from tracenorm_torch.models.low_rank import LowRankLinear, check_usable, least_familiarity, score_blocks
 from tracenorm_torch.runtime.collectives import Processes, processes_of
 from tracenorm_torch.selection.metrics import ClassMetrics, LabelSetMetrics, RegressionMetrics
-from tracenorm_torch.selection.metrics.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES, host_zeros
+from tracenorm_torch.selection.metrics.base import host_zeros
 from tracenorm_torch.selection.report import MetricReport
 from tracenorm_torch.targets import Label, as_array, as_numbers, as_weights, distinct_labels, normalized
 

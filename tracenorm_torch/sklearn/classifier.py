@@ -13,9 +13,8 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d, validate_data
 
 from tracenorm_torch.losses import Logistic, Loss
-from tracenorm_torch.losses.base import check_loss
+from tracenorm_torch.losses.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES, check_loss
 from tracenorm_torch.models.low_rank import chosen_labels
-from tracenorm_torch.selection.metrics.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES
 from tracenorm_torch.sklearn.base import ACCEPTED, LowRankEstimator, SingleFitParameters
 from tracenorm_torch.targets import as_array, as_weights, distinct_labels
 

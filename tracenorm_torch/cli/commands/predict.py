@@ -17,11 +17,12 @@ from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.dataset import Dataset
 from tracenorm_torch.io.images.folder import printable
 from tracenorm_torch.io.labels import spreadsheet_safe
+from tracenorm_torch.losses.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES
 from tracenorm_torch.models.familiarity import familiarity
 from tracenorm_torch.models.files import load_low_rank
 from tracenorm_torch.models.low_rank import LowRankLinear, chosen_labels, least_familiarity, score_blocks
 from tracenorm_torch.selection.evaluation import output_names
-from tracenorm_torch.selection.metrics.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES, top_outputs
+from tracenorm_torch.selection.metrics.base import top_outputs
 from tracenorm_torch.storage import replacing
 
 Rows = Iterator[list[Any]]  # the header, and then a row for each example

@@ -11,7 +11,7 @@ from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.losses.base import Loss
 from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, Point, Risk, centred_moments
 from tracenorm_torch.matrix.risk.intercept import best_intercept
-from tracenorm_torch.runtime.kernels import product, summing_dtype
+from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.runtime.summation import group_sums
 
@@ -103,4 +103,4 @@ class EntryRisk(Risk):
         return (group_sums(terms[:, None], self.columns, self.shape[1])[:, 0] / len(terms)).to(self.dtype)
 
     def _mean(self, values: Tensor) -> Tensor:
-        return values.mean(dtype=summing_dtype(self.device))
+        return values.mean(dtype=torch.float64)

@@ -43,7 +43,7 @@ from tracenorm_torch.matrix.risk.shortlist import (
 )
 from tracenorm_torch.matrix.sparse_targets import Targets, as_codes, sample_of
 from tracenorm_torch.runtime.deadline import has_deadline
-from tracenorm_torch.runtime.kernels import backward_product, product, summing_dtype, wants_contiguous_operand
+from tracenorm_torch.runtime.kernels import backward_product, product, wants_contiguous_operand
 from tracenorm_torch.runtime.memory import MIB, chunks, rows_per_chunk
 from tracenorm_torch.runtime.summation import RowSum, row_product, weighted_total
 from tracenorm_torch.runtime.tensor_cores import aligned_columns, is_in_bfloat16, reduced_precision
@@ -95,7 +95,7 @@ class ExampleRisk(Risk):
         self.backward_dtype = self.dtype
         self.has_plain_labels = has_plain_labels(loss, targets)
         self.may_cancel = not loss.is_built_in or (loss.link in ("softmax", "exp") and not self.has_plain_labels)
-        self._exact_weights = weights.to(self.device, summing_dtype(self.device))
+        self._exact_weights = weights.to(self.device, torch.float64)
         has_all_rows = weights.device.type == "cpu" and bool(weights.all())
         # A row of no weight is made zero: its loss might overflow, and 0 times that is NaN.
         self._rows = features if has_all_rows else Masked(features, self._exact_weights == 0)

@@ -9,7 +9,7 @@ from torch import Tensor
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.small import placed, svd
 from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, Point, Risk
-from tracenorm_torch.runtime.kernels import product, summing_dtype
+from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.randomness import gaussian, generator_from
 
 _CHEAP_WORK = 2**25  # of the gradient's Gram matrix
@@ -33,7 +33,7 @@ class FunctionRisk(Risk):
         self.is_cheap = math.prod(shape) * min(shape) <= _CHEAP_WORK
 
     def value(self, point: Point) -> Tensor:
-        return self._call(_matrix(point)).detach().to(summing_dtype(self.device))
+        return self._call(_matrix(point)).detach().to(torch.float64)
 
     def value_and_gradient(self, matrix: Tensor, create_graph: bool = False) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
@@ -44,7 +44,7 @@ class FunctionRisk(Risk):
             raise ValueError(
                 "the function must compute its result from the matrix, in torch, so that it has a gradient"
             )
-        return value.detach().to(summing_dtype(self.device)), gradient.to_dense()
+        return value.detach().to(torch.float64), gradient.to_dense()
 
     def evaluate(self, point: Point) -> Evaluation:
         value, gradient = self.value_and_gradient(_matrix(point))

@@ -17,7 +17,6 @@ from tracenorm_torch.matrix.risk.residual import Gradient, NullResidual
 from tracenorm_torch.matrix.sparse_targets import as_codes
 from tracenorm_torch.penalties.atomic import AtomicNorm
 from tracenorm_torch.runtime.deadline import is_overdue
-from tracenorm_torch.runtime.kernels import summing_dtype
 from tracenorm_torch.runtime.memory import rows_per_chunk
 from tracenorm_torch.runtime.randomness import generator_from
 
@@ -85,7 +84,7 @@ def _sum_by_class(risk: ExampleRisk, matrix: RowMatrix) -> tuple[Tensor, Tensor]
     """A `RowPass` for the classes' indicators times the rows' weights."""
     codes = as_codes(risk.targets)
     are_short = risk.device.type == "cpu" and not (torch.bincount(codes) > _SHORT_SUM).any()
-    dtype = risk.dtype if are_short else summing_dtype(risk.device)
+    dtype = risk.dtype if are_short else torch.float64
     weights = risk.weights.to(dtype)
     sums = weights.new_zeros(risk.shape[::-1])
     for rows, piece in matrix.pieces(rows_per_chunk(risk.shape[0] * dtype.itemsize, risk.device, risk.budget)):

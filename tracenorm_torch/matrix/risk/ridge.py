@@ -21,7 +21,7 @@ from tracenorm_torch.linalg.small import check_products, eigh, on_host, orthonor
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.risk.formulations import DualValue, Formulation
 from tracenorm_torch.penalties.atomic import DualNorm
-from tracenorm_torch.runtime.kernels import product, summing_dtype
+from tracenorm_torch.runtime.kernels import product
 
 _LEVELS = 64  # tried between lam and the top singular value
 _WIDTH = 32  # of the block of leading vectors, if none are given
@@ -66,7 +66,7 @@ def split_gradient(
     """Proven splits of the gradient at a point, and what was learnt of its spectrum. `start` spans its top part."""
     lam = form.given_lam or 0.0
     if lam == 0:
-        size = float(torch.linalg.vector_norm(gradient.to_dense(), dtype=summing_dtype(risk.device)))
+        size = float(torch.linalg.vector_norm(gradient.to_dense(), dtype=torch.float64))
         return [Split(risk.processes.agree(size), 0.0)], DualNorm(size)
     start = starting_block(gradient, _WIDTH, generator) if start is None else start
     if by_gram := suits_gram_matrix(gradient, slack, risk.budget, start.shape[1]):

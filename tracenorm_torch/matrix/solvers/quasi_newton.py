@@ -17,7 +17,7 @@ from tracenorm_torch.matrix.solvers.dense_preconditioner import DensePreconditio
 from tracenorm_torch.matrix.solvers.monitor import DualCandidate, GapMonitor, MonitoredState
 from tracenorm_torch.matrix.solvers.ridge_objective import RidgeObjective
 from tracenorm_torch.matrix.solvers.row_covariance import RowCovariance
-from tracenorm_torch.runtime.kernels import sum_of_squares, summing_dtype
+from tracenorm_torch.runtime.kernels import sum_of_squares
 from tracenorm_torch.runtime.tensor_cores import reduced_precision
 
 _ITERATIONS = 25  # of L-BFGS in a step; then the preconditioner is measured again
@@ -128,7 +128,7 @@ def _with_gap(
     if inverse is not None:  # as it will be once the intercept is optimised
         gradient -= inverse.centres * in_bias
         spill = inverse.spill(in_bias)
-    pairing = (gradient * weights).sum(dtype=summing_dtype(risk.device))
+    pairing = (gradient * weights).sum(dtype=torch.float64)
     value, pairing_read, *squares = risk.processes.read(
         current.value, pairing, sum_of_squares(weights), sum_of_squares(gradient) + spill
     )

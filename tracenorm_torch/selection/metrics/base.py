@@ -3,9 +3,6 @@
 import torch
 from torch import Tensor
 
-LOGIT_SCALES = {"sigmoid": 1, "sigmoid2": 2}  # for these links, a label's probability is sigmoid(scale * score)
-LINKS_WITHOUT_PROBABILITIES = ("identity", "exp")
-
 
 def host_zeros(*shape: int) -> Tensor:
     return torch.zeros(shape, dtype=torch.float64, device="cpu")

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from tracenorm_torch.losses.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES
 from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.selection.metrics.base import (
-    LINKS_WITHOUT_PROBABILITIES,
-    LOGIT_SCALES,
     at_least_float32,
     host_zeros,
     row_weights,

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from tracenorm_torch.losses.base import LOGIT_SCALES
 from tracenorm_torch.runtime.collectives import ALONE, Processes
 from tracenorm_torch.selection.metrics.average_precision import AveragePrecision
 from tracenorm_torch.selection.metrics.base import (
-    LOGIT_SCALES,
     at_least_float32,
     f1_score,
     host_zeros,

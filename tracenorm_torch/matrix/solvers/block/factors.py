@@ -14,7 +14,7 @@ from tracenorm_torch.matrix.risk.base import Evaluation, Point, Risk, Within
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
 from tracenorm_torch.matrix.solvers.block.preconditioner import FactorPreconditioner
 from tracenorm_torch.matrix.solvers.block.state import Iterate
-from tracenorm_torch.runtime.kernels import product, sum_of_squares, summing_dtype
+from tracenorm_torch.runtime.kernels import product, sum_of_squares
 
 _WAYPOINT = 12  # the iteration to fall back on
 
@@ -76,10 +76,9 @@ class FactoredMerit:
     def value_and_gradient(self, position: Tensor, found: Evaluation) -> ValueAndGradient:
         """From the risk's evaluation at the position."""
         (left, right, bias), (value, in_left, in_right, in_bias) = self.unpack(position), found
-        wide = summing_dtype(position.device)
         if ridge := self.merit.form.ridge:
             left_gram, right_gram = product(left.T, left), product(right.T, right)
-            value = value + ridge / 2 * (left_gram * right_gram).sum(dtype=wide)
+            value = value + ridge / 2 * (left_gram * right_gram).sum(dtype=torch.float64)
             in_left = product(left, ridge * right_gram).add_(in_left)
             in_right = product(right, ridge * left_gram).add_(in_right)
         factors = position[: -len(bias)]

@@ -16,7 +16,6 @@ from tracenorm_torch.matrix.risk.base import Evaluation, Point
 from tracenorm_torch.matrix.risk.dense import dense_gradient, dense_point, held_gradient
 from tracenorm_torch.matrix.risk.free import join
 from tracenorm_torch.matrix.solvers.base import Problem
-from tracenorm_torch.runtime.kernels import summing_dtype
 
 
 class ThinVariables:
@@ -63,11 +62,11 @@ class ThinVariables:
         return at
 
     def pairing(self, gradient: LinearOperator, variables: Factored) -> Tensor:
-        return (gradient.matmul(variables.right) * variables.left).sum(dtype=summing_dtype(self.risk.device))
+        return (gradient.matmul(variables.right) * variables.left).sum(dtype=torch.float64)
 
     def inner(self, one: Factored, other: Factored) -> Tensor:
-        wide = summing_dtype(self.risk.device)  # differences cancel most digits
-        return ((one.left.to(wide).T @ other.left.to(wide)) * (one.right.to(wide).T @ other.right.to(wide))).sum()
+        # In float64, as differences cancel most digits.
+        return ((one.left.double().T @ other.left.double()) * (one.right.double().T @ other.right.double())).sum()
 
 
 class DenseVariables:
