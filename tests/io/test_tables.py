@@ -39,6 +39,7 @@ FORMS = {
     "pipes": CLEAN.replace(",", "|"),
     "blanks": "# " + CLEAN.replace(",", "   "),
     "quotes": "\n".join('"' + line.replace(",", '", "') + '"' for line in CLEAN.splitlines()),
+    "padded quotes": "\n".join('"' + line.replace(",", '" , "') + '" ' for line in CLEAN.splitlines()),
     "spaces": CLEAN.replace(",", " , "),
     "blank rows": "\n" + CLEAN.replace("\n", "\n\n  \n,,,\n"),
     "trailing separators": CLEAN.replace("\n", ",,\n"),
@@ -91,6 +92,9 @@ def test_the_label_column_is_chosen_by_name_or_place(table, labels):
         ("oops,cat\n1,dog\n2,cat\n3,dog\n", "line 1, column 1: 'oops'"),
         (f"{HEADER}\ncm,kg,,\n{BODY}", "line 2, column"),
         (CLEAN.replace("café", '"café'), "line 3: a quotation mark"),
+        (CLEAN + '1,2,3,"ca', "line 6: a quotation mark"),
+        (CLEAN + '1,2,3,"', "line 6: a quotation mark"),
+        (CLEAN.replace("café", '"ca"fé').replace("2.75", "oops"), "line 5, column 1"),
         (CLEAN.replace("mass", "width"), "columns 1 and 2 are both named"),
         (CLEAN.replace("width,", ""), "header names 3 columns"),
         ("a\tb\tkind\n1,234\t2\tx\n5\t3\tz\n", "line 2, column 1 .*decimal mark"),
@@ -442,6 +446,11 @@ def test_long_names_above_words_are_not_taken_for_a_row(table):
     )
     with pytest.raises(ValueError, match="line 1: cannot tell whether this line is a header"):
         read_data(table(content), labels="last")
+
+
+def test_arff_may_have_a_blank_before_a_quoted_value(table):
+    content = "@relation r\n@attribute a real\n@attribute class {'a b'}\n@data\n1, 'a b'\n2,'a b'\n"
+    assert read_data(table(content)).y.tolist() == ["a b", "a b"]
 
 
 def test_arff_has_escapes_and_comments(table):

@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import islice, zip_longest
+from itertools import chain, islice, zip_longest
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -30,16 +30,16 @@ from tracenorm_torch.runtime.memory import free_bytes
 from tracenorm_torch.runtime.threads import in_parallel
 
 _PIECE_BYTES, _BYTES_A_COLUMN = 2**23, 2**15  # some time goes on each column of each piece
+_ROOM_FOR_THREADS = 2**30
 _BLOCKS_A_PIECE = 16  # so that one stays in the cache
-_MARKS = re.compile(r'[\n\\]|\0 +"')  # signs of quoting that was misread, in cells that each follow a NUL
 _NO_MARK = "\x1f"  # as the decimal mark, it keeps numbers such as 2.500 as text
 _PLAIN = re.compile(r"[+-]?((0|[1-9]\d{0,14})|\d*[.,]\d*([eE][+-]?\d+)?|\d+[eE][+-]?\d+)")  # unlike 007 and long ids
 
 
 def read_delimited(path: Path, kind: str, request: Request, *, as_text: bool = False) -> Table:
-    """In the first way of quoting that fits: the standard one, R's, or none, as is common between tabs."""
-    misfits = []
-    for style in (Dialect(), Dialect(escapes=True), Dialect(quote=None))[: 1 if kind == "arff" else None]:
+    """In the first way of quoting that fits: the standard one, R's, with blanks around, or none, as between tabs."""
+    misfits, styles = [], (Dialect(), Dialect(escapes=True), Dialect(is_padded=True), Dialect(quote=None))
+    for style in styles[: 1 if kind == "arff" else None]:
         try:
             layout = (
                 arff_layout(path, request) if kind == "arff" else sniff(path, request, style, has_labels_only=as_text)
@@ -69,7 +69,7 @@ def _read(path: Path, layout: Layout, request: Request, as_text: bool) -> Table:
         decimal = decimal_mark((cell for column in mixed for cell in column if isinstance(cell, str)), sep, request)
 
     def place(row: int) -> str:
-        return f"line {next(islice(_records(path, layout, request), row, None))[0]}"
+        return f"line {next(islice(_records(path, layout, request, strict=False), row, None))[0]}"
 
     return Table(header, columns, [(path, len(columns[0]))], request, place, sep, decimal, kinds=layout.kinds)
 
@@ -85,10 +85,10 @@ def _worded_columns(header: Header, request: Request) -> set[int]:
     return found
 
 
-def _records(path: Path, layout: Layout, request: Request) -> Iterator[Row]:
+def _records(path: Path, layout: Layout, request: Request, *, strict: bool = True) -> Iterator[Row]:
     """The rows that are not blank, from the csv module, which is slow, but strict, and knows their lines."""
     width = layout.header.width
-    for line, cells in layout.dialect.rows(lines_of(path, request, layout.sample[0][0]), strict=True):
+    for line, cells in layout.dialect.rows(lines_of(path, request, layout.sample[0][0]), strict=strict):
         if filled_width(cells) or (width == 1 and cells == [""]):  # "" is the empty cell of a single column
             if len(cells) < width or filled_width(cells) > width:
                 column = layout.header.describe(min(len(cells), width))
@@ -103,7 +103,7 @@ def _parse(path: Path, layout: Layout, request: Request, texts: set[int], decima
     dialect, width, (start, first) = layout.dialect, layout.header.width, layout.sample[0]
     if len(first) >= width:  # every row may end in empty cells
         with suppress(pa.ArrowInvalid):
-            blocks = map(dialect.standard, blocks_of(path, request, start))
+            blocks = chain(map(dialect.standard, blocks_of(path, request, start)), "\n")  # an open quote swallows it
             if not _is_doubtful(columns := _columns(path, blocks, dialect, len(first), texts, decimal), width, dialect):
                 return columns[:width]
     line_of = csv.writer(SimpleNamespace(write=str), lineterminator="\n").writerow
@@ -124,7 +124,7 @@ def _columns(
     types = pa.csv.ConvertOptions(
         check_utf8=False,
         column_types={str(at): words for at in texts},
-        null_values=MISSING_NUMBERS,
+        null_values=[pad + gap for gap in MISSING_NUMBERS for pad in ("", " ") if gap or dialect.sep != " "],
         decimal_point=decimal or _NO_MARK,
     )
 
@@ -136,9 +136,10 @@ def _columns(
         return text.size, pa.csv.read_csv(text, options, syntax, types).combine_chunks()
 
     columns: list[Any] = [[] if at in texts else np.empty(0, bool) for at in range(length)]
+    pa.allocate_buffer(1)  # the first takes a gigabyte of address space, if there is one
     limit, count, read = free_bytes(torch.device("cpu")) / 2, 0, 0
-    pieces = _pieces(blocks, min(max(_PIECE_BYTES, _BYTES_A_COLUMN * length), 8 * _PIECE_BYTES))
-    for size, table in in_parallel(parse, pieces):
+    pieces = _pieces(blocks, min(max(_PIECE_BYTES, _BYTES_A_COLUMN * length), 8 * _PIECE_BYTES, limit / 256))
+    for size, table in in_parallel(parse, pieces) if limit > _ROOM_FOR_THREADS else map(parse, pieces):
         rows, read = count + len(table), read + size
         if (needed := max(read, 8 * length * rows)) > limit:
             cause = f"over the limit of {limit / 1e9:,.1f} GB, which is half the free memory"
@@ -160,7 +161,7 @@ def _columns(
     return [joined(own) if at in texts else own[:count] for at, own in enumerate(columns)]
 
 
-def _pieces(blocks: Iterable[str], size: int) -> Iterator[list[bytes]]:
+def _pieces(blocks: Iterable[str], size: float) -> Iterator[list[bytes]]:
     """Runs of about so many bytes."""
     piece, filled = list[bytes](), 0
     for block in filter(None, blocks):
@@ -194,9 +195,9 @@ def _is_doubtful(columns: list[Any], width: int, dialect: Dialect) -> bool:
         return np.array([not filled_width([cell]) if isinstance(cell, str) else pd.isna(cell) for cell in cells], bool)
 
     words = (getattr(column, "categories", column) for column in columns if column.dtype.kind == "O")
-    if _MARKS.search(text := "".join(f"\0{cell}" for own in words for cell in own)):
-        return True
-    if dialect.sep == " " and ("\t" in text or any(is_gap(column).any() for column in columns)):
+    # A NUL parts the cells. Between blanks, an empty one is a second blank.
+    signs = [r"\n", r"\\", "\0 +" + (dialect.quote or '"'), *(["\t", "\0\0"] if dialect.sep == " " else [])]
+    if re.search("|".join(signs), "".join(f"\0{cell}" for own in words for cell in own) + "\0"):
         return True
     blank = np.flatnonzero(is_gap(columns[0]))
     for column in columns[1:]:

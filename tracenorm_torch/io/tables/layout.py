@@ -35,10 +35,13 @@ class Dialect:
     sep: str = ","  # a blank stands for any run of blanks
     quote: str | None = '"'
     escapes: bool = False  # whether a quotation mark within text is \", as in R's write.table, rather than ""
+    is_padded: bool = False  # whether blanks may follow a closing quotation mark
     is_arff: bool = False
 
     def standard(self, text: str) -> str:
         """Whole lines as pyarrow and the csv module read them alike."""
+        if self.is_padded:
+            return re.sub(rf'(?m)" +(?={re.escape(self.sep)}|$)', '"', text)
         if not self.is_arff:
             return text.replace('\\"', '""') if self.escapes else text
         meanings = {self.quote: f"{self.quote}" * 2, "n": " ", "r": " ", "t": " "}
