@@ -6,16 +6,33 @@ from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.losses import Multinomial
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
+from tracenorm_torch.matrix.risk.intercept import ListedHessian
+from tracenorm_torch.runtime.collectives import ALONE
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("class_weights", [[1, 2, 3, 4], [1e3, 1, 1e-4, 1], [1, 1, 2, 0]])
-@pytest.mark.parametrize("is_cheap", [True, False], ids=["diagonal", "whole Hessian"])
-def test_the_best_intercept_gives_each_class_its_share(class_weights, dtype, is_cheap):
+@pytest.mark.parametrize(
+    "limits",
+    [{}, {"_FEW_CLASSES": 2}, {"_FEW_CLASSES": 2, "_LONG_PASS": 0, "_LISTED": 2}],
+    ids=["whole Hessian", "diagonal", "listed"],
+)
+def test_the_best_intercept_gives_each_class_its_share(class_weights, dtype, limits, monkeypatch):
+    for name, value in limits.items():
+        monkeypatch.setattr(f"tracenorm_torch.matrix.risk.examples.{name}", value)
     X, y = truth.blobs(dtype=dtype)
     shares = torch.tensor(class_weights, dtype=torch.float64) / sum(class_weights)
     risk = ExampleRisk(Dense(X), y, shares[y] / 15, Multinomial(), 4, True, 2**20)
-    risk.is_cheap = is_cheap
     point, allowance = risk.with_best_intercept(risk.point(Factored(X[:2].T / 4, X[:4, :2])))
     masses = shares[y] / 15 @ (point.embedded @ point.right.T + point.bias).double().softmax(1)
     assert (masses - shares).abs().max() < 100 * torch.finfo(dtype).eps and allowance < 1e4 * torch.finfo(dtype).eps
+
+
+def test_a_hessian_that_lists_every_class_gives_newtons_step():
+    generator = torch.Generator().manual_seed(0)
+    scores, gradient = (torch.randn(shape, generator=generator, dtype=torch.float64) for shape in ((40, 6), (6,)))
+    hessian = torch.autograd.functional.hessian(lambda bias: (scores + bias).logsumexp(1).mean(), 0 * gradient)
+    probabilities, classes = scores.softmax(1).sort(1)
+    solve = ListedHessian(hessian.diagonal(), classes, probabilities / 40**0.5).solver(1 / hessian.diagonal(), ALONE)
+    gradient -= gradient.mean()
+    torch.testing.assert_close(hessian @ solve(gradient), gradient)

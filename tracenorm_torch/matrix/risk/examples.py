@@ -30,7 +30,7 @@ from tracenorm_torch.matrix.risk.base import (
     centred_moments,
     product_costs,
 )
-from tracenorm_torch.matrix.risk.intercept import best_intercept, invert_link
+from tracenorm_torch.matrix.risk.intercept import ListedHessian, best_intercept, invert_link
 from tracenorm_torch.matrix.risk.residual import Gradient, NullResidual, Residual
 from tracenorm_torch.matrix.risk.shortlist import (
     FAR,
@@ -50,6 +50,7 @@ from tracenorm_torch.runtime.tensor_cores import aligned_columns, is_in_bfloat16
 
 _CHEAP_WORK = 2**25  # n·d·k of a problem whose certificate takes about as long as a step's overhead
 _FEW_CLASSES = 256  # up to here the intercept's whole Hessian costs less than the evaluations that it saves
+_LISTED = 8  # classes of a row, whose terms stand for that Hessian where passes are long. They halve their number
 _SAMPLED_ROWS = 4096  # they give the curvature along an atom closely enough for a first step
 _ALONG_STRIDE = 3  # with many rows and outputs, one in so many gives the curvature along the right factor
 _PASSES_COST = 500  # multiply-adds that outlast the passes over one dense weight in a product with sparse rows
@@ -409,8 +410,20 @@ class ExampleRisk(Risk):
             others = self.processes.sum(overlaps.total()).fill_diagonal_(0)
             return others.sum(1).diag() - others  # its rows sum to 0, and p − p² would lose a small curvature
 
-        is_coupled = self.has_plain_labels and 2 < self.shape[1] <= _FEW_CLASSES
-        hessian = softmax_hessian if is_coupled else hessian_diagonal
+        def listed_hessian(bias: Tensor) -> ListedHessian:
+            diagonal, roots = torch.zeros_like(bias), bias.new_empty(len(self.weights), _LISTED)
+            classes = torch.empty_like(roots, dtype=torch.long)
+            for rows, scores in self.scores(replace(point, bias=bias)):
+                roots[rows], classes[rows] = class_probabilities(scores).topk(_LISTED, sorted=False)
+                diagonal += self.weights[rows] @ self.loss.curvature(scores, self.targets[rows])
+            return ListedHessian(self.processes.sum(diagonal), classes, roots.mul_(self.weights[:, None].sqrt()))
+
+        hessian: Callable[[Tensor], Tensor | ListedHessian] = hessian_diagonal
+        is_long = point.rank and self.shape[1] > _FEW_CLASSES and self.row_count * self.shape[1] >= _LONG_PASS / 2
+        if self.has_plain_labels and 2 < self.shape[1] <= _FEW_CLASSES:
+            hessian = softmax_hessian
+        elif self.has_plain_labels and is_long and not self.processes.any(self.device.type != "cpu"):
+            hessian = listed_hessian
         bias, allowance = best_intercept(evaluate, hessian, point.bias, self.processes)
         return replace(point, bias=bias), allowance
 

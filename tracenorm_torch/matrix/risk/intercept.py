@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,19 +16,45 @@ _ROUNDS = 30  # the curvature is measured anew in each
 _STEPS = 20  # in a round
 _HURRIED_STEPS = 8  # once time is up; from the end of a solver's step it seldom takes more
 _DAMPING = 3e-3  # of the Hessian's diagonal
+_SWEEPS = 20  # even, so that the sum of the series is positive definite
 _LEAST_MEAN = 1e-12  # of a class that no row has
+
+
+class ListedHessian(NamedTuple):
+    """A softmax's Hessian in the intercept. Off the diagonal it has only the terms of each row's likeliest classes."""
+
+    own: Tensor  # (k,), the diagonal
+    classes: Tensor  # (n, m)
+    roots: Tensor  # (n, m), their probabilities times the root of the row's weight
+
+    def solver(self, inverse_diagonal: Tensor, processes: Processes) -> Callable[[Tensor], Tensor]:
+        """Its inverse with this diagonal instead, which is no smaller, by Jacobi's method."""
+
+        def by_class(terms: Tensor) -> Tensor:
+            return torch.zeros_like(self.own).index_add_(0, self.classes.flatten(), terms.flatten())
+
+        def solve(gradient: Tensor) -> Tensor:
+            step = inverse_diagonal * gradient
+            for _ in range(_SWEEPS):
+                terms = self.roots * step[self.classes]
+                step = inverse_diagonal * (
+                    gradient + processes.sum(by_class(self.roots * (terms.sum(1, True) - terms)))
+                )
+            return step
+
+        return solve
 
 
 def best_intercept(
     evaluate: Callable[[Tensor, bool], tuple[Tensor, Tensor, Tensor | None]],
-    hessian: Callable[[Tensor], Tensor],
+    hessian: Callable[[Tensor], Tensor | ListedHessian],
     bias: Tensor,
     processes: Processes,
 ) -> tuple[Tensor, float]:
     """The intercept, and an allowance for what is left of its gradient: infinite if that is more than rounding.
 
     `evaluate` gives the risk, its gradient and, if asked, the sum of the absolute values of each entry's terms.
-    `hessian` gives a matrix (k, k), or just its diagonal.
+    `hessian` gives a matrix (k, k), its largest terms, or just its diagonal.
     """
     eps, least_error, steps = torch.finfo(bias.dtype).eps, math.inf, 0
 
@@ -45,7 +72,8 @@ def best_intercept(
         if error <= 2 * noise:
             return with_allowance(tangent)
         curvature = hessian(bias)
-        diagonal = curvature if curvature.ndim == 1 else curvature.diagonal()
+        diagonal = curvature.own if isinstance(curvature, ListedHessian) else curvature
+        diagonal = diagonal if diagonal.ndim == 1 else diagonal.diagonal()
         # A score that no row asks for has its best intercept at minus infinity: leave it once it is far enough.
         is_spent = (diagonal <= eps * diagonal.max()) & (tangent.gradient.abs() <= eps * term_sizes.max() / len(bias))
         # Without curvature (a linear stretch of the loss), try a step the size of the intercept.
@@ -55,7 +83,7 @@ def best_intercept(
         rounding = 2 * eps * (term_sizes + diagonal * bias.abs()).sum()  # of the terms, and of the intercept itself
         (noise,) = processes.read(rounding)
         if error > 2 * noise:
-            precondition = inverse.mul if curvature.ndim == 1 else _newton_step(curvature, inverse, processes)
+            precondition = _newton_step(curvature, inverse, processes)
             for tangent, _ in descend(tangent, tangent_at, precondition, _STEPS, processes):  # noqa: B020
                 (error,) = processes.read(tangent.gradient.abs().sum())
                 if error <= 2 * noise:
@@ -71,8 +99,14 @@ def best_intercept(
     return bias, math.inf
 
 
-def _newton_step(hessian: Tensor, inverse_diagonal: Tensor, processes: Processes) -> Callable[[Tensor], Tensor]:
+def _newton_step(
+    hessian: Tensor | ListedHessian, inverse_diagonal: Tensor, processes: Processes
+) -> Callable[[Tensor], Tensor]:
     """The inverse of the Hessian with this diagonal instead, which is no smaller. It is damped, as it is singular."""
+    if isinstance(hessian, ListedHessian):
+        return hessian.solver(inverse_diagonal, processes)
+    if hessian.ndim == 1:
+        return inverse_diagonal.mul
     roots = placed(inverse_diagonal).sqrt()
     scaled = (placed(hessian + hessian.T) / 2 * roots * roots[:, None]).fill_diagonal_(1 + _DAMPING)
     factor = cholesky(scaled)
