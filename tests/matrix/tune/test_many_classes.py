@@ -89,6 +89,17 @@ def test_more_whitening_is_tried_if_the_class_means_beat_the_screenings_choice(m
     assert (first.whiten, second.whiten) == (1, 10)
 
 
+@pytest.mark.parametrize(("lag", "tried"), [(0.005, [0, 1]), (0.05, [0])])
+def test_whitening_that_narrowly_loses_the_screening_meets_all_the_classes(monkeypatch, lag, tried):
+    def explore(stage, *_):
+        plain, whitened, finished = Setting(ridge=100.0), Setting(whiten=1.0, ridge=100.0), stage.results.finished
+        cost, _ = stage.cost(plain), stage.cost(whitened)
+        finished[whitened] = finished[whitened]._replace(cost=cost + lag)
+
+    monkeypatch.setattr(search, "_explore", explore)
+    assert [trial.whiten for trial in tn.tune(X[:1800], y[:1800], validation=0.33).trials] == tried
+
+
 def test_on_wide_text_slight_gains_do_not_lead_to_penalties_too_weak_to_fit(monkeypatch):
     def run(stage, setting, start):
         loss = 2 * setting.ridge**0.01 * (2 * setting.lam_ratio**0.05 if setting.lam_ratio else 1)

@@ -19,6 +19,7 @@ Axis = tuple[Move, ...]  # the likelier direction first
 
 _UNEVEN_SCALES = 4.0  # standardising is tried where some column's spread differs this many times from the median's
 _NEAR_MISS = 0.03  # a trace norm that loses a screening by less may win where more classes allow a higher rank
+_TRIAL_NOISE = 0.01  # of the cost: rough fits of one setting differ by so much
 _FIRST_LAM_RATIO = 0.022
 _FIRST_MODEL = Setting(ridge=10.0, lam_ratio=0.0046)  # a weak penalty, at a limited rank that makes it quick
 _FIRST_RANKS = {False: 64, True: 192}  # by whether X is wide and sparse, which makes a rank cheap and needs more of it
@@ -85,8 +86,11 @@ def _confirm(stage: Stage, screening: Stage, whitening: Axis) -> None:
         setting = low_rank if stage.max_rank or chosen is None else chosen.setting
         stage.cost(setting)
         means, found = (stage.results.finished[one].trial for one in (next(iter(stage.results.finished)), setting))
-        if setting.whiten and means.loss < found.loss:  # they whiten in full, which a part of the classes needs less
-            stage.cost(_more_whitening(setting))
+        rival = screening.results.finished.get(whitened := _more_whitening(setting))
+        is_near = bool(rival and chosen and rival.cost < chosen.cost + _TRIAL_NOISE)
+        # The means whiten in full, which a part of the classes needs less.
+        if (setting.whiten and means.loss < found.loss) or (not setting.whiten and is_near):
+            stage.cost(whitened)
     elif stage.max_rank:
         first = screening.best(True) or next(iter(stage.results.finished))
         _descend(stage, first._replace(max_rank=stage.max_rank), _LAM, whitening, _RIDGE)
