@@ -35,4 +35,14 @@ def test_a_hessian_that_lists_every_class_gives_newtons_step():
     probabilities, classes = scores.softmax(1).sort(1)
     solve = ListedHessian(hessian.diagonal(), classes, probabilities / 40**0.5).solver(1 / hessian.diagonal(), ALONE)
     gradient -= gradient.mean()
-    torch.testing.assert_close(hessian @ solve(gradient), gradient)
+    torch.testing.assert_close(hessian @ solve(gradient), gradient, atol=0.01, rtol=0)  # it is damped
+
+
+@pytest.mark.parametrize("scale", [40, 50])
+def test_a_listed_hessian_copes_with_probabilities_that_round_to_one(scale, monkeypatch):
+    monkeypatch.setattr("tracenorm_torch.matrix.risk.examples._LONG_PASS", 0)
+    generator, y = torch.Generator().manual_seed(0), torch.arange(600) % 300
+    centres = torch.nn.functional.normalize(torch.randn(300, 32, generator=generator))
+    X = centres[y] + 0.03 * torch.randn(600, 32, generator=generator)
+    risk = ExampleRisk(Dense(X), y, torch.ones(600).double() / 600, Multinomial(), 300, True, 2**26)
+    assert risk.with_best_intercept(risk.point(Factored(scale * torch.eye(32), centres)))[1] < 1e-9

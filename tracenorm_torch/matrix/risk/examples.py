@@ -422,8 +422,9 @@ class ExampleRisk(Risk):
         is_long = point.rank and self.shape[1] > _FEW_CLASSES and self.row_count * self.shape[1] >= _LONG_PASS / 2
         if self.has_plain_labels and 2 < self.shape[1] <= _FEW_CLASSES:
             hessian = softmax_hessian
-        elif self.has_plain_labels and is_long and not self.processes.any(self.device.type != "cpu"):
-            hessian = listed_hessian
+        elif self.has_plain_labels and is_long:
+            has_room = self.device.type == "cpu" and 64 * _LISTED * len(self.weights) <= self.budget
+            hessian = hessian if self.processes.any(not has_room) else listed_hessian
         bias, allowance = best_intercept(evaluate, hessian, point.bias, self.processes)
         return replace(point, bias=bias), allowance
 

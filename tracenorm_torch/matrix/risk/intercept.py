@@ -28,18 +28,23 @@ class ListedHessian(NamedTuple):
     roots: Tensor  # (n, m), their probabilities times the root of the row's weight
 
     def solver(self, inverse_diagonal: Tensor, processes: Processes) -> Callable[[Tensor], Tensor]:
-        """Its inverse with this diagonal instead, which is no smaller, by Jacobi's method."""
+        """Its inverse with this diagonal instead, damped, by Jacobi's method."""
 
-        def by_class(terms: Tensor) -> Tensor:
-            return torch.zeros_like(self.own).index_add_(0, self.classes.flatten(), terms.flatten())
+        def from_others(step: Tensor) -> Tensor:
+            terms = self.roots * step[self.classes]
+            others = terms @ (
+                1 - torch.eye(terms.shape[1], out=terms.new_empty(0))
+            )  # a difference would lose the small ones
+            sums = torch.zeros_like(step).index_add_(0, self.classes.flatten(), others.mul_(self.roots).flatten())
+            return processes.sum(sums)
+
+        # Near a probability of 1 the diagonal may have rounded to less than its row's other terms.
+        inverse = inverse_diagonal.minimum(1 / from_others(torch.ones_like(self.own))) / (1 + _DAMPING)
 
         def solve(gradient: Tensor) -> Tensor:
-            step = inverse_diagonal * gradient
+            step = inverse * gradient
             for _ in range(_SWEEPS):
-                terms = self.roots * step[self.classes]
-                step = inverse_diagonal * (
-                    gradient + processes.sum(by_class(self.roots * (terms.sum(1, True) - terms)))
-                )
+                step = inverse * (gradient + from_others(step))
             return step
 
         return solve
