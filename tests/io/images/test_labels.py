@@ -1,3 +1,5 @@
+from random import Random
+
 import pytest
 
 from tracenorm_torch.io.class_lists import read_class_names, read_kept_classes
@@ -61,6 +63,45 @@ def test_labels_may_hold_blanks_or_be_lists(saved):
     assert labels.tolist() == ["dog", "big cat", "big old dog"]
     lists = saved("file,labels\nimg_2,\"['a', 'b']\"\nimg_1,['a']\nimg_3,[]\n", "a.csv")
     assert read_image_labels(str(lists), NAMES).tolist() == [("a",), ("a", "b"), ()]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_rest_of_a_line_is_the_label_whatever_blanks_and_commas_it_holds(saved, seed):
+    random = Random(seed)
+    classes = ["cat", "great dane", "tench, Tinca tinca", "shark, white shark, man-eater", "Cessna 172"]
+    labels = [*random.sample(classes[:3], 2), *random.choices(random.sample(classes, 2), k=random.choice([2, 6, 300]))]
+    names = [f"{row:04}.jpg" for row in range(len(labels))]
+    head, suffix = random.choice(["", "file label\n", "# my test images\n\n"]), random.choice(["", ".jpg"])
+    lines = [f"{row:04}{suffix} {label}\n" for row, label in enumerate(labels)]
+    assert read_image_labels(str(saved(head + "".join(lines[::-1]), "a.txt")), names).tolist() == labels
+
+
+def test_as_many_words_after_every_name_are_one_label_or_columns_only_as_the_file_or_the_user_says(saved):
+    lines = "img_1.JPEG Parus major\nimg_2.JPEG Parus minor\nimg_3.JPEG Pica pica\n"
+    with pytest.raises(ValueError, match="cannot tell whether the words after each name are one label"):
+        read_image_labels(str(saved(lines, "a.txt")), NAMES)
+    assert read_image_labels(f"{saved(lines, 'a.txt')}:2", NAMES).tolist() == ["Parus", "Parus", "Pica"]
+    assert read_image_labels(str(saved(lines.replace("G ", "G\t"), "a.txt")), NAMES)[1] == "Parus minor"
+    assert read_image_labels(str(saved("file genus label\n" + lines, "a.txt")), NAMES)[1] == "minor"
+    numbered = "img_1.JPEG 7 cat\nimg_2.JPEG 8 dog\nimg_3.JPEG 7 cat\n"
+    assert read_image_labels(str(saved(numbered, "a.txt")), NAMES).tolist() == [7, 8, 7]
+
+
+@pytest.mark.parametrize(
+    ("content", "names", "labels"),
+    [
+        ('0.jpg "big cat"\n1.jpg dog\n2.jpg dog\n', ["0.jpg", "1.jpg", "2.jpg"], ["big cat", "dog", "dog"]),
+        ("1 0.jpg\n0 1.jpg\n1 2.jpg\n0 3.jpg\n", ["0.jpg", "1.jpg", "2.jpg", "3.jpg"], [1, 0, 1, 0]),
+        ("a.jpg,x\na 2.jpg,z\na 3.jpg,x\n", ["a.jpg", "a 2.jpg", "a 3.jpg"], ["x", "z", "x"]),
+    ],
+)
+def test_other_tables_with_blanks_are_not_taken_for_such_lines(saved, content, names, labels):
+    assert read_image_labels(str(saved(content, "a.txt")), names).tolist() == labels
+
+
+def test_a_listed_image_without_a_label_is_refused_by_its_line(saved):
+    with pytest.raises(ValueError, match="line 3, column 2: the cell is empty"):
+        read_image_labels(str(saved("img_1.JPEG big cat\n\nimg_2.JPEG\nimg_3.JPEG dog\n", "a.txt")), NAMES)
 
 
 def test_a_class_that_the_data_lacks_is_refused(saved):

@@ -1,9 +1,11 @@
 """The labels of images from a file, as ImageNet's validation set has them."""
 
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -15,11 +17,15 @@ from tracenorm_torch.io.formats import TABLES, format_of
 from tracenorm_torch.io.images.decoding import has_image_suffix
 from tracenorm_torch.io.label_files import choose_labels, open_label_table, read_column
 from tracenorm_torch.io.labels import labels_in
+from tracenorm_torch.io.numbers import is_number
 from tracenorm_torch.io.tables.opening import open_table
 from tracenorm_torch.io.tables.table import ROW_NAMES, Header, Table
+from tracenorm_torch.io.text import lines_of
 from tracenorm_torch.labels import tidy
 
 _BOXES_COLUMN = "PredictionString"  # of ImageNet's LOC_val_solution.csv: a class and four corners for each object
+_PAIR = re.compile(r'([^\s",;|]+) +[^\s",;|][^\t]*')
+_LINES_JUDGED = 200
 
 
 class _ImageFinder:
@@ -70,15 +76,35 @@ def read_image_labels(source: str, names: Sequence[str], request: Request | None
 
 
 def _open_list(path: Path, column: str | None, rows: int, request: Request, finder: _ImageFinder) -> Table:
-    """A row that names an image is no header. A line may be a name, a blank, and a label that holds blanks."""
+    """A row that names an image is no header."""
+    if column is None and format_of(path, request) == "text" and (table := _read_pairs(path, request, finder)):
+        return table
     table = open_label_table(path, column, rows, request, LABEL_NAMES)
     if table.sep is not None and any(has_image_suffix(name) or finder.find(name) for name in table.header.names):
-        table = open_table([path], replace(table.request, header=False, like={}), as_text=True)
-    if table.header.width == 1:
-        lines = [str(cell).split(maxsplit=1) for cell in table.column(0)]
-        if all(len(cells) == 2 for cells in lines):
-            return replace(table, header=Header(path, None, 2), columns=list(np.array(lines, object).T))
+        return open_table([path], replace(table.request, header=False, like={}), as_text=True)
     return table
+
+
+def _read_pairs(path: Path, request: Request, finder: _ImageFinder) -> Table | None:
+    """Lines of a name, a blank, and a label that may hold blanks and commas. None for any other table."""
+    source = ((number, text.strip()) for number, text in lines_of(path, request) if text.strip())
+    first = list(islice(source, _LINES_JUDGED))
+    words = [pair[1] if (pair := _PAIR.fullmatch(text)) else "" for _, text in first]
+    files = [word for word in words if has_image_suffix(word) or finder.find(word)]
+    if 2 * len(set(files)) <= len(first):
+        return None
+    start = words.index(files[0])  # below any title or header
+    numbers, texts = zip(*first[start:], *source, strict=True)
+    if any(text.startswith('"') or text.partition(" ")[2].startswith('"') for text in (*dict(first).values(), *texts)):
+        return None  # quoted, as pandas writes a cell with blanks
+    cells = np.array([text.partition(" ")[::2] for text in texts], object)
+    if len(widths := {len(text.split()) for text in texts}) == 1 and min(widths) > 2 and not request.label_sep:
+        if all(is_number(text.split()[1]) for text in texts) or (start and len(first[start - 1][1].split()) in widths):
+            return None
+        advice = f"put a tab before a whole label, or choose a column, as in {path}:2"
+        raise ValueError(f"{path}: cannot tell whether the words after each name are one label: {advice}")
+    shards = [(path, len(cells))]
+    return Table(Header(path, None, 2), list(cells.T), shards, request, lambda row: f"line {numbers[row]}", " ")
 
 
 def _match_rows(table: Table, file_at: int, at: int, names: Sequence[str], finder: _ImageFinder) -> np.ndarray:
