@@ -196,6 +196,17 @@ def test_a_gap_between_blanks_does_not_shift_a_row(table):
         read_data(table("label a b\n" + "x 1 2\nz 3 4\n" * 150 + "x  5\n"))
 
 
+@pytest.mark.parametrize("rows", [20, 900])
+def test_a_cell_means_the_same_within_and_beyond_the_sample(table, rows):
+    start = "a,size,label\n" + "".join(f"{row % 17},10x{row % 3},{'xz'[row % 2]}\n" for row in range(rows))
+    for stray in ("0x1F", "0Xff"):
+        with pytest.raises(ValueError, match=f"line {rows + 2}, column 1.*'{stray}' is not a finite number"):
+            read_data(table(f"{start}{stray},10x1,x\n"))
+    expected = read_data(table(f"{start}NA,10x1,x\n")).X
+    for gap in ("Nan", "-nan", "-NaN"):
+        assert (expected != read_data(table(f"{start}{gap},10x1,x\n")).X).sum() == 0
+
+
 def test_late_dates_and_booleans_are_read_as_early_ones(table, small_pieces):
     start = "a,label\n" + "1,x\n0,z\n" * 150
     assert read_data(table(start + "TRUE,x\n" * 900)).X[-1] == 1

@@ -117,6 +117,7 @@ def _columns(
     """From blocks of whole rows, parsed on several threads. The `texts` are held as categories."""
     import pandas as pd
     import pyarrow as pa
+    import pyarrow.compute as pc
     import pyarrow.csv
 
     names, words = list(map(str, range(length))), pa.dictionary(pa.int32(), pa.large_string())
@@ -133,7 +134,14 @@ def _columns(
         pa.FixedSizeBufferWriter(text).writelines(piece)
         block = max(text.size // _BLOCKS_A_PIECE, 2 * max(map(len, piece)))
         options = pa.csv.ReadOptions(use_threads=False, block_size=block, column_names=names)
-        return text.size, pa.csv.read_csv(text, options, syntax, types).combine_chunks()
+        table = pa.csv.read_csv(text, options, syntax, types)
+        integers = [field.name for field in table.schema if field.type == pa.int64()]
+        if integers and any(b"0" + x in own for own in piece for x in (b"x", b"X") if x in own):  # it reads 0x1F as 31
+            as_text = pa.csv.ConvertOptions(column_types=dict.fromkeys(integers, pa.string()), include_columns=integers)
+            for name, cells in zip(integers, pa.csv.read_csv(text, options, syntax, as_text).columns, strict=True):
+                if pc.any(pc.match_substring(cells, "0x", ignore_case=True)).as_py():
+                    table = table.set_column(int(name), name, cells)
+        return text.size, table.combine_chunks()
 
     columns: list[Any] = [[] if at in texts else np.empty(0, bool) for at in range(length)]
     pa.allocate_buffer(1)  # the first takes a gigabyte of address space, if there is one
