@@ -1,4 +1,4 @@
-"""The names under which classes are pickled, and how released pickles find classes that have moved or changed.
+"""The names under which classes are pickled, and the migrations of released pickles.
 
 A pickle names each class by its module. Public classes report their public module, so their files may move freely.
 Release 0.1.0 named the file of every class, and internal classes are still named so. When such a file moves, it needs
@@ -108,6 +108,20 @@ def _upgrading(present: Any, upgrade: Callable[[State], State]) -> type:
             self.__dict__.update(upgrade(state))
 
     return Released
+
+
+def upgrade_model(model: Any) -> None:
+    """Release 0.1.0 pickled neither the digest of the certified weights nor the settings of a `LowRankLinear`."""
+    if "_certified_digest" not in vars(model):
+        model.fit_info = model.fit_info  # which ties the certificate to the weights
+    if isinstance(model, _find("LowRankLinear")) and "settings" not in vars(model):
+        model.settings = _find("models.settings.settings_in")(model.fit_info, model.classes is not None)
+
+
+def upgrade_frank_wolfe(optimizer: Any) -> None:
+    """Older pickles and state dicts lack the number of atoms."""
+    for group in [optimizer.defaults, *optimizer.param_groups]:
+        group.setdefault("atoms", 1)
 
 
 def _upgrade_centered(state: State) -> State:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from tracenorm_torch.moved import upgrade_model
 from tracenorm_torch.storage import Format, PathLike, Record
 
 MODEL = Format("model", version=3)  # which may leave rows of `right` out: see packing.py
@@ -52,8 +53,7 @@ class FittedModel(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_certified_digest" not in state:  # pickled by release 0.1.0
-            self.fit_info = state["fit_info"]
+        upgrade_model(self)
 
     def save(self, path: PathLike) -> None:
         """Write the weights and every attribute to a safetensors file with a checksum, which `tn.load` reads.

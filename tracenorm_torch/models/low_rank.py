@@ -24,7 +24,7 @@ from tracenorm_torch.models.inputs import (
     scores_of,
 )
 from tracenorm_torch.models.packing import packed
-from tracenorm_torch.models.settings import portable, settings_in, settings_record
+from tracenorm_torch.models.settings import portable, settings_record
 from tracenorm_torch.runtime.kernels import full_precision, solving
 from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
 from tracenorm_torch.storage import Record
@@ -98,11 +98,6 @@ class LowRankLinear(FittedModel):
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"settings": portable(self.settings)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "settings" not in state:  # pickled by release 0.1.0
-            self.settings = settings_in(self.fit_info, self.classes is not None)
 
     @classmethod
     def from_sizes(

@@ -10,6 +10,7 @@ from torch.optim.optimizer import ParamsT
 from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.linalg.decompositions.power import power_iteration
 from tracenorm_torch.linalg.operators.rows import Dense
+from tracenorm_torch.moved import upgrade_frank_wolfe
 from tracenorm_torch.optim.base import Group, PenaltyOptimizer
 from tracenorm_torch.penalties import TotalVariation, TraceNorm
 from tracenorm_torch.penalties.atomic import AtomicNorm
@@ -74,8 +75,7 @@ class FrankWolfe(PenaltyOptimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for group in [self.defaults, *self.param_groups]:
-            group.setdefault("atoms", 1)  # older saved states lack it
+        upgrade_frank_wolfe(self)
 
     def add_param_group(self, param_group: Group) -> None:
         """Add parameters to optimise, as in torch. One that is outside the group's ball is scaled onto it."""
