@@ -1,6 +1,7 @@
 """Labels or weights in a file of their own. They find their rows by any ids on both sides, and else by order."""
 
 from collections.abc import Container, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -17,7 +18,7 @@ from tracenorm_torch.io.formats import TABLES, format_of
 from tracenorm_torch.io.labels import labels_in
 from tracenorm_torch.io.numbers import is_number
 from tracenorm_torch.io.shards import check_pairs, data_files_in, files_of
-from tracenorm_torch.io.tables.layout import TABLE_SUFFIXES, Dialect, sniff
+from tracenorm_torch.io.tables.layout import TABLE_SUFFIXES, Dialect, Misfit, sniff
 from tracenorm_torch.io.tables.opening import open_table
 from tracenorm_torch.io.tables.table import ROW_NAMES, Table, is_named_as_id
 from tracenorm_torch.labels import respell
@@ -51,11 +52,12 @@ def open_label_table(path: Path, column: str | None, rows: int, request: Request
     own = replace(request, labels=column, like={}, header=None, sep=None, weights=None, targets=(), ignore=(), keep=())
     is_single = False
     if format_of(path, request) == "text" and column is None:
-        layout = sniff(path, own, Dialect(), has_labels_only=True)
-        columns = zip(*(cells for _, cells in layout.sample), strict=False)
-        is_table = suffix_of(path) in TABLE_SUFFIXES or any(len(set(cells)) == len(cells) for cells in columns)
-        if is_single := layout.header.width == 1 or not is_table:
-            own = replace(own, header=False, sep=layout.dialect.sep if is_table else "\t")
+        with suppress(Misfit):  # reading the table tries other ways of quoting, and then names the cause
+            layout = sniff(path, own, Dialect(), has_labels_only=True)
+            columns = zip(*(cells for _, cells in layout.sample), strict=False)
+            is_table = suffix_of(path) in TABLE_SUFFIXES or any(len(set(cells)) == len(cells) for cells in columns)
+            if is_single := layout.header.width == 1 or not is_table:
+                own = replace(own, header=False, sep=layout.dialect.sep if is_table else "\t")
     table = open_table([path], own, as_text=True)
     if is_single and _starts_with_header(table.column(0).tolist(), rows, names, path, request):
         table = open_table([path], replace(own, header=True), as_text=True)

@@ -88,15 +88,40 @@ def test_as_many_words_after_every_name_are_one_label_or_columns_only_as_the_fil
 
 
 @pytest.mark.parametrize(
-    ("content", "names", "labels"),
+    ("content", "labels"),
     [
-        ('0.jpg "big cat"\n1.jpg dog\n2.jpg dog\n', ["0.jpg", "1.jpg", "2.jpg"], ["big cat", "dog", "dog"]),
-        ("1 0.jpg\n0 1.jpg\n1 2.jpg\n0 3.jpg\n", ["0.jpg", "1.jpg", "2.jpg", "3.jpg"], [1, 0, 1, 0]),
-        ("a.jpg,x\na 2.jpg,z\na 3.jpg,x\n", ["a.jpg", "a 2.jpg", "a 3.jpg"], ["x", "z", "x"]),
+        ('0.jpg "big cat"\n1.jpg dog\n2.jpg dog\n', ["big cat", "dog", "dog"]),
+        ('0.jpg  dog\n1.jpg  "big cat"\n2.jpg  dog\n', ["dog", "big cat", "dog"]),
+        ("0.jpg\tbig cat\n1.jpg dog\n2.jpg dog\n\x1a", ["big cat", "dog", "dog"]),
+        ("0.jpg big cat\n1.jpg dog\n2.jpg dog\n" * 3, ["big cat", "dog", "dog"]),
+        ("0.jpg cat 1 2 3 0\n1.jpg dog 1 2 3 4\n2.jpg dog 0 0 9 9\n" * 3, ["cat", "dog", "dog"]),
+        (" file label\n0 2.jpg cat\n1 0.jpg dog\n2 1.jpg dog\n", ["dog", "dog", "cat"]),
+        ('file label name\n0.jpg 0 "big cat"\n1.jpg 1 dog\n2.jpg 1 dog\n', [0, 1, 1]),
+        ("0 2.jpg\n1 0.jpg\n2 1.jpg\n", [1, 2, 0]),
+        ("1 0.jpg\n0 1.jpg\n1 2.jpg\n", [1, 0, 1]),
+        ("0.jpg [1, 2]\n1.jpg [3, 4]\n2.jpg [1, 4]\n", [(1, 2), (3, 4), (1, 4)]),
     ],
 )
-def test_other_tables_with_blanks_are_not_taken_for_such_lines(saved, content, names, labels):
-    assert read_image_labels(str(saved(content, "a.txt")), names).tolist() == labels
+def test_lists_with_blanks_as_programs_write_them(saved, content, labels):
+    assert read_image_labels(str(saved(content, "a.txt")), ["0.jpg", "1.jpg", "2.jpg"]).tolist() == labels
+
+
+def test_a_name_with_a_blank_is_not_split(saved):
+    path = saved("a.jpg,x\na 2.jpg,z\na 3.jpg,x\n", "a.txt")
+    assert read_image_labels(str(path), ["a.jpg", "a 2.jpg", "a 3.jpg"]).tolist() == ["x", "z", "x"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("file label split\nimg_1 cat train\nimg_2 big cat test\nimg_3 dog test\n", "a.txt, line 3: it has 4 words"),
+        ("# image label\nimg_1 Parus major\nimg_2 Parus minor\nimg_3 Pica pica\n", "cannot tell whether the words"),
+        ("file,label\nimg_1,a,b\nimg_2,c,d\nimg_3,e,f\nimg_1,a,b\n", "a.txt, line 1: the header names 2 columns"),
+    ],
+)
+def test_a_header_that_does_not_fit_the_list_is_refused(saved, content, message):
+    with pytest.raises(ValueError, match=message):
+        read_image_labels(str(saved(content, "a.txt")), NAMES)
 
 
 def test_a_listed_image_without_a_label_is_refused_by_its_line(saved):

@@ -16,15 +16,16 @@ from tracenorm_torch.io.files import in_natural_order, split_part
 from tracenorm_torch.io.formats import TABLES, format_of
 from tracenorm_torch.io.images.decoding import has_image_suffix
 from tracenorm_torch.io.label_files import choose_labels, open_label_table, read_column
-from tracenorm_torch.io.labels import labels_in
+from tracenorm_torch.io.labels import are_lists, labels_in
 from tracenorm_torch.io.numbers import is_number
+from tracenorm_torch.io.tables.layout import filled_width
 from tracenorm_torch.io.tables.opening import open_table
 from tracenorm_torch.io.tables.table import ROW_NAMES, Header, Table
 from tracenorm_torch.io.text import lines_of
 from tracenorm_torch.labels import tidy
 
 _BOXES_COLUMN = "PredictionString"  # of ImageNet's LOC_val_solution.csv: a class and four corners for each object
-_PAIR = re.compile(r'([^\s",;|]+) +[^\s",;|][^\t]*')
+_PAIR = re.compile(r"[^\s,;|]+ +[^\s,;|][^\t]*")
 _LINES_JUDGED = 200
 
 
@@ -44,6 +45,10 @@ class _ImageFinder:
         parts = self._parts(cell)
         found = next((self._named[parts[start:]] for start in range(len(parts)) if parts[start:] in self._named), [])
         return [index for index in found if self._suffixes[index] == PurePosixPath(cell).suffix.casefold()] or found
+
+    def is_name(self, cell: str) -> bool:
+        """Whether it names an image, which need not be among these."""
+        return has_image_suffix(cell) or bool(self.find(cell))
 
     @staticmethod
     def _parts(name: str) -> tuple[str, ...]:
@@ -66,7 +71,7 @@ def read_image_labels(source: str, names: Sequence[str], request: Request | None
             cause = "labels beside them" if any(hits.values()) else f"name of one of these images, such as {names[0]}"
             raise ValueError(f"{path} lists images, but has no {cause}")
         return _labels_in_order(source, names, request)
-    file_at = max(hits, key=hits.__getitem__)
+    file_at = max(hits, key=lambda at: (hits[at], has_image_suffix(texts[at][0])))  # a row's number may fit too
     others = [at for at in range(header.width) if at != file_at and (not header.names or header.names[at])]
     at = choose_labels(table, column, others[:1] if file_at == 0 and not header.names else others)
     if header.name(at) == _BOXES_COLUMN:
@@ -80,31 +85,43 @@ def _open_list(path: Path, column: str | None, rows: int, request: Request, find
     if column is None and format_of(path, request) == "text" and (table := _read_pairs(path, request, finder)):
         return table
     table = open_label_table(path, column, rows, request, LABEL_NAMES)
-    if table.sep is not None and any(has_image_suffix(name) or finder.find(name) for name in table.header.names):
+    if table.sep is not None and any(map(finder.is_name, table.header.names)):
         return open_table([path], replace(table.request, header=False, like={}), as_text=True)
     return table
 
 
 def _read_pairs(path: Path, request: Request, finder: _ImageFinder) -> Table | None:
     """Lines of a name, a blank, and a label that may hold blanks and commas. None for any other table."""
-    source = ((number, text.strip()) for number, text in lines_of(path, request) if text.strip())
+    source = ((number, text.strip()) for number, text in lines_of(path, request) if filled_width([text.strip()]))
     first = list(islice(source, _LINES_JUDGED))
-    words = [pair[1] if (pair := _PAIR.fullmatch(text)) else "" for _, text in first]
-    files = [word for word in words if has_image_suffix(word) or finder.find(word)]
-    if 2 * len(set(files)) <= len(first):
+    named = [at for at, (_, text) in enumerate(first) if finder.is_name(text.split()[0])]
+    if 2 * sum(_is_pair(first[at][1]) for at in named) <= len(first) - min(named, default=0):
         return None
-    start = words.index(files[0])  # below any title or header
-    numbers, texts = zip(*first[start:], *source, strict=True)
-    if any(text.startswith('"') or text.partition(" ")[2].startswith('"') for text in (*dict(first).values(), *texts)):
-        return None  # quoted, as pandas writes a cell with blanks
-    cells = np.array([text.partition(" ")[::2] for text in texts], object)
-    if len(widths := {len(text.split()) for text in texts}) == 1 and min(widths) > 2 and not request.label_sep:
-        if all(is_number(text.split()[1]) for text in texts) or (start and len(first[start - 1][1].split()) in widths):
+    numbers, texts = zip(*first[named[0] :], *source, strict=True)
+    above = first[named[0] - 1][1].lstrip("# ").casefold().split() if named[0] else []
+    if any(' "' in f" {text}" for text in texts):
+        return None  # cells with blanks are quoted
+    if len(above) > 2 and set(above) & set(LABEL_NAMES):
+        for number, text in zip(numbers, texts, strict=True):
+            if (width := len(text.split())) != len(above):
+                raise ValueError(f"{path}, line {number}: it has {width} words, but the header has {len(above)}")
+        return None
+    names, labels = np.array([[*text.split(maxsplit=1), ""][:2] for text in texts], object).T
+    words = [label.split() for label in set(labels)]
+    if len(set(map(len, words))) == 1 < len(words[0]) and request.label_sep != " " and not are_lists([*set(labels)]):
+        if not all(is_number(own[0]) or sum(map(is_number, own)) >= 4 for own in words):
+            advice = f"put a tab before a whole label, or choose a column, as in {path}:2"
+            raise ValueError(f"{path}: cannot tell whether the words after each name are one label: {advice}")
+        if above:
             return None
-        advice = f"put a tab before a whole label, or choose a column, as in {path}:2"
-        raise ValueError(f"{path}: cannot tell whether the words after each name are one label: {advice}")
-    shards = [(path, len(cells))]
-    return Table(Header(path, None, 2), list(cells.T), shards, request, lambda row: f"line {numbers[row]}", " ")
+        labels[:] = [label.split()[0] for label in labels]  # a class's number with more beside it, or a class and a box
+    shards = [(path, len(names))]
+    return Table(Header(path, None, 2), [names, labels], shards, request, lambda row: f"line {numbers[row]}", " ")
+
+
+def _is_pair(text: str) -> bool:
+    """Only blanks follow the first word, and no later one is a file's name."""
+    return bool(_PAIR.fullmatch(text)) and not any(map(has_image_suffix, re.split(r"[ ,;|]", text)[1:]))
 
 
 def _match_rows(table: Table, file_at: int, at: int, names: Sequence[str], finder: _ImageFinder) -> np.ndarray:
