@@ -203,8 +203,20 @@ def test_a_cell_means_the_same_within_and_beyond_the_sample(table, rows):
         with pytest.raises(ValueError, match=f"line {rows + 2}, column 1.*'{stray}' is not a finite number"):
             read_data(table(f"{start}{stray},10x1,x\n"))
     expected = read_data(table(f"{start}NA,10x1,x\n")).X
-    for gap in ("Nan", "-nan", "-NaN"):
+    for gap in ("Nan", "-nan", "+NaN", "-nan(ind)"):
         assert (expected != read_data(table(f"{start}{gap},10x1,x\n")).X).sum() == 0
+
+
+@pytest.mark.parametrize("rows", [25, 400])
+def test_a_quoted_tsv_that_is_cut_short_is_refused(table, rows):
+    content = "a\tlabel\n" + '0\t"cat"\n1\t"dog"\n' * rows + '2\t"ca'
+    with pytest.raises(ValueError, match=f"line {2 * rows + 2}: a quotation mark is not closed"):
+        read_data(table(content, "cut.tsv"))
+
+
+def test_blanks_around_quotes_go_and_those_within_stay(table):
+    content = '"a" , "label" \n' + '"1" , "12"" , wide" \n"2" , "thin" \n' * 9
+    assert read_data(table(content)).y.tolist() == ['12" , wide', "thin"] * 9
 
 
 def test_late_dates_and_booleans_are_read_as_early_ones(table, small_pieces):

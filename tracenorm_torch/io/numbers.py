@@ -11,7 +11,8 @@ from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.labels import plain_number
 
 MISSING = frozenset(("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N", "?"))
-MISSING_NUMBERS = MISSING | {"-", ".", "na", "NAN", "Nan", "-nan", "-NaN"}  # among categories these may be values
+_NANS = {sign + nan for sign in ("", "+", "-") for nan in ("nan", "NaN", "NAN", "Nan", "nan(ind)")}
+MISSING_NUMBERS = MISSING | _NANS | {"-", ".", "na"}  # among categories these may be values
 _NUMBERS_JUDGED = 100
 _SPACES = " \u00a0\u202f\u2009'’"
 _GROUPED = {

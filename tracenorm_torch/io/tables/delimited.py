@@ -44,11 +44,17 @@ def read_delimited(path: Path, kind: str, request: Request, *, as_text: bool = F
             layout = (
                 arff_layout(path, request) if kind == "arff" else sniff(path, request, style, has_labels_only=as_text)
             )
-            if style.quote or layout.dialect.sep == "\t":
+            if style.quote or (layout.dialect.sep == "\t" and not _has_quoted_column(layout)):
                 return _read(path, layout, request, as_text)
         except Misfit as misfit:
             misfits.append(misfit.args)
     raise ValueError("{}, line {}{}".format(path, *max(misfits, key=lambda misfit: misfit[0])))
+
+
+def _has_quoted_column(layout: Layout) -> bool:
+    """Then the marks are no part of the text, and one that is not closed is damage."""
+    columns = zip_longest(*(cells for _, cells in layout.sample), fillvalue="")
+    return any(2 * sum(len(cell) > 1 and cell[0] == cell[-1] == '"' for cell in own) > len(own) for own in columns)
 
 
 def _read(path: Path, layout: Layout, request: Request, as_text: bool) -> Table:

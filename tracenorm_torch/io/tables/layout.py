@@ -41,7 +41,7 @@ class Dialect:
     def standard(self, text: str) -> str:
         """Whole lines as pyarrow and the csv module read them alike."""
         if self.is_padded:
-            return re.sub(rf'(?m)" +(?={re.escape(self.sep)}|$)', '"', text)
+            return re.sub(rf'(?m)("[^"]*")(?: +(?={re.escape(self.sep)}|$))?', r"\1", text)
         if not self.is_arff:
             return text.replace('\\"', '""') if self.escapes else text
         meanings = {self.quote: f"{self.quote}" * 2, "n": " ", "r": " ", "t": " "}
