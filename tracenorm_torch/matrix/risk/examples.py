@@ -423,6 +423,7 @@ class ExampleRisk(Risk):
         if self.has_plain_labels and 2 < self.shape[1] <= _FEW_CLASSES:
             hessian = softmax_hessian
         elif self.has_plain_labels and is_long:
+            # 64 bytes for each listed class of a row: its root, its index and the temporaries of a sweep.
             has_room = self.device.type == "cpu" and 64 * _LISTED * len(self.weights) <= self.budget
             hessian = hessian if self.processes.any(not has_room) else listed_hessian
         bias, allowance = best_intercept(evaluate, hessian, point.bias, self.processes)

@@ -32,9 +32,8 @@ class ListedHessian(NamedTuple):
 
         def from_others(step: Tensor) -> Tensor:
             terms = self.roots * step[self.classes]
-            others = terms @ (
-                1 - torch.eye(terms.shape[1], out=terms.new_empty(0))
-            )  # a difference would lose the small ones
+            # The sum less a term's own would lose the small ones.
+            others = terms @ (1 - torch.eye(terms.shape[1], out=terms.new_empty(0)))
             sums = torch.zeros_like(step).index_add_(0, self.classes.flatten(), others.mul_(self.roots).flatten())
             return processes.sum(sums)
 
