@@ -12,6 +12,9 @@ from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
 from multiprocessing.connection import wait
+from pathlib import Path
+from subprocess import CompletedProcess
+from tempfile import TemporaryDirectory
 
 import pytest
 import torch
@@ -93,6 +96,29 @@ def started(count, folder, cuda=False, is_piped=False):
         yield processes
     finally:
         processes.close()
+
+
+def torchrun(arguments, environment):
+    """What `python -m torch.distributed.run` would give. Its ranks are new interpreters, but it is only a fork."""
+    with TemporaryDirectory() as folder:
+        outputs = Path(folder, "stdout"), Path(folder, "stderr")
+        context = multiprocessing.get_context("forkserver")
+        launcher = context.Process(target=_launch, args=(arguments, environment, outputs))
+        launcher.start()
+        launcher.join(_PATIENCE)
+        launcher.terminate()  # if it hangs; it then ends its ranks
+        launcher.join()
+        return CompletedProcess(arguments, launcher.exitcode, *(file.read_text("utf-8") for file in outputs))
+
+
+def _launch(arguments, environment, outputs):
+    os.environ.clear()
+    os.environ.update(environment)
+    for descriptor, file in enumerate(outputs, 1):
+        os.dup2(os.open(file, os.O_WRONLY | os.O_CREAT | os.O_APPEND), descriptor)
+    from torch.distributed.run import main
+
+    main(arguments)
 
 
 def _gather_by_pipes(peers, parts, sent, group):

@@ -16,6 +16,7 @@ from sklearn.datasets import dump_svmlight_file
 from sklearn.metrics import top_k_accuracy_score
 
 import tracenorm_torch as tn
+from tests.workers import torchrun
 from tracenorm_torch.cli import main
 from tracenorm_torch.cli.commands.demo import handwritten_numbers
 from tracenorm_torch.storage import Format, Record
@@ -250,10 +251,8 @@ def test_a_closed_pipe_ends_the_command_in_silence(tracenorm):
 def test_two_ranks_print_one_report_of_all_rows(tracenorm):
     FRAME.sort_values("kind").to_csv("sorted.csv", index=False)  # each process lacks some classes
     line = "train sorted.csv --lam-ratio 0.05 --test t.csv --device cpu --json"
-    launcher = "-m torch.distributed.run --nproc-per-node 2 --standalone --local-addr 127.0.0.1 -m tracenorm_torch"
-    done = subprocess.run(
-        [sys.executable, *f"{launcher} {line}".split()], capture_output=True, text=True, env=ENVIRONMENT, timeout=300
-    )
+    launch = "--nproc-per-node 2 --standalone --local-addr 127.0.0.1 -m tracenorm_torch"
+    done = torchrun(f"{launch} {line}".split(), ENVIRONMENT)
     assert done.returncode == 0, done.stderr
     spread = json.loads(done.stdout)
     assert spread["accuracy"] == (tn.load("model.safetensors").predict(X) == NAMES[Y]).mean()

@@ -3,6 +3,7 @@
 import io
 import json
 from contextlib import redirect_stdout
+from functools import cache
 from pathlib import Path
 from unittest.mock import patch
 
@@ -20,9 +21,13 @@ from tracenorm_torch.linalg.operators.streamed import Streamed
 FEATURES, CLASSES = 1500, 1200
 
 
+@cache
+def wide_rows():
+    return truth.blobs(CLASSES, FEATURES, 4, dtype=torch.float32)[0]
+
+
 def counted_fit(group, **options):
     """The numbers in each message, listed by iteration. The first list holds the preparation too."""
-    X, y = truth.blobs(CLASSES, FEATURES, 4, dtype=torch.float32)
     mine, sizes = slice(group.rank(), None, group.size()), [[]]
 
     def counting(name, position):
@@ -33,7 +38,7 @@ def counted_fit(group, **options):
         original = getattr(dist, name)
         return patch.object(dist, name, send)
 
-    X, y = X[mine], torch.arange(CLASSES)[mine]
+    X, y = wide_rows()[mine], torch.arange(CLASSES)[mine]
     with counting("all_reduce", 0), counting("broadcast", 0), counting("all_gather", 1):
         result = fit_rows(group, X, y, lam_ratio=0.5, seed=0, callback=lambda line: sizes.append([]), **options)
     return result, sizes

@@ -10,6 +10,7 @@ from sklearn.metrics import log_loss
 import tracenorm_torch as tn
 from tests import truth
 from tests.matrix.tune.data import nuisance, texts
+from tests.matrix.tune.on_processes import fit_texts
 from tracenorm_torch.linalg.operators import factored
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 
@@ -24,14 +25,8 @@ def test_a_wide_sparse_fit_agrees_with_a_dense_one(settings):
 def test_on_a_gpu_and_over_processes_it_reaches_the_same_optimum(gpu, processes):
     X, y = texts(300)
     alone, on_gpu = (tn.fit(X, y, lam_ratio=0.03, device=device) for device in ("cpu", "cuda"))
-    for objective, bound in [(on_gpu.objective, on_gpu.lower_bound), *processes.run(fit_share)]:
+    for objective, bound in [(on_gpu.objective, on_gpu.lower_bound), *processes.run(fit_texts)]:
         assert bound <= alone.objective and objective == pytest.approx(alone.objective, rel=1e-3)
-
-
-def fit_share(group):
-    own = slice(*(0, 40, 200, 300)[group.rank() : group.rank() + 2])
-    result = tn.fit(*(part[own] for part in texts(300)), lam_ratio=0.03, process_group=group)
-    return result.objective, result.lower_bound
 
 
 def test_large_dense_weights_get_no_svd_and_keep_their_certificate(monkeypatch, reloaded):
