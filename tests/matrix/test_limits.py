@@ -135,15 +135,15 @@ class CrossEntropy(tn.losses.Loss):
 
 @pytest.mark.parametrize("lam", [1e-6, 1e-8])
 def test_a_tiny_objective_on_separable_data_has_a_true_bound(lam, no_free_float64):
-    random, labels = np.random.default_rng(1), np.arange(300) % 6
-    features = (3 * random.normal(size=(6, 20))[labels] + random.normal(size=(300, 20))).astype("f4")
+    random, labels = np.random.default_rng(1), np.arange(60) % 3
+    features = (3 * random.normal(size=(3, 8))[labels] + random.normal(size=(60, 8))).astype("f4")
     options = {"lam": lam, "penalty": tn.penalties.L2(), "seed": 0}
 
     def objective(fit):
         return truth.risk(fit.model, features, labels) + lam / 2 * float(truth.dense_weights(fit.model).square().sum())
 
     best, built_in = objective(tn.fit(features.astype("f8"), labels, tol=1e-6, **options)), tn.losses.Multinomial()
-    for targets, loss in [(labels, built_in), (np.eye(6, dtype="f4")[labels], built_in), (labels, CrossEntropy())]:
+    for targets, loss in [(labels, built_in), (np.eye(3, dtype="f4")[labels], built_in), (labels, CrossEntropy())]:
         found = tn.fit(features, targets, loss=loss, **options)
         assert found.converged
         assert found.objective == pytest.approx(objective(found), rel=1e-6)

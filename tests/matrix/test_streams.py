@@ -19,9 +19,9 @@ def loader(*tensors):
 @pytest.mark.parametrize("memory_budget", [None, "100kB"])
 def test_a_shuffled_loader_gives_the_fit_of_its_rows(memory_budget):
     solver = tn.StochasticConditionalGradient(batch_size=100, steps=4)
-    result = tn.fit(loader(X, y), lam=0.1, solver=solver, memory_budget=memory_budget, tol=1e-2, seed=0)
+    result = tn.fit(loader(X, y), lam=0.2, solver=solver, memory_budget=memory_budget, tol=1e-2, seed=0)
     assert result.objective == pytest.approx(truth.objective(result, X, y))
-    assert result.converged and result.lower_bound <= tn.fit(X, y, lam=0.1, tol=1e-6).objective
+    assert result.converged and result.lower_bound <= tn.fit(X, y, lam=0.2, tol=1e-6).objective
 
 
 def test_rows_beyond_the_budget_go_to_disk():

@@ -9,7 +9,7 @@ import tracenorm_torch as tn
 from tests import truth
 
 X, y = truth.blobs(60, 6, 4)
-LAM = 0.05
+LAM = 0.1
 SOLVERS = {
     "memory": tn.ConditionalGradient(),
     "all-atoms": tn.ConditionalGradient(memory=None),

@@ -67,15 +67,21 @@ def test_data_on_disk_in_float16(tmp_path):
     assert_certified(result, X.half())
 
 
+@pytest.fixture
+def on_cpu(form):
+    """Named before `gpu`, it is fitted outside the model of CUDA, which slows every operator."""
+    return tn.fit(X, y, seed=0, **form)
+
+
 @pytest.mark.parametrize("form", [{"lam_ratio": 0.5}, {"radius": 3.0}, {"target_risk": 4.5}])
-def test_on_a_gpu_a_step_syncs_and_uploads_little(form, gpu):
+def test_on_a_gpu_a_step_syncs_and_uploads_little(form, on_cpu, gpu):
     features, labels = X.cuda(), y.cuda()
     uploaded = gpu.upload_bytes
     result = tn.fit(features, labels, seed=0, **form)
     assert result.converged and result.model.left.is_cuda
     assert gpu.syncs <= 100 * (result.iterations + 1)
     assert gpu.upload_bytes - uploaded <= X.nbytes / 2 * (result.iterations + 1)
-    assert result.objective == pytest.approx(tn.fit(X, y, seed=0, **form).objective, rel=1e-3)
+    assert result.objective == pytest.approx(on_cpu.objective, rel=1e-3)
 
 
 def test_a_class_that_is_predicted_far_too_seldom_takes_a_bounded_step():

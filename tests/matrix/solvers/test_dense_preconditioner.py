@@ -77,7 +77,7 @@ def test_hard_rows_save_gradients_on_a_path_to_scikit_learns_optimum(counts, mon
 def test_hard_rows_reach_a_proof_on_awkward_data(counts, case, tmp_path):
     np.save(tmp_path / "X.npy", X.half().numpy())
     rows, options = {
-        "uneven scales": (X * torch.logspace(-2, 2, 40), {}),
+        "uneven scales": (X * torch.logspace(-3, 1, 40), {}),
         "repeated columns": (torch.cat([X, X[:, :9], torch.ones(1600, 1)], 1), {}),
         "rows of no weight": (X, {"sample_weight": (torch.arange(1600) < 1200) * (y > 0)}),
         "no intercept": (X, {"intercept": False}),

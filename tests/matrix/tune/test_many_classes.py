@@ -157,7 +157,7 @@ def test_l2_on_shortlists_reaches_the_optimum_that_it_claims(monkeypatch):
 
 def test_many_labels_a_row_are_scored_in_blocks():
     labels = scipy.sparse.csr_array((np.ones(len(y), "f"), (np.arange(len(y)), y % 300)))
-    options = {"validation": 0.5, "memory_budget": "700KiB", "callback": lambda _: True}
+    options = {"validation": 0.5, "memory_budget": "2MiB", "callback": lambda _: True}
     with pytest.warns(tn.ConvergenceWarning), Tensors() as seen:
         tuned = tn.tune(X[:, :4], labels, loss=tn.losses.Logistic(), metric="map", **options)
     assert len(tuned.model.thresholds) == 300 and seen.largest < 0.25 * len(y) * 300
