@@ -5,6 +5,7 @@ import io
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
+from typing import AnyStr
 
 from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.io.files import opened, reporting_damage
@@ -39,8 +40,10 @@ def lines_of(path: Path, request: Request, start: int = 1) -> Iterator[Line]:
     yield from enumerate((line for block in blocks_of(path, request, start) for line in io.StringIO(block)), start)
 
 
-def batches_of(lines: Iterable[Line], characters: int, least: int = 1) -> Iterator[list[Line]]:
-    """Runs of `least` lines or more, with about so many characters."""
+def batches_of(
+    lines: Iterable[tuple[int, AnyStr]], characters: float, least: int = 1
+) -> Iterator[list[tuple[int, AnyStr]]]:
+    """Runs of `least` numbered lines or more, with about so many characters or bytes."""
     batch, size = [], 0
     for line in lines:
         batch.append(line)

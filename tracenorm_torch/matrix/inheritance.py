@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from tracenorm_torch.checks import listed
+from tracenorm_torch.losses.base import LINKS_WITHOUT_PROBABILITIES
 from tracenorm_torch.matrix.data.examples import ClassWeight, Examples, check_class_weight, weigh_classes
 from tracenorm_torch.models.familiarity import familiarity
 from tracenorm_torch.models.low_rank import LowRankLinear, score_blocks
@@ -134,7 +135,7 @@ def _label_places(init: LowRankLinear, examples: Examples) -> list[int] | None:
         return None
     old, new = init.inputs.get("label_names"), examples.inputs.get("label_names")
     if not (old and new):
-        if init.link in ("identity", "exp") or examples.outputs <= init.out_features:
+        if init.link in LINKS_WITHOUT_PROBABILITIES or examples.outputs <= init.out_features:
             return None
         old, new = range(init.out_features), range(examples.outputs)
     position = {label: place for place, label in enumerate(old)}

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from tracenorm_torch.checks import check_count, check_number
 from tracenorm_torch.linalg.decompositions.partial_svd import svd
 from tracenorm_torch.linalg.operators.factored import is_large_identity
-from tracenorm_torch.losses.base import LOGIT_SCALES
+from tracenorm_torch.losses.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES
 from tracenorm_torch.models.base import FittedModel, valid_fit_info
 from tracenorm_torch.models.familiarity import SHARES, familiarity
 from tracenorm_torch.models.few_rows import few_scores, quick_features
@@ -245,7 +245,7 @@ class LowRankLinear(FittedModel):
 
     def probabilities(self, scores: Tensor) -> Tensor:
         """The softmax or sigmoid of the scores of `forward`. It is a ValueError if the loss gives no probabilities."""
-        if self.link in ("identity", "exp"):
+        if self.link in LINKS_WITHOUT_PROBABILITIES:
             raise ValueError("this model's loss gives no probabilities: fit it with Multinomial() or Logistic()")
         if self.link not in LOGIT_SCALES:
             return scores.softmax(-1)

@@ -107,8 +107,9 @@ def _read_pairs(path: Path, request: Request, finder: _ImageFinder) -> Table | N
                 raise ValueError(f"{path}, line {number}: it has {width} words, but the header has {len(above)}")
         return None
     names, labels = np.array([[*text.split(maxsplit=1), ""][:2] for text in texts], object).T
-    words = [label.split() for label in set(labels)]
-    if len(set(map(len, words))) == 1 < len(words[0]) and request.label_sep != " " and not are_lists([*set(labels)]):
+    distinct = list(set(labels))
+    words = [label.split() for label in distinct]
+    if len(set(map(len, words))) == 1 < len(words[0]) and request.label_sep != " " and not are_lists(distinct):
         if not all(is_number(own[0]) or sum(map(is_number, own)) >= 4 for own in words):
             advice = f"put a tab before a whole label, or choose a column, as in {path}:2"
             raise ValueError(f"{path}: cannot tell whether the words after each name are one label: {advice}")

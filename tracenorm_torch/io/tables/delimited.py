@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import chain, islice, zip_longest
+from itertools import chain, islice
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -25,7 +25,7 @@ from tracenorm_torch.io.tables.layout import (
     sniff,
 )
 from tracenorm_torch.io.tables.table import Header, Table
-from tracenorm_torch.io.text import blocks_of, lines_of
+from tracenorm_torch.io.text import batches_of, blocks_of, lines_of
 from tracenorm_torch.runtime.memory import free_bytes
 from tracenorm_torch.runtime.threads import in_parallel
 
@@ -53,14 +53,14 @@ def read_delimited(path: Path, kind: str, request: Request, *, as_text: bool = F
 
 def _has_quoted_column(layout: Layout) -> bool:
     """Then the marks are no part of the text, and one that is not closed is damage."""
-    columns = zip_longest(*(cells for _, cells in layout.sample), fillvalue="")
+    columns = layout.columns()
     return any(2 * sum(len(cell) > 1 and cell[0] == cell[-1] == '"' for cell in own) > len(own) for own in columns)
 
 
 def _read(path: Path, layout: Layout, request: Request, as_text: bool) -> Table:
     header, sep = layout.header, layout.dialect.sep if layout.header.width > 1 else ""
     worded, texts = _worded_columns(header, request), set[int]()
-    for at, column in enumerate(zip_longest(*(cells for _, cells in layout.sample), fillvalue="")):
+    for at, column in enumerate(layout.columns()):
         cells = {cell.strip() for cell in set(column)} - MISSING_NUMBERS
         if as_text or at in worded or at in layout.kinds or not cells or not all(map(_PLAIN.fullmatch, cells)):
             texts.add(at)
@@ -135,7 +135,8 @@ def _columns(
         decimal_point=decimal or _NO_MARK,
     )
 
-    def parse(piece: list[bytes]) -> tuple[int, Any]:
+    def parse(batch: list[tuple[int, bytes]]) -> tuple[int, Any]:
+        piece = [own for _, own in batch]
         text = pa.allocate_buffer(sum(map(len, piece)))  # pyarrow's own, as its threads may outlive Python's
         pa.FixedSizeBufferWriter(text).writelines(piece)
         block = max(text.size // _BLOCKS_A_PIECE, 2 * max(map(len, piece)))
@@ -152,7 +153,8 @@ def _columns(
     columns: list[Any] = [[] if at in texts else np.empty(0, bool) for at in range(length)]
     pa.allocate_buffer(1)  # the first takes a gigabyte of address space, if there is one
     limit, count, read = free_bytes(torch.device("cpu")) / 2, 0, 0
-    pieces = _pieces(blocks, min(max(_PIECE_BYTES, _BYTES_A_COLUMN * length), 8 * _PIECE_BYTES, limit / 256))
+    piece_bytes = min(max(_PIECE_BYTES, _BYTES_A_COLUMN * length), 8 * _PIECE_BYTES, limit / 256)
+    pieces = batches_of(enumerate(block.encode() for block in blocks if block), piece_bytes)
     for size, table in in_parallel(parse, pieces) if limit > _ROOM_FOR_THREADS else map(parse, pieces):
         rows, read = count + len(table), read + size
         if (needed := max(read, 8 * length * rows)) > limit:
@@ -173,17 +175,6 @@ def _columns(
         return pd.Categorical.from_codes(whole.indices, pd.Index(whole.dictionary.to_pylist(), object), validate=False)
 
     return [joined(own) if at in texts else own[:count] for at, own in enumerate(columns)]
-
-
-def _pieces(blocks: Iterable[str], size: float) -> Iterator[list[bytes]]:
-    """Runs of about so many bytes."""
-    piece, filled = list[bytes](), 0
-    for block in filter(None, blocks):
-        piece.append(block.encode())
-        if (filled := filled + len(piece[-1])) >= size:
-            yield piece
-            piece, filled = [], 0
-    yield from [piece] if piece else []
 
 
 def _extended(column: np.ndarray, count: int, cells: np.ndarray, room: int) -> np.ndarray:

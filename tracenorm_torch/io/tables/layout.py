@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from itertools import islice, pairwise
+from itertools import islice, pairwise, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -81,6 +81,10 @@ class Layout:
     sample: list[Row]  # the first rows of data
     header_line: int | None = None
     kinds: dict[int, str] = field(default_factory=dict)  # those that the file declares
+
+    def columns(self) -> Iterator[tuple[str, ...]]:
+        """Of the sample. A short row has empty cells."""
+        return zip_longest(*(cells for _, cells in self.sample), fillvalue="")
 
 
 def sniff(path: Path, request: Request, style: Dialect, *, has_labels_only: bool = False) -> Layout:
