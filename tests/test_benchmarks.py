@@ -149,7 +149,7 @@ def test_a_peer_reaches_the_objective_of_fit(run, task):
 
 
 def test_well_separated_planted_classes_are_all_found(run):
-    (row,) = cells(run("classes", "--classes", 3, "--rows", 2, "--features", 4, "--rank", 2, "--spread", 30))
+    (row,) = cells(run("classes", "--classes", 3, "--features", 4, "--rank", 2, "--spread", 30))
     assert row["accuracy"] == row["nearest class mean"] == "100.0%"
 
 

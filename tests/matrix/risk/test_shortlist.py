@@ -85,7 +85,7 @@ def test_a_fit_is_certified_whatever_the_model_says(monkeypatch, is_misleading):
         )
 
     monkeypatch.setattr(ShortlistModel, "__call__", spied)
-    result = tn.fit(X, y, lam_ratio=0.15, seed=0)
+    result = tn.fit(X, y, lam_ratio=0.05, seed=0)
     assert result.converged and calls
     assert result.objective == pytest.approx(truth.objective(result, X, y), rel=2e-6)
     assert result.lower_bound <= truth.proven_bound(result.model, X, y, result.lam) * (1 + 1e-6)

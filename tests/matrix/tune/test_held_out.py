@@ -102,7 +102,7 @@ def test_one_wild_cell_decides_neither_the_search_nor_the_temperature(task, is_h
 def test_classes_of_one_row_are_neither_neglected_nor_left_out_of_the_score():
     labels = np.r_[np.repeat(np.arange(6), 16), np.arange(6, 24)]
     features, new = (clouds(part, seed, 40, 1.15) for seed, part in enumerate((labels, np.tile(labels, 10))))
-    runs = [tn.tune(features, labels, folds=2, seed=seed) for seed in range(2)]  # one score is off by about 0.1
+    runs = [tn.tune(features, labels, folds=3, seed=seed) for seed in range(2)]  # one score is off by about 0.1
     plain = tn.fit(features, labels, penalty=tn.penalties.L2(), lam=1 / len(labels))
     theirs, *ours = (tn.evaluate(fit.model, new, np.tile(labels, 10))["balanced_accuracy"] for fit in (plain, *runs))
     assert min(ours) > theirs - 0.03

@@ -27,15 +27,15 @@ def test_bounds_enclose_the_optimum_with_weights_offsets_and_free_features(loss)
     X, y = problem(loss)
     random = np.random.default_rng(1)
     weights, offset, factors = random.random(60), random.normal(size=60) / 4, np.r_[0, 2, np.ones(9), 0]
-    optimum = l1_optimum(loss, X, y, 0.06 * factors, weights, offset)
-    options = {"loss": loss, "lam": 0.06, "sample_weight": weights, "offset": offset, "penalty_factor": factors}
+    optimum = l1_optimum(loss, X, y, 0.03 * factors, weights, offset)
+    options = {"loss": loss, "lam": 0.03, "sample_weight": weights, "offset": offset, "penalty_factor": factors}
     for solver in SOLVERS[:3]:
         early = cut_short(X, y, solver=solver, max_iter=1, **options)
         fit = tn.fit_linear(X, y, solver=solver, tol=1e-5, **options)
         assert not early.converged and fit.converged and fit.coef.count_nonzero() > 2
         assert fit.objective == pytest.approx(optimum, rel=1e-5)
         for result in (early, fit):
-            penalty = 0.06 * factors @ result.coef.abs().numpy()
+            penalty = 0.03 * factors @ result.coef.abs().numpy()
             value = risk(loss, X, y, result.coef, result.intercept, weights, offset) + penalty
             assert 0 < result.lower_bound <= optimum + 1e-13 and result.objective == pytest.approx(value, rel=1e-12)
 
