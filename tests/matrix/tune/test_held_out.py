@@ -30,7 +30,7 @@ def test_held_out_rows_reach_neither_the_features_nor_the_weights_of_a_trial(mon
         return model, status
 
     def fixed_search(screening, trials, *others):  # the real one would follow the held-out scores, which will differ
-        trials.cost(Setting(standardize=True, whiten=1.0, lam_ratio=0.1))
+        trials.evaluate(Setting(standardize=True, whiten=1.0, lam_ratio=0.1))
 
     monkeypatch.setattr(RoughFitter, "fit", record)
     monkeypatch.setattr("tracenorm_torch.matrix.tune.run.search", fixed_search)

@@ -84,7 +84,7 @@ def test_the_class_means_give_a_calibrated_model_before_any_trial(options, form)
 
 
 def test_more_whitening_is_tried_if_the_class_means_beat_the_screenings_choice(monkeypatch):
-    monkeypatch.setattr(search, "_explore", lambda stage, *_: stage.cost(Setting(whiten=1.0, ridge=1e4)))
+    monkeypatch.setattr(search, "_explore", lambda stage, *_: stage.evaluate(Setting(whiten=1.0, relative_ridge=1e4)))
     first, second = tn.tune(X[:1800], y[:1800], validation=0.33).trials
     assert (first.whiten, second.whiten) == (1, 10)
 
@@ -92,8 +92,12 @@ def test_more_whitening_is_tried_if_the_class_means_beat_the_screenings_choice(m
 @pytest.mark.parametrize(("lag", "tried"), [(0.005, [0, 1]), (0.05, [0])])
 def test_whitening_that_narrowly_loses_the_screening_meets_all_the_classes(monkeypatch, lag, tried):
     def explore(stage, *_):
-        plain, whitened, finished = Setting(ridge=100.0), Setting(whiten=1.0, ridge=100.0), stage.results.finished
-        cost, _ = stage.cost(plain), stage.cost(whitened)
+        plain, whitened, finished = (
+            Setting(relative_ridge=100.0),
+            Setting(whiten=1.0, relative_ridge=100.0),
+            stage.results.finished,
+        )
+        cost, _ = stage.evaluate(plain), stage.evaluate(whitened)
         finished[whitened] = finished[whitened]._replace(cost=cost + lag)
 
     monkeypatch.setattr(search, "_explore", explore)
@@ -102,8 +106,9 @@ def test_whitening_that_narrowly_loses_the_screening_meets_all_the_classes(monke
 
 def test_on_wide_text_slight_gains_do_not_lead_to_penalties_too_weak_to_fit(monkeypatch):
     def run(stage, setting, start):
-        loss = 2 * setting.ridge**0.01 * (2 * setting.lam_ratio**0.05 if setting.lam_ratio else 1)
-        facts = {name: getattr(setting, name) for name in ("standardize", "whiten", "ridge", "lam_ratio")}
+        loss = 2 * setting.relative_ridge**0.01 * (2 * setting.lam_ratio**0.05 if setting.lam_ratio else 1)
+        facts = {"standardize": setting.standardize, "whiten": setting.whiten, "lam_ratio": setting.lam_ratio}
+        facts["ridge"] = setting.relative_ridge
         trial = Trial(**facts, rank=50, size=1, scores={"log_loss": loss}, temperature=1.0)
         stage.results.finished[setting] = Scored(setting, trial, stage._cost_of(setting, trial, 0.0), [])
 
@@ -116,7 +121,7 @@ def test_on_wide_text_slight_gains_do_not_lead_to_penalties_too_weak_to_fit(monk
     with pytest.raises(StopIteration) as stop:
         tn.tune(rows, labels, validation=0.2)
     screening = stop.value.value
-    assert screening.choice().setting == Setting(ridge=32.0)
+    assert screening.choice().setting == Setting(relative_ridge=32.0)
     assert min(setting.lam_ratio or 1 for setting in screening.results.finished) == 0.0022
 
 

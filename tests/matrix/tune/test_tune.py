@@ -265,9 +265,13 @@ def test_without_an_intercept_a_large_mean_does_not_hide_the_signal():
 @pytest.mark.parametrize(("margin", "is_low_rank"), [(0.02, True), (0.1, False)])
 def test_a_trace_norm_that_narrowly_loses_a_screening_is_tried_on_all_classes(margin, is_low_rank, monkeypatch):
     def explore(stage, *_):
-        l2, low_rank, finished = Setting(ridge=10.0), Setting(ridge=1.0, lam_ratio=0.1), stage.results.finished
-        stage.cost(low_rank)
-        finished[low_rank] = finished[low_rank]._replace(cost=stage.cost(l2) + margin)
+        l2, low_rank, finished = (
+            Setting(relative_ridge=10.0),
+            Setting(relative_ridge=1.0, lam_ratio=0.1),
+            stage.results.finished,
+        )
+        stage.evaluate(low_rank)
+        finished[low_rank] = finished[low_rank]._replace(cost=stage.evaluate(l2) + margin)
 
     monkeypatch.setattr(subset, "_MOST_OUTPUTS", 20)
     monkeypatch.setattr("tracenorm_torch.matrix.tune.search._explore", explore)

@@ -1,7 +1,8 @@
 """The last fit: the chosen setting on all the rows, with a certificate."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -22,61 +23,81 @@ from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.penalties import L2
 
 _SHARE_OF_GAIN = 5e-3  # under a strong penalty, tol says little of the weights: the gap must also be within this
+_SMALLEST_GAIN = 0.01  # of the objective at W = 0: a smaller gain counts as this, so that float32 can resolve its share
 _COMPARED_ROWS = 1000
-_LEAST_GAIN = 0.01  # of the objective at W = 0: a smaller gain counts as this, so that float32 can resolve its share
 
 
-@dataclass(frozen=True)
 class Refit:
-    plain: TrainingSet
-    options: FitOptions
-    watch: Watch
-    status: str  # of the search
-    is_stopped: bool  # whether the start is only to be given its gap
-    keep: Callable[[LowRankLinear], None] | None  # it saves the model so far
+    """`status` is the search's, and `keep` saves the model so far."""
 
-    def run(self, setting: Setting, start: LowRankLinear | None) -> FitResult:
-        data, limit = self._in_geometry(setting), setting.max_rank
-        ridge = float(f"{setting.ridge * data.ridge_unit():.2g}")
-        if not setting.lam_ratio:
-            return self._of_l2(data, ridge, start)
+    def __init__(
+        self,
+        plain: TrainingSet,
+        setting: Setting,
+        options: FitOptions,
+        watch: Watch,
+        status: str,
+        keep: Callable[[LowRankLinear], None] | None,
+    ) -> None:
+        self.plain, self.setting, self.options = plain, setting, options
+        self.watch, self.status, self.keep = watch, status, keep
+        scale = plain.feature_map.moments.unit_scale() if setting.standardize else None
+        self.data = TrainingSet(plain.examples, replace(plain.feature_map, scale=scale)).with_whitening(setting.whiten)
+        self.ridge = float(f"{setting.relative_ridge * self.data.ridge_unit():.2g}")
 
-        def of_trace_norm(start: LowRankLinear | None, max_rank: int | None) -> FitResult:
-            fitter = Fitter(data, replace(self.options, ridge=ridge, max_rank=max_rank))
-            return self._certified(fitter, Regularisation(lam_ratio=setting.lam_ratio), start)
+    def run(self, start: LowRankLinear | None) -> FitResult:
+        """From the chosen trial's model, if there is one."""
+        if not self.setting.lam_ratio:
+            return self._of_l2(self.data, self.ridge, start)
+        if self.setting.max_rank is None:
+            return self._of_trace_norm(start and self._adapted(start))
+        if self.setting.max_rank == self.options.max_rank:
+            return self._within_limit(start, self.setting.max_rank)
+        return self._of_trace_norm(self._at_limit(start), self.options.max_rank)  # the limit was only a first model's
 
-        if limit is None and start is not None and has_very_many_classes(data.examples) and not self.is_stopped:
-            # Until the held-out rows are fitted too, their noise makes many costly atoms seem to pay.
-            rough, controls = RoughFitter(data, self.watch.seed), self.watch.controls()
-            start, status = rough.fit(ridge, setting.lam_ratio, None, start, controls, Effort.SHRINKING)
-            if status in (Status.INTERRUPTED, Status.CALLBACK):
-                return replace(self, status=str(status), is_stopped=True).run(setting, start)
-        is_users_limit = limit == self.options.max_rank  # and not a first model's
-        if limit is None or (start is not None and start.rank < limit and is_users_limit):
-            result = of_trace_norm(start, None)
-            if limit is None or result.model.rank <= limit:
+    @property
+    def _is_stopped(self) -> bool:
+        """Whether the start is only to be given its gap."""
+        return self.status in (Status.INTERRUPTED, Status.CALLBACK) or self.setting.is_of_means
+
+    def _adapted(self, start: LowRankLinear) -> LowRankLinear:
+        """With very many classes, until the held-out rows are fitted too, their noise makes many atoms seem to pay."""
+        if self._is_stopped or not has_very_many_classes(self.data.examples):
+            return start
+        rough, controls = RoughFitter(self.data, self.watch.seed), self.watch.controls()
+        start, status = rough.fit(self.ridge, self.setting.lam_ratio, None, start, controls, Effort.SHRINKING)
+        if status in (Status.INTERRUPTED, Status.CALLBACK):
+            self.status = str(status)
+        return start
+
+    def _within_limit(self, start: LowRankLinear | None, limit: int) -> FitResult:
+        """The optimum if its rank is within the user's limit, and else the best model in a subspace of that rank."""
+        model = start if start is not None and start.rank < limit else self._at_limit(start)
+        if (start or model).rank < limit:
+            result = self._of_trace_norm(model)
+            if result.model.rank <= limit:
                 return result
-            start = result.model
-        rough, controls = RoughFitter(data, self.watch.seed), self.watch.controls()
+            model = self._at_limit(result.model)
+        return self._in_subspace(model) if model.rank else self._of_trace_norm(model, limit)
+
+    @cached_property
+    def _rough(self) -> RoughFitter:
+        return RoughFitter(self.data, self.watch.seed)
+
+    def _at_limit(self, start: LowRankLinear | None) -> LowRankLinear:
+        """A rough fit within the setting's limit on the rank. It leaves time for a certified one."""
+        rough, controls = self._rough, self.watch.controls()
         assert controls.max_seconds is not None
-        controls = replace(controls, max_seconds=0 if self.is_stopped else 0.7 * controls.max_seconds)
-        model, _ = rough.fit(ridge, setting.lam_ratio, limit, start or data.model_of(rough.empty), controls)
-        if start is None and model.rank < limit:  # so the limit may not bind
-            return self.run(setting, model)
-        if not (is_users_limit and model.rank):
-            return of_trace_norm(model, self.options.max_rank)
-        return self._in_subspace(data, model, setting.lam_ratio * rough.null.lambda_max, ridge)
+        controls = replace(controls, max_seconds=0 if self._is_stopped else 0.7 * controls.max_seconds)
+        start = start or self.data.model_of(rough.empty)
+        return rough.fit(self.ridge, self.setting.lam_ratio, self.setting.max_rank, start, controls)[0]
 
-    def _in_geometry(self, setting: Setting) -> TrainingSet:
-        plain = self.plain.feature_map
-        scale = plain.moments.unit_scale() if setting.standardize else None
-        return TrainingSet(self.plain.examples, replace(plain, scale=scale)).with_whitening(setting.whiten)
-
-    def _in_subspace(self, data: TrainingSet, model: LowRankLinear, lam: float, ridge: float) -> FitResult:
+    def _in_subspace(self, model: LowRankLinear) -> FitResult:
         """At a limit on the rank the problem is not convex. With its left factor fixed it is, and is one of L2."""
+        data = self.data
         point, singular_values = data.point_of(model).recompress(data.risk.processes, self.options.max_rank)
-        lam = float(f"{lam:.3g}") or ridge
-        left = point.left * (lam / (lam + ridge * singular_values)).sqrt().to(point.left)
+        lam = float(f"{self.setting.lam_ratio * self._rough.null.lambda_max:.3g}") or self.ridge
+        left = point.left * (lam / (lam + self.ridge * singular_values)).sqrt().to(point.left)
         projection = data.risk.processes.first(data.feature_map.to_raw(left).to(data.model_dtype))
         return self._of_l2(projected(self.plain, projection), lam, model)
 
@@ -84,12 +105,16 @@ class Refit:
         options = replace(self.options, penalty=L2(), ridge=0.0, solver=None, max_rank=None)
         return self._certified(Fitter(data, options), Regularisation(lam=ridge), start)
 
+    def _of_trace_norm(self, start: LowRankLinear | None, max_rank: int | None = None) -> FitResult:
+        fitter = Fitter(self.data, replace(self.options, ridge=self.ridge, max_rank=max_rank))
+        return self._certified(fitter, Regularisation(lam_ratio=self.setting.lam_ratio), start)
+
     def _certified(self, fitter: Fitter, strength: Regularisation, start: LowRankLinear | None) -> FitResult:
         controls = self.watch.controls()
-        if self.is_stopped:
+        if self._is_stopped:
             return self._as_it_is(fitter, strength, start, controls)
         first, later_start = fitter.fit(strength, controls, WarmStart.of(start), keep=self.keep)
-        allowed = _SHARE_OF_GAIN * max(fitter.null.value - first.lower_bound, _LEAST_GAIN * abs(fitter.null.value))
+        allowed = _SHARE_OF_GAIN * max(fitter.null.value - first.lower_bound, _SMALLEST_GAIN * abs(fitter.null.value))
         if not first.converged or first.objective - first.lower_bound <= allowed:
             return first
         steps_left = controls.max_iter and controls.max_iter - first.iterations

@@ -140,9 +140,7 @@ class Tuning:
             file.write(self.stages)
 
         self.watch.phase(1.0, steps=4)
-        is_stopped = status in (Status.INTERRUPTED, Status.CALLBACK) or setting.is_of_means
-        refit = Refit(self.data, self.options, self.watch, status, is_stopped, None if file is None else keep)
-        best = refit.run(setting, start)
+        best = Refit(self.data, setting, self.options, self.watch, status, None if file is None else keep).run(start)
         if chosen is not None:
             best.model.temperature = temperature
             if status != "complete" and temperature != 1 and self.data.examples.classes is not None:

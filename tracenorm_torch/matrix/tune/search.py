@@ -10,7 +10,7 @@ from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.matrix.data.feature_map import has_dominant_columns
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.risk.examples import NARROW
-from tracenorm_torch.matrix.tune.stage import OutOfTime, Stage
+from tracenorm_torch.matrix.tune.stage import OutOfTime, Scored, Stage
 from tracenorm_torch.matrix.tune.subset import has_very_many_classes
 from tracenorm_torch.matrix.tune.trials import Setting
 
@@ -21,49 +21,56 @@ _UNEVEN_SCALES = 4.0  # standardising is tried where some column's spread differ
 _NEAR_MISS = 0.03  # a trace norm that loses a screening by less may win where more classes allow a higher rank
 _TRIAL_NOISE = 0.01  # of the cost: rough fits of one setting differ by so much
 _FIRST_LAM_RATIO = 0.022
-_FIRST_MODEL = Setting(ridge=10.0, lam_ratio=0.0046)  # a weak penalty, at a limited rank that makes it quick
+_FIRST_MODEL = Setting(relative_ridge=10.0, lam_ratio=0.0046)  # a weak penalty, at a limited rank that makes it quick
 _FIRST_RANKS = {False: 64, True: 192}  # by whether X is wide and sparse, which makes a rank cheap and needs more of it
 
 
-def search(screening: Stage | None, trials: Stage, all_rows: Stage | None, may_whiten: bool) -> None:
-    """`screening` has a part of the classes. `all_rows` is there if `trials` has only a sample of the rows."""
-    is_uneven, whitening = has_uneven_scales(trials.plain), _WHITEN if may_whiten else ()
-    moments, is_late = trials.plain.feature_map.moments, False
-    trials.watch.phase(0.6, steps=16)
-    if screening is not None or trials.max_rank:  # else the first trial gives a usable model
-        rank = trials.max_rank or _FIRST_RANKS[trials.plain.risk.is_wide_and_sparse]
-        standardize = may_whiten and trials.plain.risk.processes.agree(has_dominant_columns(moments))
-        first = _FIRST_MODEL._replace(max_rank=rank if rank < trials.full_rank else None)
-        if has_very_many_classes(trials.subset.examples):
-            first = _FIRST_MODEL._replace(max_rank=trials.max_rank, is_of_means=True)
-        trials.cost(first._replace(standardize=standardize, whiten=float(may_whiten)))
+def search(screening: Stage | None, all_classes: Stage, all_rows: Stage | None, may_whiten: bool) -> None:
+    """`screening` has a part of the classes. `all_rows` is there if `all_classes` has only a sample of the rows."""
+    watch, is_uneven, is_late = all_classes.watch, has_uneven_scales(all_classes.plain), False
+    whitening = _WHITEN if may_whiten else ()
+    watch.phase(0.6, steps=16)
+    if screening is not None or all_classes.max_rank:  # else the first trial gives a usable model
+        all_classes.evaluate(_first_model(all_classes, may_whiten))
     if screening is None:
-        _explore(trials, is_uneven, whitening)
+        _explore(all_classes, is_uneven, whitening)
     else:
-        trials.watch.phase(0.35, steps=16)
+        watch.phase(0.35, steps=16)
         try:
             _explore(screening, is_uneven, whitening)
         except OutOfTime:  # what it has found so far is still worth a trial on all
             is_late = True
-        trials.watch.phase(0.6, steps=3)
-        _confirm(trials, screening, whitening)
-    if all_rows is not None and (chosen := trials.choice()) is not None:
-        trials.watch.phase(0.7, steps=1)
-        all_rows.cost(chosen.setting, start=chosen.models)
+        watch.phase(0.6, steps=3)
+        _confirm(all_classes, screening, whitening)
+    if all_rows is not None and (chosen := all_classes.choice()) is not None:
+        watch.phase(0.7, steps=1)
+        all_rows.evaluate(chosen.setting, start=chosen.models)
     if is_late:
         raise OutOfTime(Status.MAX_SECONDS)
 
 
+def _first_model(stage: Stage, may_whiten: bool) -> Setting:
+    """A quick setting, so that a run that is cut short has a model of all the classes."""
+    risk = stage.plain.risk
+    standardize = may_whiten and risk.processes.agree(has_dominant_columns(stage.plain.feature_map.moments))
+    first = _FIRST_MODEL._replace(standardize=standardize, whiten=float(may_whiten))
+    if has_very_many_classes(stage.subset.examples):
+        return first._replace(max_rank=stage.max_rank, is_of_means=True)
+    rank = stage.max_rank or _FIRST_RANKS[risk.is_wide_and_sparse]
+    return first._replace(max_rank=rank if rank < stage.full_rank else None)
+
+
 def _explore(stage: Stage, is_uneven: bool, whitening: Axis) -> None:
     """L2 chooses the geometry and the ridge. A trace norm is then tried beside them, and followed where it pays."""
-    l2 = _walk(stage, Setting(ridge=_first_ridge(stage.plain)), _RIDGE)
+    l2 = _walk(stage, Setting(relative_ridge=_first_ridge(stage.plain)), _RIDGE)
     if is_uneven:  # an extreme ridge may only have made up for the scales
-        scaled = l2._replace(standardize=True, ridge=min(max(l2.ridge, 1.0), 320.0))
-        scaled = scaled if scaled.ridge == l2.ridge else _walk(stage, scaled, _RIDGE)
+        scaled = l2._replace(standardize=True, relative_ridge=min(max(l2.relative_ridge, 1.0), 320.0))
+        scaled = scaled if scaled.relative_ridge == l2.relative_ridge else _walk(stage, scaled, _RIDGE)
         l2 = scaled if stage.is_better(scaled, than=l2) else l2
     l2 = _walk(stage, _walk(stage, l2, whitening), _RIDGE)
     if stage.full_rank > 1:
-        beside = l2._replace(ridge=min(l2.ridge, 10.0), lam_ratio=_FIRST_LAM_RATIO, max_rank=stage.max_rank)
+        weaker = min(l2.relative_ridge, 10.0)
+        beside = l2._replace(relative_ridge=weaker, lam_ratio=_FIRST_LAM_RATIO, max_rank=stage.max_rank)
         lam = _STRONG_LAM if stage.is_decisive else _LAM
         low_rank = _walk(stage, beside, lam)
         if not stage.may_choose_l2 or stage.is_better(low_rank, than=l2):
@@ -75,33 +82,46 @@ def _first_ridge(data: TrainingSet) -> float:
     """Without an intercept the ridge's unit includes the squared means, which may dwarf the variance."""
     variance, mean = data.feature_map.moments.variance, data.feature_map.moments.mean - data.feature_map.centre
     (share,) = data.risk.processes.read((variance.sum() / (variance + mean**2).sum()).nan_to_num(1))
-    return Setting().ridge / 10 ** min(int(-math.log10(share or 1)), 9)
+    return Setting().relative_ridge / 10 ** min(int(-math.log10(share or 1)), 9)
 
 
 def _confirm(stage: Stage, screening: Stage, whitening: Axis) -> None:
-    """The screening's best setting on all the classes, with its strength moved to suit them."""
-    chosen = screening.choice()
-    if has_very_many_classes(stage.subset.examples):  # the screening had enough of them to go by
-        low_rank = (screening.best(True) or _FIRST_MODEL)._replace(max_rank=stage.max_rank)
-        setting = low_rank if stage.max_rank or chosen is None else chosen.setting
-        stage.cost(setting)
-        means, found = (stage.results.finished[one].trial for one in (next(iter(stage.results.finished)), setting))
-        rival = screening.results.finished.get(whitened := _more_whitening(setting))
-        is_near = bool(rival and chosen and rival.cost < chosen.cost + _TRIAL_NOISE)
-        # The means whiten in full, which a part of the classes needs less.
-        if (setting.whiten and means.loss < found.loss) or (not setting.whiten and is_near):
-            stage.cost(whitened)
+    """Take the screening's result to all the classes, which so far have only the first model."""
+    (first_model, *_), chosen = stage.results.finished.values(), screening.choice()
+    if has_very_many_classes(stage.subset.examples):
+        _adopt(stage, screening, means=first_model)
     elif stage.max_rank:
-        first = screening.best(True) or next(iter(stage.results.finished))
-        _descend(stage, first._replace(max_rank=stage.max_rank), _LAM, whitening, _RIDGE)
+        start = screening.best(is_low_rank=True) or first_model.setting
+        _descend(stage, start._replace(max_rank=stage.max_rank), _LAM, whitening, _RIDGE)
     elif chosen is not None:
-        first, low_rank = chosen.setting, screening.best(True) or chosen.setting
-        is_near = screening.full_rank < stage.full_rank and screening.cost(low_rank) < chosen.cost + _NEAR_MISS
-        if is_near and not stage.is_better(first, than=low_rank):
-            first = low_rank
-        moved = _walk(stage, first, _FINER_LAM if first.lam_ratio else _RIDGE)
-        if moved.lam_ratio and stage.shape[0] <= NARROW:  # more classes may also want less ridge, and trials are cheap
-            _walk(stage, moved, _RIDGE[:1])
+        _adjust(stage, screening, chosen)
+
+
+def _adopt(stage: Stage, screening: Stage, means: Scored) -> None:
+    """The screening had enough classes to go by. Only more whitening is tried, which a part of them needs less."""
+    chosen = screening.choice()
+    low_rank = (screening.best(is_low_rank=True) or _FIRST_MODEL)._replace(max_rank=stage.max_rank)
+    setting = low_rank if stage.max_rank or chosen is None else chosen.setting
+    stage.evaluate(setting)
+    whitened = _more_whitening(setting)
+    if setting.whiten:  # the means whiten in full
+        is_promising = means.trial.loss < stage.results.finished[setting].trial.loss
+    else:
+        rival = screening.results.finished.get(whitened)
+        is_promising = rival is not None and chosen is not None and rival.cost < chosen.cost + _TRIAL_NOISE
+    if is_promising:
+        stage.evaluate(whitened)
+
+
+def _adjust(stage: Stage, screening: Stage, chosen: Scored) -> None:
+    """Move the strength of the screening's choice, or of a trace norm that nearly won, to suit all the classes."""
+    start, low_rank = chosen.setting, screening.best(is_low_rank=True) or chosen.setting
+    is_near = screening.full_rank < stage.full_rank and screening.evaluate(low_rank) < chosen.cost + _NEAR_MISS
+    if is_near and not stage.is_better(start, than=low_rank):
+        start = low_rank
+    moved = _walk(stage, start, _FINER_LAM if start.lam_ratio else _RIDGE)
+    if moved.lam_ratio and stage.shape[0] <= NARROW:  # more classes may also want less ridge, and trials are cheap
+        _walk(stage, moved, _RIDGE[:1])
 
 
 def _descend(stage: Stage, setting: Setting, *axes: Axis) -> Setting:
@@ -133,7 +153,7 @@ def _should_turn(stage: Stage, start: Setting, first: Setting, last: Setting) ->
 
 def usual_setting(data: TrainingSet, max_rank: int | None) -> Setting:
     """For when nothing could be tried."""
-    setting = Setting(standardize=has_uneven_scales(data) and not data.risk.is_wide_and_sparse, ridge=10.0)
+    setting = Setting(standardize=has_uneven_scales(data) and not data.risk.is_wide_and_sparse, relative_ridge=10.0)
     if max_rank is None or max_rank >= min(data.risk.shape):
         return setting
     return setting._replace(lam_ratio=_FIRST_MODEL.lam_ratio, max_rank=max_rank)
@@ -143,10 +163,8 @@ def has_uneven_scales(data: TrainingSet) -> bool:
     variance = data.feature_map.moments.variance
     spreads = torch.where(variance > 0, variance, torch.nan).sqrt()
     median = spreads.nanmedian()
-    return (
-        data.risk.processes.read(torch.maximum(spreads / median, median / spreads).nan_to_num(1).max())[0]
-        > _UNEVEN_SCALES
-    )
+    (ratio,) = data.risk.processes.read(torch.maximum(spreads / median, median / spreads).nan_to_num(1).max())
+    return ratio > _UNEVEN_SCALES
 
 
 def _scaling(name: str, sixths: int, least: float, most: float) -> Axis:
@@ -171,11 +189,9 @@ def _more_whitening(setting: Setting) -> Setting:
     """Beyond 1 it shrinks the noise far more than the mean variance, which the ridge is measured in."""
     if setting.whiten < 1:
         return setting._replace(whiten=1.0)
-    return (
-        setting._replace(whiten=10 * setting.whiten, ridge=_shifted(setting.ridge, -3))
-        if setting.whiten < 100
-        else setting
-    )
+    if setting.whiten < 100:
+        return setting._replace(whiten=10 * setting.whiten, relative_ridge=_shifted(setting.relative_ridge, -3))
+    return setting
 
 
 def _slight_whitening(setting: Setting) -> Setting:
@@ -184,7 +200,7 @@ def _slight_whitening(setting: Setting) -> Setting:
 
 
 _WHITEN: Axis = _more_whitening, _slight_whitening
-_RIDGE = _scaling("ridge", -3, 1e-8, 1e6)
+_RIDGE = _scaling("relative_ridge", -3, 1e-8, 1e6)
 _LAM = _scaling("lam_ratio", -2, 1e-5, 0.7)
 _STRONG_LAM = _scaling("lam_ratio", -2, 2e-3, 0.7)  # for very many classes, where a weaker one is only a slow L2
 _FINER_LAM = _scaling("lam_ratio", 1, 1e-5, 0.7)

@@ -84,8 +84,8 @@ class Stage:
         self.max_rank = max_rank if max_rank is not None and max_rank < self.full_rank else None
         self.may_choose_l2 = self.max_rank is None and (like is None or has_room_for_dense_weights(like.plain.risk))
 
-    def cost(self, setting: Setting, start: list[LowRankLinear] | None = None) -> float:
-        """What the search lowers. A difference of 0.01 is worth about 1% of the held-out loss."""
+    def evaluate(self, setting: Setting, start: list[LowRankLinear] | None = None) -> float:
+        """Fit and score a setting, unless that is done, and give its cost. 0.01 is about 1% of the held-out loss."""
         if setting not in self.results.finished:
             self._run(setting, start)
         return self.results.finished[setting].cost
@@ -115,7 +115,8 @@ class Stage:
         return min(max(_NOISE / math.sqrt(1 + self.scorer.rows * (1 - right)), _TIES[0]), _TIES[1])
 
     def is_better(self, setting: Setting, than: Setting) -> bool:
-        return self.cost(than) - self.cost(setting) > self.tie
+        """Whether by more than a tie. Both are evaluated."""
+        return self.evaluate(than) - self.evaluate(setting) > self.tie
 
     def _leader(self, fits: list[Scored]) -> Scored | None:
         """A later one must be better by more than a tie."""
@@ -145,7 +146,7 @@ class Stage:
             cost += _WORTH_OF_SPEED * self.is_large * weakness - _WORTH_OF_HALVING * halvings
             cost += _COST_OF_FULL_RANK * self.is_decisive * trial.rank / self.full_rank
         elif self.is_decisive:
-            ridge = setting.ridge * math.sqrt(max(setting.whiten, 1))
+            ridge = setting.relative_ridge * math.sqrt(max(setting.whiten, 1))
             quick = _QUICK_RIDGE * max(self.shape[0] / self.subset.width / NARROW, 1)
             cost += _WORTH_OF_SPEED * max(math.log2(quick / ridge), 0)
         return math.inf if math.isnan(cost) else cost
@@ -158,7 +159,7 @@ class Stage:
         start = start if nearest is None else results.finished[nearest].models
         effort = self._effort(setting, nearest, is_begun=bool(begun))
         unit = self.subset.width * min(fitter.data.ridge_unit() for fitter in fitters)
-        ridge = float(f"{setting.ridge * unit:.2g}")
+        ridge = float(f"{setting.relative_ridge * unit:.2g}")
         lam_ratio = float(f"{setting.lam_ratio / math.sqrt(self.share):.2g}")  # lam must outweigh more noise
         models = begun + (start or self.scorer.empty_models)[len(begun) :]
         for number, fitter in list(enumerate(fitters))[max(len(begun) - 1, 0) :]:

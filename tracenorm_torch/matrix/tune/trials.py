@@ -13,7 +13,7 @@ class Setting(NamedTuple):
 
     standardize: bool = False
     whiten: float = 0.0
-    ridge: float = 100.0  # in units of mean variance / n
+    relative_ridge: float = 100.0  # in units of mean variance / n
     lam_ratio: float = 0.0  # 0 for L2 alone
     max_rank: int | None = None
     is_of_means: bool = False  # whether the class means stand in for the solution, in closed form
