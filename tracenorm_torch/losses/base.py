@@ -29,7 +29,8 @@ class Loss(nn.Module):
     """A convex, differentiable loss. Write `forward(scores, targets)`, which returns one loss per example.
 
     Scores are (n, k) in `tn.fit` and (n,) in the vector solvers. A result with further dimensions is summed over them.
-    The other methods may be overridden with closed forms, for speed or for a tighter bound.
+    The other methods take scores and targets as `forward` does. They may be overridden with closed forms, for speed or
+    for a tighter bound.
 
     Attributes:
         minimum: No value is below this; 0 by default. Certificates rely on it.
@@ -72,14 +73,7 @@ class Loss(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define forward(scores, targets)")
 
     def check_targets(self, targets: Tensor) -> None:
-        """Check the targets, once before a fit.
-
-        Args:
-            targets: As `forward` takes them.
-
-        Raises:
-            ValueError: If one is outside the loss's domain.
-        """
+        """Raise ValueError if a target is outside the loss's domain. It is called once, before a fit."""
 
     @property
     def is_built_in(self) -> bool:
@@ -91,12 +85,7 @@ class Loss(nn.Module):
     def check_closed_forms(self, scores: Tensor, targets: Tensor) -> None:
         """Compare a user's loss with autograd, on a sample of these rows and at points near these scores.
 
-        Args:
-            scores: Typical scores, a row for each row of `targets`.
-            targets: As `forward` takes them.
-
-        Raises:
-            ValueError: The loss is not convex, or one of its closed forms is wrong, so that a bound would be false.
+        Raise ValueError if it is not convex, or one of its closed forms is wrong, so that a bound would be false.
         """
         if self.is_built_in or not len(scores):
             return
@@ -112,15 +101,7 @@ class Loss(nn.Module):
                 raise error from None
 
     def check_value(self, lowest: float, dtype: torch.dtype) -> None:
-        """Check a user's loss against its declared minimum.
-
-        Args:
-            lowest: The least loss that was seen.
-            dtype: The precision that it was computed in.
-
-        Raises:
-            ValueError: If it is below `minimum` by more than rounding, so that a bound would be false.
-        """
+        """Raise ValueError if the `lowest` loss seen is below `minimum` by more than the rounding of `dtype`."""
         if not self.is_built_in and lowest < self.minimum - 64 * torch.finfo(dtype).eps * (1 + abs(self.minimum)):
             raise ValueError(
                 f"{type(self).__name__} gave a loss of {lowest:.6g}, below its declared minimum of {self.minimum:g}: "
@@ -128,18 +109,7 @@ class Loss(nn.Module):
             )
 
     def values(self, scores: Tensor, targets: Tensor) -> Tensor:
-        """Call `forward`, and sum its terms within each example.
-
-        Args:
-            scores: (n, k), or (n,) in the vector solvers.
-            targets: As `forward` takes them.
-
-        Returns:
-            One loss per example, (n,).
-
-        Raises:
-            ValueError: If `forward` gives another shape, such as a mean over examples.
-        """
+        """One loss per example, (n,): the sums of `forward`'s terms. Any other shape, as of a mean, is a ValueError."""
         try:
             values = self(scores, targets)
         except IndexError:
@@ -157,15 +127,7 @@ class Loss(nn.Module):
         return per_example(values)
 
     def value_and_gradient(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """Compute the losses and their derivatives together.
-
-        Args:
-            scores: (n, k), or (n,) in the vector solvers.
-            targets: As `forward` takes them.
-
-        Returns:
-            The losses (n,), and each one's derivative in its own scores, as a new tensor of the scores' shape.
-        """
+        """The losses (n,), and each one's derivative in its own scores, as a new tensor of the scores' shape."""
         with torch.enable_grad():
             scores = scores.detach().requires_grad_()
             values = self._tracked_values(scores, targets)
@@ -173,28 +135,11 @@ class Loss(nn.Module):
         return values.detach(), gradient.contiguous()
 
     def gradient(self, scores: Tensor, targets: Tensor) -> Tensor:
-        """Compute the derivatives alone, for callers that need no values.
-
-        Args:
-            scores: (n, k), or (n,) in the vector solvers.
-            targets: As `forward` takes them.
-
-        Returns:
-            Each loss's derivative in its own scores, in their shape.
-        """
+        """The derivatives alone, for callers that need no values."""
         return self.value_and_gradient(scores, targets)[1]
 
     def hessian_product(self, scores: Tensor, targets: Tensor, direction: Tensor) -> Tensor:
-        """Multiply by the second derivative in the scores.
-
-        Args:
-            scores: (n, k), or (n,) in the vector solvers.
-            targets: As `forward` takes them.
-            direction: In the shape of the scores.
-
-        Returns:
-            Each example's Hessian times its row of `direction`.
-        """
+        """Each example's Hessian in the scores times its row of `direction`, which has the scores' shape."""
         with torch.enable_grad():
             scores = scores.detach().requires_grad_()
             (gradient,) = torch.autograd.grad(self._tracked_values(scores, targets).sum(), scores, create_graph=True)
@@ -204,16 +149,7 @@ class Loss(nn.Module):
         return products.nan_to_num(0.0, 0.0, 0.0)  # autograd overflows far out, where a loss is as good as linear
 
     def curvature(self, scores: Tensor, targets: Tensor) -> Tensor:
-        """Compute the diagonal of each example's Hessian.
-
-        Args:
-            scores: (n, k), or (n,) in the vector solvers.
-            targets: As `forward` takes them.
-
-        Returns:
-            The second derivative in each score. If the loss couples an example's scores, it may be an unbiased
-            estimate.
-        """
+        """The second derivative in each score. If the loss couples a row's scores, an unbiased estimate will do."""
         if scores.ndim == 1 or scores.shape[1] == 1:
             return self.hessian_product(scores, targets, torch.ones_like(scores))
         generator = torch.Generator().manual_seed(0)
@@ -222,62 +158,31 @@ class Loss(nn.Module):
         return signs * self.hessian_product(scores, targets, signs)
 
     def curvature_along(self, scores: Tensor, targets: Tensor, directions: Tensor) -> Tensor:
-        """Estimate the curvature along a few directions, for a preconditioner.
-
-        Args:
-            scores: (n, k).
-            targets: As `forward` takes them.
-            directions: (k, m), the same for all examples.
-
-        Returns:
-            Roughly each example's second derivative along each column, (n, m).
-        """
+        """For a preconditioner: roughly each example's second derivative (n, m) along each of `directions` (k, m)."""
         return product(self.curvature(scores, targets), directions**2)
 
     def curvatures(self, scores: Tensor, targets: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
-        """Compute `curvature` and `curvature_along` together, for a loss in which they share work.
-
-        Args:
-            scores: (n, k).
-            targets: As `forward` takes them.
-            directions: (k, m), the same for all examples.
-
-        Returns:
-            The two results, (n, k) and (n, m).
-        """
+        """`curvature` and `curvature_along` together, for a loss in which they share work."""
         diagonal = self.curvature(scores, targets)
         if type(self).curvature_along is Loss.curvature_along:
             return diagonal, product(diagonal, directions**2)
         return diagonal, self.curvature_along(scores, targets, directions)
 
     def conjugate(self, duals: Tensor, targets: Tensor) -> Tensor | None:
-        """Evaluate the convex conjugate, which tightens the lower bound.
+        """The convex conjugate, which tightens the lower bound, or None if it is unknown.
 
-        Args:
-            duals: In the shape of the scores.
-            targets: As `forward` takes them.
-
-        Returns:
-            sup over s of ⟨dual, s⟩ − loss(s) for each example, infinite outside its domain. None if unknown.
+        For each example it is the supremum over s of ⟨dual, s⟩ − loss(s), and infinite outside its domain. `duals` has
+        the scores' shape.
         """
         return None
 
     def dual_values(self, scores: Tensor, targets: Tensor, shrink: float) -> Tensor:
-        """Evaluate the dual objective at the shrunk gradient, even with no `conjugate`.
-
-        Args:
-            scores: (n, k), or (n,) in the vector solvers.
-            targets: As `forward` takes them.
-            shrink: From 0 to 1.
-
-        Returns:
-            For each example, a lower bound on −conjugate(shrink · gradient).
-        """
+        """For each example, a lower bound on −conjugate(shrink · gradient), for a `shrink` from 0 to 1."""
         values, gradient = self.value_and_gradient(scores, targets)
         exact = self.conjugate(shrink * gradient, targets)
         if exact is not None:
             return -exact
-        # The conjugate is convex, known at the gradient (Fenchel), and bounded at zero.
+        # Even an unknown conjugate is convex, known at the gradient (Fenchel), and bounded at zero.
         tangents = values - per_example(gradient * scores)
         return tangents if shrink == 1 else shrink * tangents + (1 - shrink) * self.minimum
 
@@ -292,15 +197,7 @@ class Elementwise(Loss):
     """A loss that is a sum over scores. Given k scores and a class code, it sets that class against the rest."""
 
     def targets_like(self, scores: Tensor, targets: Tensor) -> Tensor:
-        """Give each score a target.
-
-        Args:
-            scores: (n, k), or (n,) in the vector solvers.
-            targets: As `forward` takes them.
-
-        Returns:
-            The targets in the type of the scores, with class codes as one-hot rows.
-        """
+        """A target for each score, in the scores' type. Class codes become one-hot rows."""
         if scores.ndim == targets.ndim + 1:
             if scores.shape[-1] == 1 or targets.is_floating_point():
                 return targets[..., None].to(scores.dtype)
@@ -308,14 +205,7 @@ class Elementwise(Loss):
         return targets.to(scores.dtype)
 
     def total(self, terms: Tensor) -> Tensor:
-        """Sum within each example.
-
-        Args:
-            terms: One for each score.
-
-        Returns:
-            One number for each example.
-        """
+        """Each example's sum, from a term for each score."""
         return terms if terms.ndim <= 1 else terms.sum(-1)
 
 

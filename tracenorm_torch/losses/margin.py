@@ -15,15 +15,7 @@ class _Margin(Elementwise):
     two_class = True
 
     def signs(self, scores: Tensor, targets: Tensor) -> Tensor:
-        """Read the targets as signs.
-
-        Args:
-            scores: (n, k), or (n,) in the vector solvers.
-            targets: As `forward` takes them.
-
-        Returns:
-            For each score, 1 if its target is above 0, and else −1.
-        """
+        """For each score, 1 if its target is above 0, and else −1."""
         return self.targets_like(scores, targets).detach().sign().sub_(0.5).sign_()  # a mask would take thrice as long
 
     def check_targets(self, targets: Tensor) -> None:
