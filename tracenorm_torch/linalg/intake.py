@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.decompositions.power import whole_shape
-from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.base import LinearOperator, whole_shape
 from tracenorm_torch.linalg.operators.centered import center_columns, column_moments
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.rows import RowMatrix

@@ -128,6 +128,11 @@ def largest_entry(block: Tensor, processes: Processes = ALONE) -> Tensor:
     return processes.max(torch.stack(block.aminmax()).abs().max() if block.numel() else block.new_zeros(()))
 
 
+def checked_scale(block: Tensor, processes: Processes = ALONE) -> float:
+    """`largest_entry` as a number, for a block that came from an operator's products and so must be finite."""
+    return float(check_products(on_host(largest_entry(block, processes))))
+
+
 def stacked(block: Tensor, processes: Processes) -> tuple[Tensor, slice]:
     """Every process's block, one under another, and the place of this process's."""
     heights = processes.gather(len(block))

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.decompositions.basis import Basis
-from tracenorm_torch.linalg.decompositions.power import starting_block, unit_columns
-from tracenorm_torch.linalg.operators.base import LinearOperator, Transposed
+from tracenorm_torch.linalg.decompositions.power import starting_block
+from tracenorm_torch.linalg.operators.base import LinearOperator, Transposed, is_wide, longest_side, unit_columns
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.small import check_products, cholesky, eigh, largest_entry, on_host, orthonormalize, placed
 from tracenorm_torch.runtime.kernels import product
@@ -38,8 +38,7 @@ def gram_matrix(operator: LinearOperator, budget: int, dtype: torch.dtype = torc
 
 def dense_if_wide(operator: LinearOperator, budget: int) -> LinearOperator:
     """The dense form of a wide operator, if it fits: right vectors then cost no product beyond its Gram matrix's."""
-    is_wide = operator.shape[0] < operator.shape[1] and operator.processes.size == 1
-    if isinstance(operator, RowMatrix) or not is_wide or not _fits_densely(operator, budget):
+    if isinstance(operator, RowMatrix) or not is_wide(operator) or not _fits_densely(operator, budget):
         return operator
     dense = Dense(operator.to_dense())
     dense.peers = operator.peers
@@ -115,8 +114,7 @@ def _add_lower_panels(gram: Tensor, block: Tensor) -> None:
 
 
 def _from_products(operator: LinearOperator, gram: Tensor, budget: int) -> Tensor:
-    longest = max(operator.processes.gather(max(operator.shape)))
-    for columns in chunks(len(gram), max(1, budget // (8 * longest * operator.dtype.itemsize))):
+    for columns in chunks(len(gram), max(1, budget // (8 * longest_side(operator) * operator.dtype.itemsize))):
         image = operator.matmul(unit_columns(operator, torch.arange(columns.start, columns.stop, device=gram.device)))
         scale = largest_entry(image, operator.processes).clamp(min=torch.finfo(image.dtype).tiny)
         gram[:, columns] = operator.rmatmul(image / scale).double() * scale

@@ -15,7 +15,7 @@ from torch import Tensor
 from tracenorm_torch.linalg.bounds.gram import enclose_top
 from tracenorm_torch.linalg.decompositions.basis import Basis
 from tracenorm_torch.linalg.operators.base import LinearOperator
-from tracenorm_torch.linalg.small import check_products, largest_entry, on_host, orthonormalize
+from tracenorm_torch.linalg.small import check_products, checked_scale, on_host, orthonormalize
 from tracenorm_torch.runtime.kernels import product
 
 
@@ -143,7 +143,7 @@ class Lanczos:
         block = self.operator.peers.first(self.basis.columns[:, -self.width :].contiguous())
         image = self.operator.matmul(block)
         if not self.scale:
-            self.scale = float(check_products(on_host(largest_entry(image, self.operator.processes))))
+            self.scale = checked_scale(image, self.operator.processes)
         unit = self.scale or 1.0
         image = self.operator.rmatmul(image / unit) / unit
         coefficients = self.basis.extend(image, skip=max(0, self.basis.width - 2 * self.width))

@@ -11,12 +11,12 @@ from torch import Tensor
 from tracenorm_torch.linalg.bounds.gram import dense_if_wide, gram_matrix, top_of_gram
 from tracenorm_torch.linalg.bounds.lanczos import Lanczos
 from tracenorm_torch.linalg.decompositions.power import triplets_along
-from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.base import LinearOperator, is_wide, longest_side
 from tracenorm_torch.linalg.small import (
     check_products,
+    checked_scale,
     eigh,
     eigvalsh,
-    largest_entry,
     on_host,
     orthonormalize,
     placed,
@@ -63,7 +63,7 @@ def spectral_bound(
     `start` holds guesses at leading right vectors, and `count` is the most triplets wanted. Processes that share the
     operator's products must all pass the same arguments.
     """
-    if operator.shape[0] < operator.shape[1] and operator.processes.size == 1:
+    if is_wide(operator):
         start = None if start is None or not start.shape[1] else operator.matmul(start)
         bound = spectral_bound(operator.T, generator, slack, budget, start, count)
         return replace(bound, U=bound.V, V=bound.U)
@@ -80,7 +80,7 @@ def bound_with_right_vectors(
     """`spectral_bound`'s upper, probabilistic and V. An exact bound uses the operator once, in `to_dense`."""
     budget = min(operator.processes.gather(budget))
     if suits_gram_matrix(operator, slack, budget, count):
-        if operator.shape[0] >= operator.shape[1] or operator.processes.size > 1:
+        if not is_wide(operator):
             upper, vectors = _exact_bound(operator, generator, slack, budget, start, count)
             return upper, False, vectors
         operator = dense_if_wide(operator, budget)
@@ -90,7 +90,7 @@ def bound_with_right_vectors(
 
 def suits_gram_matrix(operator: LinearOperator, slack: float, budget: int, count: int) -> bool:
     """Whether the smaller Gram matrix fits the budget, and is the cheaper way to a bound."""
-    size = min(operator.shape) if operator.processes.size == 1 else operator.shape[1]
+    size = operator.shape[0] if is_wide(operator) else operator.shape[1]
     is_cheaper = size <= max(4096, 64 / math.sqrt(max(slack, 1e-5)))  # Lanczos takes about that many columns
     is_spared = size > 4 * count and operator.is_costly_to_gather()  # Lanczos exchanges only thin blocks
     return size <= _ALWAYS_EXACT or (is_cheaper and not is_spared and 24 * size**2 <= budget)
@@ -181,7 +181,7 @@ class Deflated(LinearOperator):
         self.shape, self.dtype, self.device = operator.shape, operator.dtype, operator.device
         self.processes, self.peers = operator.processes, operator.peers
         image = operator.matmul(self.known)
-        self.scale = float(check_products(on_host(largest_entry(image, self.processes)))) or 1.0
+        self.scale = checked_scale(image, self.processes) or 1.0
         image = operator.rmatmul(image / self.scale) / self.scale
         inner = check_products(placed(product(self.known.T, image)))
         self._values, axes = eigh((inner + inner.T) / 2)  # H
@@ -228,9 +228,8 @@ def _sharers(operator: LinearOperator) -> Processes:
 
 def _block_plan(operator: LinearOperator, budget: int) -> tuple[int, int]:
     """The block's width, and how many blocks to store."""
-    size, longest = operator.shape[1], max(operator.processes.gather(max(operator.shape)))
-    columns = budget // operator.dtype.itemsize
-    working = 8 * size + 2 * longest  # entries of temporaries for each column of the block
+    size, columns = operator.shape[1], budget // operator.dtype.itemsize
+    working = 8 * size + 2 * longest_side(operator)  # entries of temporaries for each column of the block
     width = max(8, min(_WIDEST_BLOCK, size // 64, columns // (working + 12 * size)))
     stored = min(columns - width * working, max(_MOST_STORED, 8 * width * size))
     return width, max(4, min(stored // (width * size), size // (2 * width), 64))

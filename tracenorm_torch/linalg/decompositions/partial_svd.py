@@ -11,9 +11,9 @@ from torch import Tensor
 
 from tracenorm_torch.checks import ConvergenceWarning, check_choice, check_count, check_number
 from tracenorm_torch.linalg.decompositions.krylov import Bidiagonalization, value_errors
-from tracenorm_torch.linalg.decompositions.power import Triplets, dense_triplets, starting_block, whole_shape
+from tracenorm_torch.linalg.decompositions.power import Triplets, dense_triplets, starting_block
 from tracenorm_torch.linalg.intake import check_entries, shared_budget, unscanned_operator
-from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.base import LinearOperator, whole_shape
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.linalg.operators.sparse import Sparse

@@ -7,10 +7,9 @@ from torch import Tensor
 
 from tracenorm_torch.checks import check_count
 from tracenorm_torch.linalg.decompositions.basis import Basis
-from tracenorm_torch.linalg.decompositions.power import unit_columns, whole_shape
 from tracenorm_torch.linalg.decompositions.sketching import SketchPlan
 from tracenorm_torch.linalg.intake import as_operator
-from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.base import LinearOperator, longest_side, unit_columns, whole_shape
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.small import check_products, on_host, placed, solve, stacked
 from tracenorm_torch.runtime.devices import Device
@@ -159,9 +158,8 @@ def _first_squares(operator: LinearOperator) -> Tensor:
 
 def _remaining_squares(operator: LinearOperator, basis: Tensor, rows: Tensor) -> Tensor:
     """The same for A − basis @ rows."""
-    longest = max(operator.processes.gather(max(operator.shape)))
     indices, parts = torch.arange(operator.shape[1], device=operator.device), []
-    for columns in chunks(len(indices), max(32, rows_per_chunk(8 * longest, operator.device))):
+    for columns in chunks(len(indices), max(32, rows_per_chunk(8 * longest_side(operator), operator.device))):
         rest = operator.matmul(unit_columns(operator, indices[columns])) - basis @ rows[:, columns]
         parts.append(rest.double().square().sum(0))
     return operator.processes.sum(torch.cat(parts))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.base import LinearOperator, is_wide
 from tracenorm_torch.linalg.small import orthonormalize, thin_svd
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.randomness import gaussian
@@ -21,11 +21,6 @@ def power_iteration(
     """
     block = starting_block(operator, width, generator, start)
     return triplets_within(operator, iterated_range(operator, operator.matmul(block), passes - 1))
-
-
-def whole_shape(operator: LinearOperator) -> tuple[int, int]:
-    """The shape, with the rows of all processes."""
-    return sum(operator.processes.gather(operator.shape[0])), operator.shape[1]
 
 
 def starting_block(
@@ -62,11 +57,4 @@ def triplets_along(operator: LinearOperator, basis: Tensor) -> Triplets:
 def dense_triplets(operator: LinearOperator) -> Triplets:
     """All singular triplets, from the dense matrix."""
     dense = operator.to_dense()
-    if operator.processes.size == 1 and dense.shape[0] < dense.shape[1]:
-        return thin_svd(dense.T)[::-1]
-    return thin_svd(dense, operator.processes)
-
-
-def unit_columns(operator: LinearOperator, indices: Tensor) -> Tensor:
-    """The block whose product with the operator is its columns with these indices."""
-    return (torch.arange(operator.shape[1], device=operator.device)[:, None] == indices).to(operator.dtype)
+    return thin_svd(dense.T)[::-1] if is_wide(operator) else thin_svd(dense, operator.processes)

@@ -11,18 +11,11 @@ from torch import Tensor
 from tracenorm_torch.checks import ConvergenceWarning, check_choice, check_count, check_number
 from tracenorm_torch.linalg.bounds.spectral_bound import spectral_bound
 from tracenorm_torch.linalg.decompositions.partial_svd import PartialSVD
-from tracenorm_torch.linalg.decompositions.power import (
-    iterated_range,
-    power_iteration,
-    starting_block,
-    triplets_within,
-    unit_columns,
-    whole_shape,
-)
+from tracenorm_torch.linalg.decompositions.power import iterated_range, power_iteration, starting_block, triplets_within
 from tracenorm_torch.linalg.intake import as_operator, shared_budget
-from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.base import LinearOperator, unit_columns, whole_shape
 from tracenorm_torch.linalg.operators.rows import RowMatrix
-from tracenorm_torch.linalg.small import check_products, largest_entry, on_host, orthonormalize
+from tracenorm_torch.linalg.small import checked_scale, orthonormalize
 from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.kernels import product, solving
 from tracenorm_torch.runtime.randomness import generator_from
@@ -171,7 +164,7 @@ class SketchPlan:
             sample = _fourier_sample(operator, width, generator)
         else:
             sample = operator.matmul(starting_block(operator, width, generator))
-        check_products(on_host(largest_entry(sample, operator.processes)))
+        checked_scale(sample, operator.processes)  # it refuses NaN and infinity
         return iterated_range(operator, sample, self.power_iterations)
 
     def svd(self, operator: LinearOperator, seed: int | None) -> PartialSVD:

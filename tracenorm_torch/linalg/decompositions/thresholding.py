@@ -7,17 +7,11 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import check_number
-from tracenorm_torch.linalg.decompositions.power import (
-    Triplets,
-    dense_triplets,
-    starting_block,
-    triplets_within,
-    whole_shape,
-)
+from tracenorm_torch.linalg.decompositions.power import Triplets, dense_triplets, starting_block, triplets_within
 from tracenorm_torch.linalg.intake import as_operator
-from tracenorm_torch.linalg.operators.base import LinearOperator
+from tracenorm_torch.linalg.operators.base import LinearOperator, is_wide, whole_shape
 from tracenorm_torch.linalg.operators.factored import Factored
-from tracenorm_torch.linalg.small import check_products, eigh, largest_entry, on_host, orthonormalize, placed
+from tracenorm_torch.linalg.small import checked_scale, eigh, on_host, orthonormalize, placed
 from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.runtime.kernels import product, solving
 from tracenorm_torch.runtime.randomness import generator_from
@@ -125,19 +119,16 @@ def shrunk(triplets: Triplets, level: float) -> Factored:
 def _gram_threshold(operator: LinearOperator, level: float) -> Factored:
     """From the smaller Gram matrix in float64: several times as fast as an SVD, and good to about 1e-8·σ₁."""
     dense, processes = operator.to_dense(), operator.processes
-    is_wide = processes.size == 1 and dense.shape[0] < dense.shape[1]
-    tall = dense.T if is_wide else dense
-    unit = float(check_products(on_host(largest_entry(tall, processes)))) or 1.0
+    tall = dense.T if is_wide(operator) else dense
+    unit = checked_scale(tall, processes) or 1.0
     precise = tall.double() / unit
     squares, vectors = eigh(placed(processes.sum(precise.T @ precise)))
     values = unit * squares.flip(0).clamp(min=0).sqrt()
     values = values[values > max(level, _GRAM_NOISE * float(values[0]))]
     vectors, roots = vectors.flip(1)[:, : len(values)], (values - level).sqrt()
-    long, short = (
-        product(tall, (vectors * (roots / values).to(vectors)).to(tall)),
-        (vectors * roots.to(vectors)).to(tall),
-    )
-    return Factored(short, long) if is_wide else Factored(long, short)
+    long = product(tall, (vectors * (roots / values).to(vectors)).to(tall))
+    short = (vectors * roots.to(vectors)).to(tall)
+    return Factored(short, long) if is_wide(operator) else Factored(long, short)
 
 
 def _width_for(rank: int) -> int:

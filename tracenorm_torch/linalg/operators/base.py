@@ -50,7 +50,7 @@ class LinearOperator(ABC):
 
     def to_dense(self) -> Tensor:
         """The whole matrix, (rows, columns)."""
-        if self.shape[0] < self.shape[1] and self.processes.size == 1:
+        if is_wide(self):
             return self.rmatmul(torch.eye(self.shape[0], dtype=self.dtype, device=self.device)).T
         return self.matmul(torch.eye(self.shape[1], dtype=self.dtype, device=self.device))
 
@@ -95,3 +95,23 @@ class Sum(LinearOperator):
 
     def rmatmul(self, block: Tensor) -> Tensor:
         return Sum(*((weight, operator.T) for weight, operator in self.terms)).matmul(block)
+
+
+def whole_shape(operator: LinearOperator) -> tuple[int, int]:
+    """The shape, with the rows of all processes."""
+    return sum(operator.processes.gather(operator.shape[0])), operator.shape[1]
+
+
+def longest_side(operator: LinearOperator) -> int:
+    """The most rows or columns that any process has, so that all of them choose one width for their blocks."""
+    return max(operator.processes.gather(max(operator.shape)))
+
+
+def is_wide(operator: LinearOperator) -> bool:
+    """Whether its transpose is the better one to work on. Distributed rows cannot be transposed."""
+    return operator.shape[0] < operator.shape[1] and operator.processes.size == 1
+
+
+def unit_columns(operator: LinearOperator, indices: Tensor) -> Tensor:
+    """The block whose product with the operator is its columns with these indices."""
+    return (torch.arange(operator.shape[1], device=operator.device)[:, None] == indices).to(operator.dtype)
