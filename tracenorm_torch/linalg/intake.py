@@ -45,21 +45,14 @@ def as_operator(
         >>> tn.linalg.as_operator([[1, 0], [3, 4]], center=True) @ torch.ones(2)
         tensor([-3.,  3.])
     """
-    operator = unscanned_operator(
-        A, center=center, device=device, process_group=process_group, memory_budget=memory_budget
-    )
+    operator = unscanned_operator(A, center, device, process_group, memory_budget)
     if not center:
         check_entries(operator)
     return operator
 
 
 def unscanned_operator(
-    A: Any,
-    *,
-    center: bool = False,
-    device: Device = None,
-    process_group: object = None,
-    memory_budget: float | str | None = None,
+    A: Any, center: bool, device: Device, process_group: object, memory_budget: float | str | None
 ) -> LinearOperator:
     """`as_operator` without the pass that looks for NaN, unless centring has to read the data anyway."""
     has_own_group = isinstance(A, LinearOperator) and process_group is None

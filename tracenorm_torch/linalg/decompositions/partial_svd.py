@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.checks import ConvergenceWarning, check_choice, check_count, check_number
-from tracenorm_torch.linalg.decompositions.krylov import Bidiagonalization, value_errors
+from tracenorm_torch.linalg.decompositions.krylov import Bidiagonalization
 from tracenorm_torch.linalg.decompositions.power import Triplets, dense_triplets, starting_block
 from tracenorm_torch.linalg.intake import check_entries, shared_budget, unscanned_operator
 from tracenorm_torch.linalg.operators.base import LinearOperator, whole_shape
@@ -100,10 +100,7 @@ def svd(
     """
     rank, max_passes = check_count("rank", rank), check_count("max_passes", max_passes, least=2)
     tol, method = check_number("tol", tol, least=0), check_choice("method", method, ("auto", "lanczos", "exact"))
-    # The first product shows any NaN, which saves a pass.
-    operator = unscanned_operator(
-        A, center=center, device=device, process_group=process_group, memory_budget=memory_budget
-    )
+    operator = unscanned_operator(A, center, device, process_group, memory_budget)  # the first product shows any NaN
     plan = _SVDPlan(
         rank=min(rank, *whole_shape(operator)),
         tol=tol,
@@ -128,6 +125,8 @@ def svd(
 
 @dataclass(frozen=True)
 class _SVDPlan:
+    """The checked settings of `svd`."""
+
     rank: int
     tol: float
     method: str
@@ -164,11 +163,12 @@ class _SVDPlan:
     def _iterate(self, run: Bidiagonalization, size: int, max_passes: int) -> PartialSVD:
         dtype, passes = run.operator.dtype, 0
         while True:
-            ritz, passes = run.step(), passes + 2
-            errors = value_errors(ritz, self.rank, size, run.operator.device)
-            error = self._error(ritz.values, errors, dtype)
-            is_stuck = error <= 2 * self._error(ritz.values, 0, dtype) > 2 * self.tol
-            is_stuck |= bool(ritz.residuals[:, : self.rank].abs().max() <= torch.finfo(dtype).eps * ritz.values[0] / 64)
+            run.step()
+            passes += 2
+            error = self._error(run.values, run.value_errors(self.rank, size), dtype)
+            rounding = self._error(run.values, 0, dtype)  # what no step can remove
+            is_stuck = rounding > self.tol and error <= 2 * rounding
+            is_stuck |= bool(run.residuals[:, : self.rank].abs().max() <= torch.finfo(dtype).eps * run.values[0] / 64)
             if error <= self.tol or is_stuck or passes + 2 > max_passes:
                 return self._result(run.triplets(self.rank), error, passes, "lanczos")
 

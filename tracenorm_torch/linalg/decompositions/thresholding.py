@@ -99,7 +99,7 @@ def threshold(
             tol = max(tol, error / _LEVELLED_OFF)  # a wider block would only round more
         last_error = error
         if has_room and (passes == enough_passes or _has_settled(sizes, residuals, level, tol, passes, size)):
-            return shrunk((left, values, start), level)
+            return _shrunk((left, values, start), level)
         if not has_room or passes == _PASSES_PER_WIDTH:
             width, passes, sample = 2 * width, 0, None
     return exact_threshold(operator, level) if tol < _LEAST_GRAM_TOL else _gram_threshold(operator, level)
@@ -107,10 +107,10 @@ def threshold(
 
 def exact_threshold(operator: LinearOperator, level: float) -> Factored:
     """The same from the full SVD of the dense matrix."""
-    return shrunk(dense_triplets(operator), level)
+    return _shrunk(dense_triplets(operator), level)
 
 
-def shrunk(triplets: Triplets, level: float) -> Factored:
+def _shrunk(triplets: Triplets, level: float) -> Factored:
     left, values, right = triplets
     roots = (values[: int((values > level).sum())] - level).sqrt()
     return Factored(left[:, : len(roots)] * roots, right[:, : len(roots)] * roots)
