@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.operators.resident import Resident, rows_that_fit, upload_rows
+from tracenorm_torch.linalg.operators.resident import Resident
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.linalg.operators.streamed import Streamed, as_tensor
@@ -48,10 +48,19 @@ def place(source: Source, dtype: torch.dtype, device: torch.device, budget: int 
     streamed = (source if isinstance(source, Streamed) else Streamed([source])).read_as(dtype, device, budget)
     if device.type == "cpu" or isinstance(streamed, Resident):
         return streamed
-    count = rows_that_fit(streamed, _room_for_copy(device, budget, room))
-    if count == streamed.shape[0]:
-        return _from_device(upload_rows(streamed, count), dtype, budget, room)
-    return streamed if room is None or not count else Resident(streamed, upload_rows(streamed, count))
+    rows, columns = streamed.shape
+    fitting = _room_for_copy(device, budget, room) // (columns * streamed.device_dtype.itemsize)
+    if fitting >= rows:
+        return _from_device(_upload(streamed, rows), dtype, budget, room)
+    return streamed if room is None or not fitting else Resident(streamed, _upload(streamed, fitting))
+
+
+def _upload(source: Streamed, count: int) -> Tensor:
+    """The first rows on the device, a block at a time, so that neither side holds a second copy."""
+    kept = torch.empty(count, source.shape[1], dtype=source.device_dtype, device=source.device)
+    for rows, block in source.read(slice(0, count)):
+        kept[rows] = block
+    return kept
 
 
 def _from_device(tensor: Tensor, dtype: torch.dtype, budget: int | None, room: int | None) -> RowMatrix:
@@ -60,7 +69,7 @@ def _from_device(tensor: Tensor, dtype: torch.dtype, budget: int | None, room: i
         return Dense(tensor.to(dtype), budget)
     if tensor.itemsize >= torch.float32.itemsize and _fits(tensor, dtype, tensor.device, budget, room):
         return Dense(tensor.to(dtype), budget)
-    return Resident.of(tensor, dtype, budget)
+    return Resident(Streamed([tensor], dtype, tensor.device, budget), tensor)
 
 
 def _fits(tensor: Tensor, dtype: torch.dtype, device: torch.device, budget: int | None, room: int | None) -> bool:

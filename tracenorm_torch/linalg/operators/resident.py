@@ -26,11 +26,6 @@ class Resident(Streamed):
         self.kept, self.positions, self.processes = kept, positions, source.processes
         self._device_positions = None if positions is None else positions.to(kept.device)
 
-    @classmethod
-    def of(cls, tensor: Tensor, dtype: torch.dtype, budget: int | None) -> "Resident":
-        """All the rows of a tensor that is on its device, with no copy."""
-        return cls(Streamed([tensor], dtype, tensor.device, budget), tensor)
-
     @property
     def kept_rows(self) -> int:
         return len(self.kept if self.positions is None else self.positions)
@@ -77,16 +72,3 @@ def select_rows(tensor: Tensor, rows: Tensor) -> Tensor:
     if tensor.dtype in _SAME_SIZE_SIGNED:
         return tensor.view(_SAME_SIZE_SIGNED[tensor.dtype])[rows].view(tensor.dtype)
     return tensor[rows]
-
-
-def rows_that_fit(source: Streamed, room: int) -> int:
-    """How many of the rows `upload_rows` could keep in this many bytes."""
-    return min(source.shape[0], room // (source.shape[1] * source.device_dtype.itemsize))
-
-
-def upload_rows(source: Streamed, count: int) -> Tensor:
-    """The first rows on the device, a block at a time, so that neither side holds a second copy."""
-    kept = torch.empty(count, source.shape[1], dtype=source.device_dtype, device=source.device)
-    for rows, block in source.read(slice(0, count)):
-        kept[rows] = block
-    return kept

@@ -65,9 +65,9 @@ class RowMatrix(LinearOperator):
 
     def distributed_over(self, processes: Processes) -> Self:
         """The same rows, as this process's share of a larger matrix."""
-        spread = copy(self)
-        spread.processes = processes
-        return spread
+        share = copy(self)
+        share.processes = processes
+        return share
 
     def matmul(self, block: Tensor) -> Tensor:
         result = empty_matrix(block, self.shape[0], block.shape[1])
@@ -176,12 +176,9 @@ class Dense(RowMatrix):
         return product(self._operand().tensor, block)
 
     def matmul_plus(self, block: Tensor, row: Tensor) -> Tensor:
-        """A GPU's product adds the row for free."""
-        return (
-            super().matmul_plus(block, row)
-            if self.device.type == "cpu"
-            else product(self._operand().tensor, block, row)
-        )
+        if self.device.type == "cpu":
+            return super().matmul_plus(block, row)
+        return product(self._operand().tensor, block, row)  # a GPU's product adds the row for free
 
     def local_rmatmul(self, block: Tensor) -> Tensor:
         return row_product(block, self._operand().tensor).T

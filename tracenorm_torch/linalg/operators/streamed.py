@@ -69,21 +69,20 @@ class Streamed(RowMatrix):
     def read(self, wanted: slice) -> Iterator[tuple[slice, Tensor]]:
         """Blocks of these rows from the shards. A GPU gets them in `device_dtype`."""
         size = rows_per_block(self.shape[1] * max(4, self.dtype.itemsize), self.device, self.budget)
+        if not (spans := list(self._spans(wanted, size))):
+            return
         shape = (min(size, wanted.stop - wanted.start), self.shape[1])
         is_gpu = self.device.type == "cuda"
         with torch.inference_mode(False):  # the reading thread is outside that mode, and could not fill its tensors
-            deliver = (_Uploader if is_gpu else _Converter)(self, shape)
-        spans = list(self._spans(wanted, size))
+            buffers = (_Uploader if is_gpu else _Converter)(self, shape)
         # A new thread's current GPU is the first, where its waiting would leave a context for every process.
-        with ThreadPoolExecutor(
-            1, initializer=partial(torch.cuda.set_device, self.device) if is_gpu else None
-        ) as reader:
-            ahead = reader.submit(deliver.prepare, spans[0], 0) if spans else None
+        choose_gpu = partial(torch.cuda.set_device, self.device) if is_gpu else None
+        with ThreadPoolExecutor(1, initializer=choose_gpu) as reader:
+            ahead = reader.submit(buffers.prepare, spans[0], 0)
             for turn, rows in enumerate(spans):
-                assert ahead is not None
-                block = deliver(ahead.result(), turn)
+                block = buffers.deliver(ahead.result(), turn)
                 if turn + 1 < len(spans):
-                    ahead = reader.submit(deliver.prepare, spans[turn + 1], turn + 1)
+                    ahead = reader.submit(buffers.prepare, spans[turn + 1], turn + 1)
                 yield rows, block
 
     def stored(self, rows: slice) -> Tensor:
@@ -120,7 +119,7 @@ class _Converter:
             block.view(torch.uint8).numpy().ravel()[:: mmap.PAGESIZE].max()  # a byte of each page brings it in
         return block
 
-    def __call__(self, block: Tensor, turn: int) -> Tensor:
+    def deliver(self, block: Tensor, turn: int) -> Tensor:
         if block.dtype == self.buffer.dtype and block.device == self.buffer.device and block.is_contiguous():
             return block
         return self.buffer[: len(block)].copy_(block)
@@ -141,7 +140,7 @@ class _Uploader:
             copied.synchronize()
         return self.pinned[turn % 2][: rows.stop - rows.start].copy_(self.matrix.stored(rows))
 
-    def __call__(self, block: Tensor, turn: int) -> Tensor:
+    def deliver(self, block: Tensor, turn: int) -> Tensor:
         working = torch.cuda.current_stream(self.matrix.device)
         self.stream.wait_event(self.released)  # the work on the block before last, whose buffer this is
         with torch.cuda.stream(self.stream):
