@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Generic
 
 import torch
@@ -83,6 +84,9 @@ class Controls:
         if self.callback is not None and not callable(self.callback):
             raise ValueError(f"callback must be a function of one argument, not {self.callback!r}")
 
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.started
+
     def time_limit(self) -> contextlib.AbstractContextManager[None]:
         """A block in which the set-up and the last proof hurry, once `max_seconds` and a little grace have run out."""
         limit = math.inf if self.max_seconds is None else self.max_seconds
@@ -139,6 +143,13 @@ class Run(Tally, Generic[StateT]):
         self.lower_bound = min(self.lower_bound, self.state.report.objective)
         self.gap = relative_gap(self.state.report.objective, self.lower_bound, controls.gap_floor)
 
+    def add_step(self, state: StateT, seconds: float, controls: Controls) -> None:
+        """`include` the state, and give it a line in the history."""
+        self.include(state, controls)
+        self.iterations, self.seconds, report = self.iterations + 1, seconds, state.report
+        extras = report.rank, report.residual, report.estimated_gap
+        self.history.append(Iteration(self.iterations, seconds, report.objective, self.lower_bound, self.gap, *extras))
+
     def success(self, tol: float) -> Status | None:
         if self.gap <= tol:
             return Status.CONVERGED
@@ -156,9 +167,9 @@ def drive(
 ) -> Run[StateT]:
     """Step the solver until it converges or must stop. `save` writes a checkpoint; `resumed` continues one's tally."""
     before = resumed or Tally()
-    with solving(), deferred_signals(catch_termination=save is not None) as signals, _bar(controls) as bar:
-        clock = _Clock(controls, signals, before.seconds)
-        goal = Goal(controls.tol, controls.gap_floor, lambda: clock.alarm() is not None)
+    with solving(), deferred_signals(catch_termination=save is not None) as signals, _progress_bar(controls) as bar:
+        must_stop = partial(_signal_or_time_limit, controls, signals)
+        goal = Goal(controls.tol, controls.gap_floor, lambda: must_stop() is not None)
         state = solver.start(problem, goal)
         run = Run(before.lower_bound, before.probabilistic, before.iterations, list(before.history), state=state)
         run.include(state, controls)
@@ -166,12 +177,14 @@ def drive(
         stall, next_save = _Stall(solver.patience), -math.inf
         status: Status | None = None
         try:
-            while not (status := run.success(controls.tol) or status or state.report.halt or clock.alarm()):
+            while not (status := run.success(controls.tol) or status or state.report.halt or must_stop()):
                 if run.iterations >= last:
                     status = Status.MAX_ITER
-                    continue
+                    break
                 state = solver.step(problem, state, goal)
-                _record(run, state, clock.seconds(), controls, bar)
+                run.add_step(state, before.seconds + controls.elapsed(), controls)
+                if bar is not None:
+                    _show_progress(bar, run, state.report, controls.tol)
                 if save is not None and controls.processes.any((began := time.perf_counter()) >= next_save):
                     save(run)
                     next_save = began + (time.perf_counter() - began) / SAVING_SHARE
@@ -190,7 +203,7 @@ def drive(
         elif not status.converged:
             run.include(solver.finish(problem, run.state, goal), controls)
         run.status = status if status is Status.INTERRUPTED else run.success(controls.tol) or status
-        run.seconds = clock.seconds()
+        run.seconds = before.seconds + controls.elapsed()
     return run
 
 
@@ -204,23 +217,13 @@ def warn_if_short(run: Run[Any], tol: float, cause: str | None = None) -> None:
     warn_at_caller(f"{message}: {cause or run.status.explanation}")
 
 
-@dataclass
-class _Clock:
-    controls: Controls
-    signals: Signals
-    earlier_seconds: float
-
-    def seconds(self) -> float:
-        return self.earlier_seconds + time.perf_counter() - self.controls.started
-
-    def alarm(self) -> Status | None:
-        """A signal or the time limit, on any process."""
-        limit, processes = self.controls.max_seconds, self.controls.processes
-        is_late = limit is not None and time.perf_counter() - self.controls.started >= limit
-        level = 2 if self.signals.interrupted or self.signals.terminated else int(is_late)
-        if processes.size > 1:
-            level = int(processes.max(torch.tensor([level], device="cpu")))
-        return (None, Status.MAX_SECONDS, Status.INTERRUPTED)[level]
+def _signal_or_time_limit(controls: Controls, signals: Signals) -> Status | None:
+    """Either one counts on any process, so all must ask together."""
+    is_late = controls.max_seconds is not None and controls.elapsed() >= controls.max_seconds
+    urgency = 2 if signals.interrupted or signals.terminated else int(is_late)
+    if controls.processes.size > 1:
+        urgency = int(controls.processes.max(torch.tensor([urgency], device="cpu")))
+    return (None, Status.MAX_SECONDS, Status.INTERRUPTED)[urgency]
 
 
 class _Stall:
@@ -236,24 +239,6 @@ class _Stall:
             if value is not None and value + margin * abs(value) < self.records[index]:
                 self.records[index], self.idle = value, 0
         return self.idle >= self.patience
-
-
-def _record(run: Run[StateT], state: StateT, seconds: float, controls: Controls, bar: tqdm | None) -> None:
-    report = state.report
-    run.include(state, controls)
-    run.iterations, run.seconds = run.iterations + 1, seconds
-    extras = report.rank, report.residual, report.estimated_gap
-    run.history.append(Iteration(run.iterations, seconds, report.objective, run.lower_bound, run.gap, *extras))
-    if bar is None:
-        return
-    accuracy = f"gap {run.gap:.1e}"
-    if report.residual is not None:
-        accuracy = f"residual {report.residual:.1e}"
-    elif report.estimated_gap is not None and report.estimated_gap < run.gap and not run.success(controls.tol):
-        accuracy = f"gap ~{report.estimated_gap:.1e}"
-    rank = "" if report.rank is None else f", rank {report.rank}"
-    bar.set_postfix_str(f"objective {report.objective:.6g}, {accuracy}{rank}", refresh=False)
-    bar.update(run.iterations - bar.n)
 
 
 def says_stop(answer: Any) -> bool:
@@ -272,7 +257,18 @@ def _callback_stops(controls: Controls, line: Iteration, signals: Signals) -> bo
     return controls.processes.any(stops)
 
 
-def _bar(controls: Controls) -> contextlib.AbstractContextManager[tqdm | None]:
+def _progress_bar(controls: Controls) -> contextlib.AbstractContextManager[tqdm | None]:
     if not controls.shows_progress:
         return contextlib.nullcontext()
     return tqdm(bar_format="iteration {n} [{elapsed}{postfix}]")
+
+
+def _show_progress(bar: tqdm, run: Run[Any], report: Report, tol: float) -> None:
+    accuracy = f"gap {run.gap:.1e}"
+    if report.residual is not None:
+        accuracy = f"residual {report.residual:.1e}"
+    elif report.estimated_gap is not None and report.estimated_gap < run.gap and not run.success(tol):
+        accuracy = f"gap ~{report.estimated_gap:.1e}"
+    rank = "" if report.rank is None else f", rank {report.rank}"
+    bar.set_postfix_str(f"objective {report.objective:.6g}, {accuracy}{rank}", refresh=False)
+    bar.update(run.iterations - bar.n)
