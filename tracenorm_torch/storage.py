@@ -71,9 +71,8 @@ class Format:
         """The file's record. An entry that the block finds missing or malformed is reported as damage to the file."""
         tensors, header, metadata = self._open(path)
         is_newer = header["format_version"] > self.version  # and may then be checked in another way
-        if metadata.get(_VERSION_KEY) != str(header["format_version"]) or not (
-            is_newer or _is_whole(metadata, tensors)
-        ):
+        versions_agree = metadata.get(_VERSION_KEY) == str(header["format_version"])
+        if not (versions_agree and (is_newer or _matches_checksum(metadata, tensors))):
             raise ValueError(f"{path} is a damaged {self.kind} file: its contents do not match their checksum")
         if header["kind"] != self.kind:
             raise ValueError(f"{path} holds a {header['kind']}, not a {self.kind}")
@@ -123,7 +122,7 @@ def _checksum(header: str, tensors: Mapping[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def _is_whole(metadata: Mapping[str, str], tensors: Mapping[str, Tensor]) -> bool:
+def _matches_checksum(metadata: Mapping[str, str], tensors: Mapping[str, Tensor]) -> bool:
     predates_checksums = metadata.keys() == {_HEADER_KEY, _VERSION_KEY} and metadata[_VERSION_KEY] == "1"
     return predates_checksums or metadata.get(_CHECKSUM_KEY) == _checksum(metadata[_HEADER_KEY], tensors)
 

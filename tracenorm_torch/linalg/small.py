@@ -143,7 +143,7 @@ def stacked(block: Tensor, processes: Processes) -> tuple[Tensor, slice]:
 
 
 def thin_qr(block: Tensor, processes: Processes = ALONE) -> tuple[Tensor, Tensor]:
-    """Q and R with Q R = block. Q is orthonormal even if the block is rank-deficient. Rows may be spread."""
+    """Q and R with Q R = block. Q is orthonormal even if the block is rank-deficient. Rows may be distributed."""
     basis, triangle = _cholesky_qr(block) or _householder_qr(block)
     if processes.size == 1:
         return basis, triangle
@@ -154,12 +154,12 @@ def thin_qr(block: Tensor, processes: Processes = ALONE) -> tuple[Tensor, Tensor
 
 
 def orthonormalize(block: Tensor, processes: Processes = ALONE) -> Tensor:
-    """Orthonormal columns whose span contains the block's, even if it is rank-deficient. Rows may be spread."""
+    """Orthonormal columns whose span contains the block's, even if it is rank-deficient. Rows may be distributed."""
     return thin_qr(block, processes)[0]
 
 
 def thin_svd(block: Tensor, processes: Processes = ALONE) -> tuple[Tensor, Tensor, Tensor]:
-    """U, S and V with U diag(S) Vᵀ = block, for a block with few columns. Rows may be spread."""
+    """U, S and V with U diag(S) Vᵀ = block, for a block with few columns. Rows may be distributed."""
     basis, triangle = thin_qr(block, processes)
     left, values, right = (part.to(block) for part in svd(check_products(placed(triangle))))
     return product(basis, left), values, right.T

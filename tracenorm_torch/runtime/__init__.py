@@ -1,1 +1,1 @@
-"""The machine below the mathematics: processes, memory, precision, kernels and random numbers."""
+"""What the mathematics runs on: processes, memory, precision, kernels and random numbers."""

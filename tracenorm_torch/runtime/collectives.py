@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 _SLOT, _LENGTH = 256, 8  # bytes of one process's answer in a roll call, and of the length that it starts with
 _FEW = 8  # numbers that fit in an answer
-_told: WeakSet[Any] = WeakSet()  # groups whose processes are all leaving on an error, and must not be told again
+_failed_groups: WeakSet[Any] = WeakSet()  # their processes are all leaving on an error, so none awaits a report
 _gpus: WeakKeyDictionary[Any, torch.device] = WeakKeyDictionary()  # this process's GPU in each group
 
 
@@ -33,7 +33,7 @@ class RankLostError(RuntimeError):
 
 class _Failure(NamedTuple):
     message: str
-    is_mistake: bool  # bad input, as against a crash
+    is_bad_input: bool  # as against a crash
 
 
 class _Outline(NamedTuple):
@@ -129,12 +129,12 @@ class Processes:
         if self.size == 1:
             yield
             return
-        _told.discard(self.group)
+        _failed_groups.discard(self.group)
         try:
             yield
         except Exception as error:
-            if self.group not in _told:
-                self._tell(error)
+            if self.group not in _failed_groups:
+                self._report_failure(error)
             raise
         self._roll_call("end of a block", None)
 
@@ -145,22 +145,22 @@ class Processes:
             return self.first(own if self.is_first else torch.empty(said.shape, dtype=said.dtype, device=device))
         return said.to(device) if isinstance(said, Tensor) else said
 
-    def _tell(self, error: Exception) -> None:
-        is_mistake = isinstance(error, ValueError | OSError)
-        own = _Failure(str(error) if is_mistake else f"{type(error).__name__}: {error}", is_mistake)
+    def _report_failure(self, error: Exception) -> None:
+        is_bad_input = isinstance(error, ValueError | OSError)
+        own = _Failure(str(error) if is_bad_input else f"{type(error).__name__}: {error}", is_bad_input)
         try:
             answers = self._answers(own)
         except RankLostError:
             return  # this process's own error says more
-        _told.add(self.group)
-        if is_mistake and any(answer != own for answer in answers):
+        _failed_groups.add(self.group)
+        if is_bad_input and any(answer != own for answer in answers):
             raise _first_error(answers) from error
 
     def _roll_call(self, purpose: str, value: Any) -> list[Any]:
-        _told.discard(self.group)
+        _failed_groups.discard(self.group)
         answers = self._answers((purpose, value))
         if any(isinstance(answer, _Failure) or answer[0] != purpose for answer in answers):
-            _told.add(self.group)
+            _failed_groups.add(self.group)
             raise _first_error(answers)
         return [answer[1] for answer in answers]
 
@@ -222,7 +222,7 @@ class Processes:
         try:
             yield
         except RuntimeError as error:
-            _told.add(self.group)
+            _failed_groups.add(self.group)
             raise RankLostError(f"rank {self.index} lost contact with another rank: {error}") from error
 
 
@@ -258,7 +258,7 @@ def _as_tensor(content: bytes) -> Tensor:
 
 def _first_error(answers: list[Any]) -> Exception:
     for index, answer in enumerate(answers):
-        if isinstance(answer, _Failure) and answer.is_mistake:
+        if isinstance(answer, _Failure) and answer.is_bad_input:
             return ValueError(f"rank {index}: {answer.message}")
         if isinstance(answer, _Failure):
             return RankLostError(f"rank {index} failed with {answer.message}")

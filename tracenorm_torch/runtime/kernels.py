@@ -115,10 +115,9 @@ def add_product(total: Tensor, a: Tensor, b: Tensor) -> None:
     if a.device.type != "cpu":
         total += product(a.contiguous(), b.to(a.dtype))
         return
-    a, is_copied = a if a.is_contiguous() else transposing_copy(a), b.dtype != a.dtype or not b.is_contiguous()
-    if (
-        not is_copied and (height := 4 * _TILE // max(1, b.shape[1])) >= _LEAST_HEIGHT
-    ):  # cutting b is what would copy it
+    a = a if a.is_contiguous() else transposing_copy(a)
+    is_copied, height = b.dtype != a.dtype or not b.is_contiguous(), 4 * _TILE // max(1, b.shape[1])
+    if not is_copied and height >= _LEAST_HEIGHT:  # cutting b is what would copy it
         for sums, rows in zip(total.split(height), a.split(height), strict=True):
             sums += product(rows, b)
         return
@@ -218,9 +217,7 @@ def _small_kernel_caches(shapes: int = _CACHED_SHAPES) -> Iterator[None]:
 
     Each cache reads its size from the environment once, at its first use. A user's own setting stands.
     """
-    unset = [
-        name for name in _CACHE_SIZES if name not in os.environ and name.replace("ONEDNN", "DNNL") not in os.environ
-    ]
+    unset = [name for name in _CACHE_SIZES if os.environ.keys().isdisjoint([name, name.replace("ONEDNN", "DNNL")])]
     os.environ.update(dict.fromkeys(unset, str(shapes)))
     try:
         yield

@@ -39,11 +39,8 @@ _NO_ROOM = re.compile(r"could not (create|execute) a|can't start new thread|(fai
 def free_bytes(device: torch.device) -> int:
     """What this process may still take. Those that torchrun started on one machine share its memory evenly."""
     if device.type == "cuda":
-        return (
-            torch.cuda.mem_get_info(device)[0]
-            + torch.cuda.memory_reserved(device)
-            - torch.cuda.memory_allocated(device)
-        )
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
     import psutil
 
     shared = min([psutil.virtual_memory().available, *room_in_cgroups()])

@@ -11,10 +11,10 @@ from tracenorm_torch.runtime.kernels import add_product, product
 from tracenorm_torch.runtime.tensor_cores import suits_tensor_cores
 
 PIECE_ROWS = 4096  # in one product; fewer would spend a CPU's time on reading and writing a large result
-_STEERING_PIECE_ROWS = 4 * PIECE_ROWS  # tensor cores finish a shorter piece before the next can be launched
+_TENSOR_CORE_ROWS = 4 * PIECE_ROWS  # tensor cores finish a shorter piece before the next can be launched
 _THIN_PIECE_ROWS = 512  # where the result is small, shorter pieces are free
 _THIN_ENTRIES = 2**12  # of a result whose pieces are taken in one batched product, to spare many small calls
-_NARROW_TERMS = 16  # pieces added in the working precision, which spares a short sum any float64 copy
+_RECENT_TERMS = 16  # pieces added in the working precision, which spares a short sum any float64 copy
 
 
 class RowSum:
@@ -37,7 +37,7 @@ class RowSum:
         elif self._recent.numel() <= _THIN_ENTRIES and a.dtype == b.dtype and rows > PIECE_ROWS:
             self.add(_batched_sum(a, b))
         else:
-            size = _STEERING_PIECE_ROWS if suits_tensor_cores(a) else PIECE_ROWS
+            size = _TENSOR_CORE_ROWS if suits_tensor_cores(a) else PIECE_ROWS
             for left, right in zip(a.split(size, 1), b.split(size), strict=True):
                 self._add_piece(left, right)
 
@@ -50,7 +50,7 @@ class RowSum:
         add_product(self._recent, a, b)
 
     def _make_room(self) -> None:
-        if self._recent_terms >= _NARROW_TERMS and self._recent.dtype != torch.float64:
+        if self._recent_terms >= _RECENT_TERMS and self._recent.dtype != torch.float64:
             self._earlier = self._recent.double() if self._earlier is None else self._earlier.add_(self._recent)
             self._recent.zero_()
             self._recent_terms = 0

@@ -124,8 +124,8 @@ def _lanczos_bound(
     found = None
     if start is not None and width // 2 < start.shape[1] <= operator.shape[1] // 2:  # fewer join the first block
         rest = Deflated(operator, start.to(operator.dtype))
-        found = _by_deflation(_Search(rest, generator, min(width, _DEFLATED_BLOCK), capacity), rest, margin, count)
-    square, vectors = found or _directly(_Search(operator, generator, width, capacity, start), margin, count)
+        found = _search_rest(_Search(rest, generator, min(width, _DEFLATED_BLOCK), capacity), rest, margin, count)
+    square, vectors = found or _search_whole(_Search(operator, generator, width, capacity, start), margin, count)
     U, S, V = triplets_along(operator, operator.peers.first(vectors))
     return SpectralBound(math.sqrt(square * (1 + rounding)), True, U[:, :count], S[:count], V[:, :count])
 
@@ -155,13 +155,13 @@ class _Search(Lanczos):
         return self.operator.peers.agree(self.tridiagonal.excludes(level, self._sketch, least))
 
 
-def _directly(run: _Search, margin: float, count: int) -> tuple[float, Tensor]:
+def _search_whole(run: _Search, margin: float, count: int) -> tuple[float, Tensor]:
     """A bound on σ₁², and leading right vectors."""
     for steps in itertools.count(1):
         run.step(precision=margin / 32)
         if run.excludes(level := run.tridiagonal.lower * (1 + 0.95 * margin)):
             break
-        if is_overdue(_sharers(run.operator)):
+        if is_overdue(_participants(run.operator)):
             margin = max(4 * margin, _HURRIED_MARGIN)
         elif steps >= _MOST_STEPS:
             margin *= 2  # settle for a looser bound
@@ -206,7 +206,7 @@ class Deflated(LinearOperator):
         return level - float(svdvals(self._coupling / (level - self._values).sqrt().to(self._coupling))[0]) ** 2
 
 
-def _by_deflation(run: _Search, rest: Deflated, margin: float, count: int) -> tuple[float, Tensor] | None:
+def _search_rest(run: _Search, rest: Deflated, margin: float, count: int) -> tuple[float, Tensor] | None:
     """The same from a search of the rest, or None once that has no more room than a search of the whole would have."""
     level = rest.least_top() * (1 + 0.95 * margin)
     allowed = rest.peers.agree(rest.allowance(level)) * rest.scale**2
@@ -217,12 +217,13 @@ def _by_deflation(run: _Search, rest: Deflated, margin: float, count: int) -> tu
             break
         if run.excludes(room):
             return level * rest.scale**2, orthonormalize(torch.cat([rest.known, run.leading_vectors(count)], 1))
-        if is_overdue(_sharers(rest)):
+        if is_overdue(_participants(rest)):
             break
     return None
 
 
-def _sharers(operator: LinearOperator) -> Processes:
+def _participants(operator: LinearOperator) -> Processes:
+    """The processes that take the operator's products together."""
     return operator.peers if operator.peers.size > 1 else operator.processes
 
 

@@ -12,13 +12,13 @@ class LinearOperator(ABC):
     """A matrix A that is known only through its products.
 
     A subclass sets `shape` (and `dtype` and `device` if need be) and writes `matmul` and `rmatmul`. When rows are
-    spread over processes, `shape` and `matmul` speak of this process's rows, and `rmatmul` of all rows.
+    distributed over processes, `shape` and `matmul` speak of this process's rows, and `rmatmul` of all rows.
 
     Attributes:
         shape: The numbers of rows and columns.
         dtype: The type of the blocks that it takes and gives. By default float32.
         device: Where they lie. By default the CPU.
-        processes: The processes over which the rows are spread.
+        processes: The processes over which the rows are distributed.
         peers: Processes that each see the whole of A, and take every product together.
     """
 
@@ -75,7 +75,7 @@ class Transposed(LinearOperator):
 
 
 class Sum(LinearOperator):
-    """Σ weight · operator, over operators of one shape whose rows are not spread."""
+    """Σ weight · operator, over operators of one shape whose rows are not distributed."""
 
     def __init__(self, *terms: tuple[float, LinearOperator]) -> None:
         self.terms = terms

@@ -107,7 +107,7 @@ def _guess_means(matrix: RowMatrix, weights: Tensor) -> Tensor:
 def center_columns(matrix: RowMatrix, moments: Moments, scale: Tensor | None = None) -> Centered:
     """The matrix less its mean, times any scale. The bulk of a large mean comes off first, which is exact."""
     spread = moments.variance.sqrt()
-    typical = (spread if scale is None else spread * scale).square().mean().sqrt()  # a constant column's yardstick
+    typical = (spread if scale is None else spread * scale).square().mean().sqrt()  # stands in for a constant column
     is_large = moments.mean.abs() > _LARGE_MEAN * torch.where(spread > 0, spread, typical)
     if not is_large.any():
         return Centered(matrix, moments.mean.to(matrix.dtype), scale)

@@ -33,6 +33,7 @@ class Sparse(RowMatrix):
     """Compressed sparse rows, with no repeated entry: row i holds values[starts[i]:starts[i + 1]]."""
 
     is_sparse = True
+    _slice_size = 0  # of the slices that are kept
 
     def __init__(self, starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> None:
         self.starts, self.columns, self.values = starts, columns.to(starts.dtype), values
@@ -151,7 +152,7 @@ class Sparse(RowMatrix):
         """Consecutive rows. The last size's are kept, with their transposes."""
         if size >= self.shape[0]:
             return [(slice(0, self.shape[0]), self)]
-        if vars(self).get("_slice_size") != size:
+        if self._slice_size != size:
             self._slice_size, spans = size, chunks(self.shape[0], size)
             self._kept_slices = [(at, self.take(torch.arange(at.start, at.stop, device=self.device))) for at in spans]
             for _, part in self._kept_slices if size <= _SHORT_SLICE else ():
