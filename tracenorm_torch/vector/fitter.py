@@ -18,11 +18,10 @@ from tracenorm_torch.penalties import L1, Penalty
 from tracenorm_torch.runtime.devices import Device
 from tracenorm_torch.vector.coordinate.methods import CoordinateDescent, CoordinateSolver, check_solver
 from tracenorm_torch.vector.risk.data import LinearData, load_data, per_feature
-from tracenorm_torch.vector.risk.linear import LinearRisk
 
 if TYPE_CHECKING:
     from tracenorm_torch.vector.coordinate.state import CoordinateState
-    from tracenorm_torch.vector.risk.problem import ProfiledIterate
+    from tracenorm_torch.vector.risk.problem import ProfiledIterate, SmoothPart
 
 Penalties = Penalty | Sequence[Penalty] | Mapping[Any, float]
 
@@ -107,10 +106,10 @@ class LinearSettings:
         check_room = partial(check_room_for_copy, solver=self.solver, penalty=self.penalty)
         return load_data(X, y, self.loss, sample_weight, offset=offset, device=device, check_room=check_room)
 
-    def make_risk(self, data: LinearData) -> LinearRisk:
-        from tracenorm_torch.vector.risk.host_design import make_design
+    def make_risk(self, data: LinearData) -> "SmoothPart":
+        from tracenorm_torch.vector.risk.problem import SmoothPart
 
-        return LinearRisk.on_host(data, self.loss, self.intercept, make_design)
+        return SmoothPart.of(data, self.loss, self.intercept)
 
 
 @dataclass(frozen=True)
@@ -128,7 +127,7 @@ class LinearFitter:
 
     def __init__(self, data: LinearData, settings: LinearSettings) -> None:
         from tracenorm_torch.vector.coordinate.runner import CoordinateRunner
-        from tracenorm_torch.vector.risk.problem import CompositeProblem, SmoothPart
+        from tracenorm_torch.vector.risk.problem import CompositeProblem
         from tracenorm_torch.vector.risk.splitting import list_summands, make_coupling, split_separable
 
         self.data, self.settings = data, settings
@@ -139,9 +138,9 @@ class LinearFitter:
         self.risk = settings.make_risk(data)
         self.scales = _find_unit_scales(self.risk) if settings.standardize else None
         if self.scales is not None:
-            self.risk = self.risk.rescale(self.scales)
+            self.risk = replace(self.risk, design=self.risk.design.rescale(self.scales))
             penalty = penalty if self.bounds is None else self.bounds.divide_bounds(self.scales)
-        problem = CompositeProblem.of(SmoothPart(self.risk), penalty, make_coupling(rest, width))
+        problem = CompositeProblem.of(self.risk, penalty, make_coupling(rest, width))
         self.runner = CoordinateRunner(problem, settings.solver, settings.seed)
 
     def start_from(self, init: Any) -> "ProfiledIterate | None":
@@ -153,12 +152,12 @@ class LinearFitter:
         coef = self._scale(per_feature(model.coef if is_model else init, "init", self.data.matrix.shape[1]))
         if not is_model or model.intercept is None:
             return self.runner.iterate_at(coef, self.runner.null_model.intercept)
-        return self.runner.iterate_at(coef, model.intercept.item() + float(self.risk.centring_shift(coef)))
+        return self.runner.iterate_at(coef, model.intercept.item() + self.risk.centring_shift(coef))
 
     def to_given_units(self, iterate: "ProfiledIterate") -> tuple[np.ndarray, float]:
         """The coefficients and the intercept for X as given."""
         coef = iterate.coef if self.scales is None else self._clip(iterate.coef * self.scales)
-        return coef, iterate.intercept - float(self.risk.centring_shift(iterate.coef))
+        return coef, iterate.intercept - self.risk.centring_shift(iterate.coef)
 
     def make_result(self, run: "Run[CoordinateState]", lam: float, tol: float) -> LinearResult:
         report, floor = run.state.report, self.runner.gap_floor
@@ -207,7 +206,7 @@ class LinearFitter:
         if not np.array_equal(self._clip(coef), coef):  # a box may hold no float32 number
             return _Solution(coef, intercept, np.inf, None if solution.residual is None else np.inf)
         problem, scaled = self.runner.problem.with_strength(lam), self._scale(coef)
-        centred_intercept = intercept + float(self.risk.centring_shift(scaled))
+        centred_intercept = intercept + self.risk.centring_shift(scaled)
         evaluation = self.risk.evaluate(scaled, centred_intercept)
         objective = problem.objective(replace(state.iterate, coef=scaled, evaluation=evaluation))
         if solution.residual is None:
@@ -234,10 +233,10 @@ class LinearFitter:
         return None if run.state.report.residual is None else "no lower bound is known here: see `residual`, not `gap`"
 
 
-def _find_unit_scales(risk: LinearRisk) -> np.ndarray:
+def _find_unit_scales(risk: "SmoothPart") -> np.ndarray:
     """1 / standard deviation. A column that is constant up to the data's rounding is not scaled."""
-    means, variances = risk.design.moments(risk.loss.host_weights, True)
-    rounding = 2 * torch.finfo(risk.design.matrix.dtype).eps * (means + risk.centres.numpy())
+    means, variances = risk.design.moments(risk.weights, True)
+    rounding = 2 * torch.finfo(risk.design.matrix.dtype).eps * (means + risk.centres)
     return 1 / np.sqrt(np.where(variances > rounding**2, variances, 1))
 
 

@@ -140,7 +140,7 @@ def newton_path(
         derivatives = differentiate(penalty, data.matrix.shape[1])
         smooth = int((derivatives.kinks == 0).sum())
         _check_fits(_COPIES * smooth**2, f"a Hessian in {smooth} features", "use tn.fit_linear, or the kernel form")
-        setup = set_up(LinearRisk.on_device(data, loss, bool(intercept)), derivatives, tol)
+        setup = set_up(LinearRisk.of(data, loss, bool(intercept)), derivatives, tol)
         problem = _make_problem(setup, start, stop, step)
     run = drive(solver, problem, controls)
     lams, points, gaps = PathPoints.join(run.state.recorded)

@@ -179,7 +179,7 @@ class _LinearFold:
         if run.status in _ENDS_THE_PATH:
             raise _CutShort(run.status)
         coef, intercept = self.fits.fitter.to_given_units(run.state.iterate)
-        return self.held_out.evaluate(coef, intercept + float(self.held_out.centring_shift(coef))).risk
+        return self.held_out.evaluate(coef, intercept + self.held_out.centring_shift(coef)).risk
 
 
 def _follow(

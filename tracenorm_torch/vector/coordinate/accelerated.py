@@ -45,7 +45,7 @@ class Accelerated:
     def __init__(self, instance: ProblemInstance, tau: int | None, restart: bool) -> None:
         self.instance, self.restart, self.bound = instance, restart, CurvatureBound(instance)
         self.smooth, self.separable = smooth, penalty = instance.problem.smooth, instance.problem.penalty
-        means, squares = smooth.risk.moments
+        means, squares = smooth.moments
         self.columns = columns = DeviceColumns(smooth.design, means)
         self.quadratic = None if smooth.quadratic is None else DeviceColumns(smooth.quadratic, np.zeros_like(means))
         most = penalty.blocks if columns.counts is not None else max(_MOST_ENTRIES // max(columns.shape[0], 1), 1)
@@ -65,7 +65,7 @@ class Accelerated:
             if goal.expired():
                 break
         coef, intercept = self._extract_solution()
-        evaluation = self.smooth.risk.evaluate(coef, intercept)
+        evaluation = self.smooth.evaluate(coef, intercept)
         if not self.bound.holds(state.iterate.evaluation, evaluation):
             self._set_steps()
             self._restart_at(state.iterate, self.first_error)
@@ -94,7 +94,7 @@ class Accelerated:
         if self.quadratic is not None:
             self.qz += (moved := self.quadratic.take(chosen, on_host).times(change))
             self.qu.add_(moved, alpha=u_factor)
-        if self.smooth.risk.has_intercept:
+        if self.smooth.has_intercept:
             shift = score_gradient.sum() * (-self.tau / self.separable.blocks / (ratio * self.bound.value))
             self.xz += shift
             self.xu.add_(shift, alpha=u_factor)
@@ -115,8 +115,8 @@ class Accelerated:
         point = self.penalty.prox(everything, self.owners, point - self.full_steps * gradient, self.full_steps)
         level = self.loss.mean(self.xz + momentum * self.xu) - self.columns.means @ point
         found = torch.cat([point, level[None]]).cpu().numpy()
-        offset = float(self.smooth.loss.mean(self.smooth.risk.offset))
-        return found[:-1], float(found[-1]) - offset if self.smooth.risk.has_intercept else 0.0
+        offset = float(self.smooth.loss.mean(torch.from_numpy(self.smooth.offset)))
+        return found[:-1], float(found[-1]) - offset if self.smooth.has_intercept else 0.0
 
     def _draw_blocks(self) -> Iterator[tuple[Tensor, Tensor, np.ndarray]]:
         """For each step of an iteration, its coordinates and their blocks' numbers. One upload serves them all."""
@@ -138,7 +138,7 @@ class Accelerated:
 
     def _bound_curvatures(self) -> tuple[np.ndarray, np.ndarray]:
         """σ for a draw and for all blocks (2, blocks): of a loss with curvature 1, and of the quadratic term."""
-        squares, diagonal, generator = self.smooth.risk.moments[1], self.smooth.diagonal, self.instance.generator
+        squares, diagonal, generator = self.smooth.moments[1], self.smooth.diagonal, self.instance.generator
         scaled = self.columns.rescale(np.sqrt(self.smooth.weights), _inverse_roots(squares))
         top = _top_singular_value(scaled, generator)
         of_loss = np.array(_safe_curvatures(self.separable, squares, top**2, self.tau))

@@ -25,7 +25,7 @@ class ModelBuilder:
 
     def with_curvatures(self, curvatures: np.ndarray) -> QuadraticModel:
         """A model with these second derivatives in the scores. `expand_at` gives it a gradient."""
-        means, diagonal = self.columns.moments(curvatures, self.smooth.risk.has_intercept)
+        means, diagonal = self.columns.moments(curvatures, self.smooth.has_intercept)
         none = np.empty(0)
         return QuadraticModel(
             self.columns, curvatures, float(curvatures.sum()), means, diagonal, self.quadratic, none, none, none
@@ -43,7 +43,7 @@ class ModelBuilder:
 
     def intercept_move(self, model: QuadraticModel, evaluation: ScoreEvaluation, move: np.ndarray) -> float:
         """The best change of intercept after a move of the coefficients, for the model expanded at `evaluation`."""
-        if not self.smooth.risk.has_intercept:
+        if not self.smooth.has_intercept:
             return 0.0
         return -inner(self.smooth.weights, evaluation.derivatives) / model.total_curvature - inner(model.means, move)
 

@@ -26,7 +26,7 @@ class CoordinateRunner:
     def __init__(self, problem: CompositeProblem, solver: CoordinateSolver, seed: int | None) -> None:
         self.problem, self.solver, self.generator = problem, solver, generator_from(seed)
         loss, coef = problem.smooth.loss, problem.penalty.clip(np.zeros(problem.smooth.design.width))
-        evaluation = problem.smooth.risk.evaluate(coef, 0.0)
+        evaluation = problem.smooth.evaluate(coef, 0.0)
         if not math.isfinite(evaluation.risk):
             where = "at the scores of the offset, and of the allowed coefficients nearest zero"
             where = where if evaluation.scores.any() else "when the scores are zero"
@@ -46,7 +46,7 @@ class CoordinateRunner:
         return self._threshold[1]
 
     def iterate_at(self, coef: np.ndarray, intercept: float) -> ProfiledIterate:
-        has_intercept = self.problem.smooth.risk.has_intercept
+        has_intercept = self.problem.smooth.has_intercept
         return self.problem.profile(self.problem.penalty.clip(coef), intercept if has_intercept else 0.0)
 
     def run(self, lam: float, controls: Controls, start: ProfiledIterate | None = None) -> Run[CoordinateState]:

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -50,8 +49,7 @@ class PathSetup:
 
 
 def set_up(risk: LinearRisk, penalty: Derivatives, tol: float | None) -> PathSetup:
-    zeros = torch.zeros_like(risk.spreads)
-    magnitudes = torch.from_numpy(np.append(risk.magnitudes, 1.0))
+    zeros, magnitudes = torch.zeros_like(risk.spreads), risk.magnitudes
     equations = Equations(risk, penalty, F.pad(penalty.kinks, (0, 1)), zeros)
     null_point = _fit_intercept(equations) if risk.has_intercept else zeros
     derivative, rounding = _measure_derivatives(risk, null_point)
@@ -112,7 +110,7 @@ def _runs_away(equations: Equations, point: Tensor, free: Tensor) -> bool:
 def _find_lambda_max(equations: Equations, point: Tensor) -> float:
     """The lam at which the first variable enters. Without kinks, one that holds each to 1% of its lone fit."""
     risk, kinked = equations.risk, equations.kinks > 0
-    gradient = risk.gradient(point)
+    gradient = risk.gradients(point[None])[0]
     if kinked.any():
         lambda_max = float((gradient[kinked].abs() / equations.kinks[kinked]).max())
     else:

@@ -1,4 +1,5 @@
-"""The risk of one coefficient vector, on which both coordinate descent and Newton paths stand, and its certificate.
+"""The data, losses and penalties of a problem in one coefficient vector, and its certificate.
 
-`data`, `design`, `mean_loss` and `linear` are light to import. The other modules load numba.
+Newton paths stand on `linear`. It and `data`, `design` and `mean_loss` are light to import. Coordinate descent stands
+on `problem`, which loads numba, as the other modules do.
 """

@@ -17,7 +17,6 @@ from tracenorm_torch.runtime.devices import Device, as_device
 from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
 from tracenorm_torch.vector.risk.data import LinearData, check_copy_fits, load_data, per_feature
 from tracenorm_torch.vector.risk.host_design import make_design
-from tracenorm_torch.vector.risk.linear import LinearRisk
 from tracenorm_torch.vector.risk.problem import CompositeProblem, SmoothPart
 from tracenorm_torch.vector.risk.splitting import list_summands, make_coupling, split_separable, stack_couplings
 
@@ -50,12 +49,12 @@ def make_smooth_part(
         no_rows = torch.empty(0, _find_width(matrix, linear, A), dtype=torch.float64, device=place)
         empty = no_rows[:, 0]
         data = LinearData(Dense(no_rows), empty, empty, empty, empty.long().cpu(), None, None)
-    risk, width = LinearRisk.on_host(data, loss, False, make_design), data.matrix.shape[1]
+    risk, width = SmoothPart.of(data, loss, has_intercept=False), data.matrix.shape[1]
     linear = None if linear is None else per_feature(linear, "linear", width)
     if matrix is None:
-        return SmoothPart(risk, linear)
+        return replace(risk, linear=linear)
     matrix, diagonal = _check_quadratic(matrix, width)
-    return SmoothPart(risk, linear, make_design(matrix), diagonal)
+    return replace(risk, linear=linear, quadratic=make_design(matrix), diagonal=diagonal)
 
 
 def make_problem(

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.centered import column_moments
-from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
+from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.runtime.memory import MIB, rows_per_chunk
 from tracenorm_torch.vector.risk.data import check_copy_fits
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 _SAMPLED_ROWS = 32  # evenly by weight, so a column that varies among them has a spread of that order
 _FAR = 64  # of those rows' ranges from zero: a column that is nearer loses few digits to its mean
 _CONSTANT = 1e-13  # a column that strays less than this from its centre, relatively, is constant up to rounding
-_LEAST_GRAM_ROWS = 512  # in one product; fewer would spend the time on reading and writing the result
 
 
 class Design(ABC):
@@ -34,6 +33,9 @@ class Design(ABC):
     matrix: RowMatrix  # X, on its own device; a working set has none
     centres: np.ndarray | None = None
     scales: np.ndarray | None = None
+
+    def centres_or_zeros(self) -> np.ndarray:
+        return np.zeros(self.width) if self.centres is None else self.centres
 
     def times(self, coef: np.ndarray) -> np.ndarray:
         """The matrix times a vector."""
@@ -121,28 +123,6 @@ class DeviceDesign(Design):
         if other is not self:
             other.operator = other.to_operator()
         return other
-
-    def times_batch(self, coefs: Tensor, intercepts: Tensor) -> Tensor:
-        """The scores (m, n) of coefficients (m, p) and intercepts (m, 1), all on the device. It applies no scales."""
-        if isinstance(self.operator, Dense):
-            return torch.addmm(intercepts, coefs, self.operator.tensor.T)
-        return (self.operator.matmul(coefs.T).T + intercepts).contiguous()
-
-    def dots_batch(self, vectors: Tensor) -> Tensor:
-        """The transpose of `times_batch`: (m, n) to (m, p + 1)."""
-        return torch.cat([self.operator.rmatmul(vectors.T).T, vectors.sum(1, keepdim=True)], 1)
-
-    def gram(self, weights: Tensor, chosen: Tensor) -> Tensor:
-        """The weighted Gram matrix of the chosen columns and a last column of ones, on the device."""
-        total = weights.new_zeros(len(chosen) + 1, len(chosen) + 1)
-        size = max(_LEAST_GRAM_ROWS, rows_per_chunk(8 * len(total), weights.device, cpu_bytes=MIB // 2))
-        for rows, block in self.operator.blocks():
-            for piece, roots in zip(block.split(size), weights[rows].clamp(min=0).sqrt().split(size), strict=True):
-                part = weights.new_empty(len(total), len(piece))
-                part[-1] = 1
-                torch.index_select(piece.T, 0, chosen, out=part[:-1])
-                total.addmm_(part.mul_(roots), part.T)
-        return total
 
     def _times(self, coef: np.ndarray) -> np.ndarray:
         return self.operator.matmul(self._upload(coef)[:, None])[:, 0].cpu().numpy()

@@ -55,17 +55,14 @@ class RowMajorDesign(Design):
     def __init__(self, matrix: Dense) -> None:
         self.matrix, self.array, self.width = matrix, matrix.tensor.numpy(), matrix.shape[1]
 
-    def _centres_or_zeros(self) -> np.ndarray:
-        return np.zeros(self.width) if self.centres is None else self.centres
-
     def _times(self, coef: np.ndarray) -> np.ndarray:
         result = np.empty(len(self.array))
-        multiply_rows(self.array, self._centres_or_zeros(), coef, result)
+        multiply_rows(self.array, self.centres_or_zeros(), coef, result)
         return result
 
     def _dots(self, vector: np.ndarray) -> np.ndarray:
         result = np.zeros(self.width)
-        add_rows(self.array, self._centres_or_zeros(), vector, result.copy(), result)
+        add_rows(self.array, self.centres_or_zeros(), vector, result.copy(), result)
         return result
 
     def _gather(self, chosen: np.ndarray | None) -> ColumnMatrix:

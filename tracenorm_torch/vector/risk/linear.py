@@ -1,7 +1,6 @@
-"""The risk of a linear model: the mean loss of X · coef + intercept + offset."""
+"""The risk as Newton paths need it: values, gradients and Hessians of the mean loss of a linear model."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,44 +8,33 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.centered import center_columns, column_moments
-from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
+from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.losses.base import Loss
 from tracenorm_torch.runtime.memory import MIB, rows_per_chunk
 from tracenorm_torch.vector.risk.data import LinearData
-from tracenorm_torch.vector.risk.design import Design, DeviceDesign, copy_columns
-from tracenorm_torch.vector.risk.mean_loss import MeanLoss, ScoreEvaluation
+from tracenorm_torch.vector.risk.design import DeviceDesign, copy_columns
+from tracenorm_torch.vector.risk.mean_loss import MeanLoss
 
-_HOST = torch.device("cpu")
 _LEAST_BATCH = 8  # points in one pass over X, even where their scores do not fit the cache
+_LEAST_GRAM_ROWS = 512  # in one product; fewer would spend the time on reading and writing the result
 
 
 @dataclass(eq=False)
 class LinearRisk:
-    """A design matrix and a mean loss. Its intercept is that of the columns less their `centres`.
+    """The mean loss of X · coef + intercept + offset, where the intercept is that of the columns less their `centres`.
 
-    Coordinate descent evaluates it on the host, one NumPy vector at a time. A Newton path evaluates it on X's device,
-    at many points θ = (coef, intercept) at once, which are tensors on the host.
+    The work is done on X's device, for many points θ = (coef, intercept) at once. Those are tensors on the host.
     """
 
-    design: Design
+    design: DeviceDesign
     loss: MeanLoss
-    offset: Tensor  # (n,), on the loss's device
+    offset: Tensor  # (n,), on the device
     has_intercept: bool
     centres: Tensor  # (p,), on the host: what has been taken off each of the design's columns
+    moments: tuple[np.ndarray, np.ndarray]  # as in `SmoothPart`: means, which centring has made 0, and mean squares
 
     @staticmethod
-    def on_host(
-        data: LinearData, loss: Loss, has_intercept: bool, make_design: Callable[[RowMatrix], Design]
-    ) -> "LinearRisk":
-        """X stays where it is. An intercept lets the columns that lie far from zero be centred."""
-        mean_loss, design = MeanLoss(loss, data.targets.cpu(), data.weights.cpu()), make_design(data.matrix)
-        if has_intercept:
-            design = design.centre_far_columns(mean_loss.host_weights)
-        centres = np.zeros(design.width) if design.centres is None else design.centres
-        return LinearRisk(design, mean_loss, data.offset.cpu(), has_intercept, torch.from_numpy(centres))
-
-    @staticmethod
-    def on_device(data: LinearData, loss: Loss, has_intercept: bool) -> "LinearRisk":
+    def of(data: LinearData, loss: Loss, has_intercept: bool) -> "LinearRisk":
         """For float64 data. An intercept lets all columns be centred. Dense data is copied, column by column."""
         matrix, moments = data.matrix, column_moments(data.matrix, data.weights)
         if has_intercept:
@@ -55,42 +43,31 @@ class LinearRisk:
             matrix = Dense(copy_columns(matrix, torch.arange(matrix.shape[1], device=matrix.device), matrix.device).T)
         means, variances = torch.stack(moments).cpu()
         centres = means if has_intercept else torch.zeros_like(means)
+        centred_moments = np.zeros(len(means)), (variances + (means - centres) ** 2).numpy()
         mean_loss = MeanLoss(loss, data.targets.clone(), data.weights)
-        risk = LinearRisk(DeviceDesign(matrix), mean_loss, data.offset.clone(), has_intercept, centres)
-        risk.moments = np.zeros(len(means)), (variances + (means - centres) ** 2).numpy()
-        return risk
+        return LinearRisk(DeviceDesign(matrix), mean_loss, data.offset.clone(), has_intercept, centres, centred_moments)
 
     @cached_property
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """The columns' means, which an intercept absorbs, and their mean squares about those."""
-        if not len(self.offset):
-            return np.zeros(self.design.width), np.zeros(self.design.width)
-        return self.design.moments(self.loss.host_weights, self.has_intercept)
+    def spreads(self) -> Tensor:
+        """For each entry of θ, the root mean square of its centred column. The intercept's is 1."""
+        return torch.from_numpy(np.append(np.sqrt(self.moments[1]), 1.0))
 
     @property
-    def magnitudes(self) -> np.ndarray:
-        """Each column's root mean square before centring, to which its rounding errors are in proportion."""
-        means, squares = self.moments
-        return np.sqrt((means + self.centres.numpy()) ** 2 + squares)
+    def magnitudes(self) -> Tensor:
+        """Likewise before centring. A column's rounding errors are in proportion to it."""
+        return torch.from_numpy(np.append(np.sqrt(self.centres.numpy() ** 2 + self.moments[1]), 1.0))
 
-    def rescale(self, scales: np.ndarray) -> "LinearRisk":
-        """The risk as a function of coef / scales."""
-        return replace(self, design=self.design.rescale(scales), centres=self.centres * torch.from_numpy(scales))
-
-    def centring_shift(self, coefs: Tensor | np.ndarray) -> Tensor:
+    def centring_shift(self, coefs: Tensor) -> Tensor:
         """This risk's intercept less that of the columns as the user gave them, for (p,) or (m, p) coefficients."""
-        return torch.as_tensor(coefs, device=_HOST) @ self.centres
-
-    def evaluate(self, coef: np.ndarray, intercept: float) -> ScoreEvaluation:
-        """On the host."""
-        return self.loss.evaluate(self.offset.numpy() + intercept + (self.design.times(coef) if coef.any() else 0))
-
-    # The methods below need a risk that was made `on_device`.
+        return coefs @ self.centres
 
     def score_changes(self, directions: Tensor) -> Tensor:
         """(m, p + 1) to (m, n), on the device and without the offset."""
-        directions = directions.to(self.loss.device)
-        return self._device_design.times_batch(directions[:, :-1], directions[:, -1:])
+        matrix, directions = self.design.operator, directions.to(self.loss.device)
+        coefs, intercepts = directions[:, :-1], directions[:, -1:]
+        if isinstance(matrix, Dense):
+            return torch.addmm(intercepts, coefs, matrix.tensor.T)
+        return (matrix.matmul(coefs.T).T + intercepts).contiguous()
 
     def scores(self, point: Tensor) -> Tensor:
         """(n,), on the device."""
@@ -107,9 +84,6 @@ class LinearRisk:
         batches = (self.score_changes(batch).add_(self.offset) for batch in points.split(size))
         return torch.cat([self._chain(derivatives) for derivatives in self.loss.batch_derivatives(batches)]).cpu()
 
-    def gradient(self, point: Tensor) -> Tensor:
-        return self.gradients(point[None])[0]
-
     def curvatures(self, point: Tensor) -> Tensor:
         """Each example's second derivative, (n,) on the device."""
         return self.loss.curvatures(self.scores(point))
@@ -118,25 +92,23 @@ class LinearRisk:
         return self.loss.typical_curvature(self.scores(point), float(self.loss.mean(curvatures)))
 
     def hessian(self, curvatures: Tensor, free: Tensor) -> Tensor:
-        """The Hessian in the entries of θ that the mask marks."""
-        chosen = free[:-1].nonzero()[:, 0].to(self.loss.device)
-        gram = self._device_design.gram(curvatures * self.loss.weights, chosen).cpu()
-        return gram if free[-1] else gram[:-1, :-1]
+        """The Hessian in the entries of θ that the mask marks: a weighted Gram matrix of their columns."""
+        chosen, weights = free[:-1].nonzero()[:, 0].to(self.loss.device), curvatures * self.loss.weights
+        gram = weights.new_zeros(len(chosen) + 1, len(chosen) + 1)
+        size = max(_LEAST_GRAM_ROWS, rows_per_chunk(8 * len(gram), weights.device, cpu_bytes=MIB // 2))
+        for rows, block in self.design.operator.blocks():
+            for piece, roots in zip(block.split(size), weights[rows].clamp(min=0).sqrt().split(size), strict=True):
+                part = weights.new_empty(len(gram), len(piece))
+                part[-1] = 1  # the intercept's column
+                torch.index_select(piece.T, 0, chosen, out=part[:-1])
+                gram.addmm_(part.mul_(roots), part.T)
+        return gram.cpu() if free[-1] else gram.cpu()[:-1, :-1]
 
     def hessian_products(self, curvatures: Tensor, directions: Tensor) -> Tensor:
         """The whole Hessian times each row of (m, p + 1)."""
         return self._chain(self.score_changes(directions) * curvatures).cpu()
 
-    @cached_property
-    def spreads(self) -> Tensor:
-        """For each entry of θ, the root mean square of its centred column. The intercept's is 1."""
-        return torch.from_numpy(np.append(np.sqrt(self.moments[1]), 1.0))
-
-    @property
-    def _device_design(self) -> DeviceDesign:
-        assert isinstance(self.design, DeviceDesign)
-        return self.design
-
     def _chain(self, derivatives: Tensor) -> Tensor:
         """From each loss's derivative (m, n), which it overwrites, to the risk's gradient in θ."""
-        return self._device_design.dots_batch(derivatives.mul_(self.loss.weights))
+        weighted = derivatives.mul_(self.loss.weights)
+        return torch.cat([self.design.operator.rmatmul(weighted.T).T, weighted.sum(1, keepdim=True)], 1)

@@ -8,10 +8,11 @@ import numpy as np
 import torch
 
 from tracenorm_torch.linalg.operators.columns import inner
+from tracenorm_torch.losses.base import Loss
+from tracenorm_torch.vector.risk.data import LinearData
 from tracenorm_torch.vector.risk.design import Design
 from tracenorm_torch.vector.risk.free import UnpenalisedDirections
-from tracenorm_torch.vector.risk.host_design import ColumnMajorDesign
-from tracenorm_torch.vector.risk.linear import LinearRisk
+from tracenorm_torch.vector.risk.host_design import ColumnMajorDesign, make_design
 from tracenorm_torch.vector.risk.mean_loss import MeanLoss, ScoreEvaluation
 from tracenorm_torch.vector.risk.splitting import Coupling, SeparablePenalty
 
@@ -37,28 +38,53 @@ class ProfiledIterate(LinearIterate):
 
 @dataclass(frozen=True)
 class SmoothPart:
-    """risk(x) + ½ xᵀQx + cᵀx. All vectors are float64 arrays on the host."""
+    """mean loss(Xx + intercept + offset) + ½ xᵀQx + cᵀx. All vectors are float64 arrays on the host.
 
-    risk: LinearRisk
-    linear: np.ndarray | None = None
-    quadratic: Design | None = None
+    The intercept is that of the design's columns, some of which are centred.
+    """
+
+    design: Design
+    loss: MeanLoss
+    offset: np.ndarray
+    has_intercept: bool
+    linear: np.ndarray | None = None  # c
+    quadratic: Design | None = None  # Q
     diagonal: np.ndarray | None = None  # of Q
 
-    @property
-    def design(self) -> Design:
-        return self.risk.design
-
-    @property
-    def loss(self) -> MeanLoss:
-        return self.risk.loss
+    @staticmethod
+    def of(data: LinearData, loss: Loss, has_intercept: bool) -> "SmoothPart":
+        """The risk alone. X stays where it is. An intercept lets the columns that lie far from zero be centred."""
+        mean_loss, design = MeanLoss(loss, data.targets.cpu(), data.weights.cpu()), make_design(data.matrix)
+        if has_intercept:
+            design = design.centre_far_columns(mean_loss.host_weights)
+        return SmoothPart(design, mean_loss, data.offset.cpu().numpy(), has_intercept)
 
     @property
     def weights(self) -> np.ndarray:
-        return self.risk.loss.host_weights
+        return self.loss.host_weights
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """What centring has taken off each of the scaled columns."""
+        return self.design.centres_or_zeros() * (1 if self.design.scales is None else self.design.scales)
+
+    @cached_property
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The columns' means, which an intercept absorbs, and their mean squares about those."""
+        if not len(self.offset):
+            return np.zeros(self.design.width), np.zeros(self.design.width)
+        return self.design.moments(self.weights, self.has_intercept)
+
+    def centring_shift(self, coef: np.ndarray) -> float:
+        """The intercept here, less that of the columns as the user gave them."""
+        return float(torch.from_numpy(coef) @ torch.from_numpy(self.centres))
+
+    def evaluate(self, coef: np.ndarray, intercept: float) -> ScoreEvaluation:
+        return self.loss.evaluate(self.offset + intercept + (self.design.times(coef) if coef.any() else 0))
 
     def curvatures(self, of_loss: float) -> np.ndarray:
         """The second derivative in each coordinate, if the loss's is this in every row."""
-        return of_loss * self.risk.moments[1] + (0 if self.diagonal is None else self.diagonal)
+        return of_loss * self.moments[1] + (0 if self.diagonal is None else self.diagonal)
 
     def with_linear(self, gradient: np.ndarray) -> np.ndarray:
         return gradient if self.linear is None else gradient + self.linear
@@ -67,9 +93,8 @@ class SmoothPart:
         """The same function of some coordinates, with all others at zero."""
         linear, diagonal = (None if part is None else part[features] for part in (self.linear, self.diagonal))
         quadratic = self.quadratic and ColumnMajorDesign(self.quadratic.columns(features).take_rows(features))
-        design, centres = ColumnMajorDesign(self.design.columns(features)), self.risk.centres.numpy()[features]
-        risk = replace(self.risk, design=design, centres=torch.from_numpy(centres))
-        return SmoothPart(risk, linear, quadratic, diagonal)
+        design = ColumnMajorDesign(self.design.columns(features))
+        return replace(self, design=design, linear=linear, quadratic=quadratic, diagonal=diagonal)
 
 
 @dataclass(frozen=True)
@@ -85,19 +110,20 @@ class CompositeProblem:
 
     @staticmethod
     def of(smooth: SmoothPart, penalty: SeparablePenalty, coupling: Coupling | None) -> "CompositeProblem":
-        risk, is_free = smooth.risk, penalty.is_unpenalised()
-        is_plain, rows = smooth.linear is None and smooth.quadratic is None, len(risk.offset)
+        design, is_free = smooth.design, penalty.is_unpenalised()
+        is_plain, rows = smooth.linear is None and smooth.quadratic is None, len(smooth.offset)
         shifts = bool(is_plain and is_free.all() and coupling is not None and coupling.is_total_variation)
         features, columns, magnitudes = np.empty(0, np.int64), np.empty((0, rows)), np.empty(0)
         if shifts:
-            columns = risk.design.times(np.ones(risk.design.width))[None]
-            magnitudes = risk.magnitudes.sum(keepdims=True)
+            columns = design.times(np.ones(design.width))[None]
+            means, squares = smooth.moments
+            magnitudes = np.sqrt((means + smooth.centres) ** 2 + squares).sum(keepdims=True)
         elif is_plain and coupling is None and is_free.any() and not is_free.all():
             found = penalty.members[np.repeat(is_free, np.diff(penalty.starts))]
             if len(found) <= min(_MOST_FREE_FEATURES, _MOST_FREE_ENTRIES // rows):
-                features, columns = found, risk.design.columns(found).to_array().astype(np.float64, copy=False)
-                magnitudes = np.abs(columns).max(1) + np.abs(risk.centres.numpy()[found])
-        free = UnpenalisedDirections(risk.loss, columns, magnitudes, risk.has_intercept)
+                features, columns = found, design.columns(found).to_array().astype(np.float64, copy=False)
+                magnitudes = np.abs(columns).max(1) + np.abs(smooth.centres[found])
+        free = UnpenalisedDirections(smooth.loss, columns, magnitudes, smooth.has_intercept)
         return CompositeProblem(smooth, penalty, coupling, free, features, shifts)
 
     def with_strength(self, lam: float) -> "CompositeProblem":
@@ -127,7 +153,7 @@ class CompositeProblem:
     def profile(self, coef: np.ndarray, intercept: float, evaluation: ScoreEvaluation | None = None) -> ProfiledIterate:
         """Minimise along the unpenalised directions, and differentiate there."""
         smooth = self.smooth
-        evaluation, move, is_flat = self.free.minimize(evaluation or smooth.risk.evaluate(coef, intercept))
+        evaluation, move, is_flat = self.free.minimize(evaluation or smooth.evaluate(coef, intercept))
         gradient, quadratic = smooth.design.dots(self.free.project_gradient(evaluation)), 0.0
         if self.shifts_freely:
             coef, gradient = coef + move[0], gradient - gradient.mean()
