@@ -114,8 +114,9 @@ def solve_composite(
         problem, find_multipliers = make_problem(smooth, penalty, A, h)
         solver = solver or (CoordinateDescent() if problem.coupling is None else PrimalDualCoordinateDescent())
         runner = CoordinateRunner(problem, solver, 0 if seed is None else seed)
-        start = None if init is None else runner.iterate_at(per_feature(init, "init", smooth.design.width), 0.0)
-        run = runner.run(1.0, controls, start)
+        if init is not None:
+            runner.start_at(per_feature(init, "init", smooth.design.width), 0.0)
+        run = runner.run(1.0, controls)
     warn_if_short(run, tol)
     state, place = run.state, smooth.design.matrix.device
     return CompositeResult(

@@ -64,10 +64,12 @@ def fit_linear(
     lam = None if lam is None else check_number("lam", lam, least=0)
     lam_ratio = DEFAULT_LAM_RATIO if lam_ratio is None else check_number("lam_ratio", lam_ratio, least=0)
     controls = Controls(tol, max_iter, max_seconds, callback, progress)
-    settings = LinearSettings.from_arguments(loss, penalty, solver, intercept, standardize, penalty_factor, seed)
+    settings = LinearSettings(loss, penalty, solver, intercept, standardize, penalty_factor, seed)
     with solving():
         fitter = LinearFitter(settings.load_data(X, y, sample_weight, offset, device), settings)
         lam = lam_ratio * fitter.runner.lambda_max if lam is None else lam
-        run = fitter.runner.run(lam, controls, fitter.start_from(init))
+        if init is not None:
+            fitter.start_from(init)
+        run = fitter.runner.run(lam, controls)
         warn_if_short(run, controls.tol)
         return fitter.make_result(run, lam, controls.tol)

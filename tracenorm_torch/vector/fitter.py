@@ -16,7 +16,7 @@ from tracenorm_torch.losses import Loss, Squared
 from tracenorm_torch.models.linear import LinearModel
 from tracenorm_torch.penalties import L1, Penalty
 from tracenorm_torch.runtime.devices import Device
-from tracenorm_torch.vector.coordinate.methods import CoordinateDescent, CoordinateSolver, check_solver
+from tracenorm_torch.vector.coordinate.methods import CoordinateDescent, check_solver
 from tracenorm_torch.vector.risk.data import LinearData, load_data, per_feature
 
 if TYPE_CHECKING:
@@ -74,31 +74,17 @@ class LinearResult:
         return self.status.converged
 
 
-@dataclass(frozen=True)
 class LinearSettings:
     """What a fit and a path share, apart from the data."""
 
-    loss: Loss
-    penalty: Penalties
-    solver: CoordinateSolver
-    intercept: bool
-    standardize: bool
-    penalty_factor: Any
-    seed: int
-
-    @staticmethod
-    def from_arguments(
-        loss: Any, penalty: Any, solver: Any, intercept: bool, standardize: bool, penalty_factor: Any, seed: int | None
-    ) -> "LinearSettings":
-        return LinearSettings(
-            Squared() if loss is None else loss,
-            L1() if penalty is None else penalty,
-            CoordinateDescent() if solver is None else check_solver(solver),
-            bool(intercept),
-            bool(standardize),
-            penalty_factor,
-            0 if seed is None else check_count("seed", seed, least=0),
-        )
+    def __init__(
+        self, loss: Any, penalty: Any, solver: Any, intercept: bool, standardize: bool, factors: Any, seed: int | None
+    ) -> None:
+        self.loss: Loss = Squared() if loss is None else loss
+        self.penalty: Penalties = L1() if penalty is None else penalty
+        self.solver = CoordinateDescent() if solver is None else check_solver(solver)
+        self.intercept, self.standardize, self.penalty_factor = bool(intercept), bool(standardize), factors
+        self.seed = 0 if seed is None else check_count("seed", seed, least=0)
 
     def load_data(self, X: Any, y: Any, sample_weight: Any, offset: Any, device: Device) -> LinearData:
         from tracenorm_torch.vector.coordinate.runner import check_room_for_copy
@@ -143,16 +129,15 @@ class LinearFitter:
         problem = CompositeProblem.of(self.risk, penalty, make_coupling(rest, width))
         self.runner = CoordinateRunner(problem, settings.solver, settings.seed)
 
-    def start_from(self, init: Any) -> "ProfiledIterate | None":
-        """A fit, a model or a vector of coefficients, as a starting point."""
-        if init is None:
-            return None
+    def start_from(self, init: Any) -> None:
+        """Start the next run from a fit, a model or a vector of coefficients."""
         model = init.model if isinstance(init, LinearResult) else init
         is_model = isinstance(model, LinearModel)
         coef = self._scale(per_feature(model.coef if is_model else init, "init", self.data.matrix.shape[1]))
         if not is_model or model.intercept is None:
-            return self.runner.iterate_at(coef, self.runner.null_model.intercept)
-        return self.runner.iterate_at(coef, model.intercept.item() + self.risk.centring_shift(coef))
+            self.runner.start_at(coef, self.runner.null_model.intercept)
+        else:
+            self.runner.start_at(coef, model.intercept.item() + self.risk.centring_shift(coef))
 
     def to_given_units(self, iterate: "ProfiledIterate") -> tuple[np.ndarray, float]:
         """The coefficients and the intercept for X as given."""

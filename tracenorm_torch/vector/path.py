@@ -1,8 +1,7 @@
 """`fit_linear_path`: warm-started fits over a range of lam, with the best chosen by cross-validation."""
 
-import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -26,7 +25,6 @@ from tracenorm_torch.vector.risk.data import LinearData
 
 if TYPE_CHECKING:
     from tracenorm_torch.vector.coordinate.state import CoordinateState
-    from tracenorm_torch.vector.risk.problem import ProfiledIterate
 
 _GRID_SIZE = 30
 _LEAST_RATIO, _LEAST_WIDE_RATIO = 1e-3, 1e-2  # with more features than rows, a smaller lam only interpolates
@@ -134,7 +132,7 @@ def fit_linear_path(
     if patience is not None and check_count("patience", patience) and folds is None:
         raise ValueError("patience needs folds: it stops the path when the held-out loss has risen")
     controls = Controls(tol, max_iter, max_seconds, callback, progress)
-    settings = LinearSettings.from_arguments(loss, penalty, solver, intercept, standardize, penalty_factor, seed)
+    settings = LinearSettings(loss, penalty, solver, intercept, standardize, penalty_factor, seed)
     with solving():
         data = settings.load_data(X, y, sample_weight, offset, device)
         masks = [] if folds is None else _make_masks(folds, data, len(y), settings.seed)
@@ -149,36 +147,26 @@ class _CutShort(Exception):
     """A run has ended for a reason that ends the whole path. Its argument is that run's status."""
 
 
-class _WarmStarts:
-    """Runs of one fitter, each from where the last ended, within the time that the path has left."""
-
-    def __init__(self, fitter: LinearFitter, controls: Controls) -> None:
-        self.fitter, self.controls = fitter, controls
-        self.start: ProfiledIterate | None = None
-
-    def run(self, lam: float) -> "Run[CoordinateState]":
-        now, limit = time.perf_counter(), self.controls.max_seconds
-        left = None if limit is None else max(limit - (now - self.controls.started), 0.0)
-        run = self.fitter.runner.run(lam, replace(self.controls, started=now, max_seconds=left), self.start)
-        self.start = run.state.iterate
-        if run.status not in _ENDS_THE_PATH:
-            warn_if_short(run, self.controls.tol)
-        return run
+def _run(fitter: LinearFitter, lam: float, controls: Controls) -> "Run[CoordinateState]":
+    """One run, within the time that the path has left."""
+    run = fitter.runner.run(lam, controls.restarted())
+    if run.status not in _ENDS_THE_PATH:
+        warn_if_short(run, controls.tol)
+    return run
 
 
 class _LinearFold:
     """Fits without some rows, and their losses on those rows."""
 
-    def __init__(self, whole: LinearFitter, mask: Tensor, controls: Controls) -> None:
+    def __init__(self, whole: LinearFitter, mask: Tensor) -> None:
         training, held_out = (whole.data.take(rows.nonzero()[:, 0]) for rows in (~mask, mask))
-        self.fits = _WarmStarts(LinearFitter(training, whole.settings), controls)
-        self.held_out = whole.settings.make_risk(held_out)
+        self.fitter, self.held_out = LinearFitter(training, whole.settings), whole.settings.make_risk(held_out)
 
-    def score(self, lam: float) -> float:
-        run = self.fits.run(lam)
+    def score(self, lam: float, controls: Controls) -> float:
+        run = _run(self.fitter, lam, controls)
         if run.status in _ENDS_THE_PATH:
             raise _CutShort(run.status)
-        coef, intercept = self.fits.fitter.to_given_units(run.state.iterate)
+        coef, intercept = self.fitter.to_given_units(run.state.iterate)
         return self.held_out.evaluate(coef, intercept + self.held_out.centring_shift(coef)).risk
 
 
@@ -186,33 +174,29 @@ def _follow(
     fitter: LinearFitter, masks: list[Tensor], lams: list[float], controls: Controls, patience: int | None
 ) -> LinearPathResult:
     """Fit all rows and then each fold, for one stage of lams after another."""
-    fits, folds = _WarmStarts(fitter, controls), (_LinearFold(fitter, mask, controls) for mask in masks)
-    # A path that may stop early takes one lam at a time. Any other needs only one fold's rows in memory at a time.
-    may_stop = patience is not None or controls.max_seconds is not None
-    stages = [[lam] for lam in lams] if may_stop else [lams]
-    kept_folds: Iterable[_LinearFold] = list(folds) if may_stop else folds
+    folds: Iterable[_LinearFold] = (_LinearFold(fitter, mask) for mask in masks)
+    stages = [lams]  # then only one fold's rows need be in memory at a time
+    if patience is not None or controls.max_seconds is not None:  # a path that may stop early takes one lam at a time
+        folds, stages = list(folds), [[lam] for lam in lams]
     fold_weights = [float(fitter.data.weights.cpu()[mask].sum()) for mask in masks]
     results: list[LinearResult] = []
-    losses = np.empty((len(masks), 0))  # (folds, lams)
+    losses, complete = np.empty((len(masks), 0)), True  # the losses are (folds, lams)
     try:
         for stage in stages:
             for lam in stage:
-                results.append(fitter.make_result(fits.run(lam), lam, controls.tol))
+                results.append(fitter.make_result(_run(fitter, lam, controls), lam, controls.tol))
                 if results[-1].status in _ENDS_THE_PATH:
                     raise _CutShort(results[-1].status)
             if masks:
-                losses = np.hstack([losses, [[fold.score(lam) for lam in stage] for fold in kept_folds]])
+                losses = np.hstack([losses, [[fold.score(lam, controls) for lam in stage] for fold in folds]])
                 if has_turned(_as_scores(_pool(losses, fold_weights)[0]), patience):
                     break
     except _CutShort as cut:
-        results = results[: losses.shape[1] or None]
+        results, complete = results[: losses.shape[1] or None], False
         state = "cross-validated" if losses.size else "fitted, without held-out losses"
         warn_at_caller(
             f"the path ends early, with {len(results)} of {len(lams)} lams {state}: {cut.args[0].explanation}"
         )
-        complete = False
-    else:
-        complete = True
     means, errors = _pool(losses, fold_weights) if losses.size else (None, None)
     return LinearPathResult(results, means, errors, complete)
 

@@ -21,7 +21,10 @@ from tracenorm_torch.vector.risk.table import NORM
 
 
 class CoordinateRunner:
-    """A problem at lam = 1, and its null model: the best point with penalised coefficients at zero, or nearest it."""
+    """A problem at lam = 1, and its null model: the best point with penalised coefficients at zero, or nearest it.
+
+    Each run starts where the last ended.
+    """
 
     def __init__(self, problem: CompositeProblem, solver: CoordinateSolver, seed: int | None) -> None:
         self.problem, self.solver, self.generator = problem, solver, generator_from(seed)
@@ -34,6 +37,7 @@ class CoordinateRunner:
         self.null_model = problem.profile(coef, 0.0, evaluation)
         loss.function.check_closed_forms(torch.from_numpy(self.null_model.evaluation.scores), loss.targets)
         self.gap_floor = gap_floor(self.null_model.evaluation.risk, evaluation.risk)
+        self.start: ProfiledIterate | None = None
 
     @property
     def lambda_max(self) -> float:
@@ -45,19 +49,19 @@ class CoordinateRunner:
         """Whether a large enough lam leaves only the null model."""
         return self._threshold[1]
 
-    def iterate_at(self, coef: np.ndarray, intercept: float) -> ProfiledIterate:
+    def start_at(self, coef: np.ndarray, intercept: float) -> None:
         has_intercept = self.problem.smooth.has_intercept
-        return self.problem.profile(self.problem.penalty.clip(coef), intercept if has_intercept else 0.0)
+        self.start = self.problem.profile(self.problem.penalty.clip(coef), intercept if has_intercept else 0.0)
 
-    def run(self, lam: float, controls: Controls, start: ProfiledIterate | None = None) -> Run[CoordinateState]:
+    def run(self, lam: float, controls: Controls) -> Run[CoordinateState]:
         """A start that is worse than the null model is passed over, unless constraints make them hard to compare."""
-        problem = self.problem.with_strength(lam)
-        is_constrained = problem.coupling is not None and problem.coupling.penalty.has_bounds
-        if start is None or not (is_constrained or problem.objective(start) < problem.objective(self.null_model)):
-            start = self.null_model
-        instance = ProblemInstance(problem, self.null_model, start, self.generator)
+        problem, start, null_model = self.problem.with_strength(lam), self.start, self.null_model
+        if start is None or not (problem.is_constrained or problem.objective(start) < problem.objective(null_model)):
+            start = null_model
+        instance = ProblemInstance(problem, null_model, start, self.generator)
         run = drive(self.solver, instance, replace(controls, gap_floor=self.gap_floor))
         run.state = replace(instance.complete(run.state), stepper=None)
+        self.start = run.state.iterate
         return run
 
     @cached_property

@@ -140,11 +140,15 @@ class CompositeProblem:
             free = order[np.searchsorted(features, free, sorter=order)]
         return replace(self, smooth=self.smooth.take(features), penalty=penalty, free_features=free), features
 
+    @property
+    def is_constrained(self) -> bool:
+        """Whether Ax has bounds."""
+        return self.coupling is not None and self.coupling.penalty.has_bounds
+
     @cached_property
     def has_bound(self) -> bool:
         """Whether shrinking the gradient always gives a feasible dual point."""
-        is_constrained = self.coupling is not None and self.coupling.penalty.has_bounds
-        if is_constrained or self.smooth.loss.function.minimum == -math.inf:
+        if self.is_constrained or self.smooth.loss.function.minimum == -math.inf:
             return False
         if self.shifts_freely:
             return self.penalty.strength > 0
