@@ -21,8 +21,8 @@ from tracenorm_torch.targets import Label
 from tracenorm_torch.vector.newton.damped import solve_damped
 from tracenorm_torch.vector.newton.equations import Equations
 from tracenorm_torch.vector.newton.plain import PlainSteps
-from tracenorm_torch.vector.newton.start import PathSetup, set_up
-from tracenorm_torch.vector.newton.state import Event, PathPoints, PathProblem
+from tracenorm_torch.vector.newton.start import PathSetup
+from tracenorm_torch.vector.newton.state import Event, PathProblem
 from tracenorm_torch.vector.newton.tracker import PredictorCorrector
 from tracenorm_torch.vector.risk.data import load_data
 from tracenorm_torch.vector.risk.linear import LinearRisk
@@ -140,10 +140,10 @@ def newton_path(
         derivatives = differentiate(penalty, data.matrix.shape[1])
         smooth = int((derivatives.kinks == 0).sum())
         _check_fits(_COPIES * smooth**2, f"a Hessian in {smooth} features", "use tn.fit_linear, or the kernel form")
-        setup = set_up(LinearRisk.of(data, loss, bool(intercept)), derivatives, tol)
+        setup = PathSetup(LinearRisk.of(data, loss, bool(intercept)), derivatives, tol)
         problem = _make_problem(setup, start, stop, step)
     run = drive(solver, problem, controls)
-    lams, points, gaps = PathPoints.join(run.state.recorded)
+    lams, points, gaps = (torch.cat(parts) for parts in zip(*run.state.recorded, strict=True))
     status = _report_status(run, lams, gaps, setup.requested, is_plain=method == "plain", has_tol=tol is not None)
     coefs = points[:, :-1]
     tensors = lams, coefs, points[:, -1] - setup.equations.risk.centring_shift(coefs), gaps[:, :-1]

@@ -28,17 +28,14 @@ class Equations:
     kinks: Tensor
     tolerance: Tensor
 
-    def smooth(self) -> Tensor:
-        """The entries that are free on every face."""
-        mask = self.kinks == 0
-        mask[-1] = self.risk.has_intercept
-        return mask
-
     def signs(self, point: Tensor) -> Tensor:
         return point.sign() * (self.kinks > 0)
 
     def free(self, signs: Tensor) -> Tensor:
-        return self.smooth() | (signs != 0)
+        """The entries that may move on a face."""
+        mask = (self.kinks == 0) | (signs != 0)
+        mask[-1] = self.risk.has_intercept
+        return mask
 
     def penalty_gradient(self, points: Tensor, signs: Tensor | float = 0.0) -> Tensor:
         """∇J on a face, for one point or a batch. Without signs, that of J's smooth remainder."""

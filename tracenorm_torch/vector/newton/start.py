@@ -1,7 +1,7 @@
 """What comes before a path: its tolerances, the lam that it can start from, and its first point."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 import torch.nn.functional as F
@@ -23,15 +23,32 @@ _LEAST_RISE = 1e-6  # relative: a smaller one may come from the step's own error
 _SMALL_FIT = 0.01  # of a coefficient's lone fit: with a smooth penalty, that counts as zero
 
 
-@dataclass(frozen=True)
 class PathSetup:
-    """A problem's equations, and what its model without features shows."""
+    """A problem's equations, and what its null model shows: the tolerances, and a lam that holds the coefficients at 0.
 
-    equations: Equations
-    requested: Tensor  # the tolerance asked for; that of the equations is no finer than rounding allows
-    finest: Tensor
-    null_point: Tensor
-    lambda_max: float  # a lam at which the coefficients are zero, or nearly so
+    `requested` is the tolerance asked for. That of the equations is no finer than the `finest` that rounding allows.
+    """
+
+    def __init__(self, risk: LinearRisk, penalty: Derivatives, tol: float | None) -> None:
+        zeros = torch.zeros_like(risk.spreads)
+        equations = Equations(risk, penalty, F.pad(penalty.kinks, (0, 1)), zeros)
+        self.null_point = _fit_intercept(equations) if risk.has_intercept else zeros
+        derivative, rounding = _measure_derivatives(risk, self.null_point)
+        if not math.isfinite(derivative + rounding):
+            name = type(risk.loss.function).__name__
+            raise ValueError(f"{name} has no finite derivatives at the model without features")
+        risk.loss.function.check_closed_forms(risk.scores(self.null_point), risk.loss.targets)
+        self.finest = (_ROUNDING * rounding * risk.magnitudes).clamp(min=_LEAST_TOLERANCE)
+        if tol is None:
+            varying = risk.spreads[:-1][risk.spreads[:-1] > 0]
+            spreads = risk.spreads.clamp(max=float(varying.median()) if len(varying) else 1.0)
+            spreads[-1] = 1.0
+            sizes = torch.where(spreads > 0, spreads, risk.magnitudes)
+            self.requested = torch.maximum(_DEFAULT_TOL * derivative * sizes, self.finest)
+        else:
+            self.requested = torch.full_like(self.finest, tol)
+        self.equations = replace(equations, tolerance=torch.maximum(self.requested, self.finest))
+        self.lambda_max = _find_lambda_max(self.equations, self.null_point)
 
     def solve(self, lam: float) -> Tensor:
         """The optimum, approached from above, so that at lam = 0 it is the limit of the path."""
@@ -46,26 +63,6 @@ class PathSetup:
                 f"and stop above 0, for example at {_SAFE_RATIO * self.lambda_max:.1g}"
             )
         return point
-
-
-def set_up(risk: LinearRisk, penalty: Derivatives, tol: float | None) -> PathSetup:
-    zeros, magnitudes = torch.zeros_like(risk.spreads), risk.magnitudes
-    equations = Equations(risk, penalty, F.pad(penalty.kinks, (0, 1)), zeros)
-    null_point = _fit_intercept(equations) if risk.has_intercept else zeros
-    derivative, rounding = _measure_derivatives(risk, null_point)
-    if not math.isfinite(derivative + rounding):
-        raise ValueError(f"{type(risk.loss.function).__name__} has no finite derivatives at the model without features")
-    risk.loss.function.check_closed_forms(risk.scores(null_point), risk.loss.targets)
-    finest = (_ROUNDING * rounding * magnitudes).clamp(min=_LEAST_TOLERANCE)
-    if tol is None:
-        varying = risk.spreads[:-1][risk.spreads[:-1] > 0]
-        spreads = risk.spreads.clamp(max=float(varying.median()) if len(varying) else 1.0)
-        spreads[-1] = 1.0
-        requested = torch.maximum(_DEFAULT_TOL * derivative * torch.where(spreads > 0, spreads, magnitudes), finest)
-    else:
-        requested = torch.full_like(finest, tol)
-    equations = replace(equations, tolerance=torch.maximum(requested, finest))
-    return PathSetup(equations, requested, finest, null_point, _find_lambda_max(equations, null_point))
 
 
 def _measure_derivatives(risk: LinearRisk, point: Tensor) -> tuple[float, float]:

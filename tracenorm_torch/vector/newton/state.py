@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from tracenorm_torch.driver.solver import Report
@@ -27,10 +26,6 @@ class PathPoints(NamedTuple):
     @staticmethod
     def single(lam: float, trial: TrialPoint) -> "PathPoints":
         return PathPoints(trial.point.new_tensor([lam]), trial.point[None], trial.gaps[None])
-
-    @staticmethod
-    def join(parts: "tuple[PathPoints, ...] | list[PathPoints]") -> "PathPoints":
-        return PathPoints(*(torch.cat(column) for column in zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True)

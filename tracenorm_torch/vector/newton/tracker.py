@@ -34,13 +34,6 @@ class PredictorState(PathState):
 
 
 @dataclass(frozen=True)
-class _Step:
-    end: Linearization
-    signs: Tensor  # of the face that follows
-    next_length: float
-
-
-@dataclass(frozen=True)
 class PredictorCorrector(Solver[PathProblem, PredictorState]):
     default_max_iter = patience = sys.maxsize
 
@@ -53,22 +46,23 @@ class PredictorCorrector(Solver[PathProblem, PredictorState]):
 
     def step(self, problem: PathProblem, state: PredictorState, goal: Goal) -> PredictorState:
         equations, origin = problem.equations, state.here
-        step = _take_step(problem, state)
-        end = here = step.end
-        if not torch.equal(step.signs, end.signs):
-            here = linearize(equations, end.lam, end.at, step.signs)
+        end, signs, next_length = _take_step(problem, state)
+        here = end if torch.equal(signs, end.signs) else linearize(equations, end.lam, end.at, signs)
         return PredictorState(
             problem.report(end.lam, end.at),
             state.recorded + _record_points(problem, origin, end),
-            state.events + list_events(origin.signs, step.signs, end.lam),
+            state.events + list_events(origin.signs, signs, end.lam),
             here,
-            step.next_length,
+            next_length,
             state.idle + 1 if end.lam == origin.lam else 0,
         )
 
 
-def _take_step(problem: PathProblem, state: PredictorState) -> _Step:
-    """One step, shortened until Newton's method converges and the cubic holds the gap."""
+def _take_step(problem: PathProblem, state: PredictorState) -> tuple[Linearization, Tensor, float]:
+    """One step, shortened until Newton's method converges and the cubic holds the gap.
+
+    Returns its end, the signs of the face that follows, and the next step's length.
+    """
     equations, origin = problem.equations, state.here
     lower_end = min(problem.start, problem.stop) or _STANDS_FOR_ZERO * max(problem.start, problem.stop)
     shortest = _SHORTEST_STEP * max(origin.lam, lower_end)
@@ -88,13 +82,13 @@ def _take_step(problem: PathProblem, state: PredictorState) -> _Step:
         longest = max(taken * (allowed / max(scaled_gap, _LEAST_GAP)) ** 0.25, spacing, shortest)  # order 4
         if min(taken, length) <= longest:
             next_length = min(_SAFETY * longest, _MOST_CHANGE * length) if stop.feature is None else length
-            return _Step(end, stop.apply_to(origin.signs), next_length)
+            return end, stop.apply_to(origin.signs), next_length
         length = max(_SAFETY * longest, shortest)
     # The path jumps or branches here, so cross the place with the method that needs no tangent.
     lam = _step_towards(origin.lam, problem.stop, shortest)
     beyond = solve_damped(equations, lam, origin.at.point)
     signs = equations.signs(beyond.point)
-    return _Step(linearize(equations, lam, beyond, signs), signs, 2 * shortest)
+    return linearize(equations, lam, beyond, signs), signs, 2 * shortest
 
 
 def _step_towards(lam: float, stop: float, length: float) -> float:
