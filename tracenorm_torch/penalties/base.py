@@ -83,11 +83,6 @@ def has_own(penalty: Penalty, method: str) -> bool:
     return value is type(penalty).value and "value" not in vars(penalty)
 
 
-def tabulate(penalty: Penalty, features: int) -> TableRows | None:
-    """The penalty's table, unless that would describe its parent."""
-    return penalty.tabulate(features) if has_own(penalty, "tabulate") else None
-
-
 def differentiate(penalty: object, features: int) -> Derivatives:
     """The penalty's own derivatives, or autograd's where those would describe its parent."""
     if not isinstance(penalty, Penalty):

@@ -17,6 +17,7 @@ from tracenorm_torch.vector.coordinate.quadratic import step_sizes
 from tracenorm_torch.vector.coordinate.randomized import CurvatureBound
 from tracenorm_torch.vector.coordinate.state import CoordinateState, ProblemInstance
 from tracenorm_torch.vector.risk.problem import ProfiledIterate
+from tracenorm_torch.vector.risk.prox_penalty import ProxPenalty
 from tracenorm_torch.vector.risk.splitting import SeparablePenalty
 
 _RESTART_GAIN = 0.1  # momentum is dropped once the error has fallen to this share
@@ -54,7 +55,7 @@ class Accelerated:
         self.linear = columns.upload(smooth.with_linear(np.zeros(smooth.design.width)))
         self.varies = columns.upload(squares > 0)
         self.owners = columns.upload(penalty.owners())
-        self.penalty = DevicePenalty(penalty.as_table(), columns.device) if penalty.is_compiled else HostProx(penalty)
+        self.penalty = HostProx(penalty) if isinstance(penalty, ProxPenalty) else DevicePenalty(penalty, columns.device)
         self.of_loss, self.of_quadratic = self._bound_curvatures()
         self._set_steps()
         self._restart_at(instance.start, math.inf)

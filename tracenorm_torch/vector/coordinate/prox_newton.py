@@ -10,6 +10,7 @@ from tracenorm_torch.vector.coordinate.kernels import QuadraticModel
 from tracenorm_torch.vector.coordinate.quadratic import ModelBuilder
 from tracenorm_torch.vector.coordinate.subproblem import CoordinateSubproblem, ProximalGradientSubproblem
 from tracenorm_torch.vector.risk.problem import CompositeProblem, LinearIterate
+from tracenorm_torch.vector.risk.table import TabulatedPenalty
 
 LEAST_DAMPING = 1e-8  # of the typical curvature: it keeps every model bounded, and slows no convergence
 _FIRST_DAMPING, _MOST_DAMPING = 1e-3, 1.0  # after a full step has failed
@@ -51,8 +52,8 @@ class ProximalNewton:
         if self.last is None or self.drift > 0:
             model, penalty = self.builder.with_curvatures(curvatures), self.problem.penalty
             lipschitz = self.builder.lipschitz(model, penalty)
-            if penalty.is_compiled:
-                self.last = model, CoordinateSubproblem(model, penalty.as_table(), lipschitz, self.random)
+            if isinstance(penalty, TabulatedPenalty):
+                self.last = model, CoordinateSubproblem(model, penalty, lipschitz, self.random)
             else:
                 self.last = model, ProximalGradientSubproblem(model, penalty, lipschitz)
         return self.last

@@ -8,6 +8,7 @@ from tracenorm_torch.vector.coordinate.state import CoordinateState, ProblemInst
 from tracenorm_torch.vector.risk.certificate import lower_bound
 from tracenorm_torch.vector.risk.data import count_copyable_columns
 from tracenorm_torch.vector.risk.problem import LinearIterate, ProfiledIterate
+from tracenorm_torch.vector.risk.table import TabulatedPenalty
 
 _MOST_STEPS = 8  # on one working set, before all blocks are checked again
 _NEAR = 0.7  # a zero block whose gradient is below this share of its threshold stays out
@@ -71,9 +72,9 @@ class WorkingSetNewton:
     def _choose_blocks(self, iterate: ProfiledIterate) -> tuple[np.ndarray, bool]:
         """The non-zero blocks and the others of highest priority, and whether every violator is among them."""
         penalty, smooth = self.instance.problem.penalty, self.instance.problem.smooth
-        if penalty.blocks <= self.least or not penalty.is_compiled:
+        if penalty.blocks <= self.least or not isinstance(penalty, TabulatedPenalty):
             return np.arange(penalty.blocks), True
-        priorities = penalty.as_table().priorities(iterate.coef, smooth.with_linear(iterate.gradient))
+        priorities = penalty.priorities(iterate.coef, smooth.with_linear(iterate.gradient))
         blocks = np.flatnonzero(priorities > _NEAR)
         priorities = priorities[blocks]
         needed, wanted = int(np.count_nonzero(np.isinf(priorities))), int(np.count_nonzero(priorities > 1))

@@ -25,7 +25,7 @@ class ProxPenalty:
     The user's methods always see a whole float64 vector on the host, since gⱼ may depend on j.
     """
 
-    has_groups = has_bounds = has_kink = is_compiled = False
+    has_groups = has_bounds = has_kink = False
 
     def __init__(self, penalty: Penalty, size: int, weight: float, factors: np.ndarray | None) -> None:
         self.given: Any = penalty

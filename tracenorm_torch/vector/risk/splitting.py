@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from tracenorm_torch.checks import check_number
-from tracenorm_torch.penalties.base import Penalty, TableRows, has_built_in_value, has_own, tabulate
+from tracenorm_torch.penalties.base import Penalty, TableRows, has_built_in_value, has_own
 from tracenorm_torch.vector.risk.prox_penalty import ProxPenalty
 from tracenorm_torch.vector.risk.table import LOWER, NORM, POWER, SQUARE, UPPER, TabulatedPenalty
 
@@ -65,7 +65,8 @@ def list_summands(penalty: object, size: int, name: str = "penalty") -> list[Sum
         parts = [(part, 1.0) for part in (penalty if isinstance(penalty, Sequence) else [penalty]) if part is not None]
     summands = []
     for part, weight in parts:
-        rows = tabulate(part, size) if isinstance(part, Penalty) else None
+        # An inherited table would describe the parent's value.
+        rows = part.tabulate(size) if isinstance(part, Penalty) and has_own(part, "tabulate") else None
         if rows is None:
             _check_has_prox(part, name, penalty)
         if weight > 0 or (rows is not None and (np.isfinite(rows.lower).any() or np.isfinite(rows.upper).any())):
@@ -163,7 +164,8 @@ def _add_elementwise(parts: list[Summand], size: int) -> TabulatedPenalty:
         raise ValueError(f"a sum of penalties may hold one Lq with q other than 1 and 2, not {sorted(exponents)}")
     if (total[:, LOWER] > total[:, UPPER]).any():
         raise ValueError("the boxes have no point in common")
-    return TabulatedPenalty.singles(total, size, *exponents)
+    starts = np.arange(size + 1)
+    return TabulatedPenalty(total, starts, starts[:-1], *exponents)
 
 
 def _tabulate_blocks(part: Summand, size: int) -> TabulatedPenalty:

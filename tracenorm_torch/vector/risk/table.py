@@ -25,15 +25,6 @@ class TabulatedPenalty(NamedTuple):
     exponent: float = 2.0
     strength: float = 1.0
 
-    @staticmethod
-    def singles(table: np.ndarray, size: int, exponent: float = 2.0) -> "TabulatedPenalty":
-        starts = np.arange(size + 1)
-        return TabulatedPenalty(table, starts, starts[:-1], exponent)
-
-    @property
-    def is_compiled(self) -> bool:
-        return True
-
     @property
     def blocks(self) -> int:
         return len(self.starts) - 1
