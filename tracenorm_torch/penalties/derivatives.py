@@ -1,6 +1,6 @@
 """Penalties as Newton's method sees them: Σ kinkⱼ·|βⱼ| plus a smooth remainder. All in float64, on the host."""
 
-from typing import Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,19 +11,11 @@ _NEAR_ZERO = 1e-150  # as near as a number can be while its square is still a fl
 _LEAST_KINK = 1e-12  # of the gradient's size at 1: a smaller jump is rounding
 
 
-class HasValue(Protocol):
-    def value(self, weights: Tensor) -> Tensor: ...
-
-
-class HasMatrix(HasValue, Protocol):
-    matrix: Tensor
-
-
 class Derivatives:
     """The derivatives of a user's penalty, by autograd. Its kinks are the jumps of its gradient across zero."""
 
-    def __init__(self, penalty: HasValue, features: int) -> None:
-        self.penalty = penalty
+    def __init__(self, penalty: Any, features: int) -> None:
+        self.penalty = penalty  # a `Penalty`, whose module imports this one
         self.kinks = self._find_kinks(torch.ones(features, dtype=torch.float64, device="cpu"))
 
     def gradients(self, coefs: Tensor) -> Tensor:
@@ -58,7 +50,7 @@ class Derivatives:
 class PowerDerivatives(Derivatives):
     """kink·Σ|βⱼ| + factor·Σ|βⱼ|^q."""
 
-    def __init__(self, penalty: HasValue, features: int, kink: float, factor: float, q: float = 2) -> None:
+    def __init__(self, penalty: Any, features: int, kink: float, factor: float, q: float = 2) -> None:
         self.kink, self.factor, self.q = kink, factor, q
         super().__init__(penalty, features)
 
@@ -84,8 +76,6 @@ class PowerDerivatives(Derivatives):
 
 class QuadraticDerivatives(Derivatives):
     """βᵀ M β, for the penalty's matrix M."""
-
-    penalty: HasMatrix
 
     def gradients(self, coefs: Tensor) -> Tensor:
         return 2 * coefs @ self.penalty.matrix

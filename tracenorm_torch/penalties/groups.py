@@ -108,14 +108,21 @@ def _checked_groups(groups: Any) -> int | tuple[tuple[int, ...], ...]:
         for feature, label in enumerate(entries):
             features_of[label].append(feature)
         entries = list(features_of.values())
-    checked = tuple(
-        tuple(check_count("a feature's index", index, least=0) for index in listed("each group", entry))
-        for entry in entries
-    )
+    checked = index_lists(entries)
     for expected, found in enumerate(sorted(index for group in checked for index in group)):
-        if found < expected:
+        if found != expected:
             raise ValueError(f"feature {found} is in the groups twice: for groups that overlap use OverlappingGroups")
-        if found > expected:
+    return checked
+
+
+def index_lists(groups: Any) -> tuple[tuple[int, ...], ...]:
+    """Groups as lists of feature indices, checked to leave no feature out."""
+    checked = tuple(
+        tuple(check_count("a feature's index", index, least=0) for index in listed("each group", group))
+        for group in listed("groups", groups)
+    )
+    for expected, found in enumerate(sorted({index for group in checked for index in group})):
+        if found != expected:
             raise ValueError(f"feature {expected} is in no group")
     return checked
 

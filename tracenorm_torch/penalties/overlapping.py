@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.checks import check_count
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.small import on_host
 from tracenorm_torch.penalties.atomic import AtomicNorm
-from tracenorm_torch.penalties.groups import GroupLasso, listed
+from tracenorm_torch.penalties.groups import GroupLasso, index_lists, listed
 
 _GAP = 1e-13  # relative, at which the interior-point method stops
 _MOST_STEPS = 200
@@ -34,13 +33,7 @@ class OverlappingGroups(AtomicNorm):
     weights: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        groups = tuple(
-            tuple(sorted({check_count("a feature's index", index, least=0) for index in listed("each group", group)}))
-            for group in listed("groups", self.groups)
-        )
-        for expected, found in enumerate(sorted({index for group in groups for index in group})):
-            if found != expected:
-                raise ValueError(f"feature {expected} is in no group")
+        groups = tuple(tuple(sorted(set(group))) for group in index_lists(self.groups))
         object.__setattr__(self, "groups", groups)
         if self.weights is not None and len(listed("weights", self.weights)) != len(groups):
             raise ValueError(f"OverlappingGroups has {len(self.weights)} weights for {len(groups)} groups")

@@ -20,12 +20,7 @@ def power_prox(point: Tensor, step: float | Tensor, q: float) -> Tensor:
     target = precise.abs().clamp(min=torch.finfo(precise.dtype).tiny).log()
     factor = (torch.zeros_like(precise) + step * q).log()
     root = torch.minimum(target, (target - factor) / (q - 1))
-    for _ in range(_count_newton_steps(q)):
+    for _ in range(6 + math.ceil(abs(math.log(q - 1)))):  # enough for float64's precision
         other = factor + (q - 1) * root
         root = root - (torch.logaddexp(root, other) - target) / (1 + (q - 2) * torch.sigmoid(other - root))
     return (precise.sign() * root.exp()).to(point.dtype)
-
-
-def _count_newton_steps(q: float) -> int:
-    """Newton steps that reach float64's precision."""
-    return 6 + math.ceil(abs(math.log(q - 1)))
