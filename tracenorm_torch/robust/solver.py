@@ -50,7 +50,7 @@ class Pursuit:
             rest *= self.observed
         typical = _frobenius(low_rank) / math.sqrt(rest.numel())
         rounding = _ROUNDING_IN_EPS * torch.finfo(rest.dtype).eps * typical
-        sparse = torch.nn.functional.hardshrink(rest, min(state.sweep.largest_residual, tol * typical) + rounding)
+        sparse = torch.nn.functional.hardshrink(rest, min(state.update.largest_residual, tol * typical) + rounding)
         root = math.sqrt(self.unit)
         return Factored(low_rank.left * root, low_rank.right * root), sparse.mul_(self.unit)
 
@@ -74,8 +74,8 @@ class PursuitState:
     dual: Tensor  # Y
     lookahead: Tensor  # 2Y − the Y before it
     step_size: float  # the augmented Lagrangian's μ
-    watched: Tensor
-    sweep: MultiplierUpdate
+    watched: Tensor  # right vectors of Y, the next to enter L
+    update: MultiplierUpdate
     report: Report
     dual_norm: float = 1.0  # an estimate of ‖Y‖₂
     bound: float = 0.0  # the best proven so far; the report shows it only once L has settled
@@ -98,7 +98,7 @@ class AlternatingDirections(Solver[Pursuit, PursuitState]):
         blank = PursuitState(
             low_rank, dual, lookahead, step_size, watched, MultiplierUpdate(0, 0, 0, 0, 0), Report(math.inf)
         )
-        return _update_multiplier(problem, blank, goal)
+        return _complete_step(problem, blank, goal)
 
     def step(self, problem: Pursuit, state: PursuitState, goal: Goal) -> PursuitState:
         level, previous = 1 / state.step_size, state.low_rank
@@ -106,12 +106,11 @@ class AlternatingDirections(Solver[Pursuit, PursuitState]):
         if self.exact:
             low_rank = exact_threshold(target, level)
         else:
-            tol = min(_SVD_SHARE * state.sweep.residual / (_frobenius(previous) + level), _LOOSEST_SVD)
+            tol = min(_SVD_SHARE * state.update.residual / (_frobenius(previous) + level), _LOOSEST_SVD)
             start = torch.cat([previous.right, state.watched], 1)
             low_rank = threshold(target, level, problem.generator, start, tol, enough_passes=2)
-        return _update_multiplier(
-            problem, replace(state, low_rank=low_rank, step_size=_next_step_size(problem, state, goal)), goal
-        )
+        step_size = _next_step_size(problem, state, goal)
+        return _complete_step(problem, replace(state, low_rank=low_rank, step_size=step_size), goal)
 
     def finish(self, problem: Pursuit, state: PursuitState, goal: Goal) -> PursuitState:
         dual_value = float((state.dual * problem.matrix).sum(1).double().sum())  # Y may be a later iterate's
@@ -119,31 +118,31 @@ class AlternatingDirections(Solver[Pursuit, PursuitState]):
         return replace(state, report=replace(state.report, lower_bound=state.bound, probabilistic=state.probabilistic))
 
 
-def _update_multiplier(problem: Pursuit, state: PursuitState, goal: Goal) -> PursuitState:
+def _complete_step(problem: Pursuit, state: PursuitState, goal: Goal) -> PursuitState:
     """Update Y for a new L, estimate the gap, and prove it if it looks small enough."""
     low_rank = state.low_rank
-    sweep = _sweep(problem, state)
+    update = _update_multiplier(problem, state)
     objective = float(low_rank.left.double().square().sum() + low_rank.right.double().square().sum()) / 2
-    objective = problem.unit * (objective + sweep.penalty)
+    objective = problem.unit * (objective + update.penalty)
     start = torch.cat([low_rank.right, state.watched], 1)  # at the optimum, L's vectors are Y's leading ones
     _, values, right = power_iteration(Dense(state.dual), start.shape[1], 1, problem.generator, start)
-    state = replace(state, sweep=sweep, dual_norm=float(values[0]), watched=_directions_beyond(low_rank, right))
-    estimate = goal.gap(objective, problem.unit * sweep.dual_value / max(1, state.dual_norm))
+    state = replace(state, update=update, dual_norm=float(values[0]), watched=_directions_beyond(low_rank, right))
+    estimate = goal.gap(objective, problem.unit * update.dual_value / max(1, state.dual_norm))
     proven = goal.gap(objective, state.bound)
     # So that a run which misses a tight goal still has a close bound.
     is_milestone = estimate <= min(proven / _MILESTONE_FACTOR, _FIRST_MILESTONE)
     if proven > goal.tol and (estimate <= _PROVE_BELOW * goal.tol or is_milestone):
-        state = _prove_bound(problem, state, sweep.dual_value, goal)
+        state = _prove_bound(problem, state, update.dual_value, goal)
     # Large outliers swell the objective, so that a small gap alone says little about L.
     eps = torch.finfo(low_rank.dtype).eps
-    relative_residual = sweep.residual / max(_frobenius(low_rank), eps * sweep.penalty, 1e-300)
+    relative_residual = update.residual / max(_frobenius(low_rank), eps * update.penalty, 1e-300)
     shown = state.bound if relative_residual <= max(goal.tol / _RESIDUAL_FACTOR, _ROUNDING_IN_EPS * eps) else -math.inf
     estimate = max(estimate, _RESIDUAL_FACTOR * relative_residual)
     report = Report(objective, shown, state.probabilistic, low_rank.rank, estimated_gap=estimate)
     return replace(state, report=report)
 
 
-def _sweep(problem: Pursuit, state: PursuitState) -> MultiplierUpdate:
+def _update_multiplier(problem: Pursuit, state: PursuitState) -> MultiplierUpdate:
     """Y ← clip(Y + μ·D, ±lam), in chunks that stay in the cache. Outliers of any size cost no digits in this form."""
     matrix, lam, low_rank = problem.matrix, problem.lam, state.low_rank
     size = rows_per_chunk(matrix.shape[1] * matrix.itemsize, matrix.device, cpu_bytes=MIB)
@@ -182,9 +181,9 @@ def _next_step_size(problem: Pursuit, state: PursuitState, goal: Goal) -> float:
     objective = state.report.objective
     if goal.gap(objective, state.bound) <= goal.tol:
         return _GENTLE_FACTOR * state.step_size
-    primal = problem.unit * state.sweep.slackness / objective
+    primal = problem.unit * state.update.slackness / objective
     # Y is a subgradient of ‖L‖* when ‖Y‖₂ ≤ 1 and ⟨Y, L⟩ = ‖L‖*. On a thin matrix it is the second that lags.
-    misalignment = 1 - problem.unit * state.sweep.dual_value / objective - primal  # (‖L‖* − ⟨Y, L⟩) / objective
+    misalignment = 1 - problem.unit * state.update.dual_value / objective - primal  # (‖L‖* − ⟨Y, L⟩) / objective
     dual = max(state.dual_norm - 1, misalignment)
     if primal > _GROW_ABOVE * dual:
         return _BOLD_FACTOR * state.step_size
