@@ -149,7 +149,7 @@ class LinearFitter:
         solution = _Solution(*self.to_given_units(run.state.iterate), report.objective, report.residual)
         if self.data.matrix.dtype == torch.float32:
             rounded = self._round_to_float32(solution, run.state, lam)
-            solution = rounded if self._is_as_good(rounded, run, tol) else solution
+            solution = rounded if rounded is not None and self._is_as_good(rounded, run, tol) else solution
         check_bound(solution.objective, run.lower_bound, floor)
         bound = min(run.lower_bound, solution.objective)
         gap = relative_gap(solution.objective, bound, floor)
@@ -180,16 +180,16 @@ class LinearFitter:
     def _clip(self, coef: np.ndarray) -> np.ndarray:
         return coef if self.bounds is None else self.bounds.clip(coef)
 
-    def _round_to_float32(self, solution: _Solution, state: "CoordinateState", lam: float) -> _Solution:
-        """The coefficients are rounded without leaving their bounds."""
+    def _round_to_float32(self, solution: _Solution, state: "CoordinateState", lam: float) -> _Solution | None:
+        """The coefficients are rounded without leaving their bounds. None if a box holds no float32 number."""
         from tracenorm_torch.vector.risk.certificate import OptimalityResidual
 
         coef, intercept = solution.coef.astype(np.float32), float(np.float32(solution.intercept))
         outside = np.flatnonzero(self._clip(coef) != coef)
         inwards = np.float32(np.inf) * np.sign(solution.coef - coef)[outside].astype(np.float32)
         coef[outside] = np.nextafter(coef[outside], inwards)
-        if not np.array_equal(self._clip(coef), coef):  # a box may hold no float32 number
-            return _Solution(coef, intercept, np.inf, None if solution.residual is None else np.inf)
+        if not np.array_equal(self._clip(coef), coef):
+            return None
         problem, scaled = self.runner.problem.with_strength(lam), self._scale(coef)
         centred_intercept = intercept + self.risk.centring_shift(scaled)
         evaluation = self.risk.evaluate(scaled, centred_intercept)
