@@ -4,23 +4,21 @@ from argparse import ArgumentParser, BooleanOptionalAction, Namespace, _ActionsC
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from tracenorm_torch.cli.classes import keep_classes
-from tracenorm_torch.cli.encoders import refuse_encoder_flags
-from tracenorm_torch.cli.images import (
-    ImageSet,
-    add_image_arguments,
-    encode_images,
-    encoder_of,
-    list_images,
-    names_images,
-)
+from tracenorm_torch.cli.config import as_flag
+from tracenorm_torch.cli.encoders import encoder_flags
+from tracenorm_torch.cli.images import ImageSet, add_image_arguments, encode_images, list_images, names_images
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.dataset import Dataset, Request
+from tracenorm_torch.io.images.labels import read_image_labels
+from tracenorm_torch.io.label_files import names_a_file
 from tracenorm_torch.io.reading import describe, inputs_of, read
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.targets import distinct_labels
 
 
 def add_data_arguments(parser: ArgumentParser, *, labelled: bool = True) -> None:
@@ -78,14 +76,14 @@ def request_from(args: Namespace, session: Session) -> Request:
     )
 
 
-def load_data(
-    names: Sequence[str], request: Request, args: Namespace, session: Session, model: LowRankLinear | None = None
-) -> Dataset:
-    """This process's checked share of the examples, as features. They must match `model`, if one is given."""
-    data = open_data(names, request, args, session, model)
+def load_data(args: Namespace, session: Session, model: LowRankLinear | None = None) -> Dataset:
+    """This process's checked share of DATA, as features. They must match `model`, if one is given."""
+    data = open_data(args.data, request_from(args, session), args, session, model)
     if isinstance(data, Dataset):
         return data
-    return encode_images(data, encoder_of(data, args, session), args, session)
+    if data.encoder is None:
+        raise ValueError(f"{data.where} holds images: encode them first, with `tracenorm features`")
+    return encode_images(data, data.encoder, args, session)
 
 
 def open_data(
@@ -104,20 +102,42 @@ def open_data(
                 raise ValueError(f"--text-backbone is for a table with text, which {where} is not")
             images = list_images(names, request, None if trained is None else trained.encoder)
             return images.keep_classes(kept_classes)
-        if trained is None:
-            refuse_encoder_flags(args, where)
+        if trained is None and (flags := list(encoder_flags(args))):
+            raise ValueError(f"{as_flag(flags[0])} is for a folder of images, which {where} is not")
         data = read(names, request)
-        _check_finite(data, where, session)
+        row = as_matrix(data.X, where, device=torch.device("cpu"), check_finite=False).first_bad_row()
+        if row is not None:
+            row += session.processes.share(data.total_rows).start
+            raise ValueError(f"{where} has NaN or infinity in row {row} (counting from 0)")
+    if request.labelled and data.y is None:
+        raise ValueError(f"found no labels for {where}{request.advise(labels='give {} FILE_OR_COLUMN')}")
     return keep_classes(data, kept_classes, where, session.processes)
 
 
-def check_labelled(data: Dataset | ImageSet, names: Sequence[str], flag: str) -> None:
-    if data.y is None:
-        raise ValueError(f"found no labels for {describe(names)}: give {flag} FILE_OR_COLUMN")
+def open_with_groups(args: Namespace, session: Session, like: Dataset | None) -> Dataset | ImageSet:
+    """The training data, with the groups of --group-by as a kept column, so that they stay with their rows."""
+    request, name = request_from(args, session), args.group_by
+    if name is None:
+        return open_data(args.data, request, args, session, like)
+    is_column = not names_a_file(name)
+    if is_column and names_images(args.data):
+        raise ValueError(f"there is no file {name}: images take their groups from a file of names and groups")
+    request = replace(request, keep=[name]) if is_column else replace(request, groups=name)
+    data = open_data(args.data, request, args, session, like)
+    with session.processes.failing_together():
+        if isinstance(data, ImageSet):
+            groups = read_image_labels(name, data.files, replace(request, label_sep=""))
+        else:
+            (groups,) = (data.kept or {}).values()
+        return replace(data, kept={"groups": _checked_groups(groups, f"--group-by {name}")})
 
 
-def _check_finite(data: Dataset, where: str, session: Session) -> None:
-    row = as_matrix(data.X, where, device=torch.device("cpu"), check_finite=False).first_bad_row()
-    if row is not None:
-        row += session.processes.share(data.total_rows).start
-        raise ValueError(f"{where} has NaN or infinity in row {row} (counting from 0)")
+def _checked_groups(groups: np.ndarray, where: str) -> np.ndarray:
+    """Without the blanks around a table's cells."""
+    if groups.ndim != 1:
+        raise ValueError(f"{where} must give one group a row, not an array of shape {groups.shape}")
+    found, positions = distinct_labels(groups, where)
+    names = [group.strip() if isinstance(group, str) else group for group in found]
+    if "" in names:
+        raise ValueError(f"{where} has an empty cell: every row needs a group")
+    return np.array(names, dtype=object)[positions]

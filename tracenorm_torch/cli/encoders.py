@@ -76,11 +76,6 @@ def stored_encoder(path: PathLike) -> ImageEncoder:
     return encoder
 
 
-def refuse_encoder_flags(args: Namespace, data: object) -> None:
-    for name in encoder_flags(args):
-        raise ValueError(f"{as_flag(name)} is for a folder of images, which {data} is not")
-
-
 def check_flags_describe(folder: FeatureFolder, args: Namespace) -> None:
     """One config may serve both `features` and `train`, but no flag can change features that are already made."""
     made = folder.options | folder.encoder.to_record().fields.get("settings", {})

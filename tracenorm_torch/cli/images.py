@@ -105,11 +105,9 @@ def check_readable(images: ImageSet, args: Namespace, session: Session) -> None:
 def encoder_of(images: ImageSet, args: Namespace, session: Session) -> ImageEncoder:
     """Their own, or the one that the flags describe. The first process fits it, so that all have the same."""
     if images.encoder is not None:
-        if images.folder is not None and hasattr(args, "backbone"):
+        if images.folder is not None:
             check_flags_describe(images.folder, args)
         return images.encoder
-    if not hasattr(args, "backbone"):
-        raise ValueError(f"{images.where} holds images: encode them first, with `tracenorm features`")
     with suggesting_skip(), session.processes.failing_together():
         encoder = make_encoder(args, images.files, session) if session.processes.is_first else None
     record = Record() if encoder is None else Record().including("encoder", encoder.to_record())

@@ -27,10 +27,9 @@ from tracenorm_torch.cli.classes import (
     respell_classes,
 )
 from tracenorm_torch.cli.config import as_flag
-from tracenorm_torch.cli.data import add_data_arguments, check_labelled, open_data, request_from
+from tracenorm_torch.cli.data import add_data_arguments, open_data, open_with_groups, request_from
 from tracenorm_torch.cli.encoders import add_encoder_arguments, encoder_flags
 from tracenorm_torch.cli.fit_options import add_fit_arguments
-from tracenorm_torch.cli.groups import GROUPS, open_with_groups
 from tracenorm_torch.cli.images import (
     ImageSet,
     check_readable,
@@ -139,7 +138,6 @@ def load_training(
     names = {role: name for role in _HELD_OUT if (name := getattr(args, role, None))}
     _check_files(args, names, outputs or {}, session)
     train = open_with_groups(args, session, None if init is None else _as_read_for(init, args))
-    check_labelled(train, args.data, "--labels")
     wants_classes = (tunes or (init is not None and init.classes is not None)) and args.loss is None
     if args.loss == "multinomial" or args.label_smoothing is not None or wants_classes:
         train = _decode_one_hot(train, session)
@@ -166,7 +164,7 @@ def load_training(
     if not tunes and init is None and args.loss is None and isinstance(train.y, np.ndarray) and train.y.ndim == 2:
         suggest_loss(train.y, session)
     validation = _spell_like(loaded["validation"], train, classes) if "validation" in loaded else None
-    groups = (train.kept or {}).get(GROUPS)
+    groups = (train.kept or {}).get("groups")
     return Training(_in_precision(train, args, session), loaded.get("test"), validation, class_weight, groups)
 
 
@@ -288,7 +286,6 @@ def _open_held_out(role: str, train: Dataset, args: Namespace, session: Session)
     """Labelled data in the form of the training data."""
     name = getattr(args, role)
     data = open_data([name], _held_out_request(role, train.inputs, args, session), args, session, train)
-    check_labelled(data, [name], f"--{role}-labels")
     with session.processes.failing_together():
         check_targets(data.y, name, train.y.shape[1:])
         if isinstance(data, Dataset) and data.y.ndim == 2 and train.y.ndim == 1:

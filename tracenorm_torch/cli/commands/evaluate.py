@@ -3,7 +3,7 @@
 import time
 from argparse import ArgumentParser, Namespace
 
-from tracenorm_torch.cli.data import add_data_arguments, check_labelled, load_data, request_from
+from tracenorm_torch.cli.data import add_data_arguments, load_data
 from tracenorm_torch.cli.report import add_report_arguments, check_targets, measure, show_report
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.reading import describe
@@ -31,8 +31,7 @@ def run(args: Namespace, session: Session) -> None:
         model = load_low_rank(args.model, session.device)
     if args.coverage is not None:
         least_familiarity(model, args.coverage)  # fails before any image is encoded
-    data = load_data(args.data, request_from(args, session), args, session, model)
-    check_labelled(data, args.data, "--labels")
+    data = load_data(args, session, model)
     if model.classes is not None or model.link != "softmax":  # which takes class codes as well as rows
         check_targets(data.y, describe(args.data), (model.out_features,) if model.classes is None else ())
     started = time.perf_counter()

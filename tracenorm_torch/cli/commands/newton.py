@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 
 import tracenorm_torch as tn
-from tracenorm_torch.cli.data import add_data_arguments, check_labelled, load_data, request_from
+from tracenorm_torch.cli.data import add_data_arguments, load_data
 from tracenorm_torch.cli.fit_options import LOSSES
 from tracenorm_torch.cli.outputs import NEWTON_COLUMNS, DefaultName, check_outputs, figure_path, save_figure
 from tracenorm_torch.cli.session import Session
@@ -45,8 +45,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace, session: Session) -> None:
     plot = figure_path(args.plot, args.out)
     check_outputs({"--out": args.out, "--plot": plot}, [*args.data, args.labels, args.sample_weight, args.config])
-    data = load_data(args.data, request_from(args, session), args, session)
-    check_labelled(data, args.data, "--labels")
+    data = load_data(args, session)
     if hasattr(data.y, "tocsr"):
         raise ValueError(f"{args.data[0]} has many labels a row, but a Newton path follows one score")
     track = tn.newton_path(

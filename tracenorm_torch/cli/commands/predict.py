@@ -11,7 +11,7 @@ from typing import Any, TextIO
 from torch import Tensor
 
 from tracenorm_torch.checks import check_count, check_number
-from tracenorm_torch.cli.data import add_data_arguments, load_data, request_from
+from tracenorm_torch.cli.data import add_data_arguments, load_data
 from tracenorm_torch.cli.outputs import check_outputs
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.dataset import Dataset
@@ -44,7 +44,7 @@ def run(args: Namespace, session: Session) -> None:
     check_outputs({"--out": args.out}, [args.model, *args.data, args.config])
     model = load_low_rank(args.model, session.device)
     _check_flags(model, args)
-    data = load_data(args.data, request_from(args, session), args, session, model)
+    data = load_data(args, session, model)
     if model.classes is not None or args.top is not None:
         rows = _ranked_rows(model, data.X, args)
     elif args.abstain_below is not None or ("label_names" in model.inputs and model.link in LOGIT_SCALES):
