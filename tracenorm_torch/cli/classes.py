@@ -1,7 +1,7 @@
 """The classes that a command keeps, their readable names, and their weights."""
 
 import re
-from argparse import Namespace, _ActionsContainer
+from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -20,18 +20,6 @@ from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.targets import Label
 
 _PAIR = re.compile(r"(.+?)=([^=,]+)(?:,|$)", re.DOTALL)  # a label may hold commas and equals signs; a number cannot
-
-
-def add_class_arguments(parser: _ActionsContainer, *, names: bool = True) -> None:
-    parser.add_argument("--classes", metavar="FILE", help="keep only the examples of the classes listed, one a line")
-    if names:
-        parser.add_argument("--class-names", metavar="FILE", help="lines of a class and its readable name, for reports")
-
-
-def add_class_weight_argument(parser: _ActionsContainer) -> None:
-    parser.add_argument(
-        "--class-weight", metavar="LABEL=W", nargs="+", help="weights of classes, such as spam=2, or the word balanced"
-    )
 
 
 def class_weight_from(words: Sequence[str] | None, classes: Sequence[Label]) -> dict[Label, float] | str | None:
@@ -65,7 +53,7 @@ def class_inputs(args: Namespace, classes: Sequence[Label]) -> dict[str, Any]:
     inputs: dict[str, Any] = {}
     if args.classes:
         classes = inputs["kept_classes"] = read_kept_classes(Path(args.classes), classes, args.encoding)
-    if getattr(args, "class_names", None):
+    if args.class_names:
         inputs["class_names"] = read_class_names(Path(args.class_names), classes, args.encoding)
     return inputs
 

@@ -1,4 +1,4 @@
-"""Flags for the keywords of `tn.fit`."""
+"""The flags of the commands that fit a model, and the keywords of `tn.fit` that they set."""
 
 import inspect
 import re
@@ -8,11 +8,13 @@ from functools import partial
 from typing import Any
 
 import tracenorm_torch as tn
-from tracenorm_torch.cli.classes import add_class_weight_argument
 from tracenorm_torch.cli.config import as_flag
+from tracenorm_torch.cli.data import add_data_arguments
+from tracenorm_torch.cli.encoders import add_encoder_arguments
+from tracenorm_torch.cli.outputs import DefaultName
+from tracenorm_torch.cli.report import add_report_arguments
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.matrix.options import FitOptions
-from tracenorm_torch.models.settings import STRENGTHS
 
 Makers = Mapping[str, Callable[..., Any]]
 
@@ -48,35 +50,74 @@ _PARTS: dict[str, tuple[Makers, tuple[str, ...]]] = {
     "solver": (SOLVERS, ("memory", "norm_bound", "search", "svd")),
 }
 _SET_ELSEWHERE = (*_PARTS, "class_weight", "init", "device")  # options whose flags hold only words for them
-ONE_FIT_FLAGS = (*STRENGTHS, "ridge", "standardize", "whiten", "penalty", "solver")  # which tuning chooses itself
 
 
-def add_strength_arguments(parser: ArgumentParser) -> None:
-    """The flags that pick one problem, where a path picks many."""
-    group = parser.add_argument_group("one fit, instead of tuning (one of these)").add_mutually_exclusive_group()
-    group.add_argument("--lam-ratio", type=float, metavar="R", help="lam as a share of lambda_max, such as 0.05")
-    group.add_argument("--lam", type=float, metavar="L", help="the penalty's weight")
-    group.add_argument("--radius", type=float, metavar="R", help="least risk with a norm of at most R")
-    group.add_argument("--target-risk", type=float, metavar="R", help="least norm with a risk of at most R")
-
-
-def add_fit_arguments(parser: ArgumentParser, *, tunes: bool = False) -> None:
+def add_training_arguments(parser: ArgumentParser, *, tunes: bool = False) -> None:
     """A command that `tunes` chooses the penalty and the solver itself, and has no flags for them."""
-    group = parser.add_argument_group("the model")
+    add_data_arguments(parser)
+    add = parser.add_argument_group("encoding text (by default, its words and character n-grams)").add_argument
+    add("--text-backbone", metavar="NAME", help="add this model's embedding: sentence-transformers/all-MiniLM-L6-v2")
+    add = parser.add_argument_group("classes").add_argument
+    add("--classes", metavar="FILE", help="keep only the examples of the classes listed, one a line")
+    add("--class-names", metavar="FILE", help="lines of a class and its readable name, for reports")
+    _add_result_arguments(parser)
+    _add_model_arguments(parser, tunes)
+    _add_run_arguments(parser, tunes)
+    add_encoder_arguments(parser)
+
+
+def add_validation_arguments(group: _ActionsContainer, default: str) -> None:
+    """The ways to hold data out. `default` says in words what is held out without them."""
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--hold-out", type=float, metavar="SHARE", help=f"score on this share of DATA (default: {default})")
+    add("--folds", type=int, metavar="K", help="score by cross-validation")
+    add("--validation", metavar="DATA", help="score on other data")
+    group.add_argument(
+        "--validation-labels", metavar="FILE_OR_COLUMN", help="its labels (default: found as those of DATA were)"
+    )
+    group.add_argument(
+        "--group-by", metavar="COLUMN_OR_FILE", help="hold out rows of one group, such as a patient, only together"
+    )
+
+
+def _add_result_arguments(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("results")
     add = group.add_argument
+    add("--test", metavar="DATA", help="data to measure the model on")
+    add("--test-labels", metavar="FILE_OR_COLUMN", help="its labels (default: found as those of DATA were)")
+    out = DefaultName("model.safetensors")
+    add("--out", metavar="MODEL", default=out, help="where to save the model (default: %(default)s)")
+    add_report_arguments(group)
+    add("--check-only", action="store_true", help="check the flags, the outputs and all the data, and stop there")
+
+
+def _add_model_arguments(parser: ArgumentParser, tunes: bool) -> None:
+    add = parser.add_argument_group("the model").add_argument
     default_loss = "multinomial for labels, logistic for many a row, squared for targets"
     add("--loss", type=_name, choices=LOSSES, help=f"default: {default_loss}")
     add("--delta", type=float, help="where the huber loss turns linear (default: 1)")
     add("--label-smoothing", type=float, metavar="SHARE", help="of the multinomial loss's targets (default: 0)")
     add("--intercept", action=BooleanOptionalAction, help="fit an intercept (default: yes)")
     add("--sample-weight", metavar="FILE_OR_COLUMN", help="a weight for each row")
-    add_class_weight_argument(group)
+    add("--class-weight", metavar="LABEL=W", nargs="+", help="weights of classes, such as spam=2, or the word balanced")
+    if tunes:
+        return
+    add("--penalty", type=_name, choices=PENALTIES, help="default: trace-norm; l2 is lam * |W|^2 / 2 alone")
+    add("--groups", type=_groups, metavar="GROUPS", help="a size, or ranges of features from 0, such as 0-4,3-9+12")
+    add("--shape", type=_shape, metavar="HxW", help="the grid for total-variation (default: a chain)")
+    add("--ridge", type=float, metavar="R", help="the weight of |W|^2 / 2 beside the trace norm (default: 0)")
+    add("--standardize", action=BooleanOptionalAction, help="scale features to unit variance; kept in the model")
+    add("--whiten", type=float, metavar="S", help="whiten features this strongly, as 0.1 or 1; kept in the model")
+
+
+def _add_run_arguments(parser: ArgumentParser, tunes: bool) -> None:
+    add = parser.add_argument_group("the run").add_argument
     if not tunes:
-        _add_penalty_arguments(group)
-    group = parser.add_argument_group("the run")
-    if not tunes:
-        _add_solver_arguments(group)
-    add = group.add_argument
+        add("--solver", type=_name, choices=SOLVERS, help="default: the fastest that suits the problem")
+        add("--memory", type=int, metavar="N", help="atoms that the conditional-gradient solver remembers")
+        add("--norm-bound", type=float, metavar="D", help="its loose bound on the solution's norm (default: automatic)")
+        add("--search", choices=("projected", "ellipsoid"), help="its search among them (default: projected)")
+        add("--svd", choices=("randomized", "exact"), help="for proximal-gradient (default: randomized)")
     add("--tol", type=float, metavar="T", help="stop at this relative duality gap (default: 1e-3)")
     add("--max-iter", type=int, metavar="N", help="stop after N iterations")
     add("--max-seconds", type=float, metavar="S", help="stop after S seconds")
@@ -89,25 +130,6 @@ def add_fit_arguments(parser: ArgumentParser, *, tunes: bool = False) -> None:
     )
     add("--seed", type=int, default=0, help="for held-out rows and the solver's sketches (default: 0)")
     add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
-
-
-def _add_penalty_arguments(group: _ActionsContainer) -> None:
-    add = group.add_argument
-    add("--penalty", type=_name, choices=PENALTIES, help="default: trace-norm; l2 is lam * |W|^2 / 2 alone")
-    add("--groups", type=_groups, metavar="GROUPS", help="a size, or ranges of features from 0, such as 0-4,3-9+12")
-    add("--shape", type=_shape, metavar="HxW", help="the grid for total-variation (default: a chain)")
-    add("--ridge", type=float, metavar="R", help="the weight of |W|^2 / 2 beside the trace norm (default: 0)")
-    add("--standardize", action=BooleanOptionalAction, help="scale features to unit variance; kept in the model")
-    add("--whiten", type=float, metavar="S", help="whiten features this strongly, as 0.1 or 1; kept in the model")
-
-
-def _add_solver_arguments(group: _ActionsContainer) -> None:
-    add = group.add_argument
-    add("--solver", type=_name, choices=SOLVERS, help="default: the fastest that suits the problem")
-    add("--memory", type=int, metavar="N", help="atoms that the conditional-gradient solver remembers")
-    add("--norm-bound", type=float, metavar="D", help="its loose bound on the solution's norm (default: automatic)")
-    add("--search", choices=("projected", "ellipsoid"), help="its search among them (default: projected)")
-    add("--svd", choices=("randomized", "exact"), help="for proximal-gradient (default: randomized)")
 
 
 def fit_options(args: Namespace, session: Session) -> dict[str, Any]:

@@ -10,7 +10,7 @@ A command adds `add_training_arguments` to its own flags, and then runs:
 """
 
 import warnings
-from argparse import ArgumentParser, Namespace, _ActionsContainer
+from argparse import Namespace
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,17 +19,10 @@ import numpy as np
 import torch
 
 from tracenorm_torch.checks import listed
-from tracenorm_torch.cli.classes import (
-    add_class_arguments,
-    class_inputs,
-    class_weight_from,
-    keep_classes,
-    respell_classes,
-)
+from tracenorm_torch.cli.classes import class_inputs, class_weight_from, keep_classes, respell_classes
 from tracenorm_torch.cli.config import as_flag
-from tracenorm_torch.cli.data import add_data_arguments, open_data, open_with_groups, request_from
-from tracenorm_torch.cli.encoders import add_encoder_arguments, encoder_flags
-from tracenorm_torch.cli.fit_options import add_fit_arguments
+from tracenorm_torch.cli.data import open_data, open_with_groups, request_from
+from tracenorm_torch.cli.encoders import encoder_flags
 from tracenorm_torch.cli.images import (
     ImageSet,
     check_readable,
@@ -40,8 +33,8 @@ from tracenorm_torch.cli.images import (
     names_images,
 )
 from tracenorm_torch.cli.label_checks import check_shared_classes, question_classes, question_spellings, suggest_loss
-from tracenorm_torch.cli.outputs import DefaultName, check_outputs
-from tracenorm_torch.cli.report import add_report_arguments, check_targets, fit_summary, measure, show_report
+from tracenorm_torch.cli.outputs import check_outputs
+from tracenorm_torch.cli.report import check_targets, fit_summary, measure, show_report
 from tracenorm_torch.cli.session import NoResultError, Session
 from tracenorm_torch.driver.solver import Status, pass_on_interrupt
 from tracenorm_torch.features.tables.encoder import TableEncoder
@@ -88,38 +81,6 @@ class Training:
             options["groups"] = self.groups
         weights = {"sample_weight": self.train.weights, "class_weight": self.class_weight}
         return function(X, y, **weights, **options)
-
-
-def add_training_arguments(parser: ArgumentParser, *, tunes: bool = False) -> None:
-    add_data_arguments(parser)
-    parser.add_argument_group("encoding text (by default, its words and character n-grams)").add_argument(
-        "--text-backbone", metavar="NAME", help="add this model's embedding: sentence-transformers/all-MiniLM-L6-v2"
-    )
-    add_class_arguments(parser.add_argument_group("classes"))
-    group = parser.add_argument_group("results")
-    add = group.add_argument
-    add("--test", metavar="DATA", help="data to measure the model on")
-    add("--test-labels", metavar="FILE_OR_COLUMN", help="its labels (default: found as those of DATA were)")
-    out = DefaultName("model.safetensors")
-    add("--out", metavar="MODEL", default=out, help="where to save the model (default: %(default)s)")
-    add_report_arguments(group)
-    add("--check-only", action="store_true", help="check the flags, the outputs and all the data, and stop there")
-    add_fit_arguments(parser, tunes=tunes)
-    add_encoder_arguments(parser)
-
-
-def add_validation_arguments(group: _ActionsContainer, default: str) -> None:
-    """The ways to hold data out. `default` says in words what is held out without them."""
-    add = group.add_mutually_exclusive_group().add_argument
-    add("--hold-out", type=float, metavar="SHARE", help=f"score on this share of DATA (default: {default})")
-    add("--folds", type=int, metavar="K", help="score by cross-validation")
-    add("--validation", metavar="DATA", help="score on other data")
-    group.add_argument(
-        "--validation-labels", metavar="FILE_OR_COLUMN", help="its labels (default: found as those of DATA were)"
-    )
-    group.add_argument(
-        "--group-by", metavar="COLUMN_OR_FILE", help="hold out rows of one group, such as a patient, only together"
-    )
 
 
 def load_training(

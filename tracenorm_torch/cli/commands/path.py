@@ -5,16 +5,10 @@ from itertools import zip_longest
 from typing import Any
 
 import tracenorm_torch as tn
-from tracenorm_torch.cli.fit_options import fit_options
+from tracenorm_torch.cli.fit_options import add_training_arguments, add_validation_arguments, fit_options
 from tracenorm_torch.cli.outputs import figure_path, save_figure
 from tracenorm_torch.cli.session import Session
-from tracenorm_torch.cli.training import (
-    add_training_arguments,
-    add_validation_arguments,
-    load_training,
-    report_fit,
-    save_model,
-)
+from tracenorm_torch.cli.training import load_training, report_fit, save_model
 from tracenorm_torch.driver.solver import pass_on_interrupt
 from tracenorm_torch.matrix.path.fit import strengths_from
 from tracenorm_torch.matrix.path.selection import Selection

@@ -3,11 +3,11 @@
 from argparse import SUPPRESS, ArgumentParser, Namespace
 
 import tracenorm_torch as tn
-from tracenorm_torch.cli.fit_options import fit_options
+from tracenorm_torch.cli.fit_options import add_training_arguments, add_validation_arguments, fit_options
 from tracenorm_torch.cli.images import names_images
 from tracenorm_torch.cli.outputs import figure_path
 from tracenorm_torch.cli.session import Session
-from tracenorm_torch.cli.training import add_training_arguments, add_validation_arguments, load_training
+from tracenorm_torch.cli.training import load_training
 from tracenorm_torch.cli.tuning import report_tuning
 from tracenorm_torch.matrix.path.selection import Selection
 from tracenorm_torch.matrix.tune.scoring import METRICS, check_metric
