@@ -49,4 +49,4 @@ def tracenorm(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def undrawn(monkeypatch):
     """Rendering a plot takes longer than tuning does."""
-    monkeypatch.setattr("tracenorm_torch.cli.tuning.save_figure", lambda draw, path, session: path)
+    monkeypatch.setattr("tracenorm_torch.cli.commands.tune.save_figure", lambda draw, path, session: path)

@@ -1,8 +1,9 @@
-"""Signs that the labels of a command's training data are not what the user meant."""
+"""Signs that the labels of a command's data are not what the user meant."""
 
 import unicodedata
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ _TYPO_RARITY = 3  # a spelling that is this many times rarer than its twin is li
 _PLAUSIBLE_CLASSES = 20  # so few may each have only a row or two
 
 
-def question_classes(classes: list[Label], rows: int, where: str) -> None:
+def check_label_column(classes: list[Label], rows: int, where: str) -> None:
     """Any column can pass for labels, so look for the signs of a wrong or untidy one."""
     values = list(map(plain_number, classes))
     if len(classes) > max(_PLAUSIBLE_CLASSES, rows / 2):
@@ -34,7 +35,7 @@ def question_classes(classes: list[Label], rows: int, where: str) -> None:
         warnings.warn(f"the label {label!r} is taken for a class: remove its rows if it means missing", stacklevel=1)
 
 
-def question_spellings(labels: np.ndarray) -> None:
+def warn_of_typos(labels: np.ndarray) -> None:
     """Warn of a rare label that differs from a common one only in letter case, width or a final stop."""
     found, positions = distinct_labels(labels)
     counts, commonest = np.bincount(positions), dict[str, int]()
@@ -52,6 +53,17 @@ def check_shared_classes(labels: np.ndarray, where: object, classes: Sequence[La
             f"no label of {where} is a class of the training data: it has {listed(distinct_labels(labels)[0])}, "
             f"and the training data {listed(classes)}"
         )
+
+
+def check_targets(y: Any, where: str, shape: tuple[int, ...]) -> None:
+    """`shape` is that of one row's targets for the model: () for a label, and (k,) for k numbers."""
+    found = y.shape[1:]
+    is_one_target = shape == (1,) and not found and y.dtype.kind in "biuf"
+    are_classes = not shape and found and isinstance(y, np.ndarray) and is_one_hot(y)
+    if found != shape and not is_one_target and not are_classes:
+        has, needs = (f"{size[0]} targets" if size else "a label" for size in (found, shape))
+        has = "a set of labels" if hasattr(y, "tocsr") else has
+        raise ValueError(f"{where} has {has} for each row, but the model is for {needs}")
 
 
 def suggest_loss(targets: np.ndarray, session: Session) -> None:

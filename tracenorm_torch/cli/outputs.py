@@ -2,13 +2,17 @@
 
 import os
 import warnings
+from argparse import Namespace
 from collections.abc import Callable, Iterable, Mapping
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from tracenorm_torch.cli.session import Session
+from tracenorm_torch.cli.session import NoResultError, Session
+from tracenorm_torch.driver.solver import Status, pass_on_interrupt
+from tracenorm_torch.io.dataset import Dataset
 from tracenorm_torch.io.files import expand, split_part
+from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.models.base import MODEL
 from tracenorm_torch.storage import check_writable, replacing
 
@@ -52,6 +56,18 @@ def figure_path(given: str | None, beside: str) -> str:
     if Path(path).suffix.lower() not in _PLOT_KINDS:
         raise ValueError(f"--plot {path} must end in {', '.join(_PLOT_KINDS[:-1])} or {_PLOT_KINDS[-1]}")
     return path
+
+
+def save_model(result: FitResult, train: Dataset, args: Namespace, session: Session, search: str = "") -> None:
+    """Save the model, unless the run was cut short before it had any weights. `search` is a search's status."""
+    model, status = result.model, Status(search) if search in tuple(Status) else result.status
+    if model.rank == 0 and not status.converged:
+        pass_on_interrupt(status)
+        raise NoResultError(f"no model was reached, so {args.out} was not written: {status.explanation}")
+    model.inputs, model.encoder = model.inputs | train.inputs, train.encoder or model.encoder
+    with session.processes.failing_together():
+        if session.processes.is_first:
+            model.save(args.out)
 
 
 def save_figure(draw: Callable[[], "Figure"], path: str | None, session: Session) -> str | None:

@@ -6,12 +6,12 @@ from argparse import Namespace, _ActionsContainer
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from tracenorm_torch.checks import listed
 from tracenorm_torch.cli.session import Session
+from tracenorm_torch.driver.solver import pass_on_interrupt
 from tracenorm_torch.io.dataset import Dataset
-from tracenorm_torch.labels import is_one_hot, matched_codes
+from tracenorm_torch.labels import matched_codes
+from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.selection.evaluation import evaluate
 from tracenorm_torch.selection.report import MetricReport, detail_tables, format_lines, metric_lines
@@ -46,17 +46,6 @@ def add_report_arguments(parser: _ActionsContainer) -> None:
     parser.add_argument("--json", action="store_true", help="print the report as one JSON object")
 
 
-def check_targets(y: Any, where: str, shape: tuple[int, ...]) -> None:
-    """`shape` is that of one row's targets for the model: () for a label, and (k,) for k numbers."""
-    found = y.shape[1:]
-    is_one_target = shape == (1,) and not found and y.dtype.kind in "biuf"
-    are_classes = not shape and found and isinstance(y, np.ndarray) and is_one_hot(y)
-    if found != shape and not is_one_target and not are_classes:
-        has, needs = (f"{size[0]} targets" if size else "a label" for size in (found, shape))
-        has = "a set of labels" if hasattr(y, "tocsr") else has
-        raise ValueError(f"{where} has {has} for each row, but the model is for {needs}")
-
-
 def measure(model: LowRankLinear, data: Dataset, args: Namespace, session: Session) -> MetricReport:
     """The model's metrics over all processes."""
     report = evaluate(
@@ -76,12 +65,16 @@ def measure(model: LowRankLinear, data: Dataset, args: Namespace, session: Sessi
     return report
 
 
-def fit_summary(result: Any, path: str) -> dict[str, Any]:
-    """The facts of a result of `tn.fit` whose model was saved at `path`."""
+def report_fit(result: FitResult, test: Dataset | None, args: Namespace, session: Session, **more: Any) -> None:
+    """Measure a saved model on any test data, and print the report with `more` in it."""
     model = result.model
-    shape = {"rank": model.rank, "features": model.in_features, "outputs": model.out_features}
-    saved = {"model": path, "model_bytes": os.path.getsize(path)}
-    return {name: getattr(result, name) for name in _FIT_FIELDS} | shape | saved
+    metrics = {} if test is None else measure(model, test, args, session)
+    if session.processes.is_first:
+        report = {name: getattr(result, name) for name in _FIT_FIELDS}
+        report |= {"rank": model.rank, "features": model.in_features, "outputs": model.out_features}
+        report |= {"model": args.out, "model_bytes": os.path.getsize(args.out)}
+        show_report(report | metrics | more, session, as_json=args.json)
+    pass_on_interrupt(result.status)
 
 
 def show_report(report: Mapping[str, Any], session: Session, *, as_json: bool) -> None:

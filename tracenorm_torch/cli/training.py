@@ -1,13 +1,4 @@
-"""What the commands that fit a model share: loading before the fit, saving and reporting after it.
-
-A command adds `add_training_arguments` to its own flags, and then runs:
-
-    options = fit_options(args, session)
-    training = load_training(args, session)
-    result = training.fit(tn.fit, **options)
-    save_model(result, training, args, session)
-    report_fit(result, training, args, session)
-"""
+"""The training, validation and test data of the commands that fit a model, checked against each other."""
 
 import warnings
 from argparse import Namespace
@@ -32,11 +23,15 @@ from tracenorm_torch.cli.images import (
     list_images,
     names_images,
 )
-from tracenorm_torch.cli.label_checks import check_shared_classes, question_classes, question_spellings, suggest_loss
+from tracenorm_torch.cli.label_checks import (
+    check_label_column,
+    check_shared_classes,
+    check_targets,
+    suggest_loss,
+    warn_of_typos,
+)
 from tracenorm_torch.cli.outputs import check_outputs
-from tracenorm_torch.cli.report import check_targets, fit_summary, measure, show_report
-from tracenorm_torch.cli.session import NoResultError, Session
-from tracenorm_torch.driver.solver import Status, pass_on_interrupt
+from tracenorm_torch.cli.session import Session
 from tracenorm_torch.features.tables.encoder import TableEncoder
 from tracenorm_torch.io.dataset import Dataset, Request, attach_inputs
 from tracenorm_torch.io.files import expand, split_part
@@ -47,7 +42,6 @@ from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.losses import Logistic
 from tracenorm_torch.matrix.data.examples import ClassWeight
 from tracenorm_torch.matrix.inheritance import inherited_settings
-from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.runtime.memory import budget_bytes
 from tracenorm_torch.targets import Label, distinct_labels, sorted_classes
@@ -64,7 +58,6 @@ class Training:
     test: Dataset | None
     validation: Dataset | None = None
     class_weight: ClassWeight = None
-    groups: np.ndarray | None = None
 
     def fit(self, function: Callable[..., Any], **options: Any) -> Any:
         """Call `tn.fit` or one of its kin, with the weights, groups, validation data and label sets' loss."""
@@ -77,76 +70,48 @@ class Training:
                 options.setdefault("loss", Logistic())
         if self.validation is not None:
             options["validation"] = (self.validation.X, self.validation.y)
-        if self.groups is not None:
-            options["groups"] = self.groups
+        if (groups := (self.train.kept or {}).get("groups")) is not None:
+            options["groups"] = groups
         weights = {"sample_weight": self.train.weights, "class_weight": self.class_weight}
         return function(X, y, **weights, **options)
 
 
 def load_training(
-    args: Namespace,
-    session: Session,
-    outputs: Mapping[str, str | None] | None = None,
-    *,
-    tunes: bool = False,
-    init: LowRankLinear | None = None,
+    args: Namespace, session: Session, *, plot: str | None, tunes: bool = False, init: LowRankLinear | None = None
 ) -> Training:
     """Check the outputs and all the data, and only then encode any images, so that no mistake waits for hours.
 
-    `outputs` are the command's files beside --out and --checkpoint, by flag. A command that `tunes` takes one-hot
-    rows for classes. With `init`, the data is read as that model's was, and its classes take the data's spelling.
+    A command that `tunes` takes one-hot rows for classes. With `init`, the data is read as that model's was, and its
+    classes take the data's spelling.
     """
-    names = {role: name for role in _HELD_OUT if (name := getattr(args, role, None))}
-    _check_files(args, names, outputs or {}, session)
+    names = {role: name for role in _HELD_OUT if (name := getattr(args, role))}
+    _check_files(args, names, plot, session)
     train = open_with_groups(args, session, None if init is None else _as_read_for(init, args))
     wants_classes = (tunes or (init is not None and init.classes is not None)) and args.loss is None
     if args.loss == "multinomial" or args.label_smoothing is not None or wants_classes:
         train = _decode_one_hot(train, session)
-    train, classes = _settle_classes(train, args, session)
+    train, classes = _select_classes(train, args, session)
     if init is not None:
         respell_classes(init, classes)
     class_weight = class_weight_from(args.class_weight, classes)
-    held: dict[str, Any] = {}
+
     if isinstance(train, ImageSet):
-        held |= _check_images(train, classes, names, args, session)
-        if len(held) == len(names) and all(images.folder is None for images in (train, *held.values())):
-            _stop_if_only_checking(args, session)  # nothing is left that an encoder must be fitted for
-    like = _settle_encoder(train, held, args, session) if isinstance(train, ImageSet) else train
-    held |= {role: _open_held_out(role, like, args, session) for role in names if role not in held}
-    _show_roles(like, session)
-    _stop_if_only_checking(args, session)
-    if isinstance(train, ImageSet):
-        train = encode_images(train, like.encoder, args, session)
-    loaded = {
-        role: encode_images(data, like.encoder, args, session) if isinstance(data, ImageSet) else data
-        for role, data in held.items()
-    }
-    _introduce(train, classes, session)
+        train, held = _load_images(train, classes, names, args, session)
+    else:
+        held = {role: _read_held_out(role, train, args, session) for role in names}
+        for role, columns in (train.roles or {}).items():
+            session.say(f"{role:<12}{listed(columns, 30)}" + f" ({len(columns):,} columns)" * (len(columns) > 30))
+        _stop_if_only_checking(args, session)
+
+    session.say(_describe_task(train, classes, session))
     if not tunes and init is None and args.loss is None and isinstance(train.y, np.ndarray) and train.y.ndim == 2:
         suggest_loss(train.y, session)
-    validation = _spell_like(loaded["validation"], train, classes) if "validation" in loaded else None
-    groups = (train.kept or {}).get("groups")
-    return Training(_in_precision(train, args, session), loaded.get("test"), validation, class_weight, groups)
-
-
-def save_model(result: FitResult, training: Training, args: Namespace, session: Session, search: str = "") -> None:
-    """Save the model, unless the run was cut short before it had any weights. `search` is a search's status."""
-    model, status = result.model, Status(search) if search in tuple(Status) else result.status
-    if model.rank == 0 and not status.converged:
-        pass_on_interrupt(status)
-        raise NoResultError(f"no model was reached, so {args.out} was not written: {status.explanation}")
-    model.inputs, model.encoder = model.inputs | training.train.inputs, training.train.encoder or model.encoder
-    with session.processes.failing_together():
-        if session.processes.is_first:
-            model.save(args.out)
-
-
-def report_fit(result: FitResult, training: Training, args: Namespace, session: Session, **more: Any) -> None:
-    """Measure a saved model on any test data, and print the report with `more` in it."""
-    metrics = {} if training.test is None else measure(result.model, training.test, args, session)
-    if session.processes.is_first:
-        show_report(fit_summary(result, args.out) | metrics | more, session, as_json=args.json)
-    pass_on_interrupt(result.status)
+    if args.dtype:
+        dtype, budget = getattr(torch, args.dtype), budget_bytes(args.memory_budget, session.device)
+        X = as_matrix(train.X, dtype=dtype, device=session.device, budget=budget, check_finite=False)
+        train = replace(train, X=X)
+    validation = _with_training_labels(held["validation"], train, classes) if "validation" in held else None
+    return Training(train, held.get("test"), validation, class_weight)
 
 
 def _as_read_for(init: LowRankLinear, args: Namespace) -> Dataset | None:
@@ -160,18 +125,19 @@ def _as_read_for(init: LowRankLinear, args: Namespace) -> Dataset | None:
     return Dataset(np.empty((0, init.in_features)), labels, 0, inputs=inputs, encoder=init.encoder)
 
 
-def _check_files(args: Namespace, names: dict[str, str], outputs: Mapping[str, str | None], session: Session) -> None:
-    labels = {role: getattr(args, f"{role}_labels", None) for role in _HELD_OUT}
-    for role in (role for role in _HELD_OUT if labels[role] and role not in names):
-        raise ValueError(f"--{role}-labels goes with --{role}")
+def _check_files(args: Namespace, names: dict[str, str], plot: str | None, session: Session) -> None:
+    labels = {role: getattr(args, f"{role}_labels") for role in _HELD_OUT}
+    for role in _HELD_OUT:
+        if labels[role] and role not in names:
+            raise ValueError(f"--{role}-labels goes with --{role}")
     if args.per_class and "test" not in names:
         raise ValueError("--per-class goes with --test")
     with session.processes.failing_together():
         for name in names.values():
             split_part(expand(name)[0])[0].stat()  # reports a missing file
         if session.processes.is_first:
-            inputs = [*args.data, *names.values(), *labels.values(), *map(vars(args).get, _INPUT_FLAGS)]
-            check_outputs({"--checkpoint": args.checkpoint, "--out": args.out, **outputs}, inputs)
+            inputs = [*args.data, *names.values(), *labels.values(), *(getattr(args, flag) for flag in _INPUT_FLAGS)]
+            check_outputs({"--checkpoint": args.checkpoint, "--out": args.out, "--plot": plot}, inputs)
 
 
 def _decode_one_hot(train: Any, session: Session) -> Any:
@@ -183,7 +149,7 @@ def _decode_one_hot(train: Any, session: Session) -> Any:
     return replace(train, y=labels_of_one_hot(y, names), inputs=train.inputs | {"one_hot_columns": names})
 
 
-def _settle_classes(train: Any, args: Namespace, session: Session) -> tuple[Any, list[Label]]:
+def _select_classes(train: Any, args: Namespace, session: Session) -> tuple[Any, list[Label]]:
     """The training data with only the classes to keep, and those classes. Targets and label sets have none."""
     where, processes = describe(args.data), session.processes
     if train.y.ndim == 2:
@@ -198,40 +164,44 @@ def _settle_classes(train: Any, args: Namespace, session: Session) -> tuple[Any,
         raise ValueError(f"{args.classes} lists only one class, {kept[0]!r}: a classifier needs at least two")
     if isinstance(train, ImageSet):
         return train.keep_classes(kept), kept or classes
-    question_classes(classes, train.total_rows, where)
-    question_spellings(train.y)
+    check_label_column(classes, train.total_rows, where)
+    warn_of_typos(train.y)
     return keep_classes(train, kept, where, processes), kept or classes
 
 
-def _check_images(
+def _load_images(
     train: ImageSet, classes: list[Label], names: dict[str, str], args: Namespace, session: Session
-) -> dict[str, ImageSet]:
-    """Check all images and labels, and return the held-out images."""
+) -> tuple[Dataset, dict[str, Dataset]]:
+    """The encoded training images, and the held-out data by role, which may be images or arrays of features."""
     held: dict[str, ImageSet] = {}
     with session.processes.failing_together():
-        for role in (role for role, name in names.items() if names_images([name])):
-            request = _held_out_request(role, train.inputs, args, session)
-            images = list_images([names[role]], replace(request, like={"classes": classes} | train.inputs))
-            if classes:
-                check_shared_classes(images.y, names[role], classes)
-            held[role] = images.keep_classes(train.inputs.get("kept_classes"))
+        for role, name in names.items():
+            if names_images([name]):
+                request = _held_out_request(role, train.inputs, args, session)
+                images = list_images([name], replace(request, like={"classes": classes} | train.inputs))
+                if classes:
+                    check_shared_classes(images.y, name, classes)
+                held[role] = images.keep_classes(train.inputs.get("kept_classes"))
     for images in (*held.values(), train):
         check_readable(images, args, session)
-    return held
+    if len(held) == len(names) and all(images.folder is None for images in (train, *held.values())):
+        _stop_if_only_checking(args, session)  # the other checks need an encoder, and are only for stored features
+
+    encoder = encoder_of(train, args, session)
+    for images in held.values():
+        check_same_encoder(images, encoder)
+    stand_in = Dataset(np.empty((0, encoder.dim)), train.y, 0, inputs=train.inputs, encoder=encoder)
+    arrays = {role: _read_held_out(role, stand_in, args, session) for role in names if role not in held}
+    _stop_if_only_checking(args, session)
+
+    encoded = encode_images(train, encoder, args, session)
+    return encoded, arrays | {role: encode_images(images, encoder, args, session) for role, images in held.items()}
 
 
 def _stop_if_only_checking(args: Namespace, session: Session) -> None:
     if args.check_only:
         session.say("the inputs are in order")
         raise SystemExit(0)
-
-
-def _settle_encoder(train: ImageSet, held: Mapping[str, Any], args: Namespace, session: Session) -> Dataset:
-    """A stand-in for the training data, with its encoder, which must be that of any `held` features."""
-    encoder = encoder_of(train, args, session)
-    for images in held.values():
-        check_same_encoder(images, encoder)
-    return Dataset(np.empty((0, encoder.dim)), train.y, 0, inputs=train.inputs, encoder=encoder)
 
 
 def _held_out_request(role: str, inputs: Mapping[str, Any], args: Namespace, session: Session) -> Request:
@@ -243,13 +213,14 @@ def _held_out_request(role: str, inputs: Mapping[str, Any], args: Namespace, ses
     return replace(request, labels=labels, targets=(), weights=None, ignore=(), flags=flags)
 
 
-def _open_held_out(role: str, train: Dataset, args: Namespace, session: Session) -> Dataset | ImageSet:
-    """Labelled data in the form of the training data."""
+def _read_held_out(role: str, train: Dataset, args: Namespace, session: Session) -> Dataset:
+    """A table or arrays, with labels, in the form of the training data."""
     name = getattr(args, role)
     data = open_data([name], _held_out_request(role, train.inputs, args, session), args, session, train)
+    assert isinstance(data, Dataset)  # images are refused unless the training data are images too
     with session.processes.failing_together():
         check_targets(data.y, name, train.y.shape[1:])
-        if isinstance(data, Dataset) and data.y.ndim == 2 and train.y.ndim == 1:
+        if data.y.ndim == 2 and train.y.ndim == 1:
             columns = train.inputs.get("one_hot_columns", ())
             if len(columns) != data.y.shape[1]:
                 raise ValueError(f"{name} has {data.y.shape[1]} one-hot columns, unlike the training data")
@@ -257,7 +228,7 @@ def _open_held_out(role: str, train: Dataset, args: Namespace, session: Session)
     return data
 
 
-def _spell_like(held: Dataset, train: Dataset, classes: list[Label]) -> Dataset:
+def _with_training_labels(held: Dataset, train: Dataset, classes: list[Label]) -> Dataset:
     """With its labels as the training file spells them, since one file may have 7 where the other has "7"."""
     if train.y.ndim == 2:
         return replace(held, y=held.y.reshape(held.y.shape[0], train.y.shape[1]))
@@ -265,12 +236,7 @@ def _spell_like(held: Dataset, train: Dataset, classes: list[Label]) -> Dataset:
     return replace(held, y=np.where(codes >= 0, np.array(classes, dtype=object)[codes], held.y.astype(object)))
 
 
-def _show_roles(train: Dataset, session: Session) -> None:
-    for role, columns in (train.roles or {}).items():
-        session.say(f"{role:<12}{listed(columns, 30)}" + f" ({len(columns):,} columns)" * (len(columns) > 30))
-
-
-def _introduce(train: Dataset, classes: list[Label], session: Session) -> None:
+def _describe_task(train: Dataset, classes: list[Label], session: Session) -> str:
     columns = train.inputs.get("label_columns") or []
     if classes:
         outputs = f"{len(classes):,} classes" + (f" in column {columns[0]!r}" if len(columns) == 1 else "")
@@ -278,11 +244,4 @@ def _introduce(train: Dataset, classes: list[Label], session: Session) -> None:
         outputs = f"{train.y.shape[1]:,} {'labels, many a row' if 'label_names' in train.inputs else 'targets'}"
     processes = session.processes.size
     hardware = str(session.device) if processes == 1 else f"{processes} {session.device.type} processes"
-    session.say(f"{train.total_rows:,} examples, {train.X.shape[1]:,} features, {outputs}, on {hardware}")
-
-
-def _in_precision(train: Dataset, args: Namespace, session: Session) -> Dataset:
-    if not args.dtype:
-        return train
-    dtype, budget = getattr(torch, args.dtype), budget_bytes(args.memory_budget, session.device)
-    return replace(train, X=as_matrix(train.X, dtype=dtype, device=session.device, budget=budget, check_finite=False))
+    return f"{train.total_rows:,} examples, {train.X.shape[1]:,} features, {outputs}, on {hardware}"

@@ -8,11 +8,11 @@ import numpy as np
 
 import tracenorm_torch as tn
 from tracenorm_torch.checks import check_count, check_number
-from tracenorm_torch.cli.outputs import SIGNATURE, DefaultName, check_outputs, figure_path, name_beside
-from tracenorm_torch.cli.report import size_in_words
+from tracenorm_torch.cli.commands.tune import report_tuning
+from tracenorm_torch.cli.outputs import SIGNATURE, DefaultName, check_outputs, figure_path, name_beside, save_model
+from tracenorm_torch.cli.report import report_fit, size_in_words
 from tracenorm_torch.cli.session import Session
-from tracenorm_torch.cli.training import Training, report_fit, save_model
-from tracenorm_torch.cli.tuning import report_tuning
+from tracenorm_torch.cli.training import Training
 from tracenorm_torch.io.dataset import Dataset
 from tracenorm_torch.storage import replacing
 
@@ -53,8 +53,8 @@ def run(args: Namespace, session: Session) -> None:
         report_tuning(result, training, args, session, plot)
     else:
         result = training.fit(tn.fit, lam_ratio=args.lam_ratio, **options)
-        save_model(result, training, args, session)
-        report_fit(result, training, args, session)
+        save_model(result, train, args, session)
+        report_fit(result, test, args, session)
     model, files = result.model, shlex.join([args.out, test_file])
     dense = size_in_words(model.in_features * model.out_features * model.left.element_size())
     session.say(

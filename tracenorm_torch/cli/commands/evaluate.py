@@ -4,7 +4,8 @@ import time
 from argparse import ArgumentParser, Namespace
 
 from tracenorm_torch.cli.data import add_data_arguments, load_data
-from tracenorm_torch.cli.report import add_report_arguments, check_targets, measure, show_report
+from tracenorm_torch.cli.label_checks import check_targets
+from tracenorm_torch.cli.report import add_report_arguments, measure, show_report
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.io.reading import describe
 from tracenorm_torch.models.files import load_low_rank

@@ -6,9 +6,10 @@ from typing import Any
 
 import tracenorm_torch as tn
 from tracenorm_torch.cli.fit_options import add_training_arguments, add_validation_arguments, fit_options
-from tracenorm_torch.cli.outputs import figure_path, save_figure
+from tracenorm_torch.cli.outputs import figure_path, save_figure, save_model
+from tracenorm_torch.cli.report import report_fit
 from tracenorm_torch.cli.session import Session
-from tracenorm_torch.cli.training import load_training, report_fit, save_model
+from tracenorm_torch.cli.training import load_training
 from tracenorm_torch.driver.solver import pass_on_interrupt
 from tracenorm_torch.matrix.path.fit import strengths_from
 from tracenorm_torch.matrix.path.selection import Selection
@@ -38,13 +39,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace, session: Session) -> None:
     options = fit_options(args, session) | _path_options(args)
     plot = figure_path(args.plot, args.out)
-    training = load_training(args, session, {"--plot": plot})
+    training = load_training(args, session, plot=plot)
     path = training.fit(tn.fit_path, **options)
-    save_model(path.best, training, args, session, path.status)
+    save_model(path.best, training.train, args, session, path.status)
     drawn = save_figure(lambda: _draw(path), plot, session)
     if not args.json:
         session.show(f"{path}\n")
-    report_fit(path.best, training, args, session, **_summary(path), plot=drawn)
+    report_fit(path.best, training.test, args, session, **_summary(path), plot=drawn)
     pass_on_interrupt(path.status)
 
 

@@ -6,9 +6,10 @@ import tracenorm_torch as tn
 from tracenorm_torch.cli.commands.tune import SEARCH_FLAGS, add_search_arguments, run_search
 from tracenorm_torch.cli.config import as_flag
 from tracenorm_torch.cli.fit_options import add_training_arguments, fit_options
-from tracenorm_torch.cli.outputs import figure_path
+from tracenorm_torch.cli.outputs import figure_path, save_model
+from tracenorm_torch.cli.report import report_fit
 from tracenorm_torch.cli.session import Session
-from tracenorm_torch.cli.training import load_training, report_fit, save_model
+from tracenorm_torch.cli.training import load_training
 from tracenorm_torch.matrix.checkpoint import is_checkpoint_of_one_fit
 from tracenorm_torch.models.files import load_low_rank
 from tracenorm_torch.models.settings import STRENGTHS
@@ -36,10 +37,10 @@ def run(args: Namespace, session: Session) -> None:
     options = fit_options(args, session)
     with session.processes.failing_together():
         init = None if args.init is None else load_low_rank(args.init)
-    training = load_training(args, session, init=init)
+    training = load_training(args, session, plot=None, init=init)
     result = training.fit(tn.fit, init=init, **options)
-    save_model(result, training, args, session)
-    report_fit(result, training, args, session)
+    save_model(result, training.train, args, session)
+    report_fit(result, training.test, args, session)
 
 
 def _reason_for_one_fit(args: Namespace, session: Session) -> str | None:
