@@ -156,6 +156,7 @@ def test_every_row_needs_a_group(tracenorm, groups, message):
     [
         ("tune t.csv --metric acuracy", "accuracy"),
         ("tune t.csv --group-by patient", "neither a file nor a column"),
+        ("tune t.csv --group-by u --validation t.csv --check-only", "beside --validation nothing is split"),
         ("tune t.csv --lam 0.1", "chooses --lam itself"),
         ("tune t.csv --standardize", "chooses --standardize itself"),
         ("tune t.csv --hold-out 0.9", "at most 0.5"),

@@ -132,6 +132,8 @@ def _check_files(args: Namespace, names: dict[str, str], plot: str | None, sessi
             raise ValueError(f"--{role}-labels goes with --{role}")
     if args.per_class and "test" not in names:
         raise ValueError("--per-class goes with --test")
+    if args.group_by and "validation" in names:
+        raise ValueError("--group-by keeps rows together in a split, but beside --validation nothing is split")
     with session.processes.failing_together():
         for name in names.values():
             split_part(expand(name)[0])[0].stat()  # reports a missing file
