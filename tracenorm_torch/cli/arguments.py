@@ -20,10 +20,10 @@ def parse(argv: Sequence[str]) -> Namespace:
     parser = _parser_of(command)
     given = _given(command, words)
     configured = read_config(given["config"], command, parser) if "config" in given else {}
-    for rivals in parser.exclusive_settings:  # --lam on the command line also overrides a config's lam_ratio
-        if rivals & given.keys():
-            configured = {name: value for name, value in configured.items() if name not in rivals}
-        elif len(clash := sorted(rivals & configured.keys())) > 1:
+    for exclusive in parser.exclusive_settings:  # --lam on the command line also overrides a config's lam_ratio
+        if exclusive & given.keys():
+            configured = {name: value for name, value in configured.items() if name not in exclusive}
+        elif len(clash := sorted(exclusive & configured.keys())) > 1:
             raise ValueError(f"{given['config']} sets {' and '.join(clash)}: keep one of them")
     for action in parser.actions:
         action.required = action.required and action.dest not in configured

@@ -45,16 +45,16 @@ def encoder_flags(args: Namespace) -> dict[str, Any]:
 
 def encoder_options(args: Namespace) -> dict[str, Any]:
     """All that decides which encoder the flags lead to."""
-    given = _checked(encoder_flags(args))
+    given = _consistent_flags(args)
     if "encoder" in given:
-        return {"encoder": stored_encoder(args.encoder).fingerprint()}
+        return {"encoder": _stored_encoder(args.encoder).fingerprint()}
     return given if "backbone" in given else given | {"seed": args.seed or 0}
 
 
 def make_encoder(args: Namespace, files: list[str], session: Session) -> ImageEncoder:
-    given = _checked(encoder_flags(args))
+    given = _consistent_flags(args)
     if "encoder" in given:
-        return stored_encoder(args.encoder).to(session.device)
+        return _stored_encoder(args.encoder).to(session.device)
     encoder: ImageEncoder
     if "backbone" in given:
         encoder = BackboneEncoder(args.backbone, image_size=args.image_size, device=session.device)
@@ -67,7 +67,7 @@ def make_encoder(args: Namespace, files: list[str], session: Session) -> ImageEn
     return encoder
 
 
-def stored_encoder(path: PathLike) -> ImageEncoder:
+def _stored_encoder(path: PathLike) -> ImageEncoder:
     if is_feature_folder(path):
         return FeatureFolder.open(path).encoder
     encoder = load_encoder(path) if ENCODER.is_kind_of(path) else load_low_rank(path).encoder
@@ -88,7 +88,8 @@ def check_flags_describe(folder: FeatureFolder, args: Namespace) -> None:
             )
 
 
-def _checked(given: dict[str, Any]) -> dict[str, Any]:
+def _consistent_flags(args: Namespace) -> dict[str, Any]:
+    given = encoder_flags(args)
     for source, allowed in (("encoder", ()), ("backbone", ("image_size",))):
         if source in given and (unused := [name for name in given if name not in (source, *allowed)]):
             raise ValueError(f"{as_flag(unused[0])} is for fitting Fisher vectors, so it cannot go with --{source}")

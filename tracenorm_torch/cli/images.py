@@ -13,7 +13,6 @@ import torch
 
 from tracenorm_torch.checks import listed
 from tracenorm_torch.cli.classes import kept_rows, rows_of_classes
-from tracenorm_torch.cli.config import as_flag
 from tracenorm_torch.cli.encoders import check_flags_describe, make_encoder
 from tracenorm_torch.cli.session import Session
 from tracenorm_torch.features.base import ImageEncoder, progress_bar
@@ -169,8 +168,9 @@ def _is_images(path: Path) -> bool:
 
 def _refuse_columns(path: Path, request: Request) -> None:
     flags = {"targets": request.targets, "ignore": request.ignore, "keep": request.keep}
-    for name in (name for name, value in (flags | {"sample_weight": request.weights}).items() if value):
-        raise ValueError(f"{as_flag(name)} does not apply to the images of {path}")
+    for name, value in (flags | {"sample-weight": request.weights}).items():
+        if value:
+            raise ValueError(f"--{name} does not apply to the images of {path}")
     if request.labels and not names_a_file(request.labels):
         raise ValueError(f"there is no file {request.labels}: images take their labels from their folders or a file")
 

@@ -53,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(args: Namespace, job: ExitStack) -> None:
     wanted = args.device or ("cuda" if torch.cuda.is_available() else "cpu")
     processes = ALONE
-    if COMMANDS[args.command].spreads:
+    if COMMANDS[args.command].distributed:
         if wanted.startswith("cuda:") and int(os.environ.get("LOCAL_WORLD_SIZE", "1")) > 1:
             raise ValueError(f"each process takes a GPU of its own: give --device cuda, not {wanted}")
         processes = job.enter_context(launched_processes(use_gpu=wanted.startswith("cuda")))

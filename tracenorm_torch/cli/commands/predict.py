@@ -45,10 +45,11 @@ def run(args: Namespace, session: Session) -> None:
     model = load_low_rank(args.model, session.device)
     _check_flags(model, args)
     data = load_data(args, session, model)
-    if model.classes is not None or args.top is not None:
+    may_abstain, has_sigmoids = args.abstain_below is not None, model.link in LOGIT_SCALES
+    if model.classes is not None or args.top is not None or (may_abstain and not has_sigmoids):
         rows = _ranked_rows(model, data.X, args)
-    elif args.abstain_below is not None or ("label_names" in model.inputs and model.link in LOGIT_SCALES):
-        rows = _label_set_rows(model, data.X, args) if model.link in LOGIT_SCALES else _ranked_rows(model, data.X, args)
+    elif has_sigmoids and (may_abstain or "label_names" in model.inputs):
+        rows = _label_set_rows(model, data.X, args)
     else:
         rows = _value_rows(model, data.X, args)
     leading = _leading_columns(data, args)
