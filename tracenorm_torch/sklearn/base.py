@@ -27,7 +27,6 @@ from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.runtime.devices import Device
 
 ACCEPTED = {"accept_sparse": "csr", "dtype": [np.float64, np.float32, np.float16]}  # none of which is copied
-_USUAL_TOL = 1e-3  # what `tol=None` means, as in `tn.fit`
 _FIT_NAMES = {"fit_intercept": "intercept", "verbose": "progress", "random_state": "seed"}
 
 
@@ -79,17 +78,14 @@ class LowRankEstimator(BaseEstimator):
         return hasattr(self, "model_")
 
     def _fit_options(self) -> dict[str, Any]:
+        """The parameters under the names of `tn.fit`, which takes None for its own default."""
         given = self.get_params(deep=False)
         options = {_FIT_NAMES.get(name, name): value for name, value in given.items() if name != "class_weight"}
-        return options | {"seed": seed_of(options["seed"]), "progress": bool(options["progress"]), "tol": self._tol}
+        return options | {"seed": seed_of(options["seed"]), "progress": bool(options["progress"])}
 
     def _solve(self, X: Any, y: np.ndarray, weights: Any) -> None:
         with warning_as(EstimatorConvergenceWarning):
             self._keep(fit(X, y, sample_weight=weights, **self._fit_options()))
-
-    @property
-    def _tol(self) -> float:
-        return _USUAL_TOL if self.tol is None else self.tol
 
     def _keep(self, result: FitResult) -> None:
         pass_on_interrupt(result.status)

@@ -83,12 +83,10 @@ class TunedClassifier(LowRankClassifier):
         X, y, weights = self._training_data(X, y, sample_weight)
         options = self._fit_options()
         del options["validation_fraction"]
-        if groups is not None:
-            options["groups"] = groups
         if self.class_weight is not None:
             options["class_weight"] = {}  # it is in the weights already, and no metric's default may replace it
         with warning_as(EstimatorConvergenceWarning):
-            tuned = tune(X, y, validation=share, sample_weight=weights, **options)
+            tuned = tune(X, y, validation=share, groups=groups, sample_weight=weights, **options)
         pass_on_interrupt(tuned.status)
         self._keep(tuned.best)
         self.tuning_, self.temperature_ = tuned, tuned.model.temperature
