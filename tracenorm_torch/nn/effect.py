@@ -42,19 +42,16 @@ class OutputCheck:
     Attributes:
         kind: what the output is.
         is_last_layer: whether the layer's outputs are the network's, or the scores of its softmax.
-        batches: those that it runs. There are fewer than were given if their outputs are large.
     """
 
     def __init__(self, network: nn.Module, linear: nn.Linear, batches: list[Arguments], softmax: bool | None):
         self._network = network
         self._linear = linear
         self.kind, self.is_last_layer = _inspect_output(network, linear, batches[0], softmax)
-        self.batches: list[Arguments] = []
-        self._references: list[list[Tensor]] = []
+        self._references: list[tuple[Arguments, list[Tensor]]] = []  # of fewer batches, if their outputs are large
         for arguments in batches:
-            self.batches.append(arguments)
-            self._references.append(self._run(arguments))
-            if 2 * sum(map(torch.numel, list_tensors(self._references))) > _MOST_ENTRIES:
+            self._references.append((arguments, self._run(arguments)))
+            if 2 * sum(output.numel() for _, outputs in self._references for output in outputs) > _MOST_ENTRIES:
                 break
 
     @property
@@ -69,10 +66,12 @@ class OutputCheck:
             (x,) = (*positional, *keywords.values())
             return nn.functional.linear(nn.functional.linear(x, layer.left.T), layer.right, layer.bias)
 
+        # Whether to take each row's shift off before comparing. In doubt, the output must be kept both ways.
+        ways = [False, True] if self.kind is OutputKind.PERHAPS_LOGITS else [self.kind is not OutputKind.VALUES]
         errors: dict[tuple[int, int, bool], _RelativeError] = defaultdict(_RelativeError)
         divergence, row_count = 0.0, 0
         with self._linear.register_forward_hook(replace, with_kwargs=True, prepend=True):
-            for arguments, references in zip(self.batches, self._references, strict=True):
+            for arguments, references in self._references:
                 outputs = self._run(arguments)
                 if [output.shape for output in outputs] != [reference.shape for reference in references]:
                     return Effect(math.inf, None)  # such as another number of detections
@@ -80,17 +79,13 @@ class OutputCheck:
                     width = reference.shape[1]
                     size = math.ceil(_ENTRIES_AT_ONCE / width)
                     for old, new in zip(reference.split(size), output.split(size), strict=True):
-                        for without_shift in self._views():
+                        for without_shift in ways:
                             errors[position, width, without_shift].add(old, new, without_shift)
                         if self.kind is not OutputKind.VALUES and position == 0:
                             divergence += _sum_divergences(old, new)
                             row_count += len(old)
         worst = max((error.value for error in errors.values()), default=None)
         return Effect(worst, max(divergence, 0.0) / row_count if row_count else None)
-
-    def _views(self) -> list[bool]:
-        """Whether to take each row's shift off before comparing. In doubt, the output must be kept both ways."""
-        return [False, True] if self.kind is OutputKind.PERHAPS_LOGITS else [self.kind is not OutputKind.VALUES]
 
     def _run(self, arguments: Arguments) -> list[Tensor]:
         """The outputs as matrices on the host, with probabilities as their logarithms."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from copy import copy
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -140,12 +140,6 @@ class ProbeHead(LowRankLinear):
             return x[:, None]
         is_pooled = x.ndim <= 2 or (readout.pooling == "flatten" and math.prod(x.shape[1:]) != self.in_features)
         return x if is_pooled else readout.pool(x, attention_mask)
-
-
-def make_head(model: LowRankLinear, readout: Readout) -> ProbeHead:
-    head = ProbeHead.from_model(model)
-    head.inputs["readout"] = asdict(readout)
-    return head
 
 
 def _is_transformer(backbone: nn.Module) -> bool:

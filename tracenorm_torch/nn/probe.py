@@ -1,7 +1,7 @@
 """A linear probe: a certified head on a frozen backbone's features."""
 
 from collections.abc import Callable, Iterable, Mapping, Sized
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ from tracenorm_torch.matrix.tune.fit import tune as tune_features
 from tracenorm_torch.matrix.tune.fit import tuning_options
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.models.settings import STRENGTHS
-from tracenorm_torch.nn.head import POOLINGS, Readout, make_head
+from tracenorm_torch.nn.head import POOLINGS, ProbeHead, Readout
 from tracenorm_torch.nn.running import Signature, copy_to_host, count_batches, device_of, evaluating, unwrap
 from tracenorm_torch.penalties import Penalty
 from tracenorm_torch.runtime.collectives import ALONE, Processes, processes_of, running_processes
@@ -162,7 +162,10 @@ def linear_probe(
         model.fit_info |= {"tuning": str(tuned)}
     else:
         model = fit(X, y, process_group=processes.group, **options).model
-    return model if readout is None else make_head(model, readout)
+    if readout is not None:
+        model = ProbeHead.from_model(model)
+        model.inputs["readout"] = asdict(readout)
+    return model
 
 
 def _refuse(names: list[str], reason: str) -> None:
@@ -231,8 +234,9 @@ def _run_backbone(
     features: list[Tensor] = []
     labels: list[np.ndarray] = []
     needs_mask = False
+    is_hidden = None if progress is None else not progress
     with evaluating(network, seed), reading_once(loader, order) as batches:
-        for index, batch in enumerate(_show_progress(batches, loader, progress)):
+        for index, batch in enumerate(tqdm(batches, "features", count_batches(loader), disable=is_hidden, leave=False)):
             inputs, targets = split_batch(batch, index, signature.count_inputs(batch))
             arguments = signature.bind(inputs)
             result = arguments.call(network)
@@ -267,11 +271,6 @@ def _is_loader(validation: Any) -> bool:
     if isinstance(validation, tuple | list):
         return not validation or isinstance(validation[0], tuple | list | Mapping)
     return isinstance(validation, Iterable) and not (isinstance(validation, str) or hasattr(validation, "shape"))
-
-
-def _show_progress(batches: Iterable[Any], loader: Any, progress: bool | None) -> Iterable[Any]:
-    is_hidden = None if progress is None else not progress
-    return tqdm(batches, "features", count_batches(loader), disable=is_hidden, leave=False)
 
 
 def _find_processes(backbone: nn.Module, loader: Iterable[Any]) -> Processes:

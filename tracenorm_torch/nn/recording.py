@@ -26,7 +26,7 @@ class Recording:
     are_batches_held_out: bool  # whether all their vectors are
 
 
-class _Part(NamedTuple):
+class _Vectors(NamedTuple):
     """Vectors, each with a random key and its batch's position. Those of the least keys are a uniform sample."""
 
     vectors: Tensor
@@ -34,7 +34,7 @@ class _Part(NamedTuple):
     positions: Tensor
 
 
-class _Kept(NamedTuple):
+class _KeptBatch(NamedTuple):
     key: float
     arguments: Arguments
     rows: int
@@ -45,8 +45,8 @@ def record_inputs(network: nn.Module, linear: nn.Linear, batches: Iterable[Any],
     """Run the network on all batches, and keep `max_rows` vectors. Tokens that are only padding are left out."""
     signature, generator = Signature(network), torch.Generator().manual_seed(0)
     calls: list[Tensor] = []
-    parts: list[_Part] = []
-    kept: list[_Kept] = []
+    parts: list[_Vectors] = []
+    kept: list[_KeptBatch] = []
     position = total = 0
 
     def record(_: nn.Module, positional: tuple[Tensor, ...], keywords: dict[str, Tensor]) -> None:
@@ -62,34 +62,35 @@ def record_inputs(network: nn.Module, linear: nn.Linear, batches: Iterable[Any],
                 break
             inputs = batch[: signature.count_inputs(batch)] if isinstance(batch, tuple | list) else [batch]
             arguments = signature.bind(inputs)
-            unspoilt = arguments.to("cpu", copy=True) if position % _HOLD_OUT_EVERY == 0 else None
+            # A copy, since the network may work in place.
+            original = arguments.to("cpu", copy=True) if position % _HOLD_OUT_EVERY == 0 else None
             calls.clear()
             arguments.call(network)
             if not sum(map(torch.numel, calls)):
                 continue
             rows = torch.cat([drop_padding(x, arguments.attention_mask).reshape(-1, linear.in_features) for x in calls])
             keys = torch.rand(len(rows) + 1, generator=generator, dtype=torch.float64, device="cpu")
-            parts.append(_Part(rows, keys[1:], torch.full((len(rows),), position, device="cpu")))
+            parts.append(_Vectors(rows, keys[1:], torch.full((len(rows),), position, device="cpu")))
             if sum(len(part.keys) for part in parts) > 2 * max_rows:
                 parts = [_sample(parts, max_rows)]
-            if unspoilt is not None:
-                entries = sum(map(torch.numel, list_tensors([unspoilt.positional, unspoilt.keywords])))
-                kept = _thin([*kept, _Kept(float(keys[0]), unspoilt, len(rows), entries)], max_rows)
+            if original is not None:
+                entries = sum(map(torch.numel, list_tensors([original.positional, original.keywords])))
+                kept = _within_limits([*kept, _KeptBatch(float(keys[0]), original, len(rows), entries)], max_rows)
             position, total = position + 1, total + len(rows)
     if not total:
         raise ValueError("the layer was never called: there were no batches, or its parent only reads its weight")
     return _hold_out(_sample(parts, max_rows), [batch.arguments for batch in kept])
 
 
-def _sample(parts: list[_Part], count: int) -> _Part:
-    whole = _Part(*map(torch.cat, zip(*parts, strict=True)))
+def _sample(parts: list[_Vectors], count: int) -> _Vectors:
+    whole = _Vectors(*map(torch.cat, zip(*parts, strict=True)))
     if len(whole.keys) <= count:
         return whole
     chosen = whole.keys.topk(count, largest=False).indices.sort().values
-    return _Part(*(column[chosen] for column in whole))
+    return _Vectors(*(column[chosen] for column in whole))
 
 
-def _thin(kept: list[_Kept], max_rows: int) -> list[_Kept]:
+def _within_limits(kept: list[_KeptBatch], max_rows: int) -> list[_KeptBatch]:
     """Those of the least keys that fit in the limits, and at least one."""
     kept = sorted(kept, key=lambda batch: batch.key)
     while len(kept) > 1 and (sum(b.rows for b in kept) > max_rows or sum(b.entries for b in kept) > _MOST_KEPT_ENTRIES):
@@ -97,7 +98,7 @@ def _thin(kept: list[_Kept], max_rows: int) -> list[_Kept]:
     return kept
 
 
-def _hold_out(sample: _Part, batches: list[Arguments]) -> Recording:
+def _hold_out(sample: _Vectors, batches: list[Arguments]) -> Recording:
     """Whole batches, unless those would be most of the vectors or none."""
     count, is_held_out = len(sample.keys), sample.positions % _HOLD_OUT_EVERY == 0
     if count < 2:
