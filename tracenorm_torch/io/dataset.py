@@ -58,6 +58,10 @@ class Request:
         except LookupError as error:
             raise ValueError(f"{self.encoding!r} is not the name of an encoding, as cp1252 and utf-16 are") from error
 
+    def label_mark(self) -> str | None:
+        """What joins several labels in a cell: the user's choice, or else the training file's."""
+        return self.like.get("label_sep") if self.label_sep is None else self.label_sep
+
     def named_columns(self) -> list[str]:
         """The columns that the user, or the training file, has given a role other than that of features."""
         trained = self.like.get("label_columns") or [str(at + 1) for at in self.like.get("label_positions", ())]

@@ -40,7 +40,7 @@ def spreadsheet_safe(label: Label) -> Label:
 def labels_in(table: Table, at: int) -> np.ndarray:
     """(n,) labels, or tuples of them. Classes have the names that the file gives them."""
     request, (codes, values) = table.request, table.distinct(at)
-    mark = request.like.get("label_sep") if request.label_sep is None else request.label_sep
+    mark = request.label_mark()
     known = request.like.get("classes") or [""]  # a model's own spelling stands
 
     def refuse(value: Any, cause: str) -> None:

@@ -3,6 +3,7 @@ from random import Random
 import pytest
 
 from tracenorm_torch.io.class_lists import read_class_names, read_kept_classes
+from tracenorm_torch.io.dataset import Request
 from tracenorm_torch.io.images.labels import read_image_labels
 
 NAMES = ["val/img_1.JPEG", "val/img_2.JPEG", "val/img_3.JPEG"]
@@ -104,6 +105,32 @@ def test_as_many_words_after_every_name_are_one_label_or_columns_only_as_the_fil
 )
 def test_lists_with_blanks_as_programs_write_them(saved, content, labels):
     assert read_image_labels(str(saved(content, "a.txt")), ["0.jpg", "1.jpg", "2.jpg"]).tolist() == labels
+
+
+@pytest.mark.parametrize("header", ["", "file labels\n"])
+def test_numbers_after_each_name_are_never_cut_to_the_first(saved, header):
+    path = saved(header + "img_1.JPEG 1 2\nimg_2.JPEG 3 4\nimg_3.JPEG 1 5\n", "a.txt")
+    with pytest.raises(ValueError, match=r"are several labels: .*a.txt:2, or give --label-sep ' '"):
+        read_image_labels(str(path), NAMES)
+    for request in (Request(label_sep=" "), Request(like={"label_sep": " "})):
+        assert read_image_labels(str(path), NAMES, request).tolist() == [(1, 2), (3, 4), (1, 5)]
+
+
+@pytest.mark.parametrize("cells", [["0,1", "1,1", "1,0"], ["1,2", "3,", "1,4"], ["cat,dog", "dog,", "cat,bird"]])
+def test_a_second_column_of_labels_is_not_dropped_in_silence(saved, cells):
+    path = saved("".join(f"{name},{own}\n" for name, own in zip(NAMES, cells, strict=True)), "a.csv")
+    with pytest.raises(ValueError, match=r"are several labels: choose a column, as in .*a.csv:2$"):
+        read_image_labels(str(path), NAMES)
+
+
+def test_the_user_may_choose_among_the_numbers_after_each_name(saved):
+    path = saved("img_1.JPEG 1 2\nimg_2.JPEG 3 4\nimg_3.JPEG 1 5\n", "a.txt")
+    assert read_image_labels(f"{path}:2", NAMES).tolist() == [1, 3, 1]
+
+
+def test_a_column_of_notes_after_the_labels_is_passed_over(saved):
+    path = saved("img_1.JPEG,cat,train\nimg_2.JPEG,dog,test\nimg_3.JPEG,cat,train\n", "a.csv")
+    assert read_image_labels(str(path), NAMES).tolist() == ["cat", "dog", "cat"]
 
 
 def test_a_name_with_a_blank_is_not_split(saved):

@@ -73,7 +73,10 @@ def read_image_labels(source: str, names: Sequence[str], request: Request | None
         return _labels_in_order(source, names, request)
     file_at = max(hits, key=lambda at: (hits[at], has_image_suffix(texts[at][0])))  # a row's number may fit too
     others = [at for at in range(header.width) if at != file_at and (not header.names or header.names[at])]
-    at = choose_labels(table, column, others[:1] if file_at == 0 and not header.names else others)
+    if column is None and file_at == 0 and not header.names:
+        _refuse_more_labels(table)
+        others = others[:1]
+    at = choose_labels(table, column, others)
     if header.name(at) == _BOXES_COLUMN:
         classes = np.array([cell.partition(" ")[0] for cell in table.column(at)], object)
         table = replace(table, columns=[*table.columns[:at], classes, *table.columns[at + 1 :]])
@@ -106,23 +109,34 @@ def _read_pairs(path: Path, request: Request, finder: _ImageFinder) -> Table | N
             if (width := len(text.split())) != len(above):
                 raise ValueError(f"{path}, line {number}: it has {width} words, but the header has {len(above)}")
         return None
-    names, labels = np.array([[*text.split(maxsplit=1), ""][:2] for text in texts], object).T
-    distinct = list(set(labels))
+    rows = [[*text.split(maxsplit=1), ""][:2] for text in texts]
+    distinct = list({label for _, label in rows})
     words = [label.split() for label in distinct]
-    if len(set(map(len, words))) == 1 < len(words[0]) and request.label_sep != " " and not are_lists(distinct):
+    if len(set(map(len, words))) == 1 < len(words[0]) and request.label_mark() != " " and not are_lists(distinct):
         if not all(is_number(own[0]) or sum(map(is_number, own)) >= 4 for own in words):
             advice = f"put a tab before a whole label, or choose a column, as in {path}:2"
             raise ValueError(f"{path}: cannot tell whether the words after each name are one label: {advice}")
-        if above:
+        if len(above) > 2:  # it may name the columns
             return None
-        labels[:] = [label.split()[0] for label in labels]  # a class's number with more beside it, or a class and a box
-    shards = [(path, len(names))]
-    return Table(Header(path, None, 2), [names, labels], shards, request, lambda row: f"line {numbers[row]}", " ")
+        rows = [text.split() for text in texts]  # a class's number with more beside it, or a class and a box
+    header, columns = Header(path, None, len(rows[0])), list(np.array(rows, object).T)
+    return Table(header, columns, [(path, len(rows))], request, lambda row: f"line {numbers[row]}", " ")
 
 
 def _is_pair(text: str) -> bool:
     """Only blanks follow the first word, and no later one is a file's name."""
     return bool(_PAIR.fullmatch(text)) and not any(map(has_image_suffix, re.split(r"[ ,;|]", text)[1:]))
+
+
+def _refuse_more_labels(table: Table) -> None:
+    """Without a header, the label follows the name. A third column may hold a note or a box, but no second label."""
+    if table.header.width < 3:
+        return
+    first, second = (set(table.texts(at)[1]) - {""} for at in (1, 2))
+    if first & second or (second and all(map(is_number, first | second))):
+        path, are_joined = table.header.path, table.sep == " " and table.request.label_sep is None
+        advice = f"choose a column, as in {path}:2" + (", or give --label-sep ' ' if they are" if are_joined else "")
+        raise ValueError(f"{path}: cannot tell whether the cells after each name are several labels: {advice}")
 
 
 def _match_rows(table: Table, file_at: int, at: int, names: Sequence[str], finder: _ImageFinder) -> np.ndarray:
