@@ -14,10 +14,7 @@ from tracenorm_torch.runtime.summation import weighted_total
 from tracenorm_torch.selection.metrics.base import host_zeros
 
 Blocks = Callable[[], Iterable[tuple[Tensor, Tensor, Tensor]]]  # of scores (n, k), targets, and weights on the host
-
 OfScale = Callable[[float], Tensor]  # a function of the number that multiplies the scores
-Losses = Callable[[Tensor, Tensor, str | None, float], OfScale]  # each row's log loss
-Terms = Callable[[Losses, Tensor, Tensor, Tensor], OfScale]  # two sums over a block
 
 BINS = 256  # of a row's scores. Their widths grow away from the top, so that a log loss errs by under 1e-3
 _LOG_TEMPERATURES = (math.log(1e-4), math.log(1e2))  # a strong penalty shrinks the scores by up to a thousand
@@ -37,8 +34,8 @@ def fit_temperature(
     """
     from scipy.optimize import minimize_scalar
 
-    def loss_and_weight(losses: Losses, scores: Tensor, targets: Tensor, weights: Tensor) -> OfScale:
-        losses_at = losses(scores, targets, link, 1 / (rows + 2))
+    def loss_and_weight(scores: Tensor, targets: Tensor, weights: Tensor) -> OfScale:
+        losses_at = _log_losses(scores, targets, link, 1 / (rows + 2), is_binned)
         return lambda scale: torch.stack([weighted_total(losses_at(scale).cpu(), weights), weights.sum()])
 
     def mean_loss(log_temperature: float) -> float:
@@ -57,10 +54,10 @@ def match_accuracy(blocks: Blocks, temperature: float, processes: Processes, is_
     """
     from scipy.optimize import brentq
 
-    def excess_and_variance(losses: Losses, scores: Tensor, targets: Tensor, weights: Tensor) -> OfScale:
+    def excess_and_variance(scores: Tensor, targets: Tensor, weights: Tensor) -> OfScale:
         top = scores.argmax(1)
         is_right = (top == targets if targets.ndim == 1 else targets.gather(1, top[:, None])[:, 0]).cpu().double()
-        losses_at = losses(scores, top, "softmax", 0.0)
+        losses_at = _log_losses(scores, top, "softmax", 0.0, is_binned)
 
         def at(scale: float) -> Tensor:
             confidence = losses_at(scale).cpu().double().neg_().exp_()
@@ -84,13 +81,15 @@ def match_accuracy(blocks: Blocks, temperature: float, processes: Processes, is_
     return temperature * math.exp(log_factor)
 
 
-def _totals(terms: Terms, blocks: Blocks, processes: Processes, is_binned: bool) -> Callable[[float], list[float]]:
-    """The `terms` summed over all rows of known classes, at any scale. Histograms are built once, and kept."""
+def _totals(
+    sums: Callable[[Tensor, Tensor, Tensor], OfScale], blocks: Blocks, processes: Processes, is_binned: bool
+) -> Callable[[float], list[float]]:
+    """A block's two `sums`, over all rows of known classes and at any scale. Histograms are built once, and kept."""
 
     def of_block(block: tuple[Tensor, Tensor, Tensor]) -> OfScale:
         scores, targets, weights = block
         weights = weights * (targets.cpu() >= 0) if targets.ndim == 1 else weights
-        return terms(_binned_losses if is_binned else _log_losses, scores, targets, weights)
+        return sums(scores, targets, weights)
 
     def at(scale: float) -> list[float]:
         return processes.sum(sum((part(scale) for part in kept or map(of_block, blocks())), host_zeros(2))).tolist()
@@ -99,8 +98,10 @@ def _totals(terms: Terms, blocks: Blocks, processes: Processes, is_binned: bool)
     return at
 
 
-def _log_losses(scores: Tensor, targets: Tensor, link: str | None, smoothing: float) -> OfScale:
-    """Scores that give no probabilities of their own are taken as a softmax's."""
+def _log_losses(scores: Tensor, targets: Tensor, link: str | None, smoothing: float, is_binned: bool) -> OfScale:
+    """Each row's. Scores that give no probabilities of their own are taken as a softmax's."""
+    if is_binned:
+        return _binned_losses(scores, targets, smoothing)
     unit = LOGIT_SCALES.get(link or "")
     if unit is not None and targets.ndim == 2:
         share = smoothing / scores.shape[1]
@@ -115,7 +116,7 @@ def _log_losses(scores: Tensor, targets: Tensor, link: str | None, smoothing: fl
     return losses
 
 
-def _binned_losses(scores: Tensor, codes: Tensor, link: str | None, smoothing: float) -> OfScale:
+def _binned_losses(scores: Tensor, codes: Tensor, smoothing: float) -> OfScale:
     """The same from a histogram of each row's scores, in which a bin's mean stands for all of its own."""
     depths = scores.amax(1, keepdim=True) - scores
     own = (1 - smoothing) * depths.gather(1, codes.clamp(min=0)[:, None])[:, 0] + smoothing * depths.mean(1)

@@ -73,10 +73,11 @@ def evaluate(
     with processes.failing_together():
         model = _as_low_rank(model)
         check_usable(model)
-        answers = _Answers(model, abstain_below, coverage)
+        answers = None if abstain_below is None and coverage is None else _Answers(model, abstain_below, coverage)
         X = features_for(model, X)
         y = encode_label_lists(y, names) if (names := model.inputs.get("label_names")) else y
-        count = _count_rows(model, X)
+        count, _ = shape = as_matrix(X, check_finite=False).shape
+        check_width(shape, model.in_features)
         weights, targets = as_weights(sample_weight, count), _check_targets(model, y, count)
     normalized(weights, processes)  # refuses data without any weight
     unknown: list[Label] = []
@@ -85,16 +86,18 @@ def evaluate(
     accumulators = _choose_metrics(model, targets, per_class)
     with processes.failing_together():
         for rows, scores in score_blocks(model, X):
-            block = targets[rows] if isinstance(targets, Tensor) else targets.take(_as_indices(rows)).to_dense()
+            block = _rows_of(targets, rows)
             _check_scores(scores, rows)
-            answers.update(scores, block, weights[rows])
+            if answers is not None:
+                answers.update(scores, block, weights[rows])
             for metrics in accumulators:
                 wanted = block.argmax(1) if isinstance(metrics, ClassMetrics) and block.ndim == 2 else block
                 metrics.update(scores / model.temperature, wanted, weights[rows])
     report = MetricReport()
     for metrics in accumulators:
         report.update(metrics.result(processes))
-    report.update(answers.result(processes))
+    if answers is not None:
+        report.update(answers.result(processes))
     report.update(examples=sum(processes.gather(count)), outputs=model.out_features)
     if per_class:
         report.update(_describe_classes(accumulators[0], model, unknown, processes))
@@ -108,10 +111,10 @@ def output_names(model: LowRankLinear) -> Sequence[Label]:
     return names if len(names) == model.out_features else [f"target_{at + 1}" for at in range(model.out_features)]
 
 
-def _count_rows(model: LowRankLinear, X: Any) -> int:
-    matrix = as_matrix(X, check_finite=False)
-    check_width(matrix.shape, model.in_features)
-    return matrix.shape[0]
+def _rows_of(targets: Tensor | RowMatrix, rows: slice) -> Tensor:
+    if isinstance(targets, Tensor):
+        return targets[rows]
+    return targets.take(torch.arange(rows.start, rows.stop, device=_CPU)).to_dense()
 
 
 def _check_scores(scores: Tensor, rows: slice) -> None:
@@ -137,12 +140,9 @@ class _Answers:
                 raise ValueError("abstaining is measured only for a model of one class a row, with probabilities")
         self.model, self.abstain_below = model, abstain_below
         self.least = None if coverage is None else least_familiarity(model, coverage)
-        self.is_wanted = abstain_below is not None or coverage is not None
         self.totals = host_zeros(2, 3)  # the weight of all rows and of the answered: in all, if right, and if unknown
 
     def update(self, scores: Tensor, targets: Tensor, weights: Tensor) -> None:
-        if not self.is_wanted:
-            return
         model, codes = self.model, (targets if targets.ndim == 1 else targets.argmax(1)).cpu()
         every = is_answered = torch.ones_like(codes, dtype=torch.bool)
         if self.least is not None:
@@ -154,8 +154,6 @@ class _Answers:
         self.totals += torch.stack([weights, weights * is_answered]) @ kinds.double()
 
     def result(self, processes: Processes) -> dict[str, float]:
-        if not self.is_wanted:
-            return {}
         (weight, _, unknown), (answered, right, unknown_answered) = processes.sum(self.totals)
         found = {"coverage": float(answered / weight)}
         if self.model.classes is not None or self.model.link not in LOGIT_SCALES:
@@ -229,9 +227,8 @@ def _choose_metrics(model: LowRankLinear, targets: Tensor | RowMatrix, per_class
 def _describe_classes(
     metrics: Metrics, model: LowRankLinear, unknown: list[Label], processes: Processes
 ) -> dict[str, Any]:
-    labels = (
-        range(model.out_features) if isinstance(metrics, ClassMetrics) and not model.classes else output_names(model)
-    )
+    are_numbered = isinstance(metrics, ClassMetrics) and not model.classes
+    labels = range(model.out_features) if are_numbered else output_names(model)
     known = model.inputs.get("class_names", {})
     names = [known.get(str(label), "") for label in labels]
     columns: dict[str, Sequence[Any]] = {"label": labels} | ({"name": names} if known else {})
@@ -245,7 +242,3 @@ def _describe_classes(
             for code, predicted, weight in metrics.most_confused(_CONFUSIONS_SHOWN, processes)
         ]
     return details
-
-
-def _as_indices(rows: slice) -> Tensor:
-    return torch.arange(rows.start, rows.stop, device=_CPU)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-TITLE_WIDTH = 11
+_TITLE_WIDTH = 11
 # The lines for people, in order. One is shown if the report has its key.
 _LINES = {
     "accuracy": ("accuracy", "{accuracy:.2%}"),
@@ -57,7 +57,7 @@ def metric_lines(report: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 
 def format_lines(lines: Sequence[tuple[str, str]]) -> str:
-    return "\n".join(f"{title:<{TITLE_WIDTH}}{text}" for title, text in lines)
+    return "\n".join(f"{title:<{_TITLE_WIDTH}}{text}" for title, text in lines)
 
 
 def detail_tables(report: Mapping[str, Any]) -> list[str]:

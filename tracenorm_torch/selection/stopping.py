@@ -19,13 +19,13 @@ def best_index(scores: Sequence[Score]) -> int:
     return min(range(len(scores)), key=lambda index: (-(scores[index].accuracy or 0.0), scores[index].loss))
 
 
-def has_turned(scores: Sequence[Score], patience: int | None, notable: float = _NOTABLE) -> bool:
+def has_turned(scores: Sequence[Score], patience: int | None) -> bool:
     """Whether the last `patience` points set no record, and the loss has risen: accuracy alone is too noisy."""
     if patience is None or len(scores) <= patience:
         return False
     earlier, recent = scores[:-patience], scores[-patience:]
     least = min(score.loss for score in earlier)
-    has_risen = not recent[-1].loss <= least + notable * abs(least)  # a plateau is no turn
+    has_risen = not recent[-1].loss <= least + _NOTABLE * abs(least)  # a plateau is no turn
     return has_risen and not any(score.loss < least for score in recent) and best_index(scores) < len(earlier)
 
 

@@ -6,8 +6,7 @@ the metrics of all that every process has fed, and may be called at any time. Su
 """
 
 from tracenorm_torch.selection.metrics.classes import ClassMetrics
-from tracenorm_torch.selection.metrics.label_sets import LabelSetMetrics
+from tracenorm_torch.selection.metrics.label_sets import LabelSetMetrics, choose_thresholds
 from tracenorm_torch.selection.metrics.regression import RegressionMetrics
-from tracenorm_torch.selection.metrics.thresholds import choose_thresholds
 
 __all__ = ["ClassMetrics", "LabelSetMetrics", "RegressionMetrics", "choose_thresholds"]

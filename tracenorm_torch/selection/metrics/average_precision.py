@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tracenorm_torch.runtime.collectives import ALONE, Processes
+from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.runtime.memory import MIB
 
 _MOST_BYTES_IN_MEMORY = 8 * MIB  # further scores wait in a temporary file
@@ -36,7 +36,7 @@ class AveragePrecision:
         self._positive_keys.append(_sort_keys(labels, values[rows, labels]))
         self._positive_weights.append(self._weights[-1][rows])
 
-    def result(self, processes: Processes = ALONE) -> Tensor:
+    def result(self, processes: Processes) -> Tensor:
         """(k,), with 0 for a label that has no positive."""
         parts = processes.gather((np.concatenate(self._positive_keys), np.concatenate(self._positive_weights)))
         keys, positions = np.unique(np.concatenate([part[0] for part in parts]), return_inverse=True)

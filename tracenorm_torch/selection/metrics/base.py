@@ -12,13 +12,7 @@ def to_host(values: Tensor) -> Tensor:
     return values.detach().cpu().double()
 
 
-def row_weights(weights: Tensor | None, rows: int) -> Tensor:
-    """(rows,) in float64 on the host: ones by default."""
-    return host_zeros(rows) + 1 if weights is None else to_host(weights)
-
-
 def at_least_float32(scores: Tensor) -> Tensor:
-    """The scores in float32 at least."""
     return scores.detach().to(torch.promote_types(scores.dtype, torch.float32))
 
 

@@ -8,14 +8,7 @@ from torch.nn.functional import logsigmoid
 
 from tracenorm_torch.losses.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALES
 from tracenorm_torch.runtime.collectives import ALONE, Processes
-from tracenorm_torch.selection.metrics.base import (
-    at_least_float32,
-    host_zeros,
-    row_weights,
-    tabulate_classes,
-    to_host,
-    top_outputs,
-)
+from tracenorm_torch.selection.metrics.base import at_least_float32, host_zeros, tabulate_classes, to_host, top_outputs
 
 CALIBRATION_BINS = 15  # as in Guo, Pleiss, Sun and Weinberger (2017), so that figures compare with published ones
 
@@ -40,9 +33,9 @@ class ClassMetrics:
         self._unknown: set[int] = set()
         self._confused: Counter[int] | None = Counter() if confusions else None  # by true * outputs + predicted
 
-    def update(self, scores: Tensor, targets: Tensor, weights: Tensor | None = None) -> None:
+    def update(self, scores: Tensor, targets: Tensor, weights: Tensor) -> None:
         """Add scores (n, k), their class codes (n,) and their weights (n,)."""
-        scores, weights, codes = at_least_float32(scores), row_weights(weights, len(scores)), targets.cpu().long()
+        scores, weights, codes = at_least_float32(scores), to_host(weights), targets.cpu().long()
         best = top_outputs(scores, 5).cpu()
         predicted, is_known = best[:, 0], codes >= 0
         is_right = predicted == codes

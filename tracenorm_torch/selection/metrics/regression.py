@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.runtime.collectives import ALONE, Processes
-from tracenorm_torch.selection.metrics.base import divide_or_zero, host_zeros, row_weights, to_host
+from tracenorm_torch.selection.metrics.base import divide_or_zero, host_zeros, to_host
 
 _ROUNDING = 1e-12  # of a target's mean: one with a smaller spread is constant
 
@@ -18,13 +18,13 @@ class RegressionMetrics:
     """
 
     def __init__(self, outputs: int, *, link: str | None = "identity") -> None:
-        self.outputs, self.link = outputs, link
+        self.link = link
         self._weight, self._squares = host_zeros(1), host_zeros(outputs)
         self._mean, self._scatter = host_zeros(outputs), host_zeros(outputs)  # the targets', and their squares about it
 
-    def update(self, scores: Tensor, targets: Tensor, weights: Tensor | None = None) -> None:
+    def update(self, scores: Tensor, targets: Tensor, weights: Tensor) -> None:
         """Add scores (n, k), their targets (n, k) and their weights (n,)."""
-        scores, targets, weights = to_host(scores), to_host(targets.to_dense()), row_weights(weights, len(scores))
+        scores, targets, weights = to_host(scores), to_host(targets.to_dense()), to_host(weights)
         predicted = scores.exp() if self.link == "exp" else scores.softmax(1) if self.link == "softmax" else scores
         self._squares += weights @ (predicted - targets).square()
         mean = self._mean + divide_or_zero(weights @ (targets - self._mean), self._weight + weights.sum())
