@@ -23,10 +23,6 @@ _WIDENING_BUDGET = 256 * MIB  # larger data is widened a block at a time
 _label_tables: WeakKeyDictionary[Any, tuple[list[Label], np.ndarray]] = WeakKeyDictionary()  # slow to make for one row
 
 
-def is_dense_tensor(x: Tensor) -> bool:
-    return x.layout in (torch.strided, torch.jagged)
-
-
 def check_width(shape: Sequence[int], wanted: int) -> None:
     if not shape or shape[-1] != wanted:
         raise ValueError(f"X has {shape[-1] if shape else 'no'} features, but the model takes {wanted}")
@@ -135,7 +131,7 @@ def columns_by_name(data: Any, columns: list[str] | None) -> Any:
     return data.iloc[:, positions] if is_frame(data) else data[:, positions]
 
 
-def like(data: Any, values: Tensor) -> Any:
+def answer_like(data: Any, values: Tensor) -> Any:
     """`values` as a tensor on the data's device if the data is a tensor, and else as a NumPy array."""
     if isinstance(data, Tensor):
         return values.to(data.device)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from tracenorm_torch.losses.base import LOGIT_SCALES
 from tracenorm_torch.models.base import FittedModel, valid_fit_info
 from tracenorm_torch.models.few_rows import few_scores, quick_features
-from tracenorm_torch.models.inputs import embedded, features_for, labels_like, like
+from tracenorm_torch.models.inputs import answer_like, embedded, features_for, labels_like
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.runtime.kernels import full_precision
 from tracenorm_torch.storage import Record
@@ -93,22 +93,25 @@ class LinearModel(FittedModel):
         scores = self._detached_scores(X, offset)
         if self.classes is not None:
             return labels_like(self, X, (scores > 0).long())
-        return like(X, scores.exp() if self.link == "exp" else scores)
+        return answer_like(X, scores.exp() if self.link == "exp" else scores)
 
     def predict_proba(self, X: Any, *, offset: Any = None) -> Any:
         """The probabilities (n, 2) of the two `classes`, from the same arguments as `predict`."""
         if self.link is None or self.link not in LOGIT_SCALES:
             raise ValueError("this model's loss gives no probabilities: fit it with Logistic()")
         logits = self._detached_scores(X, offset) * LOGIT_SCALES[self.link]
-        return like(X, torch.stack([-logits, logits], -1).sigmoid())
+        return answer_like(X, torch.stack([-logits, logits], -1).sigmoid())
 
     def accepts(self, X: Any, coverage: float = 0.95) -> Any:
         """A ValueError that points to `tn.tune`, since only its models know which inputs are familiar."""
-        return self._factored().accepts(X, coverage)
+        return self.as_low_rank().accepts(X, coverage)
 
     def as_low_rank(self) -> LowRankLinear:
         """The same model as a `LowRankLinear` of rank 1. For two classes, its scores are −score and score."""
-        model = self._factored()
+        signs = self.coef.new_tensor([1.0] if self.classes is None else [-1.0, 1.0])
+        bias = None if self.intercept is None else signs * self.intercept
+        link = "identity" if self.link is None else self.link
+        model = LowRankLinear(self.coef[:, None], signs[:, None], bias, self.classes, link=link)
         model.inputs, model.encoder = self.inputs, self.encoder
         model.fit_info = valid_fit_info(self)
         return model
@@ -121,12 +124,6 @@ class LinearModel(FittedModel):
         model.inputs, model.encoder = stored.inputs, stored.encoder
         model.fit_info = valid_fit_info(stored)
         return model
-
-    def _factored(self) -> LowRankLinear:
-        signs = self.coef.new_tensor([1.0] if self.classes is None else [-1.0, 1.0])
-        bias = None if self.intercept is None else signs * self.intercept
-        link = "identity" if self.link is None else self.link
-        return LowRankLinear(self.coef[:, None], signs[:, None], bias, self.classes, link=link)
 
     def _weights(self) -> Sequence[Tensor | None]:
         return self.coef, self.intercept

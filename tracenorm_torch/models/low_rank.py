@@ -14,15 +14,7 @@ from tracenorm_torch.losses.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALE
 from tracenorm_torch.models.base import FittedModel, valid_fit_info
 from tracenorm_torch.models.familiarity import SHARES, familiarity
 from tracenorm_torch.models.few_rows import few_scores, quick_features
-from tracenorm_torch.models.inputs import (
-    check_width,
-    embedded,
-    features_for,
-    is_dense_tensor,
-    labels_like,
-    like,
-    scores_of,
-)
+from tracenorm_torch.models.inputs import answer_like, check_width, embedded, features_for, labels_like, scores_of
 from tracenorm_torch.models.packing import packed
 from tracenorm_torch.models.settings import portable, settings_record
 from tracenorm_torch.runtime.kernels import full_precision, solving
@@ -191,13 +183,14 @@ class LowRankLinear(FittedModel):
         """
         if _is_layer_input(x) or torch.is_autocast_enabled(self.left.device.type):
             return self._tempered(nn.functional.linear(self.embed(x), self.right, self.bias))
-        return self._scores(self._embed_for_scores(x)).to(self.left.dtype)
+        embedding = embedded(features_for(self, x), self.left, self.right)
+        return self._tempered(scores_of(embedding, self.right, self.bias)).to(self.left.dtype)
 
     def embed(self, x: Any) -> Tensor:
         """x @ left, of shape (..., r), with gradients, for anything that `forward` takes."""
         if not _is_layer_input(x):
             return embedded(features_for(self, x), self.left).to(self.left.dtype)
-        if isinstance(x, Tensor):
+        if isinstance(x, Tensor):  # and not a proxy that torch.fx traces
             check_width(x.shape, self.in_features)
             if x.is_complex():
                 raise ValueError("X holds complex numbers")
@@ -216,16 +209,21 @@ class LowRankLinear(FittedModel):
         Raises:
             ValueError: If the examples are not finite vectors of length d, or `thresholds` is not k probabilities.
         """
-        if self.classes is None:
-            return like(X, self._values(self._tempered(self._from_scores(X))))
-        return labels_like(self, X, self._from_scores(X, lambda scores: scores.argmax(-1)))
+        if self.classes is not None:
+            return labels_like(self, X, self._from_scores(X, lambda scores: scores.argmax(-1)))
+        scores = self._tempered(self._from_scores(X))
+        if self.link in LOGIT_SCALES:
+            return answer_like(X, chosen_labels(self, scores).long())
+        if self.link == "softmax":
+            return answer_like(X, self.probabilities(scores).to(self.left.dtype))
+        return answer_like(X, (scores.exp() if self.link == "exp" else scores).to(self.left.dtype))
 
     def predict_proba(self, X: Any) -> Any:
         """Probabilities (..., k) in the order of `classes`: a tensor for a tensor, and else a NumPy array.
 
         With many labels a row, each label has its own, and they need not sum to 1.
         """
-        return like(X, self.probabilities(self._tempered(self._from_scores(X))).to(self.left.dtype))
+        return answer_like(X, self.probabilities(self._tempered(self._from_scores(X))).to(self.left.dtype))
 
     def accepts(self, X: Any, coverage: float = 0.95) -> Any:
         """Tell inputs like the training data from unfamiliar ones, such as those of no class, by their largest score.
@@ -241,7 +239,7 @@ class LowRankLinear(FittedModel):
             ValueError: If `predict` would refuse X, or the model is not a classifier from `tn.tune` or its refit.
         """
         least = least_familiarity(self, coverage)
-        return like(X, self._from_scores(X, lambda scores: familiarity(scores, self.link)) >= least)
+        return answer_like(X, self._from_scores(X, lambda scores: familiarity(scores, self.link)) >= least)
 
     def probabilities(self, scores: Tensor) -> Tensor:
         """The softmax or sigmoid of the scores of `forward`. It is a ValueError if the loss gives no probabilities."""
@@ -251,10 +249,6 @@ class LowRankLinear(FittedModel):
             return scores.softmax(-1)
         logs = nn.functional.logsigmoid(scores * LOGIT_SCALES[self.link])
         return logs.exp() if self.classes is None else logs.softmax(-1)
-
-    def _embed_for_scores(self, data: Any, check_finite: bool = True) -> Tensor:
-        data = features_for(self, data)
-        return embedded(data, self.left, self.right, check_finite=check_finite)
 
     def _from_scores(self, X: Any, reduce: Callable[[Tensor], Tensor] | None = None) -> Tensor:
         """The untempered scores (..., k), or the number (...) that `reduce` makes of each row's, with no gradient."""
@@ -271,9 +265,6 @@ class LowRankLinear(FittedModel):
                 found[part] = reduce(scores)
             return found.view(embedding.shape[:-1])
 
-    def _scores(self, embedding: Tensor) -> Tensor:
-        return self._tempered(scores_of(embedding, self.right, self.bias))
-
     def _tempered(self, values: Tensor) -> Tensor:
         return values if self.temperature == 1 else values / _checked_temperature(self)
 
@@ -285,14 +276,6 @@ class LowRankLinear(FittedModel):
                 yield rows, embedding[rows] + (0 if self.bias is None else self.bias)
             else:
                 yield rows, scores_of(embedding[rows], self.right, self.bias)
-
-    def _values(self, scores: Tensor) -> Tensor:
-        """What a model without classes predicts."""
-        if self.link in LOGIT_SCALES:
-            return chosen_labels(self, scores).long()
-        if self.link == "softmax":
-            return self.probabilities(scores).to(self.left.dtype)
-        return (scores.exp() if self.link == "exp" else scores).to(self.left.dtype)
 
     def _weights(self) -> Sequence[Tensor | None]:
         return self.left, self.right, self.bias
@@ -337,7 +320,8 @@ def score_blocks(model: LowRankLinear, X: Any, budget: int | None = None) -> Ite
 
     X is not checked for NaN.
     """
-    yield from model._score_blocks(model._embed_for_scores(X, check_finite=False), budget)
+    embedding = embedded(features_for(model, X), model.left, model.right, check_finite=False)
+    yield from model._score_blocks(embedding, budget)
 
 
 def chosen_labels(model: LowRankLinear, scores: Tensor) -> Tensor:
@@ -387,7 +371,7 @@ def _checked_thresholds(model: LowRankLinear) -> list[float] | None:
 
 
 def _is_layer_input(x: Any) -> bool:
-    return (isinstance(x, Tensor) and is_dense_tensor(x)) or isinstance(x, torch.fx.Proxy)
+    return (isinstance(x, Tensor) and x.layout in (torch.strided, torch.jagged)) or isinstance(x, torch.fx.Proxy)
 
 
 def _check_weights(left: Tensor, right: Tensor, bias: Tensor | None) -> None:
