@@ -1,12 +1,14 @@
-"""Vision models from Hugging Face's hub or from a folder, through transformers.
+"""Vision models and sentence embeddings, from Hugging Face's hub or from a folder.
 
 A repository's own code is never allowed to run, and of a pickle only the tensors are read.
 """
 
 import inspect
+import json
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from pickle import UnpicklingError
 from typing import Any
@@ -20,6 +22,7 @@ from tracenorm_torch.features.backbones.preprocessing import Preprocessing, fram
 _CONVNEXT_SQUASHES_FROM = 384  # pixels a side; below it, ConvNeXt's processor crops
 _MOST_PIXEL_ERROR = 0.01  # of the range, on average: resampling in one step or in two stays well under it
 _OWN_MODULE = "wrap the model in an nn.Module of your own, and give that to BackboneEncoder"
+_SENTENCES_A_BATCH = 128
 _SETTINGS = ("*.json", "*.txt", "*.model")
 
 
@@ -51,7 +54,7 @@ class PooledModel(nn.Module):
 
 def describe_hugging_face(name: str) -> tuple[str, Preprocessing]:
     name = str(Path(name).resolve()) if Path(name).is_dir() else name
-    with quiet_transformers(name) as transformers:
+    with _quiet_transformers(name) as transformers:
         try:
             processor = transformers.AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
         except (OSError, ValueError) as error:
@@ -64,10 +67,10 @@ def describe_hugging_face(name: str) -> tuple[str, Preprocessing]:
 
 
 def load_hugging_face(name: str) -> nn.Module:
-    with quiet_transformers(name) as transformers:
+    with _quiet_transformers(name) as transformers:
         try:
             model, report = transformers.AutoModel.from_pretrained(
-                local_folder(name), trust_remote_code=False, weights_only=True, output_loading_info=True
+                _local_folder(name), trust_remote_code=False, weights_only=True, output_loading_info=True
             )
         except UnpicklingError as error:
             raise ValueError(f"the weights of {name} are damaged, or hold more than tensors") from error
@@ -82,7 +85,35 @@ def load_hugging_face(name: str) -> nn.Module:
     return PooledModel(model.float())
 
 
-def local_folder(name: str) -> str:
+def embed_sentences(name: str, texts: Sequence[str], device: torch.device) -> np.ndarray:
+    """(n, d) float32 rows of unit length."""
+    with torch.random.fork_rng(devices=[]):
+        model = _load_sentence_model(name, str(device))
+    vectors = model.encode(
+        list(texts), batch_size=_SENTENCES_A_BATCH, normalize_embeddings=True, show_progress_bar=False
+    )
+    return vectors.astype(np.float32)
+
+
+@lru_cache(1)
+def _load_sentence_model(name: str, device: str) -> Any:
+    try:
+        listing = Path(folder := _local_folder(name), "modules.json")
+        for module in json.loads(listing.read_bytes()) if listing.exists() else ():
+            if not module["type"].startswith("sentence_transformers."):  # the library would trust a folder's code
+                raise ValueError(f"it needs code of its own, {module['type']}")
+        from sentence_transformers import SentenceTransformer
+
+        with _quiet_transformers(name):
+            return SentenceTransformer(folder, device=device, trust_remote_code=False)
+    except ImportError as error:
+        raise ValueError(f"{name} needs sentence-transformers: pip install 'tracenorm-torch[text]'") from error
+    except (OSError, ValueError) as error:
+        cause = str(error).strip().partition("\n")[0]
+        raise ValueError(f"{name} is not a sentence-transformers model that can be loaded: {cause}") from error
+
+
+def _local_folder(name: str) -> str:
     """A folder with the settings and weights of the main branch.
 
     Given the name of a repository without safetensors, transformers would ask the hub to convert it, and might take
@@ -92,7 +123,7 @@ def local_folder(name: str) -> str:
         return name
     from huggingface_hub import snapshot_download
 
-    with quiet_transformers(name):
+    with _quiet_transformers(name):
         folder = snapshot_download(name, allow_patterns=[*_SETTINGS, "*model*.safetensors"])
         if not any(Path(folder).glob("*.safetensors")):
             folder = snapshot_download(name, allow_patterns=["*pytorch_model*"])
@@ -100,7 +131,7 @@ def local_folder(name: str) -> str:
 
 
 @contextmanager
-def quiet_transformers(name: str) -> Iterator[Any]:
+def _quiet_transformers(name: str) -> Iterator[Any]:
     """The library, without its reports on the head that is left out, and with progress bars only on a terminal."""
     try:
         import transformers

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from tracenorm_torch.features.backbones.sentences import embed_sentences
+from tracenorm_torch.features.backbones.hugging_face import embed_sentences
 from tracenorm_torch.features.base import Encoder
 from tracenorm_torch.features.tables.kinds import FEATURE_KINDS
 from tracenorm_torch.features.tables.roles import roles_of
@@ -22,7 +22,7 @@ from tracenorm_torch.runtime.devices import Device, as_device
 from tracenorm_torch.storage import Record
 
 _SAMPLE_ROWS = 4096  # enough for a median
-_MOST_SPREADS = 20  # from the mean: a wild cell counts as this far
+_MOST_DEVIATIONS = 20  # from the mean: an outlier counts as this far
 _MOST_DENSE_CATEGORIES = 256  # in all columns together
 _TEXT_SCALE = math.sqrt(0.5)  # of each block: words and n-grams together are as long as a category's one-hot row
 _PROBE = "A linear model reads this sentence."  # its embedding shows whether a backbone's weights have changed
@@ -77,9 +77,6 @@ class TableEncoder(Encoder):
             text_backbone: A sentence-transformers model, by its name on Hugging Face's hub or its folder.
             device: Where the backbone runs. By default the CPU.
 
-        Returns:
-            The encoder.
-
         Raises:
             ValueError: If a column of numbers holds a stray word, or no column can be a feature.
         """
@@ -91,24 +88,17 @@ class TableEncoder(Encoder):
         return fit_encoder(table, kinds, text_backbone, device)
 
     def encode(self, frame: Any) -> Any:
-        """Turn rows into features. A model that is fitted to them keeps this encoder.
+        """Features (n, dim): a SciPy sparse matrix if there is text or many categories, and else a NumPy array.
 
-        Args:
-            frame: Rows as `fit` takes them. Columns are matched by name, and others may be among them.
-
-        Returns:
-            (n, dim) features: a SciPy sparse matrix if there is text or many categories, and else a NumPy array.
-
-        Raises:
-            ValueError: If a column is missing, or one of numbers holds a stray word.
+        `frame` is as in `fit`. Columns are matched by name, and others may be among them. A missing one is a
+        ValueError, as is a stray word among numbers. A model that is fitted to the features keeps this encoder.
         """
         table = _as_table(frame, self.decimal)
         is_named = is_frame(frame) and any(isinstance(name, str) for name in frame.columns) and self.has_names
         by_place = not is_named and table.header.width == len(self.columns)
         positions = range(len(self.columns)) if by_place else table.header.match(self.columns)
-        return attach_inputs(
-            encode_table(self, table, positions, np.arange(table.rows)), self.inputs | {"encoder": self}
-        )
+        X = encode_table(self, table, positions, np.arange(table.rows))
+        return attach_inputs(X, self.inputs | {"encoder": self})
 
     @property
     def feature_names(self) -> list[str]:
@@ -137,14 +127,7 @@ class TableEncoder(Encoder):
         return {"columns": self.columns if self.is_plain and self.has_names else None}
 
     def agrees_with(self, other: "TableEncoder") -> bool:
-        """Whether a model of these features can take another encoder's.
-
-        Args:
-            other: The other encoder.
-
-        Returns:
-            True if both are the same, or both are plain, so that their columns can be matched by name.
-        """
+        """Whether a model can take the `other` encoder's features: it is the same, or both are plain columns."""
         is_same = other._record is self._record
         return is_same or (self.is_plain and other.is_plain) or other.fingerprint() == self.fingerprint()
 
@@ -250,7 +233,7 @@ def _fill_and_scale(columns: list[np.ndarray], with_gaps: list[int], arrays: Arr
     if "moments" in arrays:
         values -= arrays["moments"][:, :1]
         values /= arrays["moments"][:, 1:]
-        values.clip(-_MOST_SPREADS, _MOST_SPREADS, values)
+        values.clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS, values)
     return [values.T, is_gap[with_gaps].T]
 
 
@@ -271,11 +254,11 @@ def _text_blocks(
 
 
 def _moments(values: np.ndarray, sample: np.ndarray) -> tuple[float, float]:
-    """The mean and spread, with the outermost hundredths drawn in, so that one wild cell does not flatten the rest."""
+    """The mean and standard deviation, winsorised at 1% each side, so that one outlier does not flatten the rest."""
     margin = math.ceil(len(sample) / 100) if len(sample) > 20 else 0
     low, high = sample[margin], sample[-1 - margin]
     if low < high:
-        return (tamed := sample.clip(low, high)).mean(), tamed.std()
+        return (clipped := sample.clip(low, high)).mean(), clipped.std()
     spread = np.nanstd(values, dtype=np.float64) if np.nanmin(values) < np.nanmax(values) else max(abs(low), 1)
     return float(np.nanmean(values, dtype=np.float64)), float(spread)
 
