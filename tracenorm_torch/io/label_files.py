@@ -50,16 +50,16 @@ def read_column(
 def open_label_table(path: Path, column: str | None, rows: int, request: Request, names: tuple[str, ...]) -> Table:
     """The file as a table of text. Without a column of ids, each line of a plain text file is one label."""
     own = replace(request, labels=column, like={}, header=None, sep=None, weights=None, targets=(), ignore=(), keep=())
-    is_single = False
+    has_one_column = False
     if format_of(path, request) == "text" and column is None:
         with suppress(Misfit):  # reading the table tries other ways of quoting, and then names the cause
             layout = sniff(path, own, Dialect(), has_labels_only=True)
             columns = zip(*(cells for _, cells in layout.sample), strict=False)
             is_table = suffix_of(path) in TABLE_SUFFIXES or any(len(set(cells)) == len(cells) for cells in columns)
-            if is_single := layout.header.width == 1 or not is_table:
+            if has_one_column := layout.header.width == 1 or not is_table:
                 own = replace(own, header=False, sep=layout.dialect.sep if is_table else "\t")
     table = open_table([path], own, as_text=True)
-    if is_single and _starts_with_header(table.column(0).tolist(), rows, names, path, request):
+    if has_one_column and _starts_with_header(table.column(0).tolist(), rows, names, path, request):
         table = open_table([path], replace(own, header=True), as_text=True)
     table.request = replace(own, like=request.like, label_sep=request.label_sep if names == LABEL_NAMES else "")
     return table
@@ -88,8 +88,8 @@ def _read_file(
     others = [at for at in range(header.width) if at not in ids] or [at for at in ids if not table.is_distinct(at)]
     at = choose_labels(table, part, others, names)
     ids += [key for key, name in enumerate(header.names) if key != at and name in shared and table.is_distinct(key)]
-    if at in table.class_names and table.is_numeric(at) and (is_bare := table.column(at) == -1).any():
-        table.refuse(at, is_bare.argmax(), "the row has no label")
+    if (unlabelled := table.unlabelled(at)).any():
+        table.refuse(at, int(unlabelled.argmax()), "the row has no label")
     values = table.numbers(at) if names == WEIGHT_NAMES else labels_in(table, at)
     return values, {header.names[key] if header.names else "": table.column(key) for key in ids if key != at}
 
@@ -98,8 +98,8 @@ def _archive_column(archive: Archive, name: str | None, rows: int, usual_names: 
     """Of y and y_test, neither is taken unasked, unless only one has the length that is needed."""
     if name is None:
         usual = [name for name in archive.names if name.casefold() in usual_names]
-        rivals = label_arrays(archive) if usual_names == LABEL_NAMES else usual
-        found = [name for name in rivals if archive.shapes[name][:1] == (rows,)] or rivals or archive.names
+        likely = label_arrays(archive) if usual_names == LABEL_NAMES else usual
+        found = [name for name in likely if archive.shapes[name][:1] == (rows,)] or likely or archive.names
         if len(found) != 1:
             raise ValueError(f"{archive.path} holds {listed(archive.names)}: choose one, as in {archive.path}:NAME")
         name = found[0]

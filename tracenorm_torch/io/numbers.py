@@ -49,13 +49,13 @@ def vector_entries(cell: str) -> list[str] | None:
 
 
 def decimal_mark(cells: Iterable[str], sep: str, request: Request) -> str | None:
-    """The mark that most telling numbers show, or else the training file's, or else the separator's usual one."""
+    """The mark that most unambiguous numbers show, or else the training file's, or else the separator's usual one."""
     if request.decimal or request.thousands in (".", ","):
         return request.decimal or ("," if request.thousands == "." else ".")
     marked = [cell for cell in cells if "." in cell or "," in cell]
     readers = ("".join(mark for mark in ".," if read_number(cell, mark) is not None) for cell in marked)
-    if telling := Counter(islice((marks for marks in readers if len(marks) == 1), _NUMBERS_JUDGED)):
-        return "." if telling["."] >= telling[","] else ","
+    if votes := Counter(islice((marks for marks in readers if len(marks) == 1), _NUMBERS_JUDGED)):
+        return "." if votes["."] >= votes[","] else ","
     doubtful = {mark for cell in marked for mark in ".," if mark in cell and is_number(cell)}
     usual, trained = {",": ".", " ": ".", ";": ","}.get(sep), request.like.get("decimal")
     if trained and (usual in (None, trained) or sep == request.like.get("sep")):

@@ -27,13 +27,15 @@ def read_table(table: Table, vectors: str | None) -> tuple[Dataset, Rows]:
     if roles.labels and inputs["are_targets"]:
         y = _read_numbers(table, roles.labels, rows)
     elif roles.labels:
-        y, rows = _labelled_rows(table, roles.labels[0])
+        y, rows = _labelled_rows(table, roles.labels[0], rows)
     if roles.weights:
         weights = _read_numbers(table, roles.weights, rows)[:, 0]
     own = rows[request.processes.share(len(rows))]
     if "vectors" not in roles.features.values() and request.encodes:
-        fit = partial(fit_encoder, table, roles.features, request.text_backbone, request.device)
-        encoder = request.like.get("encoder") if request.like else fit()
+        if request.like:
+            encoder = request.like.get("encoder")
+        else:
+            encoder = fit_encoder(table, roles.features, request.text_backbone, request.device)
     if encoder is not None and len(features) == len(encoder.columns):
         X = encode_table(encoder.to(request.device), table, features, own)
         inputs |= encoder.inputs
@@ -53,15 +55,14 @@ def _read_numbers(table: Table, positions: list[int], rows: np.ndarray) -> np.nd
     return table.matrix(positions, rows)
 
 
-def _labelled_rows(table: Table, at: int) -> tuple[np.ndarray | None, np.ndarray]:
-    """Hugging Face marks a row without a label by −1, and all rows of a test split."""
-    rows = np.arange(table.rows)
-    if at in table.class_names and table.is_numeric(at) and (is_bare := table.column(at) == -1).any():
-        if is_bare.all():
-            return None, rows
-        warnings.warn(f"{table.header.path}: left out {is_bare.sum():,} row(s) without a label", stacklevel=1)
-        return labels_in(table, at)[~is_bare], rows[~is_bare]
-    return labels_in(table, at), rows
+def _labelled_rows(table: Table, at: int, rows: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
+    """The labels, and the rows that have them. If none has, all rows stay."""
+    if not (unlabelled := table.unlabelled(at)).any():
+        return labels_in(table, at), rows
+    if unlabelled.all():
+        return None, rows
+    warnings.warn(f"{table.header.path}: left out {unlabelled.sum():,} row(s) without a label", stacklevel=1)
+    return labels_in(table, at)[~unlabelled], rows[~unlabelled]
 
 
 def _as_given(table: Table, at: int, rows: np.ndarray) -> np.ndarray:

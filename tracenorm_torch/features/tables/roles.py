@@ -156,16 +156,19 @@ def _guess_labels(table: Table, kinds: dict[int, str]) -> int:
     header, request = table.header, table.request
     free = [at for at, kind in kinds.items() if kind not in ("ids", "records", "empty")]
     ends = {*free[:1], *free[-1:]}
-    named = [at for at in free if header.name(at).casefold() in LABEL_NAMES and _recur(table, at)]
-    worded = [at for at in free if kinds[at] in ("categories", "text") and _recur(table, at)]
-    coded = [at for at in ends if kinds[at] == "numbers" and _are_codes(table, at)]
-    sure = [at for at in named if header.name(at).casefold() in _SURE_NAMES]
-    named = [at for at in named if at in worded or header.name(at).casefold() != "y" or not worded]
-    placed = [at for at in named if at in ends or set(worded) <= {at}]
-    rivals = worded if worded == free[-1:] else worded + coded
-    is_passed_over = any(header.name(at).casefold() in _SURE_NAMES for at in free)
-    marked = [at for at in free if at in table.class_names]
-    candidates = sure or placed or marked or ([] if is_passed_over else rivals)
+    name_of = {at: header.name(at).casefold() for at in free}
+    named = [at for at in free if name_of[at] in LABEL_NAMES and _recur(table, at)]
+    words = [at for at in free if kinds[at] in ("categories", "text") and _recur(table, at)]
+    codes = [at for at in ends if kinds[at] == "numbers" and _are_codes(table, at)]
+
+    by_sure_name = [at for at in named if name_of[at] in _SURE_NAMES]
+    named = [at for at in named if at in words or name_of[at] != "y" or not words]  # y may be a coordinate
+    by_name = [at for at in named if at in ends or set(words) <= {at}]
+    by_format = [at for at in free if at in table.class_names]
+    by_content = words if words == free[-1:] else words + codes
+    if set(name_of.values()) & set(_SURE_NAMES):  # even if its values do not recur, no guess may pass over it
+        by_content = []
+    candidates = by_sure_name or by_name or by_format or by_content
     if len(candidates) == 1:
         return candidates[0]
     if request.labelled:

@@ -94,33 +94,44 @@ def _open_list(path: Path, column: str | None, rows: int, request: Request, find
 
 
 def _read_pairs(path: Path, request: Request, finder: _ImageFinder) -> Table | None:
-    """Lines of a name, a blank, and a label that may hold blanks and commas. None for any other table."""
+    """Lines of a name, a blank, and a label that may hold blanks and commas. None for any other table.
+
+    No CSV dialect reads the rest of a line as one cell, so the table reader cannot do this.
+    """
     source = ((number, text.strip()) for number, text in lines_of(path, request) if filled_width([text.strip()]))
-    first = list(islice(source, _LINES_JUDGED))
-    named = [at for at, (_, text) in enumerate(first) if finder.is_name(text.split()[0])]
-    if 2 * sum(_is_pair(first[at][1]) for at in named) <= len(first) - min(named, default=0):
+    sample = list(islice(source, _LINES_JUDGED))
+    named = [at for at, (_, text) in enumerate(sample) if finder.is_name(text.split()[0])]
+    if not named or 2 * sum(_is_pair(sample[at][1]) for at in named) <= len(sample) - named[0]:
         return None
-    numbers, texts = zip(*first[named[0] :], *source, strict=True)
-    above = first[named[0] - 1][1].lstrip("# ").casefold().split() if named[0] else []
+    numbers, texts = zip(*sample[named[0] :], *source, strict=True)
     if any(' "' in f" {text}" for text in texts):
         return None  # cells with blanks are quoted
+
+    above = sample[named[0] - 1][1].lstrip("# ").casefold().split() if named[0] else []  # a title or a header
     if len(above) > 2 and set(above) & set(LABEL_NAMES):
         for number, text in zip(numbers, texts, strict=True):
             if (width := len(text.split())) != len(above):
                 raise ValueError(f"{path}, line {number}: it has {width} words, but the header has {len(above)}")
         return None
+
     rows = [[*text.split(maxsplit=1), ""][:2] for text in texts]
-    distinct = list({label for _, label in rows})
-    words = [label.split() for label in distinct]
-    if len(set(map(len, words))) == 1 < len(words[0]) and request.label_mark() != " " and not are_lists(distinct):
-        if not all(is_number(own[0]) or sum(map(is_number, own)) >= 4 for own in words):
-            advice = f"put a tab before a whole label, or choose a column, as in {path}:2"
-            raise ValueError(f"{path}: cannot tell whether the words after each name are one label: {advice}")
-        if len(above) > 2:  # it may name the columns
+    if request.label_mark() != " " and _are_columns(list({label for _, label in rows}), path):
+        if len(above) > 2:  # it may name them
             return None
-        rows = [text.split() for text in texts]  # a class's number with more beside it, or a class and a box
+        rows = [text.split() for text in texts]
     header, columns = Header(path, None, len(rows[0])), list(np.array(rows, object).T)
     return Table(header, columns, [(path, len(rows))], request, lambda row: f"line {numbers[row]}", " ")
+
+
+def _are_columns(labels: list[str], path: Path) -> bool:
+    """Whether each is a class's number with more beside it, or a class and a box, all in the same number of words."""
+    words = [label.split() for label in labels]
+    if len(set(map(len, words))) > 1 or len(words[0]) < 2 or are_lists(labels):
+        return False
+    if not all(is_number(own[0]) or sum(map(is_number, own)) >= 4 for own in words):
+        advice = f"put a tab before a whole label, or choose a column, as in {path}:2"
+        raise ValueError(f"{path}: cannot tell whether the words after each name are one label: {advice}")
+    return True
 
 
 def _is_pair(text: str) -> bool:

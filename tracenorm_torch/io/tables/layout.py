@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice, pairwise, zip_longest
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from tracenorm_torch.io.dataset import LABEL_NAMES, Request
 from tracenorm_torch.io.files import suffix_of
@@ -161,12 +161,20 @@ def _is_value(cell: str) -> bool:
     return is_number(cell) or (cell.rstrip().endswith(("]", ")", "}")) and vector_entries(cell) is not None)
 
 
+class _Cut(NamedTuple):
+    """How well a separator cuts the sample."""
+
+    is_even: bool
+    numbers: float  # the share of the cells
+    full_rows: float  # the share of the rows that have the usual width
+
+
 def _find_separator(lines: list[Line], style: Dialect, path: Path, request: Request) -> str:
     """The one that splits the rows evenly. 1,5;2,5 does so at its commas too, so among equals the first wins."""
     whole_lines, encoder = "," if suffix_of(path) == ".csv" else "\t", request.like.get("encoder")
     if encoder and encoder.kinds == ["text"] and lines and lines[0][1].strip('"\n') == encoder.columns[0]:
         return whole_lines  # the model's one column, whose texts may hold any mark
-    merits: dict[str, tuple[bool, float, float]] = {}
+    cuts: dict[str, _Cut] = {}
     sample = style.standard("".join(text for _, text in lines))
     unquoted = "".join(sample.split(style.quote)[::2]) if style.quote else sample
     for sep in "\t;|, ":
@@ -178,11 +186,14 @@ def _find_separator(lines: list[Line], style: Dialect, path: Path, request: Requ
         if width > 1 and evenness >= 0.5 and not are_phrases:
             values = [_is_value(cell) for cells in usual[:_ROWS_JUDGED] for cell in cells[:50]]
             share = sum(len(cells) == width for _, cells in rows) / len(rows)
-            merits[sep] = evenness >= 0.9, sum(values) / len(values), share
-    blank, comma = merits.pop(" ", None), merits.get(",")
-    if blank and (not merits or (comma and len(merits) == 1 and blank[1] > comma[1] > 0 and blank[2] >= comma[2])):
-        return " "  # perhaps with decimal commas
-    return max(merits, key=lambda sep: (merits[sep][0], merits[sep][1] > 0, merits[sep][2]), default=whole_lines)
+            cuts[sep] = _Cut(evenness >= 0.9, sum(values) / len(values), share)
+    blank, comma = cuts.pop(" ", None), cuts.get(",")
+    if blank and not cuts:
+        return " "
+    if blank and comma and len(cuts) == 1 and blank.numbers > comma.numbers > 0 and blank.full_rows >= comma.full_rows:
+        return " "  # with decimal commas
+    ranks = {sep: (cut.is_even, cut.numbers > 0, cut.full_rows) for sep, cut in cuts.items()}
+    return max(ranks, key=ranks.__getitem__, default=whole_lines)
 
 
 def _shape(cell: str) -> str:
@@ -200,13 +211,13 @@ def _find_header(rows: list[Row], width: int, request: Request, has_labels_only:
     shapes = [list(map(_shape, cells[:_CELLS_JUDGED])) for _, cells in rows]
     columns = [Counter(row[at] for row in shapes if row[at : at + 1] > [""]) for at in range(min(width, _CELLS_JUDGED))]
     is_numeric = [2 * column["0"] >= column.total() - 1 and column["0"] > 0 for column in columns]
-    novelty = [list(column.values()).count(1) / max(1, column.total()) for column in columns]  # of a row's value
+    novelty = [list(column.values()).count(1) / max(1, column.total()) for column in columns]  # chance of a new shape
     given = [*request.named_columns(), *LABEL_NAMES, *(request.like.get("columns") or ())]
     known = {tidy(name).casefold() for name in given if not is_number(name)} - {"y"}  # y is also a label
-    merits, doubtful = dict[int, tuple[int, int]](), list[int]()
+    headers, doubtful = dict[int, tuple[int, int]](), list[int]()
     for index, (_, cells) in enumerate(rows[:_ROWS_JUDGED]):
         if 2 * sum(map(bool, cells)) <= width and filled_width(cells) < width - (len(cells) == width - 1 > 1):
-            continue
+            continue  # mostly empty, as a title is
         if width == 1 and shapes[index][0] == " " and not request.header and tidy(cells[0]).casefold() not in known:
             break  # a sentence
         own = {at: shape for at, shape in enumerate(shapes[index][: len(columns)]) if shape}
@@ -214,15 +225,15 @@ def _find_header(rows: list[Row], width: int, request: Request, has_labels_only:
         unlike = [at for at in own if at not in alike and (is_numeric[at] or novelty[at] <= 0.5)]
         above_numbers = sum(is_numeric[at] for at in unlike)
         names = {tidy(cell).casefold() for at, cell in enumerate(cells) if at not in alike and cell}
-        is_plain = above_numbers > len(alike) or (not alike and math.prod(novelty[at] for at in own) < _UNLIKELY)
-        if names & known or request.header or is_plain or _is_numbered(rows[index:], bool(unlike), request):
-            merits[index] = len(names & known), len(names)
+        is_clear = above_numbers > len(alike) or (not alike and math.prod(novelty[at] for at in own) < _UNLIKELY)
+        if names & known or request.header or is_clear or _is_numbered(rows[index:], bool(unlike), request):
+            headers[index] = len(names & known), len(names)
         elif len(unlike) > sum(own[at] != " " for at in alike) or not alike:
             doubtful.append(index)
         if (len(alike) >= max(len(unlike), 1) or index in doubtful) and filled_width(cells) >= width:
-            break
-    if merits or not doubtful or request.like.get("columns", True) is None:
-        return max(merits, key=merits.__getitem__, default=None)
+            break  # it may be the first row of data
+    if headers or not doubtful or request.like.get("columns", True) is None:
+        return max(headers, key=headers.__getitem__, default=None)
     if has_labels_only or len(rows) == 1 and not request.like:
         return doubtful[0]
     raise doubtful_header(rows[doubtful[0]][0], request)
@@ -232,17 +243,17 @@ def _is_numbered(rows: list[Row], has_words: bool, request: Request) -> bool:
     """Whether the first row is a header of numbers: pandas' 0,1,2,..., years or wavelengths, or any above row names."""
     cells = [cell.strip() for cell in rows[0][1]]
     if set(cells) >= set(request.like.get("columns") or [None]):
-        return True
+        return True  # the training file's names
     if not cells[0] and all(cells[1:]) and len(rows) > 3 and _starts_with_row_names(rows[1:]):
-        return True
+        return True  # the corner above row names is empty
     columns = zip(*(own[:_CELLS_JUDGED] for _, own in rows[:_ROWS_JUDGED]), strict=False)
     numbers = [[x for cell in own if (x := read_number(cell, ".")) is not None] for own in columns if is_number(own[0])]
     steps = list(pairwise(column[0] for column in numbers if column))
     if has_words and len(steps) > 2 and all(left < right for left, right in steps):
-        return True
+        return True  # rising numbers beside words
     is_steady = steps and min(map(len, numbers)) >= 10 and all(left < right <= 1.1 * left for left, right in steps)
     if is_steady and all(not 2 * min(rest) - max(rest) <= top <= 2 * max(rest) - min(rest) for top, *rest in numbers):
-        return True
+        return True  # they rise in small steps, far from the numbers below them
     counts = {at: cell for at, cell in enumerate(cells) if cell.isdecimal()}
     if len(counts) < max(1, sum(map(bool, cells)) - 1) or [*counts.values()] != [*map(str, range(len(counts)))]:
         return False

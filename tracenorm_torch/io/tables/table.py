@@ -88,7 +88,7 @@ class Table:
     header: Header
     columns: list[np.ndarray | Callable[[np.ndarray], Iterable[Any]]]
     shards: Sequence[tuple[Path | str, int]]  # each file, and its number of rows
-    request: Request = field(default_factory=Request)
+    request: Request
     place: Callable[[int], str] = "row {} (counting from 0)".format
     sep: str | None = None  # of a text file, whose cells have no types
     decimal: str | None = "."  # None if the file does not tell
@@ -107,6 +107,10 @@ class Table:
 
     def is_distinct(self, at: int) -> bool:
         return len(self.distinct(at)[1]) == self.rows
+
+    def unlabelled(self, at: int) -> np.ndarray:
+        """A mask of the rows that Hugging Face marks with −1 in a column of classes, as it does a whole test split."""
+        return self.column(at) == -1 if at in self.class_names and self.is_numeric(at) else np.zeros(self.rows, bool)
 
     def cells(self, at: int, rows: np.ndarray) -> Iterable[Any]:
         return column(rows) if callable(column := self.columns[at]) else column[rows]
