@@ -15,21 +15,25 @@ from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.losses import Multinomial
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.risk.shortlist import ShortlistModel
+from tracenorm_torch.matrix.solvers.block.corrective import draw_local_model, with_balanced_classes
 
 X, y = problem("many")
 WEIGHTS = (torch.arange(len(y)) % 5).double() / (2 * len(y))  # a fifth are 0
+RISK = ExampleRisk(Dense(X.double()), y, WEIGHTS, Multinomial(), len(y.unique()), True, 2**30)
 
 
 @pytest.fixture(scope="module")
 def anchored():
     """A point near an optimum, and the local model there."""
     fitted = tn.fit(X, y, lam_ratio=0.05, tol=0.1, seed=0).model.double()
-    risk = ExampleRisk(Dense(X.double()), y, WEIGHTS, Multinomial(), fitted.out_features, True, 2**30)
-    point, _ = risk.point(Factored(fitted.left.detach(), fitted.right.detach()), fitted.bias.detach()).recompress()
-    found = risk.within(risk.features)(point.left, point.right, point.bias)
-    curvature = risk.curvature(point, risk.features)
-    spread, centres = curvature.diagonal.sum(), curvature.centres @ point.left
-    return point, curvature, risk.local_model(risk.features, point, found, spread, centres, is_near=True)
+    point, _ = RISK.point(Factored(fitted.left.detach(), fitted.right.detach()), fitted.bias.detach()).recompress()
+    found = RISK.within(RISK.features)(point.left, point.right, point.bias)
+    curvature = RISK.curvature(point, RISK.features)
+    return (
+        point,
+        curvature,
+        draw_local_model(RISK, RISK.features, point, found, curvature, is_near=True, may_round=False),
+    )
 
 
 def by_autograd(*parts):
@@ -41,8 +45,8 @@ def by_autograd(*parts):
 def test_the_model_has_the_true_value_and_gradient_where_it_was_drawn(anchored):
     point, _, model = anchored
     parts = point.left, point.right, point.bias
-    assert len(model.evaluate.lists.rows) < len(y) * len(point.right) / 10
-    for ours, true in zip(model.evaluate(*parts), by_autograd(*parts), strict=True):
+    assert len(model.lists.rows) < len(y) * len(point.right) / 10
+    for ours, true in zip(model(*parts), by_autograd(*parts), strict=True):
         torch.testing.assert_close(ours, true, rtol=1e-9, atol=1e-11)
 
 
@@ -51,16 +55,14 @@ def test_the_model_has_about_the_true_curvature(anchored):
     move = 0.05 * torch.randn(point.right.shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     value, _, in_right, _ = by_autograd(point.left, point.right, point.bias)
     moved, tangent = (point.left, point.right + move, point.bias), value + (in_right * move).sum()
-    assert float(model.evaluate(*moved).value - tangent) == pytest.approx(
-        float(by_autograd(*moved)[0] - tangent), rel=0.1
-    )
+    assert float(model(*moved).value - tangent) == pytest.approx(float(by_autograd(*moved)[0] - tangent), rel=0.1)
 
 
 def test_the_model_depends_on_the_weights_and_not_on_their_factors(anchored):
     point, _, model = anchored
     turn = torch.linalg.qr(point.left[: point.rank]).Q
-    turned = model.evaluate(point.left @ turn, point.right @ turn, point.bias)
-    assert abs(turned.value - model.evaluate(point.left, point.right, point.bias).value) < 1e-12
+    turned = model(point.left @ turn, point.right @ turn, point.bias)
+    assert abs(turned.value - model(point.left, point.right, point.bias).value) < 1e-12
 
 
 def test_each_class_gets_about_its_own_hessian(anchored):
@@ -68,7 +70,8 @@ def test_each_class_gets_about_its_own_hessian(anchored):
     probabilities = (point.embedded @ point.right.T + point.bias).softmax(1)
     deviations = point.embedded - (curvature.centres @ point.left)[:, None]
     true = (deviations * (WEIGHTS * (probabilities * (1 - probabilities)).T)[..., None]).mT @ deviations
-    assert (model.hessians - true).norm() < 0.3 * true.norm()  # from four rows a class
+    hessians = model.lists.hessians(point, curvature.centres @ point.left, RISK.weights)
+    assert (hessians - true).norm() < 0.3 * true.norm()  # from four rows a class
 
 
 @pytest.mark.parametrize("is_misleading", [False, True])
@@ -112,11 +115,11 @@ def test_a_sample_of_rows_gives_the_curvature_along_atoms():
     assert not torch.allclose(found, true) and torch.allclose(found, true, rtol=0.1)
 
 
-def test_mending_undoes_most_of_an_error_in_the_intercept(anchored):
-    point, _, model = anchored
+def test_balancing_the_classes_undoes_most_of_an_error_in_the_intercept(anchored):
+    point, _, _ = anchored
     noise = torch.randn(len(point.bias), generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     spoiled = replace(point, bias=point.bias + 2 * noise)
     start, worse, fixed = (
-        by_autograd(one.left, one.right, one.bias)[0] for one in (point, spoiled, model.fix(spoiled))
+        by_autograd(one.left, one.right, one.bias)[0] for one in (point, spoiled, with_balanced_classes(RISK, spoiled))
     )
     assert fixed - start < 0.4 * (worse - start)

@@ -9,8 +9,7 @@ import tracenorm_torch as tn
 from tests.matrix.tune.data import texts
 from tracenorm_torch.matrix.data.examples import examples_from
 from tracenorm_torch.matrix.data.training_set import TrainingSet
-from tracenorm_torch.matrix.risk.examples import ExampleRisk
-from tracenorm_torch.matrix.solvers.block import stiff_terms
+from tracenorm_torch.matrix.solvers.block import preconditioner, stiff_terms
 from tracenorm_torch.matrix.solvers.block.factors import FactoredMerit
 
 
@@ -32,7 +31,7 @@ def test_the_curvatures_are_the_hessians_diagonal():
     model = tn.fit(X, y, lam_ratio=0.1, intercept=False).model
     data = TrainingSet.prepare(examples_from(X, y), intercept=False, standardize=True)
     chances, rows = model.predict_proba(X), X.toarray() * data.feature_map.scale.numpy()
-    found = data.risk.weight_curvatures(data.point_of(model))
+    found = stiff_terms.weight_curvatures(data.risk, data.point_of(model))
     np.testing.assert_allclose(found, (rows**2).T @ (chances * (1 - chances)) / 100, rtol=1e-3, atol=1e-7)
 
 
@@ -44,7 +43,7 @@ def test_they_save_evaluations_on_words_of_few_classes(monkeypatch):
     calls, evaluate = [], FactoredMerit.evaluate
     monkeypatch.setattr(FactoredMerit, "evaluate", lambda *given: calls.append(None) or evaluate(*given))
     quick, used = tn.fit(X, y, lam_ratio=0.01, ridge=1e-5, seed=0), len(calls)
-    monkeypatch.setattr(ExampleRisk, "weight_curvatures", lambda *_: None)
+    monkeypatch.setattr(preconditioner, "weight_curvatures", lambda *_: None)
     slow = tn.fit(X, y, lam_ratio=0.01, ridge=1e-5, seed=0)
     assert quick.converged and slow.converged and quick.lower_bound <= slow.objective
     assert used < 0.8 * (len(calls) - used)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.decompositions.covariance import Covariance
 from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.operators.factored import Factored, balance
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
@@ -84,14 +83,6 @@ class Curvature(NamedTuple):
     along_right: Tensor  # (r,): the mean curvature of the scores along each column of `right`
     row_shares: Tensor | None = None  # (n,): each row's share of the curvature
     common: Tensor | float = 1.0  # the curvature of moving all scores together, relative to one by one; 0 for a softmax
-
-
-class LocalModel(NamedTuple):
-    """A function that is close to the risk near one point, and much cheaper."""
-
-    evaluate: Within
-    hessians: Tensor | None  # (k, r, r): in each row of the right factor, as its intercept follows; None if too large
-    fix: Callable[[Point], Point]  # undoes the commonest error of a long move on the model
 
 
 def product_costs(size: float, rank: int, outputs: int) -> tuple[int, int]:
@@ -172,10 +163,6 @@ class Risk(ABC):
     def atom_curvatures(self, point: Point, embedded: Tensor, right: Tensor) -> Tensor:
         """Roughly the second derivative along each rank-one matrix whose scores are embedded[:, j] right[:, j]ᵀ."""
 
-    def weight_curvatures(self, point: Point) -> Tensor | None:
-        """About the Hessian's diagonal in the weights, (d, k), if X is wide and sparse and there is room."""
-        return None
-
     def pass_seconds(self, rank: int | None) -> float:
         """What one pass over the scores takes, if it matters to a time limit, and else 0. Dense weights: None."""
         return 0.0
@@ -213,31 +200,6 @@ class Risk(ABC):
     def gradient_within(self, point: Point, rows: RowMatrix) -> Tensor:
         """rowsᵀ R, (q, k)."""
         return self.residual(point).rmatmul(rows.to_dense()).T
-
-    def has_local_model(self, size: int, rank: int) -> bool:
-        """Whether `local_model` is likely to find one, in a subspace of this size."""
-        return False
-
-    def local_model(
-        self,
-        rows: RowMatrix,
-        point: Point,
-        found: Evaluation,
-        spread: Tensor,
-        centres: Tensor,
-        is_near: bool,
-        may_round: bool = False,
-    ) -> LocalModel | None:
-        """For a point with factors U√S and V√S, at which `within` gave `found`. `is_near` asks for a short reach.
-
-        `spread` is the sum of the curvature's diagonal, and `centres` (k, r) are its centres of the embedded rows.
-        If it `may_round`, it multiplies changes by `rows` in bfloat16, where the hardware has that.
-        """
-        return None
-
-    def covariance(self, row_shares: Tensor, width: int, generator: torch.Generator) -> Covariance | None:
-        """A sketch of Xᵀ diag(row_shares) X."""
-        return None
 
     def guess_intercept(self) -> Tensor | None:
         """Where the search for the intercept of zero weights begins."""

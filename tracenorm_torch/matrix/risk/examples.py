@@ -1,6 +1,5 @@
 """The weighted mean of a loss over examples. Scores exist only a chunk of rows at a time."""
 
-import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,36 +10,17 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.decompositions.covariance import Covariance
 from tracenorm_torch.linalg.operators.factored import is_large_identity
-from tracenorm_torch.linalg.operators.low_precision import NearProducts, has_low_precision, in_low_precision
+from tracenorm_torch.linalg.operators.low_precision import has_low_precision, in_low_precision
 from tracenorm_torch.linalg.operators.masked import Masked
 from tracenorm_torch.linalg.operators.rows import RowMap, RowMatrix
-from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.linalg.operators.two_way import TwoWay
 from tracenorm_torch.losses.base import Loss
 from tracenorm_torch.losses.multinomial import Multinomial, class_probabilities, entropy_terms, shrunk_entropies
-from tracenorm_torch.matrix.risk.base import (
-    Curvature,
-    Evaluation,
-    LocalModel,
-    Point,
-    Risk,
-    Within,
-    centred_moments,
-    product_costs,
-)
+from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, Point, Risk, Within, centred_moments, product_costs
 from tracenorm_torch.matrix.risk.intercept import ListedHessian, best_intercept, invert_link
 from tracenorm_torch.matrix.risk.residual import Gradient, NullResidual, Residual
-from tracenorm_torch.matrix.risk.shortlist import (
-    FAR,
-    FINE,
-    NEAR,
-    ShortlistModel,
-    Shortlists,
-    are_hessians_worthwhile,
-    shortlist_room,
-)
+from tracenorm_torch.matrix.risk.shortlist import shortlist_room
 from tracenorm_torch.matrix.sparse_targets import Targets, as_codes, sample_of
 from tracenorm_torch.runtime.deadline import has_deadline
 from tracenorm_torch.runtime.kernels import backward_product, product, wants_contiguous_operand
@@ -112,6 +92,11 @@ class ExampleRisk(Risk):
         self.is_half = features.is_half and features.is_resident
         self.is_cheap = self.row_count * features.shape[1] * outputs <= _CHEAP_WORK
 
+    @property
+    def codes(self) -> Tensor:
+        """The targets, where they are labels."""
+        return as_codes(self.targets)
+
     def embed(self, left: Tensor) -> Tensor:
         return self._rows.matmul(left) if left.shape[1] else left.new_zeros(self.features.shape[0], 0)
 
@@ -141,7 +126,7 @@ class ExampleRisk(Risk):
     def value(self, point: Point) -> Tensor:
         if self.has_plain_labels and not point.rank and not self.is_cheap:  # all rows have the same scores
             logs = self._null_scores(point).to(self._exact_weights.dtype).log_softmax(0)
-            return self.processes.sum(self._total(-logs[as_codes(self.targets)]))
+            return self.processes.sum(self._total(-logs[self.codes]))
         values = torch.empty_like(self.weights)
         for rows, scores in self.scores(point):
             targets = self.targets[rows]
@@ -217,41 +202,18 @@ class ExampleRisk(Risk):
             total.add_product((block * self.weights[part, None]).T, gradient)
         return self.processes.sum(total.total())
 
+    def cost_of(self, rows: RowMatrix) -> float:
+        """Their `row_cost`, the same on every process."""
+        return self.row_cost if rows is self._rows or rows.is_sparse else rows.shape[1]
+
     def has_local_model(self, size: int, rank: int) -> bool:
-        """For plain labels of many classes, on CPUs. A GPU's dense products are too quick to gain by sparse ones."""
+        """Whether shortlists of classes are likely to pay, in a subspace of this size.
+
+        They are for plain labels on CPUs. A GPU's dense products are too quick to gain by sparse ones.
+        """
         if self.is_cheap or not self.has_plain_labels or not shortlist_room(size, rank, self.shape[1]):
             return False
         return not self.processes.any(self.device.type != "cpu")
-
-    def local_model(
-        self,
-        rows: RowMatrix,
-        point: Point,
-        found: Evaluation,
-        spread: Tensor,
-        centres: Tensor,
-        is_near: bool,
-        may_round: bool = False,
-    ) -> LocalModel | None:
-        (level,), lists, size = self.processes.read(spread), None, int(self._cost_of(rows))
-        codes, room = as_codes(self.targets), shortlist_room(size, point.rank, self.shape[1])
-        near = FINE if rows.shape[1] == self.shape[0] else NEAR
-        for sampling in (near, FAR) if is_near else (FAR,):
-            lists = lists or Shortlists.draw(
-                self.scores(point), codes, self.weights, sampling, level, room, self.budget
-            )
-        if self.processes.any(lists is None):
-            return None
-        assert lists is not None
-        hessians = None
-        if is_near and are_hessians_worthwhile(self.row_count // self.processes.size, size, point, self.budget):
-            hessians = self.processes.sum(lists.hessians(point, centres, self.weights))
-        is_rounded = not rows.is_sparse and (
-            may_round and has_low_precision(self.dtype, self.device) and 16 * math.prod(rows.shape) <= self.budget
-        )
-        products = NearProducts(rows, point.left, point.embedded) if is_rounded else rows
-        model = ShortlistModel(lists, products, self.weights, self.processes, point, found)
-        return LocalModel(model, hessians, self._with_balanced_classes)
 
     def residual(self, point: Point) -> Residual:
         def gradients() -> Iterator[tuple[slice, Tensor]]:
@@ -259,7 +221,7 @@ class ExampleRisk(Risk):
 
         residual = Residual(gradients, self.weights, self.shape[1], self.processes)
         if self.has_plain_labels and not point.rank and self.shape[1] > _FEW_CLASSES:
-            return NullResidual(residual, self._null_scores(point).softmax(0), as_codes(self.targets))
+            return NullResidual(residual, self._null_scores(point).softmax(0), self.codes)
         return residual
 
     def gradient(self, point: Point) -> Gradient:
@@ -277,7 +239,7 @@ class ExampleRisk(Risk):
             return super().dual_function(point)
         terms = self.weights.new_empty(len(self.weights), 2)
         for rows, scores in self.scores(point):
-            terms[rows] = entropy_terms(scores, as_codes(self.targets)[rows])
+            terms[rows] = entropy_terms(scores, self.codes[rows])
         terms = terms.to(self._exact_weights.dtype)
         return lambda shrink: float(self.processes.sum(self._total(shrunk_entropies(terms, shrink))))
 
@@ -287,10 +249,8 @@ class ExampleRisk(Risk):
         if rank is None:  # the rank that costs as much
             rank = int(self.row_cost + _PASSES_COST * self.shape[0] / self.row_count)
         targets, seconds = self.targets[: min(self._chunk_rows, len(self.weights))], []
-        embedded, right = (
-            self.weights.new_zeros(len(targets), rank + 1),
-            self.weights.new_zeros(rank + 1, self.shape[1]),
-        )
+        embedded = self.weights.new_zeros(len(targets), rank + 1)
+        right = self.weights.new_zeros(rank + 1, self.shape[1])
         for _ in range(3):
             began = time.perf_counter()
             float(product(self.loss.value_and_gradient(product(embedded, right), targets)[1], right.T).sum())
@@ -324,23 +284,6 @@ class ExampleRisk(Risk):
         share = (sample[0] / sample[1]).abs().nan_to_num(1.0, 1.0)
         return Curvature(totals, centres, covariance, along.clamp(min=0), row_curvatures / totals.sum(), share)
 
-    def weight_curvatures(self, point: Point) -> Tensor | None:
-        def curvatures() -> Iterator[tuple[slice, Tensor]]:
-            return ((rows, self.loss.curvature(s, self.targets[rows]).clamp(min=0)) for rows, s in self.scores(point))
-
-        stored = getattr(self.features, "matrix", None)
-        if not self.is_wide_and_sparse or 8 * math.prod(self.shape) * self.dtype.itemsize > self.budget:
-            return None
-        if self.processes.any(not isinstance(stored, Sparse)):
-            return None
-        assert isinstance(stored, Sparse) and self.column_squares is not None
-        to_mapped = (self.column_squares[:, None] / stored.squared.rmatmul(self.weights[:, None])).nan_to_num_(0, 0)
-        by_rows = Residual(curvatures, self.weights, self.shape[1], self.processes)
-        return Gradient(stored.squared, by_rows, self.budget).to_dense().mul_(to_mapped)
-
-    def covariance(self, row_shares: Tensor, width: int, generator: torch.Generator) -> Covariance:
-        return Covariance.sketched(self.features, row_shares, width, generator)
-
     def atom_curvatures(self, point: Point, embedded: Tensor, right: Tensor) -> Tensor:
         total, risk = right.new_zeros(right.shape[1]), self
         if self.has_plain_labels and self.shape[1] > _FEW_CLASSES:
@@ -356,10 +299,8 @@ class ExampleRisk(Risk):
         if len(self.weights) <= 2 * count:
             return self, slice(None)
         part, rows = copy(self), _stratified_sample(self._exact_weights, count)
-        part.targets, part._exact_weights = (
-            as_codes(self.targets)[rows],
-            self._exact_weights.sum().expand(count) / count,
-        )
+        part.targets = self.codes[rows]
+        part._exact_weights = self._exact_weights.sum().expand(count) / count
         part.weights = part._exact_weights.to(self.dtype)
         return part, rows
 
@@ -369,7 +310,7 @@ class ExampleRisk(Risk):
             return None
         means = self._exact_weights.new_zeros(self.shape[1])
         if self.targets.ndim == 1:
-            means.index_add_(0, as_codes(self.targets), self._exact_weights)
+            means.index_add_(0, self.codes, self._exact_weights)
         else:
             for rows in chunks(len(self.targets), self._chunk_rows):
                 targets = self.targets[rows] > 0 if self.loss.two_class else self.targets[rows]
@@ -454,16 +395,6 @@ class ExampleRisk(Risk):
         quick.backward_dtype = torch.bfloat16 if has_low_precision(self.dtype, self.device) else self.dtype
         return quick
 
-    def _with_balanced_classes(self, point: Point) -> Point:
-        """One round of iterative scaling, which moves each class's predicted share to its true one. It never loses."""
-        if point.bias is None:
-            return point
-        predicted, true = torch.zeros_like(point.bias), torch.zeros_like(point.bias)
-        for rows, scores in self.scores(point):
-            predicted += self.weights[rows] @ class_probabilities(scores)
-        predicted, true = self.processes.sum_each(predicted, true.index_add_(0, as_codes(self.targets), self.weights))
-        return replace(point, bias=point.bias + torch.where(true > 0, true / predicted, 1).log())
-
     def _backward(self, point: Point, in_embedded: Tensor) -> tuple[Tensor, Tensor]:
         """This process's terms of the value, and of the gradient in [right, bias]ᵀ. It fills in `in_embedded`.
 
@@ -484,14 +415,10 @@ class ExampleRisk(Risk):
     def _null_scores(self, point: Point) -> Tensor:
         return self.weights.new_zeros(self.shape[1]) if point.bias is None else point.bias
 
-    def _cost_of(self, rows: RowMatrix) -> float:
-        """Their `row_cost`, the same on every process."""
-        return self.row_cost if rows is self._rows or rows.is_sparse else rows.shape[1]
-
     def _suits_dense_weights(self, rows: RowMatrix, rank: int) -> bool:
         """Whether the factors save no work: there are few outputs, or sparse rows outnumber the features."""
         size, outputs = rows.shape[1], self.shape[1]
-        by_weights, by_factors = product_costs(self._cost_of(rows), rank, outputs)
+        by_weights, by_factors = product_costs(self.cost_of(rows), rank, outputs)
         forming = (3 * rank + _PASSES_COST * rows.is_sparse) * size * outputs * self.processes.size / self.row_count
         return by_weights + forming <= by_factors and 8 * size * outputs * self.dtype.itemsize <= self.budget
 

@@ -14,7 +14,6 @@ from tracenorm_torch.matrix.risk.dense import thin_gradient
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.risk.free import with_best_free_part
 from tracenorm_torch.matrix.risk.residual import Gradient, NullResidual
-from tracenorm_torch.matrix.sparse_targets import as_codes
 from tracenorm_torch.penalties.atomic import AtomicNorm
 from tracenorm_torch.runtime.deadline import is_overdue
 from tracenorm_torch.runtime.memory import rows_per_chunk
@@ -82,7 +81,7 @@ def _gradient_from_class_sums(risk: ExampleRisk, point: Point) -> LinearOperator
 
 def _sum_by_class(risk: ExampleRisk, matrix: RowMatrix) -> tuple[Tensor, Tensor]:
     """A `RowPass` for the classes' indicators times the rows' weights."""
-    codes = as_codes(risk.targets)
+    codes = risk.codes
     are_short = risk.device.type == "cpu" and not (torch.bincount(codes) > _SHORT_SUM).any()
     dtype = risk.dtype if are_short else torch.float64
     weights = risk.weights.to(dtype)

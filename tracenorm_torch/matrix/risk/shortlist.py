@@ -123,13 +123,11 @@ class Shortlists:
             offsets.append((level / probabilities.flatten()[listed]).clamp_(1, 1 / least_chance).log_())
         return None if thresholds is None else cls(torch.cat(positions), torch.cat(offsets), codes, thresholds.shape[1])
 
-    def evaluate(self, embedded: Tensor, right: Tensor, bias: Tensor | None, weights: Tensor) -> Evaluation:
-        """The weighted loss of this process's rows, with each softmax taken over a shortlist."""
-        value, in_right, in_bias, gradient = self.evaluate_right(embedded, right, bias, weights)
-        return Evaluation(value, weighted_sums(right, self.classes, self.row_starts, gradient), in_right, in_bias)
+    def evaluate(self, embedded: Tensor, right: Tensor, bias: Tensor | None, weights: Tensor) -> list[Tensor]:
+        """The weighted loss of this process's rows, with each softmax taken over a shortlist.
 
-    def evaluate_right(self, embedded: Tensor, right: Tensor, bias: Tensor | None, weights: Tensor) -> list[Tensor]:
-        """The same value, and its gradient in the right factor, in the intercept and in each entry."""
+        After it come its gradients in the right factor, in the intercept and in each entry.
+        """
         losses, gradient = self._softmax(embedded, right, bias)
         gradient[self.own] -= 1
         gradient *= weights.index_select(0, self.rows)
@@ -193,8 +191,10 @@ class ShortlistModel:
         return Evaluation(value + self.constant, *gradient)
 
     def _sample(self, left: Tensor, right: Tensor, bias: Tensor | None) -> Evaluation:
-        found = self.lists.evaluate(self.rows.matmul(left), right.contiguous(), bias, self.weights)
-        return Evaluation(*self.processes.sum_each(found.value, self.rows.local_rmatmul(found[1]), *found[2:]))
+        lists, right = self.lists, right.contiguous()
+        value, in_right, in_bias, in_entries = lists.evaluate(self.rows.matmul(left), right, bias, self.weights)
+        in_left = self.rows.local_rmatmul(weighted_sums(right, lists.classes, lists.row_starts, in_entries))
+        return Evaluation(*self.processes.sum_each(value, in_left, in_right, in_bias))
 
     def _correction(self, left: Tensor, right: Tensor, bias: Tensor | None) -> Evaluation:
         with_left, with_right = product(self.left.T, left), product(self.right.T, right)

@@ -15,7 +15,6 @@ from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.risk.shortlist import FAR, FINE, NEAR_GAIN, TRUSTED, Shortlists, dense_shortlist_room
 from tracenorm_torch.matrix.solvers.dense_preconditioner import DensePreconditioner, remove_common_shift
 from tracenorm_torch.matrix.solvers.row_covariance import RowCovariance
-from tracenorm_torch.matrix.sparse_targets import as_codes
 from tracenorm_torch.runtime.kernels import sum_of_squares
 from tracenorm_torch.runtime.memory import MIB, empty_matrix
 
@@ -87,8 +86,7 @@ class RidgeObjective:
         sampling = FINE if decrement <= NEAR_GAIN * abs(before) else FAR
         restless = risk.processes.agree(self.unpack(step)[0].norm(dim=0).topk(_ON_EVERY_LIST).indices)
         scores, room = risk.scores(Point(weights, weights.T, bias, rows)), dense_shortlist_room(*risk.shape)
-        codes = as_codes(risk.targets)
-        lists = Shortlists.draw(scores, codes, risk.weights, sampling, spread, room, risk.budget, restless)
+        lists = Shortlists.draw(scores, risk.codes, risk.weights, sampling, spread, room, risk.budget, restless)
         if risk.processes.any(lists is None) or lists is None:
             return None
 
@@ -111,7 +109,7 @@ class RidgeObjective:
 
         def sampled(position: Tensor) -> ValueAndGradient:
             weights, bias = self.unpack(position)
-            value, in_right, in_bias, _ = lists.evaluate_right(rows, weights.T.contiguous(), bias, risk.weights)
+            value, in_right, in_bias, _ = lists.evaluate(rows, weights.T.contiguous(), bias, risk.weights)
             value, in_right, in_bias = risk.processes.sum_each(value, in_right, in_bias)
             return self._with_ridge(position, value, in_right.T, in_bias)
 

@@ -1,15 +1,28 @@
 """The corrective move: L-BFGS on the factors, on the true risk or on a cheap local model of it."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 
 from tracenorm_torch.driver.solver import Goal
-from tracenorm_torch.linalg.operators.low_precision import has_low_precision
+from tracenorm_torch.linalg.operators.low_precision import NearProducts, has_low_precision
 from tracenorm_torch.linalg.operators.rows import RowMatrix
-from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, Risk, evaluation_cost
-from tracenorm_torch.matrix.risk.shortlist import NEAR_GAIN, TRUSTED
+from tracenorm_torch.losses.multinomial import class_probabilities
+from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, Point, Risk, evaluation_cost
+from tracenorm_torch.matrix.risk.examples import ExampleRisk
+from tracenorm_torch.matrix.risk.shortlist import (
+    FAR,
+    FINE,
+    NEAR,
+    NEAR_GAIN,
+    TRUSTED,
+    ShortlistModel,
+    Shortlists,
+    are_hessians_worthwhile,
+    shortlist_room,
+)
 from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.factors import FactoredMerit
 from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
@@ -76,7 +89,7 @@ def correct(
 
     may_round = allows_low_precision and float(preconditioner.inflation) <= MOST_INFLATION
 
-    if risk.has_local_model(size, point.rank):
+    if isinstance(risk, ExampleRisk) and risk.has_local_model(size, point.rank):
         reached, _ = follow_local_model(function, rows, iterate, found, preconditioner, goal, may_round)
         if reached is not None:
             return reached, curvature
@@ -101,31 +114,71 @@ def follow_local_model(
     may_round: bool,
 ) -> tuple[Iterate | None, bool]:
     """Where L-BFGS on a cheap model of the risk leads, if the true risk agrees; and whether the minimum was near."""
-    risk, merit, point, first = (
-        function.risk,
-        function.merit,
-        iterate.point,
-        function.value_and_gradient(function.start, found),
-    )
-    before = merit.value(iterate)
+    risk, merit, point = function.risk, function.merit, iterate.point
+    assert isinstance(risk, ExampleRisk)
+    first, before = function.value_and_gradient(function.start, found), merit.value(iterate)
     (decrement,) = risk.processes.read(first.gradient @ function.precondition(preconditioner, first.gradient) / 2)
     is_near = decrement <= NEAR_GAIN * abs(before)
-    spread, centres = preconditioner.curvature.diagonal.sum(), preconditioner.embedded_centres
-    if (model := risk.local_model(rows, point, found, spread, centres, is_near, may_round)) is None:
+    if (model := draw_local_model(risk, rows, point, found, preconditioner.curvature, is_near, may_round)) is None:
         return None, is_near
+    row_count = risk.row_count // risk.processes.size
+    if is_near and are_hessians_worthwhile(row_count, int(risk.cost_of(rows)), point, risk.budget):
+        hessians = model.lists.hessians(point, preconditioner.embedded_centres, risk.weights)
+        preconditioner = preconditioner.with_hessians(risk.processes.sum(hessians))
     rule = (_FINAL_RULE if rows.shape[1] == risk.shape[0] else _NEAR_RULE) if is_near else _FAR_RULE
-    sharper = preconditioner if model.hessians is None else preconditioner.with_hessians(model.hessians)
-    on_model = FactoredMerit(risk, model.evaluate, point, merit)
-    trail = on_model.minimise(first, sharper, rule.most_iterations, rule.is_met, goal)
+    on_model = FactoredMerit(risk, model, point, merit)
+    trail = on_model.minimise(first, preconditioner, rule.most_iterations, rule.is_met, goal)
     rounding = torch.finfo(risk.dtype).eps * abs(before)
     for end in reversed(trail):  # a run that went beyond the model's reach may have begun well
         moved, singular_values = function.point_at(rows, end.position)
         (forecast,) = risk.processes.read(first.value - end.value)
-        moved = model.fix(moved) if forecast > _LONG_MOVE * abs(before) else moved
+        moved = with_balanced_classes(risk, moved) if forecast > _LONG_MOVE * abs(before) else moved
         reached = function.iterate_of(moved, singular_values)
         if before - merit.value(reached) + rounding >= TRUSTED * forecast:
             return reached, is_near
     return None, is_near
+
+
+def draw_local_model(
+    risk: ExampleRisk,
+    rows: RowMatrix,
+    point: Point,
+    found: Evaluation,
+    curvature: Curvature,
+    is_near: bool,
+    may_round: bool,
+) -> ShortlistModel | None:
+    """At a point with factors U√S and V√S, where the risk gave `found`. None if the shortlists would be too long.
+
+    If it `may_round`, the model multiplies changes by `rows` in bfloat16, where the hardware has that.
+    """
+    (spread,) = risk.processes.read(curvature.diagonal.sum())
+    room, lists = shortlist_room(int(risk.cost_of(rows)), point.rank, risk.shape[1]), None
+    near = FINE if rows.shape[1] == risk.shape[0] else NEAR
+    for sampling in (near, FAR) if is_near else (FAR,):
+        lists = lists or Shortlists.draw(
+            risk.scores(point), risk.codes, risk.weights, sampling, spread, room, risk.budget
+        )
+    if risk.processes.any(lists is None) or lists is None:
+        return None
+    may_round = may_round and not rows.is_sparse and has_low_precision(risk.dtype, risk.device)
+    has_room = 16 * math.prod(rows.shape) <= risk.budget
+    products = NearProducts(rows, point.left, point.embedded) if may_round and has_room else rows
+    return ShortlistModel(lists, products, risk.weights, risk.processes, point, found)
+
+
+def with_balanced_classes(risk: ExampleRisk, point: Point) -> Point:
+    """One round of iterative scaling, which moves each class's predicted share to its true one.
+
+    It undoes the commonest error of a long move on a local model, and never raises the risk.
+    """
+    if point.bias is None:
+        return point
+    predicted, true = torch.zeros_like(point.bias), torch.zeros_like(point.bias)
+    for rows, scores in risk.scores(point):
+        predicted += risk.weights[rows] @ class_probabilities(scores)
+    predicted, true = risk.processes.sum_each(predicted, true.index_add_(0, risk.codes, risk.weights))
+    return replace(point, bias=point.bias + torch.where(true > 0, true / predicted, 1).log())
 
 
 def _least_iterations(risk: Risk, size: int, rank: int, gap: float | None) -> int:

@@ -13,7 +13,8 @@ from tracenorm_torch.linalg.decompositions.covariance import Covariance
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.small import eigh, placed
 from tracenorm_torch.matrix.risk.base import Curvature, Point, Risk
-from tracenorm_torch.matrix.solvers.block.stiff_terms import StiffInverse
+from tracenorm_torch.matrix.risk.examples import ExampleRisk
+from tracenorm_torch.matrix.solvers.block.stiff_terms import StiffInverse, weight_curvatures
 from tracenorm_torch.matrix.solvers.row_covariance import RowCovariance
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.tensor_cores import reduced_precision
@@ -78,7 +79,8 @@ class FeaturePreconditioner:
         """With the covariance that is due, if any."""
         if self.due is None:
             return self
-        return replace(self, covariance=risk.covariance(*self.due, generator), age=0, due=None)
+        assert isinstance(risk, ExampleRisk)  # no other has row shares
+        return replace(self, covariance=Covariance.sketched(risk.features, *self.due, generator), age=0, due=None)
 
 
 def _affordable_width(risk: Risk, columns: int) -> int:
@@ -156,7 +158,7 @@ class FactorPreconditioner:
         self.unit_left, self.unit_right = point.left / roots, point.right / roots
         own = (embedded_covariance.diagonal().clamp(min=0) / singular_values)[:, None] * (along / singular_values)
         count, least = min(_STIFF_CLASSES, point.rank // _RANK_A_STIFF_CLASS), _CORE_DAMPING * lam
-        if count and not is_measured and (entries := risk.weight_curvatures(point)) is not None:
+        if count and not is_measured and (entries := weight_curvatures(risk, point)) is not None:
             own = product(self.unit_left.square().T, product(entries, self.unit_right.square())).to(covariance)
             total, turned, least = self.diagonal.sum(), product(point.left, self.right_axes), _ROUGH_CORE_DAMPING * lam
             self.left_inverse = StiffInverse(entries, point.right, along.to(like) / total, self.damping, count)

@@ -5,13 +5,37 @@ it over all directions, and is then some tens of times too low in those few. So 
 identity.
 """
 
+import math
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.operators.sparse import csr_tensor, weighted_sums
+from tracenorm_torch.linalg.operators.sparse import Sparse, csr_tensor, weighted_sums
+from tracenorm_torch.matrix.risk.base import Point, Risk
+from tracenorm_torch.matrix.risk.examples import ExampleRisk
+from tracenorm_torch.matrix.risk.residual import Gradient, Residual
 from tracenorm_torch.runtime.memory import chunks, rows_per_chunk
 
 _SHRINKAGE = 0.02  # of a row's curvature stays spread, which keeps its system well scaled
+
+
+def weight_curvatures(risk: Risk, point: Point) -> Tensor | None:
+    """About the Hessian's diagonal in the weights, (d, k), if X is wide and sparse and there is room."""
+    if not risk.is_wide_and_sparse or 8 * math.prod(risk.shape) * risk.dtype.itemsize > risk.budget:
+        return None
+    assert isinstance(risk, ExampleRisk)
+    stored = getattr(risk.features, "matrix", None)
+    if risk.processes.any(not isinstance(stored, Sparse)):
+        return None
+    assert isinstance(stored, Sparse) and risk.column_squares is not None
+
+    def curvatures() -> Iterator[tuple[slice, Tensor]]:
+        return ((rows, risk.loss.curvature(s, risk.targets[rows]).clamp(min=0)) for rows, s in risk.scores(point))
+
+    to_mapped = (risk.column_squares[:, None] / stored.squared.rmatmul(risk.weights[:, None])).nan_to_num_(0, 0)
+    by_rows = Residual(curvatures, risk.weights, risk.shape[1], risk.processes)
+    return Gradient(stored.squared, by_rows, risk.budget).to_dense().mul_(to_mapped)
 
 
 class StiffInverse:
