@@ -14,12 +14,12 @@ from tracenorm_torch.runtime.collectives import ALONE
 @pytest.mark.parametrize("class_weights", [[1, 2, 3, 4], [1e3, 1, 1e-4, 1], [1, 1, 2, 0]])
 @pytest.mark.parametrize(
     "limits",
-    [{}, {"_FEW_CLASSES": 2}, {"_FEW_CLASSES": 2, "_LONG_PASS": 0, "_LISTED": 2}],
+    [{}, {"examples._FEW_CLASSES": 2}, {"examples._FEW_CLASSES": 2, "examples._LONG_PASS": 0, "intercept.LISTED": 2}],
     ids=["whole Hessian", "diagonal", "listed"],
 )
 def test_the_best_intercept_gives_each_class_its_share(class_weights, dtype, limits, monkeypatch):
     for name, value in limits.items():
-        monkeypatch.setattr(f"tracenorm_torch.matrix.risk.examples.{name}", value)
+        monkeypatch.setattr(f"tracenorm_torch.matrix.risk.{name}", value)
     X, y = truth.blobs(dtype=dtype)
     shares = torch.tensor(class_weights, dtype=torch.float64) / sum(class_weights)
     risk = ExampleRisk(Dense(X), y, shares[y] / 15, Multinomial(), 4, True, 2**20)

@@ -16,9 +16,17 @@ from tracenorm_torch.linalg.operators.masked import Masked
 from tracenorm_torch.linalg.operators.rows import RowMap, RowMatrix
 from tracenorm_torch.linalg.operators.two_way import TwoWay
 from tracenorm_torch.losses.base import Loss
-from tracenorm_torch.losses.multinomial import Multinomial, class_probabilities, entropy_terms, shrunk_entropies
+from tracenorm_torch.losses.multinomial import Multinomial, entropy_terms, shrunk_entropies
 from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, Point, Risk, Within, centred_moments, product_costs
-from tracenorm_torch.matrix.risk.intercept import ListedHessian, best_intercept, invert_link
+from tracenorm_torch.matrix.risk.intercept import (
+    LISTED,
+    ListedHessian,
+    Scores,
+    best_intercept,
+    invert_link,
+    listed_hessian,
+    softmax_hessian,
+)
 from tracenorm_torch.matrix.risk.residual import Gradient, NullResidual, Residual
 from tracenorm_torch.matrix.risk.shortlist import shortlist_room
 from tracenorm_torch.matrix.sparse_targets import Targets, as_codes, sample_of
@@ -30,7 +38,6 @@ from tracenorm_torch.runtime.tensor_cores import aligned_columns, is_in_bfloat16
 
 _CHEAP_WORK = 2**25  # n·d·k of a problem whose certificate takes about as long as a step's overhead
 _FEW_CLASSES = 256  # up to here the intercept's whole Hessian costs less than the evaluations that it saves
-_LISTED = 8  # classes of a row, whose terms stand for that Hessian where passes are long. They halve their number
 _SAMPLED_ROWS = 4096  # they give the curvature along an atom closely enough for a first step
 _ALONG_STRIDE = 3  # with many rows and outputs, one in so many gives the curvature along the right factor
 _PASSES_COST = 500  # multiply-adds that outlast the passes over one dense weight in a product with sparse rows
@@ -103,7 +110,7 @@ class ExampleRisk(Risk):
     def pull_back(self, block: Tensor) -> Tensor:
         return self.features.rmatmul(block)
 
-    def scores(self, point: Point) -> Iterator[tuple[slice, Tensor]]:
+    def scores(self, point: Point) -> Scores:
         """The scores, in chunks that the caller may overwrite."""
         spans, held = chunks(len(point.embedded), self._chunk_rows), self._held
         if held is None or held[0].embedded is not point.embedded or held[0].right is not point.right:
@@ -322,51 +329,36 @@ class ExampleRisk(Risk):
             return point, 0.0
         # Near a probability of 1, a value or slope rounds as 1 does, however small it is. The search must know.
         unit = float(self.loss.link == "softmax" or (self.may_cancel and self.targets.ndim == 1))
+        outputs = self.shape[1]
+        is_long = point.rank and outputs > _FEW_CLASSES and self.row_count * outputs >= _LONG_PASS / 2
+        # 64 bytes for each listed class of a row: its root, its index and the temporaries of a sweep.
+        has_room = self.device.type == "cpu" and 64 * LISTED * len(self.weights) <= self.budget
+        is_listed = self.has_plain_labels and is_long and not self.processes.any(not has_room)
 
         def evaluate(bias: Tensor, with_sizes: bool) -> tuple[Tensor, Tensor, Tensor | None]:
-            values, sums = torch.empty_like(self.weights), self._exact_weights.new_zeros(2, self.shape[1])
+            values, sums = torch.empty_like(self.weights), self._exact_weights.new_zeros(2, outputs)
             for rows, scores in self.scores(replace(point, bias=bias)):
                 values[rows], terms = self.loss.value_and_gradient(scores, self.targets[rows])
                 sums[0] += terms.mul_(self.weights[rows, None]).sum(0)  # a matrix product would round more
                 if with_sizes:
                     sums[1] += terms.abs_().sum(0)
             if not self.has_plain_labels:  # whose slopes keep their digits, so that a tiny objective can be proved
-                sums[1] += unit * self.weights.norm() / self.shape[1]
+                sums[1] += unit * self.weights.norm() / outputs
             value, sums = self.processes.sum_each(self._total(values), sums)
             gradient, term_sizes = sums.to(self.dtype)
             return value + unit, gradient, term_sizes if with_sizes else None
 
-        def hessian_diagonal(bias: Tensor) -> Tensor:
-            diagonal = bias.new_zeros(self.shape[1])
-            for rows, scores in self.scores(replace(point, bias=bias)):
-                diagonal += self.weights[rows] @ self.loss.curvature(scores, self.targets[rows])
+        def hessian(bias: Tensor) -> Tensor | ListedHessian:
+            scores = self.scores(replace(point, bias=bias))
+            if self.has_plain_labels and 2 < outputs <= _FEW_CLASSES:
+                return softmax_hessian(scores, self.weights, outputs, self.processes)
+            if is_listed:
+                return listed_hessian(scores, self.loss, self.codes, self.weights, outputs, self.processes)
+            diagonal = bias.new_zeros(outputs)
+            for rows, chunk in scores:
+                diagonal += self.weights[rows] @ self.loss.curvature(chunk, self.targets[rows])
             return self.processes.sum(diagonal)
 
-        def softmax_hessian(bias: Tensor) -> Tensor:
-            overlaps = RowSum(bias, len(bias), len(bias))
-            least = torch.finfo(self.dtype).tiny ** (1 / 3)  # products of smaller ones would be denormal
-            for rows, scores in self.scores(replace(point, bias=bias)):
-                probabilities = class_probabilities(scores).clamp_(min=least)
-                overlaps.add_product((probabilities * self.weights[rows, None]).T, probabilities)
-            others = self.processes.sum(overlaps.total()).fill_diagonal_(0)
-            return others.sum(1).diag() - others  # its rows sum to 0, and p − p² would lose a small curvature
-
-        def listed_hessian(bias: Tensor) -> ListedHessian:
-            diagonal, roots = torch.zeros_like(bias), bias.new_empty(len(self.weights), _LISTED)
-            classes = torch.empty_like(roots, dtype=torch.long)
-            for rows, scores in self.scores(replace(point, bias=bias)):
-                roots[rows], classes[rows] = class_probabilities(scores).topk(_LISTED, sorted=False)
-                diagonal += self.weights[rows] @ self.loss.curvature(scores, self.targets[rows])
-            return ListedHessian(self.processes.sum(diagonal), classes, roots.mul_(self.weights[:, None].sqrt()))
-
-        hessian: Callable[[Tensor], Tensor | ListedHessian] = hessian_diagonal
-        is_long = point.rank and self.shape[1] > _FEW_CLASSES and self.row_count * self.shape[1] >= _LONG_PASS / 2
-        if self.has_plain_labels and 2 < self.shape[1] <= _FEW_CLASSES:
-            hessian = softmax_hessian
-        elif self.has_plain_labels and is_long:
-            # 64 bytes for each listed class of a row: its root, its index and the temporaries of a sweep.
-            has_room = self.device.type == "cpu" and 64 * _LISTED * len(self.weights) <= self.budget
-            hessian = hessian if self.processes.any(not has_room) else listed_hessian
         bias, allowance = best_intercept(evaluate, hessian, point.bias, self.processes)
         return replace(point, bias=bias), allowance
 
