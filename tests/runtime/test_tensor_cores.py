@@ -11,7 +11,7 @@ from tests.pretend_cuda import pretend_cuda
 from tests.tf32_rounding import TF32Rounding
 from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.risk import examples
-from tracenorm_torch.matrix.solvers import monitor
+from tracenorm_torch.matrix.solvers import tf32
 from tracenorm_torch.runtime import tensor_cores
 from tracenorm_torch.runtime.kernels import full_precision, product
 from tracenorm_torch.runtime.tensor_cores import reduced_precision
@@ -29,7 +29,7 @@ def tf32_device(monkeypatch):
     """A real GPU, or else the CPU as if it had tensor cores, which is much quicker than the model of CUDA."""
     if torch.cuda.is_available():
         return "cuda"
-    for module in (tensor_cores, monitor):
+    for module in (tensor_cores, tf32):
         monkeypatch.setattr(module, "has_tf32", lambda device: True)
     monkeypatch.setattr("tracenorm_torch.matrix.data.precision._SMALL", 0)  # or it would work in float64
     return "cpu"

@@ -13,7 +13,6 @@ from tracenorm_torch.matrix.risk.certificate import Certificate
 from tracenorm_torch.matrix.risk.formulations import DualValue, ridge_term
 from tracenorm_torch.matrix.risk.ridge import best_split, ridge_bound
 from tracenorm_torch.matrix.solvers.base import Problem
-from tracenorm_torch.runtime.tensor_cores import has_tf32
 
 _PROOF_THRESHOLD = 0.92  # of tol: an estimate is a little hopeful, and the proof needs slack
 _BACK_OFF = 0.7  # of that threshold, after each proof that fell short
@@ -24,8 +23,6 @@ _RANK_LIMIT_GAP = 1e-2  # max_rank is blamed only once the gap without it is thi
 _RADIUS_GROWTH = 1.5  # of the ball beyond the bound on the norm, until a risk target has been met
 _BEYOND_ITERATE = 100  # a target is out of reach if it takes this many times the iterate's norm,
 _BEYOND_DATA = 1000  # and this many times the norm that the data's smallest column would call for
-_TF32_GAIN = 1e-6  # of the objective: a smaller gain is near float32's own rounding,
-_TF32_SHRINKING = 0.8  # and then only a gap that shrinks by this factor shows progress
 
 
 @dataclass(frozen=True)
@@ -57,7 +54,6 @@ class GapMonitor:
     estimated_bound: float = -math.inf  # the candidate's
     certificate: Certificate | None = None  # the candidate's, once it is proved
     failed_proofs: int = 0
-    tf32_records: tuple[float, float] | None = None  # the least objective and estimated gap, while steps use TF32
 
     @classmethod
     def first(cls, problem: Problem) -> Self:
@@ -75,28 +71,6 @@ class GapMonitor:
         lam = problem.null.lambda_max if form.given_lam is None else form.given_lam
         report = Report(math.inf, form.trivial_bound(problem.risk))
         return cls(report=report, answer=problem.start, lam=lam, norm=norm, radius=form.search_radius(norm))
-
-    def allow_tf32(self, problem: Problem) -> Self:
-        """For a run whose steps go to a GPU's tensor cores, if it is large enough to gain by them."""
-        risk = problem.risk
-        is_worthwhile = risk.dtype == torch.float32 and not risk.is_cheap
-        is_allowed = is_worthwhile and risk.processes.any(has_tf32(risk.device))
-        return replace(self, tf32_records=(math.inf, math.inf) if is_allowed else None)
-
-    @property
-    def uses_tf32(self) -> bool:
-        """Whether the next step may take its direction from tensor cores."""
-        return self.tf32_records is not None
-
-    def review_tf32(self) -> Self:
-        """After a step. One that gained little may have met TF32's rounding, so the rest of the run does without."""
-        if self.tf32_records is None:
-            return self
-        (least_objective, least_gap), objective = self.tf32_records, self.report.objective
-        gap = math.inf if self.report.estimated_gap is None else self.report.estimated_gap
-        has_gained = objective + _TF32_GAIN * abs(objective) < least_objective or gap < _TF32_SHRINKING * least_gap
-        records = min(objective, least_objective), min(gap, least_gap)
-        return replace(self, tf32_records=records if has_gained else None)
 
     def move(self, problem: Problem, point: Point, risk: float, norms: Tensor, lam: float | None = None) -> Self:
         """At a new iterate with this risk. `norms` sum to its norm: for low rank, they are its singular values."""

@@ -17,6 +17,7 @@ from tracenorm_torch.matrix.solvers.dense_preconditioner import DensePreconditio
 from tracenorm_torch.matrix.solvers.monitor import DualCandidate, GapMonitor, MonitoredState
 from tracenorm_torch.matrix.solvers.ridge_objective import RidgeObjective
 from tracenorm_torch.matrix.solvers.row_covariance import RowCovariance
+from tracenorm_torch.matrix.solvers.tf32 import TF32Switch
 from tracenorm_torch.runtime.kernels import sum_of_squares
 from tracenorm_torch.runtime.tensor_cores import reduced_precision
 
@@ -32,6 +33,7 @@ _LONGEST_SECANT = 2.0  # in steps of log ridge as long as the last
 class QuasiNewtonState(MonitoredState):
     current: ValueAndGradient  # the objective and its gradient at [W; b], flattened
     ridge: float
+    tf32: TF32Switch
     covariance: RowCovariance | None = None  # kept along a path; None if it is to be measured
     is_slow: bool = False  # whether a step has taken many iterations, here or earlier on the path
 
@@ -55,15 +57,17 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
         current = objective.evaluate(position)
         if not problem.risk.processes.agree(bool(current.value.isfinite())):
             return self.start(replace(problem, start=problem.null.point, earlier_states=()), goal)
-        monitor = GapMonitor.at(problem, norm=0.0).allow_tf32(problem)
-        state = QuasiNewtonState(_with_gap(problem, goal, monitor, current), current, objective.ridge)
-        return replace(state, covariance=earlier[-1].covariance, is_slow=earlier[-1].is_slow) if earlier else state
+        monitor = GapMonitor.at(problem, norm=0.0)
+        state = QuasiNewtonState(monitor, current, objective.ridge, TF32Switch.first(problem.risk))
+        if earlier:
+            state = replace(state, covariance=earlier[-1].covariance, is_slow=earlier[-1].is_slow)
+        return _with_gap(problem, goal, state)
 
     def step(self, problem: Problem, state: QuasiNewtonState, goal: Goal) -> QuasiNewtonState:
         """Measure the curvature, descend until the gap looks small enough, and estimate it."""
         objective, current, processes = _objective_of(problem), state.current, problem.risk.processes
         wanted = _MARGIN * min(goal.tol, state.monitor.proof_threshold(goal))
-        with reduced_precision(state.monitor.uses_tf32):
+        with reduced_precision(state.tf32.is_on):
             inverse = objective.preconditioner(current.position, state.covariance, state.is_slow)
         start = _after_rough_start(objective, state, inverse, goal)
 
@@ -72,14 +76,14 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
             value, excess_read = processes.read(reached.value, excess)
             return goal.gap(value, value - excess_read) <= wanted or goal.expired()
 
-        with reduced_precision(state.monitor.uses_tf32):
+        with reduced_precision(state.tf32.is_on):
             current, gains = objective.minimise(start, inverse, _ITERATIONS, MEMORY, is_done)
-        if state.monitor.uses_tf32:  # what is reported must be in true float32
+        if state.tf32.is_on:  # what is reported must be in true float32
             current = objective.evaluate(current.position)
-        monitor = _with_gap(problem, goal, state.monitor, current, inverse)
         is_slow = state.is_slow or (len(gains) >= _SLOW_ITERATIONS and not problem.risk.is_cheap)
         covariance = inverse.covariance if len(gains) < _ITERATIONS else None  # after a whole step it is stale
-        return QuasiNewtonState(monitor, current, state.ridge, covariance, is_slow)
+        state = replace(state, current=current, covariance=covariance, is_slow=is_slow)
+        return _with_gap(problem, goal, state, inverse)
 
     def finish(self, problem: Problem, state: QuasiNewtonState, goal: Goal) -> QuasiNewtonState:
         is_hopeless = state.monitor.estimated_bound <= state.report.lower_bound  # a proof would add nothing
@@ -112,14 +116,10 @@ def _objective_of(problem: Problem) -> RidgeObjective:
 
 
 def _with_gap(
-    problem: Problem,
-    goal: Goal,
-    monitor: GapMonitor,
-    current: ValueAndGradient,
-    inverse: DensePreconditioner | None = None,
-) -> GapMonitor:
-    """The monitor at a tangent, with its gap estimated, and proved if that looks worth the cost."""
-    objective = _objective_of(problem)
+    problem: Problem, goal: Goal, state: QuasiNewtonState, inverse: DensePreconditioner | None = None
+) -> QuasiNewtonState:
+    """With the gap at its present weights estimated, and proved if that looks worth the cost."""
+    objective, current = _objective_of(problem), state.current
     risk, ridge = objective.risk, objective.ridge
     weights, bias = objective.unpack(current.position)
     in_weights, in_bias = objective.unpack(current.gradient)
@@ -136,18 +136,17 @@ def _with_gap(
     size, gradient_size = torch.tensor(squares, dtype=torch.float64, device="cpu").sqrt().split(1)
     value -= ridge * squares[0] / 2
 
-    point = dense_point(risk, weights, bias) if squares[0] else replace(problem.null.point, bias=_kept(risk, bias))
-    monitor = monitor.move(problem, point, value, size)
+    if squares[0]:
+        point = dense_point(risk, weights, bias)
+    else:
+        point = replace(problem.null.point, bias=bias if risk.has_intercept else None)
+    monitor = state.monitor.move(problem, point, value, size)
     monitor = monitor.estimate(problem, goal, DualCandidate(point, value, pairing_read, gradient_size, None))
-    monitor = monitor.review_tf32()
+    tf32 = state.tf32.after(monitor.report)
     if risk.is_cheap or monitor.is_proof_due(goal):
         monitor = monitor.prove(problem, goal)
     if (certificate := monitor.certificate) is not None:  # it has the best intercept
         monitor = monitor.move(problem, certificate.point, float(risk.value(certificate.point)), size)
     if monitor.failed_proofs >= _MOST_FAILED_PROOFS:
         monitor = replace(monitor, report=replace(monitor.report, halt=Status.STALLED))
-    return monitor
-
-
-def _kept(risk: ExampleRisk, bias: Tensor) -> Tensor | None:
-    return bias if risk.has_intercept else None
+    return replace(state, monitor=monitor, tf32=tf32)

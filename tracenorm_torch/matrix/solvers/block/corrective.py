@@ -78,7 +78,7 @@ def correct(
         size, covariance = int(risk.row_cost), RowCovariance.of_diagonal(risk.column_squares)
     # Without a ridge that counts, the gap lags behind the objective, until the whole core is in balance.
     is_lagging = not problem.form.ridge or last.sketch.last_gain < _LAGGING * goal.tol
-    with reduced_precision(last.monitor.uses_tf32):
+    with reduced_precision(last.sketch.tf32.is_on):
         within = (risk.in_low_precision() if last.sketch.is_low_precision else risk).within(rows)
         function = FactoredMerit(risk, within, point, merit)
         found, penalties = within(point.left, point.right, point.bias), (iterate.lam, problem.form.ridge)
@@ -99,7 +99,7 @@ def correct(
     if merit.constraint is None and last.report.lower_bound > 0:
         rule = rule._replace(sufficient=merit.value(iterate) - last.report.lower_bound * (1 + _WITHIN * goal.tol))
     is_far = last.sketch.last_gain > _ROUGH_GAIN and not risk.is_cheap
-    with reduced_precision(last.monitor.uses_tf32, may_round and is_far and has_low_precision(risk.dtype, risk.device)):
+    with reduced_precision(last.sketch.tf32.is_on, may_round and is_far and has_low_precision(risk.dtype, risk.device)):
         end = function.minimise(first, preconditioner, rule.most_iterations, rule.is_met, goal)[-1]
     return function.iterate_of(*function.point_at(rows, end.position)), curvature
 

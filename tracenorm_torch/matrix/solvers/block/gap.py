@@ -33,7 +33,7 @@ def estimate_gap(problem: Problem, goal: Goal, monitor: GapMonitor, iterate: Ite
         certificate = problem.certify(_afresh(risk, iterate, sketch), least_slack(goal))
         iterate, sketch = _certified(risk, iterate, sketch, certificate)
     right = sketch.right_vectors(iterate)
-    products = multiply_gradient(risk, monitor, iterate, sketch, right)
+    products = _multiply_gradient(risk, iterate, sketch, right)
     spectrum, pairing = risk.processes.agree((_singular_values(products), _pairing(iterate, products)))
     candidate = DualCandidate(iterate.point, iterate.risk, pairing, spectrum, right)
 
@@ -41,20 +41,19 @@ def estimate_gap(problem: Problem, goal: Goal, monitor: GapMonitor, iterate: Ite
     monitor = monitor.estimate(problem, goal, candidate)
     if monitor.report.objective == math.inf:
         monitor = monitor.grow_ball(problem, candidate)
-    state = BlockState(monitor.review_tf32(), iterate, sketch, products)
+    state = BlockState(monitor, iterate, replace(sketch, tf32=sketch.tf32.after(monitor.report)), products)
     if certificate is not None:
         return _with_certificate(problem, goal, state, certificate)
     is_open = goal.gap(monitor.report.objective, monitor.report.lower_bound) > goal.tol  # else an earlier proof will do
-    if not (
-        monitor.can_prove and (risk.is_cheap or (is_open and monitor.is_proof_due(goal, _caution(problem, right))))
-    ):
+    is_due = risk.is_cheap or (is_open and monitor.is_proof_due(goal, _caution(problem, right)))
+    if not (monitor.can_prove and is_due):
         return state
 
     state = prove_gap(problem, goal, state)
     if goal.gap(state.report.objective, state.report.lower_bound) <= goal.tol:
         return state
     right = state.sketch.right_vectors(state.iterate)
-    return replace(state, gradient_products=multiply_gradient(risk, state.monitor, state.iterate, state.sketch, right))
+    return replace(state, gradient_products=_multiply_gradient(risk, state.iterate, state.sketch, right))
 
 
 def prove_gap(problem: Problem, goal: Goal, state: BlockState, is_last: bool = False) -> BlockState:
@@ -125,11 +124,11 @@ def _is_held_back(problem: Problem, goal: Goal, state: BlockState) -> bool:
     return state.iterate.point.rank == problem.max_rank and state.sketch.next_rate > state.lam * (1 + goal.tol)
 
 
-def multiply_gradient(risk: Risk, monitor: GapMonitor, iterate: Iterate, sketch: Sketch, right: Tensor) -> Tensor:
+def _multiply_gradient(risk: Risk, iterate: Iterate, sketch: Sketch, right: Tensor) -> Tensor:
     """G @ right. It reads X once, unless G is at hand."""
     if sketch.gradient is not None:
         return product(sketch.gradient, right)
-    with reduced_precision(monitor.uses_tf32):
+    with reduced_precision(sketch.tf32.is_on):
         return (risk.in_low_precision() if sketch.is_low_precision else risk).gradient(iterate.point).matmul(right)
 
 

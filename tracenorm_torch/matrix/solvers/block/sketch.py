@@ -26,7 +26,7 @@ _LOW_PRECISION_GAIN = 0.02  # after a step that gains this share of the merit, t
 
 def measure_covariance(problem: Problem, state: BlockState) -> BlockState:
     """The state with a better preconditioner, if the last step asked for one. That reads X three times."""
-    with reduced_precision(state.monitor.uses_tf32):
+    with reduced_precision(state.sketch.tf32.is_on):
         preconditioner = state.sketch.preconditioner.measured(problem.risk, problem.generator)
     return replace(state, sketch=replace(state.sketch, preconditioner=preconditioner))
 
@@ -42,7 +42,7 @@ def expand_subspace(problem: Problem, state: BlockState) -> Subspace:
     directions = state.sketch.preconditioner.directions(
         iterate.point, iterate.singular_values, iterate.lam, problem.form.ridge, state.gradient_products
     )
-    return space.extend(risk, directions, state.monitor.uses_tf32)
+    return space.extend(risk, directions, state.sketch.tf32.is_on)
 
 
 def gradient_within(problem: Problem, space: Subspace, state: BlockState) -> Tensor:
@@ -63,7 +63,7 @@ def update_sketch(
 ) -> Sketch:
     """The sketch for the next step, from this step's first and last iterates inside the subspace."""
     risk, last, rank = problem.risk, state.sketch, after.point.rank
-    with reduced_precision(state.monitor.uses_tf32):
+    with reduced_precision(state.sketch.tf32.is_on):
         gradient = risk.gradient_within(after.point, space.rows)
         ahead = find_candidates(risk, gradient, after)
     width = _probe_count(rank, atoms_above_lam=ahead.count_above(max(after.lam, problem.gradient_noise)))

@@ -39,6 +39,7 @@ from tracenorm_torch.matrix.solvers.block.sketch import (
 from tracenorm_torch.matrix.solvers.block.starts import cold_start, path_start
 from tracenorm_torch.matrix.solvers.block.state import BlockState
 from tracenorm_torch.matrix.solvers.monitor import GapMonitor
+from tracenorm_torch.matrix.solvers.tf32 import TF32Switch
 from tracenorm_torch.penalties.trace_norm import TraceNorm
 from tracenorm_torch.runtime.tensor_cores import reduced_precision
 
@@ -74,10 +75,10 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
                 f"BlockConditionalGradient needs TraceNorm(): for {problem.norm} leave `solver` out, or use "
                 "ConditionalGradient()"
             )
-        iterate, sketch = path_start(problem) or cold_start(problem, self.block_size, self.precision == "auto")
-        monitor = GapMonitor.at(problem, iterate.norm)
-        monitor = monitor.allow_tf32(problem) if self.precision == "auto" else monitor
-        return estimate_gap(problem, goal, monitor, iterate, sketch)
+        may_round = self.precision == "auto"
+        tf32 = TF32Switch.first(problem.risk) if may_round else TF32Switch()
+        iterate, sketch = path_start(problem, tf32) or cold_start(problem, self.block_size, may_round, tf32)
+        return estimate_gap(problem, goal, GapMonitor.at(problem, iterate.norm), iterate, sketch)
 
     def step(self, problem: Problem, state: BlockState, goal: Goal) -> BlockState:
         """Expand the subspace, add atoms, correct, and estimate the gap.
@@ -97,7 +98,7 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
         before = state.iterate.inside(space)
         merit = AugmentedLagrangian.near(problem, before)
 
-        with reduced_precision(state.monitor.uses_tf32):
+        with reduced_precision(state.sketch.tf32.is_on):
             found = find_candidates(problem.risk, gradient_within(problem, space, state), before)
             grown = add_atoms(problem, space, before, found, merit, most=max(2 * self.block_size, before.point.rank))
         if goal.expired():

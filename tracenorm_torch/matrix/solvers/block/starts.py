@@ -12,11 +12,14 @@ from tracenorm_torch.matrix.solvers.block.merit import AugmentedLagrangian
 from tracenorm_torch.matrix.solvers.block.preconditioner import FeaturePreconditioner
 from tracenorm_torch.matrix.solvers.block.state import BlockState, Iterate, Sketch
 from tracenorm_torch.matrix.solvers.subspace import Subspace, outgrows_gpu
+from tracenorm_torch.matrix.solvers.tf32 import TF32Switch
 
 _LONGEST_SECANT = 2.0  # in steps of log lam as long as the last
 
 
-def cold_start(problem: Problem, block_size: int, allows_low_precision: bool) -> tuple[Iterate, Sketch]:
+def cold_start(
+    problem: Problem, block_size: int, allows_low_precision: bool, tf32: TF32Switch
+) -> tuple[Iterate, Sketch]:
     """At `problem.start`, with probes from the leading vectors that lambda_max found."""
     risk = problem.risk
     point, singular_values = problem.start.recompress(risk.processes, problem.max_rank)
@@ -30,22 +33,21 @@ def cold_start(problem: Problem, block_size: int, allows_low_precision: bool) ->
     is_low_precision = allows_low_precision and not risk.is_cheap and point.rank == 0
     gradient = problem.null.gradient if problem.start is problem.null.point else None
     iterate = Iterate(point, singular_values, float(risk.value(point)), lam)
-    return iterate, Sketch(
-        space, probes, FeaturePreconditioner.first(risk), is_low_precision, math.inf, gradient=gradient
-    )
+    preconditioner = FeaturePreconditioner.first(risk)
+    return iterate, Sketch(space, probes, preconditioner, is_low_precision, tf32, math.inf, gradient=gradient)
 
 
-def path_start(problem: Problem) -> tuple[Iterate, Sketch] | None:
+def path_start(problem: Problem, tf32: TF32Switch) -> tuple[Iterate, Sketch] | None:
     """The last lam's iterate and sketch, moved along the secant in log lam if that is better. None off a path."""
     lam, states = problem.form.given_lam, [state for state in problem.earlier_states if isinstance(state, BlockState)]
     if lam is None or not states or states[-1] is not problem.earlier_states[-1]:
         return None
     earlier, last, sketch = states[0].iterate, states[-1].iterate, states[-1].sketch
     iterate = replace(last, lam=lam)
-    sketch = Sketch(sketch.space, sketch.probes, replace(sketch.preconditioner, gain=math.inf), is_low_precision=False)
-    if problem.risk.is_wide_and_sparse or not (
-        earlier.point.rank and last.point.rank and 0 < lam < last.lam < earlier.lam
-    ):
+    preconditioner = replace(sketch.preconditioner, gain=math.inf)
+    sketch = Sketch(sketch.space, sketch.probes, preconditioner, is_low_precision=False, tf32=tf32)
+    has_secant = earlier.point.rank and last.point.rank and 0 < lam < last.lam < earlier.lam
+    if problem.risk.is_wide_and_sparse or not has_secant:
         return iterate, sketch
 
     space = sketch.space if sketch.space.is_whole else sketch.space.extend(problem.risk, earlier.point.left)

@@ -11,6 +11,7 @@ from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.matrix.solvers.block.preconditioner import FeaturePreconditioner
 from tracenorm_torch.matrix.solvers.monitor import MonitoredState
 from tracenorm_torch.matrix.solvers.subspace import Subspace
+from tracenorm_torch.matrix.solvers.tf32 import TF32Switch
 
 
 @dataclass(frozen=True)
@@ -42,12 +43,13 @@ class Iterate:
 
 @dataclass(frozen=True)
 class Sketch:
-    """The power iteration's state: where the next atoms are likely to be found."""
+    """The power iteration's state: where the next atoms are likely to be found, and in what precision to look."""
 
     space: Subspace  # holds U, the last step's move, and the left vectors that go with the probes
     probes: Tensor  # (k, m): guesses at the right vectors of the next atoms
     preconditioner: FeaturePreconditioner
     is_low_precision: bool  # whether directions may still come from bfloat16 products
+    tf32: TF32Switch
     last_gain: float = 0.0  # the last step's, as a share of the merit; before the first, infinite
     next_rate: float = 0.0  # the singular value of the best atom in the subspace that has not been added
     gradient: Tensor | None = None  # (d, k): G at the iterate, where other work has formed it
