@@ -30,34 +30,20 @@ from tracenorm_torch.storage import PathLike
 
 @dataclass(frozen=True)
 class CompletionResult(FitResult):
-    """A fit whose model holds the completed matrix of scores, model.left @ model.right.T + model.bias.
+    """A `FitResult` whose model holds the completed matrix of scores, model.left @ model.right.T + model.bias.
 
     Attributes:
-        model: The factors, and any offset of each column.
         objective: The risk on the observed entries + penalty; with `radius` the risk; with `target_risk` the norm.
-        lower_bound: A proven bound below the optimum.
-        gap: (objective − lower_bound) / |objective|.
-        lam: The lam that was given, or the one that gives this matrix.
-        lambda_max: The least lam at which the zero matrix is optimal.
-        status: Why the run ended.
-        probabilistic: Whether the bound may be false, with a chance under 1e-6.
-        iterations, seconds, resumed_from, note, history: As in `FitResult`.
+        model, lower_bound, gap, lam, lambda_max, status, probabilistic: As in `FitResult`.
+        iterations, seconds, resumed_from, note, history: Likewise.
         ridge, whitening: 0 and None: only `tn.fit` and its path use them.
     """
 
     @torch.no_grad()
     def predict(self, rows: Any, columns: Any) -> Tensor:
-        """Some entries of the completed matrix.
+        """Some entries of the completed matrix, in the shape that `rows` and `columns` broadcast to.
 
-        Args:
-            rows: Whole numbers, in any shape.
-            columns: The same, broadcast together with `rows`.
-
-        Returns:
-            The entries, in that shape.
-
-        Raises:
-            ValueError: If an index is not a whole number within the matrix.
+        An index that is not a whole number within the matrix is a ValueError.
         """
         model = self.model
         rows, columns = torch.broadcast_tensors(
@@ -68,11 +54,7 @@ class CompletionResult(FitResult):
 
     @torch.no_grad()
     def to_dense(self) -> Tensor:
-        """Multiply the factors out.
-
-        Returns:
-            The whole matrix, without gradients.
-        """
+        """The whole matrix, without gradients."""
         return torch.nn.functional.linear(self.model.left, self.model.right, self.model.bias)
 
 
@@ -101,30 +83,17 @@ def complete_matrix(
 ) -> CompletionResult:
     """Fit a low-rank matrix to some of its entries, and prove how close to optimal it is.
 
-    The risk is the mean loss over the observed entries, as in Harchaoui, Juditsky and Nemirovski (2015).
+    The risk is the mean loss over the observed entries, as in Harchaoui, Juditsky and Nemirovski (2015). The other
+    arguments are those of `tn.fit`.
 
     Args:
         observed: A sparse matrix, whose stored entries (zeros too) are the observed ones, or a dense matrix with NaN
             or a mask elsewhere.
-        lam: The penalty's weight. Give at most one of this and the next three.
-        lam_ratio: lam as a share of `lambda_max`; 0.05 by default.
-        radius: Find the least risk with ‖W‖ at most this.
-        target_risk: Find the least ‖W‖ with at most this risk.
         loss: Any loss of single entries, `Squared()` by default.
         penalty: The norm, `TraceNorm()` by default.
-        solver: By default the quickest that suits the norm.
         intercept: Whether to add a free offset to each column.
-        tol: The relative duality gap to reach. Stopping short of it gives a `ConvergenceWarning`.
-        max_iter: A limit on iterations.
-        max_seconds: A limit on the time. The gap is true whatever ends the run.
-        max_rank: A limit on the rank.
         init: A model or result to start from.
         device: Where to work; by default where `observed` is.
-        seed: Makes the run repeatable.
-        callback: Called with each `Iteration`. Returning True ends the run.
-        progress: Whether to show a progress line; by default only on a terminal.
-        checkpoint: A file to save the run in as it goes, and to resume from if it exists.
-        memory_budget: Bytes, or text such as "4GiB", for temporaries.
 
     Returns:
         The completed matrix in factors, with its certificate.

@@ -25,27 +25,17 @@ from tracenorm_torch.runtime.memory import budget_bytes
 
 @dataclass(frozen=True)
 class MinimizeResult(FitResult):
-    """A `FitResult` whose `model` holds the factors of the matrix found.
+    """A `FitResult` whose model holds the factors of the matrix found, model.left @ model.right.T.
 
     Attributes:
-        model: The factors: the matrix is model.left @ model.right.T.
         objective: The function + penalty; with `radius` the function; with `target_risk` the norm.
-        lower_bound: A proven bound below the optimum.
-        gap: (objective − lower_bound) / |objective|.
-        lam: The lam that was given, or the one that gives this matrix.
-        lambda_max: The least lam at which the zero matrix is optimal.
-        status: Why the run ended.
-        probabilistic: Whether the bound may be false, with a chance under 1e-6.
-        iterations, seconds, resumed_from, note, history: As in `FitResult`.
+        model, lower_bound, gap, lam, lambda_max, status, probabilistic: As in `FitResult`.
+        iterations, seconds, resumed_from, note, history: Likewise.
         ridge, whitening: 0 and None: only `tn.fit` and its path use them.
     """
 
     def to_dense(self) -> Tensor:
-        """Multiply the factors out.
-
-        Returns:
-            The whole matrix, without gradients.
-        """
+        """The whole matrix, without gradients."""
         return self.model.left.detach() @ self.model.right.detach().T
 
 
@@ -73,29 +63,18 @@ def minimize(
 ) -> MinimizeResult:
     """Minimise function(W) + lam·‖W‖ over matrices W, or either other formulation of `tn.fit`, with a certificate.
 
-    The function takes the place of the risk. The method is that of Harchaoui, Juditsky and Nemirovski (2015).
+    The function takes the place of the risk. The method is that of Harchaoui, Juditsky and Nemirovski (2015). The
+    other arguments are those of `tn.fit`.
 
     Args:
         function: From a dense tensor to a scalar tensor, in torch. It is taken to be convex and differentiable, and
             must be finite at zero. Each call must compute the same function.
         shape: W's.
-        lam: The penalty's weight. Give at most one of this and the next three.
-        lam_ratio: lam as a share of `lambda_max`; 0.05 by default.
-        radius: Find the least risk with ‖W‖ at most this.
-        target_risk: Find the least ‖W‖ with at most this risk.
         minimum: A number that the function never goes below, if one is known. It saves a search for a stand-in.
         penalty: The norm, `TraceNorm()` by default.
-        solver: By default the quickest that suits the norm.
         dtype: W's, and so that of the tensors that the function uses. By default torch's own default.
         device: W's, likewise.
-        tol: The relative duality gap to reach. Stopping short of it gives a `ConvergenceWarning`.
-        max_iter: A limit on iterations.
-        max_seconds: A limit on the time. The gap is true whatever ends the run.
-        max_rank: A limit on the rank.
         init: A matrix, model or result to start from.
-        seed: Makes the run repeatable.
-        callback: Called with each `Iteration`. Returning True ends the run.
-        progress: Whether to show a progress line; by default only on a terminal.
 
     Returns:
         The matrix in factors, with its certificate.

@@ -81,18 +81,9 @@ class OnlineConditionalGradient:
 
     @solving()
     def partial_fit(self, X: Any, y: Any, *, sample_weight: Any = None) -> Self:
-        """Take one step on a batch.
+        """Take one step on a batch, in any form that `tn.fit` takes, and return this learner.
 
-        Args:
-            X: (n, d) features, in any form that `tn.fit` takes.
-            y: (n,) labels, or (n, k) targets.
-            sample_weight: (n,) weights of at least 0.
-
-        Returns:
-            This learner.
-
-        Raises:
-            ValueError: If the batch is bad, or unlike the earlier ones. It then changes nothing.
+        A batch that is bad, or unlike the earlier ones, is a ValueError and changes nothing.
         """
         matrix = self._checked_features(X)
         targets, weights = self._checked_targets(y, matrix), as_weights(sample_weight, matrix.shape[0])

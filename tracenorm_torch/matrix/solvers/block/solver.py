@@ -81,16 +81,7 @@ class BlockConditionalGradient(MatrixSolver[BlockState]):
         return estimate_gap(problem, goal, GapMonitor.at(problem, iterate.norm), iterate, sketch)
 
     def step(self, problem: Problem, state: BlockState, goal: Goal) -> BlockState:
-        """Expand the subspace, add atoms, correct, and estimate the gap.
-
-        Args:
-            problem: What to solve.
-            state: The latest state, whose answer is left as it is.
-            goal: The accuracy wanted, and whether time is up.
-
-        Returns:
-            The next state.
-        """
+        """Expand the subspace, add atoms, correct, and estimate the gap."""
         if problem.risk.is_wide_and_sparse:
             return self._step_among_all_features(problem, state, goal)
         state = measure_covariance(problem, state)

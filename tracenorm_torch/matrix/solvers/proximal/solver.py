@@ -69,14 +69,7 @@ class ProximalGradient(MatrixSolver[ProximalState]):
 
     @staticmethod
     def suits(norm: AtomicNorm) -> bool:
-        """Say whether this solver can take a norm.
-
-        Args:
-            norm: The penalty.
-
-        Returns:
-            Whether it has both a value and a prox.
-        """
+        """Whether the norm has both a value and a prox."""
         return norm.has_value and hasattr(norm, "prox")
 
     def start(self, problem: Problem, goal: Goal) -> ProximalState:
@@ -96,16 +89,7 @@ class ProximalGradient(MatrixSolver[ProximalState]):
         return _consult_oracle(problem, goal, state, problem.start, monitor.norm)
 
     def step(self, problem: Problem, state: ProximalState, goal: Goal) -> ProximalState:
-        """A gradient step from beyond the iterate, then the prox, shortened until the risk is below its model.
-
-        Args:
-            problem: What to solve.
-            state: The latest state, whose answer is left as it is.
-            goal: The accuracy wanted, and whether time is up.
-
-        Returns:
-            The next state.
-        """
+        """A gradient step from beyond the iterate, then the prox, shortened until the risk is below its model."""
         risk, space, ahead, step = problem.risk, state.space, _extrapolate(state), state.step
         found = risk.evaluate(ahead.point)
         gradient = space.gradient(ahead.point, found)

@@ -66,16 +66,7 @@ class ConditionalGradient(MatrixSolver[SimplicialState]):
         return first_state(problem, goal, monitor)
 
     def step(self, problem: Problem, state: SimplicialState, goal: Goal) -> SimplicialState:
-        """Add the best atom, re-weigh the active set, and ask the oracle again.
-
-        Args:
-            problem: What to solve.
-            state: The latest state, whose answer is left as it is.
-            goal: The accuracy wanted, and whether time is up.
-
-        Returns:
-            The next state.
-        """
+        """Add the best atom, re-weigh the active set, and ask the oracle again."""
         active = self._prune(problem, state)
         is_new = self._is_new(problem, active, state.atom)
         if is_new:
