@@ -96,13 +96,11 @@ class CheckpointFile:
         return found + _changes(defaults | record.fields["settings"], self.settings)
 
     def _describe(self, aspect: str, places: list[int]) -> str:
-        names, kind = self.layout.get("classes"), "class"
-        if aspect in ("features", "values") or names is None:
-            names, kind = None, "column" if aspect == "features" else "row" if aspect == "values" else "output"
         if len(places) > _MOST_NAMED:
-            return (
-                f"the data differs in its {'features or the order of its labels' if aspect == 'features' else aspect}"
-            )
+            what = "features or the order of its labels" if aspect == "features" else aspect
+            return f"the data differs in its {what}"
+        names = None if aspect in ("features", "values") else self.layout.get("classes")
+        kind = {"features": "column", "values": "row"}.get(aspect, "output" if names is None else "class")
         where = ", ".join(f"{kind} {place if names is None else repr(names[place])}" for place in places)
         return f"the data differs in its {aspect}, at {where}"
 
@@ -130,23 +128,22 @@ class Checkpoint(CheckpointFile):
         """Where the run had got to, or None if there is no file yet. Its bound is left to be proved again."""
         if (found := self.load(CHECKPOINT, self._parse)) is None:
             return None
-        left, right, bias = (None if t is None else t.to(self.risk.device, self.risk.dtype) for t in found[0])
-        assert left is not None and right is not None
-        return self.risk.point(Factored(left, right), bias), found[1]
+        parts, tally = found
+        left, right, *bias = (part.to(self.risk.device, self.risk.dtype) for part in parts)
+        return self.risk.point(Factored(left, right), *bias), tally
 
-    def _parse(self, record: Record, differences: list[str]) -> tuple[list[Tensor | None], Tally]:
+    def _parse(self, record: Record, differences: list[str]) -> tuple[list[Tensor], Tally]:
+        """The factors and any intercept, and the run's tally."""
         fields, tensors = record.fields, record.tensors
         history = [Iteration(**line) for line in fields["history"]]
-        parts = [tensors["left"], tensors["right"], tensors.get("bias")]
+        left, right, bias = tensors["left"], tensors["right"], tensors.get("bias")
+        parts = [left, right] if bias is None else [left, right, bias]
         if not differences:
-            self._check_parts(*parts)
+            if Factored(left, right).shape != self.risk.shape or (bias is not None and bias.shape != right.shape[:1]):
+                raise ValueError("its factors have the wrong shape")
+            if not all(part.isfinite().all() for part in parts):
+                raise ValueError("its factors hold NaN or infinity")
         return parts, Tally(iterations=int(fields["iterations"]), history=history, seconds=float(fields["seconds"]))
-
-    def _check_parts(self, left: Any, right: Any, bias: Tensor | None) -> None:
-        if Factored(left, right).shape != self.risk.shape or (bias is not None and bias.shape != right.shape[:1]):
-            raise ValueError("its factors have the wrong shape")
-        if not all(part.isfinite().all() for part in (left, right, bias) if part is not None):
-            raise ValueError("its factors hold NaN or infinity")
 
 
 def is_checkpoint_of_one_fit(path: PathLike | None, processes: Processes) -> bool:

@@ -18,7 +18,7 @@ from tracenorm_torch.matrix.options import FitOptions, Regularisation
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.matrix.risk.floor import floor_at_optimum
-from tracenorm_torch.matrix.risk.formulations import Formulation, ridge_term
+from tracenorm_torch.matrix.risk.formulations import Formulation
 from tracenorm_torch.matrix.risk.null_model import NullModel, fit_null_model
 from tracenorm_torch.matrix.room import advising_on_memory, check_room, state_bytes
 from tracenorm_torch.matrix.solvers.base import MatrixSolver, MatrixState, Problem
@@ -120,9 +120,9 @@ class Fitter:
         point = self._as_given.point_of(model)
         value = float(self._as_given.risk.value(point))
         if form.given_lam == 0 and self.risk.processes.agree(is_large_identity(point.right)):
-            return self.risk.processes.agree(value + ridge_term(form, _frobenius_norm(point)))
+            return self.risk.processes.agree(value + form.ridge_term(_frobenius_norm(point)))
         if form.ridge:
-            value += ridge_term(form, point.weights.singular_values())
+            value += form.ridge_term(point.weights.singular_values())
         return self.risk.processes.agree(form.objective(value, self.options.norm.of_factors(point.weights)))
 
     def _keywords(self, data: TrainingSet, info: dict[str, Any]) -> dict[str, Any]:
@@ -326,8 +326,7 @@ class _OutOfTime(MatrixSolver[MonitoredState]):
         else:
             monitor = GapMonitor.first(problem)
             point, norms = compact(problem, point, monitor.norm)
-        monitor = monitor.move(problem, point, value, norms)
-        return MonitoredState(replace(monitor, report=replace(monitor.report, halt=Status.MAX_SECONDS)))
+        return MonitoredState(monitor.move(problem, point, value, norms).halted(Status.MAX_SECONDS))
 
     def step(self, problem: Problem, state: MonitoredState, goal: Goal) -> MonitoredState:
         return state

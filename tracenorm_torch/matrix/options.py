@@ -37,7 +37,7 @@ class Regularisation:
     target_risk: float | None = None
 
     def __post_init__(self) -> None:
-        given = {name: value for name, value in vars(self).items() if value is not None}
+        given = self.settings()
         if len(given) > 1:
             raise ValueError(f"give only one of lam, lam_ratio, radius and target_risk, not {' and '.join(given)}")
         for name, value in (given or {"lam_ratio": DEFAULT_LAM_RATIO}).items():

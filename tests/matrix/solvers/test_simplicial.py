@@ -10,8 +10,7 @@ from scipy.optimize import minimize
 import tracenorm_torch as tn
 from tests import truth
 from tracenorm_torch.linalg.operators.rows import Dense
-from tracenorm_torch.matrix.solvers.simplicial.ellipsoid import ellipsoid_search
-from tracenorm_torch.matrix.solvers.simplicial.simplex import Sample, Simplex, projected_search
+from tracenorm_torch.matrix.solvers.simplicial.simplex import Sample, Simplex, ellipsoid_search, projected_search
 
 generator = torch.Generator().manual_seed(0)
 X, signal, noise = (torch.randn(shape, generator=generator).double() for shape in ((80, 8), (8, 6), (80, 6)))

@@ -10,7 +10,7 @@ from torch import Tensor
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.linalg.small import on_host
-from tracenorm_torch.matrix.risk.base import Point, Risk
+from tracenorm_torch.matrix.risk.base import Risk
 from tracenorm_torch.matrix.sparse_targets import Targets, as_codes, as_rows, dense_chunks
 from tracenorm_torch.runtime.memory import MIB, rows_per_chunk
 from tracenorm_torch.runtime.randomness import gaussian, generator_from
@@ -27,10 +27,10 @@ class Fingerprint:
     tolerances: dict[str, Tensor]
 
     @classmethod
-    def of_gradient(cls, risk: Risk, point: Point) -> Self:
-        """For any risk: fixed random mixtures of its gradient at a point."""
+    def of_gradient(cls, risk: Risk) -> Self:
+        """For any risk: fixed random mixtures of its gradient at W = 0."""
         keys = gaussian(risk.shape[1], _KEYS, generator_from(0), risk.dtype, risk.device)
-        mixed = on_host(risk.gradient(point).matmul(keys))
+        mixed = on_host(risk.gradient(risk.zero_point()).matmul(keys))
         return cls({"values": mixed}, {"values": 16 * _ROUNDING * mixed.abs().max()})
 
     @classmethod

@@ -16,29 +16,18 @@ from tracenorm_torch.models.low_rank import LowRankLinear
 class Task:
     """Any risk, the way between its points and models, and what tells its checkpoints from another's."""
 
+    whitening: Whitening | None = None  # from the features as given to those that the risk sees
+    spectrum: Spectrum | None = None  # what a checkpoint must keep of that whitening
+    is_rounded: bool = False  # whether the risk is that of float64 data, rounded to float32
+
     def __init__(
         self, risk: Risk, settings: dict[str, Any] | None = None, model_dtype: torch.dtype | None = None
     ) -> None:
         self.risk, self.model_dtype = risk, model_dtype or risk.dtype
         self.settings = settings or {}  # what defines the risk, apart from its data
 
-    @property
-    def spectrum(self) -> Spectrum | None:
-        """What a checkpoint must keep of a whitening."""
-        return None
-
-    @property
-    def whitening(self) -> Whitening | None:
-        """The map from the features as given to those that the risk sees, if they are whitened."""
-        return None
-
     def allows_float64(self) -> bool:
         """Whether the same task can be had in a higher precision. All processes must ask together."""
-        return False
-
-    @property
-    def is_rounded(self) -> bool:
-        """Whether the risk is that of float64 data, rounded to float32."""
         return False
 
     def to_float64(self, room: int | None = None) -> "Task":
@@ -58,8 +47,7 @@ class Task:
         return {"features": self.risk.shape[0], "outputs": self.risk.shape[1]}
 
     def fingerprint(self) -> Fingerprint:
-        risk = self.risk
-        return Fingerprint.of_gradient(risk, risk.point(Factored.zeros(risk.shape, risk.dtype, risk.device)))
+        return Fingerprint.of_gradient(self.risk)
 
     def _factors_of(self, model: LowRankLinear, features: int, outputs: int) -> tuple[Tensor, Tensor]:
         """A starting model's, checked, and placed as the risk wants them."""

@@ -10,7 +10,6 @@ from tracenorm_torch.checks import check_number
 from tracenorm_torch.linalg.decompositions.covariance import Spectrum
 from tracenorm_torch.linalg.operators.centered import column_moments
 from tracenorm_torch.linalg.operators.factored import Factored
-from tracenorm_torch.linalg.operators.whitening import Whitening
 from tracenorm_torch.matrix.data.examples import Examples
 from tracenorm_torch.matrix.data.feature_map import FeatureMap, has_dominant_columns
 from tracenorm_torch.matrix.data.fingerprint import Fingerprint
@@ -49,6 +48,8 @@ class TrainingSet(Task):
             "whiten": feature_map.whiten,
         }
         super().__init__(risk, settings, examples.model_dtype)
+        self.whitening, self.is_rounded = feature_map.whitening, examples.unrounded is not None
+        self.spectrum = feature_map.spectrum if feature_map.whiten else None
 
     @classmethod
     def prepare(
@@ -91,18 +92,9 @@ class TrainingSet(Task):
             spectrum = self.feature_map.measure_spectrum(self.examples)
         return type(self)(self.examples, replace(self.feature_map, whiten=whiten, spectrum=spectrum))
 
-    @property
-    def spectrum(self) -> Spectrum | None:
-        return self.feature_map.spectrum if self.feature_map.whiten else None
-
-    @property
-    def whitening(self) -> Whitening | None:
-        return self.feature_map.whitening
-
     def empty_point(self) -> Point:
         """No weights, and the intercept that predicts the mean target."""
-        risk = self.risk
-        return risk.point(Factored.zeros(risk.shape, risk.dtype, risk.device), risk.guess_intercept())
+        return self.risk.zero_point(self.risk.guess_intercept())
 
     def ridge_unit(self) -> float:
         """The mapped features' mean square over the number of rows. Good ridges are 1 to 100 times this.
@@ -120,10 +112,6 @@ class TrainingSet(Task):
 
     def allows_float64(self) -> bool:
         return self.examples.allows_float64()
-
-    @property
-    def is_rounded(self) -> bool:
-        return self.examples.unrounded is not None
 
     def to_float64(self, room: int | None = None) -> Self:
         examples = self.examples.to_float64(room)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -46,17 +46,23 @@ class Point:
         root = factor**0.5
         return Point(self.left * root, self.right * root, self.bias, self.embedded * root)
 
-    def mixed(self, to_left: Tensor, to_right: Tensor) -> "Point":
-        """The point with factors left @ to_left and right @ to_right."""
-        to_left, to_right = to_left.to(self.left), to_right.to(self.right)
-        return Point(
-            product(self.left, to_left), product(self.right, to_right), self.bias, product(self.embedded, to_left)
-        )
+    def plus(self, other: "Point") -> "Point":
+        """The sum of both weights, with the other's intercept."""
+        if other.rank == 0:
+            return replace(self, bias=other.bias)
+        left, right = torch.cat([self.left, other.left], 1), torch.cat([self.right, other.right], 1)
+        return Point(left, right, other.bias, torch.cat([self.embedded, other.embedded], 1))
+
+    def beyond(self, last: "Point", length: float) -> "Point":
+        """The weights self + length · (self − last), without touching X, and with the last intercept."""
+        return replace(self, right=self.right * (1 + length)).plus(replace(last, right=last.right * -length))
 
     def recompress(self, processes: Processes = ALONE, max_rank: int | None = None) -> tuple["Point", Tensor]:
         """The same point with factors U√S and V√S of least width, and S in float64 on the host."""
         to_left, values, to_right = processes.agree(balance(self.left, self.right))
-        return self.mixed(to_left[:, :max_rank], to_right[:, :max_rank]), values[:max_rank]
+        to_left, to_right = to_left[:, :max_rank].to(self.left), to_right[:, :max_rank].to(self.right)
+        left, right = product(self.left, to_left), product(self.right, to_right)
+        return Point(left, right, self.bias, product(self.embedded, to_left)), values[:max_rank]
 
 
 class Evaluation(NamedTuple):
@@ -218,6 +224,10 @@ class Risk(ABC):
     def in_low_precision(self) -> "Risk":
         """The same values, with quicker gradients of about three digits where the hardware has them."""
         return self
+
+    def zero_point(self, bias: Tensor | None = None) -> Point:
+        """W = 0."""
+        return self.point(Factored.zeros(self.shape, self.dtype, self.device), bias)
 
     def point(self, weights: Factored, bias: Tensor | None = None) -> Point:
         if bias is None and self.has_intercept:

@@ -9,7 +9,7 @@ from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.risk.dense import thin_gradient
 from tracenorm_torch.matrix.risk.formulations import Formulation
 from tracenorm_torch.matrix.risk.free import with_best_free_part
-from tracenorm_torch.matrix.risk.ridge import ridge_bound, split_gradient
+from tracenorm_torch.matrix.risk.ridge import Split, ridge_bound, split_gradient
 from tracenorm_torch.penalties.atomic import AtomicNorm
 
 _VALUE_ROUNDING = 8  # machine epsilons given up in the dual value, which is summed in float64
@@ -63,7 +63,8 @@ def certify(
     gradient, dense = thin_gradient(risk, norm, point)
     if form.ridge:
         splits, dual_norm = split_gradient(risk, form, point, gradient, generator, slack, start)
-        bound = max(ridge_bound(form, dual_value, split.scaled(enlargement)) for split in splits)
+        enlarged = [Split(excess * enlargement, rest * enlargement) for excess, rest in splits]
+        bound = max(ridge_bound(form, dual_value, split) for split in enlarged)
     else:
         dual_norm = norm.dual_norm(gradient, generator, slack, risk.budget, start)
         bound = form.lower_bound(dual_value, risk.processes.agree(dual_norm.upper) * enlargement)

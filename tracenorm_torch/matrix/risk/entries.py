@@ -40,28 +40,27 @@ class EntryRisk(Risk):
 
     def evaluate(self, point: Point) -> Evaluation:
         values, gradient = self.loss.value_and_gradient(self._scores(point), self.targets)
-        residual = self._spread(gradient)
+        residual = self._as_matrix(gradient)
         in_right = residual.rmatmul(torch.cat([point.embedded, gradient.new_ones(self.shape[0], 1)], 1))
         return Evaluation(self._mean(values), residual.matmul(point.right), in_right[:, :-1], in_right[:, -1])
 
     def residual(self, point: Point) -> Sparse:
-        return self._spread(self.loss.value_and_gradient(self._scores(point), self.targets)[1])
+        return self._as_matrix(self.loss.value_and_gradient(self._scores(point), self.targets)[1])
 
     def dual_value(self, point: Point, shrink: float) -> float:
         return float(self._mean(self.loss.dual_values(self._scores(point), self.targets, shrink)))
 
     def curvature(self, point: Point, rows: RowMatrix) -> Curvature:
         dense = rows.to_dense()
-        hessian = self._spread(self.loss.curvature(self._scores(point), self.targets))
+        hessian = self._as_matrix(self.loss.curvature(self._scores(point), self.targets))
         moments = hessian.rmatmul(torch.cat([dense, dense.new_ones(len(dense), 1)], 1))
         squares = product(dense.T, dense * hessian.matmul(dense.new_ones(self.shape[1], 1)))
         diagonal, centres, covariance = centred_moments(moments[:, -1], moments[:, :-1], squares, self.has_intercept)
         return Curvature(diagonal, centres, covariance, diagonal @ point.right**2)
 
     def atom_curvatures(self, point: Point, embedded: Tensor, right: Tensor) -> Tensor:
-        return (
-            self._spread(self.loss.curvature(self._scores(point), self.targets)).matmul(right**2) * embedded**2
-        ).sum(0)
+        hessian = self._as_matrix(self.loss.curvature(self._scores(point), self.targets))
+        return (hessian.matmul(right**2) * embedded**2).sum(0)
 
     def with_best_intercept(self, point: Point) -> tuple[Point, float]:
         if point.bias is None:
@@ -92,7 +91,7 @@ class EntryRisk(Risk):
         scores = entries_at(Factored(point.embedded, point.right), self.rows, self.columns)
         return scores if point.bias is None else scores.add_(point.bias[self.columns])
 
-    def _spread(self, terms: Tensor) -> Sparse:
+    def _as_matrix(self, terms: Tensor) -> Sparse:
         """The matrix of each entry's term over their number. Its transpose reuses the observed one's layout."""
         values, flipped = terms / len(terms), self.observed.transposed
         matrix = self.observed.with_values(values)

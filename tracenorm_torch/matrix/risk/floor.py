@@ -35,8 +35,8 @@ def floor_at_optimum(risk: Risk, norm: AtomicNorm, null: NullModel, lam: float) 
         gradient = torch.cat([dense_gradient(risk, found).flatten(), found.in_bias * risk.has_intercept])
         return ValueAndGradient(position, found.value, gradient)
 
-    def bound_at(tangent: ValueAndGradient) -> tuple[float, float]:
-        point, allowance = with_best_free_part(risk, norm, unpack(tangent.position))
+    def bound_at(at: ValueAndGradient) -> tuple[float, float]:
+        point, allowance = with_best_free_part(risk, norm, unpack(at.position))
         slope = risk.processes.agree(norm.dual_norm(risk.gradient(point), generator, _SLACK, risk.budget, None).upper)
         offset = risk.dual_value(point, 1.0) - allowance
         return (offset - slope * (null.value - offset) / (lam - slope) if slope < lam else -math.inf), slope
@@ -50,9 +50,9 @@ def floor_at_optimum(risk: Risk, norm: AtomicNorm, null: NullModel, lam: float) 
     flattest = evaluate(start)
     steps = descend(flattest, evaluate, lambda gradient: gradient / scales, _MOST_STEPS, risk.processes)
     next_check = 0
-    for step, (tangent, _) in enumerate(chain([(flattest, 0.0)], steps)):
-        if risk.processes.agree(bool(tangent.gradient.norm() < flattest.gradient.norm())):
-            flattest = tangent
+    for step, (current, _) in enumerate(chain([(flattest, 0.0)], steps)):
+        if risk.processes.agree(bool(current.gradient.norm() < flattest.gradient.norm())):
+            flattest = current
         if is_overdue(risk.processes):
             return bound_at(flattest)[0]
         if step >= next_check:  # the dual norm may cost much more than a step

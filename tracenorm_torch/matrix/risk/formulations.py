@@ -40,9 +40,9 @@ class Formulation(ABC):
         """The penalty's weight, or None where a solver must find the one that meets the constraint."""
         return None
 
-    @property
-    def has_bound(self) -> bool:
-        return True
+    def ridge_term(self, singular_values: Tensor) -> float:
+        """ridge · ‖W‖²_F / 2."""
+        return self.ridge * float(singular_values.square().sum()) / 2
 
     @abstractmethod
     def objective(self, risk: float, norm: float) -> float:
@@ -113,10 +113,6 @@ class Penalised(Formulation):
     @property
     def given_lam(self) -> float:
         return self.lam
-
-    @property
-    def has_bound(self) -> bool:
-        return self.lam > 0 or self.ridge > 0
 
     def objective(self, risk: float, norm: float) -> float:
         return risk + self.lam * norm
@@ -249,8 +245,3 @@ class LeastNorm(Formulation):
             f"no model reaches target_risk={self.target:g}{proven}: the least risk on this data is about "
             f"{least_risk:.6g}, so choose a target above that"
         )
-
-
-def ridge_term(form: Formulation, singular_values: Tensor) -> float:
-    """ridge · ‖W‖²_F / 2."""
-    return form.ridge * float(singular_values.square().sum()) / 2

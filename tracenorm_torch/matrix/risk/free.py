@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.risk.intercept import best_intercept
@@ -17,7 +16,7 @@ _UNSEEN = 1e-6  # a direction whose scores cancel to this share of their terms i
 
 def free_part(risk: Risk, norm: AtomicNorm, bias: Tensor | None) -> Point:
     """Zero weights with this intercept, and a column for the free direction if there is one that the data sees."""
-    nothing = risk.point(Factored.zeros(risk.shape, risk.dtype, risk.device), bias)
+    nothing = risk.zero_point(bias)
     if (direction := norm.free_direction(risk.shape[0])) is None:
         return nothing
     left = direction.to(risk.device, risk.dtype)[:, None]
@@ -44,7 +43,7 @@ def best_free_part(risk: Risk, point: Point, free: Point) -> tuple[Point, float]
         return own if free.bias is None or of_intercept is None else torch.cat([own, of_intercept])
 
     def evaluate(position: Tensor, with_sizes: bool) -> tuple[Tensor, Tensor, Tensor | None]:
-        whole = join(point, unpack(position))
+        whole = point.plus(unpack(position))
         found = risk.evaluate(whole)
         gradient = pack(found.in_right[:, -1], found.in_bias)
         if not with_sizes:
@@ -55,7 +54,7 @@ def best_free_part(risk: Risk, point: Point, free: Point) -> tuple[Point, float]
         return found.value, gradient, pack(term_sizes, term_sizes)
 
     def hessian_diagonal(position: Tensor) -> Tensor:
-        diagonal = risk.curvature(join(point, unpack(position)), Dense(free.embedded)).diagonal
+        diagonal = risk.curvature(point.plus(unpack(position)), Dense(free.embedded)).diagonal
         return pack(diagonal, diagonal)
 
     position, allowance = best_intercept(evaluate, hessian_diagonal, pack(free.right[:, 0], free.bias), risk.processes)
@@ -65,12 +64,4 @@ def best_free_part(risk: Risk, point: Point, free: Point) -> tuple[Point, float]
 def with_best_free_part(risk: Risk, norm: AtomicNorm, point: Point) -> tuple[Point, float]:
     """The best point of the same norm, and the allowance. A dual point is feasible only there."""
     free, allowance = best_free_part(risk, point, free_part(risk, norm, point.bias))
-    return join(point, free), allowance
-
-
-def join(point: Point, other: Point) -> Point:
-    """The sum of both weights, with the other's intercept."""
-    if other.rank == 0:
-        return replace(point, bias=other.bias)
-    left, right = torch.cat([point.left, other.left], 1), torch.cat([point.right, other.right], 1)
-    return Point(left, right, other.bias, torch.cat([point.embedded, other.embedded], 1))
+    return point.plus(free), allowance

@@ -26,7 +26,7 @@ class FunctionRisk(Risk):
         dtype: torch.dtype,
         device: torch.device,
         budget: int,
-        minimum: float = -math.inf,
+        minimum: float,
     ) -> None:
         self.function, self.shape, self.dtype, self.device, self.budget = function, shape, dtype, device, budget
         self.minimum = minimum
@@ -35,35 +35,21 @@ class FunctionRisk(Risk):
     def value(self, point: Point) -> Tensor:
         return self._call(_matrix(point)).detach().to(torch.float64)
 
-    def value_and_gradient(self, matrix: Tensor, create_graph: bool = False) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            value, gradient = self._call(matrix.requires_grad_()), None
-            if value.requires_grad:
-                (gradient,) = torch.autograd.grad(value, matrix, create_graph=create_graph, allow_unused=True)
-        if gradient is None:
-            raise ValueError(
-                "the function must compute its result from the matrix, in torch, so that it has a gradient"
-            )
-        return value.detach().to(torch.float64), gradient.to_dense()
-
     def evaluate(self, point: Point) -> Evaluation:
-        value, gradient = self.value_and_gradient(_matrix(point))
+        value, gradient = self._value_and_gradient(_matrix(point))
         in_left, in_right = product(gradient, point.right), product(gradient.T, point.embedded)
         return Evaluation(value, in_left, in_right, gradient.new_zeros(self.shape[1]))
 
     def residual(self, point: Point) -> Dense:
-        return Dense(self.value_and_gradient(_matrix(point))[1])
+        return Dense(self._value_and_gradient(_matrix(point))[1])
 
     def dual_value(self, point: Point, shrink: float) -> float:
         """The conjugate is convex, known at the gradient (Fenchel), and bounded at zero by the minimum."""
         matrix = _matrix(point)
-        offset = self.tangent_at_zero(matrix, *self.value_and_gradient(matrix))
-        return offset if shrink == 1 else shrink * offset + (1 - shrink) * self.minimum
-
-    def tangent_at_zero(self, matrix: Tensor, value: Tensor, gradient: Tensor) -> float:
-        """value − ⟨gradient, matrix⟩, less what rounding may have added."""
+        value, gradient = self._value_and_gradient(matrix)
         rise = (gradient * matrix.detach()).sum(dtype=value.dtype)
-        return float(value - rise - 4 * torch.finfo(self.dtype).eps * (value.abs() + rise.abs()))
+        offset = float(value - rise - 4 * torch.finfo(self.dtype).eps * (value.abs() + rise.abs()))  # less any rounding
+        return offset if shrink == 1 else shrink * offset + (1 - shrink) * self.minimum
 
     def curvature(self, point: Point, rows: RowMatrix) -> Curvature:
         """Fit H(Z) ≈ C Z diag(m) to a few products. Their Gram matrix is about C², and their columns scale as m."""
@@ -81,10 +67,8 @@ class FunctionRisk(Risk):
             covariance, diagonal = covariance / covariance.trace(), diagonal * (trace / diagonal.sum())
         else:
             covariance, diagonal = products.new_zeros(width, width), products.new_ones(outputs)
-        covariance, diagonal = (
-            covariance.to(point.right),
-            diagonal.clamp(min=1e-8 * float(diagonal.max())).to(point.right),
-        )
+        covariance = covariance.to(point.right)
+        diagonal = diagonal.clamp(min=1e-8 * float(diagonal.max())).to(point.right)
         return Curvature(diagonal, point.right.new_zeros(outputs, width), covariance, diagonal @ point.right.square())
 
     def atom_curvatures(self, point: Point, embedded: Tensor, right: Tensor) -> Tensor:
@@ -92,7 +76,7 @@ class FunctionRisk(Risk):
         return (embedded.T @ self._hessian(point)(embedded @ right.T) @ right).norm(dim=1)
 
     def check_minimum(self, point: Point) -> None:
-        value, gradient = self.value_and_gradient(_matrix(point))
+        value, gradient = self._value_and_gradient(_matrix(point))
         lowest, is_finite = self.processes.read(value, value.isfinite() & gradient.isfinite().all())
         if not is_finite:
             where = "a matrix that the solver reached" if point.rank else "the zero matrix, where every run begins"
@@ -100,10 +84,21 @@ class FunctionRisk(Risk):
         if lowest < self.minimum - 64 * torch.finfo(self.dtype).eps * (1 + abs(self.minimum)):
             raise ValueError(f"the function gave {lowest:.6g}, below minimum={self.minimum:g}")
 
+    def _value_and_gradient(self, matrix: Tensor, create_graph: bool = False) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            value, gradient = self._call(matrix.requires_grad_()), None
+            if value.requires_grad:
+                (gradient,) = torch.autograd.grad(value, matrix, create_graph=create_graph, allow_unused=True)
+        if gradient is None:
+            raise ValueError(
+                "the function must compute its result from the matrix, in torch, so that it has a gradient"
+            )
+        return value.detach().to(torch.float64), gradient.to_dense()
+
     def _hessian(self, point: Point) -> Callable[[Tensor], Tensor]:
         """Products with the Hessian. They only precondition, so zeros will do where autograd has none."""
         matrix = _matrix(point)
-        gradient = self.value_and_gradient(matrix, create_graph=True)[1]
+        gradient = self._value_and_gradient(matrix, create_graph=True)[1]
 
         def times(direction: Tensor) -> Tensor:
             try:

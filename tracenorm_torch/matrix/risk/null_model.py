@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.base import LinearOperator
-from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.rows import Dense, RowMatrix
 from tracenorm_torch.matrix.risk.base import Point, Risk
 from tracenorm_torch.matrix.risk.dense import thin_gradient
@@ -35,7 +34,7 @@ class NullModel:
 
 
 def fit_null_model(risk: Risk, norm: AtomicNorm) -> NullModel:
-    zero = risk.point(Factored.zeros(risk.shape, risk.dtype, risk.device))
+    zero = risk.zero_point()
     risk.check_minimum(zero)
     risk.check_closed_forms(zero)
     point = replace(zero, bias=risk.guess_intercept())

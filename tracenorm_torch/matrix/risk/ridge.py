@@ -33,9 +33,6 @@ class Split(NamedTuple):
     excess: float  # ‖E‖_F
     rest: float  # ‖G − E‖₂
 
-    def scaled(self, factor: float) -> "Split":
-        return Split(self.excess * factor, self.rest * factor)
-
 
 def ridge_bound(form: Formulation, dual_value: DualValue, split: Split) -> float:
     def less_conjugate(shrink: float) -> float:

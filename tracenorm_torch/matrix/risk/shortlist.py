@@ -37,7 +37,7 @@ _LEAST_EXPONENT = -40.0  # below it, products with the probabilities would be de
 
 
 class Sampling(NamedTuple):
-    """How likely a class of probability p is to be listed: p · fineness / spread, or its share of `random_entries`."""
+    """A class of probability p is listed with the chance p · fineness / impurity, or its share of random entries."""
 
     fineness: float
     random_entries: int  # a row. They show when a long move lifts the classes that were left off
@@ -90,16 +90,16 @@ class Shortlists:
         codes: Tensor,
         weights: Tensor,
         sampling: Sampling,
-        spread: float,
+        impurity: float,
         room: int,
         budget: int,
         on_every_list: Tensor | None = None,
     ) -> Self | None:
         """None if they would have more than `room` entries a row, or outgrow the budget.
 
-        `spread` is the mean of 1 − Σ p². A row of no weight gets only its own class.
+        `impurity` is Gini's, the mean of 1 − Σ p². A row of no weight gets only its own class.
         """
-        level, most = spread / sampling.fineness, min(budget // (4 * _ENTRY_BYTES), _MOST_ENTRIES)
+        level, most = impurity / sampling.fineness, min(budget // (4 * _ENTRY_BYTES), _MOST_ENTRIES)
         positions, offsets, thresholds, count = [], [], None, 0
         for rows, chunk in scores:
             least_chance = sampling.random_entries / chunk.shape[1]

@@ -31,7 +31,8 @@ class Problem:
 
     @property
     def has_bound(self) -> bool:
-        return self.form.has_bound or self.null.lambda_max == 0
+        """With no penalty and no constraint, only a gradient of exactly zero gives one."""
+        return self.form.given_lam != 0 or self.form.ridge > 0 or self.null.lambda_max == 0
 
     @property
     def gradient_noise(self) -> float:
@@ -50,10 +51,6 @@ class Problem:
         if certificate.point.embedded is exact.embedded:  # which spares a copy of it
             certificate = replace(certificate, point=replace(certificate.point, embedded=point.embedded))
         return certificate.rounded(self.risk.dtype)
-
-    def feasible(self, point: Point, norm: float) -> tuple[Point, float]:
-        """The best feasible multiple of a point with this norm, and its objective, with no ridge."""
-        return self.form.make_feasible(self.risk, point, float(self.risk.value(point)), norm, self.margin)
 
 
 class MatrixState(Protocol):

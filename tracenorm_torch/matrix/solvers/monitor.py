@@ -10,7 +10,7 @@ from torch import Tensor
 from tracenorm_torch.driver.solver import Goal, Report, Status
 from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.matrix.risk.certificate import Certificate
-from tracenorm_torch.matrix.risk.formulations import DualValue, ridge_term
+from tracenorm_torch.matrix.risk.formulations import DualValue
 from tracenorm_torch.matrix.risk.ridge import best_split, ridge_bound
 from tracenorm_torch.matrix.solvers.base import Problem
 
@@ -76,14 +76,15 @@ class GapMonitor:
         """At a new iterate with this risk. `norms` sum to its norm: for low rank, they are its singular values."""
         form, norm = problem.form, float(norms.sum())
         answer, untruncated = form.make_feasible(
-            problem.risk, point, risk + ridge_term(form, norms), norm, problem.margin
+            problem.risk, point, risk + form.ridge_term(norms), norm, problem.margin
         )
         objective = untruncated
         if problem.max_rank is not None and point.rank > problem.max_rank:
             kept = slice(problem.max_rank)
             cut = Point(point.left[:, kept], point.right[:, kept], point.bias, point.embedded[:, kept])
-            answer, objective = problem.feasible(cut, float(norms[kept].sum()))
-            objective += ridge_term(form, norms[kept])
+            cut_risk, cut_norm = float(problem.risk.value(cut)), float(norms[kept].sum())
+            answer, objective = form.make_feasible(problem.risk, cut, cut_risk, cut_norm, problem.margin)
+            objective += form.ridge_term(norms[kept])
         residual = None if problem.has_bound else math.inf  # until the gap is estimated
         return replace(
             self,
@@ -108,9 +109,8 @@ class GapMonitor:
         if not keep_better or self.candidate is None or bound > self.estimated_bound:
             now = replace(self, candidate=candidate, estimated_bound=bound, certificate=None)
 
-        gap, untruncated_gap = (
-            goal.gap(value, now.estimated_bound) for value in (self.report.objective, self.untruncated)
-        )
+        gap = goal.gap(self.report.objective, now.estimated_bound)
+        untruncated_gap = goal.gap(self.untruncated, now.estimated_bound)
         is_held_back = gap > goal.tol and untruncated_gap <= min(_NEGLIGIBLE * gap, max(goal.tol, _RANK_LIMIT_GAP))
         halt = Status.MAX_RANK if is_held_back else None
         return replace(now, report=replace(self.report, estimated_gap=gap, residual=None, halt=halt))
@@ -165,17 +165,20 @@ class GapMonitor:
         if not problem.allows_float64:
             least_norm = problem.certify(candidate.point, _MOST_SLACK, candidate.leading).lower_bound
             least_norm = min(least_norm, form.shortfall(candidate.risk) / problem.gradient_noise)
-            usual_norm = form.shortfall(null.value) / null.lambda_max * _spread_of_columns(problem)
+            usual_norm = form.shortfall(null.value) / null.lambda_max * _column_scale_ratio(problem)
             if least_norm >= max(_BEYOND_ITERATE * self.norm, _BEYOND_DATA * usual_norm):
                 raise form.out_of_reach(candidate.risk, least_norm)
-        return replace(self, report=replace(self.report, halt=Status.STALLED))
+        return self.halted(Status.STALLED)
 
-    def _estimated_gap(self, goal: Goal) -> float:
-        return goal.gap(self.report.objective, self.estimated_bound)
+    def halted(self, status: Status) -> Self:
+        return replace(self, report=replace(self.report, halt=status))
 
     def proof_threshold(self, goal: Goal) -> float:
         """The estimated gap at which a proof is tried."""
         return max(_PROOF_THRESHOLD * goal.tol * _BACK_OFF**self.failed_proofs, _LEAST_GAP)
+
+    def _estimated_gap(self, goal: Goal) -> float:
+        return goal.gap(self.report.objective, self.estimated_bound)
 
     def _with_residual(self, goal: Goal, residual: float) -> Self:
         given_up = goal.gap(self.report.objective, self.untruncated)
@@ -224,7 +227,7 @@ def _dual_value_of(problem: Problem, candidate: DualCandidate) -> DualValue:
     return dual_value
 
 
-def _spread_of_columns(problem: Problem) -> float:
+def _column_scale_ratio(problem: Problem) -> float:
     """The ratio of the largest column of X to the smallest that is not zero."""
     squares = problem.risk.column_squares
     if squares is None:

@@ -148,5 +148,5 @@ def _with_gap(
     if (certificate := monitor.certificate) is not None:  # it has the best intercept
         monitor = monitor.move(problem, certificate.point, float(risk.value(certificate.point)), size)
     if monitor.failed_proofs >= _MOST_FAILED_PROOFS:
-        monitor = replace(monitor, report=replace(monitor.report, halt=Status.STALLED))
+        monitor = monitor.halted(Status.STALLED)
     return replace(state, monitor=monitor, tf32=tf32)

@@ -82,11 +82,12 @@ class RidgeObjective:
             return None
         risk, (weights, bias) = self.risk, self.unpack(start.position)
         step = self._precondition(inverse, start.gradient)
-        before, decrement, spread = risk.processes.read(start.value, start.gradient @ step / 2, inverse.diagonal.sum())
+        scalars = start.value, start.gradient @ step / 2, inverse.diagonal.sum()
+        before, decrement, impurity = risk.processes.read(*scalars)
         sampling = FINE if decrement <= NEAR_GAIN * abs(before) else FAR
-        restless = risk.processes.agree(self.unpack(step)[0].norm(dim=0).topk(_ON_EVERY_LIST).indices)
+        moving = risk.processes.agree(self.unpack(step)[0].norm(dim=0).topk(_ON_EVERY_LIST).indices)
         scores, room = risk.scores(Point(weights, weights.T, bias, rows)), dense_shortlist_room(*risk.shape)
-        lists = Shortlists.draw(scores, risk.codes, risk.weights, sampling, spread, room, risk.budget, restless)
+        lists = Shortlists.draw(scores, risk.codes, risk.weights, sampling, impurity, room, risk.budget, moving)
         if risk.processes.any(lists is None) or lists is None:
             return None
 

@@ -99,10 +99,9 @@ def drop_spent_atoms(problem: Problem, iterate: Iterate, merit: AugmentedLagrang
     risk, ridge, atom_weights = problem.risk, problem.form.ridge, iterate.singular_values
     if not ridge or not len(atom_weights) or atom_weights[-1] > _SPENT * atom_weights[0]:
         return iterate
-    left, right = iterate.singular_vectors()
-    atoms = Point(left, right, iterate.point.bias, iterate.point.embedded / atom_weights.sqrt().to(right))
+    atoms = _atoms_of(iterate)
     descent_rates = -(risk.evaluate(iterate.point).in_right * iterate.point.right).sum(0)
-    curvatures = risk.atom_curvatures(iterate.point, atoms.embedded, right)
+    curvatures = risk.atom_curvatures(iterate.point, atoms.embedded, atoms.right)
     descent_rates, curvatures = risk.processes.agree((on_host(descent_rates) / atom_weights, on_host(curvatures)))
     is_spent = atom_weights * curvatures < iterate.lam - descent_rates
     if not is_spent.any():
@@ -117,9 +116,10 @@ def tidy(problem: Problem, goal: Goal, iterate: Iterate, merit: AugmentedLagrang
     With many classes a small error in the intercept makes most of the estimated gap.
     """
     risk, wanted = problem.risk, goal.tol * abs(merit.value(iterate))
-    iterate = (
-        prune(problem, iterate, merit, _PRUNED * gain) if gain > wanted else drop_spent_atoms(problem, iterate, merit)
-    )
+    if gain > wanted:
+        iterate = prune(problem, iterate, merit, _PRUNED * gain)
+    else:
+        iterate = drop_spent_atoms(problem, iterate, merit)
     if gain > _LATE * wanted:
         return iterate
     with risk.holding(iterate.point):
@@ -132,17 +132,23 @@ def prune(problem: Problem, iterate: Iterate, merit: AugmentedLagrangian, allowa
 
     Far from the optimum many atoms seem to pay that do not, and L-BFGS shrinks them quickly but never to zero.
     """
-    risk, atom_weights, (left, right) = problem.risk, iterate.singular_values, iterate.singular_vectors()
+    risk, atom_weights = problem.risk, iterate.singular_values
     if not len(atom_weights) or not allowance > 0:
         return iterate
-    atoms = Point(left, right, iterate.point.bias, iterate.point.embedded / atom_weights.sqrt().to(right))
-    curvatures = risk.processes.agree(on_host(risk.atom_curvatures(iterate.point, atoms.embedded, right)))
+    atoms = _atoms_of(iterate)
+    curvatures = risk.processes.agree(on_host(risk.atom_curvatures(iterate.point, atoms.embedded, atoms.right)))
     costs = (curvatures.clamp(min=0) + problem.form.ridge) * atom_weights**2 / 2
     is_kept = costs.flip(0).cumsum(0).flip(0) > allowance
     if is_kept.all():
         return iterate
     pruned = _weigh(atoms, atom_weights * is_kept, _risk_at(risk, atoms, atom_weights * is_kept), iterate.lam)
     return pruned if merit.value(pruned) <= merit.value(iterate) + _MISJUDGED * allowance else iterate
+
+
+def _atoms_of(iterate: Iterate) -> Point:
+    """The point with factors U and V."""
+    point, roots = iterate.point, iterate.singular_values.sqrt().to(iterate.point.right)
+    return Point(point.left / roots, point.right / roots, point.bias, point.embedded / roots)
 
 
 def _risk_at(risk: Risk, atoms: Point, atom_weights: Tensor) -> float:

@@ -152,12 +152,12 @@ def draw_local_model(
 
     If it `may_round`, the model multiplies changes by `rows` in bfloat16, where the hardware has that.
     """
-    (spread,) = risk.processes.read(curvature.diagonal.sum())
+    (impurity,) = risk.processes.read(curvature.diagonal.sum())
     room, lists = shortlist_room(int(risk.cost_of(rows)), point.rank, risk.shape[1]), None
     near = FINE if rows.shape[1] == risk.shape[0] else NEAR
     for sampling in (near, FAR) if is_near else (FAR,):
         lists = lists or Shortlists.draw(
-            risk.scores(point), risk.codes, risk.weights, sampling, spread, room, risk.budget
+            risk.scores(point), risk.codes, risk.weights, sampling, impurity, room, risk.budget
         )
     if risk.processes.any(lists is None) or lists is None:
         return None

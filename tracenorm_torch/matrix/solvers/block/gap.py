@@ -30,7 +30,7 @@ def estimate_gap(problem: Problem, goal: Goal, monitor: GapMonitor, iterate: Ite
     """
     risk, certificate = problem.risk, None
     if sketch.gradient is None and _is_proof_likely(problem, goal, monitor):
-        certificate = problem.certify(_afresh(risk, iterate, sketch), least_slack(goal))
+        certificate = problem.certify(_embedded_anew(risk, iterate, sketch), least_slack(goal))
         iterate, sketch = _certified(risk, iterate, sketch, certificate)
     right = sketch.right_vectors(iterate)
     products = _multiply_gradient(risk, iterate, sketch, right)
@@ -61,7 +61,7 @@ def prove_gap(problem: Problem, goal: Goal, state: BlockState, is_last: bool = F
     monitor = state.monitor
     if monitor.candidate is None or not monitor.can_prove:
         return state
-    point = _afresh(problem.risk, state.iterate, state.sketch)
+    point = _embedded_anew(problem.risk, state.iterate, state.sketch)
     certificate = problem.certify(point, monitor.slack(problem, goal, is_last), monitor.candidate.leading)
     iterate, sketch = _certified(problem.risk, state.iterate, state.sketch, certificate)
     return _with_certificate(problem, goal, replace(state, iterate=iterate, sketch=sketch), certificate)
@@ -81,7 +81,7 @@ def _caution(problem: Problem, right: Tensor) -> float:
     return _UNSEEN_EXCESS if problem.form.ridge and is_expensive else 1.0
 
 
-def _afresh(risk: Risk, iterate: Iterate, sketch: Sketch) -> Point:
+def _embedded_anew(risk: Risk, iterate: Iterate, sketch: Sketch) -> Point:
     """With X @ left free of the rounding that a subspace gathers as it turns. The whole space never turns."""
     point = iterate.point
     return point if sketch.space.is_whole else risk.point(point.weights, point.bias)
@@ -113,7 +113,7 @@ def halt_at_limits(problem: Problem, goal: Goal, state: BlockState, last: BlockS
     has_lam_vanished = objective == math.inf and state.lam <= least_lam
     has_settled = abs(last.report.objective - objective) <= _SETTLED * goal.tol * abs(objective)
     if (has_lam_vanished or has_settled) and all(_is_held_back(problem, goal, one) for one in (state, last)):
-        return replace(state, monitor=replace(monitor, report=replace(state.report, halt=Status.MAX_RANK)))
+        return replace(state, monitor=monitor.halted(Status.MAX_RANK))
     if has_lam_vanished and monitor.candidate is not None:
         return replace(state, monitor=monitor.give_up_target(problem, monitor.candidate))
     return state

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tracenorm_torch.matrix.risk.formulations import Constraint, Formulation, ridge_term
+from tracenorm_torch.matrix.risk.formulations import Constraint, Formulation
 from tracenorm_torch.matrix.solvers.base import Problem
 from tracenorm_torch.matrix.solvers.block.state import Iterate
 
@@ -47,7 +47,7 @@ class AugmentedLagrangian:
     def value_and_lam(self, risk: float, singular_values: Tensor) -> tuple[float, float]:
         """The value at weights with this risk and these singular values, and the lam in effect there."""
         norm = singular_values.sum()
-        value, in_risk, in_norm = self.evaluate(norm.new_tensor(risk + ridge_term(self.form, singular_values)), norm)
+        value, in_risk, in_norm = self.evaluate(norm.new_tensor(risk + self.form.ridge_term(singular_values)), norm)
         return float(value), float(in_norm / in_risk)
 
     def value(self, iterate: Iterate) -> float:

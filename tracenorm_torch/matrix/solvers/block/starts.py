@@ -3,8 +3,6 @@
 import math
 from dataclasses import replace
 
-import torch
-
 from tracenorm_torch.linalg.decompositions.power import starting_block
 from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.matrix.solvers.base import Problem
@@ -52,21 +50,14 @@ def path_start(problem: Problem, tf32: TF32Switch) -> tuple[Iterate, Sketch] | N
 
     space = sketch.space if sketch.space.is_whole else sketch.space.extend(problem.risk, earlier.point.left)
     length = min(math.log(lam / last.lam) / math.log(last.lam / earlier.lam), _LONGEST_SECANT)
-    ahead = _extrapolate(space.inside(earlier.point), space.inside(last.point), length)
+    old, new = space.inside(earlier.point), space.inside(last.point)
+    ahead = new.beyond(old, length)
+    if old.bias is not None and new.bias is not None:
+        ahead = replace(ahead, bias=old.bias.lerp(new.bias, 1 + length))
     point, singular_values = ahead.recompress(problem.risk.processes, last.point.rank)
     predicted = Iterate(space.outside(point), singular_values, float(problem.risk.value(point)), lam)
     merit = AugmentedLagrangian.near(problem, iterate)
     return min(iterate, predicted, key=merit.value), replace(sketch, space=space)
-
-
-def _extrapolate(old: Point, new: Point, length: float) -> Point:
-    """new + length · (new − old)."""
-    return Point(
-        torch.cat([new.left, old.left], 1),
-        torch.cat([(1 + length) * new.right, -length * old.right], 1),
-        None if new.bias is None or old.bias is None else torch.lerp(old.bias, new.bias, 1 + length),
-        torch.cat([new.embedded, old.embedded], 1),
-    )
 
 
 def _implied_lam(problem: Problem, point: Point, norm: float) -> float:

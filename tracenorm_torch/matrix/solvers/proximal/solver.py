@@ -81,11 +81,9 @@ class ProximalGradient(MatrixSolver[ProximalState]):
         is_thin = isinstance(problem.norm, TraceNorm)
         space: Any = ThinVariables(problem, self.svd == "exact") if is_thin else DenseVariables(problem)
         monitor, variables = GapMonitor.first(problem), space.of(problem.start)
-        now, spread = (
-            ProximalPoint(variables, space.point(variables, problem.start.bias)),
-            _spread(problem, space.scales),
-        )
-        state = ProximalState(monitor, space, now, now, 1 / spread, spread, monitor.lam)
+        now = ProximalPoint(variables, space.point(variables, problem.start.bias))
+        lipschitz = _lipschitz_guess(problem, space.scales)
+        state = ProximalState(monitor, space, now, now, 1 / lipschitz, lipschitz, monitor.lam)
         return _consult_oracle(problem, goal, state, problem.start, monitor.norm)
 
     def step(self, problem: Problem, state: ProximalState, goal: Goal) -> ProximalState:
@@ -171,7 +169,7 @@ def _consult_oracle(problem: Problem, goal: Goal, state: ProximalState, point: P
     return replace(state, monitor=monitor, leading=atom.leading)
 
 
-def _spread(problem: Problem, scales: Tensor | None) -> float:
+def _lipschitz_guess(problem: Problem, scales: Tensor | None) -> float:
     """Roughly the largest mean square of the scores for weights of unit size. The intercept's is 1."""
     risk = problem.risk
     if scales is not None and len(scales) != risk.shape[0]:
@@ -183,5 +181,5 @@ def _spread(problem: Problem, scales: Tensor | None) -> float:
         size = (vector / vector.abs().max()).norm()
         vector = risk.pull_back(scores) * roots
     total, size_read = risk.processes.read(risk.processes.sum(scores.square().sum()), size)
-    spread = total / size_read**2 / sum(risk.processes.gather(len(scores)))
-    return spread if spread > 0 else 1.0
+    square = total / size_read**2 / sum(risk.processes.gather(len(scores)))
+    return square if square > 0 else 1.0

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -14,7 +13,6 @@ from tracenorm_torch.linalg.operators.rows import Dense
 from tracenorm_torch.linalg.small import on_host
 from tracenorm_torch.matrix.risk.base import Evaluation, Point
 from tracenorm_torch.matrix.risk.dense import dense_gradient, dense_point, held_gradient
-from tracenorm_torch.matrix.risk.free import join
 from tracenorm_torch.matrix.solvers.base import Problem
 
 
@@ -33,8 +31,7 @@ class ThinVariables:
         return self.risk.point(variables, bias)
 
     def beyond(self, point: Point, last: Point, momentum: float) -> Point:
-        """The weights of point + momentum · (point − last), without touching X."""
-        return join(replace(point, right=point.right * (1 + momentum)), replace(last, right=last.right * -momentum))
+        return point.beyond(last, momentum)
 
     def gradient(self, point: Point, found: Evaluation) -> LinearOperator:
         return Dense(self.risk.gradient(point).to_dense()) if self.exact else held_gradient(self.risk, point)

@@ -12,10 +12,15 @@ from tracenorm_torch.linalg.operators.base import LinearOperator
 from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.small import on_host
 from tracenorm_torch.matrix.risk.base import Point, Risk
-from tracenorm_torch.matrix.risk.free import best_free_part, free_part, join
-from tracenorm_torch.matrix.solvers.simplicial.ellipsoid import ellipsoid_search
+from tracenorm_torch.matrix.risk.free import best_free_part, free_part
 from tracenorm_torch.matrix.solvers.simplicial.hull import Hull, empty_hull
-from tracenorm_torch.matrix.solvers.simplicial.simplex import Sample, Simplex, add_border, projected_search
+from tracenorm_torch.matrix.solvers.simplicial.simplex import (
+    Sample,
+    Simplex,
+    add_border,
+    ellipsoid_search,
+    projected_search,
+)
 from tracenorm_torch.penalties.atomic import AtomicNorm
 
 
@@ -141,7 +146,7 @@ class ActiveSet:
         return projected_search(simplex, start, hessian, search.steps)
 
     def _point_at(self, weights: np.ndarray) -> Point:
-        return join(self.hull.point(self._place(weights)), self.free)
+        return self.hull.point(self._place(weights)).plus(self.free)
 
     def _place(self, weights: np.ndarray) -> Tensor:
         return torch.from_numpy(weights).to(self.free.right.device, self.free.right.dtype)

@@ -32,7 +32,7 @@ class Averaged:
 
     @classmethod
     def at_zero(cls, risk: Risk, fits_intercept: bool) -> "Averaged":
-        zero = risk.point(Factored.zeros(risk.shape, risk.dtype, risk.device))
+        zero = risk.zero_point()
         zero = risk.with_best_intercept(zero)[0] if fits_intercept else zero
         gradient = zero.right.new_zeros(risk.shape[0] + 1, risk.shape[1])
         return cls(zero.weights, zero.bias, 0.0, gradient, (zero.weights, zero.bias), np.zeros(2), gradient[-1])
