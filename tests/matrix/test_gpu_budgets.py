@@ -212,6 +212,15 @@ def test_a_state_that_cannot_fit_is_refused_before_lambda_max(gpu, monkeypatch, 
     assert passes.count <= 2.05
 
 
+def test_a_ridge_alone_needs_the_room_of_dense_weights_however_it_is_asked_for(gpu, monkeypatch):
+    rows, features, classes = MANY_X.cuda(), MANY_X.shape[1], len(MANY_Y.unique())
+    needed = (len(rows) + 6 * features) * classes * 4 / 2**30  # the scores, and six copies of the weights
+    leave_free(monkeypatch, 400_000)
+    for options in ({"penalty": tn.penalties.L2()}, {"lam": 0, "ridge": 0.01}, {"lam_ratio": 0, "ridge": 0.01}):
+        with pytest.raises(ValueError, match=f"needs at least {needed:.3g} GiB"):
+            tn.fit(rows, MANY_Y, memory_budget="20MB", max_iter=1, **options)
+
+
 def test_running_out_of_memory_later_names_the_rank_that_fits(gpu):
     def run_out(line):
         raise torch.OutOfMemoryError("CUDA out of memory")

@@ -81,13 +81,14 @@ class Fitter:
         file = None if checkpoint is None else Checkpoint(checkpoint, self.task, strength.settings() | self.settings())
         point, tally = (file and file.read()) or (None, None)
         states = () if start is None or tally is not None else start.states
+        solver = self.options.solver_for(strength)
         if not states:  # else the solver's state is there already
             first = point or (start and start.model)
-            check_room(self.risk, self.options.is_l2, first.rank if first else 0)
+            check_room(self.risk, solver.has_dense_weights, first.rank if first else 0)
         form = self._formulation(strength)
         rounding = torch.finfo(self.risk.dtype).eps ** _ROUNDING_POWER
         controls = replace(controls, gap_floor=form.gap_floor(self.null), rounding=rounding)
-        solver, save = self.options.solver_for(form), None if file is None else file.write
+        save = None if file is None else file.write
         if keep is not None:
             save = partial(self._keep, keep)
 
@@ -193,7 +194,7 @@ class Fitter:
             allows_float64=self._allows_float64,
             exact_risk=self._as_given.risk if self.task.is_rounded else None,
         )
-        reserve = _LAST_PASSES * self.risk.pass_seconds(None if self.options.is_l2 else start.rank)
+        reserve = _LAST_PASSES * self.risk.pass_seconds(None if solver.has_dense_weights else start.rank)
         solver = _OutOfTime() if is_overdue(self.risk.processes, ahead=reserve) else solver
         controls = controls.sooner(reserve)
         with advising_on_memory(self.risk):
@@ -238,7 +239,7 @@ class Fitter:
         answer, objective = run.state.answer, run.state.report.objective
         # The SVD of large dense weights could take longer than the fit, and saves nothing unless rows are few.
         is_dense = is_large_identity(answer.right) and self.risk.row_count >= len(answer.right)
-        is_recast = not solver.has_balanced_answer and not self.risk.processes.agree(is_dense)
+        is_recast = solver.has_dense_weights and not self.risk.processes.agree(is_dense)
         answer = self._balance(answer) if is_recast else answer
         features = self.task.examples.matrix.shape[1] if isinstance(self.task, TrainingSet) else len(answer.left)
         if not is_dense and is_oversize(features, answer.right.to(self.task.model_dtype)):  # as `save` would do
@@ -262,7 +263,7 @@ class Fitter:
             objective=objective,
             lower_bound=lower_bound,
             gap=run.gap,
-            lam=form.ridge if self.options.is_l2 else run.state.lam,
+            lam=self.options.reported_lam(form, run.state.lam),
             lambda_max=self.null.lambda_max,
             status=run.status,
             probabilistic=run.probabilistic,

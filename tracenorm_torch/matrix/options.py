@@ -146,10 +146,14 @@ class FitOptions:
         lam = strength.lam_for(lambda_max)
         return Penalised(0.0, ridge=lam) if self.is_l2 else Penalised(lam, self.ridge)
 
-    def solver_for(self, form: Formulation) -> MatrixSolver[Any]:
+    def reported_lam(self, form: Formulation, lam: float) -> float:
+        """A solver's lam in the user's terms."""
+        return form.ridge if self.is_l2 else lam
+
+    def solver_for(self, strength: Regularisation) -> MatrixSolver[Any]:
         if self.solver is not None:
             return self.solver
-        if self.is_l2 or (form.ridge and form.given_lam == 0 and self.max_rank is None):
+        if self.is_l2 or (self.ridge and 0 in (strength.lam, strength.lam_ratio) and self.max_rank is None):
             return QuasiNewton()
         if isinstance(self.norm, TraceNorm):
             return BlockConditionalGradient()

@@ -73,4 +73,4 @@ class MatrixSolver(Solver[Problem, MatrixStateT]):
     """A solver for `tn.fit`."""
 
     takes_ridge: ClassVar[bool] = False
-    has_balanced_answer: ClassVar[bool] = True  # whether low-rank weights come as U√S and V√S
+    has_dense_weights: ClassVar[bool] = False  # even under the trace norm, where others give factors U√S and V√S

@@ -45,7 +45,7 @@ class QuasiNewton(MatrixSolver[QuasiNewtonState]):
     default_max_iter: ClassVar[int] = 400
     patience: ClassVar[int] = 3
     takes_ridge: ClassVar[bool] = True
-    has_balanced_answer: ClassVar[bool] = False
+    has_dense_weights: ClassVar[bool] = True
 
     def start(self, problem: Problem, goal: Goal) -> QuasiNewtonState:
         objective, point = _objective_of(problem), problem.start
