@@ -13,7 +13,7 @@ from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.operators.rows import RowMatrix
 from tracenorm_torch.linalg.operators.sparse import Sparse
 from tracenorm_torch.losses import Loss, Multinomial, Squared
-from tracenorm_torch.matrix.data.precision import dwarfs_spread, working_dtype
+from tracenorm_torch.matrix.data.precision import is_far_from_zero, working_dtype
 from tracenorm_torch.matrix.data.task import Task
 from tracenorm_torch.matrix.fitter import Fitter, WarmStart
 from tracenorm_torch.matrix.options import FitOptions
@@ -116,7 +116,7 @@ def complete_matrix(
         entries = _checked_entries(as_matrix(observed, "observed", device=device, check_finite=False))
         loss.check_targets(entries.values)
         values = entries.values
-        is_far = len(values) > 1 and dwarfs_spread(values.mean(), values.std())
+        is_far = len(values) > 1 and is_far_from_zero(values.mean(), values.std())
         dtype = working_dtype(entries.dtype, entries.device, tol, len(values), is_far)
         budget = budget_bytes(memory_budget, entries.device)
         task = _Entries(EntryRisk(_in_dtype(entries, dtype), loss, intercept, budget), entries.dtype)

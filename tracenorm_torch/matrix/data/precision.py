@@ -12,7 +12,7 @@ from tracenorm_torch.targets import normalized
 _FLOAT32_TOL = 3e-5  # a smaller gap is lost in float32's rounding
 _SMALL = 2**19  # entries of X and of the scores: up to here float64 costs a CPU no time worth saving
 _SMALL_ON_GPU = 2**16  # and up to here a GPU only waits for launches
-_FAR = 32  # spreads: a mean this far from zero, if nothing takes it off exactly, costs float32 too many digits
+_FAR = 32  # standard deviations: a mean this large, if nothing takes it off exactly, costs float32 too many digits
 _SAMPLE_ROWS = 4096  # enough to see whether targets are far from zero
 _RANGE = 1e9  # numbers within this factor of 1 leave float32 room for their squares, and for products of those
 
@@ -38,8 +38,8 @@ def survives_rounding(matrix: RowMatrix, weights: Tensor) -> bool:
     has_unused_rows = processes.any(not weights.all())  # they must not overflow either
     for shares in (weights, torch.ones_like(weights))[: 1 + has_unused_rows]:
         moments = column_moments(matrix, normalized(shares, processes).to(matrix.device))
-        means, spreads = moments.mean.abs(), moments.variance.sqrt()
-        sizes = torch.where(spreads > 0, spreads, means)
+        means, deviations = moments.mean.abs(), moments.variance.sqrt()
+        sizes = torch.where(deviations > 0, deviations, means)
         is_in_range = (sizes == 0) | ((sizes >= 1 / _RANGE) & (sizes <= _RANGE))
         if processes.any(not (is_in_range & (means <= _FAR * sizes)).all()):
             return False
@@ -55,13 +55,13 @@ def are_in_range(targets: np.ndarray | SparseTargets) -> bool:
     return largest == 0 or 1 / _RANGE <= largest <= _RANGE
 
 
-def dwarfs_spread(means: Tensor, spreads: Tensor) -> bool:
+def is_far_from_zero(means: Tensor, deviations: Tensor) -> bool:
     """Whether some column is so far from zero that float32 would lose what the columns have to say."""
-    return bool(means.abs().max() > _FAR * spreads.max())
+    return bool(means.abs().max() > _FAR * deviations.max())
 
 
 def has_far_targets(values: np.ndarray | SparseTargets) -> bool:
     if isinstance(values, SparseTargets) or len(values) < 2 or values.dtype.kind not in "iuf":
         return False
     sample = torch.from_numpy(values[:: 1 + len(values) // _SAMPLE_ROWS].astype(np.float64))
-    return dwarfs_spread(sample.mean(0), sample.std(0))
+    return is_far_from_zero(sample.mean(0), sample.std(0))

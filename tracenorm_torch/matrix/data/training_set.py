@@ -13,7 +13,7 @@ from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.matrix.data.examples import Examples
 from tracenorm_torch.matrix.data.feature_map import FeatureMap, has_dominant_columns
 from tracenorm_torch.matrix.data.fingerprint import Fingerprint
-from tracenorm_torch.matrix.data.precision import dwarfs_spread
+from tracenorm_torch.matrix.data.precision import is_far_from_zero
 from tracenorm_torch.matrix.data.task import Task
 from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
@@ -71,7 +71,7 @@ class TrainingSet(Task):
             standardize = matrix.processes.agree(has_dominant_columns(moments) and not is_scaled)
         scale = moments.unit_scale() if standardize else None
         feature_map, units = FeatureMap(moments, intercept, scale), 1 if scale is None else scale
-        is_far = not intercept and dwarfs_spread(moments.mean * units, moments.variance.sqrt() * units)
+        is_far = not intercept and is_far_from_zero(moments.mean * units, moments.variance.sqrt() * units)
         if is_far and examples.allows_float64():
             options: dict[str, Any] = {"standardize": standardize, "whiten": whiten, "spectrum": spectrum}
             return cls.prepare(examples.to_float64(), intercept=False, **options)
