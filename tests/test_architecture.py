@@ -20,7 +20,7 @@ LAYERS = [
     {"runtime"},
     {"checks", "moved", "__version__"},
 ]
-WINGS = {"matrix", "vector", "robust"}
+PROBLEMS = {"matrix", "vector", "robust"}
 MOST_FILES_A_FOLDER = 16
 
 
@@ -41,7 +41,7 @@ def test_imports_point_one_way():
     ours = [(file, name.split(".")[1]) for file, name in imports() if name.startswith("tracenorm_torch.")]
     pairs = [(file, file.parts[0].removesuffix(".py"), part) for file, part in ours]
     assert [(str(file), part) for file, own, part in pairs if depth(part) < depth(own)] == []
-    assert [str(file) for file, own, part in pairs if own != part and {own, part} <= WINGS] == []
+    assert [str(file) for file, own, part in pairs if own != part and {own, part} <= PROBLEMS] == []
 
 
 def test_one_module_talks_to_torch_distributed():

@@ -11,7 +11,7 @@ from tracenorm_torch.linalg.operators.centered import center_columns, column_mom
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.linalg.operators.low_precision import NearProducts
 from tracenorm_torch.linalg.operators.streamed import Streamed
-from tracenorm_torch.linalg.operators.two_way import TwoWay
+from tracenorm_torch.linalg.operators.views import TwoWay
 from tracenorm_torch.runtime.kernels import full_precision, product
 
 rng = np.random.default_rng(0)

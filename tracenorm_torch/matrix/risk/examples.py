@@ -12,9 +12,8 @@ from torch import Tensor
 
 from tracenorm_torch.linalg.operators.factored import is_large_identity
 from tracenorm_torch.linalg.operators.low_precision import has_low_precision, in_low_precision
-from tracenorm_torch.linalg.operators.masked import Masked
 from tracenorm_torch.linalg.operators.rows import RowMap, RowMatrix
-from tracenorm_torch.linalg.operators.two_way import TwoWay
+from tracenorm_torch.linalg.operators.views import Masked, TwoWay
 from tracenorm_torch.losses.base import Loss
 from tracenorm_torch.losses.multinomial import Multinomial, entropy_terms, shrunk_entropies
 from tracenorm_torch.matrix.risk.base import Curvature, Evaluation, Point, Risk, Within, centred_moments, product_costs

@@ -1,10 +1,13 @@
-"""A data matrix with some rows left out."""
+"""Views of a data matrix: with some rows left out, or with its rows also stored as columns."""
 
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor
 
 from tracenorm_torch.linalg.operators.rows import RowMap, RowMatrix, View
+from tracenorm_torch.runtime.kernels import transposing_copy
+from tracenorm_torch.runtime.summation import PIECE_ROWS, RowSum
 
 
 class Masked(View):
@@ -33,3 +36,26 @@ class Masked(View):
             return through(rows, products.masked_fill_(self.is_left_out[rows], 0))
 
         return self.matrix.local_round_trip(block, row, masked, budget)
+
+
+class TwoWay(View):
+    """A dense matrix with a transposed copy in `dtype`, which spares oneDNN a transposition in each product with Xᵀ."""
+
+    def __init__(self, matrix: RowMatrix, dtype: torch.dtype) -> None:
+        super().__init__(matrix)
+        self.columns = [(rows, transposing_copy(piece.T).to(dtype)) for rows, piece in matrix.pieces(PIECE_ROWS)]
+
+    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        return self.matrix.blocks()
+
+    def take(self, rows: Tensor) -> RowMatrix:
+        return self.matrix.take(rows)
+
+    def matmul(self, block: Tensor) -> Tensor:
+        return self.matrix.matmul(block)
+
+    def local_rmatmul(self, block: Tensor) -> Tensor:
+        total = RowSum(block, self.shape[1], block.shape[1])
+        for rows, columns in self.columns:
+            total.add_product(columns, block[rows])
+        return total.total()
