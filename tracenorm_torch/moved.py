@@ -1,4 +1,4 @@
-"""The names under which classes are pickled, and the migrations of released pickles.
+"""The migrations of released files and pickles, and the names under which classes are pickled.
 
 A pickle names each class by its module. Public classes report their public module, so their files may move freely.
 Release 0.1.0 named the file of every class, and internal classes are still named so. When such a file moves, it needs
@@ -6,7 +6,7 @@ an entry here. The pickles in tests/formats/ tell when.
 """
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
@@ -108,6 +108,21 @@ def _upgrading(present: Any, upgrade: Callable[[State], State]) -> type:
             self.__dict__.update(upgrade(state))
 
     return Released
+
+
+def upgrade_model_fields(fields: Mapping[str, Any]) -> State:
+    """A model of format 1 has none of these, and one of format 2 has no quantiles."""
+    return {"temperature": 1.0, "thresholds": None, "score_quantiles": None, **fields}
+
+
+def upgrade_checkpoint_settings(stored: State, present: State) -> State:
+    """A checkpoint of format 1 has no ridge or whitening."""
+    return {name: 0.0 for name in ("ridge", "whiten") if name in present} | stored
+
+
+def upgrade_tuning_fields(fields: Mapping[str, Any], present: State) -> State:
+    """A tuning checkpoint of format 2 has the trials of another search. They are redone, with the present settings."""
+    return dict(fields) if "stages" in fields else {**fields, "stages": [], "settings": present}
 
 
 def upgrade_model(model: Any) -> None:

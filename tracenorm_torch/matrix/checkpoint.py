@@ -16,11 +16,11 @@ from tracenorm_torch.matrix.data.task import Task
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.options import FitOptions
 from tracenorm_torch.matrix.risk.base import Point
+from tracenorm_torch.moved import upgrade_checkpoint_settings
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.storage import Format, PathLike, Record, check_writable, remove_leftovers
 
 CHECKPOINT = Format("checkpoint", version=2)
-_OF_VERSION_1 = {"ridge": 0.0, "whiten": 0.0}  # settings that it did not store
 T = TypeVar("T")
 _MOST_NAMED = 4  # columns or classes in a message
 
@@ -92,8 +92,7 @@ class CheckpointFile:
         found = _changes(record.fields["layout"], self.layout)
         if not found and (difference := self.fingerprint.difference((record.part("data") or Record()).tensors)):
             found = [self._describe(*difference)]
-        defaults = {name: value for name, value in _OF_VERSION_1.items() if name in self.settings}
-        return found + _changes(defaults | record.fields["settings"], self.settings)
+        return found + _changes(upgrade_checkpoint_settings(record.fields["settings"], self.settings), self.settings)
 
     def _describe(self, aspect: str, places: list[int]) -> str:
         if len(places) > _MOST_NAMED:

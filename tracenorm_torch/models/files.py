@@ -5,6 +5,7 @@ from tracenorm_torch.models.linear import LinearModel
 from tracenorm_torch.models.low_rank import LowRankLinear, check_usable
 from tracenorm_torch.models.packing import right_factor
 from tracenorm_torch.models.settings import settings_from, settings_in
+from tracenorm_torch.moved import upgrade_model_fields
 from tracenorm_torch.runtime.devices import Device, as_device
 from tracenorm_torch.storage import PathLike, Record
 
@@ -51,14 +52,14 @@ def model_record(model: LowRankLinear) -> Record:
 
 def model_from(record: Record) -> LowRankLinear:
     """The inverse of `model_record`."""
-    tensors, fields = record.tensors, record.fields
+    tensors, fields = record.tensors, upgrade_model_fields(record.fields)
     bias = tensors["bias"] if fields["has_bias"] else None
     model = LowRankLinear(tensors["left"], right_factor(record), bias, fields["classes"], link=fields["link"])
     model.inputs = dict(fields["inputs"])
     model.fit_info = dict(fields["fit_info"])
-    model.temperature = fields.get("temperature", 1.0)  # format 1 has neither of these
-    model.thresholds = fields.get("thresholds")
-    model.score_quantiles = fields.get("score_quantiles")
+    model.temperature = fields["temperature"]
+    model.thresholds = fields["thresholds"]
+    model.score_quantiles = fields["score_quantiles"]
     if (settings := record.part("settings")) is not None:
         model.settings = settings_from(settings, tensors["left"])
     else:

@@ -9,9 +9,10 @@ from tracenorm_torch.matrix.tune.stage import Results, Scored, Stage
 from tracenorm_torch.matrix.tune.trials import Setting, Trial
 from tracenorm_torch.models.files import model_from, model_record
 from tracenorm_torch.models.low_rank import LowRankLinear
+from tracenorm_torch.moved import upgrade_tuning_fields
 from tracenorm_torch.storage import Format, Record
 
-TUNE_CHECKPOINT = Format("tuning checkpoint", version=3)  # version 2 has the trials of another search, which are redone
+TUNE_CHECKPOINT = Format("tuning checkpoint", version=3)
 LastFit = tuple[Setting, LowRankLinear]
 
 
@@ -40,15 +41,14 @@ class TuneCheckpoint(CheckpointFile):
             self._check_scores(stage)
 
     def _parse(self, record: Record, differences: list[str]) -> tuple[dict[str, Results], LastFit | None]:
-        by_name = {name: _results_from(_part(record, name)) for name in record.fields.get("stages", ())}
+        stages = upgrade_tuning_fields(record.fields, self.settings)["stages"]
+        by_name = {name: _results_from(_part(record, name)) for name in stages}
         if (last := record.part("last fit")) is None:
             return by_name, None
         return by_name, (Setting(*last.fields["setting"]), model_from(_part(last, "model")))
 
     def _differences(self, record: Record) -> list[str]:
-        if "stages" not in record.fields:  # of version 2: how its rows were split no longer matters
-            record = Record(record.tensors, {**record.fields, "settings": self.settings})
-        return super()._differences(record)
+        return super()._differences(Record(record.tensors, upgrade_tuning_fields(record.fields, self.settings)))
 
     def _check_scores(self, stage: Stage) -> None:
         """The fingerprint covers neither a validation set, nor the seed beside one, nor hidden settings of a loss."""
