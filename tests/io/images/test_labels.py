@@ -107,20 +107,46 @@ def test_lists_with_blanks_as_programs_write_them(saved, content, labels):
     assert read_image_labels(str(saved(content, "a.txt")), ["0.jpg", "1.jpg", "2.jpg"]).tolist() == labels
 
 
-@pytest.mark.parametrize("header", ["", "file labels\n"])
-def test_numbers_after_each_name_are_never_cut_to_the_first(saved, header):
+@pytest.mark.parametrize(("header", "cause"), [("", "several labels: .*a.txt:2"), ("file labels\n", "has fewer: .*")])
+def test_numbers_after_each_name_are_never_cut_to_the_first(saved, header, cause):
     path = saved(header + "img_1.JPEG 1 2\nimg_2.JPEG 3 4\nimg_3.JPEG 1 5\n", "a.txt")
-    with pytest.raises(ValueError, match=r"are several labels: .*a.txt:2, or give --label-sep ' '"):
+    with pytest.raises(ValueError, match=f"{cause}, or give --label-sep ' '"):
         read_image_labels(str(path), NAMES)
     for request in (Request(label_sep=" "), Request(like={"label_sep": " "})):
         assert read_image_labels(str(path), NAMES, request).tolist() == [(1, 2), (3, 4), (1, 5)]
 
 
-@pytest.mark.parametrize("cells", [["0,1", "1,1", "1,0"], ["1,2", "3,", "1,4"], ["cat,dog", "dog,", "cat,bird"]])
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["0,1,0,0,1", "1,1,0,1,0", "1,0,1,0,0"],
+        ["0,1", "1,1", "1,0"],
+        ["1,2", "3,", "1,4"],
+        ["cat,dog", "dog,", "cat,bird"],
+    ],
+)
 def test_a_second_column_of_labels_is_not_dropped_in_silence(saved, cells):
     path = saved("".join(f"{name},{own}\n" for name, own in zip(NAMES, cells, strict=True)), "a.csv")
-    with pytest.raises(ValueError, match=r"are several labels: choose a column, as in .*a.csv:2$"):
+    with pytest.raises(ValueError, match=r"are several labels: choose a column, as in .*a.csv:2, or put them"):
         read_image_labels(str(path), NAMES)
+
+
+def test_a_user_who_says_that_commas_part_labels_does_not_get_only_the_first(saved):
+    path = saved("img_1.JPEG,cat,dog\nimg_2.JPEG,fox,dog\nimg_3.JPEG,cat,owl\n", "a.csv")
+    with pytest.raises(ValueError, match="put them in one cell"):
+        read_image_labels(str(path), NAMES, Request(label_sep=","))
+
+
+def test_a_header_that_is_too_short_does_not_make_labels_of_the_ids(saved):
+    path = saved("id label\nimg_1.JPEG 7 cat\nimg_2.JPEG 8 dog\nimg_3.JPEG 9 cat\n", "a.txt")
+    with pytest.raises(ValueError, match="its rows have 3 words, but the header has fewer"):
+        read_image_labels(str(path), NAMES)
+
+
+@pytest.mark.parametrize("more", [" 1 20 30 40", "\t1\t20\t30\t40", ",0.93"])
+def test_a_box_or_a_score_after_a_class_number_is_passed_over(saved, more):
+    path = saved("".join(f"{name}{more[0]}{row % 2}{more}\n" for row, name in enumerate(NAMES)), "a.txt")
+    assert read_image_labels(str(path), NAMES).tolist() == [0, 1, 0]
 
 
 def test_the_user_may_choose_among_the_numbers_after_each_name(saved):

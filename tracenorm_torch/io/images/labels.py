@@ -116,7 +116,10 @@ def _read_pairs(path: Path, request: Request, finder: _ImageFinder) -> Table | N
 
     rows = [[*text.split(maxsplit=1), ""][:2] for text in texts]
     if request.label_mark() != " " and _are_columns(list({label for _, label in rows}), path):
-        if len(above) > 2:  # it may name them
+        if set(above) & set(LABEL_NAMES):
+            advice = "name every column, or give --label-sep ' ' if the words are several labels"
+            raise ValueError(f"{path}: its rows have {len(texts[0].split())} words, but the header has fewer: {advice}")
+        if above:
             return None
         rows = [text.split() for text in texts]
     header, columns = Header(path, None, len(rows[0])), list(np.array(rows, object).T)
@@ -140,14 +143,18 @@ def _is_pair(text: str) -> bool:
 
 
 def _refuse_more_labels(table: Table) -> None:
-    """Without a header, the label follows the name. A third column may hold a note or a box, but no second label."""
-    if table.header.width < 3:
+    """Without a header, the label follows the name. After it may come a note, a score or a box, but no more labels."""
+    first, *rest = (set(table.texts(at)[1]) - {""} for at in range(1, table.header.width))
+    if not any(rest):
         return
-    first, second = (set(table.texts(at)[1]) - {""} for at in (1, 2))
-    if first & second or (second and all(map(is_number, first | second))):
-        path, are_joined = table.header.path, table.sep == " " and table.request.label_sep is None
-        advice = f"choose a column, as in {path}:2" + (", or give --label-sep ' ' if they are" if are_joined else "")
-        raise ValueError(f"{path}: cannot tell whether the cells after each name are several labels: {advice}")
+    is_box = len(rest) == 4 and all(map(is_number, cells := set().union(*rest))) and not cells <= {"0", "1"}
+    are_alike = bool(first & rest[0]) or all(map(str.isdigit, first | rest[0]))
+    if (are_alike and not is_box) or (table.sep and table.request.label_sep == table.sep):
+        advice = "give --label-sep ' '" if table.sep == " " else "put them in one cell, as in cat|dog, with --label-sep"
+        raise ValueError(
+            f"{table.header.path}: cannot tell whether the cells after each name are several labels: "
+            f"choose a column, as in {table.header.path}:2, or {advice} if they are"
+        )
 
 
 def _match_rows(table: Table, file_at: int, at: int, names: Sequence[str], finder: _ImageFinder) -> np.ndarray:

@@ -72,12 +72,14 @@ class Refit:
 
     def _within_limit(self, start: LowRankLinear | None, limit: int) -> FitResult:
         """The optimum if its rank is within the user's limit, and else the best model in a subspace of that rank."""
-        model = start if start is not None and start.rank < limit else self._at_limit(start)
-        if (start or model).rank < limit:
+        model = start or self._at_limit(None)
+        if model.rank < limit:  # so the limit may not bind
             result = self._of_trace_norm(model)
             if result.model.rank <= limit:
                 return result
             model = self._at_limit(result.model)
+        elif start is not None:  # a trial's model has not seen all the rows
+            model = self._at_limit(start)
         return self._in_subspace(model) if model.rank else self._of_trace_norm(model, limit)
 
     @cached_property
