@@ -7,6 +7,7 @@ import sys
 import tarfile
 import zipfile
 from contextlib import chdir
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -18,6 +19,8 @@ import torch
 from PIL import Image
 from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC
+
+import tracenorm_torch as tn
 
 BENCHMARKS = Path(__file__).parents[1] / "scripts" / "benchmarks"
 
@@ -47,6 +50,12 @@ def run(script, monkeypatch, capsys):
         monkeypatch.setattr(script(name), "run_alone", run_here)
     monkeypatch.setattr(sys, "argv", sys.argv)
     return run
+
+
+@pytest.fixture
+def one_split(monkeypatch):
+    """`tn.tune` holds out a fifth, as at the benchmarks' real sizes. So few rows would get five folds."""
+    monkeypatch.setattr(tn, "tune", partial(tn.tune, validation=0.2))
 
 
 def blobs(classes, rows=150, spread=1.0):
@@ -109,7 +118,7 @@ def test_the_calibration_error_is_the_mean_distance_of_confidence_from_accuracy(
     assert facts == pytest.approx({"accuracy": 0.75, "calibration_error": (2 * 0.4 + 0.3) / 4})
 
 
-def test_the_headline_table_resumes_and_stays_on_one_machine(run, task, tmp_path):
+def test_the_headline_table_resumes_and_stays_on_one_machine(run, task, one_split, tmp_path):
     out = tmp_path / "results.jsonl"
     run("headline", f"{task}:probe=60", "--out", out)
     first = out.read_text()
@@ -148,12 +157,12 @@ def test_a_peer_reaches_the_objective_of_fit(run, task):
     assert abs(float(peer["objective above ours"].removesuffix("%"))) <= 0.1
 
 
-def test_well_separated_planted_classes_are_all_found(run):
+def test_well_separated_planted_classes_are_all_found(run, one_split):
     (row,) = cells(run("classes", "--classes", 3, "--features", 4, "--rank", 2, "--spread", 30))
     assert row["accuracy"] == row["nearest class mean"] == "100.0%"
 
 
-def test_a_served_model_accepts_most_test_rows(run, task):
+def test_a_served_model_accepts_most_test_rows(run, task, one_split):
     (row,) = cells(run("serving", task, "--repeats", 1))
     assert float(row["accepted"].removesuffix("%")) > 80 and row["one row"].endswith("µs")
 

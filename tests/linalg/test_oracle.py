@@ -1,6 +1,7 @@
 """The pieces that the solvers call: power iteration, the spectral bound and thresholding."""
 
 import math
+from functools import cache
 
 import pytest
 import scipy.stats
@@ -27,6 +28,11 @@ MATRICES = {
     "huge": NOISE * 1e20,
     "one column": NOISE[:, :1],
 }
+
+
+@cache
+def top_value(name):
+    return norm(MATRICES[name])
 
 
 def seeded(seed=0):
@@ -67,7 +73,7 @@ def test_power_iteration_syncs_once(gpu):
 @pytest.mark.parametrize("budget", [LARGE, SMALL])
 def test_the_bound_is_above_the_top_value_and_within_its_slack(name, budget):
     matrix = MATRICES[name]
-    bound, top = spectral_bound(Dense(matrix), seeded(), 1e-3, budget, matrix[:3].T), norm(matrix)
+    bound, top = spectral_bound(Dense(matrix), seeded(), 1e-3, budget, matrix[:3].T), top_value(name)
     assert top <= bound.upper <= 1.001 * top
     assert bound.probabilistic == (budget == SMALL and name != "one column")
     assert bound.S[0] >= 0.9995 * top

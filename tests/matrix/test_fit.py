@@ -2,6 +2,7 @@
 
 import os
 import signal
+from functools import cache
 
 import numpy as np
 import pytest
@@ -162,6 +163,11 @@ def test_standardize_equals_scaling_by_hand_and_the_model_takes_raw_features():
     assert_close(ours.model.predict_proba(raw), theirs.model.predict_proba(scaled), atol=1e-4, rtol=0)
 
 
+@cache
+def least_objective():
+    return tn.fit(X, y, tol=1e-10).objective
+
+
 def interrupt(line):
     raise KeyboardInterrupt
 
@@ -179,7 +185,7 @@ def interrupt(line):
     ],
 )
 def test_a_run_cut_short_warns_and_keeps_a_true_gap(options, status):
-    best = tn.fit(X, y, tol=1e-10).objective
+    best = least_objective()
     with pytest.warns(tn.ConvergenceWarning, match="short of tol") as caught:
         result = tn.fit(X, y, **{"tol": 1e-9, **options})
     assert result.status == status and not result.converged and caught[0].filename == __file__

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import cache
 
 import pytest
 import scipy.sparse
@@ -60,12 +61,17 @@ def test_a_tight_tolerance_is_met_on_a_gpu(gpu):
     assert truth.objective(result, X, y) - truth.proven_bound(result.model, X, y, result.lam) < 2e-9
 
 
+@cache
+def with_labels_as_a_column():
+    return tn.fit(with_column(y.double()), y, lam=0.01, standardize=True, tol=1e-7)
+
+
 @pytest.mark.parametrize(
     "column", [1e9 + y.double(), 1 + 1e-10 * y.double(), 1e-50 * y.double(), 1e50 * y.double()], ids=range(4)
 )
 def test_a_column_that_float32_would_lose_still_counts(column):
     result = tn.fit(with_column(column), y, lam=0.01, standardize=True, seed=0)
-    exact = tn.fit(with_column(y.double()), y, lam=0.01, standardize=True, tol=1e-7)
+    exact = with_labels_as_a_column()
     assert result.converged
     assert result.lower_bound <= exact.objective * (1 + 1e-5)
     assert result.objective == pytest.approx(exact.objective, rel=1e-3)

@@ -1,5 +1,7 @@
 """Fits of data that stays on disk or on the host."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +12,12 @@ from tracenorm_torch.linalg.operators.streamed import Streamed
 
 X, y = truth.blobs(400, 200, 10, signal=0.2, dtype=torch.bfloat16)
 OPTIONS = {"lam": 0.1, "tol": 1e-4, "seed": 0, "memory_budget": "256KiB"}
+
+
+@cache
+def optimum():
+    assert X.half().double().equal(X.double())  # so every form holds the same rows
+    return tn.fit(X.double(), y, lam=0.1, tol=1e-6).objective
 
 
 def memory_map(rows, path):
@@ -27,7 +35,7 @@ def test_streamed_rows_give_the_objective_of_rows_in_memory(tmp_path, form):
     result = tn.fit(data, y, **OPTIONS)
     assert result.converged and result.model.rank > 1
     assert result.objective == pytest.approx(truth.objective(result, rows, y), rel=1e-6)
-    assert result.objective == pytest.approx(tn.fit(rows.double(), y, lam=0.1, tol=1e-6).objective, rel=1e-4)
+    assert result.objective == pytest.approx(optimum(), rel=1e-4)
 
 
 def test_a_gpu_gets_float16_twice_an_iteration_if_the_rows_do_not_fit_it(gpu):

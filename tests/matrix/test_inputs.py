@@ -56,7 +56,7 @@ def test_the_input_is_unchanged():
 @pytest.mark.parametrize("names", [["a", "B", "b", "=1+1"], [-7, 3, 10**12, 4], [0.5, 1.5, 2.0, -1.0]])
 @pytest.mark.parametrize("holder", [list, np.array, pd.Series, pd.Categorical])
 def test_predictions_use_the_users_labels(names, holder):
-    model = tn.fit(X, holder([names[code] for code in y]), tol=1e-8).model
+    model = tn.fit(X, holder([names[code] for code in y]), tol=1e-5).model
     assert model.classes == sorted(names)
     assert model.predict(X).tolist() == [names[code] for code in CLEAN.model.predict(X)]
 

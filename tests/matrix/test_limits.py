@@ -2,6 +2,7 @@
 
 import math
 import time
+from functools import cache
 
 import numpy as np
 import pytest
@@ -32,11 +33,16 @@ class Unbounded(tn.losses.Loss):
         return (scores * (scores / 2 - targets)).sum(1)
 
 
+@cache
+def least_squared_objective(**strength):
+    return tn.fit(X, Y, tol=1e-10, **strength).objective
+
+
 @pytest.mark.parametrize("solver", [None, tn.ProximalGradient()])
 @pytest.mark.parametrize("strength", [{"lam": 0.3}, {"radius": 1.0}])
 def test_a_loss_without_a_minimum_converges(strength, solver):
     found = tn.fit(X, Y, loss=Unbounded(), solver=solver, seed=0, **strength)
-    optimum = tn.fit(X, Y, tol=1e-10, **strength).objective - (Y**2).sum(1).mean() / 2
+    optimum = least_squared_objective(**strength) - (Y**2).sum(1).mean() / 2
     assert found.converged
     assert found.lower_bound <= optimum <= found.objective + 1e-9
 

@@ -78,7 +78,7 @@ def test_a_keyword_replaces_its_setting_and_a_strength_or_penalty_states_a_new_p
     assert tn.fit(X, y, init=tn.fit(X, y, whiten=1.0), whiten=0).whitening is None
     for options in ({"lam_ratio": 0.2}, {"penalty": P.L1()}):
         model = tn.fit(X, y, init=tuned, **options).model
-        assert model.settings == tn.fit(X, y, **options).model.settings
+        assert model.settings == tn.fit(X, y, tol=0.5, **options).model.settings
         assert (model.temperature, model.score_quantiles) == (1, None)
 
 

@@ -196,10 +196,17 @@ def test_a_stored_path_checkpoint_gives_back_its_whitening(tmp_path):
     np.testing.assert_allclose(path.results[0].whitening.to_dense(), dense_whitening(X, y, 1.0), atol=1e-10)
 
 
-@pytest.mark.parametrize("options", [{"penalty": L2, "lam": 0.1}, {"lam_ratio": 0.5, "ridge": 0.1}])
-def test_on_a_gpu_it_gives_the_same_fit(options, gpu):
+@pytest.fixture
+def on_cpu(options):
+    """Named before `gpu`, it is fitted outside the model of CUDA, which slows every operator."""
     features, labels = truth.blobs(400, 150, 20, dtype=torch.float32)
+    return features, labels, tn.fit(features, labels, whiten=1.0, **options)
+
+
+@pytest.mark.parametrize("options", [{"penalty": L2, "lam": 0.1}, {"lam_ratio": 0.5, "ridge": 0.1}])
+def test_on_a_gpu_it_gives_the_same_fit(options, on_cpu, gpu):
+    features, labels, expected = on_cpu
     result = tn.fit(features.cuda(), labels.cuda(), whiten=1.0, seed=0, **options)
     assert result.model.left.is_cuda
     assert gpu.syncs <= 150 * (result.iterations + 1)
-    assert result.objective == pytest.approx(tn.fit(features, labels, whiten=1.0, **options).objective, rel=1e-3)
+    assert result.objective == pytest.approx(expected.objective, rel=1e-3)

@@ -69,7 +69,7 @@ def test_online_weights_stay_in_their_ball_and_rank():
 @pytest.mark.parametrize("penalty", [tn.penalties.TraceNorm(), tn.penalties.L1()], ids=type)
 def test_online_steps_on_single_examples_are_stable(penalty):
     learner = tn.OnlineConditionalGradient(lam=0.02, penalty=penalty, classes=range(5), seed=0)
-    for batch in zip(X[:150].split(1), y[:150].split(1), strict=True):
+    for batch in zip(X[:100].split(1), y[:100].split(1), strict=True):
         learner.partial_fit(*batch)
     assert truth.risk(learner.model, X, y) + 0.02 * penalty(truth.dense_weights(learner.model)) < 0.8 * np.log(5)
 

@@ -22,9 +22,14 @@ def test_a_wide_sparse_fit_agrees_with_a_dense_one(settings):
     assert result.converged and result.lower_bound <= exact.objective <= result.objective * (1 + 2e-5)
 
 
-def test_on_a_gpu_and_over_processes_it_reaches_the_same_optimum(gpu, processes):
-    X, y = texts(300)
-    alone, on_gpu = (tn.fit(X, y, lam_ratio=0.03, device=device) for device in ("cpu", "cuda"))
+@pytest.fixture
+def alone():
+    """Named before `gpu`, it is fitted outside the model of CUDA, which slows every operator."""
+    return tn.fit(*texts(300), lam_ratio=0.03, device="cpu")
+
+
+def test_on_a_gpu_and_over_processes_it_reaches_the_same_optimum(alone, gpu, processes):
+    on_gpu = tn.fit(*texts(300), lam_ratio=0.03, device="cuda")
     for objective, bound in [(on_gpu.objective, on_gpu.lower_bound), *processes.run(fit_texts)]:
         assert bound <= alone.objective and objective == pytest.approx(alone.objective, rel=1e-3)
 

@@ -57,9 +57,13 @@ def test_a_run_cut_short_resumes_from_its_checkpoint(solver, tmp_path):
     assert resumed.resumed_from == 2 and resumed.converged and resumed.history[2].objective <= early.objective
 
 
+@pytest.fixture(scope="module")
+def start():
+    return tn.fit(X, y, lam=LAM, tol=1e-6, seed=0)
+
+
 @each_kind
-def test_a_start_at_the_solution_takes_no_step(solver):
-    start = tn.fit(X, y, lam=LAM, tol=1e-6, seed=0)
+def test_a_start_at_the_solution_takes_no_step(solver, start):
     assert tn.fit(X, y, lam=LAM, solver=solver, init=start).iterations == 0
 
 

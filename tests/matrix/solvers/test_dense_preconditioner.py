@@ -88,10 +88,18 @@ def test_hard_rows_reach_a_proof_on_awkward_data(counts, case, tmp_path):
     assert counts["_take_exactly"]
 
 
-def test_hard_rows_on_a_gpu(counts, gpu):
+@pytest.fixture
+def on_cpu(counts):
+    """Named before `gpu`, it is fitted outside the model of CUDA, which slows every operator."""
+    result = tn.fit(X, y, penalty=L2, lam=1e-5)
+    counts.clear()
+    return result
+
+
+def test_hard_rows_on_a_gpu(counts, on_cpu, gpu):
     on_gpu = tn.fit(X.cuda(), y, penalty=L2, lam=1e-5)
     assert on_gpu.converged and counts["_take_exactly"]
-    assert on_gpu.lower_bound <= tn.fit(X, y, penalty=L2, lam=1e-5).objective <= on_gpu.objective * 1.002
+    assert on_gpu.lower_bound <= on_cpu.objective <= on_gpu.objective * 1.002
 
 
 def test_a_start_whose_classes_share_a_shift_is_rid_of_it():

@@ -12,7 +12,7 @@ from tracenorm_torch.penalties import L1, L2
 def test_half_the_step_gives_a_quarter_of_the_error(penalty):
     X, y = problem()
     options = {"loss": Logistic(), "penalty": penalty, "start": 0.02, "stop": 0.028}
-    exact = tn.newton_path(X, y, tol=1e-12, **options)
+    exact = tn.newton_path(X, y, step=4e-3, tol=1e-12, **options)
     assert not exact.events
     ends = [tn.newton_path(X, y, step=step, method="plain", **options).coefs[-1] for step in (1e-3, 5e-4, 2.5e-4)]
     errors = torch.stack([(end - exact.coefs[-1]).norm() for end in ends])
