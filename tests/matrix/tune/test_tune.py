@@ -13,6 +13,7 @@ import tracenorm_torch as tn
 from tests import truth
 from tests.matrix.tune.data import QUICK, TEST, X, clouds, nuisance, texts, y
 from tests.matrix.tune.on_processes import tune_share
+from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.tune import subset
 from tracenorm_torch.matrix.tune.rough import RoughFitter
@@ -171,12 +172,20 @@ def test_max_rank_need_not_bind_where_nothing_can_be_tried():
 
 
 def test_a_refit_that_tightens_its_gap_counts_all_its_steps_against_max_iter(monkeypatch):
-    usual = tn.tune(X.astype("d"), y, tol=0.05, **QUICK).best
+    steps, fit = [], Fitter.fit
+
+    def counted(*args, **options):
+        result, start = fit(*args, **options)
+        steps.append(result.iterations)
+        return result, start
+
+    monkeypatch.setattr(Fitter, "fit", counted)
     monkeypatch.setattr("tracenorm_torch.matrix.tune.refit._SHARE_OF_GAIN", 1e-7)
-    tight = tn.tune(X.astype("d"), y, tol=0.05, **QUICK).best
+    tight = tn.tune(X.astype("d"), y, tol=1e-3, **QUICK).best
+    assert len(steps) == 2 and min(steps) > 0 and tight.iterations == sum(steps)
     assert tight.gap < 1e-7 and [line.iteration for line in tight.history] == [*range(1, tight.iterations + 1)]
-    assert tight.iterations > usual.iterations > 0
-    assert tn.tune(X.astype("d"), y, tol=0.05, max_iter=tight.iterations - 1, **QUICK).best.gap > tight.gap
+    assert tn.tune(X.astype("d"), y, tol=1e-3, max_iter=tight.iterations - 1, **QUICK).best.gap > tight.gap
+    assert sum(steps[2:]) == tight.iterations - 1
 
 
 def test_targets_in_different_units_are_each_predicted_well():
