@@ -19,6 +19,7 @@ from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.runtime.collectives import Processes
 from tracenorm_torch.targets import Label
 
+CLASSES_HELP = "keep only the examples of the classes listed, one a line"
 _PAIR = re.compile(r"(.+?)=([^=,]+)(?:,|$)", re.DOTALL)  # a label may hold commas and equals signs; a number cannot
 
 

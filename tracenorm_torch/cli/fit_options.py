@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import tracenorm_torch as tn
+from tracenorm_torch.cli.classes import CLASSES_HELP
 from tracenorm_torch.cli.config import as_flag
 from tracenorm_torch.cli.data import add_data_arguments
 from tracenorm_torch.cli.encoders import add_encoder_arguments
@@ -58,7 +59,7 @@ def add_training_arguments(parser: ArgumentParser, *, tunes: bool = False) -> No
     add = parser.add_argument_group("encoding text (by default, its words and character n-grams)").add_argument
     add("--text-backbone", metavar="NAME", help="add this model's embedding: sentence-transformers/all-MiniLM-L6-v2")
     add = parser.add_argument_group("classes").add_argument
-    add("--classes", metavar="FILE", help="keep only the examples of the classes listed, one a line")
+    add("--classes", metavar="FILE", help=CLASSES_HELP)
     add("--class-names", metavar="FILE", help="lines of a class and its readable name, for reports")
     _add_result_arguments(parser)
     _add_model_arguments(parser, tunes)

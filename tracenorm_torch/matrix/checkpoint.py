@@ -53,6 +53,7 @@ class CheckpointFile:
         """
 
         def checked(record: Record) -> tuple[T, list[str]]:
+            record = self._upgraded(record)
             differences = self._differences(record)
             return parse(record, differences), differences
 
@@ -87,12 +88,17 @@ class CheckpointFile:
         tensors = {"vectors": self.spectrum.vectors, "values": self.spectrum.values}
         return record.including("whitening", Record(tensors, {"mean": self.spectrum.mean}))
 
+    def _upgraded(self, record: Record) -> Record:
+        """As this release would have written it."""
+        settings = upgrade_checkpoint_settings(record.fields["settings"], self.settings)
+        return Record(record.tensors, {**record.fields, "settings": settings})
+
     def _differences(self, record: Record) -> list[str]:
         """How the fit that the record belongs to differs from this one."""
         found = _changes(record.fields["layout"], self.layout)
         if not found and (difference := self.fingerprint.difference((record.part("data") or Record()).tensors)):
             found = [self._describe(*difference)]
-        return found + _changes(upgrade_checkpoint_settings(record.fields["settings"], self.settings), self.settings)
+        return found + _changes(record.fields["settings"], self.settings)
 
     def _describe(self, aspect: str, places: list[int]) -> str:
         if len(places) > _MOST_NAMED:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tracenorm_torch.cli.classes import rows_of_classes
+from tracenorm_torch.cli.classes import CLASSES_HELP, rows_of_classes
 from tracenorm_torch.cli.encoders import add_encoder_arguments, encoder_options, make_encoder
 from tracenorm_torch.cli.images import add_image_arguments, suggesting_skip
 from tracenorm_torch.cli.session import Session
@@ -29,7 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--dtype", choices=list(STORED_AS), default="float32", help="how to store the features")
     parser.add_argument("--seed", type=int, help="for the sample that the encoder is fitted on (default: 0)")
     parser.add_argument("--json", action="store_true", help="print the summary as one JSON object")
-    parser.add_argument("--classes", metavar="FILE", help="keep only the examples of the classes listed, one a line")
+    parser.add_argument("--classes", metavar="FILE", help=CLASSES_HELP)
     parser.add_argument("--labels", metavar="FILE", help="a flat folder's labels, to check them and to apply --classes")
     parser.add_argument("--encoding", metavar="E", help="that of --labels and --classes (default: UTF-8)")
     add_image_arguments(parser)

@@ -74,7 +74,7 @@ def read_image_labels(source: str, names: Sequence[str], request: Request | None
     file_at = max(hits, key=lambda at: (hits[at], has_image_suffix(texts[at][0])))  # a row's number may fit too
     others = [at for at in range(header.width) if at != file_at and (not header.names or header.names[at])]
     if column is None and file_at == 0 and not header.names:
-        _refuse_more_labels(table)
+        _refuse_more_labels(table, [texts[at] for at in others])
         others = others[:1]
     at = choose_labels(table, column, others)
     if header.name(at) == _BOXES_COLUMN:
@@ -142,9 +142,9 @@ def _is_pair(text: str) -> bool:
     return bool(_PAIR.fullmatch(text)) and not any(map(has_image_suffix, re.split(r"[ ,;|]", text)[1:]))
 
 
-def _refuse_more_labels(table: Table) -> None:
+def _refuse_more_labels(table: Table, columns: list[list[str]]) -> None:
     """Without a header, the label follows the name. After it may come a note, a score or a box, but no more labels."""
-    first, *rest = (set(table.texts(at)[1]) - {""} for at in range(1, table.header.width))
+    first, *rest = (set(cells) - {""} for cells in columns)
     if not any(rest):
         return
     is_box = len(rest) == 4 and all(map(is_number, cells := set().union(*rest))) and not cells <= {"0", "1"}

@@ -1,6 +1,5 @@
 """`fit_path`: certified fits at many lams, and the choice among them."""
 
-import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -189,7 +188,7 @@ def _follow(
         best_index=best,
         status=status,
         resumed_points=resumed_points,
-        seconds=time.perf_counter() - controls.started,
+        seconds=controls.elapsed(),
         note="; ".join(_notes(finished.results, status, best, split.unknown_rows)) or None,
     )
 

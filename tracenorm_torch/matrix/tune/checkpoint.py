@@ -41,14 +41,13 @@ class TuneCheckpoint(CheckpointFile):
             self._check_scores(stage)
 
     def _parse(self, record: Record, differences: list[str]) -> tuple[dict[str, Results], LastFit | None]:
-        stages = upgrade_tuning_fields(record.fields, self.settings)["stages"]
-        by_name = {name: _results_from(_part(record, name)) for name in stages}
+        by_name = {name: _results_from(_part(record, name)) for name in record.fields["stages"]}
         if (last := record.part("last fit")) is None:
             return by_name, None
         return by_name, (Setting(*last.fields["setting"]), model_from(_part(last, "model")))
 
-    def _differences(self, record: Record) -> list[str]:
-        return super()._differences(Record(record.tensors, upgrade_tuning_fields(record.fields, self.settings)))
+    def _upgraded(self, record: Record) -> Record:
+        return Record(record.tensors, upgrade_tuning_fields(record.fields, self.settings))
 
     def _check_scores(self, stage: Stage) -> None:
         """The fingerprint covers neither a validation set, nor the seed beside one, nor hidden settings of a loss."""

@@ -10,7 +10,6 @@ from tracenorm_torch.linalg.operators.factored import Factored
 from tracenorm_torch.linalg.small import eigh, on_host, orthonormalize
 from tracenorm_torch.matrix.risk.base import Point
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
-from tracenorm_torch.matrix.sparse_targets import as_codes
 from tracenorm_torch.runtime.kernels import product
 from tracenorm_torch.runtime.randomness import generator_from
 from tracenorm_torch.runtime.summation import group_sums, row_product
@@ -25,7 +24,7 @@ def from_class_means(risk: ExampleRisk, empty: Point, max_rank: int | None, seed
     processes, gradient, weights = risk.processes, risk.gradient(empty), risk.weights[:, None]
     basis = gradient.matmul(starting_block(gradient, min(_WIDTH, *risk.shape), generator_from(seed)))
     basis = processes.first(orthonormalize(gradient.matmul(gradient.rmatmul(orthonormalize(basis)))))
-    rows, codes, count = risk.embed(basis), as_codes(risk.targets), risk.shape[1]
+    rows, codes, count = risk.embed(basis), risk.codes, risk.shape[1]
     weighted = rows * weights
     moments = (group_sums(part, codes, count) for part in (weighted, weights, weights**2))
     sums, shares, squares, total = map(on_host, processes.sum_each(*moments, row_product(rows, weighted)))

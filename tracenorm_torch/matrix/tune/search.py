@@ -89,7 +89,7 @@ def _confirm(stage: Stage, screening: Stage, whitening: Axis) -> None:
     """Take the screening's result to all the classes, which so far have only the first model."""
     (first_model, *_), chosen = stage.results.finished.values(), screening.choice()
     if has_very_many_classes(stage.subset.examples):
-        _adopt(stage, screening, means=first_model)
+        _adopt(stage, screening, chosen, means=first_model)
     elif stage.max_rank:
         start = screening.best(is_low_rank=True) or first_model.setting
         _descend(stage, start._replace(max_rank=stage.max_rank), _LAM, whitening, _RIDGE)
@@ -97,9 +97,8 @@ def _confirm(stage: Stage, screening: Stage, whitening: Axis) -> None:
         _adjust(stage, screening, chosen)
 
 
-def _adopt(stage: Stage, screening: Stage, means: Scored) -> None:
+def _adopt(stage: Stage, screening: Stage, chosen: Scored | None, means: Scored) -> None:
     """The screening had enough classes to go by. Only more whitening is tried, which a part of them needs less."""
-    chosen = screening.choice()
     low_rank = (screening.best(is_low_rank=True) or _FIRST_MODEL)._replace(max_rank=stage.max_rank)
     setting = low_rank if stage.max_rank or chosen is None else chosen.setting
     stage.evaluate(setting)

@@ -147,8 +147,8 @@ def prune(problem: Problem, iterate: Iterate, merit: AugmentedLagrangian, allowa
 
 def _atoms_of(iterate: Iterate) -> Point:
     """The point with factors U and V."""
-    point, roots = iterate.point, iterate.singular_values.sqrt().to(iterate.point.right)
-    return Point(point.left / roots, point.right / roots, point.bias, point.embedded / roots)
+    point, (left, right) = iterate.point, iterate.singular_vectors()
+    return Point(left, right, point.bias, point.embedded / iterate.singular_values.sqrt().to(right))
 
 
 def _risk_at(risk: Risk, atoms: Point, atom_weights: Tensor) -> float:
