@@ -12,7 +12,8 @@ _MOST_HELD = 0.8  # of the rows: a larger group stays in training, as too little
 class Splitter:
     """Splits the rows of positive weight, class by class if they have `codes`. Masks are of this process's rows.
 
-    `groups` numbers the group of each row of all processes. A group stays together, in the class of its first row.
+    `groups` numbers the group of each row of all processes. A group stays together. It counts for its rarest class
+    that another group has too, and stays in training if there is none.
     """
 
     def __init__(
@@ -28,9 +29,11 @@ class Splitter:
         classes, first = np.concatenate(parts), sum(map(len, parts[: processes.index]))
         groups = np.arange(len(classes)) if groups is None else groups
         weighted = np.flatnonzero(classes)
-        leaders = weighted[np.unique(groups[weighted], return_index=True)[1]]
         pairs = np.unique(classes[weighted] * len(classes) + groups[weighted])
         sizes = np.bincount(pairs // len(classes))  # each class's number of groups
+        rarity = np.where(sizes > 1, sizes, np.inf)
+        rarest_first = weighted[np.lexsort((classes[weighted], rarity[classes[weighted]]))]
+        leaders = rarest_first[np.unique(groups[rarest_first], return_index=True)[1]]
         is_most = np.bincount(groups[weighted])[groups[leaders]] > _MOST_HELD * len(weighted)
         order = np.random.default_rng(seed).permutation(leaders[(sizes[classes[leaders]] > 1) & ~is_most])
         self._order = groups[order[np.argsort(classes[order], kind="stable")]]
