@@ -71,7 +71,7 @@ def tune(
         max_rank: A limit on the model's rank. Where it binds, the certificate is that of L2 on a fixed `projection`.
         max_seconds: A limit on the time. A model on all the classes comes first, and then better ones.
         loss: By default `Multinomial()` for labels, `Logistic()` for many a row, and `Squared()` for other targets.
-        solver: A `BlockConditionalGradient` with other settings, for the refit.
+        solver: A `BlockConditionalGradient` with other settings, for the refit of a trace norm.
         class_weight: "balanced", or a mapping from labels to positive numbers. It is "balanced" by default if the
             metric is "balanced_accuracy".
         tol: The relative duality gap of the refit.

@@ -64,7 +64,7 @@ class Refit:
         """With very many classes, until the held-out rows are fitted too, their noise makes many atoms seem to pay."""
         if self._is_stopped or not has_very_many_classes(self.data.examples):
             return start
-        rough, controls = RoughFitter(self.data, self.watch.seed), self.watch.controls()
+        rough, controls = RoughFitter(self.data, self.watch.seed), self.watch.controls()  # freed before the last fit
         start, status = rough.fit(self.ridge, self.setting.lam_ratio, None, start, controls, Effort.SHRINKING)
         if status in (Status.INTERRUPTED, Status.CALLBACK):
             self.status = str(status)

@@ -84,7 +84,8 @@ class Tuning:
         )
 
     def _split(self, selection: Selection, given: Examples) -> tuple[Selection, Subset | None]:
-        examples = replace(self.data.examples.for_trials(), inputs={}, columns=None)  # a checkpoint keeps each trial's
+        # Without these two, or a checkpoint would store them with every trial's model.
+        examples = replace(self.data.examples.for_trials(), inputs={}, columns=None)
         if selection.validation is not None:
             held_out = self.columns.restrict(validation_set(selection.validation, given)[0].examples)
             held_out = held_out.to_float64() if held_out.matrix.dtype != examples.matrix.dtype else held_out
@@ -101,10 +102,10 @@ class Tuning:
             return None, None, None
         shared = self.options.intercept, self.metric, self.options.max_rank, self.watch
         sample = subset.fewer_rows(self.watch.seed)
-        trials = Stage("all classes", sample or subset, *shared)
-        part = trials.subset.fewer_outputs(self.watch.seed)
-        screening = None if part is None else Stage("some classes", part, *shared, like=trials)
-        return screening, trials, None if sample is None else Stage("all rows", subset, *shared, like=trials)
+        all_classes = Stage("all classes", sample or subset, *shared)
+        part = all_classes.subset.fewer_outputs(self.watch.seed)
+        screening = None if part is None else Stage("some classes", part, *shared, like=all_classes)
+        return screening, all_classes, None if sample is None else Stage("all rows", subset, *shared, like=all_classes)
 
     def _search(self) -> str:
         try:
@@ -147,7 +148,8 @@ class Tuning:
                 best.model.temperature *= growth_of_scores(self.data, chosen.models[0], best.model)
             if quantiles is not None:
                 move_quantiles(best.model, quantiles, chosen.models[0], self.data.examples)
-        if self.options.max_rank is not None and "penalty" not in best.model.settings:  # it may bind in a refit
+        has_trace_norm = "penalty" not in best.model.settings
+        if self.options.max_rank is not None and has_trace_norm:  # the limit may bind in a later refit
             best.model.settings["max_rank"] = self.options.max_rank
         self.columns.expand(best.model)
         return best

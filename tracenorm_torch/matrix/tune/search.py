@@ -17,6 +17,7 @@ from tracenorm_torch.matrix.tune.trials import Setting
 Move = Callable[[Setting], Setting]  # it gives the same setting back at the end of its range
 Axis = tuple[Move, ...]  # the likelier direction first
 
+_SCREENING_END, _SEARCH_END, _ALL_ROWS_END = 0.35, 0.6, 0.7  # deadlines, as shares of max_seconds
 _UNEVEN_SCALES = 4.0  # standardising is tried where some column's spread differs this many times from the median's
 _NEAR_MISS = 0.03  # a trace norm that loses a screening by less may win where more classes allow a higher rank
 _TRIAL_NOISE = 0.01  # of the cost: rough fits of one setting differ by so much
@@ -26,24 +27,27 @@ _FIRST_RANKS = {False: 64, True: 192}  # by whether X is wide and sparse, which 
 
 
 def search(screening: Stage | None, all_classes: Stage, all_rows: Stage | None, may_whiten: bool) -> None:
-    """`screening` has a part of the classes. `all_rows` is there if `all_classes` has only a sample of the rows."""
+    """Fill the stages with trials, among which `Stage.choice` then picks.
+
+    `screening` has a part of the classes. `all_rows` is there if `all_classes` has only a sample of the rows.
+    """
     watch, is_uneven, is_late = all_classes.watch, has_uneven_scales(all_classes.plain), False
     whitening = _WHITEN if may_whiten else ()
-    watch.phase(0.6, steps=16)
+    watch.phase(_SEARCH_END, steps=16)
     if screening is not None or all_classes.max_rank:  # else the first trial gives a usable model
         all_classes.evaluate(_first_model(all_classes, may_whiten))
     if screening is None:
         _explore(all_classes, is_uneven, whitening)
     else:
-        watch.phase(0.35, steps=16)
+        watch.phase(_SCREENING_END, steps=16)
         try:
             _explore(screening, is_uneven, whitening)
         except OutOfTime:  # what it has found so far is still worth a trial on all
             is_late = True
-        watch.phase(0.6, steps=3)
+        watch.phase(_SEARCH_END, steps=3)
         _confirm(all_classes, screening, whitening)
     if all_rows is not None and (chosen := all_classes.choice()) is not None:
-        watch.phase(0.7, steps=1)
+        watch.phase(_ALL_ROWS_END, steps=1)
         all_rows.evaluate(chosen.setting, start=chosen.models)
     if is_late:
         raise OutOfTime(Status.MAX_SECONDS)

@@ -54,6 +54,8 @@ class Results:
 
 
 class Stage:
+    """`like` is the stage on all the classes, which lends its feature maps and says whether trials are large."""
+
     def __init__(
         self,
         name: str,
@@ -115,7 +117,7 @@ class Stage:
         return min(max(_NOISE / math.sqrt(1 + self.scorer.rows * (1 - right)), _TIES[0]), _TIES[1])
 
     def is_better(self, setting: Setting, than: Setting) -> bool:
-        """Whether by more than a tie. Both are evaluated."""
+        """Whether by more than a tie. It fits either setting if that is new."""
         return self.evaluate(than) - self.evaluate(setting) > self.tie
 
     def _leader(self, fits: list[Scored]) -> Scored | None:

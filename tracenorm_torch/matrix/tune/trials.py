@@ -23,6 +23,8 @@ class Setting(NamedTuple):
 class Trial:
     """One setting, fitted roughly without the held-out rows and scored on them.
 
+    Its `ridge` and `lam_ratio` suit the rows that it was fitted to, so those of the refit are smaller.
+
     Attributes:
         standardize: Whether features were scaled to unit variance.
         whiten: The strength of the whitening.
