@@ -74,6 +74,21 @@ def test_text_is_the_sparse_tfidf_of_words_and_of_grams():
     np.testing.assert_allclose(np.linalg.norm(X.toarray(), axis=1), [1, 0, 0], 1e-6)
 
 
+@pytest.mark.parametrize("name", ["{}.png", "photo {} of me.JPG", "{:c}.jpeg"])
+def test_paths_of_images_are_no_text_since_their_folders_name_the_classes(name):
+    labels = ["cat", "dog"] * 13
+    paths = [f"train/{label}/{name.format(97 + row)}" for row, label in enumerate(labels)]
+    with pytest.raises(ValueError, match=r"only the names of images: .*tn\.features"):
+        tn.tune(paths, labels)
+    assert TableEncoder.fit(pd.DataFrame({"picture": paths, "size": np.arange(26) / 3})).columns == ["size"]
+
+
+@pytest.mark.parametrize("files", ["photos", ["new.png"], [Path("new.png")]])
+def test_files_in_place_of_features_are_sent_to_a_reader_or_an_encoder(files):
+    with pytest.raises(ValueError, match=r"tn\.io\.read_data reads files.*`encoder`"):
+        tn.fit(np.eye(2), [0, 1]).model.predict(files)
+
+
 def test_words_are_found_in_any_script():
     assert split_words("Ｓtraße, हिन्दी — 北京ok") == ["strasse", "हिन्दी", "北", "京", "ok"]
 
@@ -121,6 +136,7 @@ def test_a_backbone_adds_its_centred_embedding_and_must_not_change(monkeypatch):
         return np.column_stack([np.cos(angles), np.sin(angles)])
 
     monkeypatch.setattr(table, "embed_sentences", embed)
+    monkeypatch.setattr(table, "_TEXTS_A_STEP", 2)
     encoder, vectors = TableEncoder.fit(FRAME, text_backbone="org/name"), embed("", FRAME["note"], None)
     np.testing.assert_allclose(encoder.encode(FRAME).toarray()[:, -2:], (vectors - vectors.mean(0)) / 2**0.5, atol=1e-6)
     monkeypatch.setattr(table, "embed_sentences", lambda *call: -embed(*call))

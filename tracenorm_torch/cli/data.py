@@ -70,6 +70,7 @@ def request_from(args: Namespace, session: Session) -> Request:
         label_sep=getattr(args, "label_sep", None),
         text_backbone=getattr(args, "text_backbone", None),
         device=session.device,
+        progress=session.progress,
         index_base=args.index_base,
         processes=session.processes,
         flags={name: None for name in ("labels", "keep") if not hasattr(args, name)},

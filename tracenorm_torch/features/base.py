@@ -163,9 +163,9 @@ def batches_of_one_shape(
             yield positions[part], (stack[part].contiguous().float() / 255).expand(-1, 3, -1, -1)
 
 
-def progress_bar(total: int, shown: bool | None, done: int = 0) -> tqdm:
+def progress_bar(total: int, shown: bool | None, done: int = 0, unit: str = "images") -> tqdm:
     hidden = None if shown is None else not shown  # None: unless on a terminal
-    return tqdm(total=total, initial=done, desc="encoding", unit=" images", disable=hidden, leave=False)
+    return tqdm(total=total, initial=done, desc="encoding", unit=f" {unit}", disable=hidden, leave=False)
 
 
 def counted(blocks: Iterator[Tensor], bar: tqdm) -> Iterator[Tensor]:

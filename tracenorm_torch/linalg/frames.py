@@ -1,5 +1,6 @@
 """DataFrames and lists of rows: their numbers, and what else they say of themselves."""
 
+import os
 import sys
 import warnings
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 INPUTS_ATTRIBUTE = "_tracenorm_inputs"
+_FOR_FILES = ". tn.io.read_data reads files. Images and text need one of tn.features, which a model keeps as `encoder`"
 _SAMPLED_CELLS = 8  # enough to tell a column of vectors, though its first cells may be empty
 
 
@@ -72,7 +74,9 @@ def as_array_of_numbers(data: Any, name: str) -> np.ndarray:
             array = _stack_vectors(array)
         return array if array.dtype.kind in "biufc" else array.astype(np.float64)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a matrix of numbers: {error}") from error
+        first = data[0] if isinstance(data, list | tuple) else data
+        advice = _FOR_FILES if isinstance(first, str | os.PathLike) else ""
+        raise ValueError(f"{name} must be a matrix of numbers: {error}{advice}") from error
 
 
 def _is_vector(cell: object) -> bool:

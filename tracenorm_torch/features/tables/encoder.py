@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from tracenorm_torch.features.backbones.hugging_face import embed_sentences
-from tracenorm_torch.features.base import Encoder
+from tracenorm_torch.features.base import Encoder, progress_bar
 from tracenorm_torch.features.tables.kinds import FEATURE_KINDS
 from tracenorm_torch.features.tables.roles import roles_of
 from tracenorm_torch.features.tables.words import ANALYZERS, fit_terms, one_hot, tfidf
@@ -19,9 +19,12 @@ from tracenorm_torch.io.limits import check_shape
 from tracenorm_torch.io.tables.table import Table, fill_rows, frame_table
 from tracenorm_torch.linalg.frames import is_frame, is_tabular
 from tracenorm_torch.runtime.devices import Device, as_device
+from tracenorm_torch.runtime.memory import chunks
 from tracenorm_torch.storage import Record
 
 _SAMPLE_ROWS = 4096  # enough for a median
+_CENTRE_ROWS = 128  # embedded a second time, for a centre that only has to be near the mean
+_TEXTS_A_STEP = 512  # of the progress bar
 _MOST_DEVIATIONS = 20  # from the mean: an outlier counts as this far
 _MOST_DENSE_CATEGORIES = 256  # in all columns together
 _TEXT_SCALE = math.sqrt(0.5)  # of each block: words and n-grams together are as long as a category's one-hot row
@@ -165,7 +168,7 @@ def fit_encoder(table: Table, kinds: Mapping[int, str], backbone: str | None, de
             raise ValueError(f"{table.header.path} has no column of text for the text backbone")
         backbone = str(Path(backbone).resolve()) if Path(backbone).is_dir() else backbone
         place = as_device(device or "cpu")
-        sample = np.arange(0, table.rows, math.ceil(4 * table.rows / _SAMPLE_ROWS))
+        sample = np.arange(0, table.rows, math.ceil(table.rows / _CENTRE_ROWS))
         arrays["centre"] = _embed(backbone, table, own["text"], sample, place).mean(0)
         arrays["probe"] = embed_sentences(backbone, [_PROBE], place)[0]
     fields = {
@@ -273,7 +276,12 @@ def _distinct_texts(table: Table, positions: list[int], rows: np.ndarray) -> tup
 
 def _embed(backbone: str, table: Table, positions: list[int], rows: np.ndarray, device: torch.device) -> np.ndarray:
     texts, codes = _distinct_texts(table, positions, rows)
-    return embed_sentences(backbone, texts, device)[codes]
+    order, parts = np.argsort(list(map(len, texts))), []  # texts of like length need little padding
+    with progress_bar(len(texts), len(texts) > _TEXTS_A_STEP and table.request.progress, unit="texts") as bar:
+        for step in chunks(len(texts), _TEXTS_A_STEP):
+            parts.append(embed_sentences(backbone, [texts[at] for at in order[step]], device))
+            bar.update(len(parts[-1]))
+    return np.concatenate(parts)[order.argsort()[codes]]
 
 
 def _as_table(data: Any, decimal: str | None) -> Table:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from tracenorm_torch.io.images.decoding import has_image_suffix
 from tracenorm_torch.io.numbers import MISSING_NUMBERS, is_number, vector_entries
 from tracenorm_torch.io.tables.table import ROW_NAMES, Table, is_list, is_named_as_id
 
@@ -36,7 +37,7 @@ def kind_of(table: Table, at: int) -> str:
     filled, sample = sum(counts.values()), list(islice(counts, _SAMPLE))
     if not filled:
         return "empty"
-    if is_named_as_id(name):
+    if is_named_as_id(name) or names_images(table, at):
         return _kind_of_named_ids(len(counts), filled)
     words = np.mean([len(value.split()) for value in sample])
     unseen = sum(count == 1 for count in counts.values()) / filled  # the chance of a new value (Good, 1953)
@@ -45,6 +46,12 @@ def kind_of(table: Table, at: int) -> str:
         return "ids"
     is_open = len(counts) > _FEW and (unseen > 0.1 or (words >= 2 and len(counts) > 10 * _FEW))
     return "text" if is_open or (kind is None and words >= 4) or is_list(table.distinct(at)[1][0]) else "categories"
+
+
+def names_images(table: Table, at: int) -> bool:
+    """Whether most cells are paths of images. Their folders would give the labels away."""
+    sample = [] if table.is_numeric(at) else [value for value in table.texts(at)[1][:_SAMPLE] if value]
+    return 2 * sum(map(has_image_suffix, sample)) > len(sample)
 
 
 def nested_kind(table: Table, at: int) -> str | None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tracenorm_torch.features.tables.kinds import FEATURE_KINDS, kind_of, nested_kind
+from tracenorm_torch.features.tables.kinds import FEATURE_KINDS, kind_of, names_images, nested_kind
 from tracenorm_torch.io.dataset import FEATURE_NAMES, LABEL_NAMES
 from tracenorm_torch.io.labels import are_lists
 from tracenorm_torch.io.tables.table import Table, is_named_as_id
@@ -208,6 +208,11 @@ def _usable(table: Table, kinds: dict[int, str], labels: list[int]) -> dict[int,
         is_twin = len(labels) == 1 and words & {name, *re.split(r"[\W_]+", name)} and _are_twins(table, at, labels[0])
         if kind in FEATURE_KINDS and not is_twin and (labels or name not in _SURE_NAMES):
             features[at] = kind
+    if not features and any(names_images(table, at) for at in kinds):
+        raise ValueError(
+            f"{header.path} has only the names of images: give a command their folder, with this file as --labels, "
+            "or in Python use an encoder of tn.features"
+        )
     codes = [at for at, kind in kinds.items() if kind == "ids" and at not in table.named_ids()]
     if not features and len(codes) == 1:  # such as addresses or formulas
         features = {codes[0]: "numbers" if table.is_numeric(codes[0]) else "text"}

@@ -112,7 +112,8 @@ class TuneResult:
             lines += _table(self._leaders(self.screening), None, " in part")
         if self.trials:
             fitted = f" All but the last were fitted to {self.sampled_rows:,} rows." if self.sampled_rows else ""
-            lines += [f"{len(self.trials)} trials on {self.held_out}.{fitted} The best of each kind:"]
+            count = "One trial" if len(self.trials) == 1 else f"{len(self.trials)} trials"
+            lines += [f"{count} on {self.held_out}.{fitted} The best of each kind:"]
             lines += _table(self._leaders(self.trials), self.chosen)
         outcome = "converged" if best.converged else str(best.status)
         lines.append(
