@@ -75,12 +75,17 @@ def test_a_constant_column_has_no_variance_and_a_large_mean_costs_no_digits():
 
 @pytest.mark.parametrize("flip_a", [False, True])
 @pytest.mark.parametrize("flip_b", [False, True])
-def test_the_fast_product_is_float32_accurate_in_any_layout(flip_a, flip_b):
+@pytest.mark.parametrize("width", [5, 64])
+@pytest.mark.parametrize("has_bias", [False, True])
+def test_the_fast_product_is_float32_accurate_in_any_layout(flip_a, flip_b, width, has_bias, monkeypatch):
+    if width == 5:  # so that its branch runs on any processor
+        monkeypatch.setattr("tracenorm_torch.runtime.kernels._is_thin_for_blas", lambda a, b: True)
     generator = torch.Generator().manual_seed(0)
-    a, b = torch.randn(600, 300, generator=generator), torch.randn(300, 64, generator=generator)
+    a, b = torch.randn(600, 300, generator=generator), torch.randn(300, width, generator=generator)
+    bias = b[0] if has_bias else None
     with torch.autocast("cpu"), full_precision():
-        result = product(a.T.contiguous().T if flip_a else a, b.T.contiguous().T if flip_b else b)
-    assert_close(result.double(), a.double() @ b.double(), atol=1e-3, rtol=0)
+        result = product(a.T.contiguous().T if flip_a else a, b.T.contiguous().T if flip_b else b, bias)
+    assert_close(result.double(), a.double() @ b.double() + has_bias * b[0], atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("entries", [7, 100, 10**6])

@@ -24,6 +24,7 @@ _LEAST_ONEDNN_WORK = 2**23  # below this, setting up oneDNN costs more than it s
 _CACHE_SIZES = ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY")
 _CACHED_SHAPES = 128  # a step's products have fewer, and so do a usual network's layers
 _VECTOR_WIDTH = 8  # float32 entries in an AVX2 register
+_THIN_WIDTH = 11  # columns, up to which MKL takes other kernels on AMD processors
 _LEAST_HEIGHT = 64  # rows of a result that repay a pass over the other operand
 _TILE = 2**20  # entries that stay in a CPU's cache
 
@@ -78,6 +79,9 @@ def product(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
             result[rows] = product(a[rows], b, bias)
         return result
     if not _suits_onednn(a, b):
+        if _is_thin_for_blas(a, b):
+            result = (b.T @ a.T).T.contiguous() if a.stride(0) == 1 else a @ b.T.contiguous().T
+            return result if bias is None else result.add_(bias)
         if _gains_by_padding(a, b):
             result = (a @ F.pad(b, (0, -b.shape[1] % _VECTOR_WIDTH)))[:, : b.shape[1]]
             return transposing_copy(result) if bias is None else result + bias
@@ -171,6 +175,11 @@ def _bfloat16_works() -> bool:
         return bool((ones @ ones == 64).all())
 
 
+def _is_thin_for_blas(a: Tensor, b: Tensor) -> bool:
+    """MKL then takes up to 15 times as long, unless the operands are laid out as `product` does it."""
+    return 1 < b.shape[1] <= _THIN_WIDTH < len(a) and a.device.type == "cpu" and _is_amd()
+
+
 def _gains_by_padding(a: Tensor, b: Tensor) -> bool:
     """MKL takes up to 40% longer over a long result whose rows do not fill whole registers."""
     (rows, inner), columns = a.shape, b.shape[1]
@@ -198,10 +207,14 @@ def _cpu() -> dict[str, object]:
     return dict(torch.cpu.get_capabilities()) if hasattr(torch.cpu, "get_capabilities") else {}
 
 
+def _is_amd() -> bool:
+    return "amd" in str(_cpu().get("cpu_name")).lower()
+
+
 @cache
 def _onednn_beats_blas() -> bool:
     """MKL leaves AVX-512 unused on AMD processors. oneDNN's entry is private, so it must first prove to work."""
-    if not _cpu().get("avx512_f") or "intel" in str(_cpu().get("cpu_name", "intel")).lower():
+    if not _cpu().get("avx512_f") or not _is_amd():
         return False
     a = torch.arange(12, dtype=torch.float32, device="cpu").view(3, 4)
     try:
