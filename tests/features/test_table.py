@@ -83,6 +83,13 @@ def test_paths_of_images_are_no_text_since_their_folders_name_the_classes(name):
     assert TableEncoder.fit(pd.DataFrame({"picture": paths, "size": np.arange(26) / 3})).columns == ["size"]
 
 
+def test_text_that_ends_in_a_link_and_codes_beside_images_are_still_features():
+    posts = [f"a cat at number {row} http://example.org/{row}.jpg" for row in range(30)]
+    assert TableEncoder.fit(posts).kinds == ["text"]
+    frame = pd.DataFrame({"picture": [f"{row}.png" for row in range(30)], "formula": [f"C{n}H" for n in range(30)]})
+    assert TableEncoder.fit(frame).columns == ["formula"]
+
+
 @pytest.mark.parametrize("files", ["photos", ["new.png"], [Path("new.png")]])
 def test_files_in_place_of_features_are_sent_to_a_reader_or_an_encoder(files):
     with pytest.raises(ValueError, match=r"tn\.io\.read_data reads files.*`encoder`"):

@@ -37,7 +37,7 @@ class Request:
     label_sep: str | None = None  # '' says that there is none
     text_backbone: str | None = None
     device: Any = None  # the text backbone's
-    progress: bool | None = None  # whether it draws a bar. By default on a terminal
+    progress: bool = False  # whether the text backbone draws a bar
     encodes: bool = True  # whether a table may hold more than complete columns of numbers
     index_base: int | None = None
     like: Mapping[str, Any] = field(default_factory=dict)  # the training file's `inputs`, if this is not that file

@@ -177,7 +177,7 @@ def _bfloat16_works() -> bool:
 
 def _is_thin_for_blas(a: Tensor, b: Tensor) -> bool:
     """MKL then takes up to 15 times as long, unless the operands are laid out as `product` does it."""
-    return 1 < b.shape[1] <= _THIN_WIDTH < len(a) and a.device.type == "cpu" and _is_amd()
+    return 1 < b.shape[1] <= _THIN_WIDTH and min(a.shape) >= 32 and a.device.type == "cpu" and _is_amd()
 
 
 def _gains_by_padding(a: Tensor, b: Tensor) -> bool:

@@ -12,8 +12,9 @@ _MOST_HELD = 0.8  # of the rows: a larger group stays in training, as too little
 class Splitter:
     """Splits the rows of positive weight, class by class if they have `codes`. Masks are of this process's rows.
 
-    `groups` numbers the group of each row of all processes. A group stays together. It counts for its rarest class
-    that another group has too, and stays in training if there is none.
+    `groups` numbers the group of each row of all processes. A group counts for its rarest class that another group has
+    too. It stays together, except that training keeps the rows of a class that it would otherwise lack. That class is
+    then not scored, so they cannot flatter the score.
     """
 
     def __init__(
@@ -34,11 +35,12 @@ class Splitter:
         rarity = np.where(sizes > 1, sizes, np.inf)
         rarest_first = weighted[np.lexsort((classes[weighted], rarity[classes[weighted]]))]
         leaders = rarest_first[np.unique(groups[rarest_first], return_index=True)[1]]
-        is_most = np.bincount(groups[weighted])[groups[leaders]] > _MOST_HELD * len(weighted)
-        order = np.random.default_rng(seed).permutation(leaders[(sizes[classes[leaders]] > 1) & ~is_most])
+        rows, lone_rows = (np.bincount(groups[weighted], part) for part in (None, sizes[classes[weighted]] == 1))
+        may_leave = (rows <= _MOST_HELD * len(weighted)) & (2 * lone_rows < rows)
+        order = np.random.default_rng(seed).permutation(leaders[may_leave[groups[leaders]]])
         self._order = groups[order[np.argsort(classes[order], kind="stable")]]
-        self._is_weighted, self._rows = weights.cpu() > 0, len(classes)
-        self.groups = torch.from_numpy(groups[first : first + len(own)])  # of this process's rows
+        self._classes, self._groups, self._own = classes, groups, slice(first, first + len(own))
+        self.groups = torch.from_numpy(groups[self._own])  # of this process's rows
         self.class_size = float(np.median(sizes[sizes > 1])) if len(order) else 0.0  # in groups; a typical class's
         self._what = "rows" if len(leaders) == len(weighted) else "groups or distinct rows"
         self._why = "" if codes is None else " (a class's only example always stays in training)"
@@ -64,6 +66,6 @@ class Splitter:
         return self._mask(held)
 
     def _mask(self, chosen: np.ndarray) -> Tensor:
-        is_chosen = torch.zeros(self._rows, dtype=torch.bool, device="cpu")
-        is_chosen[torch.from_numpy(chosen)] = True
-        return is_chosen[self.groups] & self._is_weighted
+        is_held = np.isin(self._groups, chosen) & (self._classes > 0)
+        is_held &= np.isin(self._classes, self._classes[~is_held])
+        return torch.from_numpy(is_held[self._own])

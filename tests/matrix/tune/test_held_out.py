@@ -10,7 +10,6 @@ import tracenorm_torch as tn
 from tests.matrix.tune.data import QUICK, X, clouds, nuisance, y
 from tracenorm_torch.linalg.operators.conversion import as_matrix
 from tracenorm_torch.matrix.data.examples import examples_from
-from tracenorm_torch.matrix.path.selection import Selection
 from tracenorm_torch.matrix.tune import scoring
 from tracenorm_torch.matrix.tune.rough import RoughFitter
 from tracenorm_torch.matrix.tune.trials import Setting
@@ -72,26 +71,32 @@ def test_rows_that_belong_together_do_not_inflate_the_score(kind):
 
 
 @pytest.mark.parametrize("row", [0, 1])
-def test_a_class_that_leaves_training_with_its_group_does_not_flatten_the_probabilities(row):
+def test_an_only_example_within_a_group_does_not_flatten_the_probabilities(row):
     groups = np.arange(90) // 3
     labels = np.where(np.arange(90) == row, 2, groups % 2)
     features, new = 0.3 * np.random.default_rng(0).normal(size=(2, 90, 4)) + 2 * (groups % 2)[:, None]
     tuned = tn.tune(features, labels, groups=groups, folds=2)
     assert tuned.held_out == "89 rows in 2 folds" and tuned.chosen.scores["accuracy"] == 1
     assert tn.evaluate(tuned.model, new, groups % 2)["log_loss"] < 0.05
-    assert tn.fit_path(features, labels, groups=groups, folds=2, lam_ratios=[0.3]).accuracies[0] == 1
+    path = tn.fit_path(features, labels, groups=groups, folds=2, lam_ratios=[0.3, 0.03])
+    assert list(path.accuracies) == [1, 1]
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_every_fold_of_mixed_groups_scores_just_the_classes_that_it_trains_on(seed):
+def test_every_fold_trains_on_every_class_and_parts_a_group_only_for_that(seed):
     random = np.random.default_rng(seed)
-    groups, labels = random.integers(8, size=40), random.zipf(1.4, 40)
-    examples = examples_from(random.normal(size=(40, 2)), labels)
-    split = Selection.checked(None, 3, None, seed, groups).split(examples)
-    for weights, held_out in zip(split.training_weights, split.held_out, strict=True):
-        is_held = weights.numpy() == 0
-        assert not set(groups[is_held]) & set(groups[~is_held]) and held_out.count
-        assert held_out.rows.tolist() == np.flatnonzero(is_held & np.isin(labels, labels[~is_held])).tolist()
+    groups, labels = random.integers(8, size=60), random.zipf(1.6, 60).clip(max=50)
+    for mask in Splitter(torch.ones(60), torch.tensor(labels), seed, groups=groups).folds(3):
+        is_held = mask.numpy()
+        is_beside = np.isin(groups, groups[is_held])
+        assert is_held.any() and set(labels[~is_held]) == set(labels)
+        assert not set(labels[is_beside & ~is_held]) & set(labels[~is_beside])
+
+
+def test_a_stray_label_does_not_make_its_class_the_only_one_that_is_scored():
+    groups = np.arange(200) // 10
+    tuned = tn.tune(clouds(groups), np.where(np.arange(200) == 19, 0, groups), groups=groups)
+    assert "no rows can be held out" in tuned.note and tuned.model.rank > 1
 
 
 def test_groups_with_a_rare_class_are_shared_evenly_among_the_folds():

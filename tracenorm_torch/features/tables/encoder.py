@@ -168,7 +168,7 @@ def fit_encoder(table: Table, kinds: Mapping[int, str], backbone: str | None, de
             raise ValueError(f"{table.header.path} has no column of text for the text backbone")
         backbone = str(Path(backbone).resolve()) if Path(backbone).is_dir() else backbone
         place = as_device(device or "cpu")
-        sample = np.arange(0, table.rows, math.ceil(table.rows / _CENTRE_ROWS))
+        sample = np.random.default_rng(0).choice(table.rows, min(table.rows, _CENTRE_ROWS), replace=False)
         arrays["centre"] = _embed(backbone, table, own["text"], sample, place).mean(0)
         arrays["probe"] = embed_sentences(backbone, [_PROBE], place)[0]
     fields = {
@@ -277,7 +277,7 @@ def _distinct_texts(table: Table, positions: list[int], rows: np.ndarray) -> tup
 def _embed(backbone: str, table: Table, positions: list[int], rows: np.ndarray, device: torch.device) -> np.ndarray:
     texts, codes = _distinct_texts(table, positions, rows)
     order, parts = np.argsort(list(map(len, texts))), []  # texts of like length need little padding
-    with progress_bar(len(texts), len(texts) > _TEXTS_A_STEP and table.request.progress, unit="texts") as bar:
+    with progress_bar(len(texts), table.request.progress, unit="texts") as bar:
         for step in chunks(len(texts), _TEXTS_A_STEP):
             parts.append(embed_sentences(backbone, [texts[at] for at in order[step]], device))
             bar.update(len(parts[-1]))

@@ -13,6 +13,7 @@ from tracenorm_torch.io.tables.table import ROW_NAMES, Table, is_list, is_named_
 
 FEATURE_KINDS = ("numbers", "categories", "text")
 _NUMBERING = re.compile(r"(?i:(.*[ _.-])?(no|nr|number|key|code|index)\.?)|.*[a-z](No|Number|Key|Code)")
+_LINK = re.compile(r"\s(\w+:/)?/")  # where an address begins within a sentence
 _LEAST_ROWS = 20  # fewer values of a feature may all differ by chance
 _FEW = 20  # values: so many may be categories, however rarely each occurs
 _SAMPLE = 1000  # distinct values, enough to tell sentences from codes
@@ -37,7 +38,7 @@ def kind_of(table: Table, at: int) -> str:
     filled, sample = sum(counts.values()), list(islice(counts, _SAMPLE))
     if not filled:
         return "empty"
-    if is_named_as_id(name) or names_images(table, at):
+    if is_named_as_id(name) or (len(counts) > _FEW and names_images(table, at)):
         return _kind_of_named_ids(len(counts), filled)
     words = np.mean([len(value.split()) for value in sample])
     unseen = sum(count == 1 for count in counts.values()) / filled  # the chance of a new value (Good, 1953)
@@ -51,7 +52,7 @@ def kind_of(table: Table, at: int) -> str:
 def names_images(table: Table, at: int) -> bool:
     """Whether most cells are paths of images. Their folders would give the labels away."""
     sample = [] if table.is_numeric(at) else [value for value in table.texts(at)[1][:_SAMPLE] if value]
-    return 2 * sum(map(has_image_suffix, sample)) > len(sample)
+    return 2 * sum(has_image_suffix(value) and not _LINK.search(value) for value in sample) > len(sample)
 
 
 def nested_kind(table: Table, at: int) -> str | None:

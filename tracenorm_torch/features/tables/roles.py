@@ -208,14 +208,15 @@ def _usable(table: Table, kinds: dict[int, str], labels: list[int]) -> dict[int,
         is_twin = len(labels) == 1 and words & {name, *re.split(r"[\W_]+", name)} and _are_twins(table, at, labels[0])
         if kind in FEATURE_KINDS and not is_twin and (labels or name not in _SURE_NAMES):
             features[at] = kind
-    if not features and any(names_images(table, at) for at in kinds):
+    images = [at for at, kind in kinds.items() if kind == "ids" and names_images(table, at)]
+    codes = [at for at, kind in kinds.items() if kind == "ids" and at not in (*images, *table.named_ids())]
+    if not features and len(codes) == 1:  # such as addresses or formulas
+        features = {codes[0]: "numbers" if table.is_numeric(codes[0]) else "text"}
+    if not features and images:
         raise ValueError(
             f"{header.path} has only the names of images: give a command their folder, with this file as --labels, "
             "or in Python use an encoder of tn.features"
         )
-    codes = [at for at, kind in kinds.items() if kind == "ids" and at not in table.named_ids()]
-    if not features and len(codes) == 1:  # such as addresses or formulas
-        features = {codes[0]: "numbers" if table.is_numeric(codes[0]) else "text"}
     if not features:
         raise ValueError(f"{header.path} has no column left for the features")
     header.match([header.names[at] for at in features] if header.names else [])  # refuses a repeated name

@@ -72,7 +72,7 @@ class Selection:
             return RowSplit([], [], 0)
         splitter = self.splitter(examples)
         masks = self.masks(splitter)
-        held_out = [HeldOut(examples, scored_rows(examples, mask).nonzero()[:, 0]) for mask in masks]
+        held_out = [HeldOut(examples, mask.nonzero()[:, 0]) for mask in masks]
         return RowSplit([examples.weights * ~mask for mask in masks], held_out, 0)
 
     def settings(self, examples: Examples) -> dict[str, Any]:
@@ -81,12 +81,3 @@ class Selection:
         groups = None if self.groups is None else f"{zlib.crc32(group_rows(examples.matrix, self.groups).tobytes()):x}"
         split = {"held-out share": self.share, "folds": self.folds, "seed": self.seed if splits else None}
         return split | {"the checksum of groups": groups}
-
-
-def scored_rows(examples: Examples, is_held: Tensor) -> Tensor:
-    """Held-out groups may take all of a class with them. No fit could get its rows right, so they are not scored."""
-    if examples.classes is None:
-        return is_held
-    codes = examples.codes.cpu()
-    counts = codes[(examples.weights > 0) & ~is_held].bincount(minlength=examples.outputs)
-    return is_held & (examples.matrix.processes.sum(counts) > 0)[codes]

@@ -62,7 +62,7 @@ def tune(
         validation: (X, y) or (X, y, sample_weight) to score on, or a share of the rows to hold out.
         folds: The number of folds of a cross-validation, instead. With neither, a fifth of the rows is held out, up
             to about 50,000, or with under 4,000 rows there are five folds. Classes of under five examples make it a
-            larger share, or fewer folds. A class's only example is never scored.
+            larger share, or fewer folds. A class's only example is never held out.
         groups: (n,) labels, such as a patient's id. A group stays on one side of a split, as copies of a row do.
         metric: What chooses. By default "log_loss" at the best temperature, with a reward for accuracy. It is less
             noisy than "accuracy", "balanced_accuracy" or "top5" alone. For many labels a row also "precision_at_1",

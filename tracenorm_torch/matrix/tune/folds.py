@@ -11,7 +11,6 @@ from tracenorm_torch.matrix.data.examples import Examples
 from tracenorm_torch.matrix.data.feature_map import FeatureMap
 from tracenorm_torch.matrix.data.training_set import TrainingSet
 from tracenorm_torch.matrix.path.held_out import HeldOut
-from tracenorm_torch.matrix.path.selection import scored_rows
 from tracenorm_torch.matrix.risk.examples import NARROW, is_wide_and_sparse
 from tracenorm_torch.matrix.tune.rough import RoughFitter
 from tracenorm_torch.matrix.tune.subset import Subset, count_rows, draw_rows, has_very_many_classes, row_draws
@@ -35,10 +34,10 @@ class Fold:
         if subset.validation is not None:
             self.training, self.held_out = examples, subset.validation
         else:
-            training, held = examples.weights * ~subset.masks[number], examples.weights
-            is_held = scored_rows(examples, subset.masks[number])
+            is_held = subset.masks[number]
+            training, held = examples.weights * ~is_held, examples.weights
             if examples.classes is not None:
-                training, held = self._class_by_class(examples, subset.groups, training, is_held)
+                training, held = self._class_by_class(examples, subset.groups, is_held)
             self.training = _without_unused_rows(replace(examples, weights=training), len(subset.masks))
             if has_very_many_classes(subset.examples):
                 share = max(_LEAST_SCORED, _MOST_SCORES / examples.outputs) / max(count_rows(examples, is_held), 1)
@@ -77,9 +76,7 @@ class Fold:
             self._maps[standardize] = found
         return self._maps[standardize]
 
-    def _class_by_class(
-        self, examples: Examples, groups: Tensor, training: Tensor, is_held: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _class_by_class(self, examples: Examples, groups: Tensor, is_held: Tensor) -> tuple[Tensor, Tensor]:
         """The rows' weights in training and in scoring.
 
         A class keeps its whole weight in training, or its held-out rows would meet too low a prior. A class of one
@@ -95,9 +92,9 @@ class Fold:
             found = values.new_full((examples.outputs,), -(2**62))
             return processes.max(found.scatter_reduce_(0, codes[among], values[among], "amax"))
 
-        whole, held = total(weights), total(weights * is_held)
+        whole, training, held = total(weights), weights * ~is_held, total(weights * is_held)
         is_lone = last(groups, weights > 0) == -last(-groups, weights > 0)
-        lone, is_candidate = int(is_lone.sum()), held > 0
+        lone, is_candidate = int(is_lone.sum()), (held > 0) & (held < whole)
         count = min(lone, int(_MOST_STAND_INS * is_candidate.sum()))
         if count and lone >= _MANY_LONE * examples.outputs:
             sizes = total((training > 0).double()).masked_fill_(~is_candidate, torch.inf)
