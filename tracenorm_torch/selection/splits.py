@@ -41,7 +41,7 @@ class Splitter:
         self._order = groups[order[np.argsort(classes[order], kind="stable")]]
         self._classes, self._groups, self._own = classes, groups, slice(first, first + len(own))
         self.groups = torch.from_numpy(groups[self._own])  # of this process's rows
-        self.class_size = float(np.median(sizes[sizes > 1])) if len(order) else 0.0  # in groups; a typical class's
+        self.class_sizes = sizes[sizes > 0]  # in groups
         self._what = "rows" if len(leaders) == len(weighted) else "groups or distinct rows"
         self._why = "" if codes is None else " (a class's only example always stays in training)"
 

@@ -96,7 +96,7 @@ def test_every_fold_trains_on_every_class_and_parts_a_group_only_for_that(seed):
 def test_a_stray_label_does_not_make_its_class_the_only_one_that_is_scored():
     groups = np.arange(200) // 10
     tuned = tn.tune(clouds(groups), np.where(np.arange(200) == 19, 0, groups), groups=groups)
-    assert "no rows can be held out" in tuned.note and tuned.model.rank > 1
+    assert "too little can be held out" in tuned.note and tuned.model.rank > 1
 
 
 def test_groups_with_a_rare_class_are_shared_evenly_among_the_folds():
@@ -145,6 +145,16 @@ def test_classes_of_one_row_are_neither_neglected_nor_left_out_of_the_score():
     assert np.mean([run.chosen.scores["balanced_accuracy"] for run in runs]) == pytest.approx(np.mean(ours), abs=0.15)
 
 
+@pytest.mark.parametrize("options", [{}, {"validation": 0.5}])
+@pytest.mark.parametrize("more", [[0], [0, 1, 2, 3], [0, 1] * 30, [0] * 400])
+def test_a_few_classes_with_more_rows_do_not_choose_for_all_the_lone_ones(more, options):
+    labels, new = np.r_[np.arange(20), more], np.arange(400) % 20
+    features = clouds(labels, features=20, spread=0.5)
+    fits = tn.tune(features, labels, **options), tn.fit(features, labels, penalty=tn.penalties.L2(), lam=0.01)
+    ours, theirs = (tn.evaluate(fit.model, clouds(new, 1, 20, 0.5), new)["accuracy"] for fit in fits)
+    assert ours > max(theirs - 0.1, 0.5)
+
+
 def test_with_two_rows_a_class_each_fold_takes_one_of_each():
     labels = np.arange(300) % 150
     tuned = tn.tune(clouds(labels, features=12, spread=0.7), labels)
@@ -163,7 +173,7 @@ def test_few_rows_get_folds_and_a_single_example_stays_in_training():
 def test_one_example_a_class_gets_usual_settings_and_no_score(copies):
     tuned = tn.tune(np.tile(X[:6], (copies, 1)), np.tile(y[:6], copies))
     assert tuned.trials == [] and tuned.chosen is None and tuned.best.converged
-    assert "no rows can be held out" in str(tuned)
+    assert "too little can be held out" in str(tuned)
 
 
 def test_only_a_long_tail_of_classes_brings_in_the_balanced_accuracy():

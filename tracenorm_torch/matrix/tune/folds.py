@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,6 +23,7 @@ _MOST_COPIED = 96 * MIB  # of a dense X, over all folds
 _COVARIANCE_ROWS = 6000  # of wide data; they find its leading axes well enough for a trial
 _LEAST_SCORED, _MOST_SCORES = 2000, 2**26  # held-out rows that set a temperature, and their scores with more rows
 _MANY_LONE = 0.1  # of the classes: with fewer that have one example, these need no stand-ins
+_LONE_SHARE = 0.05  # of the examples: if lone classes hold less, a model loses little by neglecting them
 _MOST_STAND_INS = 0.2  # of the other classes
 
 
@@ -109,6 +111,13 @@ class Fold:
             weights = weights * torch.where(self.stand_ins, *shares)[codes]
             whole = torch.where(self.stand_ins, whole[is_lone].mean(), whole)
         return training * (whole / total(training)).nan_to_num_(0, 0)[codes], weights
+
+
+def would_neglect_lone_classes(class_sizes: np.ndarray) -> bool:
+    """Whether they matter, but too few other classes can stand in. The best trial would then never predict them."""
+    lone, others = int((class_sizes == 1).sum()), int((class_sizes > 1).sum())
+    do_matter = lone >= _LONE_SHARE * class_sizes.sum() or (lone > 0 and others == 1)
+    return bool(do_matter and _MOST_STAND_INS * others < 1)
 
 
 def _without_unused_rows(examples: Examples, folds: int) -> Examples:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
 from tracenorm_torch.driver.signals import deferred_signals
@@ -19,6 +20,7 @@ from tracenorm_torch.matrix.path.selection import Selection
 from tracenorm_torch.matrix.result import FitResult
 from tracenorm_torch.matrix.risk.examples import is_wide_and_sparse
 from tracenorm_torch.matrix.tune.checkpoint import TuneCheckpoint
+from tracenorm_torch.matrix.tune.folds import would_neglect_lone_classes
 from tracenorm_torch.matrix.tune.refit import Refit, growth_of_scores
 from tracenorm_torch.matrix.tune.scoring import METRICS, kind_of_targets
 from tracenorm_torch.matrix.tune.search import search, usual_setting
@@ -94,7 +96,9 @@ class Tuning:
         if selection.share is None and selection.folds is None:
             selection = _with_default_split(selection, splitter, examples.outputs)
         masks = selection.masks(splitter)
-        return selection, Subset(examples, masks, splitter.groups, None, has_own_vocabulary(given)) if masks else None
+        if not masks or would_neglect_lone_classes(splitter.class_sizes):
+            return replace(selection, share=None, folds=None), None
+        return selection, Subset(examples, masks, splitter.groups, None, has_own_vocabulary(given))
 
     def _stages(self, subset: Subset | None) -> tuple[Stage | None, Stage | None, Stage | None]:
         """A part of the classes, all of them, and all the rows too, where these differ."""
@@ -172,7 +176,7 @@ class Tuning:
     def _notes(self, status: str, chosen: Scored | None, best: FitResult) -> list[str]:
         notes = []
         if self.all_classes is None:
-            notes.append("no rows can be held out, so nothing was tried or scored, and the settings are usual ones")
+            notes.append("too little can be held out, so nothing was tried or scored, and the settings are usual ones")
         elif status != "complete":
             effect = "the settings are usual ones" if chosen is None else "a longer one may do better"
             notes.append(f"the search was cut short, so {effect}: {Status(status).explanation}")
@@ -203,7 +207,7 @@ def _with_default_split(selection: Selection, splitter: Splitter, outputs: int) 
     """Classes of under five examples each give one to a fold, so that none is at a disadvantage."""
     if splitter.count < 2:
         return selection
-    parts = min(_FOLDS, splitter.count, int(splitter.class_size))
+    parts = min(_FOLDS, splitter.count, int(np.median(splitter.class_sizes[splitter.class_sizes > 1])))
     if splitter.count < _FEW_ROWS:
         return replace(selection, folds=parts)
     return replace(selection, share=min(1 / parts, max(_ENOUGH_ROWS, _ENOUGH_A_CLASS * outputs) / splitter.count))

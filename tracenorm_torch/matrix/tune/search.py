@@ -155,8 +155,9 @@ def _should_turn(stage: Stage, start: Setting, first: Setting, last: Setting) ->
 
 
 def usual_setting(data: TrainingSet, max_rank: int | None) -> Setting:
-    """For when nothing could be tried."""
-    setting = Setting(standardize=has_uneven_scales(data) and not data.risk.is_wide_and_sparse, relative_ridge=10.0)
+    """For when nothing could be tried. Few features need a weak ridge, or the classes' sizes would outweigh them."""
+    ridge = min(10.0, data.risk.shape[0] / 300)
+    setting = Setting(standardize=has_uneven_scales(data) and not data.risk.is_wide_and_sparse, relative_ridge=ridge)
     if max_rank is None or max_rank >= min(data.risk.shape):
         return setting
     return setting._replace(lam_ratio=_FIRST_MODEL.lam_ratio, max_rank=max_rank)
