@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from PIL.Image import Image
 
 ENCODER = Format("feature encoder", version=2)
+Block = TypeVar("Block", Tensor, np.ndarray)
 OnUnreadable = Callable[[int, UnreadableImage], None]
 _IMAGES_PER_TASK = 16  # for a decoding thread, so that handing out tasks costs little
 _CPU_BLOCK, _GPU_BLOCK = 128, 1024  # images decoded ahead, among which those of one shape form batches
@@ -168,7 +169,7 @@ def progress_bar(total: int, shown: bool | None, done: int = 0, unit: str = "ima
     return tqdm(total=total, initial=done, desc="encoding", unit=f" {unit}", disable=hidden, leave=False)
 
 
-def counted(blocks: Iterator[Tensor], bar: tqdm) -> Iterator[Tensor]:
+def counted(blocks: Iterator[Block], bar: tqdm) -> Iterator[Block]:
     for block in blocks:
         bar.update(len(block))
         yield block

@@ -32,17 +32,17 @@ class Splitter:
         weighted = np.flatnonzero(classes)
         pairs = np.unique(classes[weighted] * len(classes) + groups[weighted])
         sizes = np.bincount(pairs // len(classes))  # each class's number of groups
-        rarity = np.where(sizes > 1, sizes, np.inf)
-        rarest_first = weighted[np.lexsort((classes[weighted], rarity[classes[weighted]]))]
-        leaders = rarest_first[np.unique(groups[rarest_first], return_index=True)[1]]
         rows, lone_rows = (np.bincount(groups[weighted], part) for part in (None, sizes[classes[weighted]] == 1))
+        by_rarity = np.where(sizes > 1, sizes, np.inf).argsort(kind="stable")
+        rarest = np.full(len(rows), len(sizes))  # for each group, a place in `by_rarity`
+        np.minimum.at(rarest, groups[weighted], by_rarity.argsort()[classes[weighted]])
         may_leave = (rows <= _MOST_HELD * len(weighted)) & (2 * lone_rows < rows)
-        order = np.random.default_rng(seed).permutation(leaders[may_leave[groups[leaders]]])
-        self._order = groups[order[np.argsort(classes[order], kind="stable")]]
+        order = np.random.default_rng(seed).permutation(np.flatnonzero(may_leave))
+        self._order = order[np.argsort(by_rarity[rarest[order]], kind="stable")]
         self._classes, self._groups, self._own = classes, groups, slice(first, first + len(own))
         self.groups = torch.from_numpy(groups[self._own])  # of this process's rows
         self.class_sizes = sizes[sizes > 0]  # in groups
-        self._what = "rows" if len(leaders) == len(weighted) else "groups or distinct rows"
+        self._what = "rows" if np.count_nonzero(rows) == len(weighted) else "groups or distinct rows"
         self._why = "" if codes is None else " (a class's only example always stays in training)"
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from tracenorm_torch.features.backbones.hugging_face import embed_sentences
-from tracenorm_torch.features.base import Encoder, progress_bar
+from tracenorm_torch.features.base import Encoder, counted, progress_bar
 from tracenorm_torch.features.tables.kinds import FEATURE_KINDS
 from tracenorm_torch.features.tables.roles import roles_of
 from tracenorm_torch.features.tables.words import ANALYZERS, fit_terms, one_hot, tfidf
@@ -276,11 +276,10 @@ def _distinct_texts(table: Table, positions: list[int], rows: np.ndarray) -> tup
 
 def _embed(backbone: str, table: Table, positions: list[int], rows: np.ndarray, device: torch.device) -> np.ndarray:
     texts, codes = _distinct_texts(table, positions, rows)
-    order, parts = np.argsort(list(map(len, texts))), []  # texts of like length need little padding
+    order = np.argsort(list(map(len, texts)))  # texts of like length need little padding
+    steps = ([texts[at] for at in order[step]] for step in chunks(len(texts), _TEXTS_A_STEP))
     with progress_bar(len(texts), table.request.progress, unit="texts") as bar:
-        for step in chunks(len(texts), _TEXTS_A_STEP):
-            parts.append(embed_sentences(backbone, [texts[at] for at in order[step]], device))
-            bar.update(len(parts[-1]))
+        parts = list(counted((embed_sentences(backbone, step, device) for step in steps), bar))
     return np.concatenate(parts)[order.argsort()[codes]]
 
 

@@ -38,7 +38,7 @@ def kind_of(table: Table, at: int) -> str:
     filled, sample = sum(counts.values()), list(islice(counts, _SAMPLE))
     if not filled:
         return "empty"
-    if is_named_as_id(name) or (len(counts) > _FEW and names_images(table, at)):
+    if is_named_as_id(name) or (len(counts) > _FEW and are_image_paths(values)):
         return _kind_of_named_ids(len(counts), filled)
     words = np.mean([len(value.split()) for value in sample])
     unseen = sum(count == 1 for count in counts.values()) / filled  # the chance of a new value (Good, 1953)
@@ -49,9 +49,9 @@ def kind_of(table: Table, at: int) -> str:
     return "text" if is_open or (kind is None and words >= 4) or is_list(table.distinct(at)[1][0]) else "categories"
 
 
-def names_images(table: Table, at: int) -> bool:
-    """Whether most cells are paths of images. Their folders would give the labels away."""
-    sample = [] if table.is_numeric(at) else [value for value in table.texts(at)[1][:_SAMPLE] if value]
+def are_image_paths(values: list[str]) -> bool:
+    """Whether most of a column's values are. Their folders would give the labels away."""
+    sample = [value for value in values[:_SAMPLE] if value]
     return 2 * sum(has_image_suffix(value) and not _LINK.search(value) for value in sample) > len(sample)
 
 

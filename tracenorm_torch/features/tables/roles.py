@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tracenorm_torch.features.tables.kinds import FEATURE_KINDS, kind_of, names_images, nested_kind
+from tracenorm_torch.features.tables.kinds import FEATURE_KINDS, are_image_paths, kind_of, nested_kind
 from tracenorm_torch.io.dataset import FEATURE_NAMES, LABEL_NAMES
 from tracenorm_torch.io.labels import are_lists
 from tracenorm_torch.io.tables.table import Table, is_named_as_id
@@ -192,6 +192,20 @@ def _are_codes(table: Table, at: int) -> bool:
     return 1 < len(counts) <= table.rows / 2 and (counts == 1).sum() <= max(1, table.rows / 20)
 
 
+def _only_codes(table: Table, ids: list[int]) -> dict[int, str]:
+    """Where no other column is a feature, a single one of codes is, such as addresses or formulas."""
+    images = [at for at in ids if not table.is_numeric(at) and are_image_paths(table.texts(at)[1])]
+    codes = [at for at in ids if at not in (*images, *table.named_ids())]
+    if len(codes) == 1:
+        return {codes[0]: "numbers" if table.is_numeric(codes[0]) else "text"}
+    if images:
+        raise ValueError(
+            f"{table.header.path} has only the names of images: give a command their folder, with this file as "
+            "--labels, or in Python use an encoder of tn.features"
+        )
+    raise ValueError(f"{table.header.path} has no column left for the features")
+
+
 def _usable(table: Table, kinds: dict[int, str], labels: list[int]) -> dict[int, str]:
     """The features to train on. Another spelling of the labels, such as label_text, would give them away."""
     header, advise = table.header, table.request.advise
@@ -208,17 +222,7 @@ def _usable(table: Table, kinds: dict[int, str], labels: list[int]) -> dict[int,
         is_twin = len(labels) == 1 and words & {name, *re.split(r"[\W_]+", name)} and _are_twins(table, at, labels[0])
         if kind in FEATURE_KINDS and not is_twin and (labels or name not in _SURE_NAMES):
             features[at] = kind
-    images = [at for at, kind in kinds.items() if kind == "ids" and names_images(table, at)]
-    codes = [at for at, kind in kinds.items() if kind == "ids" and at not in (*images, *table.named_ids())]
-    if not features and len(codes) == 1:  # such as addresses or formulas
-        features = {codes[0]: "numbers" if table.is_numeric(codes[0]) else "text"}
-    if not features and images:
-        raise ValueError(
-            f"{header.path} has only the names of images: give a command their folder, with this file as --labels, "
-            "or in Python use an encoder of tn.features"
-        )
-    if not features:
-        raise ValueError(f"{header.path} has no column left for the features")
+    features = features or _only_codes(table, [at for at, kind in kinds.items() if kind == "ids"])
     header.match([header.names[at] for at in features] if header.names else [])  # refuses a repeated name
     return features
 
