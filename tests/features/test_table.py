@@ -74,7 +74,7 @@ def test_text_is_the_sparse_tfidf_of_words_and_of_grams():
     np.testing.assert_allclose(np.linalg.norm(X.toarray(), axis=1), [1, 0, 0], 1e-6)
 
 
-@pytest.mark.parametrize("name", ["{}.png", "photo {} of me.JPG", "{:c}.jpeg"])
+@pytest.mark.parametrize("name", ["{}.png", "photo {} of me at the beach in May.JPG", "{:c}.jpeg", "{}.jpg?w=200"])
 def test_paths_of_images_are_no_text_since_their_folders_name_the_classes(name):
     labels = ["cat", "dog"] * 13
     paths = [f"train/{label}/{name.format(97 + row)}" for row, label in enumerate(labels)]
@@ -83,9 +83,14 @@ def test_paths_of_images_are_no_text_since_their_folders_name_the_classes(name):
     assert TableEncoder.fit(pd.DataFrame({"picture": paths, "size": np.arange(26) / 3})).columns == ["size"]
 
 
-def test_text_that_ends_in_a_link_and_codes_beside_images_are_still_features():
-    posts = [f"a cat at number {row} http://example.org/{row}.jpg" for row in range(30)]
-    assert TableEncoder.fit(posts).kinds == ["text"]
+@pytest.mark.parametrize(
+    "ending", [" http://example.org/1.jpg", " www.example.org/1.jpg", ", see shot.png", "\n\nAttachment: image001.png"]
+)
+def test_text_that_ends_in_an_images_name_is_still_text(ending):
+    assert TableEncoder.fit([f"a cat at number {row}{ending}" for row in range(30)]).kinds == ["text"]
+
+
+def test_codes_beside_images_are_still_features():
     frame = pd.DataFrame({"picture": [f"{row}.png" for row in range(30)], "formula": [f"C{n}H" for n in range(30)]})
     assert TableEncoder.fit(frame).columns == ["formula"]
 

@@ -13,7 +13,8 @@ from tracenorm_torch.io.tables.table import ROW_NAMES, Table, is_list, is_named_
 
 FEATURE_KINDS = ("numbers", "categories", "text")
 _NUMBERING = re.compile(r"(?i:(.*[ _.-])?(no|nr|number|key|code|index)\.?)|.*[a-z](No|Number|Key|Code)")
-_LINK = re.compile(r"\s(\w+:/)?/")  # where an address begins within a sentence
+_SENTENCE = re.compile(r"\s(\w+://|/|www\.)|^([^/\\\s]+\s+){6}")  # a word before an address, or six before any folder
+_QUERY = re.compile(r"\?\S*$")
 _LEAST_ROWS = 20  # fewer values of a feature may all differ by chance
 _FEW = 20  # values: so many may be categories, however rarely each occurs
 _SAMPLE = 1000  # distinct values, enough to tell sentences from codes
@@ -51,8 +52,8 @@ def kind_of(table: Table, at: int) -> str:
 
 def are_image_paths(values: list[str]) -> bool:
     """Whether most of a column's values are. Their folders would give the labels away."""
-    sample = [value for value in values[:_SAMPLE] if value]
-    return 2 * sum(has_image_suffix(value) and not _LINK.search(value) for value in sample) > len(sample)
+    sample = [_QUERY.sub("", value) for value in values[:_SAMPLE] if value]
+    return 2 * sum(has_image_suffix(value) and not _SENTENCE.search(value) for value in sample) > len(sample)
 
 
 def nested_kind(table: Table, at: int) -> str | None:
