@@ -155,6 +155,13 @@ def test_a_few_classes_with_more_rows_do_not_choose_for_all_the_lone_ones(more, 
     assert ours > max(theirs - 0.1, 0.5)
 
 
+def test_a_stray_label_beside_large_classes_does_not_flatter_the_score():
+    labels = np.r_[FIVE, 5]
+    features = clouds(labels, features=6, signal=0.4)
+    scores = [tn.tune(features[:rows], labels[:rows], **QUICK).chosen.scores["accuracy"] for rows in (2100, 2101)]
+    assert scores[1] == pytest.approx(scores[0], abs=0.02)
+
+
 def test_with_two_rows_a_class_each_fold_takes_one_of_each():
     labels = np.arange(300) % 150
     tuned = tn.tune(clouds(labels, features=12, spread=0.7), labels)
@@ -174,6 +181,12 @@ def test_one_example_a_class_gets_usual_settings_and_no_score(copies):
     tuned = tn.tune(np.tile(X[:6], (copies, 1)), np.tile(y[:6], copies))
     assert tuned.trials == [] and tuned.chosen is None and tuned.best.converged
     assert "too little can be held out" in str(tuned)
+
+
+@pytest.mark.parametrize("scale", [0.01, 100])
+def test_usual_settings_standardise_a_dominant_column_but_not_a_faint_one(scale):
+    features = np.random.default_rng(0).normal(size=(8, 6)) * [scale, 1, 1, 1, 1, 1]
+    assert tn.tune(features, np.arange(8)).settings["standardize"] == (scale > 1)
 
 
 def test_only_a_long_tail_of_classes_brings_in_the_balanced_accuracy():

@@ -31,7 +31,7 @@ def search(screening: Stage | None, all_classes: Stage, all_rows: Stage | None, 
 
     `screening` has a part of the classes. `all_rows` is there if `all_classes` has only a sample of the rows.
     """
-    watch, is_uneven, is_late = all_classes.watch, has_uneven_scales(all_classes.plain), False
+    watch, is_uneven, is_late = all_classes.watch, _has_uneven_scales(all_classes.plain), False
     whitening = _WHITEN if may_whiten else ()
     watch.phase(_SEARCH_END, steps=16)
     if screening is not None or all_classes.max_rank:  # else the first trial gives a usable model
@@ -55,12 +55,11 @@ def search(screening: Stage | None, all_classes: Stage, all_rows: Stage | None, 
 
 def _first_model(stage: Stage, may_whiten: bool) -> Setting:
     """A quick setting, so that a run that is cut short has a model of all the classes."""
-    risk = stage.plain.risk
-    standardize = may_whiten and risk.processes.agree(has_dominant_columns(stage.plain.feature_map.moments))
+    standardize = may_whiten and _needs_standardising(stage.plain)
     first = _FIRST_MODEL._replace(standardize=standardize, whiten=float(may_whiten))
     if has_very_many_classes(stage.subset.examples):
         return first._replace(max_rank=stage.max_rank, is_of_means=True)
-    rank = stage.max_rank or _FIRST_RANKS[risk.is_wide_and_sparse]
+    rank = stage.max_rank or _FIRST_RANKS[stage.plain.risk.is_wide_and_sparse]
     return first._replace(max_rank=rank if rank < stage.full_rank else None)
 
 
@@ -157,13 +156,19 @@ def _should_turn(stage: Stage, start: Setting, first: Setting, last: Setting) ->
 def usual_setting(data: TrainingSet, max_rank: int | None) -> Setting:
     """For when nothing could be tried. Few features need a weak ridge, or the classes' sizes would outweigh them."""
     ridge = min(10.0, data.risk.shape[0] / 300)
-    setting = Setting(standardize=has_uneven_scales(data) and not data.risk.is_wide_and_sparse, relative_ridge=ridge)
+    setting = Setting(standardize=_needs_standardising(data), relative_ridge=ridge)
     if max_rank is None or max_rank >= min(data.risk.shape):
         return setting
     return setting._replace(lam_ratio=_FIRST_MODEL.lam_ratio, max_rank=max_rank)
 
 
-def has_uneven_scales(data: TrainingSet) -> bool:
+def _needs_standardising(data: TrainingSet) -> bool:
+    """Without a trial to go by. Columns that hardly vary, such as an image's border, are better left small."""
+    risk = data.risk
+    return not risk.is_wide_and_sparse and risk.processes.agree(has_dominant_columns(data.feature_map.moments))
+
+
+def _has_uneven_scales(data: TrainingSet) -> bool:
     variance = data.feature_map.moments.variance
     spreads = torch.where(variance > 0, variance, torch.nan).sqrt()
     median = spreads.nanmedian()
