@@ -83,25 +83,16 @@ def test_the_class_means_give_a_calibrated_model_before_any_trial(options, form)
     assert scores["accuracy"] > (0.15 if options else NEAREST_MEAN + 0.05) and scores["ece"] < 0.07
 
 
-def test_more_whitening_is_tried_if_the_class_means_beat_the_screenings_choice(monkeypatch):
-    monkeypatch.setattr(search, "_explore", lambda stage, *_: stage.evaluate(Setting(whiten=1.0, relative_ridge=1e4)))
-    first, second = tn.tune(X[:1800], y[:1800], validation=0.33).trials
-    assert (first.whiten, second.whiten) == (1, 10)
-
-
-@pytest.mark.parametrize(("lag", "tried"), [(0.005, [0, 1]), (0.05, [0])])
-def test_whitening_that_narrowly_loses_the_screening_meets_all_the_classes(monkeypatch, lag, tried):
+@pytest.mark.parametrize(("whiten", "lag", "tried"), [(0.0, 0.005, 1), (0.0, 0.05, 0), (1.0, 0.005, 10)])
+def test_whitening_that_narrowly_loses_the_screening_gets_the_one_trial(monkeypatch, whiten, lag, tried):
     def explore(stage, *_):
-        plain, whitened, finished = (
-            Setting(relative_ridge=100.0),
-            Setting(whiten=1.0, relative_ridge=100.0),
-            stage.results.finished,
-        )
-        cost, _ = stage.evaluate(plain), stage.evaluate(whitened)
-        finished[whitened] = finished[whitened]._replace(cost=cost + lag)
+        less, finished = Setting(whiten=whiten, relative_ridge=100.0), stage.results.finished
+        more = search._more_whitening(less)
+        stage.evaluate(less), stage.evaluate(more)
+        finished[more] = finished[more]._replace(cost=finished[less].cost + lag)
 
     monkeypatch.setattr(search, "_explore", explore)
-    assert [trial.whiten for trial in tn.tune(X[:1800], y[:1800], validation=0.33).trials] == tried
+    assert [trial.whiten for trial in tn.tune(X[:1800], y[:1800], validation=0.33).trials] == [tried]
 
 
 def test_on_wide_text_slight_gains_do_not_lead_to_penalties_too_weak_to_fit(monkeypatch):

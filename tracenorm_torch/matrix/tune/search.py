@@ -71,6 +71,8 @@ def _explore(stage: Stage, is_uneven: bool, whitening: Axis) -> None:
         scaled = scaled if scaled.relative_ridge == l2.relative_ridge else _walk(stage, scaled, _RIDGE)
         l2 = scaled if stage.is_better(scaled, than=l2) else l2
     l2 = _walk(stage, _walk(stage, l2, whitening), _RIDGE)
+    if stage.is_decisive:  # nothing will be adjusted later
+        l2 = _descend(stage, l2, whitening, _RIDGE)
     if stage.full_rank > 1:
         weaker = min(l2.relative_ridge, 10.0)
         beside = l2._replace(relative_ridge=weaker, lam_ratio=_FIRST_LAM_RATIO, max_rank=stage.max_rank)
@@ -92,7 +94,7 @@ def _confirm(stage: Stage, screening: Stage, whitening: Axis) -> None:
     """Take the screening's result to all the classes, which so far have only the first model."""
     (first_model, *_), chosen = stage.results.finished.values(), screening.choice()
     if has_very_many_classes(stage.subset.examples):
-        _adopt(stage, screening, chosen, means=first_model)
+        _adopt(stage, screening, chosen)
     elif stage.max_rank:
         start = screening.best(is_low_rank=True) or first_model.setting
         _descend(stage, start._replace(max_rank=stage.max_rank), _LAM, whitening, _RIDGE)
@@ -100,19 +102,13 @@ def _confirm(stage: Stage, screening: Stage, whitening: Axis) -> None:
         _adjust(stage, screening, chosen)
 
 
-def _adopt(stage: Stage, screening: Stage, chosen: Scored | None, means: Scored) -> None:
-    """The screening had enough classes to go by. Only more whitening is tried, which a part of them needs less."""
-    low_rank = (screening.best(is_low_rank=True) or _FIRST_MODEL)._replace(max_rank=stage.max_rank)
-    setting = low_rank if stage.max_rank or chosen is None else chosen.setting
-    stage.evaluate(setting)
-    whitened = _more_whitening(setting)
-    if setting.whiten:  # the means whiten in full
-        is_promising = means.trial.loss < stage.results.finished[setting].trial.loss
-    else:
-        rival = screening.results.finished.get(whitened)
-        is_promising = rival is not None and chosen is not None and rival.cost < chosen.cost + _TRIAL_NOISE
-    if is_promising:
-        stage.evaluate(whitened)
+def _adopt(stage: Stage, screening: Stage, chosen: Scored | None) -> None:
+    """The screening had enough classes to go by. A near tie goes to more whitening, which mostly gains with them."""
+    setting = (screening.best(is_low_rank=True) or _FIRST_MODEL) if stage.max_rank or not chosen else chosen.setting
+    own, whitened = map(screening.results.finished.get, (setting, _more_whitening(setting)))
+    if own and whitened and whitened.cost < own.cost + _TRIAL_NOISE:
+        setting = whitened.setting
+    stage.evaluate(setting._replace(max_rank=stage.max_rank))
 
 
 def _adjust(stage: Stage, screening: Stage, chosen: Scored) -> None:
