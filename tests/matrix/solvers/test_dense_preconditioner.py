@@ -39,23 +39,27 @@ def counts(monkeypatch):
     return counted
 
 
-def test_with_all_rows_taken_exactly_it_inverts_each_outputs_hessian(monkeypatch):
+@pytest.mark.parametrize("loss", [tn.losses.Logistic(), tn.losses.Multinomial()])
+def test_with_all_rows_taken_exactly_it_inverts_each_outputs_hessian(monkeypatch, loss):
     for name in ("_SHRINKAGE", "_JITTER"):
         monkeypatch.setattr(dense_preconditioner, name, 0.0)
     monkeypatch.setattr(DensePreconditioner, "_hard_row_count", lambda _: 60)
     rows, labels = truth.blobs()
-    data = TrainingSet.prepare(examples_from(rows, labels, tn.losses.Logistic()))
-    model = tn.fit(rows, labels, loss=tn.losses.Logistic(), penalty=L2, lam=0.1).model
+    data = TrainingSet.prepare(examples_from(rows, labels, loss))
+    model = tn.fit(rows, labels, loss=loss, penalty=L2, lam=0.1).model
     weights, bias = data.weights_of(model)
     inverse = DensePreconditioner(data.risk, 0.01, weights.to_dense(), bias, None, wants_hard_rows=True)
     gradient = torch.randn(7, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     step, bias_step = inverse.apply(gradient[:-1], gradient[-1])
 
     design = torch.cat([rows - rows.mean(0), torch.ones(60, 1)], 1)
-    for output, p in enumerate(truth.scores(model, rows).sigmoid().T):
-        hessian = design.T * (p * (1 - p) / 60) @ design + torch.tensor([0.01] * 6 + [0], dtype=torch.float64).diag()
-        found = torch.cat([step[:, output], bias_step[output, None]])
-        torch.testing.assert_close(found, torch.linalg.solve(hessian, gradient[:, output]))
+    scores, ridge = truth.scores(model, rows), torch.tensor([0.01] * 6 + [0], dtype=torch.float64).diag()
+    probabilities = scores.softmax(1) if loss.link == "softmax" else scores.sigmoid()
+    hessians = torch.stack([design.T * (p * (1 - p) / 60) @ design + ridge for p in probabilities.T])
+    expected = torch.linalg.solve(hessians, gradient.T).T
+    if loss.link == "softmax":  # a shift that all classes share changes no probability, so the intercept ignores it
+        expected[:-1] -= expected[:-1].mean(1, keepdim=True)
+    torch.testing.assert_close(torch.cat([step, bias_step[None]]), expected)
 
 
 def test_hard_rows_save_gradients_on_a_path_to_scikit_learns_optimum(counts, monkeypatch):

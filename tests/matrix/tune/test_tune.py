@@ -17,6 +17,7 @@ from tracenorm_torch.matrix.fitter import Fitter
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.tune import subset
 from tracenorm_torch.matrix.tune.rough import RoughFitter
+from tracenorm_torch.matrix.tune.stage import Stage
 from tracenorm_torch.matrix.tune.trials import Setting
 
 
@@ -291,6 +292,8 @@ def test_a_trace_norm_that_narrowly_loses_a_screening_is_tried_on_all_classes(ma
 
 def test_a_screening_passes_over_l2_if_dense_weights_would_not_fit(monkeypatch):
     monkeypatch.setattr(subset, "_MOST_OUTPUTS", 20)
+    cost = Stage._cost_of  # the two are level on these rows, so L2 is given a clear lead
+    monkeypatch.setattr(Stage, "_cost_of", lambda *given: cost(*given) + bool(given[1].lam_ratio))
     labels = np.arange(1200) % 30
     rows = clouds(labels, features=4, spread=0.3)
     assert "penalty" in tn.tune(rows, labels, **QUICK).settings

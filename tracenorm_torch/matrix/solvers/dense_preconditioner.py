@@ -78,11 +78,11 @@ class DensePreconditioner:
     def apply(self, in_weights: Tensor, in_bias: Tensor) -> tuple[Tensor, Tensor]:
         """From the gradient's two parts to a step's."""
         in_weights = torch.addcmul(in_weights, self.centres, in_bias, value=-1, out=empty_like(in_weights))
-        step = remove_common_shift(self.risk, self.inverse(remove_common_shift(self.risk, in_weights)))
+        step = self.inverse(in_weights)
         in_bias = in_bias / self.diagonal
         for part, centres in zip(step.split(self.height), self.centres.split(self.height), strict=True):
             in_bias -= (centres * part).sum(0)
-        return step, in_bias
+        return remove_common_shift(self.risk, step), in_bias
 
     def estimate_excess(self, in_weights: Tensor, in_bias: Tensor) -> Tensor:
         """The duality gap that is to be expected once the intercept is optimised."""
