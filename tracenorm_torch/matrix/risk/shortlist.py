@@ -26,7 +26,7 @@ from tracenorm_torch.runtime.tensor_cores import is_in_bfloat16
 
 _ENTRY_COST = 24  # dense multiply-adds that one entry costs for each unit of rank, over its three sparse products
 _USUAL_ENTRIES = 32  # a row, near an optimum
-_BFLOAT16_GAIN = 4  # in the speed of dense products
+_BFLOAT16_GAIN = 2  # in the speed of a dense evaluation, whose softmax stays in float32
 _HESSIAN_SHARE = 0.75  # their entries, against an evaluation's multiply-adds for each unit of rank
 _FIRST_LOOK = 8  # lists that are too long are given up after one part in this many of the rows
 _AMPLE_ENTRIES = 2**22  # over all rows: where probabilities are flat, lists are thinned to about so many
