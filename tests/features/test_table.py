@@ -74,17 +74,27 @@ def test_text_is_the_sparse_tfidf_of_words_and_of_grams():
     np.testing.assert_allclose(np.linalg.norm(X.toarray(), axis=1), [1, 0, 0], 1e-6)
 
 
-@pytest.mark.parametrize("name", ["{}.png", "photo {} of me at the beach in May.JPG", "{:c}.jpeg", "{}.jpg?w=200"])
-def test_paths_of_images_are_no_text_since_their_folders_name_the_classes(name):
+@pytest.mark.parametrize(
+    "path",
+    [
+        "train/{}/{}.png",
+        "train/{}/photo {} of me at the beach in May.JPG",
+        "train/{}/{:c}.jpeg",
+        "Copy of my {} on the beach at sunset/{}.jpg",
+        "https://example.org/{}/{:c}.jpg?w=200",
+        "https://example.org/get?file={}/{:c}.jpg",
+    ],
+)
+def test_paths_of_images_are_no_text_since_their_folders_name_the_classes(path):
     labels = ["cat", "dog"] * 13
-    paths = [f"train/{label}/{name.format(97 + row)}" for row, label in enumerate(labels)]
+    paths = [path.format(label, 97 + row) for row, label in enumerate(labels)]
     with pytest.raises(ValueError, match=r"only the names of images: .*tn\.features"):
         tn.tune(paths, labels)
     assert TableEncoder.fit(pd.DataFrame({"picture": paths, "size": np.arange(26) / 3})).columns == ["size"]
 
 
 @pytest.mark.parametrize(
-    "ending", [" http://example.org/1.jpg", " www.example.org/1.jpg", ", see shot.png", "\n\nAttachment: image001.png"]
+    "ending", [" http://example.org/1.jpg", " www.example.org/1.jpg", ", see 1.png", ".png?", "\n\nAttachment: 1.png"]
 )
 def test_text_that_ends_in_an_images_name_is_still_text(ending):
     assert TableEncoder.fit([f"a cat at number {row}{ending}" for row in range(30)]).kinds == ["text"]

@@ -13,8 +13,9 @@ from tracenorm_torch.io.tables.table import ROW_NAMES, Table, is_list, is_named_
 
 FEATURE_KINDS = ("numbers", "categories", "text")
 _NUMBERING = re.compile(r"(?i:(.*[ _.-])?(no|nr|number|key|code|index)\.?)|.*[a-z](No|Number|Key|Code)")
-_SENTENCE = re.compile(r"\s(\w+://|/|www\.)|^([^/\\\s]+\s+){6}")  # a word before an address, or six before any folder
-_QUERY = re.compile(r"\?\S*$")
+_LINK = re.compile(r"\s(\w+://|/|www\.)")  # where an address begins within a sentence
+_SIX_WORDS = re.compile(r"([^/\\\s]+\s+){6}")  # with no folder among them
+_QUERY = re.compile(r"\?[^\s?=]+=[^\s?]*$")
 _LEAST_ROWS = 20  # fewer values of a feature may all differ by chance
 _FEW = 20  # values: so many may be categories, however rarely each occurs
 _SAMPLE = 1000  # distinct values, enough to tell sentences from codes
@@ -52,8 +53,15 @@ def kind_of(table: Table, at: int) -> str:
 
 def are_image_paths(values: list[str]) -> bool:
     """Whether most of a column's values are. Their folders would give the labels away."""
-    sample = [_QUERY.sub("", value) for value in values[:_SAMPLE] if value]
-    return 2 * sum(has_image_suffix(value) and not _SENTENCE.search(value) for value in sample) > len(sample)
+    sample = [value for value in values[:_SAMPLE] if value]
+    return 2 * sum(map(_is_image_path, sample)) > len(sample)
+
+
+def _is_image_path(value: str) -> bool:
+    """Unlike a sentence that ends in an image's name or address."""
+    if not (has_image_suffix(value) or has_image_suffix(_QUERY.sub("", value))) or _LINK.search(value):
+        return False
+    return not _SIX_WORDS.match(value) or bool(re.search(r"[/\\]", value.split()[-1]))
 
 
 def nested_kind(table: Table, at: int) -> str | None:
