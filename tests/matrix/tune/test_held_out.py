@@ -162,6 +162,16 @@ def test_a_stray_label_beside_large_classes_does_not_flatter_the_score():
     assert scores[1] == pytest.approx(scores[0], abs=0.02)
 
 
+@pytest.mark.parametrize(
+    ("sizes", "options"), [([160] * 5 + [1] * 15, {}), ([4] + [10] * 19 + [1] * 8, {"class_weight": {0: 50}})]
+)
+def test_the_balanced_accuracy_counts_many_lone_classes_beside_large_or_heavy_ones(sizes, options):
+    labels, new = np.repeat(np.arange(len(sizes)), sizes), np.arange(2000) % len(sizes)
+    tuned = tn.tune(clouds(labels, features=40, spread=1.5), labels, folds=3, **options)
+    truly = tn.evaluate(tuned.model, clouds(new, 1, 40, 1.5), new)["balanced_accuracy"]
+    assert tuned.chosen.scores["balanced_accuracy"] < truly + 0.15
+
+
 def test_with_two_rows_a_class_each_fold_takes_one_of_each():
     labels = np.arange(300) % 150
     tuned = tn.tune(clouds(labels, features=12, spread=0.7), labels)
@@ -181,12 +191,6 @@ def test_one_example_a_class_gets_usual_settings_and_no_score(copies):
     tuned = tn.tune(np.tile(X[:6], (copies, 1)), np.tile(y[:6], copies))
     assert tuned.trials == [] and tuned.chosen is None and tuned.best.converged
     assert "too little can be held out" in str(tuned)
-
-
-@pytest.mark.parametrize("scale", [0.01, 100])
-def test_usual_settings_standardise_a_dominant_column_but_not_a_faint_one(scale):
-    features = np.random.default_rng(0).normal(size=(8, 6)) * [scale, 1, 1, 1, 1, 1]
-    assert tn.tune(features, np.arange(8)).settings["standardize"] == (scale > 1)
 
 
 def test_only_a_long_tail_of_classes_brings_in_the_balanced_accuracy():

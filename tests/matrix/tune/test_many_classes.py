@@ -9,12 +9,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import tracenorm_torch as tn
 from tests.matrix.tune.data import texts
+from tracenorm_torch.driver.solver import Status
 from tracenorm_torch.losses.multinomial import entropy_terms, shrunk_entropies
 from tracenorm_torch.matrix.risk.examples import ExampleRisk
 from tracenorm_torch.matrix.risk.shortlist import Shortlists
 from tracenorm_torch.matrix.solvers import ridge_objective
 from tracenorm_torch.matrix.tune import search, subset
-from tracenorm_torch.matrix.tune.stage import Scored, Stage
+from tracenorm_torch.matrix.tune.stage import OutOfTime, Scored, Stage
 from tracenorm_torch.matrix.tune.trials import Setting, Trial
 from tracenorm_torch.runtime.collectives import ALONE
 from tracenorm_torch.selection.calibration import fit_temperature, match_accuracy
@@ -93,6 +94,34 @@ def test_whitening_that_narrowly_loses_the_screening_gets_the_one_trial(monkeypa
 
     monkeypatch.setattr(search, "_explore", explore)
     assert [trial.whiten for trial in tn.tune(X[:1800], y[:1800], validation=0.33).trials] == [tried]
+
+
+def test_a_screening_that_ends_before_any_low_rank_trial_keeps_the_class_means(monkeypatch):
+    def explore(stage, *_):
+        stage.evaluate(Setting())
+        raise OutOfTime(Status.MAX_SECONDS)
+
+    monkeypatch.setattr(search, "_explore", explore)
+    with pytest.warns(tn.ConvergenceWarning):
+        assert "class means" in tn.tune(X[:1800], y[:1800], validation=0.33, max_rank=4).note
+
+
+def test_a_screening_that_chooses_alone_returns_to_the_whitening_once_the_ridge_has_moved(monkeypatch):
+    def run(stage, setting, start):  # each pays only after a step of the other
+        steps = {(0, 100): 0, (1, 100): 1, (1, 32): 2, (10, 10): 3}.get((setting.whiten, setting.relative_ridge), -1)
+        trial = Trial(
+            standardize=False, whiten=0, ridge=1, lam_ratio=0, rank=1, size=1, scores={"log_loss": 1}, temperature=1
+        )
+        stage.results.finished[setting] = Scored(setting, trial, 9 if setting.lam_ratio else -steps, [])
+
+    def confirm(stage, screening, whitening):
+        raise StopIteration(screening)
+
+    monkeypatch.setattr(Stage, "_run", run)
+    monkeypatch.setattr(search, "_confirm", confirm)
+    with pytest.raises(StopIteration) as stop:
+        tn.tune(X, y, validation=0.2)
+    assert stop.value.value.choice().setting == Setting(whiten=10.0, relative_ridge=10.0)
 
 
 def test_on_wide_text_slight_gains_do_not_lead_to_penalties_too_weak_to_fit(monkeypatch):

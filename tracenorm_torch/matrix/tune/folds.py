@@ -25,7 +25,8 @@ _LEAST_SCORED, _MOST_SCORES = 2000, 2**26  # held-out rows that set a temperatur
 _MANY_LONE = 0.1  # of the classes: with fewer that have one example, these need no stand-ins
 _LONE_SHARE = 0.05  # of the examples: if lone classes hold less, a model loses little by neglecting them
 _MOST_STAND_INS = 0.2  # of the other classes
-_MOST_GIVEN_UP = 10  # times the lone classes' weight: a large class that stands in makes the others look easier
+_STRAYS = 1 / 3  # of the classes: fewer lone ones may be only stray labels
+_MOST_FOR_STRAYS = 10  # times their weight: a larger class that stood in would make the others look easier
 
 
 class Fold:
@@ -99,11 +100,13 @@ class Fold:
         is_lone = last(groups, weights > 0) == -last(-groups, weights > 0)
         lone, is_candidate = int(is_lone.sum()), (held > 0) & (held < whole)
         count = min(lone, int(_MOST_STAND_INS * is_candidate.sum()))
-        sizes = total((training > 0).double()).masked_fill_(~is_candidate, torch.inf)
-        turn = int(last(groups, is_held).max()) % examples.outputs  # among equals, each fold takes others
-        chosen = (sizes.roll(-turn).argsort(stable=True)[:count] + turn) % examples.outputs
-        chosen = chosen[whole[chosen].cumsum(0) <= _MOST_GIVEN_UP * whole[is_lone].sum()]
-        if len(chosen) and lone >= _MANY_LONE * examples.outputs:
+        if lone < _STRAYS * examples.outputs:
+            is_candidate &= whole <= _MOST_FOR_STRAYS * whole[is_lone].sum()
+            count = min(count, int(is_candidate.sum()))
+        if count and lone >= _MANY_LONE * examples.outputs:
+            sizes = total((training > 0).double()).masked_fill_(~is_candidate, torch.inf)
+            turn = int(last(groups, is_held).max()) % examples.outputs  # among equals, each fold takes others
+            chosen = (sizes.roll(-turn).argsort(stable=True)[:count] + turn) % examples.outputs
             self.lone_classes, self.stand_ins = lone, self.stand_ins.index_fill(0, chosen, True)
             training = training * (~self.stand_ins[codes] | (groups == last(groups, training > 0)[codes]))
             shares = (

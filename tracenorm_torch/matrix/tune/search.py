@@ -31,7 +31,7 @@ def search(screening: Stage | None, all_classes: Stage, all_rows: Stage | None, 
 
     `screening` has a part of the classes. `all_rows` is there if `all_classes` has only a sample of the rows.
     """
-    watch, is_uneven, is_late = all_classes.watch, _has_uneven_scales(all_classes.plain), False
+    watch, is_uneven, is_late = all_classes.watch, has_uneven_scales(all_classes.plain), False
     whitening = _WHITEN if may_whiten else ()
     watch.phase(_SEARCH_END, steps=16)
     if screening is not None or all_classes.max_rank:  # else the first trial gives a usable model
@@ -55,11 +55,12 @@ def search(screening: Stage | None, all_classes: Stage, all_rows: Stage | None, 
 
 def _first_model(stage: Stage, may_whiten: bool) -> Setting:
     """A quick setting, so that a run that is cut short has a model of all the classes."""
-    standardize = may_whiten and _needs_standardising(stage.plain)
+    risk = stage.plain.risk
+    standardize = may_whiten and risk.processes.agree(has_dominant_columns(stage.plain.feature_map.moments))
     first = _FIRST_MODEL._replace(standardize=standardize, whiten=float(may_whiten))
     if has_very_many_classes(stage.subset.examples):
         return first._replace(max_rank=stage.max_rank, is_of_means=True)
-    rank = stage.max_rank or _FIRST_RANKS[stage.plain.risk.is_wide_and_sparse]
+    rank = stage.max_rank or _FIRST_RANKS[risk.is_wide_and_sparse]
     return first._replace(max_rank=rank if rank < stage.full_rank else None)
 
 
@@ -70,9 +71,10 @@ def _explore(stage: Stage, is_uneven: bool, whitening: Axis) -> None:
         scaled = l2._replace(standardize=True, relative_ridge=min(max(l2.relative_ridge, 1.0), 320.0))
         scaled = scaled if scaled.relative_ridge == l2.relative_ridge else _walk(stage, scaled, _RIDGE)
         l2 = scaled if stage.is_better(scaled, than=l2) else l2
-    l2 = _walk(stage, _walk(stage, l2, whitening), _RIDGE)
     if stage.is_decisive:  # nothing will be adjusted later
         l2 = _descend(stage, l2, whitening, _RIDGE)
+    else:
+        l2 = _walk(stage, _walk(stage, l2, whitening), _RIDGE)
     if stage.full_rank > 1:
         weaker = min(l2.relative_ridge, 10.0)
         beside = l2._replace(relative_ridge=weaker, lam_ratio=_FIRST_LAM_RATIO, max_rank=stage.max_rank)
@@ -104,7 +106,9 @@ def _confirm(stage: Stage, screening: Stage, whitening: Axis) -> None:
 
 def _adopt(stage: Stage, screening: Stage, chosen: Scored | None) -> None:
     """The screening had enough classes to go by. A near tie goes to more whitening, which mostly gains with them."""
-    setting = (screening.best(is_low_rank=True) or _FIRST_MODEL) if stage.max_rank or not chosen else chosen.setting
+    setting = screening.best(is_low_rank=True) if stage.max_rank or chosen is None else chosen.setting
+    if setting is None:  # it was cut short, and the class means are better than a guess
+        return
     own, whitened = map(screening.results.finished.get, (setting, _more_whitening(setting)))
     if own and whitened and whitened.cost < own.cost + _TRIAL_NOISE:
         setting = whitened.setting
@@ -152,19 +156,13 @@ def _should_turn(stage: Stage, start: Setting, first: Setting, last: Setting) ->
 def usual_setting(data: TrainingSet, max_rank: int | None) -> Setting:
     """For when nothing could be tried. Few features need a weak ridge, or the classes' sizes would outweigh them."""
     ridge = min(10.0, data.risk.shape[0] / 300)
-    setting = Setting(standardize=_needs_standardising(data), relative_ridge=ridge)
+    setting = Setting(standardize=has_uneven_scales(data) and not data.risk.is_wide_and_sparse, relative_ridge=ridge)
     if max_rank is None or max_rank >= min(data.risk.shape):
         return setting
     return setting._replace(lam_ratio=_FIRST_MODEL.lam_ratio, max_rank=max_rank)
 
 
-def _needs_standardising(data: TrainingSet) -> bool:
-    """Without a trial to go by. Columns that hardly vary, such as an image's border, are better left small."""
-    risk = data.risk
-    return not risk.is_wide_and_sparse and risk.processes.agree(has_dominant_columns(data.feature_map.moments))
-
-
-def _has_uneven_scales(data: TrainingSet) -> bool:
+def has_uneven_scales(data: TrainingSet) -> bool:
     variance = data.feature_map.moments.variance
     spreads = torch.where(variance > 0, variance, torch.nan).sqrt()
     median = spreads.nanmedian()
