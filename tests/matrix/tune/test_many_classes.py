@@ -106,30 +106,13 @@ def test_a_screening_that_ends_before_any_low_rank_trial_keeps_the_class_means(m
         assert "class means" in tn.tune(X[:1800], y[:1800], validation=0.33, max_rank=4).note
 
 
-def test_a_screening_that_chooses_alone_returns_to_the_whitening_once_the_ridge_has_moved(monkeypatch):
-    def run(stage, setting, start):  # each pays only after a step of the other
-        steps = {(0, 100): 0, (1, 100): 1, (1, 32): 2, (10, 10): 3}.get((setting.whiten, setting.relative_ridge), -1)
-        trial = Trial(
-            standardize=False, whiten=0, ridge=1, lam_ratio=0, rank=1, size=1, scores={"log_loss": 1}, temperature=1
-        )
-        stage.results.finished[setting] = Scored(setting, trial, 9 if setting.lam_ratio else -steps, [])
+def screening_without_fits(monkeypatch, rows, labels, loss_of):
+    """The screening once it has been explored, where a setting's held-out loss is `loss_of(setting)`."""
 
-    def confirm(stage, screening, whitening):
-        raise StopIteration(screening)
-
-    monkeypatch.setattr(Stage, "_run", run)
-    monkeypatch.setattr(search, "_confirm", confirm)
-    with pytest.raises(StopIteration) as stop:
-        tn.tune(X, y, validation=0.2)
-    assert stop.value.value.choice().setting == Setting(whiten=10.0, relative_ridge=10.0)
-
-
-def test_on_wide_text_slight_gains_do_not_lead_to_penalties_too_weak_to_fit(monkeypatch):
     def run(stage, setting, start):
-        loss = 2 * setting.relative_ridge**0.01 * (2 * setting.lam_ratio**0.05 if setting.lam_ratio else 1)
         facts = {"standardize": setting.standardize, "whiten": setting.whiten, "lam_ratio": setting.lam_ratio}
         facts["ridge"] = setting.relative_ridge
-        trial = Trial(**facts, rank=50, size=1, scores={"log_loss": loss}, temperature=1.0)
+        trial = Trial(**facts, rank=50, size=1, scores={"log_loss": loss_of(setting)}, temperature=1.0)
         stage.results.finished[setting] = Scored(setting, trial, stage._cost_of(setting, trial, 0.0), [])
 
     def confirm(stage, screening, whitening):
@@ -137,10 +120,25 @@ def test_on_wide_text_slight_gains_do_not_lead_to_penalties_too_weak_to_fit(monk
 
     monkeypatch.setattr(Stage, "_run", run)
     monkeypatch.setattr(search, "_confirm", confirm)
-    rows, labels = texts(9000, classes=CLASSES, width=100_000)
     with pytest.raises(StopIteration) as stop:
         tn.tune(rows, labels, validation=0.2)
-    screening = stop.value.value
+    return stop.value.value
+
+
+def test_a_screening_that_chooses_alone_returns_to_the_whitening_once_the_ridge_has_moved(monkeypatch):
+    def loss_of(setting):  # each pays only after a step of the other
+        losses = {(0, 100): 2.5, (1, 100): 2, (1, 32): 1.5, (10, 10): 1}
+        return 4 if setting.lam_ratio else losses.get((setting.whiten, setting.relative_ridge), 3)
+
+    screening = screening_without_fits(monkeypatch, X, y, loss_of)
+    assert screening.choice().setting == Setting(whiten=10.0, relative_ridge=10.0)
+
+
+def test_on_wide_text_slight_gains_do_not_lead_to_penalties_too_weak_to_fit(monkeypatch):
+    def loss_of(setting):
+        return 2 * setting.relative_ridge**0.01 * (2 * setting.lam_ratio**0.05 if setting.lam_ratio else 1)
+
+    screening = screening_without_fits(monkeypatch, *texts(9000, classes=CLASSES, width=100_000), loss_of)
     assert screening.choice().setting == Setting(relative_ridge=32.0)
     assert min(setting.lam_ratio or 1 for setting in screening.results.finished) == 0.0022
 

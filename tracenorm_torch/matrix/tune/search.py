@@ -94,11 +94,12 @@ def _first_ridge(data: TrainingSet) -> float:
 
 def _confirm(stage: Stage, screening: Stage, whitening: Axis) -> None:
     """Take the screening's result to all the classes, which so far have only the first model."""
-    (first_model, *_), chosen = stage.results.finished.values(), screening.choice()
+    chosen = screening.choice()
     if has_very_many_classes(stage.subset.examples):
         _adopt(stage, screening, chosen)
     elif stage.max_rank:
-        start = screening.best(is_low_rank=True) or first_model.setting
+        first_model, *_ = stage.results.finished
+        start = screening.best(is_low_rank=True) or first_model
         _descend(stage, start._replace(max_rank=stage.max_rank), _LAM, whitening, _RIDGE)
     elif chosen is not None:
         _adjust(stage, screening, chosen)
