@@ -96,14 +96,22 @@ def test_whitening_that_narrowly_loses_the_screening_gets_the_one_trial(monkeypa
     assert [trial.whiten for trial in tn.tune(X[:1800], y[:1800], validation=0.33).trials] == [tried]
 
 
-def test_a_screening_that_ends_before_any_low_rank_trial_keeps_the_class_means(monkeypatch):
+@pytest.mark.parametrize(
+    ("found", "max_rank", "rows_a_class"),
+    [(Setting(), 4, 30), (Setting(lam_ratio=0.022), None, 30), (Setting(lam_ratio=0.022), None, 1)],
+    ids=["no low rank", "a poor low rank", "on a sample of the rows"],
+)
+def test_a_screening_cut_short_keeps_the_class_means_if_they_are_better(monkeypatch, found, max_rank, rows_a_class):
     def explore(stage, *_):
-        stage.evaluate(Setting())
+        stage.evaluate(found)
         raise OutOfTime(Status.MAX_SECONDS)
 
     monkeypatch.setattr(search, "_explore", explore)
+    monkeypatch.setattr(subset, "_MOST_ROWS", 0)
+    monkeypatch.setattr(subset, "_ROWS_AN_OUTPUT", rows_a_class)
     with pytest.warns(tn.ConvergenceWarning):
-        assert "class means" in tn.tune(X[:1800], y[:1800], validation=0.33, max_rank=4).note
+        tuned = tn.tune(X, y, validation=0.2, max_rank=max_rank)
+    assert "class means" in tuned.note and bool(tuned.sampled_rows) == (rows_a_class == 1)
 
 
 def screening_without_fits(monkeypatch, rows, labels, loss_of):
@@ -132,6 +140,13 @@ def test_a_screening_that_chooses_alone_returns_to_the_whitening_once_the_ridge_
 
     screening = screening_without_fits(monkeypatch, X, y, loss_of)
     assert screening.choice().setting == Setting(whiten=10.0, relative_ridge=10.0)
+
+
+def test_a_screening_that_chooses_alone_ends_with_finer_steps_of_lam(monkeypatch):
+    def loss_of(setting):
+        return 1 + abs(np.log(setting.lam_ratio / 0.32)) / 4 if setting.lam_ratio else 3
+
+    assert screening_without_fits(monkeypatch, X, y, loss_of).choice().setting.lam_ratio == 0.32
 
 
 def test_on_wide_text_slight_gains_do_not_lead_to_penalties_too_weak_to_fit(monkeypatch):

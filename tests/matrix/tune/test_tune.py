@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import RidgeCV
 from sklearn.metrics import log_loss, r2_score
 
@@ -70,6 +71,31 @@ def test_a_raw_table_is_standardised():
     tuned = tn.tune(scipy.sparse.csr_array(X * scales), y, **QUICK)
     assert tuned.settings["standardize"]
     assert tn.evaluate(tuned.model, TEST[0] * scales, TEST[1])["accuracy"] > 0.5
+
+
+@pytest.mark.parametrize(("classes", "each", "features"), [(40, 15, 40), (80, 10, 64)])
+def test_a_few_loud_directions_are_whitened_away_as_by_discriminant_analysis(classes, each, features):
+    def draw(rows, seed):
+        labels, axes = np.arange(rows) % classes, np.random.default_rng(7).normal(size=(4, features))
+        loud = 5 * np.random.default_rng(seed + 9).normal(size=(rows, 4)) @ axes
+        return clouds(labels, seed, features, signal=0.6) + loud, labels
+
+    training, test = draw(classes * each, 0), draw(3000, 1)
+    tuned = tn.tune(*training, validation=0.2)
+    assert accuracy(tuned.model, *test) > LinearDiscriminantAnalysis().fit(*training).score(*test) - 0.02
+
+
+def test_a_trial_far_stronger_than_the_best_so_far_scores_as_it_does_alone(monkeypatch):
+    def last_loss(*ridges):
+        def explore(stage, *_):
+            for ridge in ridges:
+                stage.evaluate(Setting(relative_ridge=ridge))
+
+        monkeypatch.setattr("tracenorm_torch.matrix.tune.search._explore", explore)
+        labels = np.arange(400) % 80
+        return tn.tune(clouds(labels, features=64, signal=0.6), labels, tol=1.0, **QUICK).trials[-1].loss
+
+    assert last_loss(1e-6, 3.2) == pytest.approx(last_loss(3.2), rel=0.005)
 
 
 def test_a_metric_chooses_the_trial_that_is_best_by_it():

@@ -46,7 +46,7 @@ def search(screening: Stage | None, all_classes: Stage, all_rows: Stage | None, 
             is_late = True
         watch.phase(_SEARCH_END, steps=3)
         _confirm(all_classes, screening, whitening)
-    if all_rows is not None and (chosen := all_classes.choice()) is not None:
+    if all_rows is not None and (chosen := all_classes.choice(not is_late)) is not None:
         watch.phase(_ALL_ROWS_END, steps=1)
         all_rows.evaluate(chosen.setting, start=chosen.models)
     if is_late:
@@ -71,10 +71,10 @@ def _explore(stage: Stage, is_uneven: bool, whitening: Axis) -> None:
         scaled = l2._replace(standardize=True, relative_ridge=min(max(l2.relative_ridge, 1.0), 320.0))
         scaled = scaled if scaled.relative_ridge == l2.relative_ridge else _walk(stage, scaled, _RIDGE)
         l2 = scaled if stage.is_better(scaled, than=l2) else l2
-    if stage.is_decisive:  # nothing will be adjusted later
-        l2 = _descend(stage, l2, whitening, _RIDGE)
-    else:
-        l2 = _walk(stage, _walk(stage, l2, whitening), _RIDGE)
+    l2 = _whitened(stage, l2, whitening)
+    if whitening and l2.relative_ridge < 1:  # or for a few loud directions, and under it no whitening seems to help
+        anew = _whitened(stage, l2._replace(whiten=max(l2.whiten, 10.0), relative_ridge=3.2), whitening)
+        l2 = anew if stage.is_better(anew, than=l2) else l2
     if stage.full_rank > 1:
         weaker = min(l2.relative_ridge, 10.0)
         beside = l2._replace(relative_ridge=weaker, lam_ratio=_FIRST_LAM_RATIO, max_rank=stage.max_rank)
@@ -82,7 +82,14 @@ def _explore(stage: Stage, is_uneven: bool, whitening: Axis) -> None:
         low_rank = _walk(stage, beside, lam)
         if not stage.may_choose_l2 or stage.is_better(low_rank, than=l2):
             low_rank = _descend(stage, low_rank, _RIDGE, whitening, lam)
-            _walk(stage, low_rank, () if stage.is_large else _FINER_LAM)
+            _walk(stage, low_rank, _FINER_LAM if stage.is_decisive or not stage.is_large else ())
+
+
+def _whitened(stage: Stage, l2: Setting, whitening: Axis) -> Setting:
+    """At the whitening that pays, and the ridge that suits it."""
+    if stage.is_decisive:  # nothing will be adjusted later
+        return _descend(stage, l2, whitening, _RIDGE)
+    return _walk(stage, _walk(stage, l2, whitening), _RIDGE)
 
 
 def _first_ridge(data: TrainingSet) -> float:

@@ -27,6 +27,7 @@ _QUICK_LAM_RATIO = 0.02
 _QUICK_RIDGE = 3.2  # the same for L2 alone, with very many classes. On wide rows it grows with their squared length
 _COST_OF_FULL_RANK = 0.08  # with very many classes, where factors of that rank take twice as long as L2
 _LOSS_BESIDE_METRIC = 0.1  # a metric that counts rows is flat in places, and the loss shows the way there
+_FAR_STRONGER = 50  # times its start's ridge: a rough fit would only scale that model down, and score as it did
 _LEAST_GAIN = 0.01  # of the empty model's loss: smaller gains over it are noise
 
 
@@ -42,7 +43,7 @@ class Scored(NamedTuple):
     setting: Setting
     trial: Trial
     cost: float
-    models: list[LowRankLinear]  # one for each fold. Only the best trial of each kind keeps them
+    models: list[LowRankLinear]  # one for each fold. Only a first model and the best trial of each kind keep them
 
 
 @dataclass
@@ -104,6 +105,7 @@ class Stage:
         found = [results.finished[best] for best in map(self.best, (False, True)) if best is not None]
         if results.unfinished and not is_complete and (len(results.unfinished.models) == len(self.folds) or not found):
             found.append(results.unfinished)
+        found += [one for one in results.finished.values() if one.models and not self._is_final(one.setting)]
         found = [one for one in found if one.setting.lam_ratio or self.may_choose_l2]
         return self._leader([one for one in found if self._is_final(one.setting) or not is_complete] or found)
 
@@ -158,7 +160,9 @@ class Stage:
         results, fitters = self.results, [fold.fitter(setting.standardize, setting.whiten) for fold in self.folds]
         begun = results.unfinished.models if results.unfinished and results.unfinished.setting == setting else []
         nearest = self.best(bool(setting.lam_ratio)) or self.best(False)
-        start = start if nearest is None else results.finished[nearest].models
+        if nearest is not None:
+            is_far = setting.relative_ridge > _FAR_STRONGER * nearest.relative_ridge
+            start = None if is_far else results.finished[nearest].models
         effort = self._effort(setting, nearest, is_begun=bool(begun))
         unit = self.subset.width * min(fitter.data.ridge_unit() for fitter in fitters)
         ridge = float(f"{setting.relative_ridge * unit:.2g}")
@@ -173,7 +177,7 @@ class Stage:
                 raise (OutOfTime if status is Status.MAX_SECONDS else Stopped)(status)
 
         results.finished[setting], results.unfinished = self._score(setting, ridge, lam_ratio, models), None
-        for other in results.finished.keys() - {self.best(False), self.best(True)}:
+        for other in filter(self._is_final, results.finished.keys() - {self.best(False), self.best(True)}):
             results.finished[other] = results.finished[other]._replace(models=[])
         self.watch.after_trial(self.name, results.finished[setting].trial)
 
