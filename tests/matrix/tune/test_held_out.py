@@ -76,7 +76,7 @@ def test_an_only_example_within_a_group_does_not_flatten_the_probabilities(row):
     labels = np.where(np.arange(90) == row, 2, groups % 2)
     features, new = 0.3 * np.random.default_rng(0).normal(size=(2, 90, 4)) + 2 * (groups % 2)[:, None]
     tuned = tn.tune(features, labels, groups=groups, folds=2)
-    assert tuned.held_out == "89 rows in 2 folds" and tuned.chosen.scores["accuracy"] == 1
+    assert tuned.held_out == "89 rows in 2 folds" and tuned.chosen.scores["accuracy"] == pytest.approx(89 / 90)
     assert tn.evaluate(tuned.model, new, groups % 2)["log_loss"] < 0.05
     path = tn.fit_path(features, labels, groups=groups, folds=2, lam_ratios=[0.3, 0.03])
     assert list(path.accuracies) == [1, 1]
@@ -155,15 +155,22 @@ def test_a_few_classes_with_more_rows_do_not_choose_for_all_the_lone_ones(more, 
     assert ours > max(theirs - 0.1, 0.5)
 
 
-def test_a_stray_label_beside_large_classes_does_not_flatter_the_score():
-    labels = np.r_[FIVE, 5]
+@pytest.mark.parametrize("strays", [1, 3, 10])
+def test_stray_labels_beside_large_classes_do_not_flatter_the_score(strays):
+    labels = np.r_[FIVE, 5 + np.arange(strays)]
     features = clouds(labels, features=6, signal=0.4)
-    scores = [tn.tune(features[:rows], labels[:rows], **QUICK).chosen.scores["accuracy"] for rows in (2100, 2101)]
+    scores = [tn.tune(features[:rows], labels[:rows], **QUICK).chosen.scores["accuracy"] for rows in (2100, None)]
     assert scores[1] == pytest.approx(scores[0], abs=0.02)
 
 
 @pytest.mark.parametrize(
-    ("sizes", "options"), [([160] * 5 + [1] * 15, {}), ([4] + [10] * 19 + [1] * 8, {"class_weight": {0: 50}})]
+    ("sizes", "options"),
+    [
+        ([160] * 5 + [1] * 15, {}),
+        ([160] * 3 + [1] * 17, {}),
+        ([80] * 14 + [1] * 6, {}),
+        ([4] + [10] * 19 + [1] * 8, {"class_weight": {0: 50}}),
+    ],
 )
 def test_the_balanced_accuracy_counts_many_lone_classes_beside_large_or_heavy_ones(sizes, options):
     labels, new = np.repeat(np.arange(len(sizes)), sizes), np.arange(2000) % len(sizes)

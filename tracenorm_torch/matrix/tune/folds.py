@@ -22,6 +22,7 @@ from tracenorm_torch.targets import normalized
 _MOST_COPIED = 96 * MIB  # of a dense X, over all folds
 _COVARIANCE_ROWS = 6000  # of wide data; they find its leading axes well enough for a trial
 _LEAST_SCORED, _MOST_SCORES = 2000, 2**26  # held-out rows that set a temperature, and their scores with more rows
+MANY_CLASSES = 20  # with fewer the balanced accuracy has no say: a few rows of one rare class would swing it
 _MANY_LONE = 0.1  # of the classes: with fewer that have one example, these need no stand-ins
 _LONE_SHARE = 0.05  # of the examples: if lone classes hold less, a model loses little by neglecting them
 _MOST_STAND_INS = 0.2  # of the other classes
@@ -34,7 +35,8 @@ class Fold:
 
     def __init__(self, subset: Subset, number: int, intercept: bool, seed: int, like: "Fold | None") -> None:
         examples, self.intercept, self.seed = subset.examples, intercept, seed
-        self.lone_classes, self.stand_ins = 0, torch.zeros(examples.outputs, dtype=torch.bool, device="cpu")
+        self.lone_classes, self.lone_odds = 0, 0.0  # if they are many; and their weight over that of the others
+        self.stand_ins = torch.zeros(examples.outputs, dtype=torch.bool, device="cpu")
         if subset.validation is not None:
             self.training, self.held_out = examples, subset.validation
         else:
@@ -100,14 +102,16 @@ class Fold:
         is_lone = last(groups, weights > 0) == -last(-groups, weights > 0)
         lone, is_candidate = int(is_lone.sum()), (held > 0) & (held < whole)
         count = min(lone, int(_MOST_STAND_INS * is_candidate.sum()))
-        if lone < _STRAYS * examples.outputs:
+        if lone < _STRAYS * examples.outputs or examples.outputs < MANY_CLASSES:
             is_candidate &= whole <= _MOST_FOR_STRAYS * whole[is_lone].sum()
             count = min(count, int(is_candidate.sum()))
-        if count and lone >= _MANY_LONE * examples.outputs:
+        if lone >= _MANY_LONE * examples.outputs:
+            self.lone_classes, self.lone_odds = lone, float(whole[is_lone].sum() / whole[~is_lone].sum())
+        if count and self.lone_classes:
             sizes = total((training > 0).double()).masked_fill_(~is_candidate, torch.inf)
             turn = int(last(groups, is_held).max()) % examples.outputs  # among equals, each fold takes others
             chosen = (sizes.roll(-turn).argsort(stable=True)[:count] + turn) % examples.outputs
-            self.lone_classes, self.stand_ins = lone, self.stand_ins.index_fill(0, chosen, True)
+            self.stand_ins[chosen] = True
             training = training * (~self.stand_ins[codes] | (groups == last(groups, training > 0)[codes]))
             shares = (
                 whole[is_lone].sum() / held[self.stand_ins].sum(),

@@ -11,7 +11,7 @@ from tracenorm_torch.losses.base import LINKS_WITHOUT_PROBABILITIES, LOGIT_SCALE
 from tracenorm_torch.matrix.data.examples import Examples
 from tracenorm_torch.matrix.risk.examples import has_plain_labels
 from tracenorm_torch.matrix.sparse_targets import dense_chunks
-from tracenorm_torch.matrix.tune.folds import Fold
+from tracenorm_torch.matrix.tune.folds import MANY_CLASSES, Fold
 from tracenorm_torch.models.low_rank import LowRankLinear
 from tracenorm_torch.runtime.memory import MIB
 from tracenorm_torch.runtime.summation import weighted_total
@@ -36,7 +36,6 @@ METRICS = {
 LOSSES = ("log_loss", "loss", "rmse")  # less is better; the other metrics are at most 1, and more is
 _CLASSES, _LABEL_SETS, _REGRESSION = METRICS
 _MOST_HELD = 160 * MIB  # of scores; more are computed again for each pass
-_MANY_CLASSES = 20  # with fewer, a few rows of one rare class would swing the balanced accuracy
 _EVEN = 0.75  # the least ratio of the effective number of classes, 1 / Σ share², to their number
 _WILD, _USUAL = 5, 0.99  # a row is wild if its scores are this many times as large as this quantile of all rows'
 
@@ -92,7 +91,10 @@ class Scorer:
         return self._thresholds(self._blocks(models), temperature) if self.kind == _LABEL_SETS else None
 
     def _of_classes(self, folds: list[Fold], blocks: Blocks, temperature: float) -> dict[str, float]:
-        """In the balanced accuracy, the stand-ins count for all the lone classes, and unknown labels for one class."""
+        """In the balanced accuracy, the stand-ins count for all the lone classes, and unknown labels for one class.
+
+        Many lone classes that none can stand in for are seldom predicted beside the others, so they count as misses.
+        """
         outputs, kinds, lone = self.outputs, [], max(fold.lone_classes for fold in folds)
         for fold in folds:
             examples, rows = fold.held_out.examples, fold.held_out.rows
@@ -115,6 +117,7 @@ class Scorer:
         if lone:
             counts[:outputs] *= (outputs - lone) / counts[:outputs].sum()
             counts[outputs] = lone
+            support[outputs] = support[outputs] or folds[0].lone_odds * support.sum()
         by_rows, by_classes = (support > 0) / support.sum(), (counts / support).nan_to_num(0) / counts.sum()
         return {
             "accuracy": float(hits @ by_rows),
@@ -193,7 +196,7 @@ def _in_part(lead: Tensor) -> Tensor:
 
 
 def _has_long_tail(examples: Examples) -> bool:
-    if examples.classes is None or examples.outputs < _MANY_CLASSES:
+    if examples.classes is None or examples.outputs < MANY_CLASSES:
         return False
     totals = torch.bincount(examples.codes.cpu(), examples.weights, examples.outputs).double()
     totals = examples.matrix.processes.sum(totals)
