@@ -114,6 +114,17 @@ def test_a_screening_cut_short_keeps_the_class_means_if_they_are_better(monkeypa
     assert "class means" in tuned.note and bool(tuned.sampled_rows) == (rows_a_class == 1)
 
 
+def test_class_means_that_are_chosen_with_time_to_spare_see_the_held_out_rows_too(monkeypatch):
+    def explore(*_):
+        raise OutOfTime(Status.MAX_SECONDS)
+
+    monkeypatch.setattr(search, "_explore", explore)
+    with pytest.warns(tn.ConvergenceWarning):
+        models = [tn.tune(X[:1800], y[:1800], max_seconds=limit).model for limit in (0, 1000)]
+    hurried, whole = (tn.evaluate(model, X_TEST, Y_TEST) for model in models)
+    assert whole["accuracy"] > hurried["accuracy"] + 0.03 and whole["ece"] < 0.07
+
+
 def screening_without_fits(monkeypatch, rows, labels, loss_of):
     """The screening once it has been explored, where a setting's held-out loss is `loss_of(setting)`."""
 
@@ -142,11 +153,14 @@ def test_a_screening_that_chooses_alone_returns_to_the_whitening_once_the_ridge_
     assert screening.choice().setting == Setting(whiten=10.0, relative_ridge=10.0)
 
 
-def test_a_screening_that_chooses_alone_ends_with_finer_steps_of_lam(monkeypatch):
+@pytest.mark.parametrize(("best", "chosen"), [(0.32, 0.32), (1e-5, 0.0022)])
+def test_a_screening_that_chooses_alone_takes_finer_steps_of_lam_within_its_range(monkeypatch, best, chosen):
     def loss_of(setting):
-        return 1 + abs(np.log(setting.lam_ratio / 0.32)) / 4 if setting.lam_ratio else 3
+        return 1 + abs(np.log(setting.lam_ratio / best)) / 8 if setting.lam_ratio else 3
 
-    assert screening_without_fits(monkeypatch, X, y, loss_of).choice().setting.lam_ratio == 0.32
+    screening = screening_without_fits(monkeypatch, X, y, loss_of)
+    setting = screening.choice().setting
+    assert setting.lam_ratio == chosen and search._more_whitening(setting) in screening.results.finished
 
 
 def test_on_wide_text_slight_gains_do_not_lead_to_penalties_too_weak_to_fit(monkeypatch):

@@ -47,6 +47,8 @@ class Refit:
 
     def run(self, start: LowRankLinear | None) -> FitResult:
         """From the chosen trial's model, if there is one."""
+        if start is not None and self.setting.is_of_means:
+            start = self._means_of_all_rows(start)
         if not self.setting.lam_ratio:
             return self._of_l2(self.data, self.ridge, start)
         if self.setting.max_rank is None:
@@ -59,6 +61,13 @@ class Refit:
     def _is_stopped(self) -> bool:
         """Whether the start is only to be given its gap."""
         return self.status in (Status.INTERRUPTED, Status.CALLBACK) or self.setting.is_of_means
+
+    def _means_of_all_rows(self, start: LowRankLinear) -> LowRankLinear:
+        """If there is time. With few rows a class, the held-out ones add several points."""
+        setting, controls = self.setting, self.watch.controls()
+        if self.status != Status.MAX_SECONDS or controls.processes.any(not controls.max_seconds):
+            return start
+        return self._rough.fit(self.ridge, setting.lam_ratio, setting.max_rank, start, controls, Effort.MEANS)[0]
 
     def _adapted(self, start: LowRankLinear) -> LowRankLinear:
         """With very many classes, until the held-out rows are fitted too, their noise makes many atoms seem to pay."""

@@ -66,23 +66,25 @@ def _first_model(stage: Stage, may_whiten: bool) -> Setting:
 
 def _explore(stage: Stage, is_uneven: bool, whitening: Axis) -> None:
     """L2 chooses the geometry and the ridge. A trace norm is then tried beside them, and followed where it pays."""
-    l2 = _walk(stage, Setting(relative_ridge=_first_ridge(stage.plain)), _RIDGE)
+    first = _first_ridge(stage.plain)
+    l2 = _walk(stage, Setting(relative_ridge=first), _RIDGE)
     if is_uneven:  # an extreme ridge may only have made up for the scales
         scaled = l2._replace(standardize=True, relative_ridge=min(max(l2.relative_ridge, 1.0), 320.0))
         scaled = scaled if scaled.relative_ridge == l2.relative_ridge else _walk(stage, scaled, _RIDGE)
         l2 = scaled if stage.is_better(scaled, than=l2) else l2
     l2 = _whitened(stage, l2, whitening)
-    if whitening and l2.relative_ridge < 1:  # or for a few loud directions, and under it no whitening seems to help
-        anew = _whitened(stage, l2._replace(whiten=max(l2.whiten, 10.0), relative_ridge=3.2), whitening)
+    # A very weak ridge may only make up for a few loud directions, and then hides what whitening gains.
+    if whitening and l2.relative_ridge < _shifted(first, -12):
+        anew = _whitened(stage, l2._replace(whiten=max(l2.whiten, 10.0), relative_ridge=_shifted(first, -9)), whitening)
         l2 = anew if stage.is_better(anew, than=l2) else l2
     if stage.full_rank > 1:
         weaker = min(l2.relative_ridge, 10.0)
         beside = l2._replace(relative_ridge=weaker, lam_ratio=_FIRST_LAM_RATIO, max_rank=stage.max_rank)
-        lam = _STRONG_LAM if stage.is_decisive else _LAM
-        low_rank = _walk(stage, beside, lam)
+        first_lam, lam = (_STRONG_LAM, _FINER_STRONG_LAM) if stage.is_decisive else (_LAM, _LAM)
+        low_rank = _walk(stage, beside, first_lam)
         if not stage.may_choose_l2 or stage.is_better(low_rank, than=l2):
             low_rank = _descend(stage, low_rank, _RIDGE, whitening, lam)
-            _walk(stage, low_rank, _FINER_LAM if stage.is_decisive or not stage.is_large else ())
+            _walk(stage, low_rank, () if stage.is_large else _FINER_LAM)
 
 
 def _whitened(stage: Stage, l2: Setting, whitening: Axis) -> Setting:
@@ -215,3 +217,4 @@ _RIDGE = _scaling("relative_ridge", -3, 1e-8, 1e6)
 _LAM = _scaling("lam_ratio", -2, 1e-5, 0.7)
 _STRONG_LAM = _scaling("lam_ratio", -2, 2e-3, 0.7)  # for very many classes, where a weaker one is only a slow L2
 _FINER_LAM = _scaling("lam_ratio", 1, 1e-5, 0.7)
+_FINER_STRONG_LAM = _scaling("lam_ratio", 1, 2e-3, 0.7)
