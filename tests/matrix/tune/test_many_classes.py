@@ -153,8 +153,8 @@ def test_a_screening_that_chooses_alone_returns_to_the_whitening_once_the_ridge_
     assert screening.choice().setting == Setting(whiten=10.0, relative_ridge=10.0)
 
 
-@pytest.mark.parametrize(("best", "chosen"), [(0.32, 0.32), (1e-5, 0.0022)])
-def test_a_screening_that_chooses_alone_takes_finer_steps_of_lam_within_its_range(monkeypatch, best, chosen):
+@pytest.mark.parametrize(("best", "chosen"), [(0.29, 0.32), (0.35, 0.46), (1e-5, 0.0022)])
+def test_a_screening_that_chooses_alone_takes_finer_steps_only_to_a_stronger_lam(monkeypatch, best, chosen):
     def loss_of(setting):
         return 1 + abs(np.log(setting.lam_ratio / best)) / 8 if setting.lam_ratio else 3
 

@@ -80,10 +80,11 @@ def _explore(stage: Stage, is_uneven: bool, whitening: Axis) -> None:
     if stage.full_rank > 1:
         weaker = min(l2.relative_ridge, 10.0)
         beside = l2._replace(relative_ridge=weaker, lam_ratio=_FIRST_LAM_RATIO, max_rank=stage.max_rank)
-        first_lam, lam = (_STRONG_LAM, _FINER_STRONG_LAM) if stage.is_decisive else (_LAM, _LAM)
-        low_rank = _walk(stage, beside, first_lam)
+        # A decisive screening takes finer steps too, but only up: all the classes leave more noise in the gradient.
+        lam, stronger = (_STRONG_LAM, _FINER_LAM[:1]) if stage.is_decisive else (_LAM, ())
+        low_rank = _walk(stage, beside, lam)
         if not stage.may_choose_l2 or stage.is_better(low_rank, than=l2):
-            low_rank = _descend(stage, low_rank, _RIDGE, whitening, lam)
+            low_rank = _descend(stage, low_rank, _RIDGE, whitening, lam, stronger)
             _walk(stage, low_rank, () if stage.is_large else _FINER_LAM)
 
 
@@ -217,4 +218,3 @@ _RIDGE = _scaling("relative_ridge", -3, 1e-8, 1e6)
 _LAM = _scaling("lam_ratio", -2, 1e-5, 0.7)
 _STRONG_LAM = _scaling("lam_ratio", -2, 2e-3, 0.7)  # for very many classes, where a weaker one is only a slow L2
 _FINER_LAM = _scaling("lam_ratio", 1, 1e-5, 0.7)
-_FINER_STRONG_LAM = _scaling("lam_ratio", 1, 2e-3, 0.7)
