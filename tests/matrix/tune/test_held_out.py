@@ -99,6 +99,11 @@ def test_a_stray_label_does_not_make_its_class_the_only_one_that_is_scored():
     assert "too little can be held out" in tuned.note and tuned.model.rank > 1
 
 
+def test_a_large_class_within_one_group_is_left_out_of_the_score():
+    labels, groups = np.arange(300) % 3, np.where(np.arange(300) % 3, np.arange(300), 0)
+    assert tn.tune(clouds(labels), labels, groups=groups, **QUICK).chosen.scores["accuracy"] == pytest.approx(1)
+
+
 def test_groups_with_a_rare_class_are_shared_evenly_among_the_folds():
     groups, labels = np.arange(120) // 4, np.isin(np.arange(120), [3, 22, 41, 63, 82, 101])
     for seed in range(5):

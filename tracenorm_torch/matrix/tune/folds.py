@@ -26,6 +26,7 @@ MANY_CLASSES = 20  # with fewer the balanced accuracy has no say: a few rows of 
 _MANY_LONE = 0.1  # of the classes: with fewer that have one example, these need no stand-ins
 _LONE_SHARE = 0.05  # of the examples: if lone classes hold less, a model loses little by neglecting them
 _MOST_STAND_INS = 0.2  # of the other classes
+_SWAMPING = 20  # times a lone class's weight: beside classes so heavy it is seldom predicted
 _STRAYS = 1 / 3  # of the classes: fewer lone ones may be only stray labels
 _MOST_FOR_STRAYS = 10  # times their weight: a larger class that stood in would make the others look easier
 
@@ -35,7 +36,7 @@ class Fold:
 
     def __init__(self, subset: Subset, number: int, intercept: bool, seed: int, like: "Fold | None") -> None:
         examples, self.intercept, self.seed = subset.examples, intercept, seed
-        self.lone_classes, self.lone_odds = 0, 0.0  # if they are many; and their weight over that of the others
+        self.lone_classes, self.lone_odds = 0, 0.0  # if they are scored; and their weight over that of the others
         self.stand_ins = torch.zeros(examples.outputs, dtype=torch.bool, device="cpu")
         if subset.validation is not None:
             self.training, self.held_out = examples, subset.validation
@@ -105,7 +106,8 @@ class Fold:
         if lone < _STRAYS * examples.outputs or examples.outputs < MANY_CLASSES:
             is_candidate &= whole <= _MOST_FOR_STRAYS * whole[is_lone].sum()
             count = min(count, int(is_candidate.sum()))
-        if lone >= _MANY_LONE * examples.outputs:
+        are_swamped = _SWAMPING * whole[is_lone].mean() <= whole[~is_lone].mean()
+        if lone >= _MANY_LONE * examples.outputs and (count or are_swamped):
             self.lone_classes, self.lone_odds = lone, float(whole[is_lone].sum() / whole[~is_lone].sum())
         if count and self.lone_classes:
             sizes = total((training > 0).double()).masked_fill_(~is_candidate, torch.inf)

@@ -93,7 +93,7 @@ class Scorer:
     def _of_classes(self, folds: list[Fold], blocks: Blocks, temperature: float) -> dict[str, float]:
         """In the balanced accuracy, the stand-ins count for all the lone classes, and unknown labels for one class.
 
-        Many lone classes that none can stand in for are seldom predicted beside the others, so they count as misses.
+        Lone classes that are scored without stand-ins are swamped by the others, so they count as misses.
         """
         outputs, kinds, lone = self.outputs, [], max(fold.lone_classes for fold in folds)
         for fold in folds:
